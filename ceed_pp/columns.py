@@ -1,0 +1,53 @@
+"""The columns that ceed-pp adds to a net's gen, sgen and ext_grid tables."""
+
+import re
+from collections.abc import Iterable
+
+GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
+UNIT_TABLES = (*GENERATOR_TABLES, "load", "storage")
+
+P_COST = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+Q_COST = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
+POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+
+VALVE = ("valve_cost_per_h", "valve_rad_per_mw")
+EMISSION = ("em0_t_per_h", "em1_t_per_mwh", "em2_t_per_mw2h", "em_exp_t_per_h", "em_exp_per_mw")
+WIND = (
+    "rated_p_mw",
+    "weibull_scale_m_per_s",
+    "weibull_shape",
+    "cut_in_m_per_s",
+    "rated_m_per_s",
+    "cut_out_m_per_s",
+    "direct_cost_per_mwh",
+    "shortfall_cost_per_mwh",
+    "surplus_cost_per_mwh",
+)
+RAMP = ("previous_p_mw", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
+UNIT_DATA = (*VALVE, *EMISSION, *WIND, *RAMP)
+
+ZONE = re.compile(r"zone([1-9]\d*)_(from|to)_mw")
+
+# Stored loss coefficients: each unit has a number, and holds its row of B.
+KRON_ID, KRON_B0, KRON_B00 = "kron_id", "kron_b0", "kron_b00_mw"
+KRON_B = re.compile(r"kron_b([1-9]\d*)_per_mw")
+
+
+def zone_columns(number: int) -> tuple[str, str]:
+    return f"zone{number}_from_mw", f"zone{number}_to_mw"
+
+
+def zone_numbers(columns: Iterable[object]) -> list[int]:
+    return sorted({int(match[1]) for name in columns if (match := ZONE.fullmatch(str(name)))})
+
+
+def kron_column(unit_id: int) -> str:
+    return f"kron_b{unit_id}_per_mw"
+
+
+def is_kron(column: str) -> bool:
+    return column in (KRON_ID, KRON_B0, KRON_B00) or bool(KRON_B.fullmatch(column))
+
+
+def is_unit_data(column: str) -> bool:
+    return column in UNIT_DATA or bool(ZONE.fullmatch(column))

@@ -1,0 +1,1 @@
+"""Files and bundled cases in, pandapower nets out."""

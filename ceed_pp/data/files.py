@@ -1,0 +1,61 @@
+"""Guards on the files that are read, and atomic writes."""
+
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from ceed_pp import sizes
+from ceed_pp.errors import file_error
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def readable(path: PathLike) -> Path:
+    """The path of a file that exists and is within the size limits, also once unpacked."""
+    file = Path(path)
+    if not file.is_file():
+        problem = "it is a folder" if file.is_dir() else "there is no such file"
+        raise file_error(file, problem, "Check the path")
+    if not os.access(file, os.R_OK):
+        raise file_error(file, "it may not be read", "Check its permissions")
+    sizes.check_size(str(file), file.stat().st_size, sizes.MOST_FILE_BYTES, "bytes", "Reduce or split it")
+    if file.suffix.lower() in (".xlsx", ".xlsm"):
+        try:
+            with zipfile.ZipFile(file) as archive:
+                unpacked = sum(member.file_size for member in archive.infolist())
+        except zipfile.BadZipFile as error:
+            raise file_error(file, "it is not an xlsx workbook", "Save it again as xlsx or CSV") from error
+        sizes.check_size(str(file), unpacked, sizes.MOST_UNPACKED_BYTES, "bytes unpacked", "Reduce it")
+    return file
+
+
+def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
+    """For use before long work, so that its result is not lost."""
+    file = Path(path)
+    if file.suffix.lower() not in suffixes:
+        raise file_error(file, "its ending names no format that can be written", f"End it in {' or '.join(suffixes)}")
+    if file.is_dir() or not file.parent.is_dir():
+        problem = "it is a folder" if file.is_dir() else f"the folder {file.parent} does not exist"
+        raise file_error(file, problem, "Name a file in an existing folder")
+    return file
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yields a draft to write, which takes the file's place only once it is whole."""
+    file = Path(path)
+    draft = file.with_name(f".{file.stem}.{uuid.uuid4().hex[:8]}{file.suffix.lower()}")
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        draft.replace(file)
+    except OSError as error:
+        raise file_error(file, f"it cannot be written ({error.strerror or error})", "Choose another place") from error
+    finally:
+        if draft.exists():
+            draft.unlink()

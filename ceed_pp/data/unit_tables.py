@@ -1,0 +1,187 @@
+"""Unit tables: one row per unit, in the column names that a net uses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower
+import pandas as pd
+
+from ceed_pp import columns, sizes
+from ceed_pp.data.create import add_wind_sgen, set_values
+from ceed_pp.data.tables import Table, TableFormat, TableSource, normalised, read_table
+from ceed_pp.errors import Fault, Faults, InputError, nearest, some_of, warn
+from ceed_pp.model.grid_checks import check_is_net
+from ceed_pp.model.reading import Net, numbers
+from ceed_pp.model.roster import Roster
+from ceed_pp.model.units import read_units
+
+IDENTITY = ("et", "element", "name", "bus")
+KNOWN = (*IDENTITY, *columns.POWER_LIMITS, *columns.P_COST, *columns.UNIT_DATA, *columns.zone_columns(1))
+TEXTBOOK_HEADERS = frozenset(
+    name + suffix
+    for name in (*"abcdef", *"αβγδεζηλξ", "alpha", "beta", "gamma", "delta", "eta", "zeta", "lambda", "xi")
+    for suffix in ("", "i", "_i")
+)
+
+UnitKey = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class UnitRows:
+    table: Table
+    names: list[str]
+    values: list[dict[str, float]]  # per row, the cells that are filled in
+
+    @classmethod
+    def read(cls, source: TableSource, table_format: TableFormat | None) -> "UnitRows":
+        table = read_table(source, KNOWN, table_format, ("et", "name"), columns.ZONE.fullmatch, _explain_textbook)
+        sizes.check_size(table.place, len(table), sizes.MOST_UNITS, "units", "Merge small units")
+        by_column = {column: table.numbers(column) for column in table.cells if column not in ("et", "name")}
+        table.faults.raise_any()
+        values = [
+            {column: float(cells[row]) for column, cells in by_column.items() if not np.isnan(cells[row])}
+            for row in range(len(table))
+        ]
+        return cls(table, table.texts("name"), values)
+
+    def is_wind(self, row: int) -> bool:
+        return "rated_p_mw" in self.values[row]
+
+
+def _explain_textbook(header: str) -> tuple[str, str] | None:
+    if header not in TEXTBOOK_HEADERS:
+        return None
+    problem = "the header is ambiguous: some authors write a + bP + cP^2, others aP^2 + bP + c, and likewise for emission"
+    remedy = "Map it to the column that it means, as in --map a=cp2_eur_per_mw2,b=cp1_eur_per_mw,c=cp0_eur"
+    return problem, remedy
+
+
+def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]]:
+    """A net of one bus, and the element that each row became. The first thermal unit is its slack."""
+    thermal = [row for row in range(len(rows.names)) if not rows.is_wind(row)]
+    if not thermal:
+        raise InputError(Fault(rows.table.place, None, None, "it has only wind farms", "Add a thermal unit"))
+    if len({values.get("bus") for values in rows.values}) > 1:
+        warn(f"{rows.table.place}: without a network, the column bus has no effect")
+    for row in thermal:
+        for column in {"min_p_mw", "max_p_mw"} - rows.values[row].keys():
+            rows.table.add_fault(row, column, "the limit is missing", "Give it in MW")
+    net = pandapower.create_empty_network(name=rows.table.place, sn_mva=100.0, add_stdtypes=False)
+    bus = pandapower.create_bus(net, vn_kv=110.0)
+    pandapower.create_load(net, bus, p_mw=demand_mw)
+    pandapower.create_ext_grid(net, bus)
+    if len(thermal) > 1:
+        pandapower.create_gens(net, [bus] * (len(thermal) - 1), p_mw=0.0, controllable=True)
+    keys = dict(zip(thermal, [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)], strict=True))
+    return net, _write_rows(net, rows, keys, wind_bus=int(bus))
+
+
+def attach_units(net: Net, rows: UnitRows) -> list[UnitKey]:
+    """Write the filled cells to the net's units, and add the wind farms that are new."""
+    by_name: dict[str, list[UnitKey]] = {}
+    for et in columns.UNIT_TABLES:
+        for element, name in net[et]["name"].items():
+            for alias in {str(name).strip(), f"{et} {element}"}:
+                by_name.setdefault(alias, []).append((et, element))
+    keys: dict[int, UnitKey] = {}
+    for row, et in enumerate(rows.table.texts("et")):
+        if key := _match(net, rows, row, normalised(et), by_name):
+            if key in keys.values():
+                rows.table.add_fault(row, None, f"an earlier row is for {key[0]} {key[1]} too", "Keep one row per unit")
+            keys[row] = key
+    return _write_rows(net, rows, keys, wind_bus=None)
+
+
+def _match(net: Net, rows: UnitRows, row: int, et: str, by_name: dict[str, list[UnitKey]]) -> UnitKey | None:
+    """The element that a row is about. None for a new wind farm, or after a fault."""
+    name, element, bus = rows.names[row], rows.values[row].get("element"), rows.values[row].get("bus")
+    fault = rows.table.add_fault
+    matches = [key for key in by_name.get(name, []) if key[0] == et or not et]
+    if (et or element is not None) and et not in columns.UNIT_TABLES:
+        fault(row, "et", f"{et!r} is no table of units", f"Use one of {some_of(columns.UNIT_TABLES)}")
+    elif element is not None and element not in net[et].index:
+        fault(row, "element", f"the net has no {et} {element:g}", "See the net's units in its template")
+    elif element is not None or len(matches) == 1:
+        et, index = (et, int(element)) if element is not None else matches[0]
+        if bus in (None, net[et].at[index, "bus"]):
+            return et, index
+        fault(row, "bus", f"{et} {index} is at bus {net[et].at[index, 'bus']}, not {bus:g}", "Correct or empty the cell")
+    elif matches:
+        fault(row, "name", f"{len(matches)} elements are called {name!r}", "Give et and element")
+    elif not rows.is_wind(row):
+        hint = f"; the nearest is {nearest(name, by_name)!r}" if name else ""
+        fault(row, "name", f"no unit is called {name!r}{hint}", "Give et and element, as in the net's template")
+    elif bus not in net.bus.index:
+        fault(row, "bus", "a new wind farm needs a bus of the net", "Give an index of net.bus")
+    return None
+
+
+def _write_rows(net: Net, rows: UnitRows, keys: dict[int, UnitKey], wind_bus: int | None) -> list[UnitKey]:
+    rows.table.faults.raise_any()
+    costs = {}
+    for row, filled in enumerate(rows.values):
+        data = {column: value for column, value in filled.items() if column not in (*IDENTITY, *columns.P_COST)}
+        if row not in keys:
+            bus = int(filled["bus"]) if wind_bus is None else wind_bus
+            keys[row] = "sgen", add_wind_sgen(net, bus, rows.names[row] or None, data)
+        et, element = keys[row]
+        set_values(net, et, element, data)
+        if rows.names[row] not in ("", f"{et} {element}"):
+            net[et]["name"] = net[et]["name"].astype(object)
+            net[et].at[element, "name"] = rows.names[row]
+        if cost := {column: filled[column] for column in columns.P_COST if column in filled}:
+            costs[row] = cost
+    _write_costs(net, rows, keys, costs)
+    ordered = [keys[row] for row in range(len(rows.values))]
+    _check_as_units(net, rows.table, ordered)
+    return ordered
+
+
+def _write_costs(net: Net, rows: UnitRows, keys: dict[int, UnitKey], costs: dict[int, dict[str, float]]) -> None:
+    """A polynomial from the table takes the place of a piecewise cost."""
+    existing = dict(zip(zip(net.poly_cost["et"], net.poly_cost["element"], strict=True), net.poly_cost.index, strict=True))
+    new = []
+    for row, cost in costs.items():
+        if keys[row] in existing:
+            set_values(net, "poly_cost", existing[keys[row]], cost)
+            continue
+        for column in columns.P_COST:
+            if column in rows.table and column not in cost:
+                rows.table.add_fault(row, column, "it is empty, though the row has a cost", "Give a number, or 0")
+        new.append({"et": keys[row][0], "element": keys[row][1], **dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0), **cost})
+    if new:
+        first = net.poly_cost.index.max() + 1 if len(net.poly_cost) else 0
+        added = pd.DataFrame(new, index=range(first, first + len(new)))
+        net.poly_cost = pd.concat([net.poly_cost, added]) if len(net.poly_cost) else added.reindex(columns=net.poly_cost.columns)
+    priced = {keys[row] for row in costs}
+    piecewise = net.pwl_cost
+    is_replaced = [(cost.et, cost.element) in priced and cost.power_type == "p" for cost in piecewise.itertuples()]
+    net.pwl_cost = piecewise[~np.array(is_replaced, dtype=bool)]
+
+
+def _check_as_units(net: Net, table: Table, keys: list[UnitKey]) -> None:
+    """Report what is wrong with the table's units at the table's own rows."""
+    found, row_of = Faults(), {key: row for row, key in enumerate(keys)}
+    read_units(Roster.of(net), found)
+    for fault in found:
+        if (row := row_of.get((fault.table, fault.row))) is not None:  # type: ignore[arg-type]
+            table.add_fault(row, fault.column, fault.problem, fault.remedy)
+    table.faults.raise_any()
+
+
+def unit_table(net: Net) -> pd.DataFrame:
+    """The net's units with all their data: a table to fill in and pass to `load_case` as `units`."""
+    check_is_net(net)
+    roster, poly_cost = Roster.of(net), net.poly_cost
+    table = pd.DataFrame({"et": roster.et, "element": roster.element, "name": roster.names})
+    table["bus"] = roster.column("bus").astype(np.int64)
+    for column in columns.POWER_LIMITS:
+        table[column] = np.where(np.isinf(limit := roster.column(column)), np.nan, limit)
+    owners = list(zip(poly_cost["et"], poly_cost["element"], strict=True))
+    for column in columns.P_COST:
+        given = dict(zip(owners, numbers(poly_cost, column), strict=True))
+        table[column] = [given.get(key, np.nan) for key in roster.keys]
+    zones = [name for number in columns.zone_numbers(roster.column_names) or [1] for name in columns.zone_columns(number)]
+    for column in (*columns.UNIT_DATA, *zones):
+        table[column] = roster.column(column)
+    return table

@@ -1,0 +1,94 @@
+"""How bad input is reported: every fault at once, each with its place and its remedy."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+MOST_FAULTS_SHOWN = 50
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing wrong with the input. `table` is a net's table, a file, or "options"."""
+
+    table: str
+    row: object
+    column: str | None
+    problem: str
+    remedy: str
+
+    def __str__(self) -> str:
+        place = [self.table]
+        if self.row is not None:
+            place.append(f"row {self.row}")
+        if self.column is not None:
+            place.append(f"column {self.column}")
+        return f"{', '.join(place)}: {self.problem}. {self.remedy}."
+
+
+class InputError(ValueError):
+    """The input cannot be used. `faults` holds everything that was found wrong."""
+
+    def __init__(self, *faults: Fault) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return str(self.faults[0])
+        lines = [f"{len(self.faults)} faults in the input:"]
+        lines += [f"- {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN]]
+        if len(self.faults) > MOST_FAULTS_SHOWN:
+            lines.append(f"- and {len(self.faults) - MOST_FAULTS_SHOWN} more, in the error's `faults`")
+        return "\n".join(lines)
+
+
+class InputWarning(UserWarning):
+    """The input can be used, but part of it has no effect or may not mean what was intended."""
+
+
+class Faults(list[Fault]):
+    """Collects faults, so that one error can report them all."""
+
+    def add(self, table: str, row: object, column: str | None, problem: str, remedy: str) -> None:
+        self.append(Fault(table, row, column, problem, remedy))
+
+    def add_rows(
+        self, table: str, rows: Iterable[object], column: str | None, problem: str, remedy: str
+    ) -> None:
+        self.extend(Fault(table, row, column, problem, remedy) for row in rows)
+
+    def raise_any(self) -> None:
+        if self:
+            raise InputError(*dict.fromkeys(self))
+
+
+def option_fault(name: str, problem: str, remedy: str) -> Fault:
+    return Fault(f"option {name}", None, None, problem, remedy)
+
+
+def option_error(name: str, problem: str, remedy: str) -> InputError:
+    return InputError(option_fault(name, problem, remedy))
+
+
+def file_error(path: str | Path, problem: str, remedy: str) -> InputError:
+    return InputError(Fault(str(path), None, None, problem, remedy))
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def nearest(name: object, known: Iterable[str], likeness: float = 0.0) -> str | None:
+    """The known name most like `name`, if any reaches `likeness` (0 to 1)."""
+    matches = difflib.get_close_matches(str(name).lower(), list(known), n=1, cutoff=likeness)
+    return matches[0] if matches else None
+
+
+def some_of(things: Iterable[object], most: int = 6) -> str:
+    """A list for a message, cut short if it is long."""
+    names = [str(thing) for thing in things]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,1 @@
+"""The batched AC Newton-Raphson load flow."""

@@ -1,0 +1,102 @@
+"""The results of a batch of load flows. Each is worked out when it is first asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ceed_pp.arrays import Flags, Floats, Ints
+from ceed_pp.flow.rows import CONVERGED, Flows
+from ceed_pp.model.grid import NO_NODE, Grid
+
+
+@dataclass(frozen=True, repr=False)
+class BatchResult:
+    """One row per load flow; columns follow the rows of the net's table.
+
+    A flow that did not converge has NaN throughout, and so has a dead bus.
+    """
+
+    _grid: Grid
+    _flows: Flows
+    _find_regulator_powers: Callable[[], tuple[Floats, Floats]]
+
+    def __len__(self) -> int:
+        return len(self._flows.status)
+
+    def __repr__(self) -> str:
+        return f"<BatchResult: {self.converged.sum()} of {len(self)} load flows converged>"
+
+    @cached_property
+    def converged(self) -> Flags:
+        return np.asarray(self._flows.status == CONVERGED)
+
+    @property
+    def iterations(self) -> Ints:
+        """Newton steps of each row's last solve."""
+        return self._flows.iterations
+
+    @cached_property
+    def loss_mw(self) -> Floats:
+        """Generation less load: what branches, shunts and dclines take."""
+        return self._flows.loss_pu * self._grid.base_mva + self._grid.dcline_loss_mw
+
+    @cached_property
+    def vm_pu(self) -> Floats:
+        return self._grid.at_buses(np.abs(self._flows.voltage))
+
+    @cached_property
+    def va_degree(self) -> Floats:
+        return self._grid.at_buses(np.angle(self._flows.voltage, deg=True))
+
+    @cached_property
+    def ext_grid_p_mw(self) -> Floats:
+        return self._by_element("ext_grid", self._regulator_powers[0])
+
+    @cached_property
+    def ext_grid_q_mvar(self) -> Floats:
+        return self._by_element("ext_grid", self._regulator_powers[1])
+
+    @cached_property
+    def gen_p_mw(self) -> Floats:
+        return self._by_element("gen", self._regulator_powers[0])
+
+    @cached_property
+    def gen_q_mvar(self) -> Floats:
+        return self._by_element("gen", self._regulator_powers[1])
+
+    @cached_property
+    def line_loading_percent(self) -> Floats:
+        return self._loading_percent("line")
+
+    @cached_property
+    def trafo_loading_percent(self) -> Floats:
+        return self._loading_percent("trafo")
+
+    @cached_property
+    def trafo3w_loading_percent(self) -> Floats:
+        return self._loading_percent("trafo3w")
+
+    @cached_property
+    def _regulator_powers(self) -> tuple[Floats, Floats]:
+        return self._find_regulator_powers()
+
+    def _zeros(self, columns: int) -> Floats:
+        return np.where(self.converged, 0.0, np.nan)[:, None] * np.ones(columns)
+
+    def _by_element(self, et: str, by_regulator: Floats) -> Floats:
+        node = self._grid.elements[et].node
+        values = self._zeros(len(node))
+        values[:, node != NO_NODE] += by_regulator[:, self._grid.regulators.et == et]
+        return values
+
+    def _loading_percent(self, et: str) -> Floats:
+        ends, index = self._grid.ends, self._grid.branch_index[et]
+        own, order = ends.et == et, np.argsort(index)
+        columns = order[np.searchsorted(index, ends.element[own], sorter=order)]
+        loading = self._zeros(len(index))
+        with np.errstate(invalid="ignore"):
+            by_end = ends.loading_percent(self._flows.voltage, by_power=False)[:, own]
+            np.maximum.at(loading, (slice(None), columns), by_end)
+        return loading

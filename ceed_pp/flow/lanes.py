@@ -1,0 +1,168 @@
+"""A Numba type that holds one number for each of several load flows, in one vector register.
+
+Arithmetic on it compiles to vector instructions, so a kernel reads like code for a single flow.
+No operation mixes lanes. An array whose last axis is the lane holds such numbers; loading from an
+array without that axis gives every lane the same value.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ceed_pp.arrays import Floats
+
+LANES = 8 if "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()) else 4
+CACHE_LINE_BYTES = 64
+
+Vector: TypeAlias = Any  # a value of the type below, which exists only in compiled code
+
+_DOUBLE = ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_INT32 = ir.IntType(32)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"Lanes{LANES}")
+
+
+lanes = LanesType()
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: LanesType) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def lane_array(*shape: int) -> Floats:
+    """Zeros of shape (*shape, LANES), aligned so that no load straddles two cache lines."""
+    size = int(np.prod(shape)) * LANES
+    spare = np.zeros(size + CACHE_LINE_BYTES // 8)
+    skip = -spare.ctypes.data % CACHE_LINE_BYTES // 8
+    return spare[skip : skip + size].reshape(*shape, LANES)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT32, LANES), None))
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any]) -> None:
+    """Make `function` work in kernels on any mix of lanes and floats."""
+
+    def result_type(*operands: Any) -> LanesType | None:
+        fits = all(operand in (lanes, types.float64) for operand in operands)
+        return lanes if fits and lanes in operands else None
+
+    def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        return emit(builder, *(_spread(builder, operand) for operand in operands))
+
+    typers = {1: lambda only: result_type(only), 2: lambda left, right: result_type(left, right)}
+    type_callable(function)(lambda context: typers[arity])
+    mixes = [(lanes,)] if arity == 1 else [(lanes, lanes), (lanes, types.float64), (types.float64, lanes)]
+    for mix in mixes:
+        lower_builtin(function, *mix)(lower)
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    # "contract" allows fused multiply-adds and nothing else: NaN and infinity keep their meaning.
+    return lambda builder, *operands: getattr(builder, instruction)(*operands, flags=["contract"])
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, operand: Any) -> Any:
+        signature = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, [operand])
+
+    return emit
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+for _instruction, _operators in {
+    "fadd": (operator.add, operator.iadd),
+    "fsub": (operator.sub, operator.isub),
+    "fmul": (operator.mul, operator.imul),
+    "fdiv": (operator.truediv,),
+}.items():
+    for _operator in _operators:
+        _define(_operator, 2, _arithmetic(_instruction))
+_define(operator.neg, 1, _arithmetic("fneg"))
+_define(abs, 1, _llvm_function("fabs"))
+_define(np.sqrt, 1, _llvm_function("sqrt"))
+
+
+@intrinsic
+def larger(typing_context: Any, left: Any, right: Any) -> Any:
+    """The larger in each lane; `right` if either is NaN."""
+    return lanes(lanes, lanes), lambda context, builder, signature, values: _larger(builder, *values)
+
+
+@intrinsic
+def spread(typing_context: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return lanes(types.float64), lambda context, builder, signature, values: _spread(builder, *values)
+
+
+@intrinsic
+def only_where(typing_context: Any, mask: Any, value: Any) -> Any:
+    """`value` in the lanes where `mask` is not zero, else zero even if `value` is NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.Constant(_VECTOR, None)
+        return builder.select(builder.fcmp_ordered("!=", values[0], zero), values[1], zero)
+
+    return lanes(lanes, lanes), emit
+
+
+def _pointers(context: Any, builder: Any, signature: Any, values: Any, width: int) -> list[Any]:
+    """Addresses of the `width` numbers that make up `array[index]`."""
+    array_type, index_type = signature.args[:2]
+    data = context.make_array(array_type)(context, builder, values[0]).data
+    if array_type.ndim == (2 if width == 1 else 3):
+        data = builder.bitcast(data, _VECTOR.as_pointer())
+    index = context.cast(builder, values[1], index_type, types.intp)
+    first = builder.gep(data, [builder.mul(index, index.type(width))], inbounds=True)
+    return [builder.gep(first, [index.type(part)], inbounds=True) for part in range(width)]
+
+
+def _loader(width: int) -> Any:
+    result = lanes if width == 1 else types.UniTuple(lanes, width)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = _pointers(context, builder, signature, values, width)
+        parts = [_spread(builder, builder.load(pointer, align=8)) for pointer in pointers]
+        return parts[0] if width == 1 else context.make_tuple(builder, result, parts)
+
+    return intrinsic(lambda typing_context, array, index: (result(array, index), emit))
+
+
+load = _loader(1)  # from (n, LANES) or (n,)
+load_pair = _loader(2)  # from (n, 2, LANES) or (n, 2)
+load_block = _loader(4)  # from (n, 4, LANES) or (n, 4)
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a number, a pair or a block to `array[index]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [values[2]] if value == lanes else cgutils.unpack_tuple(builder, values[2])
+        pointers = _pointers(context, builder, signature, values, len(parts))
+        for part, pointer in zip(parts, pointers, strict=True):
+            builder.store(part, pointer, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, index, value), emit

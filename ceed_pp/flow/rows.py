@@ -1,0 +1,164 @@
+"""The kernel that takes rows of a batch through the Newton iteration, a lane for each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel, subkernel
+from ceed_pp.flow import newton
+from ceed_pp.flow.lanes import LANES, load, load_pair, only_where, spread, store
+from ceed_pp.flow.newton import Workspace
+from ceed_pp.flow.pattern import Pattern
+from ceed_pp.flow.schedule import HOLDS_Q, VM, P, Q, Variation
+
+CONVERGED, DIVERGED, WEAK_PIVOT = 0, 1, 2
+HOPELESS_MISMATCH_PU = 1e9
+WEAKEST_SOUND_PIVOT = 1e12  # times smaller than a healthy one
+
+# How to start.
+FROM_BASE = 0  # the shared voltages
+FROM_BASE_FACTORS = 1  # the same, and the first step takes the Jacobian that was factorised there
+FROM_OWN = 2  # the row's own voltages in `Flows`, unless they are NaN
+KEEP_FACTORS = 3  # no solve: factorise at the shared voltages, for FROM_BASE_FACTORS
+
+MISMATCH, MOVING, WEAKNESS, LOSS = range(4)  # rows of Workspace.notes
+
+
+class Setup(NamedTuple):
+    """What all rows share, by position."""
+
+    load_shares: Floats  # empty if no load depends on voltage
+    regulated: Indices  # the positions of Regulators.nodes
+    voltage: Floats  # (nodes, 2)
+    lower: Floats  # (entries, 4): the Jacobian's factors at `voltage`
+    upper: Floats  # (upper entries, 4)
+    tolerance_pu: float
+    max_iterations: int
+
+
+class Flows(NamedTuple):
+    """The solutions, by row. A row that failed holds NaN."""
+
+    voltage: Complexes  # (rows, nodes)
+    supply: Complexes  # (rows, regulated nodes): injected there beyond the schedule, in pu
+    loss_pu: Floats
+    iterations: Ints
+    status: Ints
+
+
+@subkernel
+def _load_schedules(variation: Variation, values: Floats, rows: Ints, work: Workspace) -> None:
+    for link in range(len(variation.target)):
+        store(work.schedule, variation.target[link], load(variation.base, variation.target[link]))
+    for lane in range(LANES):
+        row = np.uint64(rows[min(lane, len(rows) - 1)])  # spare lanes repeat the last row
+        for link in range(len(variation.target)):
+            change = variation.factor[link] * values[row, variation.column[link]]
+            work.schedule[variation.target[link], lane] += change
+
+
+@subkernel
+def _load_voltages(
+    pattern: Pattern, setup: Setup, start: int, flows: Flows, rows: Ints, work: Workspace
+) -> None:
+    nodes = len(pattern.node)
+    for at in range(nodes):
+        store(work.voltage, at, load_pair(setup.voltage, at))
+    for lane in range(LANES if start == FROM_OWN else 0):
+        row = np.uint64(rows[min(lane, len(rows) - 1)])
+        if not np.isnan(flows.voltage[row, 0].real):
+            for at in range(nodes):
+                voltage = flows.voltage[row, pattern.node[at]]
+                work.voltage[at, 0, lane], work.voltage[at, 1, lane] = voltage.real, voltage.imag
+    for at in setup.regulated:
+        real, imag = load_pair(work.voltage, at)
+        growth = load(work.schedule, VM * nodes + at) / np.sqrt(real * real + imag * imag) - 1.0
+        growth = only_where(1.0 - load(work.schedule, HOLDS_Q * nodes + at), growth)
+        store(work.voltage, at, (real + real * growth, imag + imag * growth))
+
+
+@subkernel
+def _iterate(
+    pattern: Pattern, setup: Setup, start: int, flows: Flows, rows: Ints, work: Workspace
+) -> None:
+    """Step until every lane has ended. A lane that has ended keeps its voltages exactly."""
+    notes = work.notes
+    for lane in range(LANES):
+        notes[MOVING, lane], notes[WEAKNESS, lane] = lane < len(rows), 0.0
+    kept = setup.lower[: len(setup.lower) if start == KEEP_FACTORS else 0]
+    for iteration in range(setup.max_iterations + 1):
+        newton.measure_power(pattern, work)
+        store(notes, MISMATCH, newton.measure_mismatch(pattern, setup.load_shares, work))
+        moving = start == KEEP_FACTORS and iteration == 0
+        for lane in range(len(rows)):
+            if notes[MOVING, lane]:
+                row, mismatch = rows[lane], notes[MISMATCH, lane]
+                flows.iterations[row] = iteration
+                if mismatch < setup.tolerance_pu:
+                    flows.status[row], notes[MOVING, lane] = CONVERGED, 0.0
+                    continue
+                if iteration == 0:
+                    flows.status[row] = DIVERGED
+                if notes[WEAKNESS, lane] > WEAKEST_SOUND_PIVOT:
+                    flows.status[row] = WEAK_PIVOT
+                if mismatch < HOPELESS_MISMATCH_PU and iteration < setup.max_iterations:
+                    moving = True
+                else:
+                    notes[MOVING, lane] = 0.0
+        if not moving:
+            return
+        if start == FROM_BASE_FACTORS and iteration == 0:
+            newton.substitute_forward(pattern, setup.lower, work)
+            newton.take_step(pattern, setup.upper, work, load(notes, MOVING))
+        else:
+            store(notes, WEAKNESS, newton.eliminate(pattern, setup.load_shares, work, kept))
+            if start == KEEP_FACTORS:
+                return
+            newton.take_step(pattern, work.upper, work, load(notes, MOVING))
+
+
+@subkernel
+def _save(pattern: Pattern, setup: Setup, flows: Flows, rows: Ints, work: Workspace) -> None:
+    nodes = len(pattern.node)
+    loss = spread(0.0)
+    for at in range(nodes):
+        loss += load_pair(work.power, at)[0]
+    store(work.notes, LOSS, loss)
+    for lane in range(len(rows)):
+        row = np.uint64(rows[lane])
+        spoiler = 0.0 if flows.status[row] == CONVERGED else np.nan
+        flows.loss_pu[row] = work.notes[LOSS, lane] + spoiler
+        for at in range(nodes):
+            real, imag = work.voltage[at, 0, lane], work.voltage[at, 1, lane]
+            flows.voltage[row, pattern.node[at]] = complex(real + spoiler, imag)
+        for group in range(len(setup.regulated)):
+            at = setup.regulated[group]
+            p = work.power[at, 0, lane] - work.schedule[np.uint64(P * nodes + at), lane]
+            q = work.power[at, 1, lane] - work.schedule[np.uint64(Q * nodes + at), lane]
+            flows.supply[row, group] = complex(p + spoiler, q + spoiler)
+
+
+@kernel
+def solve_rows(
+    pattern: Pattern,
+    setup: Setup,
+    variation: Variation,
+    values: Floats,
+    rows: Ints,
+    start: int,
+    work: Workspace,
+    flows: Flows,
+) -> int:
+    """Solve the listed rows of `values` into the same rows of `flows`. Returns how many failed."""
+    for slot in range(len(variation.base)):
+        store(work.schedule, slot, load(variation.base, slot))
+    for first in range(0, len(rows), LANES):
+        group = rows[first : first + LANES]
+        _load_schedules(variation, values, group, work)
+        _load_voltages(pattern, setup, start, flows, group, work)
+        _iterate(pattern, setup, start, flows, group, work)
+        _save(pattern, setup, flows, group, work)
+    failed = 0
+    for row in rows:
+        failed += flows.status[row] != CONVERGED
+    return failed

@@ -1,0 +1,1 @@
+"""What is minimised: fuel cost, wind cost, emission, and their blends."""

@@ -1,0 +1,1 @@
+"""Refinement: local solves with exact derivatives, and moves between smooth pieces."""

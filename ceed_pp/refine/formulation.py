@@ -1,0 +1,211 @@
+"""A task's constraints as a program, in per unit.
+
+The AC equations are linear in the products V_i conj(V_j). How those products are written is left
+to a `Voltages` object: exactly for the local solve, or relaxed for the lower bound.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.model.limits import regulator_q_columns
+from ceed_pp.refine.program import ONE, Program
+from ceed_pp.search.judge import Candidate
+from ceed_pp.search.task import Task
+
+
+class Voltages(Protocol):
+    def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
+        """Add Re(factor * V[node] * conj(V[other])) to each of `rows`."""
+
+
+class RectangularVoltages:
+    def __init__(self, program: Program, task: Task, start: Complexes) -> None:
+        self._program = program
+        self.real, self.imag = program.variables(start.real), program.variables(start.imag)
+        assert task.solver
+        nodes, angle = task.solver.reference_nodes, task.solver.reference_rad
+        rows = program.rows(len(nodes))
+        program.add(rows, np.sin(angle), self.real[nodes])
+        program.add(rows, -np.cos(angle), self.imag[nodes])
+        self._reference = nodes[0], np.exp(1j * angle[0])
+
+    def at(self, x: Floats) -> Complexes:
+        """All voltages turned by 180 degrees solve the same equations; this undoes that."""
+        voltage, (node, direction) = x[self.real] + 1j * x[self.imag], self._reference
+        return voltage if (voltage[node] / direction).real >= 0 else -voltage
+
+    def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
+        add, real, imag = self._program.add, self.real, self.imag
+        along, across = np.real(factor), np.imag(factor) * (node != other)  # type: ignore[arg-type]
+        add(rows, along, real[node], real[other])
+        add(rows, along, imag[node], imag[other])
+        add(rows, -across, imag[node], real[other])
+        add(rows, across, real[node], imag[other])
+
+
+class Formulation:
+    """Balance and limits of a task, with each unit's P held within `box_mw`.
+
+    Args:
+        watched: the branch ends whose limits are included.
+        elastic: limits may be breached, at a price that the objective pays.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        start: Candidate,
+        box_mw: Floats,
+        watched: Flags,
+        elastic: bool = False,
+        voltages: Callable[[Program, Task, Complexes], Voltages] = RectangularVoltages,
+    ) -> None:
+        self.task, self.program, self.elastic = task, Program(), elastic
+        self.base_mva = task.system.grid.base_mva
+        self.discs: list[tuple[Ints, Ints, Ints]] = []  # (rows, x, y) of each x^2 + y^2 <= 1
+        state = np.nan_to_num(start.state) / self.base_mva
+        is_result = np.zeros(len(box_mw), dtype=bool)
+        is_result[np.flatnonzero(task.system.is_reference)] = bool(task.solver)
+        self.p = self._outputs(state[: task.layout.q], box_mw / self.base_mva, is_result)
+        if task.solver:
+            self.voltages = voltages(self.program, task, start.voltage)
+            self.q = self._reactive_outputs(state[task.layout.q : task.layout.vm])
+            self.balance = self._add_nodal_balance(start.voltage)
+            self._add_voltage_limits()
+            self._add_branch_limits(np.flatnonzero(watched), start.voltage)
+        else:
+            self.q = self.p[:0]
+            self.balance = self._add_formula_balance()
+
+    def limit_rows(self, low: Floats, high: Floats, weight: ArrayLike = 1.0) -> Ints:
+        """Rows held between `low` and `high`, or pulled there if the formulation is elastic."""
+        rows = self.program.rows(len(low), np.minimum(low, high), np.maximum(low, high))
+        if self.elastic:
+            for bound, sign in ((low, 1.0), (high, -1.0)):
+                has = np.isfinite(bound)
+                excess = self.program.variables(np.zeros(has.sum()), low=0.0, price=(weight * np.ones(len(low)))[has])
+                self.program.add(rows[has], sign, excess)
+        return rows
+
+    def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
+        """An output that a load flow finds can leave its limits; one that we set cannot."""
+        is_soft = is_result & self.elastic
+        outputs = self.program.variables(start, *np.where(is_soft[:, None], [-np.inf, np.inf], limits).T)
+        self.program.add(self.limit_rows(*limits[is_soft].T), 1.0, outputs[is_soft])
+        return outputs
+
+    def _reactive_outputs(self, start: Floats) -> Ints:
+        system = self.task.system
+        regulators, program = system.grid.regulators, self.program
+        place = regulator_q_columns(system) - self.task.layout.q
+        limits, is_result = np.empty((len(start), 2)), np.zeros(len(start), dtype=bool)
+        limits[place] = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])
+        limits[: len(system.units)] = system.units.q_range_mvar
+        is_result[place] = True
+        if not self.task.network_limits:
+            limits[place] = [-np.inf, np.inf]
+        q = self._outputs(start, limits / self.base_mva, is_result)
+
+        # Regulators on one node share its Q as runpp shares it, tied to the one with most range.
+        offset_mvar, share = regulators.reactive_sharing
+        by_share = np.lexsort((-share, regulators.group))
+        leader = by_share[np.searchsorted(regulators.group[by_share], regulators.group)]
+        tied = np.flatnonzero(leader != np.arange(len(leader)))
+        ratio = share[tied] / share[leader[tied]]
+        constant = (offset_mvar[tied] - ratio * offset_mvar[leader[tied]]) / self.base_mva
+        rows = program.rows(len(tied), constant, constant)
+        program.add(rows, 1.0, q[place[tied]])
+        program.add(rows, -ratio, q[place[leader[tied]]])
+        return q
+
+    def _add_nodal_balance(self, voltage: Complexes) -> Ints:
+        """Units' output - injection into the network = fixed demand. Returns the rows for P."""
+        system, program, units = self.task.system, self.program, self.task.system.units
+        grid, regulators, held = system.grid, system.grid.regulators, system.regulating_units
+        links = grid.admittance.tocoo()
+        by_dclines = sum_by(regulators.node[held:], regulators.p_mw[held:], grid.node_count) / self.base_mva
+        p_rows, q_rows = program.rows(grid.node_count, -by_dclines, -by_dclines), program.rows(grid.node_count)
+        demand = system.fixed_demand_mva / self.base_mva
+        assert self.task.solver
+        for rows, turn, outputs, load, shares, found in (
+            (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2], self.task.solver.reference_nodes),
+            (q_rows, -1j, self.q, demand.imag, grid.load_shares[:, 2:], regulators.nodes),
+        ):
+            self.voltages.add_products(rows[links.row], -turn * links.data.conj(), links.row, links.col)
+            factor = self._load_factors(shares, found, voltage)
+            program.add(rows, -load, factor)
+            scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
+            program.add(rows[system.unit_node], units.sign, outputs[: len(units)], scaled)
+        program.add(q_rows[regulators.node[held:]], 1.0, self.q[len(units) :])
+        return p_rows
+
+    def _load_factors(self, shares: Floats, found: Ints, voltage: Complexes) -> Ints:
+        """Per node, the variable by which its demand scales with voltage.
+
+        Where the load flow finds the power, runpp reports it for the demand at 1 pu.
+        """
+        factor = np.full(len(shares), ONE)
+        if shares.any():
+            program, node = self.program, np.setdiff1d(np.flatnonzero(shares.any(axis=1)), found)
+            by_current, by_impedance = shares[node].T
+            vm = program.variables(np.abs(voltage[node]), low=0.0)
+            rows = program.rows(len(node))
+            self.voltages.add_products(rows, 1.0, node, node)
+            program.add(rows, -1.0, vm, vm)
+            factor[node] = program.variables(np.ones(len(node)))
+            constant = 1 - by_current - by_impedance
+            rows = program.rows(len(node), constant, constant)
+            program.add(rows, 1.0, factor[node])
+            program.add(rows, -by_current, vm)
+            program.add(rows, -by_impedance, vm, vm)
+        return factor
+
+    def _add_voltage_limits(self) -> None:
+        regulated = self.task.system.grid.regulators.nodes
+        rows = self.program.rows(len(regulated), *(self.task.set_point_range_pu.T**2))
+        self.voltages.add_products(rows, 1.0, regulated, regulated)
+        if self.task.network_limits:
+            band = self.task.system.node_band_pu
+            low, high = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf), band[:, 1] ** 2
+            node = np.setdiff1d(np.flatnonzero(np.isfinite(low) | np.isfinite(high)), regulated)
+            self.voltages.add_products(self.limit_rows(low[node], high[node], 0.5), 1.0, node, node)
+
+    def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
+        """Each row is the square of an end's loading, as a share of its limit."""
+        ends, program, products = self.task.system.grid.ends, self.program, self.voltages.add_products
+        share = ends.max_loading_percent[end] / 100
+        limit = share * (ends.rated_power_pu if self.task.limits_power else ends.rated_current_pu)[end]
+        own, far = ends.own_admittance[end] / limit, ends.far_admittance[end] / limit
+        node, far_node = ends.node[end], ends.far_node[end]
+        rows = self.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
+        if not self.task.limits_power:
+            products(rows, np.abs(own) ** 2, node, node)
+            products(rows, np.abs(far) ** 2, far_node, far_node)
+            products(rows, 2 * own * far.conj(), node, far_node)
+            return
+        power = voltage[node] * np.conj(own * voltage[node] + far * voltage[far_node])
+        parts = []
+        for turn in (1, -1j):
+            parts.append(part := program.variables((turn * power).real))
+            definition = program.rows(len(end))
+            program.add(definition, -1.0, part)
+            products(definition, turn * own.conj(), node, node)
+            products(definition, turn * far.conj(), node, far_node)
+            program.add(rows, 1.0, part, part)
+        self.discs.append((rows, parts[0], parts[1]))
+
+    def _add_formula_balance(self) -> Ints:
+        """Units' output - the formula's loss = demand. Returns one row for each node."""
+        system, formula = self.task.system, self.task.formula
+        demand = (system.island_demand_mw + formula.b00_mw) / self.base_mva
+        rows = self.limit_rows(demand, demand)
+        self.program.add(rows[system.unit_island], system.units.sign, self.p)
+        if len(formula.b0):
+            first, second = np.indices(formula.b_per_mw.shape).reshape(2, -1)
+            self.program.add(rows[system.unit_island], -formula.b0, self.p)
+            self.program.add(rows[0 * first], -self.base_mva * formula.b_per_mw.ravel(), self.p[first], self.p[second])
+        return rows[system.grid.island]

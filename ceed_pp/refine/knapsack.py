@@ -1,0 +1,94 @@
+"""Dynamic programming over the outputs at which an optimum can leave a unit.
+
+It minimises a sum of one-dimensional functions under one linear balance. At an optimum at most one
+unit stands where its function is concave. So all others take a point from a short list, and each
+unit in turn is the one that closes the balance exactly.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.arrays import Floats, Ints
+
+WORK = 8_000_000  # sums tried in one pass; it sets how finely partial sums are told apart
+BUCKET_RANGE = (200, 20_000)
+
+
+@dataclass(frozen=True)
+class Item:
+    """One unit. Its *regret* is its value less the balance's price, shifted to a minimum of zero."""
+
+    weight: float  # its share in the balance per MW
+    points_mw: Floats
+    point_regret: Floats
+    span_mw: Floats  # (low, high)
+    regret: Callable[[Floats], Floats]  # at any outputs; infinite where they are not allowed
+
+
+class _Sums(NamedTuple):
+    """The best known way to reach each of many partial sums, with the trail that leads back."""
+
+    total: Floats
+    regret: Floats
+    before: "_Sums | None" = None
+    item: int = -1
+    origin: Ints = np.zeros(0, dtype=np.int64)
+    choice: Ints = np.zeros(0, dtype=np.int64)
+
+
+def best_combinations(items: list[Item], target: float, most_regret: float, per_item: int) -> list[tuple[float, Floats]]:
+    """(regret, outputs) with `sum(weight * output) == target`, best first."""
+    ends = np.sort([item.weight * item.span_mw for item in items], axis=1)
+    passes = sum(len(item.points_mw) for item in items) * max(np.log2(len(items)), 1)
+    buckets = int(np.clip(WORK / passes, *BUCKET_RANGE))
+
+    def extended(sums: _Sums, added: range, still_open: range) -> _Sums:
+        reach = ends[added].sum(axis=0) + ends[still_open].sum(axis=0)
+        for number in added:
+            reach = reach - ends[number]
+            sums = _add(sums, number, items[number], target - reach[::-1], most_regret, buckets)
+        return sums
+
+    def close(sums: _Sums, open_items: range) -> Iterator[tuple[float, Floats]]:
+        """Halving shares the work, so that leaving out each of n items costs log n passes."""
+        if len(open_items) > 1:
+            left, right = open_items[: len(open_items) // 2], open_items[len(open_items) // 2 :]
+            yield from close(extended(sums, right, left), left)
+            yield from close(extended(sums, left, right), right)
+            return
+        item = items[open_items[0]]
+        closing_mw = (target - sums.total) / item.weight
+        regret = sums.regret + item.regret(closing_mw)
+        for row in np.argsort(regret, kind="stable")[:per_item]:
+            if regret[row] <= most_regret and np.isfinite(regret[row]):
+                outputs = _trace(sums, int(row), items)
+                outputs[open_items[0]] = closing_mw[row]
+                yield float(regret[row]), outputs
+
+    return sorted(close(_Sums(np.zeros(1), np.zeros(1)), range(len(items))), key=lambda found: found[0])
+
+
+def _add(sums: _Sums, number: int, item: Item, useful: Floats, most_regret: float, buckets: int) -> _Sums:
+    total = (sums.total[:, None] + item.weight * item.points_mw).ravel()
+    regret = (sums.regret[:, None] + item.point_regret).ravel()
+    kept = np.flatnonzero((regret <= most_regret) & (total >= useful[0] - 1e-7) & (total <= useful[1] + 1e-7))
+    if len(kept) > 1:
+        total_kept, regret_kept = total[kept], regret[kept]
+        bucket = ((total_kept - total_kept.min()) * (buckets / (np.ptp(total_kept) or 1.0))).astype(np.int64)
+        least, winner = np.full(buckets + 1, np.inf), np.full(buckets + 1, -1)
+        np.minimum.at(least, bucket, regret_kept)
+        wins = regret_kept == least[bucket]
+        winner[bucket[wins]] = kept[wins]
+        kept = winner[winner >= 0]
+    return _Sums(total[kept], regret[kept], sums, number, *np.divmod(kept, len(item.points_mw)))
+
+
+def _trace(sums: _Sums, row: int, items: list[Item]) -> Floats:
+    outputs = np.zeros(len(items))
+    while sums.before is not None:
+        outputs[sums.item] = items[sums.item].points_mw[sums.choice[row]]
+        row, sums = sums.origin[row], sums.before
+    return outputs

@@ -1,0 +1,69 @@
+"""The ranges of output on which a unit's objective is smooth."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ceed_pp.arrays import Flags, Floats
+from ceed_pp.search.task import Task
+
+
+def allowed_pieces(task: Task, unit: int, window_mw: Floats, corners_mw: Floats) -> Floats:
+    """Shape (pieces, 2): the window without the unit's zones, cut at `corners_mw`.
+
+    A piece may be a single point, such as the edge that two zones share.
+    """
+    zones = task.system.units.zones_mw[unit]
+    low, high = window_mw
+    edges = np.concatenate([[low], zones[(zones[:, 0] >= low) & (zones[:, 1] <= high)].ravel(), [high]])
+    pieces = []
+    for start, end in edges.reshape(-1, 2):
+        cuts = [start, *np.unique(corners_mw[(corners_mw > start + 1e-9) & (corners_mw < end - 1e-9)]), end]
+        pieces += list(zip(cuts[:-1], cuts[1:], strict=True))
+    return np.array(pieces)
+
+
+def corners_mw(task: Task, unit: int, with_convex_kinks: bool) -> Floats:
+    """Valve points and kinks. They matter only where cost is part of the objective."""
+    units = task.system.units
+    if not task.blend.per_cost:
+        return np.zeros(0)
+    kinks = units.curves.kink[units.curves.kink_start[unit] : units.curves.kink_start[unit + 1]]
+    amplitude, rate, origin = units.curves.valve[unit]
+    valve_points = np.arange(origin, units.window_mw[unit, 1], np.pi / rate) if amplitude else []
+    return np.concatenate([kinks[(kinks[:, 1] < 0) | with_convex_kinks, 0], valve_points])
+
+
+@dataclass(frozen=True)
+class Pieces:
+    task: Task
+
+    @cached_property
+    def is_rugged(self) -> Flags:
+        """The units that can give a dispatch several local optima."""
+        units, blend = self.task.system.units, self.task.blend
+        curves, count = units.curves, len(units)
+        by_cost = (curves.valve[:count, 0] > 0) | (curves.polynomial[:count, 2] < 0)
+        by_cost |= np.isin(np.arange(count), curves.kink_owner[curves.kink[:, 1] < 0])
+        by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)
+        counts_emission = bool(blend.per_emission) or self.task.emission_cap is not None
+        has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))
+        is_free = units.window_mw[:, 0] < units.window_mw[:, 1]
+        return is_free & (has_zones | (by_cost & bool(blend.per_cost)) | (by_emission & counts_emission))
+
+    @cached_property
+    def of_unit(self) -> dict[int, Floats]:
+        """The pieces of each rugged unit."""
+        window_mw = self.task.system.units.window_mw
+        return {
+            unit: allowed_pieces(self.task, unit, window_mw[unit], corners_mw(self.task, unit, False))
+            for unit in np.flatnonzero(self.is_rugged).tolist()
+        }
+
+    def box_around(self, p_mw: Floats) -> Floats:
+        """Shape (units, 2): for each unit, the piece nearest to its output."""
+        box_mw = self.task.system.units.window_mw.copy()
+        for unit, pieces in self.of_unit.items():
+            box_mw[unit] = pieces[np.argmin(np.maximum(pieces[:, 0] - p_mw[unit], p_mw[unit] - pieces[:, 1]))]
+        return box_mw

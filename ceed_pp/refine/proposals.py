@@ -1,0 +1,118 @@
+"""Proposes dispatches on other pieces, from a model of the network that is linear near a solution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ceed_pp.arrays import Floats
+from ceed_pp.objectives.curves import CURVATURE, VALUE
+from ceed_pp.refine.knapsack import Item, best_combinations
+from ceed_pp.refine.local import Solution
+from ceed_pp.refine.pieces import allowed_pieces, corners_mw
+from ceed_pp.search.judge import Judge
+
+SAMPLES = 400  # per unit
+MOST_INNER_POINTS = 24  # of those, how many in convex stretches enter the dynamic programme
+PROBE_MW = 1e-4  # of the base power
+LEAST_WEIGHT = 0.05
+BALANCE_SLACK_MW = 1e-7
+
+
+class _Profile(NamedTuple):
+    """A unit's objective, at samples and as a function."""
+
+    samples_mw: Floats
+    values: Floats
+    is_corner: np.ndarray
+    is_convex: np.ndarray
+    value_at: Callable[[Floats], Floats]
+
+
+def propose(judge: Judge, around: Solution, incumbent_mw: Floats | None, margin: float, per_unit: int) -> list[Floats]:
+    """Outputs of all units, most promising first.
+
+    Those that the model puts more than `margin` above the incumbent are left out.
+    """
+    system = judge.task.system
+    here_mw, weight, surplus_mw = _linear_balance(judge, around)
+    price = around.unit_price if around.point.is_optimal and not around.problem.formulation.elastic else 0 * weight
+    blend = np.array(judge.task.blend) + [0.0, around.emission_price * around.point.is_optimal]
+    is_free = system.units.window_mw[:, 0] < system.units.window_mw[:, 1]
+    ranked = []
+    for island in np.unique(system.unit_island[is_free]):
+        units = np.flatnonzero(is_free & (system.unit_island == island))
+        # What a price holds beyond the island's common one is congestion, which a unit earns.
+        congestion = price[units] - np.median(price[units] / weight[units]) * weight[units]
+        profiles = [_profile(judge, unit, blend, earned, here_mw[unit]) for unit, earned in zip(units, congestion, strict=True)]
+        target = weight[units] @ here_mw[units] - surplus_mw[island]
+        regrets = _regrets(profiles, weight[units], target)
+        most_regret = np.inf
+        if incumbent_mw is not None:
+            most_regret = sum(regret(incumbent_mw[[unit]])[0] for unit, regret in zip(units, regrets, strict=True)) + margin
+        items = [_item(*each, most_regret) for each in zip(profiles, weight[units], regrets, strict=True)]
+        for rank, (_, outputs) in enumerate(best_combinations(items, target, most_regret, per_unit)):
+            p_mw = (here_mw if incumbent_mw is None else incumbent_mw).copy()
+            p_mw[units] = outputs
+            ranked.append((rank, island, p_mw))
+    return [p_mw for _, _, p_mw in sorted(ranked, key=lambda entry: entry[:2])]
+
+
+def _linear_balance(judge: Judge, around: Solution) -> tuple[Floats, Floats, Floats]:
+    """(outputs, what one more MW from each unit adds to its island's surplus, each island's surplus)."""
+    system, layout, start = judge.task.system, judge.task.layout, around.candidate
+    count, sign, step_mw = len(system.units), system.units.sign, PROBE_MW * system.grid.base_mva
+    states = np.tile(start.state, (count, 1))
+    states[np.arange(count), np.arange(count)] += step_mw
+    loss_mw = judge.as_given(states, start.voltage).states[:, layout.loss]
+    weight = sign * np.maximum(np.nan_to_num(1 - sign * (loss_mw - start.state[layout.loss]) / step_mw, nan=1.0), LEAST_WEIGHT)
+    return start.state[:count], weight, start.state[layout.balance : layout.loss]
+
+
+def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: float) -> _Profile:
+    task = judge.task
+    curves, window_mw = task.system.units.curves, task.system.likely_window_mw[unit]
+    pieces = allowed_pieces(task, unit, window_mw, corners_mw(task, unit, True))
+
+    def value_at(p_mw: Floats) -> Floats:
+        piece = pieces[np.maximum(np.searchsorted(pieces[:, 0], p_mw + BALANCE_SLACK_MW) - 1, 0)]
+        is_allowed = (p_mw >= piece[:, 0] - BALANCE_SLACK_MW) & (p_mw <= piece[:, 1] + BALANCE_SLACK_MW)
+        values = np.full(len(p_mw), np.inf)
+        values[is_allowed] = curves.terms(unit, p_mw[is_allowed])[:, :, VALUE] @ blend - earned * p_mw[is_allowed]
+        return values
+
+    samples_mw = np.unique(np.concatenate([pieces.ravel(), np.linspace(*window_mw, SAMPLES), [here_mw]]))
+    samples_mw = samples_mw[np.isfinite(value_at(samples_mw))]
+    is_convex = curves.terms(unit, samples_mw)[:, :, CURVATURE] @ blend > 0
+    return _Profile(samples_mw, value_at(samples_mw), np.isin(samples_mw, pieces), is_convex, value_at)
+
+
+def _regrets(profiles: list[_Profile], weight: Floats, target: float) -> list[Callable[[Floats], Floats]]:
+    """Any price of the balance gives the same optimum; the one of the Lagrangian dual prunes most."""
+    values = np.concatenate([profile.values for profile in profiles])
+    shares = np.concatenate([each * profile.samples_mw for each, profile in zip(weight, profiles, strict=True)])
+    starts = np.cumsum([0, *(len(profile.values) for profile in profiles[:-1])])
+
+    def floors(price: float) -> Floats:
+        return np.minimum.reduceat(values - price * shares, starts)
+
+    steepest = 2 * max(np.ptp(profile.values) / (np.ptp(profile.samples_mw) * abs(each)) for each, profile in zip(weight, profiles, strict=True))
+    steepest = steepest or 1.0
+    price = steepest * minimize_scalar(
+        lambda share: -floors(share * steepest).sum() - share * steepest * target, bounds=(-1, 1), options={"xatol": 1e-7}
+    ).x
+
+    def regret_of(profile: _Profile, share: float, floor: float) -> Callable[[Floats], Floats]:
+        return lambda p_mw: profile.value_at(p_mw) - price * share * p_mw - floor
+
+    return [regret_of(*each) for each in zip(profiles, weight, floors(price), strict=True)]
+
+
+def _item(profile: _Profile, weight: float, regret: Callable[[Floats], Floats], most_regret: float) -> Item:
+    regrets = regret(profile.samples_mw)
+    is_kept = profile.is_corner & (regrets <= most_regret)
+    inner = np.flatnonzero(profile.is_convex & ~profile.is_corner & (regrets <= most_regret))
+    is_kept[inner[:: len(inner) // MOST_INNER_POINTS + 1]] = True
+    is_kept[np.argmin(regrets)] = True
+    return Item(weight, profile.samples_mw[is_kept], regrets[is_kept], profile.samples_mw[[0, -1]], regret)

@@ -1,0 +1,44 @@
+"""How cost and emission change with the load at each node, once the dispatch has adjusted."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ceed_pp.arrays import Floats
+from ceed_pp.objectives.curves import SLOPE
+from ceed_pp.refine.local import Solution
+
+_TOUCHING = 1e-14
+_REGULARISATION = 1e-11
+
+
+def load_sensitivities(solution: Solution) -> Floats:
+    """Shape (nodes, 2): cost and emission per extra MW of load.
+
+    Differentiating the optimality conditions gives a symmetric linear system, so one solve for each
+    of the two quantities serves all nodes. Each bound enters with its barrier's stiffness, which
+    is huge where it binds and nil where it does not.
+    """
+    problem, (x, multipliers, _) = solution.problem, solution.point
+    formulation, quadratics, jacobian = problem.formulation, problem.quadratics, solution.jacobian
+    places = quadratics.hessian_rows, quadratics.hessian_columns
+    lower = sparse.csr_array((problem.hessian(x, 1.0, multipliers), places), shape=(len(x), len(x)))
+    bound_multipliers = problem.gradient(x) + multipliers @ jacobian
+    stiffness = np.abs(bound_multipliers) / _room(x, problem.low, problem.high) + _REGULARISATION
+    hessian = lower + lower.T + sparse.diags_array(stiffness - lower.diagonal())
+
+    room = _room(problem.constraints(x), problem.row_low, problem.row_high)
+    give = np.minimum(room / np.maximum(np.abs(multipliers), _TOUCHING), 1 / _TOUCHING)
+    give = np.where(problem.row_low == problem.row_high, 0.0, give) + _REGULARISATION
+    free = np.flatnonzero(problem.low < problem.high)
+    blocks = [[hessian[free][:, free], jacobian[:, free].T], [jacobian[:, free], sparse.diags_array(-give)]]
+
+    gradients = np.zeros((len(x), 2))
+    output = x[problem.curved] * formulation.base_mva
+    gradients[problem.curved] = problem.whole_curves.terms(problem.priced, output)[:, :, SLOPE]
+    right = np.concatenate([gradients[free], np.zeros((len(give), 2))])
+    return np.asarray(splu(sparse.block_array(blocks, format="csc")).solve(right)[len(free) + formulation.balance])
+
+
+def _room(value: Floats, low: Floats, high: Floats) -> Floats:
+    return np.maximum(np.minimum(value - low, high - value), _TOUCHING)

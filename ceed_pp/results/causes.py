@@ -1,0 +1,113 @@
+"""Why a dispatch is not feasible, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ceed_pp.errors import some_of
+from ceed_pp.model.limits import TOLERANCE_MW, TOLERANCE_PU
+from ceed_pp.search.judge import Candidate
+from ceed_pp.search.task import Task
+
+MIRRORED_SHARE = 0.6
+
+
+def causes_in_the_data(task: Task, loss_mw: float = 0.0) -> list[str]:
+    """What rules out every dispatch, as far as that shows without a search."""
+    return [*_capacity(task, loss_mw), *_set_points(task), *_reactive_sharing(task)]
+
+
+def explain(task: Task, candidate: Candidate) -> list[str]:
+    """The causes in the data, then the limits that the candidate breaches."""
+    if candidate.violation == 0:
+        return []
+    limits, state = task.limits, candidate.state
+    causes = causes_in_the_data(task, float(np.nan_to_num(state[task.layout.loss])))
+    if np.isnan(state[task.layout.loss]):
+        return [*causes, "The load flow does not converge. The load may be beyond what the network can carry."]
+    is_breached = limits.is_breached(state) & limits.is_enforced
+    if np.isin(limits.limit[is_breached], ("min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu")).any():
+        causes += _mirrored_reactive_limits(task)
+    return causes + breaches(task, candidate)
+
+
+def breaches(task: Task, candidate: Candidate) -> list[str]:
+    """One sentence for each kind of enforced limit that is breached."""
+    limits, state = task.limits, candidate.state
+    excess, sentences = limits.excess(state), []
+    is_breached = limits.is_breached(state) & limits.is_enforced
+    for limit in dict.fromkeys(limits.limit[is_breached].tolist()):
+        rows = np.flatnonzero(is_breached & (limits.limit == limit))
+        rows = rows[np.argsort(-excess[rows], kind="stable")]
+        places = list(dict.fromkeys(f"{limits.et[row]} {limits.element[row]}".removesuffix(" -1") for row in rows))
+        value, low, high = state[limits.bounds.column[rows[0]]], limits.bounds.low[rows[0]], limits.bounds.high[rows[0]]
+        bound = f"the zone {low:.6g} to {high:.6g}" if np.isfinite(low + high) else f"{low if np.isfinite(low) else high:.6g}"
+        others = f", and at {some_of(places[1:], 4)}" if places[1:] else ""
+        sentences.append(f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}.")
+    return sentences
+
+
+def _capacity(task: Task, loss_mw: float) -> Iterator[str]:
+    system, units = task.system, task.system.units
+    supply, unramped = (np.sort(ranges * units.sign[:, None], axis=1) for ranges in (units.window_mw, units.p_range_mw))
+    for island, demand_mw in enumerate(system.island_demand_mw):
+        own = system.unit_island == island
+        (least_mw, most_mw), (floor_mw, capacity_mw) = supply[own].sum(axis=0), unramped[own].sum(axis=0)
+        load = f"The load of {demand_mw:.6g} MW" + (f" in island {island}" if system.island_count > 1 else "")
+        needed_mw = demand_mw + loss_mw * (system.island_count == 1)
+        if demand_mw <= most_mw < needed_mw:
+            load += f", with about {loss_mw:.4g} MW of loss,"
+        narrowing = "ramp limits" if np.isfinite(units.ramp_range_mw[own]).any() else "prohibited zones"
+        if needed_mw > capacity_mw + TOLERANCE_MW:
+            yield f"{load} is above the units' capacity of {capacity_mw:.6g} MW. Raise a max_p_mw, or lower the load."
+        elif needed_mw > most_mw + TOLERANCE_MW:
+            yield f"{load} is above the {most_mw:.6g} MW that the units can reach within their {narrowing}."
+        elif needed_mw < floor_mw - TOLERANCE_MW and (loss_mw or task.losses == "none"):
+            yield f"{load} is below the units' least output of {floor_mw:.6g} MW. Lower a min_p_mw, or take a unit out of service."
+        elif needed_mw < least_mw - TOLERANCE_MW and (loss_mw or task.losses == "none"):
+            yield f"{load} is below the {least_mw:.6g} MW that the units must give within their {narrowing}."
+
+
+def _set_points(task: Task) -> Iterator[str]:
+    if not task.solver:
+        return
+    system, regulators = task.system, task.system.grid.regulators
+    holds, vm_pu = system.holds_set_point(task.optimize_voltage), regulators.vm_pu
+
+    def named(chosen: np.ndarray) -> str:
+        return some_of(f"{regulators.et[each]} {regulators.element[each]} at {vm_pu[each]:.6g} pu" for each in np.flatnonzero(chosen))
+
+    disagrees = holds & (np.abs(vm_pu - task.set_point_range_pu[regulators.group, 0]) > TOLERANCE_PU)
+    if disagrees.any():
+        yield f"Voltage set points disagree on one bus, or on buses fused by a closed switch: {named(disagrees)}. Make them equal."
+    low, high = system.node_band_pu[regulators.node].T
+    is_outside = holds & ((vm_pu < low - TOLERANCE_PU) | (vm_pu > high + TOLERANCE_PU)) & task.network_limits
+    if is_outside.any():
+        remedy = "Make the unit controllable" if task.optimize_voltage else "Let the set points vary"
+        yield f"A pinned set point lies outside its bus's voltage band: {named(is_outside)}. {remedy}, or widen the band."
+    is_crossed = system.node_band_pu[:, 0] > system.node_band_pu[:, 1]
+    if task.network_limits and is_crossed.any():
+        buses = system.grid.bus_index[np.isin(system.grid.bus_node, np.flatnonzero(is_crossed))]
+        yield f"The voltage bands that apply at bus {some_of(buses)} do not overlap."
+
+
+def _reactive_sharing(task: Task) -> Iterator[str]:
+    regulators = task.system.grid.regulators
+    offset_mvar, share = regulators.reactive_sharing
+    is_stuck = (share == 0) & ((offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar))
+    for each in np.flatnonzero(is_stuck & task.network_limits):
+        yield f"{regulators.et[each]} {regulators.element[each]} shares its bus with a gen, so runpp gives it 0 Mvar, outside its limits."
+
+
+def _mirrored_reactive_limits(task: Task) -> list[str]:
+    """Machines can nearly always give more reactive power than they can take."""
+    units = task.system.units
+    low, high = units.q_range_mvar[: task.system.regulating_units].T
+    is_lopsided = np.isfinite(low) & np.isfinite(high) & (low != -high) & (low < high)
+    takes_more = is_lopsided & (-low > high)
+    if takes_more.sum() < max(MIRRORED_SHARE * is_lopsided.sum(), 2):
+        return []
+    return [
+        f"The reactive limits look mirrored: {some_of(map(units.label, np.flatnonzero(takes_more)), 3)} can absorb more "
+        "than they can supply. Check the signs of min_q_mvar and max_q_mvar."
+    ]

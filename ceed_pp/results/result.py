@@ -1,0 +1,155 @@
+"""DispatchResult: what `dispatch` and `evaluate` return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.arrays import Floats
+from ceed_pp.bounds.proof import Bound
+from ceed_pp.data.files import PathLike
+from ceed_pp.errors import Faults, warn
+from ceed_pp.model.grid_checks import check_is_net
+from ceed_pp.model.reading import Net
+from ceed_pp.results import storage, text
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DispatchResult:
+    """A dispatch and the verdict on it. Costs are per hour, and emissions in t/h.
+
+    Attributes:
+        cost: fuel and wind cost.
+        emission: NaN unless every thermal unit has emission data.
+        loss_mw: generation less load, under the loss model named in `losses`.
+        feasible: every enforced limit holds.
+        causes: why it is not feasible, as sentences.
+        objective: the value that was minimised.
+        balance_error_mw: generation less load and loss.
+        swarm_cost, swarm_objective, swarm_feasible: the search's own answer, before refinement.
+        history: the objective of the best candidate after each iteration. It can rise while no
+            candidate is feasible.
+        price_penalty_factor: the cost per tonne that the combined objective uses.
+        emission_price: what the objective would gain per t/h more under `emission_cap`.
+        options: the options of the call, as plain data.
+    """
+
+    cost: float
+    emission: float
+    loss_mw: float
+    feasible: bool
+    causes: tuple[str, ...]
+    objective: float
+    balance_error_mw: float
+    losses: str
+    swarm_cost: float
+    swarm_objective: float
+    swarm_feasible: bool
+    history: Floats
+    price_penalty_factor: float
+    emission_price: float
+    options: dict[str, Any]
+    _details: Any  # live `Details`, or the tables and bound of a result that was loaded
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """et, element, name, p_mw, q_mvar, vm_pu, cost and emission of each unit."""
+        return self._table("units")
+
+    @property
+    def wind(self) -> pd.DataFrame:
+        """Each farm's schedule, expected shortfall and surplus, cost by part, and data."""
+        return self._table("wind")
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """Every breached limit, worst first: et, element, limit, value, bound, excess, enforced."""
+        return self._table("violations")
+
+    @property
+    def binding(self) -> pd.DataFrame:
+        """The enforced limits that the dispatch stands at."""
+        return self._table("binding")
+
+    @property
+    def buses(self) -> pd.DataFrame:
+        """By bus: vm_pu, va_degree, price_per_mwh and marginal_emission_t_per_mwh.
+
+        The last two are the change in cost and emission per extra MW of load, once the dispatch
+        has adjusted. They need a feasible, refined dispatch, and are NaN otherwise.
+        """
+        return self._table("buses")
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        """Loading and limit of each rated branch, under the chosen `branch_limit` rule."""
+        return self._table("branches")
+
+    @property
+    def lower_bound(self) -> float | None:
+        """No feasible dispatch has a lower objective. It is proved when first asked for."""
+        bound: Bound = self._details.bound
+        return bound.value
+
+    @property
+    def bound_reason(self) -> str:
+        """How the bound was proved, or why there is none."""
+        bound: Bound = self._details.bound
+        return bound.reason
+
+    @property
+    def gap(self) -> float | None:
+        """(objective - lower_bound) / |objective|: at most this share can still be saved."""
+        if self.lower_bound is None:
+            return None
+        return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
+
+    def apply(self, net: Net) -> None:
+        """Write the set points to `net`. With AC losses, a plain runpp then shows this state."""
+        check_is_net(net)
+        set_points, faults = self._table("set_points"), Faults()
+        for et, element in zip(set_points["et"], set_points["element"], strict=True):
+            if element not in net[et].index:
+                faults.add(et, element, None, "the net lacks this unit of the result", "Apply it to the net that was dispatched")
+        faults.raise_any()
+        for et, rows in set_points.groupby("et"):
+            _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as data that JSON can hold."""
+        return storage.result_to_dict(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write .json (everything; `load_result` reads it), .xlsx (all tables) or .csv (the units)."""
+        storage.save(path, self.to_dict, lambda: storage.result_tables(self))
+
+    def __repr__(self) -> str:
+        return text.as_text(text.dispatch_sections(self))
+
+    def _repr_html_(self) -> str:
+        return text.as_html(text.dispatch_sections(self))
+
+    def _table(self, name: str) -> pd.DataFrame:
+        table: pd.DataFrame = getattr(self._details, name)
+        return table
+
+
+def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:
+    if "scaling" in table.columns:
+        powers = set_points[["p_mw", "q_mvar"]]
+        is_muted = (table["scaling"][set_points.index] == 0) & (powers.fillna(0) != 0).any(axis=1)
+        for element in set_points.index[is_muted]:
+            warn(f"{et} {element} had scaling 0, which is set to 1 so that it can deliver its dispatch")
+            table.at[element, "scaling"] = 1.0
+        scaling = table["scaling"][set_points.index]
+        set_points[powers.columns] = powers.div(scaling.where(scaling != 0), axis=0)
+    for column, values in set_points.items():
+        if len(known := values.dropna()):
+            table[column] = table[column].astype(np.float64)
+            table.loc[known.index, str(column)] = known
+
+
+def load_result(path: PathLike) -> DispatchResult:
+    """Read a result that `DispatchResult.save` or `--out` wrote as JSON."""
+    return DispatchResult(**storage.read_result(path))

@@ -1,0 +1,1 @@
+"""The search: candidates are repaired, solved and ranked, and an optimiser moves them."""

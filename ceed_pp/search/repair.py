@@ -1,0 +1,155 @@
+"""The paper's balance repair: one unit after another takes the whole imbalance, as far as it can."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.arrays import Complexes, Floats, Ints, kernel, subkernel
+from ceed_pp.search.task import LossFormula
+
+BALANCED_MW = 1e-10
+PASSES = 4
+OVERSHOOT = 0.25  # of the slack's excess: enough to cover the change in loss that the move causes
+
+
+class Fleet(NamedTuple):
+    """The units, as the repair needs them."""
+
+    sign: Floats
+    window_mw: Floats
+    zones_mw: Floats
+    island: Ints
+    movable_start: Ints  # per island, into `movable`
+    movable: Ints  # the units that can take an imbalance
+    slack: Ints  # per island, the unit that balances its load flow; empty without AC losses
+    # The units whose P a load flow finds, each as MW per unit of supply at its regulated node.
+    reference: Ints
+    reference_group: Ints
+    reference_mw: Floats
+
+
+class Space(NamedTuple):
+    """Coordinate k of a position, from 0 to 1, sets `state[column[k]]` to `low[k] + span[k] * it`."""
+
+    column: Ints
+    low: Floats
+    span: Floats
+
+
+@subkernel
+def allowed_mw(fleet: Fleet, unit: int, wanted_mw: float, leaning: float) -> float:
+    """The allowed output nearest to the wanted one. A `leaning` leaves a zone up or down instead."""
+    p_mw = min(max(wanted_mw, fleet.window_mw[unit, 0]), fleet.window_mw[unit, 1])
+    for zone in range(fleet.zones_mw.shape[1]):
+        start, end = fleet.zones_mw[unit, zone, 0], fleet.zones_mw[unit, zone, 1]
+        if start < p_mw < end:
+            return end if (leaning or 2 * p_mw - start - end) > 0 else start
+    return p_mw
+
+
+@subkernel
+def _marginal_loss(formula: LossFormula, state: Floats, unit: int) -> float:
+    slope = formula.b0[unit]
+    for other in range(len(formula.b0)):
+        slope += 2.0 * formula.b_per_mw[unit, other] * state[other]
+    return float(slope)
+
+
+@subkernel
+def formula_loss_mw(formula: LossFormula, state: Floats) -> float:
+    loss_mw = formula.b00_mw
+    for unit in range(len(formula.b0)):
+        loss_mw += 0.5 * (_marginal_loss(formula, state, unit) + formula.b0[unit]) * state[unit]
+    return loss_mw
+
+
+@subkernel
+def supply_mw(fleet: Fleet, state: Floats, island: int) -> float:
+    total_mw = 0.0
+    for unit in range(len(fleet.sign)):
+        if fleet.island[unit] == island:
+            total_mw += fleet.sign[unit] * state[unit]
+    return total_mw
+
+
+@subkernel
+def _absorb(
+    fleet: Fleet, formula: LossFormula, state: Floats, island: int, surplus_mw: float, draw: float, spared: int
+) -> float:
+    """Move units in turn, from a random one on, until the surplus is gone. Returns what is left."""
+    first = fleet.movable_start[island]
+    count = fleet.movable_start[island + 1] - first
+    for turn in range(PASSES * count):
+        if abs(surplus_mw) < BALANCED_MW:
+            break
+        unit = fleet.movable[first + (int(draw * count) + turn) % count]
+        if unit == spared:
+            continue
+        # The surplus after a move of d is surplus + gain d - bend d^2.
+        gain, bend = fleet.sign[unit], 0.0
+        if len(formula.b0):
+            gain, bend = gain - _marginal_loss(formula, state, unit), formula.b_per_mw[unit, unit]
+        root = math.sqrt(max(gain * gain + 4.0 * bend * surplus_mw, 0.0))
+        move_mw = -2.0 * surplus_mw / (gain + math.copysign(root, gain))
+        # Units can all get stuck at the near edges of zones, so the second pass jumps them.
+        leaning = move_mw if turn // count == 1 else 0.0
+        p_mw = allowed_mw(fleet, unit, state[unit] + move_mw, leaning)
+        move_mw, state[unit] = p_mw - state[unit], p_mw
+        surplus_mw += (gain - bend * move_mw) * move_mw
+    return surplus_mw
+
+
+@kernel
+def place_and_repair(
+    space: Space, fleet: Fleet, formula: LossFormula, positions: Floats, draws: Floats, needed_mw: Floats, states: Floats
+) -> None:
+    """Write each position into its state, and balance it against `needed_mw` plus the formula's loss."""
+    for row in range(len(positions)):
+        state = states[row]
+        for axis in range(len(space.column)):
+            fraction = min(max(positions[row, axis], 0.0), 1.0)
+            state[space.column[axis]] = space.low[axis] + space.span[axis] * fraction
+        for unit in range(len(fleet.sign)):
+            state[unit] = allowed_mw(fleet, unit, state[unit], 0.0)
+        for island in range(needed_mw.shape[1]):
+            surplus_mw = supply_mw(fleet, state, island) - needed_mw[row, island] - formula_loss_mw(formula, state)
+            _absorb(fleet, formula, state, island, surplus_mw, draws[row], -1)
+
+
+@kernel
+def relieve_slacks(
+    fleet: Fleet,
+    no_loss: LossFormula,
+    supply: Complexes,
+    draws: Floats,
+    tolerance_mw: float,
+    rows: Ints,
+    needed_mw: Floats,
+    states: Floats,
+) -> int:
+    """Take the slacks' outputs from the flows, and move any excess over a limit to other units.
+
+    The rows that were changed, and so need another flow, are moved to the front of `rows`.
+    Returns their number.
+    """
+    changed = 0
+    for row in rows:
+        state = states[row]
+        if np.isnan(supply[row, 0].real):
+            continue
+        for place, unit in enumerate(fleet.reference):
+            state[unit] = supply[row, fleet.reference_group[place]].real * fleet.reference_mw[place]
+        has_moved = False
+        for island, slack in enumerate(fleet.slack):
+            needed_mw[row, island] = supply_mw(fleet, state, island)
+            edge_mw = allowed_mw(fleet, slack, state[slack], 0.0)
+            if abs(edge_mw - state[slack]) > tolerance_mw:
+                inward_mw = edge_mw + OVERSHOOT * (edge_mw - state[slack])
+                surplus_mw = allowed_mw(fleet, slack, inward_mw, state[slack] - edge_mw) - state[slack]
+                left_mw = _absorb(fleet, no_loss, state, island, surplus_mw, draws[row], slack)
+                has_moved |= left_mw != surplus_mw
+        if has_moved:
+            rows[changed] = row
+            changed += 1
+    return changed

@@ -1,0 +1,133 @@
+"""The single-objective optimisers that the paper compares GPSOA with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ceed_pp.arrays import Floats, Ints
+from ceed_pp.search.problem import Problem, Scores
+from ceed_pp.search.swarm import Budget, Gravitating, Memory, remember
+
+
+def ranking(scores: Scores) -> Ints:
+    """Rows from best to worst."""
+    return np.lexsort((scores.objective, scores.violation))
+
+
+def rows_of(scores: Scores, rows: Ints) -> Scores:
+    return Scores(*(part[rows] for part in scores))
+
+
+def joined(first: Scores, second: Scores) -> Scores:
+    return Scores(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSO(Budget):
+    """Particle swarm optimisation with falling inertia. `max_speed` is a share of each range."""
+
+    c1: float = 2.0
+    c2: float = 2.0
+    first_inertia: float = 0.9
+    last_inertia: float = 0.4
+    max_speed: float = 0.2
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        memory, velocity = Memory.of(scores), np.zeros_like(scores.positions)
+        for progress in self.progress():
+            own, social = rng.random((2, *velocity.shape))
+            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
+            velocity += self.c1 * own * (memory.positions - scores.positions)
+            velocity += self.c2 * social * (problem.best_position - scores.positions)
+            velocity = velocity.clip(-self.max_speed, self.max_speed)
+            scores = problem.evaluate(scores.positions + velocity)
+            remember(scores, memory)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GSA(Gravitating):
+    """The gravitational search algorithm."""
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        velocity = np.zeros_like(scores.positions)
+        for progress in self.progress():
+            velocity = rng.random(velocity.shape) * velocity + self.acceleration(scores, progress, rng)
+            scores = problem.evaluate(scores.positions + velocity)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSOGSA(Gravitating):
+    """Gravity (weight `c1`) in place of PSO's memory, beside the pull of the best (weight `c2`)."""
+
+    c1: float = 0.5
+    c2: float = 1.5
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        velocity = np.zeros_like(scores.positions)
+        for progress in self.progress():
+            inertia, gravity, social = rng.random((3, *velocity.shape))
+            velocity = inertia * velocity + self.c1 * gravity * self.acceleration(scores, progress, rng)
+            velocity += self.c2 * social * (problem.best_position - scores.positions)
+            scores = problem.evaluate(scores.positions + velocity)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OGSA(Gravitating):
+    """Opposition-based GSA: at the start, and then at `jumping_rate`, agents meet their opposites.
+
+    The better half of both goes on. Scoring the opposites uses one iteration of the budget.
+    """
+
+    jumping_rate: float = 0.3
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        velocity = np.zeros_like(scores.positions)
+        mirror: Floats | None = np.ones(problem.dimension)
+        for progress in self.progress():
+            if mirror is not None:
+                both = joined(scores, problem.evaluate(mirror - scores.positions))
+                kept = ranking(both)[: self.agents]
+                scores, mirror = rows_of(both, kept), None
+                velocity = np.concatenate([velocity, np.zeros_like(velocity)])[kept]
+                continue
+            velocity = rng.random(velocity.shape) * velocity + self.acceleration(scores, progress, rng)
+            scores = problem.evaluate(scores.positions + velocity)
+            if rng.random() < self.jumping_rate:
+                mirror = scores.positions.min(axis=0) + scores.positions.max(axis=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GA(Budget):
+    """A real-coded genetic algorithm.
+
+    It has binary tournaments, simulated binary crossover, polynomial mutation of one gene per
+    child on average, and keeps the best of parents and children.
+    """
+
+    crossover_rate: float = 0.9
+    crossover_index: float = 15.0
+    mutation_index: float = 20.0
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        for _ in self.progress():
+            scores = rows_of(scores, ranking(scores)[: self.agents])
+            winners = rng.integers(self.agents, size=(2, 2, self.agents)).min(axis=0)
+            children = self._mutated(self._crossed(*scores.positions[winners], rng), rng)
+            scores = joined(scores, problem.evaluate(children))
+
+    def _crossed(self, mother: Floats, father: Floats, rng: np.random.Generator) -> Floats:
+        draw, side, gene = rng.random((3, *mother.shape))
+        spread = np.where(draw <= 0.5, 2 * draw, 0.5 / (1 - draw)) ** (1 / (self.crossover_index + 1))
+        child = (mother + father + np.where(side < 0.5, spread, -spread) * (mother - father)) / 2
+        crosses = (rng.random((len(mother), 1)) < self.crossover_rate) & (gene < 0.5)
+        return np.where(crosses, child, mother)
+
+    def _mutated(self, children: Floats, rng: np.random.Generator) -> Floats:
+        draw, gene = rng.random((2, *children.shape))
+        size = 1 - (1 - np.abs(2 * draw - 1)) ** (1 / (self.mutation_index + 1))
+        return children + np.sign(draw - 0.5) * size * (gene * children.shape[1] < 1)

@@ -1,0 +1,69 @@
+"""Time-variant multi-objective particle swarm optimisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ceed_pp.arrays import Flags, Floats
+from ceed_pp.search.problem import Problem, Scores
+from ceed_pp.search.rivals import joined, rows_of
+from ceed_pp.search.swarm import Budget
+
+
+@dataclass(frozen=True, kw_only=True)
+class TVMOPSO(Budget):
+    """Searches the whole cost-emission front; the result is its best point for the objective.
+
+    Leaders come from an archive of non-dominated points, the lonelier the likelier. Inertia and
+    the pull of an agent's own best fall with time, while the leader's pull rises. Without emission
+    data the front is a single point.
+    """
+
+    first_inertia: float = 0.7
+    last_inertia: float = 0.4
+    strong_pull: float = 2.5
+    weak_pull: float = 0.5
+    mutation_rate: float = 0.1
+    mutation_decay: float = 5.0
+    archive_size: int = 100
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        own_best, velocity = scores, np.zeros_like(scores.positions)
+        archive, loneliness = self._archived(scores)
+        for progress in self.progress():
+            shift = (self.strong_pull - self.weak_pull) * progress
+            leaders = np.searchsorted(loneliness.cumsum(), rng.random(self.agents) * loneliness.sum())
+            own, social = rng.random((2, *velocity.shape))
+            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
+            velocity += (self.strong_pull - shift) * own * (own_best.positions - scores.positions)
+            velocity += (self.weak_pull + shift) * social * (archive.positions[leaders] - scores.positions)
+            scores = problem.evaluate(self._mutated(scores.positions + velocity, progress, rng))
+            is_replaced = _dominates(scores, own_best) | (~_dominates(own_best, scores) & (rng.random(self.agents) < 0.5))
+            own_best = rows_of(joined(own_best, scores), np.arange(self.agents) + self.agents * is_replaced)
+            archive, loneliness = self._archived(joined(archive, scores))
+
+    def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
+        """Some coordinates jump towards a bound, by less and less."""
+        chosen, side, draw = rng.random((3, *positions.shape))
+        reach = (1 - draw ** ((1 - progress) ** self.mutation_decay)) * (chosen < self.mutation_rate)
+        return positions + reach * ((side < 0.5) - positions)
+
+    def _archived(self, scores: Scores) -> tuple[Scores, Floats]:
+        """The non-dominated points, and each one's distance to its nearest neighbour."""
+        goals = np.nan_to_num(np.column_stack([scores.cost, scores.emission]))
+        order = np.lexsort((goals[:, 1], goals[:, 0], scores.violation))
+        order = order[scores.violation[order] == scores.violation[order[0]]]
+        cleanest = np.minimum.accumulate(goals[order, 1])
+        order = order[np.concatenate([[True], cleanest[1:] < cleanest[:-1]])]
+        if len(order) < 3:
+            return rows_of(scores, order), np.ones(len(order))
+        gaps = np.hypot(*(np.diff(goals[order], axis=0) / np.ptp(goals[order], axis=0)).T)
+        loneliness = np.concatenate([[gaps.max()], np.minimum(gaps[1:], gaps[:-1]), [gaps.max()]])
+        kept = np.argsort(-loneliness, kind="stable")[: max(int(self.archive_size), 2)]
+        return rows_of(scores, order[kept]), loneliness[kept]
+
+
+def _dominates(first: Scores, second: Scores) -> Flags:
+    no_worse = ~((first.cost > second.cost) | (first.emission > second.emission))
+    return (first.violation < second.violation) | ((first.violation == second.violation) & no_worse)

@@ -1,0 +1,17 @@
+"""The largest inputs that are accepted. Anything larger is refused before the work starts."""
+
+from ceed_pp.errors import Fault, InputError
+
+MOST_FILE_BYTES = 200 * 2**20
+MOST_UNPACKED_BYTES = 1024 * 2**20
+MOST_TABLE_CELLS = 20_000_000
+MOST_BUSES = 100_000
+MOST_BUS_INDEX = 100_000_000
+MOST_UNITS = 20_000
+MOST_BATCH_BYTES = 8 * 2**30
+
+
+def check_size(place: str, size: float, limit: int, what: str, remedy: str) -> None:
+    if size > limit:
+        problem = f"{size:,.0f} {what} is above the limit of {limit:,}"
+        raise InputError(Fault(place, None, None, problem, remedy))

@@ -1,6 +1,7 @@
 """The options of a dispatch, which the front, the loss comparison and studies share."""
 
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, TypedDict
 
 from ceed_pp.errors import Faults, nearest, option_fault
@@ -85,8 +86,8 @@ class Options:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
         data["losses"] = self.losses if isinstance(self.losses, str) else "given coefficients"
         data["algorithm"] = algorithm_name(self.algorithm)
-        is_ours = type(self.optimiser) in ALGORITHMS.values() and is_dataclass(self.optimiser)
-        data["algorithm_settings"] = asdict(self.optimiser) if is_ours else {}  # type: ignore[call-overload]
+        settings = getattr(self.optimiser, "__dict__", {}).items()
+        data["algorithm_settings"] = {name: value for name, value in settings if isinstance(value, str | Real)}
         return data
 
 

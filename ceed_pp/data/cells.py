@@ -8,8 +8,6 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-import openpyxl
-
 from ceed_pp import sizes
 from ceed_pp.data.files import PathLike, readable
 from ceed_pp.errors import Fault, InputError, file_error, option_error, warn
@@ -89,6 +87,8 @@ def _split(file: Path, text: str, delimiter: str) -> Sheet:
 
 
 def _worksheets(file: Path) -> list[Sheet]:
+    import openpyxl  # slow to import, and seldom needed
+
     sheets, cells = [], 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read

@@ -44,6 +44,13 @@ def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     return file
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise file_error(folder, f"it cannot be made a folder ({error.strerror})", "Choose another place") from error
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yields a draft to write, which takes the file's place only once it is whole."""

@@ -40,6 +40,11 @@ class TableFormat:
             raise option_error("decimal", f"{self.decimal!r} is no decimal mark", "Use '.' or ','")
 
 
+def as_plain_text(text: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it."""
+    return text[1:] if text.startswith("'") and FORMULA_START.match(text) else text
+
+
 def normalised(header: object) -> str:
     """A header without regard to case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", str(header)).casefold()).strip("_")
@@ -79,7 +84,7 @@ class Table:
     def texts(self, column: str) -> list[str]:
         cells = self.cells.get(column, [""] * len(self))
         texts = [str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell) for cell in cells]
-        return [text[1:] if text.startswith("'") and FORMULA_START.match(text) else text for text in texts]
+        return [as_plain_text(text) for text in texts]
 
 
 def read_table(

@@ -1,5 +1,6 @@
 """Runs the kernel on a grid: start values, threads, and second tries for rows that fail."""
 
+import copy
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -50,6 +51,12 @@ class FlowSolver:
             max_iterations=max_iterations,
         )
         self._solve_base()
+
+    def with_demand_of(self, grid: Grid) -> "FlowSolver":
+        """A solver for the same network under other loads. It keeps this one's analysis and start."""
+        solver = copy.copy(self)
+        solver.grid, solver.schedule = grid, stored_schedule(grid, ~self.is_reference)
+        return solver
 
     def new_workspace(self) -> Workspace:
         nodes = self.grid.node_count

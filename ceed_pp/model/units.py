@@ -42,6 +42,10 @@ class Units:
         return place if self.name[unit] == place else f"{self.name[unit]} ({place})"
 
     @cached_property
+    def keys(self) -> list[tuple[str, int]]:
+        return list(zip(self.et.tolist(), self.element.tolist(), strict=True))
+
+    @cached_property
     def sign(self) -> Floats:
         """1 for a unit that counts generation as positive, -1 for load and storage."""
         return np.where(np.isin(self.et, columns.GENERATOR_TABLES), 1.0, -1.0)

@@ -1,5 +1,6 @@
 """The local solver: Uno's interior-point method. No other module knows which solver it is."""
 
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ NEARBY_OPTIONS = {
     "barrier_push_variable_to_interior_k1": 1e-4,
     "barrier_push_variable_to_interior_k2": 1e-4,
 }
+_ONE_AT_A_TIME = threading.Lock()  # Uno and its linear solver keep global state
 
 
 class Point(NamedTuple):
@@ -62,7 +64,7 @@ def minimise(problem: SmoothProblem, stay_nearby: bool) -> Point:
     solver.set_preset("ipopt")
     for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)
-    with np.errstate(all="ignore"):
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         found = solver.optimize(model)
     if raised:
         raise raised[0]

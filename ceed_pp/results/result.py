@@ -16,7 +16,7 @@ from ceed_pp.results import storage, text
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class DispatchResult:
+class DispatchResult(storage.Saveable, text.Readable):
     """A dispatch and the verdict on it. Costs are per hour, and emissions in t/h.
 
     Attributes:
@@ -117,18 +117,13 @@ class DispatchResult:
             _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything, as data that JSON can hold."""
         return storage.result_to_dict(self)
 
-    def save(self, path: PathLike) -> None:
-        """Write .json (everything; `load_result` reads it), .xlsx (all tables) or .csv (the units)."""
-        storage.save(path, self.to_dict, lambda: storage.result_tables(self))
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return storage.result_tables(self)
 
-    def __repr__(self) -> str:
-        return text.as_text(text.dispatch_sections(self))
-
-    def _repr_html_(self) -> str:
-        return text.as_html(text.dispatch_sections(self))
+    def _sections(self) -> list[text.Section]:
+        return text.dispatch_sections(self)
 
     def _table(self, name: str) -> pd.DataFrame:
         table: pd.DataFrame = getattr(self._details, name)

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import fields
 from functools import cache
 from importlib import metadata
@@ -78,12 +79,21 @@ def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
         draft.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def save(path: PathLike, as_dict: Callable[[], dict[str, Any]], as_tables: Callable[[], dict[str, pd.DataFrame]]) -> None:
-    file = check_writable(path, SUFFIXES)
-    if file.suffix.lower() == ".json":
-        write_json(file, as_dict())
-    else:
-        write_tables(file, {name: flat(table) for name, table in as_tables().items()})
+class Saveable(ABC):
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as data that JSON can hold."""
+
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]: ...
+
+    def save(self, path: PathLike) -> None:
+        """Write .json (everything), .xlsx (all tables) or .csv (the main table), atomically."""
+        file = check_writable(path, SUFFIXES)
+        if file.suffix.lower() == ".json":
+            write_json(file, self.to_dict())
+        else:
+            write_tables(file, {name: flat(table) for name, table in self._tables().items()})
 
 
 def _scalars(result: "DispatchResult") -> dict[str, Any]:

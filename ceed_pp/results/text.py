@@ -2,6 +2,9 @@
 
 import html
 import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
@@ -20,6 +23,19 @@ class Section(NamedTuple):
     title: str
     body: pd.DataFrame | dict[str, str] | list[str]  # a table, labelled figures, or sentences
     most_rows: int = MOST_ROWS
+
+
+class Readable(ABC):
+    """Shows itself in the terminal and in notebooks."""
+
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+    def __repr__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
 
 
 def number(value: object) -> str:
@@ -50,7 +66,7 @@ def _shown(section: Section) -> tuple[pd.DataFrame, str]:
 
 def as_text(sections: list[Section]) -> str:
     blocks = []
-    for section in sections:
+    for section in filter(lambda section: len(section.body), sections):
         if isinstance(section.body, dict):
             width = max(map(len, section.body))
             lines = [f"{label:<{width}}  {figure}" for label, figure in section.body.items()]
@@ -67,7 +83,7 @@ def as_text(sections: list[Section]) -> str:
 
 def as_html(sections: list[Section], heading: str = "h4") -> str:
     parts = []
-    for section in sections:
+    for section in filter(lambda section: len(section.body), sections):
         parts.append(f"<{heading}>{html.escape(section.title)}</{heading}>")
         if isinstance(section.body, dict):
             rows = (f"<tr><th>{html.escape(label)}</th><td>{html.escape(figure)}</td></tr>" for label, figure in section.body.items())
@@ -104,7 +120,7 @@ def dispatch_sections(result: "DispatchResult") -> list[Section]:
         if result.gap is not None:
             figures["lower bound"] = f"{number(result.lower_bound)}, gap {100 * result.gap:.4f} % ({result.bound_reason})"
     wind_columns = ["name", "p_mw", "shortfall_mw", "surplus_mw", "direct_cost", "shortfall_cost", "surplus_cost"]
-    sections = [
+    return [
         Section(verdict(result), figures),
         Section("Why", list(result.causes)),
         Section("Breached limits", result.violations, MOST_LIMIT_ROWS),
@@ -112,4 +128,9 @@ def dispatch_sections(result: "DispatchResult") -> list[Section]:
         Section("Wind (expected values)", result.wind[wind_columns]),
         Section("Binding limits", result.binding, MOST_LIMIT_ROWS),
     ]
-    return [section for section in sections if len(section.body)]
+
+
+def distinct_names(names: Iterable[str], keys: Iterable[tuple[str, int]]) -> list[str]:
+    """The units' names, or their table and index where a name is shared."""
+    uses = Counter(names := list(names))
+    return [name if uses[name] == 1 else f"{et} {element}" for name, (et, element) in zip(names, keys, strict=True)]

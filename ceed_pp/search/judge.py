@@ -15,6 +15,7 @@ from ceed_pp.search.scoring import Meters, read_meters, score, tally_balance
 from ceed_pp.search.task import NO_LOSS, Task
 
 MOST_SLACK_ROUNDS = 12
+BLOCK_VALUES = 2**20
 
 
 class Candidate(NamedTuple):
@@ -60,6 +61,11 @@ class Judge:
         if task.solver:
             self._variation, self._meters = _variation(task, task.solver), _meters(task)
             self._work = task.solver.new_workspace()
+
+    def block_sizes(self, rows: int) -> list[int]:
+        """Splits many rows into batches of bounded memory."""
+        most = max(BLOCK_VALUES // self.task.layout.size, 64)
+        return [min(most, rows - first) for first in range(0, rows, most)]
 
     def new_population(self, rows: int) -> Population:
         system, solver = self.task.system, self.task.solver

@@ -1,5 +1,6 @@
 """What an optimiser sees of a dispatch: positions in a unit box, and their scores."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -107,6 +108,16 @@ def run_search(judge: Judge, optimiser: Optimiser, seed: int) -> Search:
     best = problem._best
     completed = judge.as_given(best.state[None], best.voltage).candidate(0)
     return Search(completed, np.array(problem._history), problem.evaluations)
+
+
+def sample_states(judge: Judge, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """Blocks of solved states, with each P drawn evenly within its limits and then balanced."""
+    whole = _space(judge.task)
+    space = Space(*(part[whole.column < judge.task.layout.q] for part in whole))
+    for rows in judge.block_sizes(count):
+        population = judge.new_population(rows)
+        judge.repair(space, rng.random((rows, len(space.column))), rng.random(rows), population)
+        yield population.states
 
 
 def _space(task: Task) -> Space:

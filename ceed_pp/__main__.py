@@ -1,0 +1,5 @@
+import sys
+
+from ceed_pp.cli.main import main
+
+sys.exit(main())

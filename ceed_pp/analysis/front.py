@@ -1,0 +1,176 @@
+"""The cost-emission front, and its best compromise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ceed_pp.arrays import Flags, Floats
+from ceed_pp.errors import Faults
+from ceed_pp.model.reading import Net
+from ceed_pp.objectives.blend import blend_of, price_penalty_factor
+from ceed_pp.option_checks import check_choice, check_count
+from ceed_pp.options import DispatchOptions, Options
+from ceed_pp.preparing import prepare
+from ceed_pp.progress import progress_bar
+from ceed_pp.results import storage, text
+from ceed_pp.results.result import DispatchResult
+from ceed_pp.search.task import Task
+from ceed_pp.solving import solve
+
+SWEEPS = ("weights", "caps", "both")
+REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
+SAME_POINT = 1e-9  # relative
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Front(storage.Saveable, text.Readable):
+    """The feasible, non-dominated dispatches of a sweep, by rising cost.
+
+    If no dispatch is feasible, the front is empty and `compromise` is the least-violating one.
+
+    Attributes:
+        results: a full dispatch for each row of `points`.
+        swept: every dispatch of the sweep in its order, dominated and infeasible ones too.
+    """
+
+    results: tuple[DispatchResult, ...]
+    swept: tuple[DispatchResult, ...]
+    price_penalty_factor: float
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.results)
+
+    @cached_property
+    def points(self) -> pd.DataFrame:
+        """cost, emission, loss_mw, total_cost, satisfaction, and the weight or emission_cap behind each."""
+        cost, emission = self._goals.T
+        return pd.DataFrame(
+            {
+                "cost": cost,
+                "emission": emission,
+                "loss_mw": [result.loss_mw for result in self.results],
+                "total_cost": cost + self.price_penalty_factor * emission,
+                "satisfaction": satisfaction(self._goals, self._goals),
+                **{name: np.array([result.options[name] for result in self.results], dtype=float) for name in ("weight", "emission_cap")},
+            }
+        )
+
+    @property
+    def compromise(self) -> DispatchResult:
+        """The point whose fuzzy memberships have the largest sum."""
+        return self.results[int(np.argmax(self.points["satisfaction"]))] if self.results else self.swept[0]
+
+    @property
+    def msd(self) -> float:
+        """The compromise's mean satisfactory degree: the mean of its two memberships."""
+        return float(self.points["satisfaction"].max())
+
+    @property
+    def total_cost(self) -> float:
+        """The compromise's cost, plus its emission at the price penalty factor."""
+        return self.compromise.cost + self.price_penalty_factor * self.compromise.emission
+
+    @property
+    def reference_point(self) -> tuple[float, float]:
+        """(cost, emission) up to which `hypervolume` is measured."""
+        if not self.results:
+            return np.nan, np.nan
+        cost, emission = self._goals.max(axis=0) + REFERENCE_MARGIN * np.ptp(self._goals, axis=0)
+        return float(cost), float(emission)
+
+    @property
+    def hypervolume(self) -> float:
+        """The area that the front dominates, up to `reference_point`."""
+        return self.hypervolume_to(self.reference_point)
+
+    def hypervolume_to(self, reference_point: ArrayLike) -> float:
+        """The same up to another (cost, emission), to compare fronts."""
+        cost, emission = np.minimum(self._goals, reference_point).T
+        most_cost, most_emission = np.asarray(reference_point)
+        return float(np.diff(cost, append=most_cost) @ (most_emission - emission))
+
+    @cached_property
+    def _goals(self) -> Floats:
+        return _goals_of(self.results)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("feasible", "msd", "total_cost", "hypervolume", "reference_point", "price_penalty_factor", "points")
+        whole = {"compromise": self.compromise.to_dict(), "dispatches": storage.plain([result.units for result in self.results])}
+        return storage.document("front", {name: getattr(self, name) for name in names}) | whole
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        units = self.compromise.units
+        keys = zip(units["et"], units["element"], strict=True)
+        names = [f"{name}.p_mw" for name in text.distinct_names(units["name"], keys)]
+        outputs = pd.DataFrame([result.units["p_mw"].to_numpy() for result in self.results], columns=names)
+        return {"points": self.points.join(outputs), "compromise": self.compromise.units}
+
+    def _sections(self) -> list[text.Section]:
+        if not self.results:
+            return self.compromise._sections()
+        compromise = self.compromise
+        figures = {
+            "best compromise": f"{text.number(compromise.cost)} per hour, {text.number(compromise.emission)} t/h",
+            "its total cost": f"{text.number(self.total_cost)}, with emission at {text.number(self.price_penalty_factor)} per t",
+            "its MSD": text.number(self.msd),
+            "hypervolume": f"{text.number(self.hypervolume)}, up to ({', '.join(map(text.number, self.reference_point))})",
+        }
+        title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
+        return [text.Section(title, figures), text.Section("Points", self.points, 100), text.Section("Units at the compromise", compromise.units)]
+
+
+def pareto(net: Net, *, sweep: str = "weights", points: int = 31, progress: bool = False, **options: Unpack[DispatchOptions]) -> Front:
+    """Trace the trade-off between cost and emission. The net is not changed.
+
+    Args:
+        sweep: "weights" minimises w F + (1 - w) Pf E for evenly spaced w, as the paper does.
+            "caps" minimises cost under evenly spaced emission caps, which also finds the points
+            of a non-convex front that no weight reaches. "both" does both.
+        points: dispatches per sweep.
+        options: those of `dispatch`, except `objective` and `weight`.
+    """
+    faults = Faults()
+    check_choice("sweep", sweep, SWEEPS, faults)
+    check_count("points", points, 2, faults)
+    chosen = replace(Options.read(options, faults, set_here=("objective", "weight")), objective="combined")
+    return trace(prepare(net, chosen, faults), chosen, sweep, points, progress)
+
+
+def trace(task: Task, options: Options, sweep: str, points: int, progress: bool = False) -> Front:
+    factor = price_penalty_factor(task.system)
+    weights = np.linspace(0, 1, 2 if sweep == "caps" else points).tolist()
+    with progress_bar("dispatches", len(weights) + (points - 2) * (sweep != "weights"), progress) as bar:
+
+        def solved(**changes: Any) -> DispatchResult:
+            own = replace(options, **changes)
+            bar.update()
+            return solve(replace(task, blend=blend_of(own.objective, own.weight, factor), emission_cap=own.emission_cap), own)
+
+        swept = [solved(objective="combined", weight=weight) for weight in weights]
+        if sweep != "weights" and swept[0].feasible and swept[-1].feasible:
+            caps = np.linspace(swept[0].emission, swept[-1].emission, points)[1:-1]
+            swept += [solved(objective="cost", emission_cap=cap) for cap in caps.tolist()]
+    feasible = sorted((result for result in swept if result.feasible), key=lambda result: (result.cost, result.emission))
+    kept = non_dominated(_goals_of(feasible))
+    return Front(tuple(result for result, keep in zip(feasible, kept, strict=True) if keep), tuple(swept), factor)
+
+
+def satisfaction(goals: Floats, front: Floats) -> Floats:
+    """For rows of (cost, emission), the mean of their two fuzzy memberships on a front."""
+    worst, best = front.max(axis=0, initial=-np.inf), front.min(axis=0, initial=np.inf)
+    return np.divide(worst - goals, worst - best, out=np.ones_like(goals), where=worst > best).clip(0, 1).mean(axis=1)
+
+
+def _goals_of(results: "list[DispatchResult] | tuple[DispatchResult, ...]") -> Floats:
+    return np.array([(result.cost, result.emission) for result in results]).reshape(-1, 2)
+
+
+def non_dominated(goals: Floats) -> Flags:
+    """For rows by rising cost. Of points that differ only by rounding, the first is kept."""
+    cleanest_before = np.minimum.accumulate(np.append(np.inf, goals[:-1, 1]))[: len(goals)]
+    return goals[:, 1] + SAME_POINT * np.abs(goals[:, 1]) < cleanest_before

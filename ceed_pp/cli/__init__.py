@@ -1,0 +1,1 @@
+"""The ceed-pp command."""

@@ -1,0 +1,105 @@
+"""Runs a command, and turns its outcome into output and an exit status."""
+
+import ctypes
+import gc
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from ceed_pp.catalogue import bundled_cases
+from ceed_pp.cli.arguments import build_parser
+from ceed_pp.errors import InputError, InputWarning
+
+SUCCESS, BAD_INPUT, NOT_FEASIBLE, INTERRUPTED = 0, 2, 3, 130
+COMPILING = "Compiling the kernels for this machine. That happens once, and takes about half a minute."
+_STANDARD_OUTPUT = 1
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = vars(build_parser().parse_args(arguments))
+    try:
+        output, is_feasible = (_cases(given), True) if given["command"] == "cases" else _run(given)
+    except InputError as error:
+        print(f"ceed-pp: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        resuming = "; the same command resumes the study" if given["command"] == "study" else ""
+        print(f"\nceed-pp: interrupted{resuming}", file=sys.stderr)
+        return INTERRUPTED
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_OUTPUT)
+    return SUCCESS if is_feasible else NOT_FEASIBLE
+
+
+def _cases(given: dict[str, Any]) -> str:
+    about = {name: entry["about"] for name, entry in bundled_cases().items()}
+    if "json" in given:
+        return json.dumps(about, indent=1)
+    lines = [f"{name:<19}{text}" for name, text in about.items()]
+    return "\n".join([*lines, "", "Any net of pandapower.networks works too, such as case30, case118 or case1354pegase."])
+
+
+def _run(given: dict[str, Any]) -> tuple[str, bool]:
+    with _only_our_messages():
+        # The imports make millions of lasting objects, which the collector would scan again and again.
+        gc.disable()
+        try:
+            from ceed_pp.cli import commands
+        finally:
+            gc.freeze()
+            gc.enable()
+        with _announcing_compilation():
+            return getattr(commands, given["command"])(given)
+
+
+@contextmanager
+def _only_our_messages() -> Iterator[None]:
+    """Silences dependencies, native solvers too, and shows our warnings as plain lines."""
+    sys.stdout.flush()
+    kept = os.dup(_STANDARD_OUTPUT)
+    logging.disable(logging.CRITICAL)
+    with warnings.catch_warnings(), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        seen: set[str] = set()
+
+        def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+            if issubclass(category, InputWarning) and str(message) not in seen:
+                seen.add(str(message))
+                print(f"ceed-pp: warning: {message}", file=sys.stderr)
+
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        os.dup2(nowhere.fileno(), _STANDARD_OUTPUT)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            with suppress(OSError, TypeError):  # what C code has buffered must go the same way
+                ctypes.CDLL(None).fflush(None)
+            os.dup2(kept, _STANDARD_OUTPUT)
+            os.close(kept)
+            logging.disable(logging.NOTSET)
+
+
+def _announcing_compilation() -> Any:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        has_spoken = False
+
+        def on_start(self, started: Any) -> None:
+            if not self.has_spoken and started.data["dispatcher"].py_func.__module__.startswith("ceed_pp"):
+                self.has_spoken = True
+                print(COMPILING, file=sys.stderr, flush=True)
+
+        def on_end(self, ended: Any) -> None:
+            """There is nothing to say: the result follows."""
+
+    return event.install_listener("numba:compile", Announcer())

@@ -1,0 +1,118 @@
+"""Reads the dispatches that a user brings, one or many, in any of their forms."""
+
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.arrays import Floats
+from ceed_pp.data.tables import Table, TableFormat, TableSource, normalised, read_table
+from ceed_pp.errors import nearest, option_error, some_of
+from ceed_pp.model.units import Units
+
+SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
+_IDENTITY = ("et", "element", "name")
+_RESULT_COLUMNS = ("bus", "cost", "emission")  # so that a saved result's units can be read back
+_LABELS = ("dispatch", "label", "time")
+_AMBIGUOUS = -1
+
+
+class Dispatches(NamedTuple):
+    """Arrays have shape (dispatches, units), with NaN where nothing is given."""
+
+    labels: list[str] | None  # None if one dispatch was given, and not a table of them
+    set_points: dict[str, Floats]
+
+
+def unit_aliases(units: Units) -> dict[str, int]:
+    """Each unit by its name, and by its table and index, in normalised spelling."""
+    aliases: dict[str, int] = {}
+    for unit, name in enumerate(map(normalised, units.name)):
+        aliases[name] = _AMBIGUOUS if name in aliases else unit
+    aliases = {name: unit for name, unit in aliases.items() if unit != _AMBIGUOUS and name}
+    return aliases | {f"{et}_{element}": unit for unit, (et, element) in enumerate(zip(units.et, units.element, strict=True))}
+
+
+def read_dispatches(given: object, units: Units, table_format: TableFormat | None) -> Dispatches:
+    """A sequence, a 2-D array, a mapping by name, or a table with a row per unit or per dispatch."""
+    if isinstance(given, pd.Series):
+        given = given.to_numpy() if given.index.dtype.kind in "iu" else given.to_dict()
+    if isinstance(given, Mapping):
+        names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
+        given = pd.DataFrame({"name": names, "p_mw": list(given.values())})
+    if isinstance(given, str | os.PathLike) or (isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"):
+        return _from_table(given, units, table_format)
+    p_mw = as_rows("p_mw", given, units)
+    is_many = np.ndim(given) == 2  # type: ignore[arg-type]
+    return Dispatches([str(row) for row in range(len(p_mw))] if is_many else None, {"p_mw": p_mw})
+
+
+def as_rows(name: str, given: object, units: Units) -> Floats:
+    remedy = f"Give {len(units)} numbers per dispatch, in this order: {some_of(units.name, 12)}"
+    try:
+        rows = np.array(given, dtype=np.float64, ndmin=2)
+    except (TypeError, ValueError) as error:
+        raise option_error(name, "it is not a list or table of numbers", remedy) from error
+    if rows.ndim != 2 or rows.shape[1] != len(units) or not len(rows):
+        raise option_error(name, f"its shape is {np.shape(given)}, but the net has {len(units)} units", remedy)  # type: ignore[arg-type]
+    if np.isinf(rows).any():
+        raise option_error(name, "it holds an infinite value", remedy)
+    return rows
+
+
+def _from_table(source: TableSource, units: Units, table_format: TableFormat | None) -> Dispatches:
+    aliases = unit_aliases(units)
+    wide = {f"{alias}_{column}": (column, unit) for alias, unit in aliases.items() for column in SET_POINTS}
+    wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
+    known = dict.fromkeys((*wide, *SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS))
+    table = read_table(source, known, table_format, text_columns=("et", "name", *_LABELS))
+    dispatches = _one_per_unit(table, units, aliases) if "p_mw" in table else _one_per_dispatch(table, units, wide)
+    table.faults.raise_any()
+    return dispatches
+
+
+def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int]]) -> Dispatches:
+    set_points = {column: np.full((len(table), len(units)), np.nan) for column in SET_POINTS}
+    seen = set()
+    for header in table.cells:
+        if header in wide and wide[header] not in seen:
+            seen.add(wide[header])
+            column, unit = wide[header]
+            set_points[column][:, unit] = table.numbers(header)
+        elif header not in (*_LABELS, "name", *_RESULT_COLUMNS):
+            problem = "it repeats a unit" if header in wide else "it belongs in a table with a column p_mw"
+            table.faults.add(table.place, None, header, problem, "Give one column per unit, headed by its name")
+    label = next((column for column in (*_LABELS, "name") if column in table), None)
+    return Dispatches(table.texts(label) if label else [str(row) for row in range(len(table))], set_points)
+
+
+def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispatches:
+    """With a label column, the table holds several dispatches one below the other."""
+    for header in table.cells.keys() - {*SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS}:
+        table.faults.add(table.place, None, header, "a unit's column stands beside p_mw", "Give a row per unit or a column per unit")
+    label = next((column for column in _LABELS if column in table), None)
+    labels = table.texts(label) if label else [""] * len(table)
+    dispatch_of = {text: number for number, text in enumerate(dict.fromkeys(labels))}
+    if "element" in table:
+        names = [f"{et} {element:g}" for et, element in zip(table.texts("et"), table.numbers("element"), strict=True)]
+    elif "name" in table or len(table) != len(units):
+        names = table.texts("name")
+    else:
+        names = [f"{et} {element}" for et, element in zip(units.et, units.element, strict=True)]
+    values = {column: table.numbers(column) for column in SET_POINTS}
+    set_points = {column: np.full((len(dispatch_of), len(units)), np.nan) for column in SET_POINTS}
+    seen = set()
+    for row, name in enumerate(names):
+        place = dispatch_of[labels[row]], aliases.get(normalised(name), _AMBIGUOUS)
+        if place[1] == _AMBIGUOUS:
+            remedy = f"Give its name, or et and element; the nearest is {nearest(normalised(name), aliases)}"
+            table.add_fault(row, "name", f"{name!r} is not one unit of the net", remedy)
+        elif place in seen:
+            table.add_fault(row, "name", f"{name} appears twice", "Keep one row per unit")
+        else:
+            seen.add(place)
+            for column in SET_POINTS:
+                set_points[column][place] = values[column][row]
+    return Dispatches(list(dispatch_of) if label else None, set_points)

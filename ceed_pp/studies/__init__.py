@@ -1,0 +1,1 @@
+"""Many independent dispatches, on local cores or a Dask cluster, stored as they end."""

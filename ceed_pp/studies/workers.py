@@ -1,0 +1,74 @@
+"""Hands jobs to an executor: local processes, a Dask cluster, or the user's own."""
+
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, TypeVar
+
+import loky
+
+from ceed_pp.errors import option_error
+
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
+JOBS_IN_FLIGHT = 256  # keeps a cluster busy, and memory independent of the number of jobs
+IDLE_WORKER_S = 20  # so that workers leave soon after a kill of their parent
+CONNECT_TIMEOUT_S = 15
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def core_count() -> int:
+    return int(loky.cpu_count())
+
+
+@contextmanager
+def executor_for(workers: int, scheduler: str | None = None, executor: Any = None) -> Iterator[Executor | None]:
+    """None stands for this process. An executor that the user gave is left running."""
+    if executor is not None:
+        yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    elif scheduler is not None:
+        with _dask_client(scheduler) as client:
+            yield client.get_executor(pure=False)
+    elif workers == 1:
+        yield None
+    else:
+        # Unlike the standard pool, loky neither forks nor runs the user's script again.
+        pool = loky.ProcessPoolExecutor(workers, timeout=IDLE_WORKER_S, env=ONE_THREAD, initializer=_leave_ctrl_c_to_parent)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)
+
+
+def _leave_ctrl_c_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise option_error("scheduler", "Dask is not installed", "Install ceed-pp with its dask extra") from error
+    try:
+        return Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise option_error("scheduler", f"no Dask scheduler answers at {address}", "Start one with `dask scheduler`") from error
+
+
+def outcomes(executor: Executor | None, work: Callable[[Job], Outcome], jobs: Iterable[Job]) -> Iterator[Outcome]:
+    """In the order in which they end."""
+    if executor is None:
+        yield from map(work, jobs)
+        return
+    waiting, running = iter(jobs), set()
+    try:
+        while running := running | {executor.submit(work, job) for job in islice(waiting, JOBS_IN_FLIGHT - len(running))}:
+            ended, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in ended)
+    finally:
+        if not isinstance(executor, loky.ProcessPoolExecutor):  # ours is killed as a whole
+            for future in running:
+                future.cancel()

@@ -35,7 +35,7 @@ class Workspace(NamedTuple):
     step: Floats  # (nodes, 2): first the mismatch, in the end the Newton step
     row: Floats  # (longest row, 4): the Jacobian row being eliminated
     upper: Floats  # (upper entries, 4): already divided by their pivots
-    notes: Floats  # (4,): values on their way between vector and scalar code
+    notes: Floats  # (5,): values on their way between vector and scalar code
 
 
 @subkernel
@@ -184,7 +184,9 @@ def eliminate(pattern: Pattern, load_shares: Floats, work: Workspace, kept: Floa
         slot = diagonal - first
         holds_q = load(work.schedule, HOLDS_Q * nodes + at)
         inverse, scale = _inverse_pivot(load_block(work.row, slot), holds_q)
-        weakness = larger(abs(scale) * load(pattern.pivot_scale, at), weakness)
+        real, imag = load_pair(work.voltage, at)
+        squared = real * real + imag * imag  # a pivot that shrinks with its voltage is not to blame
+        weakness = larger(abs(scale) * squared * squared * load(pattern.pivot_scale, at), weakness)
         store(work.step, at, _applied(inverse, remainder))
         if len(kept):
             store(work.row, slot, inverse)

@@ -21,7 +21,7 @@ FROM_BASE_FACTORS = 1  # the same, and the first step takes the Jacobian that wa
 FROM_OWN = 2  # the row's own voltages in `Flows`, unless they are NaN
 KEEP_FACTORS = 3  # no solve: factorise at the shared voltages, for FROM_BASE_FACTORS
 
-MISMATCH, MOVING, WEAKNESS, LOSS = range(4)  # rows of Workspace.notes
+MISMATCH, FIRST_MISMATCH, MOVING, WEAKNESS, LOSS = range(5)  # rows of Workspace.notes
 
 
 class Setup(NamedTuple):
@@ -78,34 +78,45 @@ def _load_voltages(
 
 
 @subkernel
+def _review(setup: Setup, iteration: int, flows: Flows, rows: Ints, notes: Floats) -> bool:
+    """End the lanes that have converged or are hopeless. Returns whether any moves on."""
+    any_moves = False
+    for lane in range(len(rows)):
+        if notes[MOVING, lane]:
+            row, mismatch = rows[lane], notes[MISMATCH, lane]
+            flows.iterations[row] = iteration
+            if iteration == 0:
+                flows.status[row], notes[FIRST_MISMATCH, lane] = DIVERGED, mismatch
+            if mismatch < setup.tolerance_pu:
+                flows.status[row] = CONVERGED
+            moves = setup.tolerance_pu <= mismatch < HOPELESS_MISMATCH_PU and iteration < setup.max_iterations
+            notes[MOVING, lane] = moves
+            any_moves |= moves
+    return any_moves
+
+
+@subkernel
+def _blame_pivots(flows: Flows, rows: Ints, notes: Floats) -> None:
+    """A flow that has run away already has wild pivots, but pivoting would not save it."""
+    for lane in range(len(rows)):
+        is_on_track = notes[MOVING, lane] and notes[MISMATCH, lane] <= notes[FIRST_MISMATCH, lane]
+        if is_on_track and notes[WEAKNESS, lane] > WEAKEST_SOUND_PIVOT:
+            flows.status[rows[lane]] = WEAK_PIVOT
+
+
+@subkernel
 def _iterate(
     pattern: Pattern, setup: Setup, start: int, flows: Flows, rows: Ints, work: Workspace
 ) -> None:
     """Step until every lane has ended. A lane that has ended keeps its voltages exactly."""
     notes = work.notes
     for lane in range(LANES):
-        notes[MOVING, lane], notes[WEAKNESS, lane] = lane < len(rows), 0.0
+        notes[MOVING, lane] = lane < len(rows)
     kept = setup.lower[: len(setup.lower) if start == KEEP_FACTORS else 0]
     for iteration in range(setup.max_iterations + 1):
         newton.measure_power(pattern, work)
         store(notes, MISMATCH, newton.measure_mismatch(pattern, setup.load_shares, work))
-        moving = start == KEEP_FACTORS and iteration == 0
-        for lane in range(len(rows)):
-            if notes[MOVING, lane]:
-                row, mismatch = rows[lane], notes[MISMATCH, lane]
-                flows.iterations[row] = iteration
-                if mismatch < setup.tolerance_pu:
-                    flows.status[row], notes[MOVING, lane] = CONVERGED, 0.0
-                    continue
-                if iteration == 0:
-                    flows.status[row] = DIVERGED
-                if notes[WEAKNESS, lane] > WEAKEST_SOUND_PIVOT:
-                    flows.status[row] = WEAK_PIVOT
-                if mismatch < HOPELESS_MISMATCH_PU and iteration < setup.max_iterations:
-                    moving = True
-                else:
-                    notes[MOVING, lane] = 0.0
-        if not moving:
+        if not _review(setup, iteration, flows, rows, notes) and start != KEEP_FACTORS:
             return
         if start == FROM_BASE_FACTORS and iteration == 0:
             newton.substitute_forward(pattern, setup.lower, work)
@@ -114,6 +125,7 @@ def _iterate(
             store(notes, WEAKNESS, newton.eliminate(pattern, setup.load_shares, work, kept))
             if start == KEEP_FACTORS:
                 return
+            _blame_pivots(flows, rows, notes)
             newton.take_step(pattern, work.upper, work, load(notes, MOVING))
 
 

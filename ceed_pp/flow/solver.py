@@ -67,7 +67,7 @@ class FlowSolver:
             step=lane_array(nodes, 2),
             row=lane_array(int(np.diff(self.pattern.row_start).max(initial=0)), 4),
             upper=lane_array(len(self.pattern.upper_column), 4),
-            notes=lane_array(4),
+            notes=lane_array(5),
         )
 
     def new_flows(self, rows: int) -> Flows:

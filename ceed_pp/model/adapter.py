@@ -4,6 +4,8 @@ The model is built without solving it, so a net whose stored point diverges can 
 """
 
 import copy
+import pickle
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -34,9 +36,39 @@ MODEL_OPTIONS = {
 }
 LOAD_SHARE_COLUMNS = [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]
 
+# pandapower takes longer to build a small model than the swarm takes to search it, and users
+# dispatch one net many times. So the last few models are kept, each with the data it came from.
+_recent: deque[tuple[bytes, Grid]] = deque(maxlen=3)
+
 
 def read_grid(net: Net, enforce_q_lims: bool = False) -> Grid:
     """The model of a net that has passed `check_grid`. The net is not changed."""
+    if net.get("user_pf_options", {}).get("enforce_p_lims"):
+        warn("the stored option enforce_p_lims is not applied: powers are taken as given")
+    content = _content(net, enforce_q_lims)
+    grid = next((grid for known, grid in list(_recent) if known == content), None)
+    if grid is None:
+        grid = _build_grid(net, enforce_q_lims)
+        if content is not None:
+            _recent.appendleft((content, grid))
+    _warn_of_unsupplied(net, grid)
+    return grid
+
+
+def _content(net: Net, enforce_q_lims: bool) -> bytes | None:
+    """All that the model can depend on, byte for byte; None if the net holds odd objects."""
+    data = {
+        name: value
+        for name, value in net.items()
+        if not name.startswith(("_", "res_", "std_types")) and not (isinstance(value, pd.DataFrame) and not len(value.index))
+    }
+    try:
+        return pickle.dumps((data, enforce_q_lims))
+    except Exception:  # a user's own objects can fail in any way, and only cost the shortcut
+        return None
+
+
+def _build_grid(net: Net, enforce_q_lims: bool) -> Grid:
     scratch = _scratch_copy(net)
     try:
         _set_options(scratch, enforce_q_lims)
@@ -55,7 +87,6 @@ def read_grid(net: Net, enforce_q_lims: bool = False) -> Grid:
         remedy = "Run pandapower.diagnostic on it to find the element"
         raise InputError(Fault("net", None, None, problem, remedy)) from error
     _check_admittances(grid.ends)
-    _warn_of_unsupplied(net, grid)
     return grid
 
 
@@ -70,8 +101,6 @@ def _scratch_copy(net: Net) -> Net:
 
 def _set_options(scratch: Net, enforce_q_lims: bool) -> None:
     stored = scratch.get("user_pf_options", {})
-    if stored.get("enforce_p_lims"):
-        warn("the stored option enforce_p_lims is not applied: powers are taken as given")
     _init_runpp_options(
         scratch,
         algorithm="nr",
@@ -112,14 +141,14 @@ def _assemble(
     return Grid(
         base_mva=base_mva,
         admittance=sparse.csr_array((entries, (rows, columns)), shape=(len(bus), len(bus))),
-        bus_index=net.bus.index.to_numpy(np.int64),
-        bus_node=node_of_label[net.bus.index.to_numpy(np.int64)],
+        bus_index=net.bus.index.to_numpy(np.int64, copy=True),
+        bus_node=node_of_label[net.bus.index.to_numpy(np.int64, copy=True)],
         demand_mva=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
         load_shares=bus[:, LOAD_SHARE_COLUMNS],
         regulators=_regulators(net, scratch, whole, node_of_label, gen_vm_pu),
         ends=ends,
         elements={et: _elements(net, scratch, et, node_of_label) for et in UNIT_TABLES},
-        branch_index={et: net[et].index.to_numpy(np.int64) for et in ("line", "trafo", "trafo3w")},
+        branch_index={et: net[et].index.to_numpy(np.int64, copy=True) for et in ("line", "trafo", "trafo3w")},
         dc_susceptance=np.abs(ends.far_admittance[: len(branch)]) * np.where(reactance < 0, -1, 1),
         shift_rad=np.radians(branch[:, idx_brch.SHIFT]),
     )
@@ -163,8 +192,8 @@ def _elements(net: Net, scratch: Net, et: str, node_of_label: Ints) -> Elements:
     table = net[et]
     active = scratch._is_elements[et][: len(table)]
     return Elements(
-        index=table.index.to_numpy(np.int64),
-        node=np.where(active, node_of_label[table["bus"].to_numpy(np.int64)], NO_NODE),
+        index=table.index.to_numpy(np.int64, copy=True),
+        node=np.where(active, node_of_label[table["bus"].to_numpy(np.int64, copy=True)], NO_NODE),
         scaling=numbers(table, "scaling", 1.0),
         p_mw=numbers(table, "p_mw", 0.0),
         q_mvar=numbers(table, "q_mvar", 0.0),

@@ -1,5 +1,6 @@
 """Columns of a net's tables as arrays, whatever dtype they have and even if they are absent."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,7 +21,8 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     if cells.dtype.kind not in "fiub":
         cells = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
     values = cells.astype(np.float64)
-    values[np.isnan(values)] = default
+    if not math.isnan(default):
+        values[np.isnan(values)] = default
     return values
 
 

@@ -13,8 +13,7 @@ import numpy as np
 
 from ceed_pp.arrays import Floats, Ints
 
-WORK = 8_000_000  # sums tried in one pass; it sets how finely partial sums are told apart
-BUCKET_RANGE = (200, 20_000)
+BUCKET_RANGE = (100, 20_000)
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,14 @@ class _Sums(NamedTuple):
     choice: Ints = np.zeros(0, dtype=np.int64)
 
 
-def best_combinations(items: list[Item], target: float, most_regret: float, per_item: int) -> list[tuple[float, Floats]]:
-    """(regret, outputs) with `sum(weight * output) == target`, best first."""
+def best_combinations(items: list[Item], target: float, most_regret: float, per_item: int, work: int) -> list[tuple[float, Floats]]:
+    """(regret, outputs) with `sum(weight * output) == target`, best first.
+
+    `work` is about how many sums are tried. It sets how finely partial sums are told apart.
+    """
     ends = np.sort([item.weight * item.span_mw for item in items], axis=1)
     passes = sum(len(item.points_mw) for item in items) * max(np.log2(len(items)), 1)
-    buckets = int(np.clip(WORK / passes, *BUCKET_RANGE))
+    buckets = int(np.clip(work / passes, *BUCKET_RANGE))
 
     def extended(sums: _Sums, added: range, still_open: range) -> _Sums:
         reach = ends[added].sum(axis=0) + ends[still_open].sum(axis=0)

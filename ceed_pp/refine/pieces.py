@@ -8,6 +8,8 @@ import numpy as np
 from ceed_pp.arrays import Flags, Floats
 from ceed_pp.search.task import Task
 
+AT_EDGE_MW = 1e-4
+
 
 def allowed_pieces(task: Task, unit: int, window_mw: Floats, corners_mw: Floats) -> Floats:
     """Shape (pieces, 2): the window without the unit's zones, cut at `corners_mw`.

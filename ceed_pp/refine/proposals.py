@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ceed_pp.arrays import Floats
+from ceed_pp.arrays import Floats, Ints
 from ceed_pp.objectives.curves import CURVATURE, VALUE
 from ceed_pp.refine.knapsack import Item, best_combinations
 from ceed_pp.refine.local import Solution
-from ceed_pp.refine.pieces import allowed_pieces, corners_mw
+from ceed_pp.refine.pieces import AT_EDGE_MW, allowed_pieces, corners_mw
 from ceed_pp.search.judge import Judge
 
 SAMPLES = 400  # per unit
@@ -18,6 +18,11 @@ MOST_INNER_POINTS = 24  # of those, how many in convex stretches enter the dynam
 PROBE_MW = 1e-4  # of the base power
 LEAST_WEIGHT = 0.05
 BALANCE_SLACK_MW = 1e-7
+EXACT_WORK, SHAKEN_WORK = 8_000_000, 50_000
+PER_CLOSING_UNIT = 3
+SHAKE = 0.1  # errors are between this share of a unit's ripple and all of it
+
+Regret = Callable[[Floats], Floats]
 
 
 class _Profile(NamedTuple):
@@ -30,33 +35,63 @@ class _Profile(NamedTuple):
     value_at: Callable[[Floats], Floats]
 
 
-def propose(judge: Judge, around: Solution, incumbent_mw: Floats | None, margin: float, per_unit: int) -> list[Floats]:
-    """Outputs of all units, most promising first.
+class Proposer:
+    """The dynamic programmes of all islands, around one solution."""
 
-    Those that the model puts more than `margin` above the incumbent are left out.
-    """
-    system = judge.task.system
-    here_mw, weight, surplus_mw = _linear_balance(judge, around)
-    price = around.unit_price if around.point.is_optimal and not around.problem.formulation.elastic else 0 * weight
-    blend = np.array(judge.task.blend) + [0.0, around.emission_price * around.point.is_optimal]
-    is_free = system.units.window_mw[:, 0] < system.units.window_mw[:, 1]
-    ranked = []
-    for island in np.unique(system.unit_island[is_free]):
-        units = np.flatnonzero(is_free & (system.unit_island == island))
-        # What a price holds beyond the island's common one is congestion, which a unit earns.
-        congestion = price[units] - np.median(price[units] / weight[units]) * weight[units]
-        profiles = [_profile(judge, unit, blend, earned, here_mw[unit]) for unit, earned in zip(units, congestion, strict=True)]
-        target = weight[units] @ here_mw[units] - surplus_mw[island]
-        regrets = _regrets(profiles, weight[units], target)
-        most_regret = np.inf
-        if incumbent_mw is not None:
-            most_regret = sum(regret(incumbent_mw[[unit]])[0] for unit, regret in zip(units, regrets, strict=True)) + margin
-        items = [_item(*each, most_regret) for each in zip(profiles, weight[units], regrets, strict=True)]
-        for rank, (_, outputs) in enumerate(best_combinations(items, target, most_regret, per_unit)):
-            p_mw = (here_mw if incumbent_mw is None else incumbent_mw).copy()
-            p_mw[units] = outputs
-            ranked.append((rank, island, p_mw))
-    return [p_mw for _, _, p_mw in sorted(ranked, key=lambda entry: entry[:2])]
+    def __init__(self, judge: Judge, around: Solution) -> None:
+        system = judge.task.system
+        self._here_mw, weight, surplus_mw = _linear_balance(judge, around)
+        is_priced = around.point.is_optimal and not around.problem.formulation.elastic
+        price = around.unit_price if is_priced else 0 * weight
+        blend = np.array(judge.task.blend) + [0.0, around.emission_price if is_priced else 0.0]
+        is_free = system.units.window_mw[:, 0] < system.units.window_mw[:, 1]
+        self._islands = []
+        for island in np.unique(system.unit_island[is_free]):
+            units = np.flatnonzero(is_free & (system.unit_island == island))
+            # What a price holds beyond the island's common one is congestion, which a unit earns.
+            congestion = price[units] - np.median(price[units] / weight[units]) * weight[units]
+            profiles = [_profile(judge, unit, blend, earned, self._here_mw[unit]) for unit, earned in zip(units, congestion, strict=True)]
+            target = weight[units] @ self._here_mw[units] - surplus_mw[island]
+            self._islands.append(_Island(units, weight[units], target, profiles, _regrets(profiles, weight[units], target)))
+
+    def best(self, incumbent_mw: Floats | None, margin: float) -> list[Floats]:
+        """The outputs that the model likes best, but none more than `margin` above the incumbent."""
+        ranked = []
+        for island in self._islands:
+            most_regret = np.inf
+            if incumbent_mw is not None:
+                most_regret = margin + sum(regret(incumbent_mw[[unit]])[0] for unit, regret in zip(island.units, island.regrets, strict=True))
+            base_mw = self._here_mw if incumbent_mw is None else incumbent_mw
+            ranked += list(enumerate(island.solve(island.regrets, most_regret, EXACT_WORK, base_mw)))
+        return [p_mw for _, p_mw in sorted(ranked, key=lambda entry: entry[0])]
+
+    def shaken(self, rng: np.random.Generator) -> list[Floats]:
+        """The best outputs of a model with random errors, since the model has real ones too."""
+        island, strength = self._islands[rng.integers(len(self._islands))], SHAKE ** rng.random()
+        regrets = [_shake(*each, strength, rng) for each in zip(island.profiles, island.regrets, strict=True)]
+        return island.solve(regrets, np.inf, SHAKEN_WORK, self._here_mw)
+
+
+class _Island(NamedTuple):
+    units: Ints
+    weight: Floats
+    target: float
+    profiles: list[_Profile]
+    regrets: list[Regret]
+
+    def solve(self, regrets: list[Regret], most_regret: float, work: int, base_mw: Floats) -> list[Floats]:
+        items = [_item(*each, most_regret) for each in zip(self.profiles, self.weight, regrets, strict=True)]
+        proposals = []
+        for _, outputs in best_combinations(items, self.target, most_regret, PER_CLOSING_UNIT, work):
+            proposals.append(base_mw.copy())
+            proposals[-1][self.units] = outputs
+        return proposals
+
+
+def _shake(profile: _Profile, regret: Regret, strength: float, rng: np.random.Generator) -> Regret:
+    corners = profile.samples_mw[profile.is_corner]
+    errors = strength * np.quantile(regret(profile.samples_mw), 0.25) * rng.exponential(size=len(corners))
+    return lambda p_mw: regret(p_mw) + np.interp(p_mw, corners, errors)
 
 
 def _linear_balance(judge: Judge, around: Solution) -> tuple[Floats, Floats, Floats]:
@@ -85,10 +120,13 @@ def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: flo
     samples_mw = np.unique(np.concatenate([pieces.ravel(), np.linspace(*window_mw, SAMPLES), [here_mw]]))
     samples_mw = samples_mw[np.isfinite(value_at(samples_mw))]
     is_convex = curves.terms(unit, samples_mw)[:, :, CURVATURE] @ blend > 0
-    return _Profile(samples_mw, value_at(samples_mw), np.isin(samples_mw, pieces), is_convex, value_at)
+    # A network limit can hold a unit between corners, so where it stands now counts as one.
+    is_held = task.network_limits and np.abs(pieces - here_mw).min() > AT_EDGE_MW
+    is_corner = np.isin(samples_mw, pieces) | ((samples_mw == here_mw) & is_held)
+    return _Profile(samples_mw, value_at(samples_mw), is_corner, is_convex, value_at)
 
 
-def _regrets(profiles: list[_Profile], weight: Floats, target: float) -> list[Callable[[Floats], Floats]]:
+def _regrets(profiles: list[_Profile], weight: Floats, target: float) -> list[Regret]:
     """Any price of the balance gives the same optimum; the one of the Lagrangian dual prunes most."""
     values = np.concatenate([profile.values for profile in profiles])
     shares = np.concatenate([each * profile.samples_mw for each, profile in zip(weight, profiles, strict=True)])
@@ -103,13 +141,13 @@ def _regrets(profiles: list[_Profile], weight: Floats, target: float) -> list[Ca
         lambda share: -floors(share * steepest).sum() - share * steepest * target, bounds=(-1, 1), options={"xatol": 1e-7}
     ).x
 
-    def regret_of(profile: _Profile, share: float, floor: float) -> Callable[[Floats], Floats]:
+    def regret_of(profile: _Profile, share: float, floor: float) -> Regret:
         return lambda p_mw: profile.value_at(p_mw) - price * share * p_mw - floor
 
     return [regret_of(*each) for each in zip(profiles, weight, floors(price), strict=True)]
 
 
-def _item(profile: _Profile, weight: float, regret: Callable[[Floats], Floats], most_regret: float) -> Item:
+def _item(profile: _Profile, weight: float, regret: Regret, most_regret: float) -> Item:
     regrets = regret(profile.samples_mw)
     is_kept = profile.is_corner & (regrets <= most_regret)
     inner = np.flatnonzero(profile.is_convex & ~profile.is_corner & (regrets <= most_regret))

@@ -1,23 +1,31 @@
 """From the swarm's best candidate to the best local optimum that can be found."""
 
 from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from ceed_pp.arrays import Floats
 from ceed_pp.objectives.curves import SLOPE
 from ceed_pp.refine.local import Solution, solve_locally
-from ceed_pp.refine.pieces import Pieces
-from ceed_pp.refine.proposals import propose
+from ceed_pp.refine.pieces import AT_EDGE_MW, Pieces
+from ceed_pp.refine.proposals import Proposer
 from ceed_pp.search.judge import Candidate, Judge
 
 MOST_ROUNDS = 12
 MOST_CORNER_CROSSINGS = 6
-AT_EDGE_MW = 1e-4
 SAME_OBJECTIVE = 1e-9  # relative
-# Proposals polished per round, and how far above the best they may seem, as a share of it.
-# The model behind them is exact without losses, and roughest with network limits.
-BREADTH = {"none": (6, 1e-5), "kron": (8, 5e-4), "ac": (20, 2e-2)}
+
+
+class Effort(NamedTuple):
+    best: int  # proposals of the model that are polished in a round
+    margin: float  # how far above the best so far they may seem, as a share of it
+    shaken: int  # further ones, from a model with random errors
+
+
+# The model is exact without losses, and roughest with network limits or an emission cap.
+EFFORT = {"none": Effort(6, 1e-5, 0), "kron": Effort(8, 5e-4, 4), "ac": Effort(8, 2e-2, 24)}
 
 
 def refine(judge: Judge, start: Candidate) -> tuple[Candidate, Solution | None]:
@@ -37,6 +45,7 @@ class _Refinement:
     best: Candidate
     settled: Solution | None = None
     _tried: set[bytes] = field(default_factory=set)
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     def run(self) -> None:
         task = self.judge.task
@@ -69,28 +78,36 @@ class _Refinement:
             nearest = solution = self._note(solve_locally(self.judge, origin, box_mw, elastic=True))
             if nearest.candidate.violation < 1e-6:
                 solution = self._polish(nearest.candidate, box_mw, stay_nearby=True)
-            elif nearest.point.is_optimal and np.isfinite(nearest.candidate.violation):
+            elif nearest.candidate.violation < origin.violation or nearest.point.is_optimal:
                 break
         return solution
 
     def _explore(self, around: Solution) -> None:
-        task, count = self.judge.task, self.judge.task.layout.q
-        breadth, margin = BREADTH[task.losses]
-        incumbent_mw = self.best.state[:count] if self.best.violation == 0 else None
-        for p_mw in propose(self.judge, around, incumbent_mw, margin * abs(self.best.objective), breadth):
-            box_mw = self.pieces.box_around(p_mw)
-            # Within concave pieces, which ends the units stand at decides the local optimum.
-            key = box_mw.tobytes() + (np.abs(box_mw - p_mw[:, None]) < AT_EDGE_MW)[self.pieces.is_rugged].tobytes()
-            if key not in self._tried:
-                self._tried.add(key)
-                state = around.candidate.state.copy()
-                state[:count] = p_mw
-                start = self.judge.as_given(state[None], around.candidate.voltage).candidate(0)
-                if np.isfinite(start.violation):
-                    self.best = min(self.best, start, key=lambda candidate: candidate.rank)
-                    self._polish(start, box_mw, stay_nearby=True)
-                if not (breadth := breadth - 1):
-                    return
+        task, proposer = self.judge.task, Proposer(self.judge, around)
+        effort = EFFORT[task.losses]
+        incumbent_mw = self.best.state[: task.layout.q] if self.best.violation == 0 else None
+        self._try_new(proposer.best(incumbent_mw, effort.margin * abs(self.best.objective)), effort.best, around)
+        for _ in range(effort.shaken if task.emission_cap is None else EFFORT["ac"].shaken):
+            self._try_new(proposer.shaken(self._rng), 1, around)
+
+    def _try_new(self, proposals: list[Floats], count: int, around: Solution) -> None:
+        """Polish the first `count` proposals that are unlike all before."""
+        for p_mw in islice(filter(self._is_new, proposals), count):
+            state = around.candidate.state.copy()
+            state[: len(p_mw)] = p_mw
+            start = self.judge.as_given(state[None], around.candidate.voltage).candidate(0)
+            if np.isfinite(start.violation):
+                self.best = min(self.best, start, key=lambda candidate: candidate.rank)
+                self._polish(start, self.pieces.box_around(p_mw), stay_nearby=True)
+
+    def _is_new(self, p_mw: Floats) -> bool:
+        """Starts are alike if each rugged unit is nearest to the same end or middle of a piece."""
+        low, high = self.pieces.box_around(p_mw)[self.pieces.is_rugged].clip(-1e12, 1e12).T
+        marks = np.array([low, (low + high) / 2, high])
+        key = np.choose(np.abs(marks - p_mw[self.pieces.is_rugged]).argmin(axis=0), marks).tobytes()
+        is_new = key not in self._tried
+        self._tried.add(key)
+        return is_new
 
     def _polish(self, start: Candidate, box_mw: Floats, stay_nearby: bool) -> Solution:
         """Solve within the box, and go on across each corner beyond which the objective falls."""

@@ -10,9 +10,10 @@ import unopy
 from ceed_pp.arrays import Floats
 from ceed_pp.refine.smooth import SmoothProblem
 
+# A feasible program takes 10 to 50 iterations. An elastic one is the last resort, so it gets longer.
+MOST_ITERATIONS, ELASTIC_ITERATIONS = 100, 300
 OPTIONS = {
     "logger": "SILENT",
-    "max_iterations": 250,
     "primal_tolerance": 1e-9,
     "dual_tolerance": 1e-8,
     "bound_relaxation_factor": 0.0,
@@ -62,6 +63,7 @@ def minimise(problem: SmoothProblem, stay_nearby: bool) -> Point:
 
     solver = unopy.UnoSolver()
     solver.set_preset("ipopt")
+    solver.set_option("max_iterations", ELASTIC_ITERATIONS if problem.formulation.elastic else MOST_ITERATIONS)
     for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):

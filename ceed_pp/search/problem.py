@@ -10,6 +10,7 @@ from ceed_pp.arrays import Floats
 from ceed_pp.errors import option_error
 from ceed_pp.search.judge import Candidate, Judge, Population
 from ceed_pp.search.repair import Space
+from ceed_pp.search.scoring import read_back
 from ceed_pp.search.task import Task
 
 LIKELY_BAND_PU = (0.8, 1.2)
@@ -38,6 +39,7 @@ class Problem:
         self._population: Population | None = None
         self._best: Candidate | None = None
         self._history: list[float] = []
+        self._lacks_emission = bool(judge.task.system.units.lacks_emission.any())
         self.dimension = len(self._space.column)
         self.evaluations = 0
         self.best_position = np.zeros(self.dimension)
@@ -55,7 +57,7 @@ class Problem:
             if task.solver.base_converged:
                 reference = np.flatnonzero(task.system.is_reference)
                 stored[reference] = task.solver.base_regulator_powers()[0][reference]
-            positions[0] = self._positions(stored)
+            positions[0] = ((stored[self._space.column] - self._space.low) / self._space.span).clip(0, 1)
         return positions
 
     def evaluate(self, positions: ArrayLike) -> Scores:
@@ -68,21 +70,16 @@ class Problem:
             self._population = self._judge.new_population(len(points))
         population, layout = self._population, self._judge.task.layout
         self._judge.repair(self._space, points, self._rng.random(len(points)), population)
-        repaired = self._positions(population.states)
-
-        leader = np.lexsort((population.objective, population.violation))[0]
-        if self._best is None or (population.violation[leader], population.objective[leader]) < self._best.rank:
+        repaired, figures = np.empty_like(points), np.empty((4, len(points)))
+        objective, violation = population.objective, population.violation
+        leader = read_back(self._space, layout, population.states, objective, violation, repaired, figures)
+        if self._best is None or (violation[leader], objective[leader]) < self._best.rank:
             self._best, self.best_position = population.candidate(leader), repaired[leader].copy()
         self._history.append(self._best.objective)
         self.evaluations += len(points)
-        cost, emission = population.states[:, layout.cost : layout.size].T.copy()
-        if self._judge.task.system.units.lacks_emission.any():
-            emission[:] = np.nan
-        return Scores(repaired, population.objective.copy(), population.violation.copy(), cost, emission)
-
-    def _positions(self, states: Floats) -> Floats:
-        space = self._space
-        return ((states.take(space.column, axis=-1) - space.low) / space.span).clip(0.0, 1.0)
+        if self._lacks_emission:
+            figures[3] = np.nan
+        return Scores(repaired, figures[0], figures[1], figures[2], figures[3])
 
 
 @runtime_checkable

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel
+from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel, subkernel
 from ceed_pp.model.limits import Bounds, Layout
 from ceed_pp.objectives.blend import Blend
 from ceed_pp.objectives.curves import Curves, cost_terms, emission_terms
-from ceed_pp.search.repair import Fleet, formula_loss_mw, supply_mw
+from ceed_pp.search.repair import Fleet, Space, formula_loss_mw, supply_mw
 from ceed_pp.search.task import LossFormula
 
 
@@ -87,3 +87,23 @@ def score(
         violation[row] = total
         if np.isnan(state[layout.loss]):
             objective[row] = violation[row] = np.inf
+
+
+@subkernel
+def outranks(violation: float, objective: float, other_violation: float, other_objective: float) -> bool:
+    return violation < other_violation or (violation == other_violation and objective < other_objective)
+
+
+@kernel
+def read_back(space: Space, layout: Layout, states: Floats, objective: Floats, violation: Floats, positions: Floats, figures: Floats) -> int:
+    """Fill in each state's position, and its objective, violation, cost and emission. Returns the best row."""
+    leader = 0
+    for row in range(len(states)):
+        for axis in range(len(space.column)):
+            fraction = (states[row, space.column[axis]] - space.low[axis]) / space.span[axis]
+            positions[row, axis] = min(max(fraction, 0.0), 1.0)
+        figures[0, row], figures[1, row] = objective[row], violation[row]
+        figures[2, row], figures[3, row] = states[row, layout.cost], states[row, layout.emission]
+        if outranks(violation[row], objective[row], violation[leader], objective[leader]):
+            leader = row
+    return leader

@@ -10,6 +10,7 @@ from ceed_pp.arrays import Floats, kernel, subkernel
 from ceed_pp.errors import Faults
 from ceed_pp.option_checks import check_count, check_number
 from ceed_pp.search.problem import Scores
+from ceed_pp.search.scoring import outranks
 
 LAST_ATTRACTING_SHARE = 0.02
 SOFTENING = 1e-12  # keeps the pull between agents in one place finite
@@ -45,11 +46,6 @@ class Memory(NamedTuple):
     @classmethod
     def of(cls, scores: Scores) -> "Memory":
         return cls(scores.positions.copy(), scores.objective.copy(), scores.violation.copy())
-
-
-@subkernel
-def outranks(violation: float, objective: float, other_violation: float, other_objective: float) -> bool:
-    return violation < other_violation or (violation == other_violation and objective < other_objective)
 
 
 @kernel

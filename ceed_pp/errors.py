@@ -83,8 +83,9 @@ def warn(message: str) -> None:
 
 def nearest(name: object, known: Iterable[str], likeness: float = 0.0) -> str | None:
     """The known name most like `name`, if any reaches `likeness` (0 to 1)."""
-    matches = difflib.get_close_matches(str(name).lower(), list(known), n=1, cutoff=likeness)
-    return matches[0] if matches else None
+    spelt = {each.lower(): each for each in known}
+    matches = difflib.get_close_matches(str(name).lower(), spelt, n=1, cutoff=likeness)
+    return spelt[matches[0]] if matches else None
 
 
 def some_of(things: Iterable[object], most: int = 6) -> str:

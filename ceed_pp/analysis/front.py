@@ -106,9 +106,12 @@ class Front(storage.Saveable, text.Readable):
     def _tables(self) -> dict[str, pd.DataFrame]:
         units = self.compromise.units
         keys = zip(units["et"], units["element"], strict=True)
-        names = [f"{name}.p_mw" for name in text.distinct_names(units["name"], keys)]
-        outputs = pd.DataFrame([result.units["p_mw"].to_numpy() for result in self.results], columns=names)
-        return {"points": self.points.join(outputs), "compromise": self.compromise.units}
+        names = text.distinct_names(units["name"], keys)
+        set_points = [
+            pd.DataFrame([result.units[column].to_numpy() for result in self.results], columns=[f"{name}.{column}" for name in names])
+            for column in (("p_mw", "q_mvar", "vm_pu") if self.compromise.losses == "ac" else ("p_mw",))
+        ]
+        return {"points": self.points.join(set_points), "compromise": units}
 
     def _sections(self) -> list[text.Section]:
         if not self.results:

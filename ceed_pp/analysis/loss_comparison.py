@@ -176,7 +176,9 @@ class LossComparison(storage.Saveable, text.Readable):
             else f"{model}: its dispatch has no load flow"
             for model, row in others.iterrows()
         ]
-        title = f"{others['feasible'].sum()} of {len(others)} simpler loss models give a dispatch that is feasible in the AC network"
+        worst = others["slack_extra_mw"].drop("none").abs().max()
+        breaching = (others["breached_limits"] > 0).sum()
+        title = f"Kron's formula misses the true loss of its dispatch by up to {worst:.3f} MW; {breaching} of {len(others)} models' dispatches breach limits"
         drawn = f"{len(self.samples)} sampled dispatches" + (f" ({self.diverged_samples} more have no load flow)" if self.diverged_samples else "")
         return [
             text.Section(title, findings),

@@ -98,8 +98,7 @@ def _pandapower_net(name: str) -> Net:
         if maker.__module__.startswith("pandapower.networks") and not own_name.startswith("_") and _needs_no_argument(maker)
     }
     if name not in makers:
-        known = {known.lower(): known for known in (*bundled_cases(), *makers)}
-        remedy = f"Did you mean {known[nearest(name, known) or 'ieee30']}? `ceed-pp cases` lists the bundled ones"
+        remedy = f"Did you mean {nearest(name, (*bundled_cases(), *makers))}? `ceed-pp cases` lists the bundled ones"
         raise option_error("case", f"{name!r} is no bundled case, pandapower net or file", remedy)
     net = makers[name]()
     check_is_net(net)

@@ -14,7 +14,8 @@ from ceed_pp.model.units import Units
 
 SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
 _IDENTITY = ("et", "element", "name")
-_RESULT_COLUMNS = ("bus", "cost", "emission")  # so that a saved result's units can be read back
+# Saved results and fronts can be read back; their figures are worked out anew.
+_RESULT_COLUMNS = ("bus", "cost", "emission", "loss_mw", "total_cost", "satisfaction", "weight", "emission_cap")
 _LABELS = ("dispatch", "label", "time")
 _AMBIGUOUS = -1
 

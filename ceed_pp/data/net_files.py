@@ -20,7 +20,7 @@ ALLOWED = re.compile(
     r"|pandas(\.core\.(frame|series|indexes\.\w+))? (DataFrame|Series|Index|RangeIndex|Int64Index)"
     r"|numpy (array|bool_?|u?int(8|16|32|64|c)?|float(16|32|64)|complex(64|128))"
     r"|builtins (tuple|set|frozenset|complex)"
-    r"|pandapower\.(control|timeseries|protection)(\.[a-z]\w*)+ [A-Z]\w*"
+    r"|pandapower\.(control|timeseries|protection)(\.[A-Za-z]\w*)+ [A-Z]\w*"
     r"|networkx MultiGraph|geopandas\.geodataframe GeoDataFrame|shapely \w+"
 )
 # Any other key beside a table would be passed to pandas.read_json as an argument.

@@ -83,8 +83,7 @@ class Table:
 
     def texts(self, column: str) -> list[str]:
         cells = self.cells.get(column, [""] * len(self))
-        texts = [str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell) for cell in cells]
-        return [as_plain_text(text) for text in texts]
+        return [str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell) for cell in cells]
 
 
 def read_table(
@@ -121,7 +120,8 @@ def read_table(
         elif name in cells:
             faults.add(sheet.place, header_line, str(header), "the column appears twice", "Keep one of them")
         elif is_known(name):
-            cells[name] = column
+            is_csv_text = sheet.delimiter and name in text_columns
+            cells[name] = [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
         elif name != IGNORE:
             remedy = f"Rename it, or map it to that name or to {IGNORE!r}"
             message = explain(name) or (f"the column is unknown; the nearest known one is {nearest(name, known)}", remedy)

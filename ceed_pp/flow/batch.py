@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from ceed_pp import sizes
 from ceed_pp.arrays import Floats
-from ceed_pp.errors import Faults, option_fault, some_of
+from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, option_fault, some_of
 from ceed_pp.flow.batch_result import BatchResult
 from ceed_pp.flow.outer_loops import OuterLoops, slack_shares
 from ceed_pp.flow.rows import Flows
@@ -71,7 +71,9 @@ class BatchPowerFlow:
             is_reference = grid.regulators.node == grid.regulators.node[is_reference].min()
             is_reference &= grid.regulators.is_slack
         tolerance_pu = tolerance_pu and tolerance_pu * net.sn_mva / grid.base_mva
-        self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations)
+        # The last corrections of a distributed slack are below the tolerance at every single node.
+        min_iterations = int(distributed_slack)
+        self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations, min_iterations)
         self._is_scheduled = ~grid.regulators.is_slack | bool(distributed_slack)
         self._schedule = stored_schedule(grid, self._is_scheduled)
 
@@ -135,15 +137,19 @@ class BatchPowerFlow:
     ) -> tuple[dict[tuple[str, str], Floats], int]:
         faults = Faults()
         check_count("threads", threads, 1, faults)
-        inputs = {key: self._read_input(*key, rows, faults) for key, rows in given.items() if rows is not None}
+        inputs = {key: self._as_array(*key, rows, faults) for key, rows in given.items() if rows is not None}
         counts = {len(values) for values in inputs.values()} - {1}
         if len(counts) > 1:
             problem = f"the arguments have different numbers of rows: {some_of(sorted(counts))}"
             faults.append(option_fault("solve", problem, "Give each the same number, or a single row"))
-        faults.raise_any()
-        rows = counts.pop() if counts else 1
+        rows = max(counts, default=1)
         result_bytes = 16 * rows * (self._grid.node_count + len(self._grid.regulators.nodes))
         sizes.check_size("batch", result_bytes, sizes.MOST_BATCH_BYTES, "bytes of results", "Solve fewer rows per call")
+        for (et, column), values in inputs.items():
+            self._check_values(et, column, values, faults)
+        faults.raise_any()
+        if self._enforce_q_lims and ("sgen", "q_mvar") in inputs:
+            inputs["sgen", "q_mvar"] = inputs["sgen", "q_mvar"].clip(*self._sgen_q_range)
         inputs = {key: np.broadcast_to(values, (rows, values.shape[1])) for key, values in inputs.items()}
         if any(column == "vm_pu" for _, column in inputs) and (self._grid.regulators.group_size > 1).any():
             vm_pu = np.tile(self._grid.regulators.vm_pu, (rows, 1))
@@ -153,29 +159,30 @@ class BatchPowerFlow:
             self._check_set_points(vm_pu, "vm_pu, as given to solve")
         return inputs, rows
 
-    def _read_input(self, et: str, column: str, rows: ArrayLike, faults: Faults) -> Floats:
-        name, index = f"{et}_{column}", self._grid.elements[et].index
+    def _as_array(self, et: str, column: str, rows: ArrayLike, faults: Faults) -> Floats:
+        index = self._grid.elements[et].index
         if isinstance(rows, pd.DataFrame) and set(rows.columns) == set(index):
             rows = rows[index]
         try:
             values = np.atleast_2d(np.asarray(rows, dtype=np.float64))
-        except (TypeError, ValueError):
-            faults.append(option_fault(name, "it is not an array of numbers", "Pass a 2-D array"))
-            return np.zeros((1, len(index)))
-        if values.ndim != 2 or values.shape[1] != len(index):
+            if values.ndim == 2 and values.shape[1] == len(index):
+                return values
             problem = f"its shape is {values.shape}, but net.{et} has {len(index)} rows"
-            faults.append(option_fault(name, problem, f"Pass an array of shape (rows, {len(index)})"))
-        elif not np.isfinite(values.sum()) or (column == "vm_pu" and (values <= 0).any()):
-            bad = ~np.isfinite(values) | ((values <= 0) & (column == "vm_pu"))
-            for row, position in np.argwhere(bad)[:100]:
-                problem = f"{values[row, position]} is no valid {column} for {et} {index[position]}"
-                faults.add(name, row, str(position), problem, "Give a finite number, above zero for a voltage")
-        elif self._enforce_q_lims and et in self._has_capability_curve:
+        except (TypeError, ValueError):
+            problem = "it is not an array of numbers"
+        faults.append(option_fault(f"{et}_{column}", problem, f"Pass an array of shape (rows, {len(index)})"))
+        return np.ones((1, len(index)))
+
+    def _check_values(self, et: str, column: str, values: Floats, faults: Faults) -> None:
+        name, is_valid = f"{et}_{column}", np.isfinite(values)
+        if column == "vm_pu":
+            is_valid &= values > 0
+        for row, position in [] if is_valid.all() else np.argwhere(~is_valid)[:MOST_FAULTS_SHOWN]:
+            problem = f"{values[row, position]} is no valid {column} for {et} {self._grid.elements[et].index[position]}"
+            faults.add(name, row, str(position), problem, "Give a finite number, above zero for a voltage")
+        if self._enforce_q_lims and et in self._has_capability_curve and column != "vm_pu":
             problem = f"reactive capability curves of net.{et} are not modelled for powers that vary"
             faults.append(option_fault(name, problem, "Set reactive_capability_curve to False"))
-        elif self._enforce_q_lims and name == "sgen_q_mvar":
-            values = np.clip(values, *self._sgen_q_range)
-        return values
 
     def _check_set_points(self, vm_pu: Floats, column: str) -> None:
         regulators, faults = self._grid.regulators, Faults()

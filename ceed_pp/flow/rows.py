@@ -33,6 +33,7 @@ class Setup(NamedTuple):
     lower: Floats  # (entries, 4): the Jacobian's factors at `voltage`
     upper: Floats  # (upper entries, 4)
     tolerance_pu: float
+    min_iterations: int
     max_iterations: int
 
 
@@ -87,9 +88,10 @@ def _review(setup: Setup, iteration: int, flows: Flows, rows: Ints, notes: Float
             flows.iterations[row] = iteration
             if iteration == 0:
                 flows.status[row], notes[FIRST_MISMATCH, lane] = DIVERGED, mismatch
-            if mismatch < setup.tolerance_pu:
+            is_solved = mismatch < setup.tolerance_pu and iteration >= setup.min_iterations
+            if is_solved:
                 flows.status[row] = CONVERGED
-            moves = setup.tolerance_pu <= mismatch < HOPELESS_MISMATCH_PU and iteration < setup.max_iterations
+            moves = not is_solved and mismatch < HOPELESS_MISMATCH_PU and iteration < setup.max_iterations
             notes[MOVING, lane] = moves
             any_moves |= moves
     return any_moves

@@ -33,6 +33,7 @@ class FlowSolver:
         is_reference: Flags,
         tolerance_pu: float | None = None,
         max_iterations: int = MAX_ITERATIONS,
+        min_iterations: int = 0,
     ) -> None:
         self.grid, self.is_reference = grid, is_reference
         self.reference_nodes, first = np.unique(grid.regulators.node[is_reference], return_index=True)
@@ -48,7 +49,8 @@ class FlowSolver:
             lower=np.zeros((len(self.pattern.column), 4)),
             upper=np.zeros((len(self.pattern.upper_column), 4)),
             tolerance_pu=float(tolerance_pu or max(TOLERANCE_PU, rounding_pu)),
-            max_iterations=max_iterations,
+            min_iterations=min_iterations,
+            max_iterations=int(max_iterations),
         )
         self._solve_base()
 

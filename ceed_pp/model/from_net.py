@@ -6,7 +6,7 @@ from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.model.adapter import read_grid
 from ceed_pp.model.grid import Grid
 from ceed_pp.model.grid_checks import check_grid, check_is_net
-from ceed_pp.model.reading import Net, check_numeric, numbers
+from ceed_pp.model.reading import Net, numbers
 from ceed_pp.model.roster import Roster
 from ceed_pp.model.system import System
 from ceed_pp.model.units import read_units, report_crossed
@@ -34,8 +34,6 @@ def read_system(net: Net, faults: Faults) -> tuple[System, Roster]:
 
 
 def _check_network_limits(net: Net, bus_band_pu: np.ndarray, faults: Faults) -> None:
-    for column in ("min_vm_pu", "max_vm_pu"):
-        check_numeric(net.bus, "bus", column, faults)
     crossed = net.bus.index[bus_band_pu[:, 0] > bus_band_pu[:, 1]]
     faults.add_rows("bus", crossed, "min_vm_pu", "it is above max_vm_pu", "Correct one of them, or swap them")
     for et, column in (
@@ -43,7 +41,6 @@ def _check_network_limits(net: Net, bus_band_pu: np.ndarray, faults: Faults) -> 
         ("line", "max_i_ka"),
     ):
         if len(net[et]):
-            check_numeric(net[et], et, column, faults)
             negative = net[et].index[numbers(net[et], column) < 0]
             faults.add_rows(et, negative, column, "it is negative", "Give a limit, or leave it empty for none")
 

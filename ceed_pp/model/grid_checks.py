@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp import sizes
+from ceed_pp.columns import POWER_LIMITS
 from ceed_pp.errors import Faults, option_error, some_of, warn
-from ceed_pp.model.reading import Net, flags, numbers
+from ceed_pp.model.reading import Net, check_numeric, flags, numbers
 
 NOT_MODELLED = {
     "svc": "static var compensators",
@@ -49,6 +50,7 @@ MUST_BE_POSITIVE = {
     "impedance": ("sn_mva",),
     "dcline": ("vm_from_pu", "vm_to_pu"),
 }
+MAY_BE_EMPTY = (*POWER_LIMITS, "min_vm_pu", "max_vm_pu", "max_loading_percent", "max_i_ka", "controllable")
 IMPEDANCE_COLUMNS = {
     "line": ("r_ohm_per_km", "x_ohm_per_km"),
     "impedance": ("rft_pu", "xft_pu"),
@@ -101,6 +103,8 @@ def _check_table(table: pd.DataFrame, name: str, buses: np.ndarray, faults: Faul
         if column in table.columns:
             lost = index[~np.isin(numbers(table, column), buses)]
             faults.add_rows(name, lost, column, "no such bus", "Give an index of net.bus")
+    for column in MAY_BE_EMPTY:
+        check_numeric(table, name, column, faults)
     # pandapower multiplies an idle row's power by zero, so its NaN would spread too.
     active = flags(table, "in_service", True) | (name in ("load", "sgen", "storage"))
     for column in MUST_BE_FINITE[name]:

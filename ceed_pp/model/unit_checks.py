@@ -34,10 +34,9 @@ def check_unit_columns(roster: Roster, faults: Faults) -> None:
             if intended := intended_column(column):
                 problem = f"the column is unknown, but looks like {intended}"
                 faults.add(et, None, column, problem, f"Rename it to {intended}, or to something unlike it")
-        for column in (*ours, *columns.POWER_LIMITS, "controllable"):
-            check_numeric(table, et, column, faults)
         has_data = np.zeros(len(table), dtype=bool)
         for column in ours:
+            check_numeric(table, et, column, faults)
             values = numbers(table, column)
             has_data |= ~np.isnan(values)
             if np.isinf(values).any():

@@ -12,17 +12,13 @@ from ceed_pp.search.task import Task
 MIRRORED_SHARE = 0.6
 
 
-def causes_in_the_data(task: Task, loss_mw: float = 0.0) -> list[str]:
-    """What rules out every dispatch, as far as that shows without a search."""
-    return [*_capacity(task, loss_mw), *_set_points(task), *_reactive_sharing(task)]
-
-
 def explain(task: Task, candidate: Candidate) -> list[str]:
     """The causes in the data, then the limits that the candidate breaches."""
     if candidate.violation == 0:
         return []
     limits, state = task.limits, candidate.state
-    causes = causes_in_the_data(task, float(np.nan_to_num(state[task.layout.loss])))
+    loss_mw = float(np.nan_to_num(state[task.layout.loss]))
+    causes = [*_capacity(task, loss_mw), *_set_points(task), *_reactive_sharing(task)]
     if np.isnan(state[task.layout.loss]):
         return [*causes, "The load flow does not converge. The load may be beyond what the network can carry."]
     is_breached = limits.is_breached(state) & limits.is_enforced
@@ -58,14 +54,16 @@ def _capacity(task: Task, loss_mw: float) -> Iterator[str]:
         if demand_mw <= most_mw < needed_mw:
             load += f", with about {loss_mw:.4g} MW of loss,"
         narrowing = "ramp limits" if np.isfinite(units.ramp_range_mw[own]).any() else "prohibited zones"
-        if needed_mw > capacity_mw + TOLERANCE_MW:
-            yield f"{load} is above the units' capacity of {capacity_mw:.6g} MW. Raise a max_p_mw, or lower the load."
-        elif needed_mw > most_mw + TOLERANCE_MW:
-            yield f"{load} is above the {most_mw:.6g} MW that the units can reach within their {narrowing}."
-        elif needed_mw < floor_mw - TOLERANCE_MW and (loss_mw or task.losses == "none"):
-            yield f"{load} is below the units' least output of {floor_mw:.6g} MW. Lower a min_p_mw, or take a unit out of service."
-        elif needed_mw < least_mw - TOLERANCE_MW and (loss_mw or task.losses == "none"):
-            yield f"{load} is below the {least_mw:.6g} MW that the units must give within their {narrowing}."
+        if needed_mw > most_mw + TOLERANCE_MW:
+            if most_mw < capacity_mw and demand_mw <= capacity_mw:
+                yield f"{load} is above the {most_mw:.6g} MW that the units can reach within their {narrowing}."
+            else:
+                yield f"{load} is above the units' capacity of {capacity_mw:.6g} MW. Raise a max_p_mw, or lower the load."
+        elif needed_mw < least_mw - TOLERANCE_MW:
+            if least_mw > floor_mw and demand_mw >= floor_mw:
+                yield f"{load} is below the {least_mw:.6g} MW that the units must give within their {narrowing}."
+            else:
+                yield f"{load} is below the units' least output of {floor_mw:.6g} MW. Lower a min_p_mw, or take a unit out of service."
 
 
 def _set_points(task: Task) -> Iterator[str]:

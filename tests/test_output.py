@@ -1,0 +1,103 @@
+import json
+import re
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from support import case, faults_of
+
+import ceed_pp as cp
+from ceed_pp.data.files import replacing
+
+AWKWARD_NAMES = ["=1+1", "<script>x</script>", "$\\bad{$", "{=A1}", "_G\x1b[2J"]
+STORED = Path(__file__).parent / "data" / "format_1"
+
+
+@pytest.fixture(scope="module")
+def dispatched():
+    net = case("ieee30_wind")
+    net.gen["name"], net.name = AWKWARD_NAMES, "<b>net"
+    return net, cp.dispatch(net)
+
+
+def test_a_saved_result_loads_whole(dispatched, tmp_path):
+    net, result = dispatched
+    result.save(file := tmp_path / "result.json")
+    loaded, content = cp.load_result(file), json.loads(file.read_text())
+    assert content["format_version"] == 1 and content["options"]["seed"] == 0 and "pandapower" in content["versions"]
+    assert loaded.to_dict() == result.to_dict() and repr(loaded) == repr(result)
+    for table in ("units", "wind", "violations", "binding", "buses", "branches"):
+        pd.testing.assert_frame_equal(getattr(loaded, table), getattr(result, table))
+    loaded.apply(net := case("ieee30_wind"))
+    assert cp.BatchPowerFlow(net).solve().loss_mw[0] == pytest.approx(result.loss_mw)
+    file.write_text(json.dumps(content | {"format_version": 2}))
+    assert "Upgrade" in faults_of(cp.load_result, file)
+    file.write_text(json.dumps({key: value for key, value in content.items() if key != "units"}))
+    assert "damaged" in faults_of(cp.load_result, file)
+
+
+def test_files_of_format_1_open():
+    result = cp.load_result(STORED / "result.json")
+    assert result.cost == pytest.approx(15449.8995) and result.units.name.tolist() == [f"G{n}" for n in range(1, 7)]
+    assert cp.evaluate(cp.load_case(STORED / "units.csv", demand_mw=1263), result.units, losses="none").cost == pytest.approx(result.cost)
+    assert cp.load_study(STORED / "study").results.cost.tolist() == pytest.approx([8234.0717] * 2)
+
+
+def test_names_stay_text(dispatched, tmp_path):
+    net, result = dispatched
+    result.save(tmp_path / "result.xlsx")
+    result.save(tmp_path / "result.csv")
+    cp.write_report(result, tmp_path / "page.html", net)
+    cells = openpyxl.load_workbook(tmp_path / "result.xlsx")["units"]["C"][2:6]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in AWKWARD_NAMES[:4]]
+    assert pd.read_csv(tmp_path / "result.csv").name[1] == "'=1+1"
+    for page in ((tmp_path / "page.html").read_text(encoding="utf-8"), result._repr_html_()):
+        assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
+    assert "\x1b" not in repr(result)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (file := tmp_path / "result.json").write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(file) as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_plots_draw_the_results_figures_on_the_given_axes(dispatched):
+    net, result = dispatched
+    front, comparison = cp.pareto(net, points=3), cp.compare_losses(net, samples=50)
+
+    def drawn(plot, *arguments, **options):
+        ax = Figure().subplots()
+        assert plot(*arguments, ax=ax, **options) is ax
+        ax.figure.draw_without_rendering()
+        return ax
+
+    assert drawn(cp.plots.dispatch, result).lines[0].get_ydata().tolist() == result.units.p_mw[:6].tolist()
+    assert drawn(cp.plots.convergence, result).lines[0].get_ydata().tolist() == result.history.tolist()
+    assert drawn(cp.plots.front, front).lines[1].get_xdata() == front.compromise.cost
+    assert drawn(cp.plots.losses, comparison).lines[0].get_ydata().tolist() == comparison.samples.derived.tolist()
+    assert drawn(cp.plots.wind_cost, result).lines[0].get_ydata()[0] == pytest.approx(45.99309)
+    lines, *buses = drawn(cp.plots.network, net, result, colour="price_per_mwh").collections
+    assert lines.get_array().max() == pytest.approx(100) and len(lines.get_segments()) == 41
+    assert max(each.get_array().max() for each in buses) == result.buses.price_per_mwh.max()
+
+
+@pytest.mark.parametrize("kind", ["infeasible", "diverged", "no network", "no coordinates", "front", "losses"])
+def test_a_report_leads_with_the_verdict_and_needs_no_network(kind, tmp_path):
+    net = case({"no network": "zones6", "no coordinates": "case300"}.get(kind, "ieee30"))
+    net.bus["geo"] = None
+    net.load[["p_mw", "q_mvar"]] *= {"infeasible": 1.9, "diverged": 30}.get(kind, 1)
+    make, options, verdict = {
+        "front": (cp.pareto, {"points": 3}, "Feasible: 3 of 3"),
+        "losses": (cp.compare_losses, {"samples": 20}, "Kron"),
+        "no coordinates": (cp.dispatch, {"network_limits": False}, "Feasible, but"),
+        "no network": (cp.dispatch, {}, "Feasible"),
+    }.get(kind, (cp.dispatch, {}, "NOT FEASIBLE"))
+    cp.write_report(make(net, **options), file := tmp_path / "page.html", net)
+    page = file.read_text(encoding="utf-8")
+    assert page.index(f"<h1>{verdict}") < page.index("<img")
+    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"} and "http" not in re.sub(r'base64,[^"]*', "", page)

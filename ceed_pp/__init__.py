@@ -39,30 +39,79 @@ _HOMES = {
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
-    from ceed_pp.errors import InputError, InputWarning
-    from ceed_pp.data.cases import load_case
-    from ceed_pp.data.create import create_emission_curve, create_kron_coefficients, create_prohibited_zone, create_ramp_limits, create_valve_points, create_wind_farm
-    from ceed_pp.data.tables import TableFormat
-    from ceed_pp.data.unit_tables import unit_table
-    from ceed_pp.flow.batch import BatchPowerFlow
-    from ceed_pp.flow.batch_result import BatchResult
-    from ceed_pp.losses.coefficients import KronCoefficients
-    from ceed_pp.search.problem import Optimiser, Problem, Scores
-    from ceed_pp.search.gpsoa import GPSOA
-    from ceed_pp.search.rivals import GA, GSA, OGSA, PSO, PSOGSA
-    from ceed_pp.search.tv_mopso import TVMOPSO
-    from ceed_pp.results.result import DispatchResult, load_result
-    from ceed_pp.dispatching import dispatch
-    from ceed_pp.auditing import Evaluations, evaluate
     from ceed_pp.analysis.front import Front, pareto
     from ceed_pp.analysis.loss_comparison import LossComparison, compare_losses, kron_coefficients
     from ceed_pp.analysis.risk import WindRisk, wind_risk
-    from ceed_pp.studies.running import study
-    from ceed_pp.studies.results import StudyResult, load_study
-    from ceed_pp.reports.page import write_report
+    from ceed_pp.auditing import Evaluations, evaluate
+    from ceed_pp.data.cases import load_case
+    from ceed_pp.data.create import (
+        create_emission_curve,
+        create_kron_coefficients,
+        create_prohibited_zone,
+        create_ramp_limits,
+        create_valve_points,
+        create_wind_farm,
+    )
+    from ceed_pp.data.tables import TableFormat
+    from ceed_pp.data.unit_tables import unit_table
+    from ceed_pp.dispatching import dispatch
+    from ceed_pp.errors import InputError, InputWarning
+    from ceed_pp.flow.batch import BatchPowerFlow
+    from ceed_pp.flow.batch_result import BatchResult
+    from ceed_pp.losses.coefficients import KronCoefficients
     from ceed_pp.reports import plots
+    from ceed_pp.reports.page import write_report
+    from ceed_pp.results.result import DispatchResult, load_result
+    from ceed_pp.search.gpsoa import GPSOA
+    from ceed_pp.search.problem import Optimiser, Problem, Scores
+    from ceed_pp.search.rivals import GA, GSA, OGSA, PSO, PSOGSA
+    from ceed_pp.search.tv_mopso import TVMOPSO
+    from ceed_pp.studies.results import StudyResult, load_study
+    from ceed_pp.studies.running import study
 
-__all__ = ["BatchPowerFlow", "BatchResult", "DispatchResult", "Evaluations", "Front", "GA", "GPSOA", "GSA", "InputError", "InputWarning", "KronCoefficients", "LossComparison", "OGSA", "Optimiser", "PSO", "PSOGSA", "Problem", "Scores", "StudyResult", "TVMOPSO", "TableFormat", "WindRisk", "compare_losses", "create_emission_curve", "create_kron_coefficients", "create_prohibited_zone", "create_ramp_limits", "create_valve_points", "create_wind_farm", "dispatch", "evaluate", "kron_coefficients", "load_case", "load_result", "load_study", "pareto", "plots", "study", "unit_table", "wind_risk", "write_report"]
+__all__ = [
+    "GA",
+    "GPSOA",
+    "GSA",
+    "OGSA",
+    "PSO",
+    "PSOGSA",
+    "TVMOPSO",
+    "BatchPowerFlow",
+    "BatchResult",
+    "DispatchResult",
+    "Evaluations",
+    "Front",
+    "InputError",
+    "InputWarning",
+    "KronCoefficients",
+    "LossComparison",
+    "Optimiser",
+    "Problem",
+    "Scores",
+    "StudyResult",
+    "TableFormat",
+    "WindRisk",
+    "compare_losses",
+    "create_emission_curve",
+    "create_kron_coefficients",
+    "create_prohibited_zone",
+    "create_ramp_limits",
+    "create_valve_points",
+    "create_wind_farm",
+    "dispatch",
+    "evaluate",
+    "kron_coefficients",
+    "load_case",
+    "load_result",
+    "load_study",
+    "pareto",
+    "plots",
+    "study",
+    "unit_table",
+    "wind_risk",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -14,6 +14,7 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.uint32]  # unsigned, so that kernels skip the test for a negative index
 
+Arrays = TypeVar("Arrays", bound=tuple)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so reference counting is off: they compile and are called faster.
@@ -34,6 +35,11 @@ def subkernel(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-def sum_by(groups: Ints, values: Floats, size: int) -> Floats:
+def rows_of(arrays: Arrays, rows: Ints | Flags | slice) -> Arrays:
+    """The same rows of each array in a named tuple."""
+    return type(arrays)(*(array[rows] for array in arrays))
+
+
+def sum_by(groups: Ints, values: Floats | Flags, size: int) -> Floats:
     """The sum of `values` in each of `size` groups."""
     return np.bincount(groups, values, minlength=size).astype(np.float64, copy=False)

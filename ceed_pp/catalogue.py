@@ -6,7 +6,9 @@ from typing import Any
 
 _PACKAGE = Path(__file__).parent
 # A wheel holds the folder inside the package, and a checkout beside it.
-NETWORKS = _PACKAGE / "networks" if (_PACKAGE / "networks").is_dir() else _PACKAGE.parent / "networks"
+NETWORKS = (
+    _PACKAGE / "networks" if (_PACKAGE / "networks").is_dir() else _PACKAGE.parent / "networks"
+)
 
 
 def bundled_cases() -> dict[str, dict[str, Any]]:

@@ -41,7 +41,9 @@ class InputError(ValueError):
         lines = [f"{len(self.faults)} faults in the input:"]
         lines += [f"- {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN]]
         if len(self.faults) > MOST_FAULTS_SHOWN:
-            lines.append(f"- and {len(self.faults) - MOST_FAULTS_SHOWN} more, in the error's `faults`")
+            lines.append(
+                f"- and {len(self.faults) - MOST_FAULTS_SHOWN} more, in the error's `faults`"
+            )
         return "\n".join(lines)
 
 

@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 
 from ceed_pp.errors import Faults, nearest, option_fault
 from ceed_pp.losses.coefficients import KronCoefficients
-from ceed_pp.objectives.blend import OBJECTIVES
 from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.search.algorithms import ALGORITHMS, algorithm_name
+from ceed_pp.search.blend import OBJECTIVES
 from ceed_pp.search.problem import Optimiser
 
 LOSS_MODELS = ("ac", "kron", "none")
@@ -51,11 +51,17 @@ class Options:
 
     @classmethod
     def read(cls, given: Any, faults: Faults, set_here: tuple[str, ...] = ()) -> "Options":
-        """Options from keywords. Those `set_here` belong to the calling function, not to its user."""
+        """Options from keywords. Those `set_here` are the calling function's, not its user's."""
         known = [field.name for field in fields(cls) if field.name not in set_here]
         for name in given.keys() - set(known):
-            problem = "it is not for this function to be given" if name in set_here else "it is unknown"
-            faults.append(option_fault(name, problem, f"Leave it out; the nearest option is {nearest(name, known)}"))
+            problem = (
+                "it is not for this function to be given" if name in set_here else "it is unknown"
+            )
+            faults.append(
+                option_fault(
+                    name, problem, f"Leave it out; the nearest option is {nearest(name, known)}"
+                )
+            )
         options = cls(**{name: given[name] for name in known if name in given})
         options._check(faults)
         return options
@@ -76,7 +82,11 @@ class Options:
         check_count("seed", self.seed, 0, faults)
         check_count("threads", self.threads, 1, faults)
         if self.weight is not None and self.objective != "combined":
-            faults.append(option_fault("weight", "only the combined objective has one", "Add objective='combined'"))
+            faults.append(
+                option_fault(
+                    "weight", "only the combined objective has one", "Add objective='combined'"
+                )
+            )
 
     @property
     def optimiser(self) -> Optimiser:
@@ -87,12 +97,16 @@ class Options:
         data["losses"] = self.losses if isinstance(self.losses, str) else "given coefficients"
         data["algorithm"] = algorithm_name(self.algorithm)
         settings = getattr(self.optimiser, "__dict__", {}).items()
-        data["algorithm_settings"] = {name: value for name, value in settings if isinstance(value, str | Real)}
+        data["algorithm_settings"] = {
+            name: value for name, value in settings if isinstance(value, str | Real)
+        }
         return data
 
 
 def check_algorithm(algorithm: object, faults: Faults) -> None:
     if isinstance(algorithm, type):
-        faults.append(option_fault("algorithm", "it is a class", f"Pass an instance: {algorithm.__name__}()"))
+        faults.append(
+            option_fault("algorithm", "it is a class", f"Pass an instance: {algorithm.__name__}()")
+        )
     elif not isinstance(algorithm, Optimiser):
         check_choice("algorithm", algorithm, ALGORITHMS, faults)

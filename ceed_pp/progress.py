@@ -6,5 +6,15 @@ from typing import Any
 from tqdm import tqdm
 
 
-def progress_bar(what: str, total: int, is_wanted: bool, steps: Iterable[Any] | None = None, done: int = 0) -> Any:
-    return tqdm(steps, desc=what, total=total, initial=done, disable=None if is_wanted else True, leave=False, delay=0.3)
+def progress_bar(
+    what: str, total: int, is_wanted: bool, steps: Iterable[Any] | None = None, done: int = 0
+) -> Any:
+    return tqdm(
+        steps,
+        desc=what,
+        total=total,
+        initial=done,
+        disable=None if is_wanted else True,
+        leave=False,
+        delay=0.3,
+    )

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ceed_pp.bounds.proof import Bound, prove
-from ceed_pp.objectives.blend import price_penalty_factor
 from ceed_pp.options import Options
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.refinement import refine
 from ceed_pp.results.causes import breaches, explain
 from ceed_pp.results.details import Details
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.search.blend import price_penalty_factor
 from ceed_pp.search.judge import Candidate, Judge
 from ceed_pp.search.problem import Search, run_search
 from ceed_pp.search.task import Task
@@ -30,7 +30,9 @@ def find(task: Task, options: Options) -> tuple[Judge, Search, Candidate, Soluti
 def solve(task: Task, options: Options) -> DispatchResult:
     judge, search, best, solution = find(task, options)
     emission_price = solution.emission_price if solution else 0.0
-    find_bound = partial(prove, judge, best, emission_price, options.lower_bound, options.bound_time_limit_s)
+    find_bound = partial(
+        prove, judge, best, emission_price, options.lower_bound, options.bound_time_limit_s
+    )
     return DispatchResult(
         **figures(task, best),
         causes=tuple(explain(task, best)),
@@ -45,7 +47,9 @@ def solve(task: Task, options: Options) -> DispatchResult:
     )
 
 
-def audited(task: Task, candidate: Candidate, options: dict[str, Any], factor: float) -> DispatchResult:
+def audited(
+    task: Task, candidate: Candidate, options: dict[str, Any], factor: float
+) -> DispatchResult:
     """The result for a dispatch that was given, not found."""
     diverged = ["The load flow does not converge."] if np.isinf(candidate.violation) else []
     return DispatchResult(
@@ -67,10 +71,14 @@ def figures(task: Task, candidate: Candidate) -> dict[str, Any]:
     balance_mw = state[layout.balance : layout.loss]
     return {
         "cost": float(state[layout.cost]),
-        "emission": np.nan if task.system.units.lacks_emission.any() else float(state[layout.emission]),
+        "emission": np.nan
+        if task.system.units.lacks_emission.any()
+        else float(state[layout.emission]),
         "loss_mw": float(state[layout.loss]) + task.system.grid.dcline_loss_mw,
         "feasible": candidate.violation == 0,
         "objective": candidate.objective,
-        "balance_error_mw": float(balance_mw[np.argmax(np.abs(balance_mw))] + 0 * state[layout.loss]),
+        "balance_error_mw": float(
+            balance_mw[np.argmax(np.abs(balance_mw))] + 0 * state[layout.loss]
+        ),
         "losses": task.losses,
     }

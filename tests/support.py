@@ -28,7 +28,9 @@ def empty_net(sn_mva=100.0):
 
 
 def runpp(net, **options):
-    pp.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=1e-10, max_iteration=60, **options)
+    pp.runpp(
+        net, numba=False, lightsim2grid=False, tolerance_mva=1e-10, max_iteration=60, **options
+    )
     return net
 
 
@@ -42,7 +44,9 @@ def assert_same_flow(batch, row, net):
     """`net` holds runpp's results for that row."""
     theirs = net.res_bus.loc[net.bus.index]
     voltage = batch.vm_pu[row] * np.exp(1j * np.radians(batch.va_degree[row]))
-    np.testing.assert_allclose(voltage, theirs.vm_pu * np.exp(1j * np.radians(theirs.va_degree)), rtol=0, atol=1e-8)
+    np.testing.assert_allclose(
+        voltage, theirs.vm_pu * np.exp(1j * np.radians(theirs.va_degree)), rtol=0, atol=1e-8
+    )
 
 
 def confirmed_by_runpp(net, result, limits=True):
@@ -65,7 +69,9 @@ def confirmed_by_runpp(net, result, limits=True):
         assert not (net.res_bus.vm_pu < net.bus.min_vm_pu - 1e-6).any()
         for et in ("line", "trafo", "trafo3w"):
             if "max_loading_percent" in net[et]:
-                assert not (net[f"res_{et}"].loading_percent > net[et].max_loading_percent + 1e-4).any()
+                assert not (
+                    net[f"res_{et}"].loading_percent > net[et].max_loading_percent + 1e-4
+                ).any()
     return net
 
 
@@ -73,16 +79,30 @@ def polynomial_cost(net):
     """The cost of runpp's results."""
     outputs = [net[f"res_{cost.et}"].p_mw[cost.element] for cost in net.poly_cost.itertuples()]
     costs = net.poly_cost
-    return (costs.cp0_eur + costs.cp1_eur_per_mw * outputs + costs.cp2_eur_per_mw2 * np.square(outputs)).sum()
+    return (
+        costs.cp0_eur + costs.cp1_eur_per_mw * outputs + costs.cp2_eur_per_mw2 * np.square(outputs)
+    ).sum()
 
 
 def add_line(net, start, end, length_km=20.0, **more):
-    data = {"r_ohm_per_km": 0.12, "x_ohm_per_km": 0.39, "c_nf_per_km": 9.5, "max_i_ka": 0.6, "max_loading_percent": 100.0}
+    data = {
+        "r_ohm_per_km": 0.12,
+        "x_ohm_per_km": 0.39,
+        "c_nf_per_km": 9.5,
+        "max_i_ka": 0.6,
+        "max_loading_percent": 100.0,
+    }
     return pp.create_line_from_parameters(net, start, end, length_km, **(data | more))
 
 
 def add_unit(net, et, bus, price, max_p_mw=80.0, curvature=0.02, **more):
-    limits = {"min_p_mw": 0.0, "max_p_mw": max_p_mw, "min_q_mvar": -60.0, "max_q_mvar": 60.0, "controllable": True}
+    limits = {
+        "min_p_mw": 0.0,
+        "max_p_mw": max_p_mw,
+        "min_q_mvar": -60.0,
+        "max_q_mvar": 60.0,
+        "controllable": True,
+    }
     stored = {} if et == "ext_grid" else {"p_mw": 10.0}
     element = getattr(pp, f"create_{et}")(net, bus, **(limits | stored | more))
     if price is not None:
@@ -100,10 +120,25 @@ def ring(seed=0, sn_mva=100.0):
         add_line(net, start, end, rng.uniform(10, 50))
     add_line(net, labels[0], labels[2], rng.uniform(10, 50))
     for label, index in zip(labels[1:], rng.permutation(20).tolist(), strict=False):
-        pp.create_load(net, label, rng.uniform(5, 20), rng.uniform(-2, 6), index=index, scaling=rng.uniform(0.8, 1.1))
+        pp.create_load(
+            net,
+            label,
+            rng.uniform(5, 20),
+            rng.uniform(-2, 6),
+            index=index,
+            scaling=rng.uniform(0.8, 1.1),
+        )
     add_unit(net, "ext_grid", labels[0], rng.uniform(20, 24), 150.0, vm_pu=1.02)
     for label, index in zip(labels[2:4], (7, 3), strict=True):
-        add_unit(net, "gen", label, rng.uniform(20, 24), vm_pu=rng.uniform(1.0, 1.03), index=index, scaling=rng.uniform(0.8, 1.2))
+        add_unit(
+            net,
+            "gen",
+            label,
+            rng.uniform(20, 24),
+            vm_pu=rng.uniform(1.0, 1.03),
+            index=index,
+            scaling=rng.uniform(0.8, 1.2),
+        )
     add_unit(net, "sgen", labels[-1], rng.uniform(20, 24), 30.0, scaling=0.9)
     return net
 
@@ -130,18 +165,36 @@ def _open_switch(net):
 
 def _shifted_trafo(net):
     low = pp.create_bus(net, 20.0)
-    pp.create_transformer(net, net.bus.index[1], low, "25 MVA 110/20 kV", tap_pos=-2, max_loading_percent=100.0)
+    pp.create_transformer(
+        net, net.bus.index[1], low, "25 MVA 110/20 kV", tap_pos=-2, max_loading_percent=100.0
+    )
     pp.create_load(net, low, 8.0, 2.0)
 
 
 def _phase_shifter(net):
-    data = {"sn_mva": 100, "vn_hv_kv": 110, "vn_lv_kv": 112, "vkr_percent": 0.3, "vk_percent": 14, "pfe_kw": 20, "i0_percent": 0.05}
+    data = {
+        "sn_mva": 100,
+        "vn_hv_kv": 110,
+        "vn_lv_kv": 112,
+        "vkr_percent": 0.3,
+        "vk_percent": 14,
+        "pfe_kw": 20,
+        "i0_percent": 0.05,
+    }
     pp.create_transformer_from_parameters(net, *_buses(net, 1, 3), shift_degree=3.0, **data)
 
 
 def _trafo3w(net):
     middle, low = pp.create_bus(net, 20.0), pp.create_bus(net, 10.0)
-    pp.create_transformer3w(net, net.bus.index[4], middle, low, "63/25/38 MVA 110/20/10 kV", tap_pos=1, max_loading_percent=100.0)
+    pp.create_transformer3w(
+        net,
+        net.bus.index[4],
+        middle,
+        low,
+        "63/25/38 MVA 110/20/10 kV",
+        tap_pos=1,
+        max_loading_percent=100.0,
+    )
     pp.create_load(net, middle, 6.0, 2.0)
     pp.create_load(net, low, 4.0, 1.0)
 
@@ -162,7 +215,9 @@ def _island(net):
 
 
 def _voltage_dependent_loads(net):
-    net.load[["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]] = [30.0, 20.0, 60.0, 10.0]
+    net.load[
+        ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]
+    ] = [30.0, 20.0, 60.0, 10.0]
 
 
 def _dcline(net):
@@ -173,7 +228,9 @@ def _dcline(net):
 
 
 def _twin_gen(net):
-    add_unit(net, "gen", net.gen.bus[7], 21.0, vm_pu=net.gen.vm_pu[7], min_q_mvar=-4.0, max_q_mvar=9.0)
+    add_unit(
+        net, "gen", net.gen.bus[7], 21.0, vm_pu=net.gen.vm_pu[7], min_q_mvar=-4.0, max_q_mvar=9.0
+    )
 
 
 FEATURES = {
@@ -183,17 +240,25 @@ FEATURES = {
     "shifted trafo": _shifted_trafo,
     "phase shifter": _phase_shifter,
     "trafo3w": _trafo3w,
-    "impedance": lambda net: pp.create_impedance(net, *_buses(net, 0, 3), 0.02, 0.1, 100.0, rtf_pu=0.03, xtf_pu=0.12),
+    "impedance": lambda net: pp.create_impedance(
+        net, *_buses(net, 0, 3), 0.02, 0.1, 100.0, rtf_pu=0.03, xtf_pu=0.12
+    ),
     "shunt": lambda net: pp.create_shunt(net, net.bus.index[1], -4.0, p_mw=0.3, step=2, max_step=3),
     "ward": lambda net: pp.create_ward(net, net.bus.index[1], 2.0, 1.0, 0.5, 0.4),
-    "xward": lambda net: pp.create_xward(net, net.bus.index[1], 2.0, 1.0, 0.5, 0.4, 2.0, 40.0, 1.01),
+    "xward": lambda net: pp.create_xward(
+        net, net.bus.index[1], 2.0, 1.0, 0.5, 0.4, 2.0, 40.0, 1.01
+    ),
     "dcline": _dcline,
-    "storage": lambda net: pp.create_storage(net, net.bus.index[4], 3.0, 10.0, q_mvar=0.5, scaling=0.7),
+    "storage": lambda net: pp.create_storage(
+        net, net.bus.index[4], 3.0, 10.0, q_mvar=0.5, scaling=0.7
+    ),
     "motor": lambda net: pp.create_motor(net, net.bus.index[4], 2.0, 0.85, efficiency_percent=92.0),
     "twin gen": _twin_gen,
     "gen at the slack": lambda net: add_unit(net, "gen", net.bus.index[0], 22.0, vm_pu=1.02),
     "dead parts": _dead_parts,
-    "second ext_grid": lambda net: add_unit(net, "ext_grid", net.bus.index[4], 23.0, 150.0, vm_pu=1.01, va_degree=-1.0),
+    "second ext_grid": lambda net: add_unit(
+        net, "ext_grid", net.bus.index[4], 23.0, 150.0, vm_pu=1.01, va_degree=-1.0
+    ),
     "island": _island,
     "voltage-dependent loads": _voltage_dependent_loads,
 }

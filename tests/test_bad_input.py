@@ -28,12 +28,27 @@ def changed(name, table, row, **values):
         ("gen", 0, {"vm_pu": 0}, "gen, row 0, column vm_pu"),
         ("gen", 0, {"valve_cost_per_h": 5}, "gen, row 0, column valve_rad_per_mw: it is empty"),
         ("gen", 0, {"em_exp_per_mw": 8}, "per MW, not per unit"),
-        ("gen", 0, {"em1_t_per_mw": 1}, "column em1_t_per_mw: the column is unknown, but looks like em1_t_per_mwh"),
-        ("gen", 0, {"zone1_from_mw": 10, "zone1_to_mw": 30, "zone2_from_mw": 20, "zone2_to_mw": 40}, "zones overlap: 10 to 30 MW and 20 to 40"),
+        (
+            "gen",
+            0,
+            {"em1_t_per_mw": 1},
+            "column em1_t_per_mw: the column is unknown, but looks like em1_t_per_mwh",
+        ),
+        (
+            "gen",
+            0,
+            {"zone1_from_mw": 10, "zone1_to_mw": 30, "zone2_from_mw": 20, "zone2_to_mw": 40},
+            "zones overlap: 10 to 30 MW and 20 to 40",
+        ),
         ("gen", 0, {"zone1_from_mw": 0, "zone1_to_mw": 70}, "cover the unit's whole range"),
         ("gen", 0, {"zone1_from_mw": 30, "zone1_to_mw": 20}, "not below zone1_to_mw"),
         ("gen", 0, {"ramp_up_mw_per_h": 5}, "column previous_p_mw"),
-        ("gen", 0, {"previous_p_mw": 90, "ramp_down_mw_per_h": 5}, "keep it from 90 MW reaching 5 to 60 MW"),
+        (
+            "gen",
+            0,
+            {"previous_p_mw": 90, "ramp_down_mw_per_h": 5},
+            "keep it from 90 MW reaching 5 to 60 MW",
+        ),
         ("sgen", 1, {"cut_in_m_per_s": 20}, "sgen, row 1, column rated_m_per_s"),
         ("sgen", 1, {"cut_out_m_per_s": 10}, "sgen, row 1, column cut_out_m_per_s"),
         ("sgen", 0, {"weibull_shape": 0}, "sgen, row 0, column weibull_shape"),
@@ -43,7 +58,12 @@ def changed(name, table, row, **values):
         ("poly_cost", 3, {"element": 1}, "has a cost already"),
         ("poly_cost", 3, {"cp1_eur_per_mw": np.nan}, "poly_cost, row 3, column cp1_eur_per_mw"),
         ("load", 4, {"p_mw": np.nan}, "load, row 4, column p_mw"),
-        ("line", 4, {"r_ohm_per_km": 0, "x_ohm_per_km": 0}, "line, row 4, column x_ohm_per_km: the branch has no impedance"),
+        (
+            "line",
+            4,
+            {"r_ohm_per_km": 0, "x_ohm_per_km": 0},
+            "line, row 4, column x_ohm_per_km: the branch has no impedance",
+        ),
         ("bus", 4, {"min_vm_pu": 1.2}, "bus, row 4, column min_vm_pu"),
         ("ext_grid", 0, {"in_service": 0}, "the net has no slack"),
     ],
@@ -61,14 +81,32 @@ def test_all_faults_come_at_once_before_any_kernel_and_the_net_is_unchanged(monk
     with pytest.raises(cp.InputError) as raised:
         cp.dispatch(net, objective="cots", sead=1)
     places = {(fault.table, fault.row, fault.column) for fault in raised.value.faults}
-    assert places == {("option objective", None, None), ("option sead", None, None), ("gen", 1, "min_p_mw"), ("gen", 3, None), ("sgen", 0, "rated_m_per_s")}
-    assert all(fault.remedy for fault in raised.value.faults) and isinstance(raised.value, ValueError)
+    assert places == {
+        ("option objective", None, None),
+        ("option sead", None, None),
+        ("gen", 1, "min_p_mw"),
+        ("gen", 3, None),
+        ("sgen", 0, "rated_m_per_s"),
+    }
+    assert all(fault.remedy for fault in raised.value.faults) and isinstance(
+        raised.value, ValueError
+    )
     assert pp.to_json(net) == before
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"losses": "dc"}, {"algorithm": "sa"}, {"algorithm": cp.PSO}, {"branch_limit": 1}, {"refine": "no"}, {"seed": -1}, {"seed": 1.5}, {"emission_cap": np.nan}, {"weight": 0.5}],
+    [
+        {"losses": "dc"},
+        {"algorithm": "sa"},
+        {"algorithm": cp.PSO},
+        {"branch_limit": 1},
+        {"refine": "no"},
+        {"seed": -1},
+        {"seed": 1.5},
+        {"emission_cap": np.nan},
+        {"weight": 0.5},
+    ],
 )
 def test_a_bad_option_is_named(options):
     assert f"option {next(iter(options))}:" in faults_of(cp.dispatch, case("ieee30"), **options)
@@ -97,7 +135,10 @@ def test_one_unit_without_emission_data_is_never_taken_as_zero():
     assert "gen, row 2" in faults_of(cp.dispatch, net, "emission")
     with pytest.warns(cp.InputWarning, match=r"no emission data for G4 \(gen 2\)"):
         result = cp.dispatch(net)
-    assert np.isnan(result.emission) and result.units.emission.isna().tolist() == [False] * 3 + [True] + [False] * 2
+    assert (
+        np.isnan(result.emission)
+        and result.units.emission.isna().tolist() == [False] * 3 + [True] + [False] * 2
+    )
     cp.create_emission_curve(net, 2, "gen")
     assert cp.dispatch(net, "emission").units.emission[3] == 0
 
@@ -107,7 +148,9 @@ def test_create_helpers_check_before_they_write():
     before, farm = pp.to_json(net), dict(zip(WIND, [50, 9, 2, 30, 16, 25, 1, 3, 1], strict=True))
     assert "rated_m_per_s" in faults_of(cp.create_wind_farm, net, 4, **farm)
     assert "no bus 44" in faults_of(cp.create_wind_farm, net, 44, **farm)
-    assert "gen, row 5" in faults_of(cp.create_valve_points, net, 5, "gen", valve_cost_per_h=1, valve_rad_per_mw=1)
+    assert "gen, row 5" in faults_of(
+        cp.create_valve_points, net, 5, "gen", valve_cost_per_h=1, valve_rad_per_mw=1
+    )
     assert "option et" in faults_of(cp.create_emission_curve, net, 0, "generator")
     assert pp.to_json(net) == before
 
@@ -116,7 +159,10 @@ def test_doubled_loads_exceed_the_capacity():
     net = case("case30")
     net.load[["p_mw", "q_mvar"]] *= 2
     result = cp.dispatch(net)
-    assert not result.feasible and "378.4 MW is above the units' capacity of 335 MW" in result.causes[0]
+    assert (
+        not result.feasible
+        and "378.4 MW is above the units' capacity of 335 MW" in result.causes[0]
+    )
     assert result.violations.enforced.all() and result.lower_bound is None
     slack = result.violations.set_index(["et", "limit"]).loc[[("ext_grid", "max_p_mw")]].iloc[0]
     result.apply(net)
@@ -130,8 +176,15 @@ def test_one_line_limited_to_5_percent():
     result = cp.dispatch(net)
     breach = result.violations.iloc[0]
     assert not result.feasible and len(result.violations) == 1 and "line 33" in result.causes[0]
-    assert (breach.et, breach.element, breach.limit, breach.bound) == ("line", 33, "max_loading_percent", 5.0)
-    assert breach.value == pytest.approx(confirmed_by_runpp(net, result, limits=False).res_line.loading_percent[33])
+    assert (breach.et, breach.element, breach.limit, breach.bound) == (
+        "line",
+        33,
+        "max_loading_percent",
+        5.0,
+    )
+    assert breach.value == pytest.approx(
+        confirmed_by_runpp(net, result, limits=False).res_line.loading_percent[33]
+    )
     assert cp.dispatch(net, network_limits=False).feasible
 
 
@@ -139,7 +192,11 @@ def test_a_slack_maximum_of_10_mw_is_met():
     net = changed("case30", "ext_grid", 0, max_p_mw=10)
     for options in ({"refine": False, "network_limits": False}, {}):
         result = cp.dispatch(net, **options)
-        assert result.feasible and confirmed_by_runpp(net, result, limits=not options).res_ext_grid.p_mw[0] <= 10 + 1e-5
+        assert (
+            result.feasible
+            and confirmed_by_runpp(net, result, limits=not options).res_ext_grid.p_mw[0]
+            <= 10 + 1e-5
+        )
 
 
 @pytest.mark.parametrize("controllable", [True, False])
@@ -153,12 +210,19 @@ def test_two_gens_joined_by_a_switch_at_different_set_points(controllable):
     confirmed_by_runpp(net, result)
     assert result.feasible == controllable
     if not controllable:
-        assert "set points disagree" in result.causes[0] and set(result.violations.element) == {7, 8}
+        assert "set points disagree" in result.causes[0] and set(result.violations.element) == {
+            7,
+            8,
+        }
 
 
 def test_a_pinned_set_point_outside_its_band():
     result = cp.dispatch(case("case_ieee30"), optimize_voltage=False)
-    assert not result.feasible and "outside its bus's voltage band: gen 3 at 1.082 pu, gen 4 at 1.071 pu" in result.causes[0]
+    assert (
+        not result.feasible
+        and "outside its bus's voltage band: gen 3 at 1.082 pu, gen 4 at 1.071 pu"
+        in result.causes[0]
+    )
 
 
 def test_mirrored_reactive_limits_are_spotted():
@@ -169,7 +233,22 @@ def test_mirrored_reactive_limits_are_spotted():
     assert cp.dispatch(net).feasible
 
 
-@pytest.mark.parametrize(("demand_mw", "cause"), [(1460, "can reach within their ramp limits"), (500, "must give within their ramp limits"), (2000, "capacity of 1470 MW")])
+def test_taps_on_the_wrong_side_and_placeholder_ratings_are_spotted():
+    net = case("case57")
+    assert "Check tap_pos and tap_side" in cp.dispatch(net).causes[0]
+    net.trafo.loc[net.trafo.vn_hv_kv != net.trafo.vn_lv_kv, "tap_side"] = "lv"
+    assert cp.dispatch(net).feasible
+    assert "is 99.999 MVA" in cp.dispatch(case("case89pegase")).causes[0]
+
+
+@pytest.mark.parametrize(
+    ("demand_mw", "cause"),
+    [
+        (1460, "can reach within their ramp limits"),
+        (500, "must give within their ramp limits"),
+        (2000, "capacity of 1470 MW"),
+    ],
+)
 def test_ramp_windows_that_cannot_meet_the_load(demand_mw, cause):
     result = cp.dispatch(cp.load_case("zones6", demand_mw=demand_mw))
     assert not result.feasible and cause in result.causes[0]

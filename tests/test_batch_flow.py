@@ -5,7 +5,19 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from hypothesis import given
-from support import FEATURE_SETS, FEATURES, SEEDS, add_line, assert_same_flow, case, empty_net, faults_of, ring, ring_with, runpp
+from support import (
+    FEATURE_SETS,
+    FEATURES,
+    SEEDS,
+    add_line,
+    assert_same_flow,
+    case,
+    empty_net,
+    faults_of,
+    ring,
+    ring_with,
+    runpp,
+)
 
 import ceed_pp as cp
 from ceed_pp.flow import solver
@@ -15,7 +27,9 @@ POWERS = [(et, column) for et in ("sgen", "load", "storage") for column in ("p_m
 
 
 def check_rows(net, inputs, **options):
-    batch = cp.BatchPowerFlow(net, **options).solve(**{f"{et}_{column}": rows for (et, column), rows in inputs.items()})
+    batch = cp.BatchPowerFlow(net, **options).solve(
+        **{f"{et}_{column}": rows for (et, column), rows in inputs.items()}
+    )
     assert batch.converged.all()
     for row in range(len(batch)):
         for (et, column), rows in inputs.items():
@@ -26,18 +40,27 @@ def check_rows(net, inputs, **options):
 
 def varied(net, seed, rows=2):
     rng = np.random.default_rng(seed)
-    inputs = {(et, column): net[et][column].to_numpy() * rng.uniform(0.5, 1.5, (rows, len(net[et]))) + 0.5 for et, column in [("gen", "p_mw"), *POWERS]}
+    inputs = {
+        (et, column): net[et][column].to_numpy() * rng.uniform(0.5, 1.5, (rows, len(net[et]))) + 0.5
+        for et, column in [("gen", "p_mw"), *POWERS]
+    }
     shift = rng.uniform(-0.01, 0.01, (rows, 1))
     return inputs | {(et, "vm_pu"): net[et].vm_pu.to_numpy() + shift for et in ("gen", "ext_grid")}
 
 
 def assert_same_results(batch, row, net):
     for et, column in [(et, column) for et in ("ext_grid", "gen") for column in ("p_mw", "q_mvar")]:
-        np.testing.assert_allclose(getattr(batch, f"{et}_{column}")[row], net[f"res_{et}"][column][net[et].index].fillna(0), atol=1e-5)
+        np.testing.assert_allclose(
+            getattr(batch, f"{et}_{column}")[row],
+            net[f"res_{et}"][column][net[et].index].fillna(0),
+            atol=1e-5,
+        )
     for et in ("line", "trafo", "trafo3w"):
         shown = net[f"res_{et}"].loading_percent[net[et].index].to_numpy()
         is_known = np.isfinite(shown)
-        np.testing.assert_allclose(getattr(batch, f"{et}_loading_percent")[row][is_known], shown[is_known], atol=1e-5)
+        np.testing.assert_allclose(
+            getattr(batch, f"{et}_loading_percent")[row][is_known], shown[is_known], atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("name", ["ieee30_wind", "case118", "case300"])
@@ -50,7 +73,9 @@ def test_random_dispatches_match_runpp(name):
         assert batch.loss_mw[row] == pytest.approx(generation - net.res_load.p_mw.sum(), abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["example_multivoltage", "mv_oberrhein", "create_cigre_network_lv", "case33bw"])
+@pytest.mark.parametrize(
+    "name", ["example_multivoltage", "mv_oberrhein", "create_cigre_network_lv", "case33bw"]
+)
 def test_distribution_nets_match_runpp(name):
     net = case(name)
     load_mw = net.load.p_mw.to_numpy() * [[0.6], [1.0]]
@@ -78,15 +103,21 @@ def test_reactive_limits_match_runpp(features, seed):
     net.gen[["min_q_mvar", "max_q_mvar"]] /= 20
     net.sgen["max_q_mvar"] = 0.2
     for batch, row in check_rows(net, varied(net, seed), enforce_q_lims=True):
-        np.testing.assert_allclose(batch.gen_q_mvar[row], net.res_gen.q_mvar[net.gen.index], atol=1e-5)
+        np.testing.assert_allclose(
+            batch.gen_q_mvar[row], net.res_gen.q_mvar[net.gen.index], atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("name", ["case_ieee30", "case118"])
 def test_reactive_limits_switch_each_row_on_its_own(name):
     net = case(name)
-    for batch, row in check_rows(net, {("load", "q_mvar"): net.load.q_mvar.to_numpy() * [[0.3], [1.0]]}, enforce_q_lims=True):
+    for batch, row in check_rows(
+        net, {("load", "q_mvar"): net.load.q_mvar.to_numpy() * [[0.3], [1.0]]}, enforce_q_lims=True
+    ):
         assert_same_results(batch, row, net)
-    is_pinned = np.isclose(batch.gen_q_mvar, net.gen.max_q_mvar) | np.isclose(batch.gen_q_mvar, net.gen.min_q_mvar)
+    is_pinned = np.isclose(batch.gen_q_mvar, net.gen.max_q_mvar) | np.isclose(
+        batch.gen_q_mvar, net.gen.min_q_mvar
+    )
     assert (is_pinned[0] != is_pinned[1]).any()
 
 
@@ -96,7 +127,9 @@ def test_distributed_slack_matches_runpp(features, seed):
     net.gen["slack_weight"] = np.random.default_rng(seed).uniform(0, 2, len(net.gen))
     for batch, row in check_rows(net, varied(net, seed), distributed_slack=True):
         if "voltage-dependent loads" not in features:  # there runpp misreports the gens' P
-            np.testing.assert_allclose(batch.gen_p_mw[row], net.res_gen.p_mw[net.gen.index], atol=1e-5)
+            np.testing.assert_allclose(
+                batch.gen_p_mw[row], net.res_gen.p_mw[net.gen.index], atol=1e-5
+            )
 
 
 def test_an_xward_takes_its_share_of_the_slack():
@@ -112,7 +145,9 @@ def test_many_small_shares_of_the_slack_settle():
     net.gen["slack_weight"] = 1.0
     load_mw = net.load.p_mw.to_numpy() * np.linspace(0.8, 1.2, 200)[:, None]
     assert cp.BatchPowerFlow(net, distributed_slack=True).solve(load_p_mw=load_mw).converged.all()
-    assert len(list(check_rows(net, {("load", "p_mw"): load_mw[::70]}, distributed_slack=True))) == 3
+    assert (
+        len(list(check_rows(net, {("load", "p_mw"): load_mw[::70]}, distributed_slack=True))) == 3
+    )
 
 
 def test_both_options_together_and_from_stored_options():
@@ -126,12 +161,19 @@ def test_both_options_together_and_from_stored_options():
 
 def test_a_diverging_row_leaves_the_others_bit_for_bit():
     net = case("case118")
-    flow, load_mw = cp.BatchPowerFlow(net), net.load.p_mw.to_numpy() * np.linspace(0.9, 1.1, 11)[:, None]
+    flow, load_mw = (
+        cp.BatchPowerFlow(net),
+        net.load.p_mw.to_numpy() * np.linspace(0.9, 1.1, 11)[:, None],
+    )
     alone = flow.solve(load_p_mw=np.delete(load_mw, 3, axis=0))
     load_mw[3] *= 40
     beside = flow.solve(load_p_mw=load_mw)
     assert beside.converged.tolist() == [row != 3 for row in range(11)]
-    assert np.isnan(beside.vm_pu[3]).all() and np.isnan(beside.loss_mw[3]) and np.isnan(beside.gen_p_mw[3]).all()
+    assert (
+        np.isnan(beside.vm_pu[3]).all()
+        and np.isnan(beside.loss_mw[3])
+        and np.isnan(beside.gen_p_mw[3]).all()
+    )
     np.testing.assert_array_equal(np.delete(beside.va_degree, 3, axis=0), alone.va_degree)
 
 
@@ -139,7 +181,9 @@ def test_threads_change_nothing():
     net = case("case118")
     flow, rng = cp.BatchPowerFlow(net), np.random.default_rng(0)
     p_mw = net.gen.p_mw.to_numpy() * rng.uniform(0.8, 1.2, (1001, len(net.gen)))
-    np.testing.assert_array_equal(flow.solve(gen_p_mw=p_mw).vm_pu, flow.solve(gen_p_mw=p_mw, threads=2).vm_pu)
+    np.testing.assert_array_equal(
+        flow.solve(gen_p_mw=p_mw).vm_pu, flow.solve(gen_p_mw=p_mw, threads=2).vm_pu
+    )
 
 
 def test_a_zero_pivot_is_solved_with_pivoting(monkeypatch):
@@ -224,6 +268,8 @@ def test_bad_rows_are_refused(inputs, expected):
 
 def test_set_points_that_disagree_on_one_bus_are_refused():
     net = ring_with({"twin gen"})
-    assert "differs from that of gen 7" in faults_of(cp.BatchPowerFlow(net).solve, gen_vm_pu=[1.0, 1.0, 1.01])
+    assert "differs from that of gen 7" in faults_of(
+        cp.BatchPowerFlow(net).solve, gen_vm_pu=[1.0, 1.0, 1.01]
+    )
     net.gen.loc[7, "vm_pu"] += 0.01
     assert "differs from that of gen 7" in faults_of(cp.BatchPowerFlow, net)

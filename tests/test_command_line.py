@@ -1,6 +1,7 @@
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ import ceed_pp as cp
 from ceed_pp.catalogue import NETWORKS
 from ceed_pp.cli.arguments import EXAMPLES, build_parser
 from ceed_pp.cli.main import main
+from ceed_pp.refine.smooth import SmoothProblem
 
 
 @pytest.fixture
@@ -28,7 +30,15 @@ def run(capfd, tmp_path, monkeypatch):
 def test_the_main_job_prints_a_readable_table(run):
     shown = run("dispatch ieee30_wind").out
     assert shown.startswith("Feasible\n")
-    for part in ("669.4602", "0.208008 t/h", "2.9997 MW", "lower bound", "W26", "Binding limits", "max_loading_percent"):
+    for part in (
+        "669.4602",
+        "0.208008 t/h",
+        "2.9997 MW",
+        "lower bound",
+        "W26",
+        "Binding limits",
+        "max_loading_percent",
+    ):
         assert part in shown
 
 
@@ -41,9 +51,19 @@ def test_a_real_process_prints_json_alone_and_no_noise():
 
 @pytest.mark.parametrize("arguments", ["--help", "--version", "dispatch --help", "cases"])
 def test_help_imports_neither_pandapower_nor_numba(arguments):
-    ended = subprocess.run([sys.executable, "-X", "importtime", "-m", "ceed_pp", *arguments.split()], capture_output=True, text=True, check=True)
+    ended = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ceed_pp", *arguments.split()],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     imported = {line.split("|")[-1].strip() for line in ended.stderr.splitlines()}
-    assert "ceed_pp.cli.main" in imported and not imported & {"pandapower", "numba", "numpy", "pandas"}
+    assert "ceed_pp.cli.main" in imported and not imported & {
+        "pandapower",
+        "numba",
+        "numpy",
+        "pandas",
+    }
     assert ("ieee30_wind" if arguments != "--version" else cp.__version__) in ended.stdout
 
 
@@ -55,43 +75,82 @@ def test_every_example_in_the_help_parses():
 
 def test_exit_statuses_and_messages(run):
     bad = run("dispatch ieee30 --algorithm psoo --seed -1", status=2)
-    assert bad.out == "" and "Did you mean 'pso'?" in bad.err and "option seed" in bad.err and "Traceback" not in bad.err
-    assert json.loads(run("dispatch valve3 --demand 5000 --json", status=3).out)["feasible"] is False
+    assert (
+        bad.out == ""
+        and "Did you mean 'pso'?" in bad.err
+        and "option seed" in bad.err
+        and "Traceback" not in bad.err
+    )
+    assert (
+        json.loads(run("dispatch valve3 --demand 5000 --json", status=3).out)["feasible"] is False
+    )
     assert "does not exist" in run("dispatch valve3 --out nowhere/result.json", status=2).err
     assert "--risk" in run("dispatch ieee30_wind --correlation 0.5", status=2).err
 
 
 def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def interrupted(*arguments):
+        if not sent:
+            sent.append(signal.raise_signal(signal.SIGINT))
+        return hessian(*arguments)
 
-    monkeypatch.setattr("ceed_pp.refine.smooth.SmoothProblem.hessian", interrupt)
+    hessian, sent = SmoothProblem.hessian, []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(SmoothProblem, "hessian", interrupted)
     ended = run("dispatch ieee30 --out result.json", status=130)
+    signal.signal(signal.SIGINT, before)
     assert ended.out == "" and ended.err.strip().endswith("interrupted") and not os.listdir()  # noqa: PTH208
 
 
 def test_a_unit_table_with_a_b_matrix_needs_no_network(run):
-    units, b_matrix = (shlex.quote(str(NETWORKS / name)) for name in ("zones6.csv", "zones6_loss.csv"))
-    assert json.loads(run(f"dispatch {units} --demand 1263 --b-matrix {b_matrix} --json").out)["cost"] == pytest.approx(15449.8995)
+    units, b_matrix = (
+        shlex.quote(str(NETWORKS / name)) for name in ("zones6.csv", "zones6_loss.csv")
+    )
+    assert json.loads(run(f"dispatch {units} --demand 1263 --b-matrix {b_matrix} --json").out)[
+        "cost"
+    ] == pytest.approx(15449.8995)
     assert "--demand" in run(f"dispatch {units}", status=2).err
 
 
 def test_from_template_to_dispatched_net(run):
     run("template case9 --out units.xlsx")
-    pd.read_excel("units.xlsx").assign(em1_t_per_mwh=[0.9, 0.5, 0.3]).to_excel("units.xlsx", index=False)
+    pd.read_excel("units.xlsx").assign(em1_t_per_mwh=[0.9, 0.5, 0.3]).to_excel(
+        "units.xlsx", index=False
+    )
     assert "exists" in run("template case9 --out units.xlsx", status=2).err
     assert "input" in run("dispatch case9 --units units.xlsx --out units.xlsx", status=2).err
-    shown = json.loads(run("dispatch case9 --units units.xlsx --objective emission --out a.net.json --out a.csv --json").out)
-    assert runpp(cp.load_case("a.net.json")).res_line.pl_mw.sum() == pytest.approx(shown["loss_mw"], abs=1e-6)
-    assert json.loads(run("evaluate a.net.json a.csv --json").out)["emission"] == pytest.approx(shown["emission"])
+    shown = json.loads(
+        run(
+            "dispatch case9 --units units.xlsx --objective emission "
+            "--out a.net.json --out a.csv --json"
+        ).out
+    )
+    assert runpp(cp.load_case("a.net.json")).res_line.pl_mw.sum() == pytest.approx(
+        shown["loss_mw"], abs=1e-6
+    )
+    assert json.loads(run("evaluate a.net.json a.csv --json").out)["emission"] == pytest.approx(
+        shown["emission"]
+    )
 
 
 def test_evaluate_pareto_losses_and_risk(run):
     assert "balance_mw is breached" in run("evaluate valve3 --p-mw 300,400,140", status=3).out
-    assert json.loads(run("pareto ieee30 --losses none --points 3 --out front.csv --json").out)["points"][0]["cost"] == pytest.approx(600.1114)
-    assert "3 of 3 dispatches are feasible" in run("evaluate ieee30 front.csv --losses none --out audit.xlsx").out
-    assert json.loads(run("losses ieee30 --samples 50 --out losses.xlsx --json").out)["models"][1]["predicted_cost"] == pytest.approx(605.9984)
-    assert json.loads(run("dispatch ieee30_wind --risk 500 --out risk.xlsx --json").out)["wind_risk"]["samples"] == 500
+    assert json.loads(run("pareto ieee30 --losses none --points 3 --out front.csv --json").out)[
+        "points"
+    ][0]["cost"] == pytest.approx(600.1114)
+    assert (
+        "3 of 3 dispatches are feasible"
+        in run("evaluate ieee30 front.csv --losses none --out audit.xlsx").out
+    )
+    assert json.loads(run("losses ieee30 --samples 50 --out losses.xlsx --json").out)["models"][1][
+        "predicted_cost"
+    ] == pytest.approx(605.9984)
+    assert (
+        json.loads(run("dispatch ieee30_wind --risk 500 --out risk.xlsx --json").out)["wind_risk"][
+            "samples"
+        ]
+        == 500
+    )
 
 
 def test_reproduce_writes_the_papers_tables_and_plots(run, tmp_path, monkeypatch):
@@ -100,4 +159,6 @@ def test_reproduce_writes_the_papers_tables_and_plots(run, tmp_path, monkeypatch
     least = {row["case"]: row["cost"] for row in shown["least_cost"] if row["algorithm"] == "gpsoa"}
     assert least == pytest.approx({1: 607.3490, 2: 286.5323, 3: 357.5346}, rel=1e-5)
     assert len(shown["c3_c4"]) == 27 and len(shown["statistics"]) == 63
-    assert {"compromise.csv", "ranks.csv", "convergence.png", "fronts.png", "boxes.png"} <= {file.name for file in (tmp_path / "paper").iterdir()}
+    assert {"compromise.csv", "ranks.csv", "convergence.png", "fronts.png", "boxes.png"} <= {
+        file.name for file in (tmp_path / "paper").iterdir()
+    }

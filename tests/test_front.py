@@ -12,14 +12,26 @@ def test_the_front_of_ieee30_wind():
     net = case("ieee30_wind")
     front = cp.pareto(net)
     points = front.points
-    assert len(points) == 31 and points.cost.is_monotonic_increasing and points.emission.is_monotonic_decreasing
-    assert (points.cost.min(), points.emission.min()) == pytest.approx((669.4602, 0.194175), rel=1e-5)
-    weighted = np.outer(points.weight, points.cost) + np.outer(1 - points.weight, front.price_penalty_factor * points.emission)
+    assert (
+        len(points) == 31
+        and points.cost.is_monotonic_increasing
+        and points.emission.is_monotonic_decreasing
+    )
+    assert (points.cost.min(), points.emission.min()) == pytest.approx(
+        (669.4602, 0.194175), rel=1e-5
+    )
+    weighted = np.outer(points.weight, points.cost) + np.outer(
+        1 - points.weight, front.price_penalty_factor * points.emission
+    )
     np.testing.assert_allclose(weighted.diagonal(), weighted.min(axis=1), rtol=1e-9)
-    membership = (points.max() - points)[["cost", "emission"]] / (points.max() - points.min())[["cost", "emission"]]
+    membership = (points.max() - points)[["cost", "emission"]] / (points.max() - points.min())[
+        ["cost", "emission"]
+    ]
     assert front.compromise.cost == points.cost[membership.sum(axis=1).idxmax()]
     assert front.msd == pytest.approx(membership.mean(axis=1).max())
-    assert front.hypervolume == pytest.approx(HV(ref_point=np.array(front.reference_point))(points[["cost", "emission"]].to_numpy()))
+    assert front.hypervolume == pytest.approx(
+        HV(ref_point=np.array(front.reference_point))(points[["cost", "emission"]].to_numpy())
+    )
     confirmed_by_runpp(net, front.results[7])
 
 
@@ -29,24 +41,47 @@ def test_lossless_points_are_those_of_an_independent_solver():
 
     def weighted(p_mw, weight):
         cost = units.cp0_eur + units.cp1_eur_per_mw * p_mw + units.cp2_eur_per_mw2 * p_mw**2
-        emission = units.em0_t_per_h + units.em1_t_per_mwh * p_mw + units.em2_t_per_mw2h * p_mw**2 + units.em_exp_t_per_h * np.exp(units.em_exp_per_mw * p_mw)
+        emission = (
+            units.em0_t_per_h
+            + units.em1_t_per_mwh * p_mw
+            + units.em2_t_per_mw2h * p_mw**2
+            + units.em_exp_t_per_h * np.exp(units.em_exp_per_mw * p_mw)
+        )
         return (weight * cost + (1 - weight) * 5928.7134 * emission).sum()
 
     for weight, result in zip(front.points.weight, front.results, strict=True):
         balance = optimize.LinearConstraint(np.ones(6), 283.4, 283.4)
-        found = optimize.minimize(weighted, np.full(6, 283.4 / 6), (weight,), "SLSQP", bounds=units[["min_p_mw", "max_p_mw"]].to_numpy(), constraints=balance, tol=1e-10)
+        found = optimize.minimize(
+            weighted,
+            np.full(6, 283.4 / 6),
+            (weight,),
+            "SLSQP",
+            bounds=units[["min_p_mw", "max_p_mw"]].to_numpy(),
+            constraints=balance,
+            tol=1e-10,
+        )
         assert weighted(result.units.p_mw, weight) == pytest.approx(found.fun, rel=1e-7)
 
 
 def test_caps_find_the_points_that_weights_miss():
     """Concave costs and linear emission make a front that bulges away from every weight."""
-    table = pd.DataFrame({"min_p_mw": 0.0, "max_p_mw": 100.0, "cp1_eur_per_mw": [10.0, 20.0], "cp2_eur_per_mw2": -0.02, "em1_t_per_mwh": [1.0, 0.2]})
+    table = pd.DataFrame(
+        {
+            "min_p_mw": 0.0,
+            "max_p_mw": 100.0,
+            "cp1_eur_per_mw": [10.0, 20.0],
+            "cp2_eur_per_mw2": -0.02,
+            "em1_t_per_mwh": [1.0, 0.2],
+        }
+    )
     net = cp.load_case(table, demand_mw=100)
     assert len(cp.pareto(net, points=6).points) == 2
     points = cp.pareto(net, sweep="caps", points=6).points
     dirty_mw = np.linspace(100, 0, 6)
     np.testing.assert_allclose(points.emission, 20 + 0.8 * dirty_mw, atol=1e-5)
-    np.testing.assert_allclose(points.cost, 2000 - 10 * dirty_mw - 0.02 * (dirty_mw**2 + (100 - dirty_mw) ** 2), atol=1e-4)
+    np.testing.assert_allclose(
+        points.cost, 2000 - 10 * dirty_mw - 0.02 * (dirty_mw**2 + (100 - dirty_mw) ** 2), atol=1e-4
+    )
 
 
 def test_a_front_needs_emission_data_and_a_feasible_point():

@@ -50,7 +50,9 @@ def test_thirty_bus_optima(name, options, cost, emission, combined):
     assert cheapest.lower_bound <= cheapest.cost <= cheapest.swarm_cost
     if "losses" not in options:
         shown = confirmed_by_runpp(net, cheapest, limits=not options)
-        assert cheapest.loss_mw == pytest.approx(shown.res_line.pl_mw.sum() + shown.res_trafo.pl_mw.sum(), abs=1e-6)
+        assert cheapest.loss_mw == pytest.approx(
+            shown.res_line.pl_mw.sum() + shown.res_trafo.pl_mw.sum(), abs=1e-6
+        )
         wind_cost = cheapest.wind[["direct_cost", "shortfall_cost", "surplus_cost"]].sum().sum()
         assert cheapest.cost == pytest.approx(polynomial_cost(shown) + wind_cost, abs=1e-5)
     if emission:
@@ -60,7 +62,10 @@ def test_thirty_bus_optima(name, options, cost, emission, combined):
         assert (result.cost, result.emission) == pytest.approx(combined, rel=1e-5)
 
 
-@pytest.mark.parametrize(("name", "cost"), [("ieee30", 607.3490), ("ieee30_wind", 666.3345), ("ieee30_wind_paper", 357.5346)])
+@pytest.mark.parametrize(
+    ("name", "cost"),
+    [("ieee30", 607.3490), ("ieee30_wind", 666.3345), ("ieee30_wind_paper", 357.5346)],
+)
 def test_the_swarm_alone_reaches_the_optimum_on_each_of_30_seeds(name, cost):
     net = case(name)
     results = [cp.dispatch(net, refine=False, seed=seed, **PAPER_MODE) for seed in range(30)]
@@ -82,7 +87,9 @@ def test_non_convex_systems(name, demand_mw, cost):
     for seed in (0, 1):
         result = cp.dispatch(net, seed=seed)
         assert result.feasible and result.cost == pytest.approx(cost, rel=1e-6)
-        assert result.units.p_mw.sum() == pytest.approx(net.load.p_mw.sum() + result.loss_mw, abs=1e-6)
+        assert result.units.p_mw.sum() == pytest.approx(
+            net.load.p_mw.sum() + result.loss_mw, abs=1e-6
+        )
     assert cost * (1 - 1e-3) <= result.lower_bound <= result.cost
 
 

@@ -10,7 +10,13 @@ import ceed_pp as cp
 def outputs_and_loss(net, coefficients):
     runpp(net)
     p_mw = [net[f"res_{et}"].p_mw[element] for et, element in coefficients.b0.index]
-    return p_mw, net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw.sum() + net.res_sgen.p_mw.sum() - net.res_load.p_mw.sum()
+    return (
+        p_mw,
+        net.res_ext_grid.p_mw.sum()
+        + net.res_gen.p_mw.sum()
+        + net.res_sgen.p_mw.sum()
+        - net.res_load.p_mw.sum(),
+    )
 
 
 @pytest.mark.parametrize("name", ["ieee30_wind", "case_ieee30", "case118", "case300", "case33bw"])
@@ -19,7 +25,12 @@ def test_derived_coefficients_are_exact_at_the_operating_point(name):
     net.poly_cost = net.poly_cost.iloc[:0]
     coefficients = cp.kron_coefficients(net)
     p_mw, loss_mw = outputs_and_loss(net, coefficients)
-    assert p_mw @ coefficients.b_per_mw.to_numpy() @ p_mw + coefficients.b0 @ p_mw + coefficients.b00_mw == pytest.approx(loss_mw, abs=1e-6)
+    assert (
+        p_mw @ coefficients.b_per_mw.to_numpy() @ p_mw
+        + coefficients.b0 @ p_mw
+        + coefficients.b00_mw
+        == pytest.approx(loss_mw, abs=1e-6)
+    )
 
 
 def test_derivation_with_phase_shifts_and_two_slacks():
@@ -52,7 +63,9 @@ def test_stored_coefficients_survive_saving_reindexing_and_reordering(tmp_path):
     pp.to_json(net, str(tmp_path / "net.json"))
     pp.to_excel(net, str(tmp_path / "net.xlsx"))
     for file in tmp_path.iterdir():
-        assert cp.dispatch(cp.load_case(file), losses="kron").cost == pytest.approx(605.9984, rel=1e-6)
+        assert cp.dispatch(cp.load_case(file), losses="kron").cost == pytest.approx(
+            605.9984, rel=1e-6
+        )
 
 
 @pytest.mark.parametrize("change", ["add", "drop", "switch off"])
@@ -73,7 +86,9 @@ def test_a_change_of_units_makes_coefficients_stale(change):
 
 def test_coefficients_of_the_wrong_size_or_scale():
     net = case("ieee30")
-    assert "B is 5 by 5, but the net has 6 units" in faults_of(cp.dispatch, net, losses=cp.KronCoefficients(np.eye(5) * 1e-4))
+    assert "B is 5 by 5, but the net has 6 units" in faults_of(
+        cp.dispatch, net, losses=cp.KronCoefficients(np.eye(5) * 1e-4)
+    )
     assert "per unit" in faults_of(cp.dispatch, net, losses=cp.KronCoefficients(np.eye(6) * 0.03))
     assert "shape (2, 3)" in faults_of(cp.KronCoefficients, np.ones((2, 3)))
     assert "2 entries" in faults_of(cp.KronCoefficients, np.eye(3), [1, 2])
@@ -85,21 +100,31 @@ def test_the_comparison_agrees_with_runpp():
     comparison = cp.compare_losses(net, samples=500)
     table = comparison.table
     assert table.index.tolist() == ["none", "stored", "derived", "settled", "ac"]
-    assert table.predicted_cost[["none", "stored", "ac"]].tolist() == pytest.approx([600.1114, 605.9984, 607.3490], rel=1e-6)
+    assert table.predicted_cost[["none", "stored", "ac"]].tolist() == pytest.approx(
+        [600.1114, 605.9984, 607.3490], rel=1e-6
+    )
     assert (table.excess_cost.drop("ac") > 0).all()
     for model, result in comparison.dispatches.items():
         result.apply(net)
         shown = runpp(net)
-        assert table.true_loss_mw[model] == pytest.approx(shown.res_line.pl_mw.sum() + shown.res_trafo.pl_mw.sum(), abs=1e-6)
-        assert table.slack_extra_mw[model] == pytest.approx(shown.res_ext_grid.p_mw[0] - result.units.p_mw[0], abs=1e-6)
+        assert table.true_loss_mw[model] == pytest.approx(
+            shown.res_line.pl_mw.sum() + shown.res_trafo.pl_mw.sum(), abs=1e-6
+        )
+        assert table.slack_extra_mw[model] == pytest.approx(
+            shown.res_ext_grid.p_mw[0] - result.units.p_mw[0], abs=1e-6
+        )
         lines = comparison.violations.loc[[model]].query("et == 'line'").element
         assert set(lines) == set(shown.res_line.query("loading_percent > 100").index)
     error = comparison.samples.stored - comparison.samples.ac
-    assert comparison.errors.loc["stored"].tolist() == pytest.approx([error.mean(), np.sqrt((error**2).mean()), error.abs().max(), 500])
+    assert comparison.errors.loc["stored"].tolist() == pytest.approx(
+        [error.mean(), np.sqrt((error**2).mean()), error.abs().max(), 500]
+    )
 
 
 def test_the_error_grows_with_wind():
     comparison = cp.compare_losses(case("ieee30_wind"), samples=2000)
     assert comparison.errors_by_wind.xs("derived", level="model").rms_mw.is_monotonic_increasing
-    assert comparison.dispatches["ac"].cost == pytest.approx(cp.dispatch(case("ieee30_wind"), **PAPER_MODE).cost)
+    assert comparison.dispatches["ac"].cost == pytest.approx(
+        cp.dispatch(case("ieee30_wind"), **PAPER_MODE).cost
+    )
     assert "no branches" in faults_of(cp.compare_losses, case("ceed10"))

@@ -22,9 +22,17 @@ def wind_cost_by_quadrature(farm, p_mw):
     def on_the_ramp(chance):
         return cost_at(rated_mw * (speed.ppf(chance) - cut_in) / (rated_speed - cut_in))
 
-    chances = speed.cdf([cut_in, cut_in + (rated_speed - cut_in) * np.clip(p_mw / rated_mw, 0, 1), rated_speed])
-    ramp = sum(integrate.quad(on_the_ramp, *chances[part : part + 2], epsabs=1e-11, epsrel=1e-13)[0] for part in (0, 1))
-    calm_or_storm, full = speed.cdf(cut_in) + speed.sf(cut_out), speed.sf(rated_speed) - speed.sf(cut_out)
+    chances = speed.cdf(
+        [cut_in, cut_in + (rated_speed - cut_in) * np.clip(p_mw / rated_mw, 0, 1), rated_speed]
+    )
+    ramp = sum(
+        integrate.quad(on_the_ramp, *chances[part : part + 2], epsabs=1e-11, epsrel=1e-13)[0]
+        for part in (0, 1)
+    )
+    calm_or_storm, full = (
+        speed.cdf(cut_in) + speed.sf(cut_out),
+        speed.sf(rated_speed) - speed.sf(cut_out),
+    )
     return direct * p_mw + ramp + calm_or_storm * cost_at(0) + full * cost_at(rated_mw)
 
 
@@ -35,7 +43,15 @@ def curves_of(net):
 @given(SEEDS, st.sampled_from([0.0, 1.0, 0.01, 0.37, 0.9, 1.2, -0.1]))
 def test_wind_cost_matches_quadrature(seed, share):
     rng, net = np.random.default_rng(seed), case("valve3")
-    farm = [rng.uniform(5, 200), rng.uniform(7, 15), rng.uniform(1, 3), rng.choice([0, 3, 5]), rng.uniform(10, 16), rng.uniform(20, 45), *rng.uniform(0, 3, 3)]
+    farm = [
+        rng.uniform(5, 200),
+        rng.uniform(7, 15),
+        rng.uniform(1, 3),
+        rng.choice([0, 3, 5]),
+        rng.uniform(10, 16),
+        rng.uniform(20, 45),
+        *rng.uniform(0, 3, 3),
+    ]
     cp.create_wind_farm(net, 0, **dict(zip(WIND, farm, strict=True)))
     expected = wind_cost_by_quadrature(farm, share * farm[0])
     assert curves_of(net).terms(3, share * farm[0])[0, VALUE] == pytest.approx(expected, abs=1e-9)
@@ -56,7 +72,12 @@ def test_a_farm_that_never_sees_wind_is_all_shortfall():
 def test_derivatives_match_differences(unit, p_mw):
     curves, step = curves_of(case("ieee30_valve_wind")), 1e-4
     below, here, above = curves.terms(unit, p_mw + step * np.array([-1, 0, 1]), inside=p_mw)
-    np.testing.assert_allclose((above - below)[:, [VALUE, SLOPE]] / (2 * step), here[:, [SLOPE, CURVATURE]], rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(
+        (above - below)[:, [VALUE, SLOPE]] / (2 * step),
+        here[:, [SLOPE, CURVATURE]],
+        rtol=1e-6,
+        atol=1e-9,
+    )
 
 
 def test_price_penalty_factor():

@@ -26,7 +26,11 @@ def test_a_saved_result_loads_whole(dispatched, tmp_path):
     net, result = dispatched
     result.save(file := tmp_path / "result.json")
     loaded, content = cp.load_result(file), json.loads(file.read_text())
-    assert content["format_version"] == 1 and content["options"]["seed"] == 0 and "pandapower" in content["versions"]
+    assert (
+        content["format_version"] == 1
+        and content["options"]["seed"] == 0
+        and "pandapower" in content["versions"]
+    )
     assert loaded.to_dict() == result.to_dict() and repr(loaded) == repr(result)
     for table in ("units", "wind", "violations", "binding", "buses", "branches"):
         pd.testing.assert_frame_equal(getattr(loaded, table), getattr(result, table))
@@ -40,8 +44,12 @@ def test_a_saved_result_loads_whole(dispatched, tmp_path):
 
 def test_files_of_format_1_open():
     result = cp.load_result(STORED / "result.json")
-    assert result.cost == pytest.approx(15449.8995) and result.units.name.tolist() == [f"G{n}" for n in range(1, 7)]
-    assert cp.evaluate(cp.load_case(STORED / "units.csv", demand_mw=1263), result.units, losses="none").cost == pytest.approx(result.cost)
+    assert result.cost == pytest.approx(15449.8995) and result.units.name.tolist() == [
+        f"G{n}" for n in range(1, 7)
+    ]
+    assert cp.evaluate(
+        cp.load_case(STORED / "units.csv", demand_mw=1263), result.units, losses="none"
+    ).cost == pytest.approx(result.cost)
     assert cp.load_study(STORED / "study").results.cost.tolist() == pytest.approx([8234.0717] * 2)
 
 
@@ -51,7 +59,9 @@ def test_names_stay_text(dispatched, tmp_path):
     result.save(tmp_path / "result.csv")
     cp.write_report(result, tmp_path / "page.html", net)
     cells = openpyxl.load_workbook(tmp_path / "result.xlsx")["units"]["C"][2:6]
-    assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in AWKWARD_NAMES[:4]]
+    assert [(cell.value, cell.data_type) for cell in cells] == [
+        (name, "s") for name in AWKWARD_NAMES[:4]
+    ]
     assert pd.read_csv(tmp_path / "result.csv").name[1] == "'=1+1"
     for page in ((tmp_path / "page.html").read_text(encoding="utf-8"), result._repr_html_()):
         assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
@@ -76,17 +86,27 @@ def test_plots_draw_the_results_figures_on_the_given_axes(dispatched):
         ax.figure.draw_without_rendering()
         return ax
 
-    assert drawn(cp.plots.dispatch, result).lines[0].get_ydata().tolist() == result.units.p_mw[:6].tolist()
-    assert drawn(cp.plots.convergence, result).lines[0].get_ydata().tolist() == result.history.tolist()
+    assert (
+        drawn(cp.plots.dispatch, result).lines[0].get_ydata().tolist()
+        == result.units.p_mw[:6].tolist()
+    )
+    assert (
+        drawn(cp.plots.convergence, result).lines[0].get_ydata().tolist() == result.history.tolist()
+    )
     assert drawn(cp.plots.front, front).lines[1].get_xdata() == front.compromise.cost
-    assert drawn(cp.plots.losses, comparison).lines[0].get_ydata().tolist() == comparison.samples.derived.tolist()
+    assert (
+        drawn(cp.plots.losses, comparison).lines[0].get_ydata().tolist()
+        == comparison.samples.derived.tolist()
+    )
     assert drawn(cp.plots.wind_cost, result).lines[0].get_ydata()[0] == pytest.approx(45.99309)
     lines, *buses = drawn(cp.plots.network, net, result, colour="price_per_mwh").collections
     assert lines.get_array().max() == pytest.approx(100) and len(lines.get_segments()) == 41
     assert max(each.get_array().max() for each in buses) == result.buses.price_per_mwh.max()
 
 
-@pytest.mark.parametrize("kind", ["infeasible", "diverged", "no network", "no coordinates", "front", "losses"])
+@pytest.mark.parametrize(
+    "kind", ["infeasible", "diverged", "no network", "no coordinates", "front", "losses"]
+)
 def test_a_report_leads_with_the_verdict_and_needs_no_network(kind, tmp_path):
     net = case({"no network": "zones6", "no coordinates": "case300"}.get(kind, "ieee30"))
     net.bus["geo"] = None
@@ -100,4 +120,6 @@ def test_a_report_leads_with_the_verdict_and_needs_no_network(kind, tmp_path):
     cp.write_report(make(net, **options), file := tmp_path / "page.html", net)
     page = file.read_text(encoding="utf-8")
     assert page.index(f"<h1>{verdict}") < page.index("<img")
-    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"} and "http" not in re.sub(r'base64,[^"]*', "", page)
+    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {
+        "data:image"
+    } and "http" not in re.sub(r'base64,[^"]*', "", page)

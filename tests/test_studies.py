@@ -36,34 +36,70 @@ def in_one_process(tmp_path_factory):
 def test_each_row_is_the_dispatch_of_the_changed_net():
     net = case("ieee30_wind")
     net.load.loc[3, ["name", "scaling"]] = ["Steel works", 0.9]
-    profile = pd.DataFrame({"load_scale": [0.8, 1.05], "Steel works.p_mw": [50, 90], "load.0.q_mvar": [1, 2], "sgen 1.weibull_shape": [1.6, 2.4]})
+    profile = pd.DataFrame(
+        {
+            "load_scale": [0.8, 1.05],
+            "Steel works.p_mw": [50, 90],
+            "load.0.q_mvar": [1, 2],
+            "sgen 1.weibull_shape": [1.6, 2.4],
+        }
+    )
     results = cp.study(net, profile, objective="combined").results
     for row, (scale, steel_mw, q_mvar, shape) in enumerate(profile.to_numpy()):
         changed = cp.load_case(net)
         changed.load[["p_mw", "q_mvar"]] *= scale
-        changed.load.loc[3, "p_mw"], changed.load.loc[0, "q_mvar"], changed.sgen.loc[1, "weibull_shape"] = steel_mw, q_mvar, shape
+        (
+            changed.load.loc[3, "p_mw"],
+            changed.load.loc[0, "q_mvar"],
+            changed.sgen.loc[1, "weibull_shape"],
+        ) = steel_mw, q_mvar, shape
         alone = cp.dispatch(changed, "combined")
-        assert results.loc[row, ["cost", "emission", "loss_mw"]].tolist() == pytest.approx([alone.cost, alone.emission, alone.loss_mw], rel=1e-6)
-        assert results.filter(like=".p_mw").loc[row].tolist() == pytest.approx(alone.units.p_mw.tolist(), abs=1e-3)
+        assert results.loc[row, ["cost", "emission", "loss_mw"]].tolist() == pytest.approx(
+            [alone.cost, alone.emission, alone.loss_mw], rel=1e-6
+        )
+        assert results.filter(like=".p_mw").loc[row].tolist() == pytest.approx(
+            alone.units.p_mw.tolist(), abs=1e-3
+        )
 
 
 def test_seeds_and_algorithms_come_in_order_with_their_statistics(tmp_path):
     net = case("valve13")
-    study = cp.study(net, pd.DataFrame({"load_scale": [1.0, 1.2]}), tmp_path, seeds=3, algorithms=["gpsoa", "ga"], refine=False)
+    study = cp.study(
+        net,
+        pd.DataFrame({"load_scale": [1.0, 1.2]}),
+        tmp_path,
+        seeds=3,
+        algorithms=["gpsoa", "ga"],
+        refine=False,
+    )
     results = study.results
-    assert list(zip(results.row, results.algorithm, results.seed, strict=True)) == [(row, name, seed) for row in (0, 1) for name in ("gpsoa", "ga") for seed in range(3)]
+    assert list(zip(results.row, results.algorithm, results.seed, strict=True)) == [
+        (row, name, seed) for row in (0, 1) for name in ("gpsoa", "ga") for seed in range(3)
+    ]
     assert results.cost[5] == cp.dispatch(net, algorithm="ga", seed=2, refine=False).cost
     assert study.totals.cost["ga", 2] == pytest.approx(results.cost[[5, 11]].sum())
     assert study.statistics.cost_std.iloc[0] == pytest.approx(results.cost[:3].std())
-    assert {"results.csv", "totals.csv", "statistics.csv", "over_time.png"} <= {file.name for file in tmp_path.iterdir()}
+    assert {"results.csv", "totals.csv", "statistics.csv", "over_time.png"} <= {
+        file.name for file in tmp_path.iterdir()
+    }
 
 
 def test_failed_and_infeasible_rows_are_recorded_and_stop_nothing(monkeypatch, tmp_path):
     find = plan.find
-    monkeypatch.setattr(plan, "find", lambda task, options: find(task, options) if task.system.island_demand_mw[0] > 200 else 1 / 0)
+    monkeypatch.setattr(
+        plan,
+        "find",
+        lambda task, options: (
+            find(task, options) if task.system.island_demand_mw[0] > 200 else 1 / 0
+        ),
+    )
     study = cp.study(case("ieee30"), pd.DataFrame({"load_scale": [0.5, 1.9, 1.0]}), tmp_path)
     failed, infeasible, good = study.results.itertuples()
-    assert "ZeroDivisionError" in failed.reason and "capacity" in infeasible.reason and good.reason == ""
+    assert (
+        "ZeroDivisionError" in failed.reason
+        and "capacity" in infeasible.reason
+        and good.reason == ""
+    )
     assert study.results.feasible.tolist() == [False, False, True]
     assert study.totals.iloc[0][["feasible_rows", "cost"]].tolist() == pytest.approx([1, 610.9806])
 
@@ -76,13 +112,27 @@ def test_the_workers_make_no_difference(in_one_process, tmp_path):
     assert threaded.equals(cp.load_study(in_one_process).results.head(12))
 
 
-def test_a_dask_cluster_gives_the_local_results_also_when_a_worker_is_killed(in_one_process, tmp_path):
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
+def test_a_dask_cluster_gives_the_local_results_also_when_a_worker_is_killed(
+    in_one_process, tmp_path
+):
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         victim, killed = next(iter(client.run(os.getpid).values())), threading.Event()
 
         def kill_midway():
             for _ in range(6000):
-                if 4 <= sum(group.states["memory"] + group.states["forgotten"] for group in list(cluster.scheduler.task_groups.values())) <= 12:
+                if (
+                    4
+                    <= sum(
+                        group.states["memory"] + group.states["forgotten"]
+                        for group in list(cluster.scheduler.task_groups.values())
+                    )
+                    <= 12
+                ):
                     os.kill(victim, signal.SIGTERM if sys.platform == "win32" else signal.SIGKILL)
                     killed.set()
                     return
@@ -91,14 +141,30 @@ def test_a_dask_cluster_gives_the_local_results_also_when_a_worker_is_killed(in_
         threading.Thread(target=kill_midway, daemon=True).start()
         cp.study(case("ieee30_wind"), PROFILE, tmp_path, scheduler=cluster.scheduler_address)
         assert killed.is_set()
-        assert (tmp_path / "results.csv").read_bytes() == (in_one_process / "results.csv").read_bytes()
-        assert cp.study(case("ieee30_wind"), PROFILE.head(3), executor=client).results.equals(cp.load_study(tmp_path).results.head(3))
+        assert (tmp_path / "results.csv").read_bytes() == (
+            in_one_process / "results.csv"
+        ).read_bytes()
+        assert cp.study(case("ieee30_wind"), PROFILE.head(3), executor=client).results.equals(
+            cp.load_study(tmp_path).results.head(3)
+        )
 
 
 def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_path, monkeypatch):
     PROFILE.to_csv(profile := tmp_path / "profile.csv", index=False)
     folder, journal = tmp_path / "out", tmp_path / "out" / "runs.sqlite-wal"
-    command = [sys.executable, "-m", "ceed_pp", "study", "ieee30_wind", "--profile", profile, "--out", folder, "--workers", "1"]
+    command = [
+        sys.executable,
+        "-m",
+        "ceed_pp",
+        "study",
+        "ieee30_wind",
+        "--profile",
+        profile,
+        "--out",
+        folder,
+        "--workers",
+        "1",
+    ]
     with subprocess.Popen(command) as process:
         while process.poll() is None and not (journal.exists() and journal.stat().st_size > 30_000):
             time.sleep(0.01)
@@ -115,11 +181,17 @@ def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_
 
 
 def test_a_folder_with_another_study_or_other_files_is_refused(in_one_process, tmp_path):
-    net, other, before = case("ieee30_wind"), case("ieee30_wind"), (in_one_process / "results.csv").read_bytes()
+    net, other, before = (
+        case("ieee30_wind"),
+        case("ieee30_wind"),
+        (in_one_process / "results.csv").read_bytes(),
+    )
     other.line.loc[0, "max_i_ka"] *= 2
     assert "not the same: net" in faults_of(cp.study, other, PROFILE, in_one_process)
     assert "not the same: profile" in faults_of(cp.study, net, PROFILE.head(5), in_one_process)
-    assert "not the same: losses" in faults_of(cp.study, net, PROFILE, in_one_process, losses="none")
+    assert "not the same: losses" in faults_of(
+        cp.study, net, PROFILE, in_one_process, losses="none"
+    )
     assert "not the same: seeds" in faults_of(cp.study, net, PROFILE, in_one_process, seed=1)
     assert (in_one_process / "results.csv").read_bytes() == before
     (tmp_path / "results.csv").write_text("mine")
@@ -128,8 +200,14 @@ def test_a_folder_with_another_study_or_other_files_is_refused(in_one_process, t
 
 @pytest.mark.parametrize(
     ("profile", "expected"),
-    [({"load_scale": [1, None]}, "row 1, column load_scale: it is empty"), ({"W26.weibull_shape": [0]}, "0 is not possible"), ({"W27.weibull_shape": [2]}, "nearest known one is w26_weibull_shape")],
+    [
+        ({"load_scale": [1, None]}, "row 1, column load_scale: it is empty"),
+        ({"W26.weibull_shape": [0]}, "0 is not possible"),
+        ({"W27.weibull_shape": [2]}, "nearest known one is w26_weibull_shape"),
+    ],
 )
 def test_a_bad_profile_is_refused_before_any_run(profile, expected, tmp_path):
-    assert expected in faults_of(cp.study, case("ieee30_wind"), pd.DataFrame(profile), tmp_path / "out")
+    assert expected in faults_of(
+        cp.study, case("ieee30_wind"), pd.DataFrame(profile), tmp_path / "out"
+    )
     assert not (tmp_path / "out").exists()

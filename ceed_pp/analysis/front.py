@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from ceed_pp.arrays import Flags, Floats
 from ceed_pp.errors import Faults
 from ceed_pp.model.reading import Net
-from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.option_checks import check_choice, check_count
 from ceed_pp.options import DispatchOptions, Options
 from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.search.blend import blend_of, price_penalty_factor
 from ceed_pp.search.task import Task
 from ceed_pp.solving import solve
 
@@ -47,7 +47,7 @@ class Front(storage.Saveable, text.Readable):
 
     @cached_property
     def points(self) -> pd.DataFrame:
-        """cost, emission, loss_mw, total_cost, satisfaction, and the weight or emission_cap behind each."""
+        """cost, emission, loss_mw, total_cost, satisfaction, and each point's weight or cap."""
         cost, emission = self._goals.T
         return pd.DataFrame(
             {
@@ -56,14 +56,21 @@ class Front(storage.Saveable, text.Readable):
                 "loss_mw": [result.loss_mw for result in self.results],
                 "total_cost": cost + self.price_penalty_factor * emission,
                 "satisfaction": satisfaction(self._goals, self._goals),
-                **{name: np.array([result.options[name] for result in self.results], dtype=float) for name in ("weight", "emission_cap")},
+                **{
+                    name: np.array([result.options[name] for result in self.results], dtype=float)
+                    for name in ("weight", "emission_cap")
+                },
             }
         )
 
     @property
     def compromise(self) -> DispatchResult:
         """The point whose fuzzy memberships have the largest sum."""
-        return self.results[int(np.argmax(self.points["satisfaction"]))] if self.results else self.swept[0]
+        return (
+            self.results[int(np.argmax(self.points["satisfaction"]))]
+            if self.results
+            else self.swept[0]
+        )
 
     @property
     def msd(self) -> float:
@@ -99,8 +106,19 @@ class Front(storage.Saveable, text.Readable):
         return _goals_of(self.results)
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("feasible", "msd", "total_cost", "hypervolume", "reference_point", "price_penalty_factor", "points")
-        whole = {"compromise": self.compromise.to_dict(), "dispatches": storage.plain([result.units for result in self.results])}
+        names = (
+            "feasible",
+            "msd",
+            "total_cost",
+            "hypervolume",
+            "reference_point",
+            "price_penalty_factor",
+            "points",
+        )
+        whole = {
+            "compromise": self.compromise.to_dict(),
+            "dispatches": storage.plain([result.units for result in self.results]),
+        }
         return storage.document("front", {name: getattr(self, name) for name in names}) | whole
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -108,8 +126,13 @@ class Front(storage.Saveable, text.Readable):
         keys = zip(units["et"], units["element"], strict=True)
         names = text.distinct_names(units["name"], keys)
         set_points = [
-            pd.DataFrame([result.units[column].to_numpy() for result in self.results], columns=[f"{name}.{column}" for name in names])
-            for column in (("p_mw", "q_mvar", "vm_pu") if self.compromise.losses == "ac" else ("p_mw",))
+            pd.DataFrame(
+                [result.units[column].to_numpy() for result in self.results],
+                columns=[f"{name}.{column}" for name in names],
+            )
+            for column in (
+                ("p_mw", "q_mvar", "vm_pu") if self.compromise.losses == "ac" else ("p_mw",)
+            )
         ]
         return {"points": self.points.join(set_points), "compromise": units}
 
@@ -117,17 +140,31 @@ class Front(storage.Saveable, text.Readable):
         if not self.results:
             return self.compromise._sections()
         compromise = self.compromise
+        cost, emission = text.number(compromise.cost), text.number(compromise.emission)
         figures = {
-            "best compromise": f"{text.number(compromise.cost)} per hour, {text.number(compromise.emission)} t/h",
-            "its total cost": f"{text.number(self.total_cost)}, with emission at {text.number(self.price_penalty_factor)} per t",
+            "best compromise": f"{cost} per hour, {emission} t/h",
+            "its total cost": f"{text.number(self.total_cost)}, with emission at "
+            f"{text.number(self.price_penalty_factor)} per t",
             "its MSD": text.number(self.msd),
-            "hypervolume": f"{text.number(self.hypervolume)}, up to ({', '.join(map(text.number, self.reference_point))})",
+            "hypervolume": f"{text.number(self.hypervolume)}, up to "
+            f"({', '.join(map(text.number, self.reference_point))})",
         }
         title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
-        return [text.Section(title, figures), text.Section("Points", self.points, 100), text.Section("Units at the compromise", compromise.units)]
+        return [
+            text.Section(title, figures),
+            text.Section("Points", self.points, 100),
+            text.Section("Units at the compromise", compromise.units),
+        ]
 
 
-def pareto(net: Net, *, sweep: str = "weights", points: int = 31, progress: bool = False, **options: Unpack[DispatchOptions]) -> Front:
+def pareto(
+    net: Net,
+    *,
+    sweep: str = "weights",
+    points: int = 31,
+    progress: bool = False,
+    **options: Unpack[DispatchOptions],
+) -> Front:
     """Trace the trade-off between cost and emission. The net is not changed.
 
     Args:
@@ -140,33 +177,55 @@ def pareto(net: Net, *, sweep: str = "weights", points: int = 31, progress: bool
     faults = Faults()
     check_choice("sweep", sweep, SWEEPS, faults)
     check_count("points", points, 2, faults)
-    chosen = replace(Options.read(options, faults, set_here=("objective", "weight")), objective="combined")
+    chosen = replace(
+        Options.read(options, faults, set_here=("objective", "weight")), objective="combined"
+    )
     return trace(prepare(net, chosen, faults), chosen, sweep, points, progress)
 
 
 def trace(task: Task, options: Options, sweep: str, points: int, progress: bool = False) -> Front:
     factor = price_penalty_factor(task.system)
     weights = np.linspace(0, 1, 2 if sweep == "caps" else points).tolist()
-    with progress_bar("dispatches", len(weights) + (points - 2) * (sweep != "weights"), progress) as bar:
+    with progress_bar(
+        "dispatches", len(weights) + (points - 2) * (sweep != "weights"), progress
+    ) as bar:
 
         def solved(**changes: Any) -> DispatchResult:
             own = replace(options, **changes)
             bar.update()
-            return solve(replace(task, blend=blend_of(own.objective, own.weight, factor), emission_cap=own.emission_cap), own)
+            return solve(
+                replace(
+                    task,
+                    blend=blend_of(own.objective, own.weight, factor),
+                    emission_cap=own.emission_cap,
+                ),
+                own,
+            )
 
         swept = [solved(objective="combined", weight=weight) for weight in weights]
         if sweep != "weights" and swept[0].feasible and swept[-1].feasible:
             caps = np.linspace(swept[0].emission, swept[-1].emission, points)[1:-1]
             swept += [solved(objective="cost", emission_cap=cap) for cap in caps.tolist()]
-    feasible = sorted((result for result in swept if result.feasible), key=lambda result: (result.cost, result.emission))
+    feasible = sorted(
+        (result for result in swept if result.feasible),
+        key=lambda result: (result.cost, result.emission),
+    )
     kept = non_dominated(_goals_of(feasible))
-    return Front(tuple(result for result, keep in zip(feasible, kept, strict=True) if keep), tuple(swept), factor)
+    return Front(
+        tuple(result for result, keep in zip(feasible, kept, strict=True) if keep),
+        tuple(swept),
+        factor,
+    )
 
 
 def satisfaction(goals: Floats, front: Floats) -> Floats:
     """For rows of (cost, emission), the mean of their two fuzzy memberships on a front."""
     worst, best = front.max(axis=0, initial=-np.inf), front.min(axis=0, initial=np.inf)
-    return np.divide(worst - goals, worst - best, out=np.ones_like(goals), where=worst > best).clip(0, 1).mean(axis=1)
+    return (
+        np.divide(worst - goals, worst - best, out=np.ones_like(goals), where=worst > best)
+        .clip(0, 1)
+        .mean(axis=1)
+    )
 
 
 def _goals_of(results: "list[DispatchResult] | tuple[DispatchResult, ...]") -> Floats:

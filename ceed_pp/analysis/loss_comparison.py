@@ -32,7 +32,9 @@ SETTLED_MW = 1e-5  # of the base power
 WIND_BANDS = 5
 
 
-def kron_coefficients(net: Net, *, settle: bool = False, **options: Unpack[DispatchOptions]) -> KronCoefficients:
+def kron_coefficients(
+    net: Net, *, settle: bool = False, **options: Unpack[DispatchOptions]
+) -> KronCoefficients:
     """Derive B, B0 and B00 from the net's load flow. They are exact at its operating point.
 
     Args:
@@ -46,8 +48,13 @@ def kron_coefficients(net: Net, *, settle: bool = False, **options: Unpack[Dispa
     chosen = Options.read(options, faults, set_here=("losses",))
     if settle:
         task = _ac_task(net, chosen, faults)
-        return _settle(task, chosen, derive_at_stored_point(Roster.of(net, task.system.grid), task.system.grid))
-    faults.extend(option_fault(name, "it has an effect only with settle=True", "Add that, or leave it out") for name in options)
+        return _settle(
+            task, chosen, derive_at_stored_point(Roster.of(net, task.system.grid), task.system.grid)
+        )
+    faults.extend(
+        option_fault(name, "it has an effect only with settle=True", "Add that, or leave it out")
+        for name in options
+    )
     check_grid(net, faults)
     faults.raise_any()
     grid = read_grid(net)
@@ -57,7 +64,11 @@ def kron_coefficients(net: Net, *, settle: bool = False, **options: Unpack[Dispa
 def _ac_task(net: Net, options: Options, faults: Faults) -> Task:
     task = prepare(net, options, faults)
     if not task.solver:
-        raise option_error("net", "it has no branches, so there is no AC loss to compare with", "Use a case with a network")
+        raise option_error(
+            "net",
+            "it has no branches, so there is no AC loss to compare with",
+            "Use a case with a network",
+        )
     check_one_island(task.system.grid)
     return task
 
@@ -92,8 +103,18 @@ def _settle(task: Task, options: Options, current: KronCoefficients) -> KronCoef
         if np.isinf(flow.violation):
             break
         at_mw = flow.state[:count]
-        current = derive(system.grid, system.units.keys, system.unit_node, at_mw, flow.state[count : 2 * count], flow.voltage)
-    warn("the loss coefficients did not settle, so those of the last dispatch with a load flow are returned")
+        current = derive(
+            system.grid,
+            system.units.keys,
+            system.unit_node,
+            at_mw,
+            flow.state[count : 2 * count],
+            flow.voltage,
+        )
+    warn(
+        "the loss coefficients did not settle, so those of the last "
+        "dispatch with a load flow are returned"
+    )
     return current
 
 
@@ -126,7 +147,8 @@ class LossComparison(storage.Saveable, text.Readable):
             rows[model] = {
                 "predicted_loss_mw": planned.loss_mw,
                 "true_loss_mw": actual.loss_mw,
-                "slack_extra_mw": (actual.units["p_mw"] - planned.units["p_mw"]).sum() + 0 * actual.loss_mw,
+                "slack_extra_mw": (actual.units["p_mw"] - planned.units["p_mw"]).sum()
+                + 0 * actual.loss_mw,
                 "predicted_cost": planned.cost,
                 "true_cost": actual.cost + 0 * actual.loss_mw,
                 "excess_cost": actual.cost - optimum.cost + 0 * actual.loss_mw,
@@ -159,18 +181,34 @@ class LossComparison(storage.Saveable, text.Readable):
 
     def to_dict(self) -> dict[str, Any]:
         tables = {name: table for name, table in self._tables().items() if name != "samples"}
-        head = {"feasible": self.feasible, "options": self.dispatches["ac"].options, "diverged_samples": self.diverged_samples}
+        head = {
+            "feasible": self.feasible,
+            "options": self.dispatches["ac"].options,
+            "diverged_samples": self.diverged_samples,
+        }
         return storage.document("loss comparison", head | tables)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        units = pd.concat({model: result.units for model, result in self.dispatches.items()}, names=["model", None]).droplevel(1)
-        return {"models": self.table, "errors": self.errors, "errors_by_wind": self.errors_by_wind, "violations": self.violations, "units": units, "samples": self.samples}
+        units = pd.concat(
+            {model: result.units for model, result in self.dispatches.items()},
+            names=["model", None],
+        ).droplevel(1)
+        return {
+            "models": self.table,
+            "errors": self.errors,
+            "errors_by_wind": self.errors_by_wind,
+            "violations": self.violations,
+            "units": units,
+            "samples": self.samples,
+        }
 
     def _sections(self) -> list[text.Section]:
         others = self.table.drop("ac")
         findings = [
-            f"{model}: predicts {row.predicted_loss_mw:.3f} MW of loss, and the network loses {row.true_loss_mw:.3f} MW; "
-            f"the true cost is {abs(row.excess_cost):.3f} per hour {'below' if row.excess_cost < 0 else 'above'} the AC optimum, "
+            f"{model}: predicts {row.predicted_loss_mw:.3f} MW of loss, and the "
+            f"network loses {row.true_loss_mw:.3f} MW; "
+            f"the true cost is {abs(row.excess_cost):.3f} per hour "
+            f"{'below' if row.excess_cost < 0 else 'above'} the AC optimum, "
             f"with {row.breached_limits or 'no'} limit{'s' * (row.breached_limits != 1)} breached"
             if np.isfinite(row.true_loss_mw)
             else f"{model}: its dispatch has no load flow"
@@ -178,25 +216,41 @@ class LossComparison(storage.Saveable, text.Readable):
         ]
         worst = others["slack_extra_mw"].drop("none").abs().max()
         breaching = (others["breached_limits"] > 0).sum()
-        title = f"Kron's formula misses the true loss of its dispatch by up to {worst:.3f} MW; {breaching} of {len(others)} models' dispatches breach limits"
-        drawn = f"{len(self.samples)} sampled dispatches" + (f" ({self.diverged_samples} more have no load flow)" if self.diverged_samples else "")
+        title = (
+            f"Kron's formula misses the true loss of its dispatch by up to {worst:.3f} MW; "
+            f"{breaching} of {len(others)} models' dispatches breach limits"
+        )
+        drawn = f"{len(self.samples)} sampled dispatches" + (
+            f" ({self.diverged_samples} more have no load flow)" if self.diverged_samples else ""
+        )
         return [
             text.Section(title, findings),
-            text.Section("The AC dispatch is not feasible either", list(self.dispatches["ac"].causes)),
+            text.Section(
+                "The AC dispatch is not feasible either", list(self.dispatches["ac"].causes)
+            ),
             text.Section("Each model's dispatch in the AC network", self.table),
             text.Section(f"Formula less AC loss, over {drawn}", self.errors),
             text.Section("The same by wind output", self.errors_by_wind),
-            text.Section("Breached limits", self.violations.groupby("model", sort=False).head(8), 40),
+            text.Section(
+                "Breached limits", self.violations.groupby("model", sort=False).head(8), 40
+            ),
         ]
 
 
 def _error_statistics(samples: pd.DataFrame) -> pd.DataFrame:
     error = samples.drop(columns=["wind_mw", "ac"]).sub(samples["ac"], axis=0)
-    statistics = {"bias_mw": error.mean(), "rms_mw": (error**2).mean() ** 0.5, "worst_mw": error.abs().max(), "samples": error.count()}
+    statistics = {
+        "bias_mw": error.mean(),
+        "rms_mw": (error**2).mean() ** 0.5,
+        "worst_mw": error.abs().max(),
+        "samples": error.count(),
+    }
     return pd.DataFrame(statistics).rename_axis("model")
 
 
-def compare_losses(net: Net, *, samples: int = 5000, progress: bool = False, **options: Unpack[DispatchOptions]) -> LossComparison:
+def compare_losses(
+    net: Net, *, samples: int = 5000, progress: bool = False, **options: Unpack[DispatchOptions]
+) -> LossComparison:
     """Dispatch under each loss model, and put each dispatch through the AC load flow.
 
     The models are "none", "stored" (if the net has coefficients), "derived" (at the net's
@@ -210,26 +264,47 @@ def compare_losses(net: Net, *, samples: int = 5000, progress: bool = False, **o
     """
     faults = Faults()
     check_count("samples", samples, 1, faults)
-    chosen = Options.read({"network_limits": False, "optimize_voltage": False, **options}, faults, set_here=("losses",))
+    chosen = Options.read(
+        {"network_limits": False, "optimize_voltage": False, **options},
+        faults,
+        set_here=("losses",),
+    )
     task = _ac_task(net, chosen, faults)
     roster = Roster.of(net, task.system.grid)
     with progress_bar("loss models", 3, progress) as bar:
         optimum = solve(task, chosen)
         bar.update()
-        formulas = {"stored": loss_formula(task.system, roster, "kron")} if coefficients.has_stored(roster) else {}
+        formulas = (
+            {"stored": loss_formula(task.system, roster, "kron")}
+            if coefficients.has_stored(roster)
+            else {}
+        )
         derived = _first_derivation(task, roster, optimum)
-        formulas |= {"derived": _formula(task, derived), "settled": _formula(task, _settle(task, chosen, derived))}
+        formulas |= {
+            "derived": _formula(task, derived),
+            "settled": _formula(task, _settle(task, chosen, derived)),
+        }
         bar.update()
         dispatches = {
-            model: solve(_with_formula(task, formula or NO_LOSS), replace(chosen, losses="none" if model == "none" else "kron"))
+            model: solve(
+                _with_formula(task, formula or NO_LOSS),
+                replace(chosen, losses="none" if model == "none" else "kron"),
+            )
             for model, formula in {"none": NO_LOSS, **formulas}.items()
         }
         in_network = {
-            model: audited(task, _in_the_network(task, result.units["p_mw"].to_numpy()), chosen.as_data(), optimum.price_penalty_factor)
+            model: audited(
+                task,
+                _in_the_network(task, result.units["p_mw"].to_numpy()),
+                chosen.as_data(),
+                optimum.price_penalty_factor,
+            )
             for model, result in dispatches.items()
         }
         sampled = _sample(task, formulas, samples, chosen)
-    return LossComparison(dispatches | {"ac": optimum}, in_network | {"ac": optimum}, sampled, samples - len(sampled))
+    return LossComparison(
+        dispatches | {"ac": optimum}, in_network | {"ac": optimum}, sampled, samples - len(sampled)
+    )
 
 
 def _first_derivation(task: Task, roster: Roster, optimum: DispatchResult) -> KronCoefficients:
@@ -238,16 +313,34 @@ def _first_derivation(task: Task, roster: Roster, optimum: DispatchResult) -> Kr
         return derive_at_stored_point(roster, system.grid)
     warn("the stored operating point does not converge, so B is first derived at the AC optimum")
     voltage = optimum._details.candidate.voltage
-    return derive(system.grid, roster.keys, system.unit_node, units["p_mw"].to_numpy(), units["q_mvar"].to_numpy(), voltage)
+    return derive(
+        system.grid,
+        roster.keys,
+        system.unit_node,
+        units["p_mw"].to_numpy(),
+        units["q_mvar"].to_numpy(),
+        voltage,
+    )
 
 
-def _sample(task: Task, formulas: dict[str, LossFormula | None], count: int, options: Options) -> pd.DataFrame:
+def _sample(
+    task: Task, formulas: dict[str, LossFormula | None], count: int, options: Options
+) -> pd.DataFrame:
     """Outputs are drawn evenly within their limits and balanced; set points stay as stored."""
     fixed = replace(task, optimize_voltage=False, network_limits=False)
     parts = []
-    for states in sample_states(Judge(fixed, options.threads), count, np.random.default_rng(options.seed)):
+    for states in sample_states(
+        Judge(fixed, options.threads), count, np.random.default_rng(options.seed)
+    ):
         p_mw = states[:, : task.layout.q]
-        columns = {"wind_mw": p_mw[:, task.system.units.is_wind].sum(axis=1), "ac": states[:, task.layout.loss]}
-        columns |= {model: KronCoefficients(*formula).loss_mw(p_mw) for model, formula in formulas.items() if formula}
+        columns = {
+            "wind_mw": p_mw[:, task.system.units.is_wind].sum(axis=1),
+            "ac": states[:, task.layout.loss],
+        }
+        columns |= {
+            model: KronCoefficients(*formula).loss_mw(p_mw)
+            for model, formula in formulas.items()
+            if formula
+        }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts).dropna().reset_index(drop=True)

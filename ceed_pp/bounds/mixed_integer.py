@@ -23,11 +23,22 @@ FEW_RUNS, TIGHT_GAP, PRACTICAL_GAP = 80, 1e-7, 5e-4
 OBJECTIVE_SIZE = 1e4  # HiGHS has absolute tolerances
 
 
-def mixed_integer_bound(task: Task, below: Underestimator, answer_mw: Floats, answer: float, time_limit_s: float) -> float:
+def mixed_integer_bound(
+    task: Task, below: Underestimator, answer_mw: Floats, answer: float, time_limit_s: float
+) -> float:
     deadline = time.monotonic() + time_limit_s
-    if len(task.formula.b0) and np.linalg.eigvalsh(task.formula.b_per_mw)[0] < -1e-12 * np.abs(task.formula.b_per_mw).max():
-        raise NoBoundError("B is not positive semidefinite, so the loss formula has no convex relaxation")
-    pieces = [allowed_pieces(task, unit, window, corners_mw(task, unit, True)) for unit, window in enumerate(_finite_windows(task))]
+    if (
+        len(task.formula.b0)
+        and np.linalg.eigvalsh(task.formula.b_per_mw)[0]
+        < -1e-12 * np.abs(task.formula.b_per_mw).max()
+    ):
+        raise NoBoundError(
+            "B is not positive semidefinite, so the loss formula has no convex relaxation"
+        )
+    pieces = [
+        allowed_pieces(task, unit, window, corners_mw(task, unit, True))
+        for unit, window in enumerate(_finite_windows(task))
+    ]
     twins = _twins(task, pieces)
     scale, landings, bound = OBJECTIVE_SIZE / (abs(answer) or 1.0), answer_mw[None], -np.inf
     for round_number in range(MOST_ROUNDS):
@@ -35,14 +46,29 @@ def mixed_integer_bound(task: Task, below: Underestimator, answer_mw: Floats, an
             (unit, run)
             for unit, own in enumerate(pieces)
             for start, end in own
-            for run in convex_runs(below.polyline(unit, spread_knots(start, end, FIRST_SEGMENTS, landings[:, twins == twins[unit]].ravel())))
+            for run in convex_runs(
+                below.polyline(
+                    unit,
+                    spread_knots(
+                        start, end, FIRST_SEGMENTS, landings[:, twins == twins[unit]].ravel()
+                    ),
+                )
+            )
         ]
         if round_number == 0:
             gap = TIGHT_GAP if len(runs) - len(pieces) <= FEW_RUNS else PRACTICAL_GAP
         if (left_s := deadline - time.monotonic()) <= 0:
             break
         # The first round drops integrality. That gives the Lagrangian bound, which often suffices.
-        proven, landing = _solve(task, runs, twins, landings, scale, round_number > 0, {"time_limit": left_s, "mip_rel_gap": gap / 2})
+        proven, landing = _solve(
+            task,
+            runs,
+            twins,
+            landings,
+            scale,
+            round_number > 0,
+            {"time_limit": left_s, "mip_rel_gap": gap / 2, "presolve": False},
+        )
         bound = max(bound, proven)
         if landing is None or answer - bound <= gap * abs(answer):
             break
@@ -61,7 +87,9 @@ def _finite_windows(task: Task) -> Floats:
     supply = np.sort(windows * units.sign[:, None], axis=1)
     for unit in np.flatnonzero(np.isinf(windows).any(axis=1) & (task.losses == "none")):
         others = (system.unit_island == system.unit_island[unit]) & (np.arange(len(units)) != unit)
-        rest_mw = system.island_demand_mw[system.unit_island[unit]] - supply[others].sum(axis=0)[::-1]
+        rest_mw = (
+            system.island_demand_mw[system.unit_island[unit]] - supply[others].sum(axis=0)[::-1]
+        )
         windows[unit] = np.where(np.isinf(windows[unit]), rest_mw, windows[unit])
     if np.isinf(windows).any():
         raise NoBoundError("an ext_grid has no min_p_mw or max_p_mw")
@@ -75,43 +103,80 @@ def _twins(task: Task, pieces: list[Floats]) -> Ints:
     twins = np.arange(len(pieces))
     for unit, own in enumerate(pieces if task.losses == "none" else ()):
         kinks = curves.kink[curves.kink_start[unit] : curves.kink_start[unit + 1]]
-        traits = [own, kinks, curves.polynomial[unit, 1:], curves.valve[unit], curves.emission[unit, 1:], curves.wind[unit]]
+        traits = [
+            own,
+            kinks,
+            curves.polynomial[unit, 1:],
+            curves.valve[unit],
+            curves.emission[unit, 1:],
+            curves.wind[unit],
+        ]
         traits.append(np.array([system.unit_island[unit], system.units.sign[unit], len(own)]))
         twins[unit] = first.setdefault(b"".join(trait.tobytes() for trait in traits), unit)
     return twins
 
 
 def _solve(
-    task: Task, runs: list[tuple[int, Floats]], twins: Ints, landings: Floats, scale: float, integral: bool, options: dict[str, float]
+    task: Task,
+    runs: list[tuple[int, Floats]],
+    twins: Ints,
+    landings: Floats,
+    scale: float,
+    integral: bool,
+    options: dict[str, float],
 ) -> tuple[float, Floats | None]:
-    """(proven bound, the outputs at the best point found). Variables: vertex weights, then run choices."""
+    """(proven bound, outputs at the best point). Variables: vertex weights, then run choices."""
     system, formula, count = task.system, task.formula, len(twins)
     owner = np.array([unit for unit, _ in runs])
     run_of = np.repeat(np.arange(len(runs)), [len(run) for _, run in runs])
     at_mw, value = np.concatenate([run for _, run in runs]).T
-    vertex, choice, size = np.arange(len(at_mw)), len(at_mw) + np.arange(len(runs)), len(at_mw) + len(runs)
+    vertex, choice, size = (
+        np.arange(len(at_mw)),
+        len(at_mw) + np.arange(len(runs)),
+        len(at_mw) + len(runs),
+    )
 
     def matrix(entries: Floats, rows: Ints, places: Ints) -> sparse.csr_array:
         return sparse.csr_array((entries, (rows, places)), shape=(rows.max() + 1, size))
 
     outputs = matrix(at_mw, owner[run_of], vertex)
-    run_weights = matrix(np.ones(len(vertex)), run_of, vertex) - matrix(np.ones(len(runs)), np.arange(len(runs)), choice)
-    constraints = [LinearConstraint(run_weights, 0, 0), LinearConstraint(matrix(np.ones(len(runs)), owner, choice), 1, 1)]
+    run_weights = matrix(np.ones(len(vertex)), run_of, vertex) - matrix(
+        np.ones(len(runs)), np.arange(len(runs)), choice
+    )
+    constraints = [
+        LinearConstraint(run_weights, 0, 0),
+        LinearConstraint(matrix(np.ones(len(runs)), owner, choice), 1, 1),
+    ]
     demand_mw = system.island_demand_mw
     if len(formula.b0):
         bend = landings @ formula.b_per_mw
         planes = sparse.csr_array(system.units.sign - formula.b0 - 2 * bend)
-        constraints.append(LinearConstraint(planes @ outputs, demand_mw + formula.b00_mw - (bend * landings).sum(axis=1), np.inf))
+        constraints.append(
+            LinearConstraint(
+                planes @ outputs, demand_mw + formula.b00_mw - (bend * landings).sum(axis=1), np.inf
+            )
+        )
     else:
         by_island = sparse.csr_array((system.units.sign, (system.unit_island, np.arange(count))))
         constraints.append(LinearConstraint(by_island @ outputs, demand_mw, demand_mw))
     # Keeping twins in order spares the search their permutations.
-    pairs = np.array([pair for twin in np.unique(twins) for pair in pairwise(np.flatnonzero(twins == twin))])
+    pairs = np.array(
+        [pair for twin in np.unique(twins) for pair in pairwise(np.flatnonzero(twins == twin))]
+    )
     if len(pairs):
         constraints.append(LinearConstraint(outputs[pairs[:, 0]] - outputs[pairs[:, 1]], 0, np.inf))
 
     integrality = np.zeros(size)
     integrality[choice] = integral & (np.bincount(owner)[owner] > 1)
-    found = milp(np.append(value * scale, np.zeros(len(runs))), constraints=constraints, integrality=integrality, bounds=Bounds(0, 1), options=options)
+    found = milp(
+        np.append(value * scale, np.zeros(len(runs))),
+        constraints=constraints,
+        integrality=integrality,
+        bounds=Bounds(0, 1),
+        options=options,
+    )
     proven = found.mip_dual_bound if integrality.any() else found.fun if found.success else None
-    return -np.inf if proven is None else proven / scale, None if found.x is None else outputs @ found.x
+    return (
+        -np.inf if proven is None else proven / scale,
+        None if found.x is None else outputs @ found.x,
+    )

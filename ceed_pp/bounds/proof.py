@@ -17,10 +17,14 @@ class Bound(NamedTuple):
     reason: str  # how it was proved, or why there is none
 
 
-def prove(judge: Judge, answer: Candidate, emission_price: float, wanted: bool | None, time_limit_s: float) -> Bound:
+def prove(
+    judge: Judge, answer: Candidate, emission_price: float, wanted: bool | None, time_limit_s: float
+) -> Bound:
     """`wanted` is None to prove a bound only where that is cheap."""
     task, system = judge.task, judge.task.system
-    is_cheap = system.grid.node_count <= CHEAP_NODES if task.solver else len(system.units) <= CHEAP_UNITS
+    is_cheap = (
+        system.grid.node_count <= CHEAP_NODES if task.solver else len(system.units) <= CHEAP_UNITS
+    )
     if wanted is False:
         return Bound(None, "it was not asked for")
     if answer.violation > 0:
@@ -35,12 +39,21 @@ def prove(judge: Judge, answer: Candidate, emission_price: float, wanted: bool |
         if task.solver:
             from ceed_pp.bounds.conic import conic_bound  # only a run that asks pays for the import
 
-            value, method = conic_bound(task, below, judge.priced, answer, time_limit_s), "second-order-cone relaxation"
+            value, method = (
+                conic_bound(task, below, judge.priced, answer, time_limit_s),
+                "second-order-cone relaxation",
+            )
         else:
             from ceed_pp.bounds.mixed_integer import mixed_integer_bound
 
-            p_mw, priced_answer = answer.state[: task.layout.q], answer.objective + emission_price * answer.state[task.layout.emission]
-            value, method = mixed_integer_bound(task, below, p_mw, priced_answer, time_limit_s), "piecewise-linear relaxation"
+            p_mw, priced_answer = (
+                answer.state[: task.layout.q],
+                answer.objective + emission_price * answer.state[task.layout.emission],
+            )
+            value, method = (
+                mixed_integer_bound(task, below, p_mw, priced_answer, time_limit_s),
+                "piecewise-linear relaxation",
+            )
     except NoBoundError as error:
         return Bound(None, str(error))
     value -= allowance + SOLVER_MARGIN * abs(value)

@@ -27,21 +27,31 @@ class Underestimator:
     @cached_property
     def _convex(self) -> Curves:
         polynomial, emission = self.curves.polynomial.copy(), self.curves.emission.copy()
-        polynomial[:, 2], emission[:, 2:4] = polynomial[:, 2].clip(min=0), emission[:, 2:4].clip(min=0)
+        polynomial[:, 2], emission[:, 2:4] = (
+            polynomial[:, 2].clip(min=0),
+            emission[:, 2:4].clip(min=0),
+        )
         smooth = self.curves.with_kinks(np.zeros(len(self.curves.kink), dtype=bool))
         return smooth._replace(polynomial=polynomial, emission=emission, valve=0 * smooth.valve)
 
     def polyline(self, curve: int, knots: Floats) -> Floats:
-        """Shape (vertices, 2), exact at the rising `knots`, which must include every corner between."""
+        """Shape (vertices, 2), exact at the rising `knots`, which must include every corner."""
         values = self.curves.terms(curve, knots)[:, :, VALUE] @ self.blend
         convex, slope = (self.blend @ self._convex.terms(curve, knots))[:, [VALUE, SLOPE]].T
         width, turn = np.diff(knots), np.diff(slope)
-        # Where the two tangents of a segment meet, and how far that is below the convex part's chord.
+        # Where a segment's two tangents meet, and how far that is below the convex part's chord.
         chord_slope = np.diff(convex) / width
-        offset = (width * np.divide(slope[1:] - chord_slope, turn, out=np.zeros_like(turn), where=turn > 0)).clip(0, width)
+        offset = (
+            width
+            * np.divide(slope[1:] - chord_slope, turn, out=np.zeros_like(turn), where=turn > 0)
+        ).clip(0, width)
         sag = (chord_slope - slope[:-1]).clip(min=0) * offset
-        middles = np.column_stack([knots[:-1] + offset, values[:-1] + np.diff(values) * offset / width - sag])
-        vertices = np.concatenate([np.column_stack([knots, values]), middles[(offset > 0) & (offset < width)]])
+        middles = np.column_stack(
+            [knots[:-1] + offset, values[:-1] + np.diff(values) * offset / width - sag]
+        )
+        vertices = np.concatenate(
+            [np.column_stack([knots, values]), middles[(offset > 0) & (offset < width)]]
+        )
         return vertices[np.argsort(vertices[:, 0], kind="stable")]
 
 

@@ -32,40 +32,72 @@ def dispatch(given: Given) -> Outcome:
 
 def evaluate(given: Given) -> Outcome:
     if ("p_mw" in given) == (given["dispatch_file"] is not None):
-        raise option_error("DISPATCH", "exactly one dispatch source is needed", "Name a file, or give --p-mw")
+        raise option_error(
+            "DISPATCH", "exactly one dispatch source is needed", "Name a file, or give --p-mw"
+        )
     net, options = _start(given), _options(given) | _picked(given, "tolerance_mw")
-    return _finish(cp.evaluate(net, given.get("p_mw", given["dispatch_file"]), table_format=_table_format(given), **options), net, given)
+    return _finish(
+        cp.evaluate(
+            net,
+            given.get("p_mw", given["dispatch_file"]),
+            table_format=_table_format(given),
+            **options,
+        ),
+        net,
+        given,
+    )
 
 
 def pareto(given: Given) -> Outcome:
     net = _start(given)
-    return _finish(cp.pareto(net, progress=True, **_picked(given, "sweep", "points"), **_options(given)), net, given)
+    return _finish(
+        cp.pareto(net, progress=True, **_picked(given, "sweep", "points"), **_options(given)),
+        net,
+        given,
+    )
 
 
 def losses(given: Given) -> Outcome:
     net = _start(given)
-    return _finish(cp.compare_losses(net, progress=True, **_picked(given, "samples"), **_options(given)), net, given)
+    return _finish(
+        cp.compare_losses(net, progress=True, **_picked(given, "samples"), **_options(given)),
+        net,
+        given,
+    )
 
 
 def study(given: Given) -> Outcome:
     own = _picked(given, "profile", "out", "seeds", "workers", "scheduler")
     if "algorithms" in given:
         own["algorithms"] = [_algorithm(name, given) for name in given["algorithms"]]
-    result = cp.study(_load(given), progress=True, table_format=_table_format(given), **own, **_options(given))
+    result = cp.study(
+        _load(given), progress=True, table_format=_table_format(given), **own, **_options(given)
+    )
     shown = _shown(result, given)
-    return shown if "json" in given else f"{shown}\n\nThe rows, statistics and a plot are in {given['out']}", result.feasible
+    return (
+        shown
+        if "json" in given
+        else f"{shown}\n\nThe rows, statistics and a plot are in {given['out']}",
+        result.feasible,
+    )
 
 
 def reproduce(given: Given) -> Outcome:
     from ceed_pp.paper import reproduction
 
-    result = reproduction.reproduce(Path(given["out"]), progress=True, **_picked(given, "runs", "workers"))
+    result = reproduction.reproduce(
+        Path(given["out"]), progress=True, **_picked(given, "runs", "workers")
+    )
     return _shown(result, given), result.feasible
 
 
 def template(given: Given) -> Outcome:
     if "out" in given and check_writable(given["out"], TABLE_SUFFIXES).exists():
-        raise file_error(given["out"], "it exists, and may hold data that you filled in", "Remove it, or choose another name")
+        raise file_error(
+            given["out"],
+            "it exists, and may hold data that you filled in",
+            "Remove it, or choose another name",
+        )
     table = cp.unit_table(_load(given))
     if "out" not in given:
         return csv_text(table).rstrip("\n"), True
@@ -78,11 +110,17 @@ def _picked(given: Given, *names: str) -> Given:
 
 
 def _table_format(given: Given) -> cp.TableFormat:
-    return cp.TableFormat(columns=dict(given.get("columns", ())), **_picked(given, "decimal", "encoding"))
+    return cp.TableFormat(
+        columns=dict(given.get("columns", ())), **_picked(given, "decimal", "encoding")
+    )
 
 
 def _load(given: Given) -> Net:
-    return cp.load_case(given["case"], table_format=_table_format(given), **_picked(given, "units", "demand_mw", "b_matrix"))
+    return cp.load_case(
+        given["case"],
+        table_format=_table_format(given),
+        **_picked(given, "units", "demand_mw", "b_matrix"),
+    )
 
 
 def _options(given: Given) -> Given:
@@ -104,9 +142,13 @@ def _start(given: Given) -> Net:
     inputs = {Path(given[name]).resolve() for name in INPUT_FILES if given.get(name)}
     for path in given.get("out", ()):
         if check_writable(path, storage.SUFFIXES).resolve() in inputs:
-            raise file_error(path, "it is an input of this command", "Choose another name for --out")
+            raise file_error(
+                path, "it is an input of this command", "Choose another name for --out"
+            )
         if path.lower().endswith(NET_ENDING) and given["command"] == "losses":
-            raise file_error(path, "a loss comparison has no single dispatched net", "Use .json, .csv or .xlsx")
+            raise file_error(
+                path, "a loss comparison has no single dispatched net", "Use .json, .csv or .xlsx"
+            )
     if "report" in given:
         check_writable(given["report"], (".html", ".htm"))
     if "risk" not in given and (unused := _picked(given, *RISK_OPTIONS)):
@@ -120,15 +162,27 @@ def _finish(result: Any, net: Net, given: Given) -> Outcome:
     if is_many and len(result) == 1:
         result, is_many = result[0], False
     if is_many and (wants_net or _picked(given, "risk", "report")):
-        raise option_error("DISPATCH", "--risk, --report and a net as --out are for one dispatch", "Give a table with one")
+        raise option_error(
+            "DISPATCH",
+            "--risk, --report and a net as --out are for one dispatch",
+            "Give a table with one",
+        )
     risk = None
     if "risk" in given:
-        risk = cp.wind_risk(net, result, samples=given["risk"], progress=True, **_picked(given, *RISK_OPTIONS, "seed", "threads"))
+        risk = cp.wind_risk(
+            net,
+            result,
+            samples=given["risk"],
+            progress=True,
+            **_picked(given, *RISK_OPTIONS, "seed", "threads"),
+        )
     for path in given.get("out", ()):
         _write(path, result, risk, net)
     if "report" in given:
         cp.write_report(result, given["report"], net, risk=risk)
-    return _shown(result, given, risk), all(result.table["feasible"]) if is_many else result.feasible
+    return _shown(result, given, risk), all(
+        result.table["feasible"]
+    ) if is_many else result.feasible
 
 
 def _write(path: str, result: Any, risk: Any, net: Net) -> None:

@@ -16,7 +16,9 @@ from ceed_pp.cli.arguments import build_parser
 from ceed_pp.errors import InputError, InputWarning
 
 SUCCESS, BAD_INPUT, NOT_FEASIBLE, INTERRUPTED = 0, 2, 3, 130
-COMPILING = "Compiling the kernels for this machine. That happens once, and takes about half a minute."
+COMPILING = (
+    "Compiling the kernels for this machine. That happens once, and takes about half a minute."
+)
 _STANDARD_OUTPUT = 1
 
 
@@ -44,12 +46,18 @@ def _cases(given: dict[str, Any]) -> str:
     if "json" in given:
         return json.dumps(about, indent=1)
     lines = [f"{name:<19}{text}" for name, text in about.items()]
-    return "\n".join([*lines, "", "Any net of pandapower.networks works too, such as case30, case118 or case1354pegase."])
+    return "\n".join(
+        [
+            *lines,
+            "",
+            "Any net of pandapower.networks works too, such as case30, case118 or case1354pegase.",
+        ]
+    )
 
 
 def _run(given: dict[str, Any]) -> tuple[str, bool]:
     with _only_our_messages():
-        # The imports make millions of lasting objects, which the collector would scan again and again.
+        # The imports make many lasting objects, which the collector would scan again and again.
         gc.disable()
         try:
             from ceed_pp.cli import commands
@@ -95,7 +103,9 @@ def _announcing_compilation() -> Any:
         has_spoken = False
 
         def on_start(self, started: Any) -> None:
-            if not self.has_spoken and started.data["dispatcher"].py_func.__module__.startswith("ceed_pp"):
+            if not self.has_spoken and started.data["dispatcher"].py_func.__module__.startswith(
+                "ceed_pp"
+            ):
                 self.has_spoken = True
                 print(COMPILING, file=sys.stderr, flush=True)
 

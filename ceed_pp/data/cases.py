@@ -51,7 +51,9 @@ def load_case(
     if (net := _read_net(case)) is None:
         rows = UnitRows.read(case, table_format)
         if demand_mw is None:
-            raise option_error("demand_mw", "a unit table has no load", "Give the total load in MW (--demand)")
+            raise option_error(
+                "demand_mw", "a unit table has no load", "Give the total load in MW (--demand)"
+            )
         net, order = net_from_units(rows, demand_mw)
     elif demand_mw is not None:
         _scale_loads(net, demand_mw)
@@ -76,7 +78,11 @@ def _read_net(case: object) -> Net | None:
         return _pandapower_net(str(case))
     suffix = path.suffix.lower()
     if suffix in PICKLE_SUFFIXES:
-        raise file_error(path, "pickles are never loaded, since they can run code", "Save the net with pandapower.to_json")
+        raise file_error(
+            path,
+            "pickles are never loaded, since they can run code",
+            "Save the net with pandapower.to_json",
+        )
     file = readable(path)
     if suffix in (".m", ".mat"):
         from ceed_pp.data.matpower import read_matpower  # its imports take a moment
@@ -95,10 +101,15 @@ def _pandapower_net(name: str) -> Net:
     makers = {
         own_name: maker
         for own_name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
-        if maker.__module__.startswith("pandapower.networks") and not own_name.startswith("_") and _needs_no_argument(maker)
+        if maker.__module__.startswith("pandapower.networks")
+        and not own_name.startswith("_")
+        and _needs_no_argument(maker)
     }
     if name not in makers:
-        remedy = f"Did you mean {nearest(name, (*bundled_cases(), *makers))}? `ceed-pp cases` lists the bundled ones"
+        remedy = (
+            f"Did you mean {nearest(name, (*bundled_cases(), *makers))}? "
+            "`ceed-pp cases` lists the bundled ones"
+        )
         raise option_error("case", f"{name!r} is no bundled case, pandapower net or file", remedy)
     net = makers[name]()
     check_is_net(net)
@@ -137,18 +148,24 @@ def _grid_from_folder(folder: Path) -> Net:
         table = table.reindex(columns=empty.columns.union(table.columns, sort=False))
         for column in table.columns[table.isna().all()]:
             table[column] = {"O": None, "b": False}.get(empty[column].dtype.kind, float("nan"))
-        net[file.stem] = table.astype({column: kind for column, kind in empty.dtypes.items() if table[column].dtype != kind})
+        net[file.stem] = table.astype(
+            {column: kind for column, kind in empty.dtypes.items() if table[column].dtype != kind}
+        )
     return net
 
 
 def _scale_loads(net: Net, demand_mw: float) -> None:
     total_mw = (net.load["p_mw"] * net.load["scaling"])[flags(net.load, "in_service", True)].sum()
     if not total_mw > 0:
-        raise option_error("demand_mw", "the net has no load to scale", "Add a load, or leave the option out")
+        raise option_error(
+            "demand_mw", "the net has no load to scale", "Add a load, or leave the option out"
+        )
     net.load[["p_mw", "q_mvar"]] *= demand_mw / total_mw
 
 
-def _store_b_matrix(net: Net, path: PathLike, order: list[UnitKey] | None, table_format: TableFormat | None) -> None:
+def _store_b_matrix(
+    net: Net, path: PathLike, order: list[UnitKey] | None, table_format: TableFormat | None
+) -> None:
     roster = Roster.of(net)
     name_of, keys = dict(zip(roster.keys, roster.names, strict=True)), order or roster.keys
     write_stored(roster, read_b_matrix(path, keys, [name_of[key] for key in keys], table_format))

@@ -12,7 +12,12 @@ from ceed_pp import sizes
 from ceed_pp.data.files import PathLike, readable
 from ceed_pp.errors import Fault, InputError, file_error, option_error, warn
 
-DELIMITERS = ("\t", ";", ",", "|")  # a comma may be a decimal mark, so it loses ties to the first two
+DELIMITERS = (
+    "\t",
+    ";",
+    ",",
+    "|",
+)  # a comma may be a decimal mark, so it loses ties to the first two
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,22 +46,30 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     text = decode(file, encoding)
     if hint := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE):
         return [_split(file, text[hint.end() :], hint[1])]
-    return [_split(file, text, delimiter) for delimiter in DELIMITERS if delimiter in text or delimiter == "\t"]
+    return [
+        _split(file, text, delimiter)
+        for delimiter in DELIMITERS
+        if delimiter in text or delimiter == "\t"
+    ]
 
 
 def decode(file: Path, encoding: str | None = None) -> str:
     """The file's text, with every kind of line end as a newline."""
     raw = file.read_bytes()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not marked and b"\0" in raw[:200]:
+    if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or marked or "utf-8")
     except LookupError as error:
-        raise option_error("encoding", f"{encoding!r} is unknown", "Name one such as cp1250") from error
+        raise option_error(
+            "encoding", f"{encoding!r} is unknown", "Name one such as cp1250"
+        ) from error
     except UnicodeDecodeError as error:
         if encoding or marked:
-            raise file_error(file, f"it is not {encoding or marked} text", "Save it as CSV in UTF-8") from error
+            raise file_error(
+                file, f"it is not {encoding or marked} text", "Save it as CSV in UTF-8"
+            ) from error
         text = _as_windows_text(file, raw, error.start)
     if "\0" in text:
         raise file_error(file, "it is not a text file", "Save it as CSV in UTF-8, or as xlsx")
@@ -69,10 +82,15 @@ def _as_windows_text(file: Path, raw: bytes, first_odd_byte: int) -> str:
     try:
         text = raw.decode("cp1252")
     except UnicodeDecodeError as error:
-        raise InputError(Fault(str(file), line, None, "it is neither UTF-8 nor Windows-1252", remedy)) from error
+        raise InputError(
+            Fault(str(file), line, None, "it is neither UTF-8 nor Windows-1252", remedy)
+        ) from error
     start = re.split(r"[,;\t\r\n]", text[:first_odd_byte])[-1]
     cell = start + re.split(r"[,;\t\r\n]", text[first_odd_byte:])[0]
-    warn(f"{file}, row {line}: not UTF-8, so read as Windows-1252, which gives {cell!r}. If that is wrong: {remedy.lower()}")
+    warn(
+        f"{file}, row {line}: not UTF-8, so read as Windows-1252, which gives "
+        f"{cell!r}. If that is wrong: {remedy.lower()}"
+    )
     return text
 
 
@@ -82,7 +100,9 @@ def _split(file: Path, text: str, delimiter: str) -> Sheet:
     try:
         rows = [(reader.line_num, [_trimmed(cell) for cell in row]) for row in reader]
     except csv.Error as error:
-        raise InputError(Fault(str(file), reader.line_num, None, str(error), "Look for an unclosed quote")) from error
+        raise InputError(
+            Fault(str(file), reader.line_num, None, str(error), "Look for an unclosed quote")
+        ) from error
     return Sheet(str(file), _without_empty(rows), delimiter)
 
 
@@ -94,14 +114,18 @@ def _worksheets(file: Path) -> list[Sheet]:
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         try:
             values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(file.read_bytes()), read_only=True, data_only=computed)
+                openpyxl.load_workbook(
+                    io.BytesIO(file.read_bytes()), read_only=True, data_only=computed
+                )
                 for computed in (True, False)
             )
             for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
                 rows = []
                 for worksheet in (sheet, twin):
                     worksheet.reset_dimensions()  # some programs write wrong ones
-                for line, (row, written) in enumerate(zip(sheet.iter_rows(), twin.values, strict=True), start=1):
+                for line, (row, written) in enumerate(
+                    zip(sheet.iter_rows(), twin.values, strict=True), start=1
+                ):
                     _check_cells(file, cells := cells + len(row))
                     # A formula that was never computed stays as its text, and so fails as a number.
                     kept = [
@@ -113,7 +137,9 @@ def _worksheets(file: Path) -> list[Sheet]:
         except InputError:
             raise
         except Exception as error:  # openpyxl has no error type of its own for a damaged file
-            raise file_error(file, f"the workbook is damaged ({error})", "Save it again as xlsx or CSV") from error
+            raise file_error(
+                file, f"the workbook is damaged ({error})", "Save it again as xlsx or CSV"
+            ) from error
     return sheets
 
 
@@ -122,7 +148,13 @@ def _check_cells(file: Path, cells: int) -> None:
 
 
 def _trimmed(cell: object) -> object:
-    return "" if cell is None else cell.strip().strip("\u200b\ufeff") if isinstance(cell, str) else cell
+    return (
+        ""
+        if cell is None
+        else cell.strip().strip("\u200b\ufeff")
+        if isinstance(cell, str)
+        else cell
+    )
 
 
 def _without_empty(rows: list[tuple[int, list[object]]]) -> list[tuple[int, list[object]]]:

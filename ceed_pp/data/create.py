@@ -38,7 +38,13 @@ def create_wind_farm(
     check_is_net(net)
     speeds = (cut_in_m_per_s, rated_m_per_s, cut_out_m_per_s)
     prices = (direct_cost_per_mwh, shortfall_cost_per_mwh, surplus_cost_per_mwh)
-    values = dict(zip(columns.WIND, (rated_p_mw, weibull_scale_m_per_s, weibull_shape, *speeds, *prices), strict=True))
+    values = dict(
+        zip(
+            columns.WIND,
+            (rated_p_mw, weibull_scale_m_per_s, weibull_shape, *speeds, *prices),
+            strict=True,
+        )
+    )
     faults = _number_faults(values)
     if not faults:
         rules = wind_faults(np.array([list(values.values())], dtype=float))
@@ -65,24 +71,43 @@ def create_emission_curve(
     _set_checked(net, element, et, dict(zip(columns.EMISSION, terms, strict=True)))
 
 
-def create_valve_points(net: Net, element: int, et: str, *, valve_cost_per_h: float, valve_rad_per_mw: float) -> None:
+def create_valve_points(
+    net: Net, element: int, et: str, *, valve_cost_per_h: float, valve_rad_per_mw: float
+) -> None:
     """Add `|valve_cost * sin(valve_rad * (min_p - P))|` to a unit's cost."""
-    _set_checked(net, element, et, dict(zip(columns.VALVE, (valve_cost_per_h, valve_rad_per_mw), strict=True)))
+    _set_checked(
+        net,
+        element,
+        et,
+        dict(zip(columns.VALVE, (valve_cost_per_h, valve_rad_per_mw), strict=True)),
+    )
 
 
-def create_prohibited_zone(net: Net, element: int, et: str, *, from_mw: float, to_mw: float) -> None:
+def create_prohibited_zone(
+    net: Net, element: int, et: str, *, from_mw: float, to_mw: float
+) -> None:
     """Forbid a unit the outputs strictly between `from_mw` and `to_mw`."""
     _check_unit(net, element, et, {"from_mw": from_mw, "to_mw": to_mw})
     if from_mw >= to_mw:
-        raise InputError(Fault(et, element, "from_mw", "it is not below to_mw", "Give the lower edge first"))
+        raise InputError(
+            Fault(et, element, "from_mw", "it is not below to_mw", "Give the lower edge first")
+        )
     number, table = 1, net[et]
     while (start := columns.zone_columns(number)[0]) in table and table[start].notna()[element]:
         number += 1
-    set_values(net, et, element, dict(zip(columns.zone_columns(number), (from_mw, to_mw), strict=True)))
+    set_values(
+        net, et, element, dict(zip(columns.zone_columns(number), (from_mw, to_mw), strict=True))
+    )
 
 
 def create_ramp_limits(
-    net: Net, element: int, et: str, *, previous_p_mw: float, ramp_up_mw_per_h: float, ramp_down_mw_per_h: float
+    net: Net,
+    element: int,
+    et: str,
+    *,
+    previous_p_mw: float,
+    ramp_up_mw_per_h: float,
+    ramp_down_mw_per_h: float,
 ) -> None:
     """Keep a unit within reach of its output in the hour before."""
     values = (previous_p_mw, ramp_up_mw_per_h, ramp_down_mw_per_h)

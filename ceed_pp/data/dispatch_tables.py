@@ -15,7 +15,16 @@ from ceed_pp.model.units import Units
 SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
 _IDENTITY = ("et", "element", "name")
 # Saved results and fronts can be read back; their figures are worked out anew.
-_RESULT_COLUMNS = ("bus", "cost", "emission", "loss_mw", "total_cost", "satisfaction", "weight", "emission_cap")
+_RESULT_COLUMNS = (
+    "bus",
+    "cost",
+    "emission",
+    "loss_mw",
+    "total_cost",
+    "satisfaction",
+    "weight",
+    "emission_cap",
+)
 _LABELS = ("dispatch", "label", "time")
 _AMBIGUOUS = -1
 
@@ -33,17 +42,22 @@ def unit_aliases(units: Units) -> dict[str, int]:
     for unit, name in enumerate(map(normalised, units.name)):
         aliases[name] = _AMBIGUOUS if name in aliases else unit
     aliases = {name: unit for name, unit in aliases.items() if unit != _AMBIGUOUS and name}
-    return aliases | {f"{et}_{element}": unit for unit, (et, element) in enumerate(zip(units.et, units.element, strict=True))}
+    return aliases | {
+        f"{et}_{element}": unit
+        for unit, (et, element) in enumerate(zip(units.et, units.element, strict=True))
+    }
 
 
 def read_dispatches(given: object, units: Units, table_format: TableFormat | None) -> Dispatches:
-    """A sequence, a 2-D array, a mapping by name, or a table with a row per unit or per dispatch."""
+    """A sequence, a 2-D array, a mapping by name, or a table with a row per unit or dispatch."""
     if isinstance(given, pd.Series):
         given = given.to_numpy() if given.index.dtype.kind in "iu" else given.to_dict()
     if isinstance(given, Mapping):
         names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
         given = pd.DataFrame({"name": names, "p_mw": list(given.values())})
-    if isinstance(given, str | os.PathLike) or (isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"):
+    if isinstance(given, str | os.PathLike) or (
+        isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"
+    ):
         return _from_table(given, units, table_format)
     p_mw = as_rows("p_mw", given, units)
     is_many = np.ndim(given) == 2  # type: ignore[arg-type]
@@ -57,7 +71,9 @@ def as_rows(name: str, given: object, units: Units) -> Floats:
     except (TypeError, ValueError) as error:
         raise option_error(name, "it is not a list or table of numbers", remedy) from error
     if rows.ndim != 2 or rows.shape[1] != len(units) or not len(rows):
-        raise option_error(name, f"its shape is {np.shape(given)}, but the net has {len(units)} units", remedy)  # type: ignore[arg-type]
+        raise option_error(
+            name, f"its shape is {rows.shape}, but the net has {len(units)} units", remedy
+        )
     if np.isinf(rows).any():
         raise option_error(name, "it holds an infinite value", remedy)
     return rows
@@ -65,11 +81,19 @@ def as_rows(name: str, given: object, units: Units) -> Floats:
 
 def _from_table(source: TableSource, units: Units, table_format: TableFormat | None) -> Dispatches:
     aliases = unit_aliases(units)
-    wide = {f"{alias}_{column}": (column, unit) for alias, unit in aliases.items() for column in SET_POINTS}
+    wide = {
+        f"{alias}_{column}": (column, unit)
+        for alias, unit in aliases.items()
+        for column in SET_POINTS
+    }
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
     known = dict.fromkeys((*wide, *SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS))
     table = read_table(source, known, table_format, text_columns=("et", "name", *_LABELS))
-    dispatches = _one_per_unit(table, units, aliases) if "p_mw" in table else _one_per_dispatch(table, units, wide)
+    dispatches = (
+        _one_per_unit(table, units, aliases)
+        if "p_mw" in table
+        else _one_per_dispatch(table, units, wide)
+    )
     table.faults.raise_any()
     return dispatches
 
@@ -83,21 +107,38 @@ def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int
             column, unit = wide[header]
             set_points[column][:, unit] = table.numbers(header)
         elif header not in (*_LABELS, "name", *_RESULT_COLUMNS):
-            problem = "it repeats a unit" if header in wide else "it belongs in a table with a column p_mw"
-            table.faults.add(table.place, None, header, problem, "Give one column per unit, headed by its name")
+            problem = (
+                "it repeats a unit"
+                if header in wide
+                else "it belongs in a table with a column p_mw"
+            )
+            table.faults.add(
+                table.place, None, header, problem, "Give one column per unit, headed by its name"
+            )
     label = next((column for column in (*_LABELS, "name") if column in table), None)
-    return Dispatches(table.texts(label) if label else [str(row) for row in range(len(table))], set_points)
+    return Dispatches(
+        table.texts(label) if label else [str(row) for row in range(len(table))], set_points
+    )
 
 
 def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispatches:
     """With a label column, the table holds several dispatches one below the other."""
     for header in table.cells.keys() - {*SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS}:
-        table.faults.add(table.place, None, header, "a unit's column stands beside p_mw", "Give a row per unit or a column per unit")
+        table.faults.add(
+            table.place,
+            None,
+            header,
+            "a unit's column stands beside p_mw",
+            "Give a row per unit or a column per unit",
+        )
     label = next((column for column in _LABELS if column in table), None)
     labels = table.texts(label) if label else [""] * len(table)
     dispatch_of = {text: number for number, text in enumerate(dict.fromkeys(labels))}
     if "element" in table:
-        names = [f"{et} {element:g}" for et, element in zip(table.texts("et"), table.numbers("element"), strict=True)]
+        names = [
+            f"{et} {element:g}"
+            for et, element in zip(table.texts("et"), table.numbers("element"), strict=True)
+        ]
     elif "name" in table or len(table) != len(units):
         names = table.texts("name")
     else:
@@ -108,7 +149,10 @@ def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispat
     for row, name in enumerate(names):
         place = dispatch_of[labels[row]], aliases.get(normalised(name), _AMBIGUOUS)
         if place[1] == _AMBIGUOUS:
-            remedy = f"Give its name, or et and element; the nearest is {nearest(normalised(name), aliases)}"
+            remedy = (
+                "Give its name, or et and element; the nearest is "
+                f"{nearest(normalised(name), aliases)}"
+            )
             table.add_fault(row, "name", f"{name!r} is not one unit of the net", remedy)
         elif place in seen:
             table.add_fault(row, "name", f"{name} appears twice", "Keep one row per unit")

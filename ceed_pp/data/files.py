@@ -22,14 +22,20 @@ def readable(path: PathLike) -> Path:
         raise file_error(file, problem, "Check the path")
     if not os.access(file, os.R_OK):
         raise file_error(file, "it may not be read", "Check its permissions")
-    sizes.check_size(str(file), file.stat().st_size, sizes.MOST_FILE_BYTES, "bytes", "Reduce or split it")
+    sizes.check_size(
+        str(file), file.stat().st_size, sizes.MOST_FILE_BYTES, "bytes", "Reduce or split it"
+    )
     if file.suffix.lower() in (".xlsx", ".xlsm"):
         try:
             with zipfile.ZipFile(file) as archive:
                 unpacked = sum(member.file_size for member in archive.infolist())
         except zipfile.BadZipFile as error:
-            raise file_error(file, "it is not an xlsx workbook", "Save it again as xlsx or CSV") from error
-        sizes.check_size(str(file), unpacked, sizes.MOST_UNPACKED_BYTES, "bytes unpacked", "Reduce it")
+            raise file_error(
+                file, "it is not an xlsx workbook", "Save it again as xlsx or CSV"
+            ) from error
+        sizes.check_size(
+            str(file), unpacked, sizes.MOST_UNPACKED_BYTES, "bytes unpacked", "Reduce it"
+        )
     return file
 
 
@@ -37,7 +43,11 @@ def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     """For use before long work, so that its result is not lost."""
     file = Path(path)
     if file.suffix.lower() not in suffixes:
-        raise file_error(file, "its ending names no format that can be written", f"End it in {' or '.join(suffixes)}")
+        raise file_error(
+            file,
+            "its ending names no format that can be written",
+            f"End it in {' or '.join(suffixes)}",
+        )
     if file.is_dir() or not file.parent.is_dir():
         problem = "it is a folder" if file.is_dir() else f"the folder {file.parent} does not exist"
         raise file_error(file, problem, "Name a file in an existing folder")
@@ -48,7 +58,9 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise file_error(folder, f"it cannot be made a folder ({error.strerror})", "Choose another place") from error
+        raise file_error(
+            folder, f"it cannot be made a folder ({error.strerror})", "Choose another place"
+        ) from error
 
 
 @contextmanager
@@ -62,7 +74,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         draft.replace(file)
     except OSError as error:
-        raise file_error(file, f"it cannot be written ({error.strerror or error})", "Choose another place") from error
+        raise file_error(
+            file, f"it cannot be written ({error.strerror or error})", "Choose another place"
+        ) from error
     finally:
         if draft.exists():
             draft.unlink()

@@ -14,7 +14,18 @@ import numpy as np
 import pandapower
 from matpowercaseframes import CaseFrames
 from pandapower.converter.pypower import from_ppc
-from pandapower.pypower.idx_brch import ANGMAX, ANGMIN, BR_B, BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
+from pandapower.pypower.idx_brch import (
+    ANGMAX,
+    ANGMIN,
+    BR_B,
+    BR_R,
+    BR_STATUS,
+    BR_X,
+    F_BUS,
+    SHIFT,
+    T_BUS,
+    TAP,
+)
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, NONE, PV, REF, VMIN
 from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL, PW_LINEAR
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN
@@ -30,6 +41,9 @@ LEAST_COLUMNS = {"bus": VMIN + 1, "gen": PMIN + 1, "branch": BR_STATUS + 1}
 MATRICES = (*LEAST_COLUMNS, "gencost", "dcline")
 STAND_IN_KV = 100.0
 _DCLINE_STATUS = 2
+_ESSENTIAL_COLUMNS = 3  # which buses, and how much; later gaps are reported on the net
+
+Cost = tuple[Floats, list[list[float]]]  # constant, linear and quadratic term; piecewise segments
 
 
 def read_matpower(file: Path) -> Net:
@@ -37,13 +51,23 @@ def read_matpower(file: Path) -> Net:
     bus, gen, branch = case["bus"], case["gen"], case["branch"]
     costs = _read_costs(file, case.get("gencost", np.zeros((0, 0))), len(gen))
     if "dcline" in case and case["dcline"][:, _DCLINE_STATUS].any():
-        raise file_error(file, "pandapower's converter drops mpc.dcline", "Remove it, and add it with pandapower.create_dcline")
+        raise file_error(
+            file,
+            "pandapower's converter drops mpc.dcline",
+            "Remove it, and add it with pandapower.create_dcline",
+        )
     if branch.shape[1] > ANGMAX and ((np.abs(branch[:, [ANGMIN, ANGMAX]]) % 360) != 0).any():
         warn(f"{file}: limits on angle differences are not enforced; a pandapower net has none")
     if (bus[:, BASE_KV] <= 0).any():
-        warn(f"{file}: buses with base kV 0 get {STAND_IN_KV:g} kV, which changes no power or per-unit result")
+        warn(
+            f"{file}: buses with base kV 0 get {STAND_IN_KV:g} kV, which "
+            "changes no power or per-unit result"
+        )
         bus[bus[:, BASE_KV] <= 0, BASE_KV] = STAND_IN_KV
-    gen_row, end_rows = _bus_rows(file, bus, gen[:, GEN_BUS]), _bus_rows(file, bus, branch[:, [F_BUS, T_BUS]])
+    gen_row, end_rows = (
+        _bus_rows(file, bus, gen[:, GEN_BUS]),
+        _bus_rows(file, bus, branch[:, [F_BUS, T_BUS]]),
+    )
     _give_slack_a_gen(file, bus, gen, gen_row)
     _rewrite_transformers(bus, branch, end_rows, case["baseMVA"])
     for table, places in ((bus, [BUS_I]), (gen, [GEN_BUS]), (branch, [F_BUS, T_BUS])):
@@ -52,7 +76,15 @@ def read_matpower(file: Path) -> Net:
     # The first gen at a bus gets to hold its voltage, so those in service go first.
     order = np.argsort(gen[:, GEN_STATUS] <= 0, kind="stable")
     names = np.array([f"G{row + 1}" for row in order], dtype=object)
-    net = from_ppc({"baseMVA": case["baseMVA"], "bus": bus, "gen": gen[order], "branch": branch, "gen_name": names})
+    net = from_ppc(
+        {
+            "baseMVA": case["baseMVA"],
+            "bus": bus,
+            "gen": gen[order],
+            "branch": branch,
+            "gen_name": names,
+        }
+    )
     net.name = file.stem
     net.ext_grid["controllable"] = True  # MATPOWER leaves the slack's voltage free
     _add_costs(net, costs, len(gen))
@@ -65,15 +97,21 @@ def _read_case(file: Path) -> dict[str, Any]:
         problem = f"it changes its data with MATLAB code ({code[0].strip()} ...), which is not run"
         raise file_error(file, problem, "Load it in MATPOWER, and write it out with savecase")
     try:
-        fields = _parse_text(text) if text else _parse_binary(file)
-        case = {name: np.array(fields[name], dtype=np.float64, ndmin=2) for name in MATRICES if np.size(fields.get(name, ()))}
+        fields = _parse_text(text) if file.suffix.lower() == ".m" else _parse_binary(file)
+        case = {
+            name: np.array(fields[name], dtype=np.float64, ndmin=2)
+            for name in MATRICES
+            if np.size(fields.get(name, ()))
+        }
         base_mva = float(fields["baseMVA"])
         narrow = [name for name, least in LEAST_COLUMNS.items() if case[name].shape[1] < least]
     except Exception as error:  # neither parser has an error type of its own
         problem = f"it is not a MATPOWER case ({type(error).__name__}: {error})"
-        raise file_error(file, problem, "Give a version 2 case with baseMVA, bus, gen and branch") from error
+        raise file_error(
+            file, problem, "Give a version 2 case with baseMVA, bus, gen and branch"
+        ) from error
     for name in LEAST_COLUMNS:
-        if name in narrow or np.isnan(case[name][:, : LEAST_COLUMNS[name]]).any(axis=0)[:6].any():
+        if name in narrow or np.isnan(case[name][:, :_ESSENTIAL_COLUMNS]).any():
             raise file_error(file, f"mpc.{name} has too few columns, or gaps", "Complete its rows")
     return {**case, "baseMVA": base_mva}
 
@@ -89,12 +127,20 @@ def _parse_text(text: str) -> dict[str, Any]:
 
 def _parse_binary(file: Path) -> dict[str, Any]:
     content = loadmat(file, simplify_cells=True)
-    return next((value for value in content.values() if isinstance(value, dict) and "bus" in value), content)
+    return next(
+        (value for value in content.values() if isinstance(value, dict) and "bus" in value), content
+    )
 
 
 def _bus_rows(file: Path, bus: Floats, numbers: Floats) -> Ints:
-    if len(unknown := np.setdiff1d(numbers, bus[:, BUS_I])) or len(np.unique(bus[:, BUS_I])) < len(bus):
-        problem = f"mpc.bus lacks bus {some_of(unknown.astype(int))}" if len(unknown) else "mpc.bus repeats a number"
+    if len(unknown := np.setdiff1d(numbers, bus[:, BUS_I])) or len(np.unique(bus[:, BUS_I])) < len(
+        bus
+    ):
+        problem = (
+            f"mpc.bus lacks bus {some_of(unknown.astype(int))}"
+            if len(unknown)
+            else "mpc.bus repeats a number"
+        )
         raise file_error(file, problem, "List each bus once")
     order = np.argsort(bus[:, BUS_I])
     return order[np.searchsorted(bus[:, BUS_I], numbers, sorter=order)]
@@ -104,7 +150,10 @@ def _give_slack_a_gen(file: Path, bus: Floats, gen: Floats, gen_row: Ints) -> No
     running = np.flatnonzero((gen[:, GEN_STATUS] > 0) & (bus[gen_row, BUS_TYPE] != NONE))
     if len(running) and not (bus[gen_row[running], BUS_TYPE] == REF).any():
         largest = gen_row[running[np.argmax(gen[running, PMAX])]]
-        warn(f"{file}: no gen is in service at a reference bus, so bus {bus[largest, BUS_I]:g} is the slack")
+        warn(
+            f"{file}: no gen is in service at a reference bus, so bus "
+            f"{bus[largest, BUS_I]:g} is the slack"
+        )
         bus[bus[:, BUS_TYPE] == REF, BUS_TYPE] = PV
         bus[largest, BUS_TYPE] = REF
 
@@ -123,40 +172,65 @@ def _rewrite_transformers(bus: Floats, branch: Floats, end_rows: Ints, base_mva:
     branch[turned, TAP], branch[turned, SHIFT] = 1 / ratio, -branch[turned, SHIFT]
 
 
-def _read_costs(file: Path, gencost: Floats, gen_count: int) -> list[tuple[Floats, list[list[float]]]]:
-    """For each row, (constant, linear and quadratic term; segments of a piecewise cost)."""
+def _read_costs(file: Path, gencost: Floats, gen_count: int) -> list[Cost]:
     if len(gencost) not in (0, gen_count, 2 * gen_count) or 0 < gencost.shape[1] <= COST:
-        raise file_error(file, f"mpc.gencost has shape {gencost.shape} for {gen_count} gens", "Give one full row per gen")
-    faults, costs, place = Faults(), [], f"{file} gencost"
+        raise file_error(
+            file,
+            f"mpc.gencost has shape {gencost.shape} for {gen_count} gens",
+            "Give one full row per gen",
+        )
+    faults, place = Faults(), f"{file} gencost"
+    costs: list[Cost] = []
     for row, cost in enumerate(gencost, start=1):
         count = cost[NCOST] * (2 if cost[MODEL] == PW_LINEAR else 1)
         if cost[MODEL] not in (PW_LINEAR, POLYNOMIAL) or not 0 <= count <= len(cost) - COST:
-            faults.add(place, row, None, "its model or its number of terms is wrong", "Correct the row")
+            faults.add(
+                place, row, None, "its model or its number of terms is wrong", "Correct the row"
+            )
             continue
         terms = cost[COST : COST + int(count)]
         if cost[MODEL] == POLYNOMIAL:
             if terms[:-3].any():
-                problem = f"the cost has degree {len(np.trim_zeros(terms, 'f')) - 1}; pandapower holds no cubic or higher term"
+                problem = (
+                    f"the cost has degree {len(np.trim_zeros(terms, 'f')) - 1}; "
+                    "pandapower holds no cubic or higher term"
+                )
                 faults.add(place, row, None, problem, "Fit a quadratic or a piecewise-linear cost")
             costs.append((np.append(terms[::-1], np.zeros(3))[:3], []))
         elif count < 4 or (np.diff(terms[0::2]) <= 0).any():
-            faults.add(place, row, None, "its points do not rise", "Give two or more, by rising power")
+            faults.add(
+                place, row, None, "its points do not rise", "Give two or more, by rising power"
+            )
         else:
             power, slope = terms[0::2], np.diff(terms[1::2]) / np.diff(terms[0::2])
-            constant = terms[1] - power[0] * slope[0]  # pandapower's first segment runs through zero
-            costs.append((np.array([constant, 0, 0]), np.column_stack([power[:-1], power[1:], slope]).tolist()))
+            constant = (
+                terms[1] - power[0] * slope[0]
+            )  # pandapower's first segment runs through zero
+            costs.append(
+                (
+                    np.array([constant, 0, 0]),
+                    np.column_stack([power[:-1], power[1:], slope]).tolist(),
+                )
+            )
     faults.raise_any()
     return costs
 
 
-def _add_costs(net: Net, costs: list[tuple[Floats, list[list[float]]]], gen_count: int) -> None:
-    units = [(et, element, int(name[1:]) - 1) for et in columns.GENERATOR_TABLES for element, name in net[et]["name"].items() if isinstance(name, str) and name]
+def _add_costs(net: Net, costs: list[Cost], gen_count: int) -> None:
+    units = [
+        (et, element, int(name[1:]) - 1)
+        for et in columns.GENERATOR_TABLES
+        for element, name in net[et]["name"].items()
+        if isinstance(name, str) and name
+    ]
     polynomial = []
     for et, element, row in units if costs else ():
         own = costs[row::gen_count]
         for power_type, (_, segments) in zip("pq", own, strict=False):
             if segments:
-                pandapower.create_pwl_cost(net, element, et, segments, power_type=power_type, check=False)
+                pandapower.create_pwl_cost(
+                    net, element, et, segments, power_type=power_type, check=False
+                )
         terms = np.concatenate([*(terms for terms, _ in own), np.zeros(3)])[:6]
         if terms.any() or not own[0][1]:
             polynomial.append((element, et, terms))

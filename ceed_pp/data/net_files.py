@@ -24,7 +24,16 @@ ALLOWED = re.compile(
     r"|networkx MultiGraph|geopandas\.geodataframe GeoDataFrame|shapely \w+"
 )
 # Any other key beside a table would be passed to pandas.read_json as an argument.
-TABLE_KEYS = {"_module", "_class", "_object", "orient", "dtype", "typ", "is_multiindex", "is_multicolumn"}
+TABLE_KEYS = {
+    "_module",
+    "_class",
+    "_object",
+    "orient",
+    "dtype",
+    "typ",
+    "is_multiindex",
+    "is_multicolumn",
+}
 TABLE_KEYS |= {"index_name", "index_names", "column_name", "column_names"}
 _SAVE_AGAIN = "Save the net again with pandapower.to_json or to_excel"
 
@@ -36,8 +45,12 @@ def read_json_net(file: Path) -> Net:
         _check_names(file, content)
     except (json.JSONDecodeError, RecursionError) as error:
         raise file_error(file, f"it is not valid JSON ({error})", _SAVE_AGAIN) from error
-    if not (isinstance(content, dict) and (content.get("_class") == "pandapowerNet" or "bus" in content)):
-        raise file_error(file, "it holds no pandapower net", "Name a file that pandapower.to_json wrote")
+    if not (
+        isinstance(content, dict) and (content.get("_class") == "pandapowerNet" or "bus" in content)
+    ):
+        raise file_error(
+            file, "it holds no pandapower net", "Name a file that pandapower.to_json wrote"
+        )
     return _converted(file, lambda: pandapower.from_json(io.StringIO(text)))
 
 
@@ -46,7 +59,9 @@ def is_excel_net(file: Path) -> bool:
 
 
 def read_excel_net(file: Path) -> Net:
-    sheets = _converted(file, lambda: pd.read_excel(file, sheet_name=None, header=None, engine="openpyxl"))
+    sheets = _converted(
+        file, lambda: pd.read_excel(file, sheet_name=None, header=None, engine="openpyxl")
+    )
     for sheet in sheets.values():
         _check_names(file, sheet.to_numpy().ravel().tolist())
     net = _converted(file, lambda: pandapower.from_excel(str(file)))
@@ -61,7 +76,11 @@ def _sheet_names(file: Path) -> list[int | str]:
 
 def _as_list(points: object) -> object:
     try:
-        return ast.literal_eval(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", points)) if isinstance(points, str) else points
+        return (
+            ast.literal_eval(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", points))
+            if isinstance(points, str)
+            else points
+        )
     except (ValueError, SyntaxError):
         return points  # reported with its row once the costs are read
 
@@ -72,7 +91,9 @@ def _converted(file: Path, read: Any) -> Any:
     except InputError:
         raise
     except Exception as error:  # the readers raise whatever a damaged file happens to cause
-        raise file_error(file, f"it cannot be read ({type(error).__name__}: {error})", "Save it again") from error
+        raise file_error(
+            file, f"it cannot be read ({type(error).__name__}: {error})", "Save it again"
+        ) from error
 
 
 def _check_names(file: Path, value: object) -> None:
@@ -97,7 +118,11 @@ def _check_object(file: Path, entry: dict[str, Any]) -> None:
     name = f"{entry.get('_module')} {entry.get('_class')}"
     remedy = "If you trust the file, open it with pandapower and pass the net from Python"
     if not ALLOWED.fullmatch(name):
-        raise file_error(file, f"it asks to import {name.replace(' ', '.', 1)}, which is not on the allow-list", remedy)
+        raise file_error(
+            file,
+            f"it asks to import {name.replace(' ', '.', 1)}, which is not on the allow-list",
+            remedy,
+        )
     if entry["_class"] in ("DataFrame", "Series"):
         try:  # pandas takes other text for a path, and parses more leniently than the check above
             is_inline = isinstance(json.loads(entry["_object"]), dict | list)

@@ -11,7 +11,9 @@ MARK_NAMES = {".": "point", ",": "comma"}
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} \u00a0\u202f'\u2019]\d{{3}})+)"
-    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+    return re.compile(
+        rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?", re.ASCII | re.IGNORECASE
+    )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -54,12 +56,20 @@ def to_number(cell: object, mark: str | None) -> float:
         return math.nan
     readings = {each: number for each in _PATTERNS if (number := _read(text, each)) is not None}
     if text.startswith("="):
-        raise ValueError(f"the formula {text!r} has no stored value", "Open the file in a spreadsheet and save it")
+        raise ValueError(
+            f"the formula {text!r} has no stored value",
+            "Open the file in a spreadsheet and save it",
+        )
     if not readings or any(math.isinf(number) for number in readings.values()):
-        raise ValueError(f"{text!r} is not a number", "Give a plain number without a unit, or leave it empty")
+        raise ValueError(
+            f"{text!r} is not a number", "Give a plain number without a unit, or leave it empty"
+        )
     if mark is None and len(set(readings.values())) > 1:
         problem = f"{text!r} could be {readings['.']:g} or {readings[',']:g}"
         raise ValueError(problem, "Name the decimal mark with the decimal option")
     if mark is not None and mark not in readings:
-        raise ValueError(f"{text!r} does not fit the table's decimal {MARK_NAMES[mark]}", "Use one decimal mark throughout")
+        raise ValueError(
+            f"{text!r} does not fit the table's decimal {MARK_NAMES[mark]}",
+            "Use one decimal mark throughout",
+        )
     return readings[mark] if mark else next(iter(readings.values()))

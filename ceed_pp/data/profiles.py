@@ -32,23 +32,41 @@ class Profile(NamedTuple):
 ONE_ROW = Profile([""], [], np.zeros((1, 0)))
 
 
-def read_profile(source: TableSource, net: Net, system: System, table_format: TableFormat | None) -> Profile:
+def read_profile(
+    source: TableSource, net: Net, system: System, table_format: TableFormat | None
+) -> Profile:
     known = _known_columns(net, system)
-    table = read_table(source, dict.fromkeys((*known, *TIME_COLUMNS)), table_format, text_columns=TIME_COLUMNS)
+    table = read_table(
+        source, dict.fromkeys((*known, *TIME_COLUMNS)), table_format, text_columns=TIME_COLUMNS
+    )
     headers = [header for header in table.cells if header in known]
     targets, values = [known[header] for header in headers], np.zeros((len(table), len(headers)))
     for place, (header, target) in enumerate(zip(headers, targets, strict=True)):
         values[:, place] = column = table.numbers(header, required=True)
         if target in targets[:place]:
-            table.faults.add(table.place, None, header, f"it sets the same as {headers[targets.index(target)]}", "Keep one")
-        for row in np.flatnonzero(column <= 0 if target.field in WEIBULL else (column < 0) & (target.field == "load_scale")):
+            table.faults.add(
+                table.place,
+                None,
+                header,
+                f"it sets the same as {headers[targets.index(target)]}",
+                "Keep one",
+            )
+        for row in np.flatnonzero(
+            column <= 0
+            if target.field in WEIBULL
+            else (column < 0) & (target.field == "load_scale")
+        ):
             remedy = "Give a number above zero" if target.field in WEIBULL else "Give zero or more"
             table.add_fault(int(row), header, f"{column[row]:g} is not possible", remedy)
     table.faults.raise_any()
     if not targets:
         warn(f"{table.place} sets no load and no wind, so every row is the same dispatch")
     labels = [table.texts(column) for column in table.cells if column in TIME_COLUMNS]
-    return Profile([" ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(table), targets, values)
+    return Profile(
+        [" ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(table),
+        targets,
+        values,
+    )
 
 
 def _known_columns(net: Net, system: System) -> dict[str, Target]:

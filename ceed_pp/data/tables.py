@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from ceed_pp.data.files import PathLike
 from ceed_pp.errors import Faults, file_error, nearest, option_error, option_fault, some_of, warn
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
-MOST_TITLE_ROWS = 50
+MOST_TITLE_ROWS, MOST_SUMMARY_ROWS = 50, 3
+SUMMARY_LABELS = frozenset({"total", "totals", "grand_total", "sum", "summe", "gesamt", "average"})
 IGNORE = "ignore"
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")  # text that a spreadsheet would run
 
@@ -83,7 +84,10 @@ class Table:
 
     def texts(self, column: str) -> list[str]:
         cells = self.cells.get(column, [""] * len(self))
-        return [str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell) for cell in cells]
+        return [
+            str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+            for cell in cells
+        ]
 
 
 def read_table(
@@ -94,9 +98,11 @@ def read_table(
     is_also_known: Callable[[str], object] = lambda _: False,
     explain: Callable[[str], tuple[str, str] | None] = lambda _: None,
 ) -> Table:
-    """`known` lists normalised column names. `explain` may give (problem, remedy) for an unknown one."""
+    """`known` holds normalised names. `explain` may give (problem, remedy) for an unknown one."""
     table_format = table_format or TableFormat()
-    renamed = {normalised(header): normalised(name) for header, name in table_format.columns.items()}
+    renamed = {
+        normalised(header): normalised(name) for header, name in table_format.columns.items()
+    }
 
     def name_of(header: object) -> str:
         return renamed.get(normalised(header), normalised(header))
@@ -104,31 +110,56 @@ def read_table(
     def is_known(name: str) -> bool:
         return name in known or bool(is_also_known(name))
 
-    sheets = [_as_sheet(source)] if isinstance(source, pd.DataFrame) else read_sheets(source, table_format.encoding)
-    sheet, start = _find_header(sheets, lambda cell: is_known(name_of(cell)) or bool(explain(name_of(cell))))
+    sheets = (
+        [_as_sheet(source)]
+        if isinstance(source, pd.DataFrame)
+        else read_sheets(source, table_format.encoding)
+    )
+    sheet, start = _find_header(
+        sheets, lambda cell: is_known(name_of(cell)) or bool(explain(name_of(cell)))
+    )
     (header_line, headers), rows = sheet.rows[start], sheet.rows[start + 1 :]
     if not rows:
         raise file_error(sheet.place, "it has a header, but no rows", "Fill in the table")
-    faults, cells = Faults(), {}
+    faults = Faults()
+    cells: dict[str, list[Any]] = {}
     for unused in renamed.keys() - set(map(normalised, headers)):
-        faults.append(option_fault("columns", f"{sheet.place} has no column {unused}", "Map only its own headers"))
+        faults.append(
+            option_fault(
+                "columns", f"{sheet.place} has no column {unused}", "Map only its own headers"
+            )
+        )
     for place in range(max(len(row) for _, row in sheet.rows[start:])):
         header = headers[place] if place < len(headers) else ""
         name, column = name_of(header), [row[place] if place < len(row) else "" for _, row in rows]
         if header == "":
             _check_headless(sheet, rows, place, column, faults)
         elif name in cells:
-            faults.add(sheet.place, header_line, str(header), "the column appears twice", "Keep one of them")
+            faults.add(
+                sheet.place,
+                header_line,
+                str(header),
+                "the column appears twice",
+                "Keep one of them",
+            )
         elif is_known(name):
             is_csv_text = sheet.delimiter and name in text_columns
             cells[name] = [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
         elif name != IGNORE:
             remedy = f"Rename it, or map it to that name or to {IGNORE!r}"
-            message = explain(name) or (f"the column is unknown; the nearest known one is {nearest(name, known)}", remedy)
+            message = explain(name) or (
+                f"the column is unknown; the nearest known one is {nearest(name, known)}",
+                remedy,
+            )
             faults.add(sheet.place, header_line, str(header), *message)
+    _check_for_totals(sheet, rows, faults)
     faults.raise_any()
-    _warn_of_short_rows(sheet, start, max(place for place, header in enumerate(headers) if header != ""))
-    numeric = (cell for name, column in cells.items() if name not in text_columns for cell in column)
+    _warn_of_short_rows(
+        sheet, start, max(place for place, header in enumerate(headers) if header != "")
+    )
+    numeric = (
+        cell for name, column in cells.items() if name not in text_columns for cell in column
+    )
     mark = table_format.decimal or numerals.decimal_mark(numeric, sheet.delimiter)
     return Table(sheet.place, [line for line, _ in rows], cells, mark, faults)
 
@@ -150,28 +181,59 @@ def _find_header(sheets: list[Sheet], is_header: Callable[[object], bool]) -> tu
         raise file_error(sheets[0].place, "it is empty", "Fill in the table")
     score, sheet, start = max(candidates, key=lambda candidate: candidate[0])
     if score == 0:  # then the widest row is the likeliest header, and its names get reported
-        _, sheet, start = max(candidates, key=lambda candidate: sum(cell != "" for cell in candidate[1].rows[candidate[2]][1]))
+        _, sheet, start = max(
+            candidates,
+            key=lambda candidate: sum(cell != "" for cell in candidate[1].rows[candidate[2]][1]),
+        )
     rivals = {other.place for other_score, other, _ in candidates if other_score == score > 0}
     if len(rivals) > 1:
-        raise file_error(sheet.place, f"several sheets could hold the table: {some_of(sorted(rivals))}", "Keep one")
+        raise file_error(
+            sheet.place,
+            f"several sheets could hold the table: {some_of(sorted(rivals))}",
+            "Keep one",
+        )
     return sheet, start
 
 
-def _check_headless(sheet: Sheet, rows: list[tuple[int, list[object]]], place: int, column: list[object], faults: Faults) -> None:
+def _check_headless(
+    sheet: Sheet,
+    rows: list[tuple[int, list[object]]],
+    place: int,
+    column: list[object],
+    faults: Faults,
+) -> None:
     """Only row numbers, as pandas and R write them first, may stand under no header."""
     texts = [str(cell) for cell in column]
-    if place == 0 and any(texts == [str(first + row) for row in range(len(texts))] for first in (0, 1)):
+    if place == 0 and any(
+        texts == [str(first + row) for row in range(len(texts))] for first in (0, 1)
+    ):
         return
     remedy = "Give the column a header, or remove the cell"
     if sheet.delimiter == ",":
         remedy += "; with decimal commas, separate the cells by semicolons"
     for (line, _), cell in zip(rows, column, strict=True):
         if cell != "":
-            faults.add(sheet.place, line, f"number {place + 1}", f"{cell!r} stands under no header", remedy)
+            faults.add(
+                sheet.place, line, f"number {place + 1}", f"{cell!r} stands under no header", remedy
+            )
             return
+
+
+def _check_for_totals(sheet: Sheet, rows: list[tuple[int, list[object]]], faults: Faults) -> None:
+    """A row of sums would pass for one more unit, dispatch or hour."""
+    for line, cells in rows[-MOST_SUMMARY_ROWS:]:
+        for cell in cells:
+            if isinstance(cell, str) and normalised(cell) in SUMMARY_LABELS:
+                problem = f"{cell!r} looks like a summary of the rows above"
+                faults.add(
+                    sheet.place, line, None, problem, "Remove the row, or give it another name"
+                )
 
 
 def _warn_of_short_rows(sheet: Sheet, start: int, last_header: int) -> None:
     short = [line for line, cells in sheet.rows[start:] if len(cells) <= last_header]
     if short and sheet.delimiter:
-        warn(f"{sheet.place}, row {some_of(short)}: fewer cells than headers, so the last columns are taken as empty")
+        warn(
+            f"{sheet.place}, row {some_of(short)}: fewer cells than headers, "
+            "so the last columns are taken as empty"
+        )

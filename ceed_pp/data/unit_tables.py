@@ -16,10 +16,27 @@ from ceed_pp.model.roster import Roster
 from ceed_pp.model.units import read_units
 
 IDENTITY = ("et", "element", "name", "bus")
-KNOWN = (*IDENTITY, *columns.POWER_LIMITS, *columns.P_COST, *columns.UNIT_DATA, *columns.zone_columns(1))
+KNOWN = (
+    *IDENTITY,
+    *columns.POWER_LIMITS,
+    *columns.P_COST,
+    *columns.UNIT_DATA,
+    *columns.zone_columns(1),
+)
 TEXTBOOK_HEADERS = frozenset(
     name + suffix
-    for name in (*"abcdef", *"αβγδεζηλξ", "alpha", "beta", "gamma", "delta", "eta", "zeta", "lambda", "xi")
+    for name in (
+        *"abcdef",
+        *"αβγδεζηλξ",
+        "alpha",
+        "beta",
+        "gamma",
+        "delta",
+        "eta",
+        "zeta",
+        "lambda",
+        "xi",
+    )
     for suffix in ("", "i", "_i")
 )
 
@@ -34,12 +51,20 @@ class UnitRows:
 
     @classmethod
     def read(cls, source: TableSource, table_format: TableFormat | None) -> "UnitRows":
-        table = read_table(source, KNOWN, table_format, ("et", "name"), columns.ZONE.fullmatch, _explain_textbook)
+        table = read_table(
+            source, KNOWN, table_format, ("et", "name"), columns.ZONE.fullmatch, _explain_textbook
+        )
         sizes.check_size(table.place, len(table), sizes.MOST_UNITS, "units", "Merge small units")
-        by_column = {column: table.numbers(column) for column in table.cells if column not in ("et", "name")}
+        by_column = {
+            column: table.numbers(column) for column in table.cells if column not in ("et", "name")
+        }
         table.faults.raise_any()
         values = [
-            {column: float(cells[row]) for column, cells in by_column.items() if not np.isnan(cells[row])}
+            {
+                column: float(cells[row])
+                for column, cells in by_column.items()
+                if not np.isnan(cells[row])
+            }
             for row in range(len(table))
         ]
         return cls(table, table.texts("name"), values)
@@ -51,16 +76,24 @@ class UnitRows:
 def _explain_textbook(header: str) -> tuple[str, str] | None:
     if header not in TEXTBOOK_HEADERS:
         return None
-    problem = "the header is ambiguous: some authors write a + bP + cP^2, others aP^2 + bP + c, and likewise for emission"
-    remedy = "Map it to the column that it means, as in --map a=cp2_eur_per_mw2,b=cp1_eur_per_mw,c=cp0_eur"
+    problem = (
+        "the header is ambiguous: some authors write a + bP + cP^2, others "
+        "aP^2 + bP + c, and likewise for emission"
+    )
+    remedy = (
+        "Map it to the column that it means, as in --map "
+        "a=cp2_eur_per_mw2,b=cp1_eur_per_mw,c=cp0_eur"
+    )
     return problem, remedy
 
 
 def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]]:
-    """A net of one bus, and the element that each row became. The first thermal unit is its slack."""
+    """A net of one bus, and the element that each row became. The first thermal one is slack."""
     thermal = [row for row in range(len(rows.names)) if not rows.is_wind(row)]
     if not thermal:
-        raise InputError(Fault(rows.table.place, None, None, "it has only wind farms", "Add a thermal unit"))
+        raise InputError(
+            Fault(rows.table.place, None, None, "it has only wind farms", "Add a thermal unit")
+        )
     if len({values.get("bus") for values in rows.values}) > 1:
         warn(f"{rows.table.place}: without a network, the column bus has no effect")
     for row in thermal:
@@ -72,7 +105,9 @@ def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]
     pandapower.create_ext_grid(net, bus)
     if len(thermal) > 1:
         pandapower.create_gens(net, [bus] * (len(thermal) - 1), p_mw=0.0, controllable=True)
-    keys = dict(zip(thermal, [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)], strict=True))
+    keys = dict(
+        zip(thermal, [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)], strict=True)
+    )
     return net, _write_rows(net, rows, keys, wind_bus=int(bus))
 
 
@@ -87,40 +122,74 @@ def attach_units(net: Net, rows: UnitRows) -> list[UnitKey]:
     for row, et in enumerate(rows.table.texts("et")):
         if key := _match(net, rows, row, normalised(et), by_name):
             if key in keys.values():
-                rows.table.add_fault(row, None, f"an earlier row is for {key[0]} {key[1]} too", "Keep one row per unit")
+                rows.table.add_fault(
+                    row,
+                    None,
+                    f"an earlier row is for {key[0]} {key[1]} too",
+                    "Keep one row per unit",
+                )
             keys[row] = key
     return _write_rows(net, rows, keys, wind_bus=None)
 
 
-def _match(net: Net, rows: UnitRows, row: int, et: str, by_name: dict[str, list[UnitKey]]) -> UnitKey | None:
+def _match(
+    net: Net, rows: UnitRows, row: int, et: str, by_name: dict[str, list[UnitKey]]
+) -> UnitKey | None:
     """The element that a row is about. None for a new wind farm, or after a fault."""
-    name, element, bus = rows.names[row], rows.values[row].get("element"), rows.values[row].get("bus")
+    name, element, bus = (
+        rows.names[row],
+        rows.values[row].get("element"),
+        rows.values[row].get("bus"),
+    )
     fault = rows.table.add_fault
     matches = [key for key in by_name.get(name, []) if key[0] == et or not et]
     if (et or element is not None) and et not in columns.UNIT_TABLES:
-        fault(row, "et", f"{et!r} is no table of units", f"Use one of {some_of(columns.UNIT_TABLES)}")
+        fault(
+            row, "et", f"{et!r} is no table of units", f"Use one of {some_of(columns.UNIT_TABLES)}"
+        )
     elif element is not None and element not in net[et].index:
-        fault(row, "element", f"the net has no {et} {element:g}", "See the net's units in its template")
+        fault(
+            row,
+            "element",
+            f"the net has no {et} {element:g}",
+            "See the net's units in its template",
+        )
     elif element is not None or len(matches) == 1:
         et, index = (et, int(element)) if element is not None else matches[0]
         if bus in (None, net[et].at[index, "bus"]):
             return et, index
-        fault(row, "bus", f"{et} {index} is at bus {net[et].at[index, 'bus']}, not {bus:g}", "Correct or empty the cell")
+        fault(
+            row,
+            "bus",
+            f"{et} {index} is at bus {net[et].at[index, 'bus']}, not {bus:g}",
+            "Correct or empty the cell",
+        )
     elif matches:
         fault(row, "name", f"{len(matches)} elements are called {name!r}", "Give et and element")
     elif not rows.is_wind(row):
         hint = f"; the nearest is {nearest(name, by_name)!r}" if name else ""
-        fault(row, "name", f"no unit is called {name!r}{hint}", "Give et and element, as in the net's template")
+        fault(
+            row,
+            "name",
+            f"no unit is called {name!r}{hint}",
+            "Give et and element, as in the net's template",
+        )
     elif bus not in net.bus.index:
         fault(row, "bus", "a new wind farm needs a bus of the net", "Give an index of net.bus")
     return None
 
 
-def _write_rows(net: Net, rows: UnitRows, keys: dict[int, UnitKey], wind_bus: int | None) -> list[UnitKey]:
+def _write_rows(
+    net: Net, rows: UnitRows, keys: dict[int, UnitKey], wind_bus: int | None
+) -> list[UnitKey]:
     rows.table.faults.raise_any()
     costs = {}
     for row, filled in enumerate(rows.values):
-        data = {column: value for column, value in filled.items() if column not in (*IDENTITY, *columns.P_COST)}
+        data = {
+            column: value
+            for column, value in filled.items()
+            if column not in (*IDENTITY, *columns.P_COST)
+        }
         if row not in keys:
             bus = int(filled["bus"]) if wind_bus is None else wind_bus
             keys[row] = "sgen", add_wind_sgen(net, bus, rows.names[row] or None, data)
@@ -137,9 +206,17 @@ def _write_rows(net: Net, rows: UnitRows, keys: dict[int, UnitKey], wind_bus: in
     return ordered
 
 
-def _write_costs(net: Net, rows: UnitRows, keys: dict[int, UnitKey], costs: dict[int, dict[str, float]]) -> None:
+def _write_costs(
+    net: Net, rows: UnitRows, keys: dict[int, UnitKey], costs: dict[int, dict[str, float]]
+) -> None:
     """A polynomial from the table takes the place of a piecewise cost."""
-    existing = dict(zip(zip(net.poly_cost["et"], net.poly_cost["element"], strict=True), net.poly_cost.index, strict=True))
+    existing = dict(
+        zip(
+            zip(net.poly_cost["et"], net.poly_cost["element"], strict=True),
+            net.poly_cost.index,
+            strict=True,
+        )
+    )
     new = []
     for row, cost in costs.items():
         if keys[row] in existing:
@@ -147,15 +224,31 @@ def _write_costs(net: Net, rows: UnitRows, keys: dict[int, UnitKey], costs: dict
             continue
         for column in columns.P_COST:
             if column in rows.table and column not in cost:
-                rows.table.add_fault(row, column, "it is empty, though the row has a cost", "Give a number, or 0")
-        new.append({"et": keys[row][0], "element": keys[row][1], **dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0), **cost})
+                rows.table.add_fault(
+                    row, column, "it is empty, though the row has a cost", "Give a number, or 0"
+                )
+        new.append(
+            {
+                "et": keys[row][0],
+                "element": keys[row][1],
+                **dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0),
+                **cost,
+            }
+        )
     if new:
         first = net.poly_cost.index.max() + 1 if len(net.poly_cost) else 0
         added = pd.DataFrame(new, index=range(first, first + len(new)))
-        net.poly_cost = pd.concat([net.poly_cost, added]) if len(net.poly_cost) else added.reindex(columns=net.poly_cost.columns)
+        net.poly_cost = (
+            pd.concat([net.poly_cost, added])
+            if len(net.poly_cost)
+            else added.reindex(columns=net.poly_cost.columns)
+        )
     priced = {keys[row] for row in costs}
     piecewise = net.pwl_cost
-    is_replaced = [(cost.et, cost.element) in priced and cost.power_type == "p" for cost in piecewise.itertuples()]
+    is_replaced = [
+        (cost.et, cost.element) in priced and cost.power_type == "p"
+        for cost in piecewise.itertuples()
+    ]
     net.pwl_cost = piecewise[~np.array(is_replaced, dtype=bool)]
 
 
@@ -170,7 +263,7 @@ def _check_as_units(net: Net, table: Table, keys: list[UnitKey]) -> None:
 
 
 def unit_table(net: Net) -> pd.DataFrame:
-    """The net's units with all their data: a table to fill in and pass to `load_case` as `units`."""
+    """The net's units with all their data, to fill in and pass to `load_case` as `units`."""
     check_is_net(net)
     roster, poly_cost = Roster.of(net), net.poly_cost
     table = pd.DataFrame({"et": roster.et, "element": roster.element, "name": roster.names})
@@ -181,7 +274,11 @@ def unit_table(net: Net) -> pd.DataFrame:
     for column in columns.P_COST:
         given = dict(zip(owners, numbers(poly_cost, column), strict=True))
         table[column] = [given.get(key, np.nan) for key in roster.keys]
-    zones = [name for number in columns.zone_numbers(roster.column_names) or [1] for name in columns.zone_columns(number)]
+    zones = [
+        name
+        for number in columns.zone_numbers(roster.column_names) or [1]
+        for name in columns.zone_columns(number)
+    ]
     for column in (*columns.UNIT_DATA, *zones):
         table[column] = roster.column(column)
     return table

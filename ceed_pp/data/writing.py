@@ -17,7 +17,9 @@ def as_csv_text(cell: object) -> object:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    return table.map(as_csv_text).rename(columns=as_csv_text).to_csv(index=False, lineterminator="\n")
+    return (
+        table.map(as_csv_text).rename(columns=as_csv_text).to_csv(index=False, lineterminator="\n")
+    )
 
 
 def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
@@ -30,7 +32,9 @@ def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
             draft.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
             return
         options = {"strings_to_formulas": False, "strings_to_urls": False}
-        with pd.ExcelWriter(draft, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
+        with pd.ExcelWriter(
+            draft, engine="xlsxwriter", engine_kwargs={"options": options}
+        ) as writer:
             for name, table in tables.items():
                 sheet = writer.book.add_worksheet(name)
                 sheet.add_write_handler(str, _write_text)  # the options above miss array formulas

@@ -1,11 +1,14 @@
 """BatchPowerFlow: many AC load flows of one net, in pandapower's terms."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ceed_pp import sizes
-from ceed_pp.arrays import Floats
+from ceed_pp.arrays import Floats, rows_of
 from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, option_fault, some_of
 from ceed_pp.flow.batch_result import BatchResult
 from ceed_pp.flow.outer_loops import OuterLoops, slack_shares
@@ -61,7 +64,10 @@ class BatchPowerFlow:
         self._enforce_q_lims = bool(enforce_q_lims)
         self._grid = grid = read_grid(net, self._enforce_q_lims)
         self._shares = slack_shares(grid) if distributed_slack else None
-        self._sgen_q_range = numbers(net.sgen, "min_q_mvar", -np.inf), numbers(net.sgen, "max_q_mvar", np.inf)
+        self._sgen_q_range = (
+            numbers(net.sgen, "min_q_mvar", -np.inf),
+            numbers(net.sgen, "max_q_mvar", np.inf),
+        )
         self._has_capability_curve = {
             et for et in ("gen", "sgen") if flags(net[et], "reactive_capability_curve", False).any()
         }
@@ -110,52 +116,70 @@ class BatchPowerFlow:
         }
         inputs, rows = self._read_inputs(given, threads)
         links, columns = self._link(inputs)
-        flows = self._solver.new_flows(rows)
-        gen_rows = inputs.get(("gen", "p_mw"))
-        loops, variation = None, links.build(self._solver.position)
+        flows, gen_rows = self._solver.new_flows(rows), inputs.get(("gen", "p_mw"))
+        looped = []
         if self._enforce_q_lims or self._shares is not None:
             loops = OuterLoops(self._solver, links, columns, self._enforce_q_lims, self._shares)
-        looped = []
-
-        block_rows = max(BLOCK_VALUES // (columns + (4 * len(self._grid.regulators.node) if loops else 1)), 256)
-        for first in range(0, rows, block_rows):
-            block = slice(first, min(first + block_rows, rows))
-            count = block.stop - first
-            values = np.concatenate([np.empty((count, 0)), *(part[block] for part in inputs.values())], axis=1)
-            values = np.ascontiguousarray(values)
-            part = Flows(*(array[block] for array in flows))
-            if loops:
-                p_mw = self._scheduled_p_mw(None if gen_rows is None else gen_rows[block], count)
+            for block, values, part in _blocks(inputs, flows, loops.columns):
+                p_mw = self._scheduled_p_mw(
+                    None if gen_rows is None else gen_rows[block], len(values)
+                )
                 looped.append(loops.solve(values, p_mw, part, threads))
-            else:
-                self._solver.solve(variation, values, part, np.arange(count), threads=threads)
-        kept_gen_rows = None if gen_rows is None else gen_rows.copy()  # the caller may reuse the array
-        return BatchResult(self._grid, flows, lambda: self._regulator_powers(flows, kept_gen_rows, looped))
+        else:
+            variation = links.build(self._solver.position)
+            for _, values, part in _blocks(inputs, flows, columns):
+                self._solver.solve(variation, values, part, np.arange(len(values)), threads=threads)
+        kept_gen_rows = (
+            None if gen_rows is None else gen_rows.copy()
+        )  # the caller may reuse the array
+        return BatchResult(
+            self._grid, flows, partial(self._regulator_powers, flows, kept_gen_rows, looped)
+        )
 
     def _read_inputs(
         self, given: dict[tuple[str, str], ArrayLike | None], threads: int
     ) -> tuple[dict[tuple[str, str], Floats], int]:
         faults = Faults()
         check_count("threads", threads, 1, faults)
-        inputs = {key: self._as_array(*key, rows, faults) for key, rows in given.items() if rows is not None}
+        inputs = {
+            key: self._as_array(*key, rows, faults)
+            for key, rows in given.items()
+            if rows is not None
+        }
         counts = {len(values) for values in inputs.values()} - {1}
         if len(counts) > 1:
             problem = f"the arguments have different numbers of rows: {some_of(sorted(counts))}"
-            faults.append(option_fault("solve", problem, "Give each the same number, or a single row"))
+            faults.append(
+                option_fault("solve", problem, "Give each the same number, or a single row")
+            )
         rows = max(counts, default=1)
         result_bytes = 16 * rows * (self._grid.node_count + len(self._grid.regulators.nodes))
-        sizes.check_size("batch", result_bytes, sizes.MOST_BATCH_BYTES, "bytes of results", "Solve fewer rows per call")
+        sizes.check_size(
+            "batch",
+            result_bytes,
+            sizes.MOST_BATCH_BYTES,
+            "bytes of results",
+            "Solve fewer rows per call",
+        )
         for (et, column), values in inputs.items():
             self._check_values(et, column, values, faults)
         faults.raise_any()
         if self._enforce_q_lims and ("sgen", "q_mvar") in inputs:
             inputs["sgen", "q_mvar"] = inputs["sgen", "q_mvar"].clip(*self._sgen_q_range)
-        inputs = {key: np.broadcast_to(values, (rows, values.shape[1])) for key, values in inputs.items()}
-        if any(column == "vm_pu" for _, column in inputs) and (self._grid.regulators.group_size > 1).any():
+        inputs = {
+            key: values if len(values) == rows else np.broadcast_to(values, (rows, values.shape[1]))
+            for key, values in inputs.items()
+        }
+        if (
+            any(column == "vm_pu" for _, column in inputs)
+            and (self._grid.regulators.group_size > 1).any()
+        ):
             vm_pu = np.tile(self._grid.regulators.vm_pu, (rows, 1))
             for (et, column), values in inputs.items():
                 if column == "vm_pu":
-                    vm_pu[:, self._grid.regulators.et == et] = values[:, self._grid.elements[et].node != NO_NODE]
+                    vm_pu[:, self._grid.regulators.et == et] = values[
+                        :, self._grid.elements[et].node != NO_NODE
+                    ]
             self._check_set_points(vm_pu, "vm_pu, as given to solve")
         return inputs, rows
 
@@ -170,7 +194,9 @@ class BatchPowerFlow:
             problem = f"its shape is {values.shape}, but net.{et} has {len(index)} rows"
         except (TypeError, ValueError):
             problem = "it is not an array of numbers"
-        faults.append(option_fault(f"{et}_{column}", problem, f"Pass an array of shape (rows, {len(index)})"))
+        faults.append(
+            option_fault(f"{et}_{column}", problem, f"Pass an array of shape (rows, {len(index)})")
+        )
         return np.ones((1, len(index)))
 
     def _check_values(self, et: str, column: str, values: Floats, faults: Faults) -> None:
@@ -178,19 +204,34 @@ class BatchPowerFlow:
         if column == "vm_pu":
             is_valid &= values > 0
         for row, position in [] if is_valid.all() else np.argwhere(~is_valid)[:MOST_FAULTS_SHOWN]:
-            problem = f"{values[row, position]} is no valid {column} for {et} {self._grid.elements[et].index[position]}"
-            faults.add(name, row, str(position), problem, "Give a finite number, above zero for a voltage")
+            problem = (
+                f"{values[row, position]} is no valid {column} for {et} "
+                f"{self._grid.elements[et].index[position]}"
+            )
+            faults.add(
+                name, row, str(position), problem, "Give a finite number, above zero for a voltage"
+            )
         if self._enforce_q_lims and et in self._has_capability_curve and column != "vm_pu":
-            problem = f"reactive capability curves of net.{et} are not modelled for powers that vary"
+            problem = (
+                f"reactive capability curves of net.{et} are not modelled for powers that vary"
+            )
             faults.append(option_fault(name, problem, "Set reactive_capability_curve to False"))
 
     def _check_set_points(self, vm_pu: Floats, column: str) -> None:
         regulators, faults = self._grid.regulators, Faults()
-        first = np.unique(regulators.group, return_index=True)[1][regulators.group]
-        for own in np.flatnonzero((np.abs(vm_pu - vm_pu[:, first]) > SAME_SET_POINT_PU).any(axis=0)):
+        first = regulators.first_on_node
+        for own in np.flatnonzero(
+            (np.abs(vm_pu - vm_pu[:, first]) > SAME_SET_POINT_PU).any(axis=0)
+        ):
             other = f"{regulators.et[first[own]]} {regulators.element[first[own]]}"
             problem = f"its set point differs from that of {other}, on the same or a fused bus"
-            faults.add(str(regulators.et[own]), regulators.element[own], column, problem, "Give both the same")
+            faults.add(
+                str(regulators.et[own]),
+                regulators.element[own],
+                column,
+                problem,
+                "Give both the same",
+            )
         faults.raise_any()
 
     def _link(self, inputs: dict[tuple[str, str], Floats]) -> tuple[VariationBuilder, int]:
@@ -207,7 +248,14 @@ class BatchPowerFlow:
                 kind, stored = (P, elements.p_mw) if column == "p_mw" else (Q, elements.q_mvar)
                 if self._enforce_q_lims and (et, column) == ("sgen", "q_mvar"):
                     stored = np.clip(stored, *self._sgen_q_range)
-                links.link_power(et, kind, first + live, elements.node[live], elements.scaling[live], stored[live])
+                links.link_power(
+                    et,
+                    kind,
+                    first + live,
+                    elements.node[live],
+                    elements.scaling[live],
+                    stored[live],
+                )
             first += len(elements.index)
         return links, first
 
@@ -232,3 +280,20 @@ class BatchPowerFlow:
         if self._shares is not None:
             return p_mw + amount_mw[:, None] * self._shares, q_mvar
         return p_mw + supply_mva.real * regulators.equal_shares(regulators.is_slack), q_mvar
+
+
+def _blocks(
+    inputs: dict[tuple[str, str], Floats], flows: Flows, columns: int
+) -> Iterator[tuple[slice, Floats, Flows]]:
+    """The inputs side by side, in blocks of rows, each with its part of `flows`."""
+    rows, block_rows = len(flows.status), max(BLOCK_VALUES // (columns + 1), 256)
+    for first in range(0, rows, block_rows):
+        block = slice(first, min(first + block_rows, rows))
+        parts = [values[block] for values in inputs.values()] or [np.empty((block.stop - first, 0))]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        # Any other layout would make Numba compile the kernel again.
+        yield (
+            block,
+            np.require(values, requirements=["C", "W", "A"]),
+            rows_of(flows, block),
+        )

@@ -1,12 +1,13 @@
 """The results of a batch of load flows. Each is worked out when it is first asked for."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ceed_pp.arrays import Flags, Floats, Ints
+from ceed_pp.arrays import Complexes, Flags, Floats, Ints, kernel
 from ceed_pp.flow.rows import CONVERGED, Flows
 from ceed_pp.model.grid import NO_NODE, Grid
 
@@ -44,7 +45,9 @@ class BatchResult:
 
     @cached_property
     def vm_pu(self) -> Floats:
-        return self._grid.at_buses(np.abs(self._flows.voltage))
+        vm_pu = np.empty((len(self), len(self._grid.bus_node)))
+        _fill_magnitudes(self._flows.voltage, self._grid.bus_node, vm_pu)
+        return vm_pu
 
     @cached_property
     def va_degree(self) -> Floats:
@@ -97,6 +100,15 @@ class BatchResult:
         columns = order[np.searchsorted(index, ends.element[own], sorter=order)]
         loading = self._zeros(len(index))
         with np.errstate(invalid="ignore"):
-            by_end = ends.loading_percent(self._flows.voltage, by_power=False)[:, own]
-            np.maximum.at(loading, (slice(None), columns), by_end)
+            by_end = ends.loading_percent(self._flows.voltage)[:, own]
+            np.maximum.at(loading.T, columns, by_end.T)
         return loading
+
+
+@kernel
+def _fill_magnitudes(voltage: Complexes, bus_node: Ints, vm_pu: Floats) -> None:
+    """NumPy's `abs` guards against overflow, and would take half as long as the load flows."""
+    for row in range(len(vm_pu)):
+        for bus, node in enumerate(bus_node):
+            own = voltage[row, node]
+            vm_pu[row, bus] = np.nan if node == NO_NODE else math.sqrt(own.real**2 + own.imag**2)

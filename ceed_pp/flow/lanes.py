@@ -68,7 +68,11 @@ def _define(function: Any, arity: int, emit: Callable[..., Any]) -> None:
 
     typers = {1: lambda only: result_type(only), 2: lambda left, right: result_type(left, right)}
     type_callable(function)(lambda context: typers[arity])
-    mixes = [(lanes,)] if arity == 1 else [(lanes, lanes), (lanes, types.float64), (types.float64, lanes)]
+    mixes = (
+        [(lanes,)]
+        if arity == 1
+        else [(lanes, lanes), (lanes, types.float64), (types.float64, lanes)]
+    )
     for mix in mixes:
         lower_builtin(function, *mix)(lower)
 
@@ -81,7 +85,9 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 def _llvm_function(name: str) -> Callable[..., Any]:
     def emit(builder: Any, operand: Any) -> Any:
         signature = ir.FunctionType(_VECTOR, [_VECTOR])
-        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f64")
+        function = cgutils.get_or_insert_function(
+            builder.module, signature, f"llvm.{name}.v{LANES}f64"
+        )
         return builder.call(function, [operand])
 
     return emit
@@ -107,13 +113,17 @@ _define(np.sqrt, 1, _llvm_function("sqrt"))
 @intrinsic
 def larger(typing_context: Any, left: Any, right: Any) -> Any:
     """The larger in each lane; `right` if either is NaN."""
-    return lanes(lanes, lanes), lambda context, builder, signature, values: _larger(builder, *values)
+    return lanes(lanes, lanes), lambda context, builder, signature, values: _larger(
+        builder, *values
+    )
 
 
 @intrinsic
 def spread(typing_context: Any, value: Any) -> Any:
     """The same number in every lane."""
-    return lanes(types.float64), lambda context, builder, signature, values: _spread(builder, *values)
+    return lanes(types.float64), lambda context, builder, signature, values: _spread(
+        builder, *values
+    )
 
 
 @intrinsic

@@ -175,7 +175,9 @@ def eliminate(pattern: Pattern, load_shares: Floats, work: Workspace, kept: Floa
         for entry in range(first, diagonal):
             earlier, lower = pattern.column[entry], load_block(work.row, entry - first)
             remainder = _minus_applied(remainder, lower, load_pair(work.step, earlier))
-            for upper in range(pattern.upper_start[earlier], pattern.upper_start[earlier + np.uint32(1)]):
+            for upper in range(
+                pattern.upper_start[earlier], pattern.upper_start[earlier + np.uint32(1)]
+            ):
                 slot = pattern.update_slot[update]
                 target, right = load_block(work.row, slot), load_block(work.upper, upper)
                 store(work.row, slot, _minus_product(target, lower, right))
@@ -216,7 +218,9 @@ def take_step(pattern: Pattern, upper: Floats, work: Workspace, moving: Vector) 
     count = len(pattern.diagonal)
     for at in range(count - 1, -1, -1):
         step = load_pair(work.step, at)
-        for entry in range(pattern.upper_start[np.uint64(at)], pattern.upper_start[np.uint64(at + 1)]):
+        for entry in range(
+            pattern.upper_start[np.uint64(at)], pattern.upper_start[np.uint64(at + 1)]
+        ):
             later = load_pair(work.step, pattern.upper_column[entry])
             step = _minus_applied(step, load_block(upper, entry), later)
         store(work.step, at, step)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.arrays import Flags, Floats, Ints, sum_by
+from ceed_pp.arrays import Flags, Floats, Ints
 from ceed_pp.errors import option_error
 from ceed_pp.flow.rows import CONVERGED, DIVERGED, Flows
 from ceed_pp.flow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q, VariationBuilder
@@ -44,7 +44,10 @@ class OuterLoops:
         grid, regulators = self.solver.grid, self.solver.grid.regulators
         self._amount = self.given_columns
         count = len(regulators.node)
-        self._pinned, self._pinned_q, self._pinned_p = self._amount + 1 + np.arange(3 * count).reshape(3, -1)
+        self._pinned, self._pinned_q, self._pinned_p = (
+            self._amount + 1 + np.arange(3 * count).reshape(3, -1)
+        )
+        self.columns = self._amount + 1 + 3 * count
         if self.shares is not None:
             self.links.link(self._amount, P, regulators.slack_node, self.shares)
         if self.enforce_q_lims:
@@ -55,24 +58,31 @@ class OuterLoops:
             self.links.link(self._pinned_p, DEMAND_P, regulators.node, -1 / grid.base_mva)
         self._variation = self.links.build(self.solver.position)
 
-    def solve(self, given: Floats, p_mw: Floats, flows: Flows, threads: int) -> tuple[Floats, Floats]:
+    def solve(
+        self, given: Floats, p_mw: Floats, flows: Flows, threads: int
+    ) -> tuple[Floats, Floats]:
         """Returns the distributed amount in MW, and each regulator's Q in Mvar.
 
         `p_mw` is each regulator's scheduled P, of shape (rows, regulators).
         """
         grid, regulators = self.solver.grid, self.solver.grid.regulators
-        values = np.zeros((len(given), self._pinned_p[-1] + 1))
+        values = np.zeros((len(given), self.columns))
         values[:, : self.given_columns] = given
         if self.shares is not None:
-            change = (values[:, self._variation.column] * self._variation.factor)[:, self._variation.target < grid.node_count]
-            values[:, self._amount] = -(self._variation.base[: grid.node_count].sum() + change.sum(axis=1))
+            sets_p = self._variation.target < grid.node_count
+            change = values[:, self._variation.column[sets_p]] * self._variation.factor[sets_p]
+            values[:, self._amount] = -self._variation.base[: grid.node_count].sum() - change.sum(
+                axis=1
+            )
         offset_mvar, share = regulators.reactive_sharing
         q_mvar = np.zeros(p_mw.shape)
         is_pinned = np.zeros(p_mw.shape, dtype=bool)
         rows, warm = np.arange(len(given)), False
         while len(rows):
             self._solve_balanced(values, flows, rows, warm, threads)
-            shared_mvar = offset_mvar + share * flows.supply[rows].imag[:, regulators.group] * grid.base_mva
+            shared_mvar = (
+                offset_mvar + share * flows.supply[rows].imag[:, regulators.group] * grid.base_mva
+            )
             q_mvar[rows] = np.where(is_pinned[rows], q_mvar[rows], shared_mvar)
             if not self.enforce_q_lims:
                 break
@@ -80,32 +90,33 @@ class OuterLoops:
         q_mvar[flows.status != CONVERGED] = np.nan
         return values[:, self._amount] * grid.base_mva, q_mvar
 
-    def _pin(self, rows: Ints, q_mvar: Floats, p_mw: Floats, is_pinned: Flags, values: Floats) -> Ints:
-        """Pin every node that has a regulator outside its range, for good. Returns the rows changed."""
+    def _pin(
+        self, rows: Ints, q_mvar: Floats, p_mw: Floats, is_pinned: Flags, values: Floats
+    ) -> Ints:
+        """Pin for good each node with a regulator outside its range. Returns the rows changed."""
         regulators = self.solver.grid.regulators
         allowed_mvar = np.clip(q_mvar[rows], regulators.min_q_mvar, regulators.max_q_mvar)
-        on_slack_node = regulators.total_on_node(regulators.is_slack * 1.0) > 0
         excess_mvar = (q_mvar[rows] - allowed_mvar) * ~regulators.is_slack
         # A slack's node stays regulated, and the slack takes over what the others cannot give.
-        slacks = regulators.total_on_node(regulators.is_slack * 1.0)
+        slacks = regulators.total_on_node(regulators.is_slack)
         for slack in np.flatnonzero(regulators.is_slack):
             beside = regulators.group == regulators.group[slack]
             q_mvar[rows, slack] += excess_mvar[:, beside].sum(axis=1) / slacks[slack]
         q_mvar[rows] -= excess_mvar
 
-        row, regulator = np.nonzero((np.abs(excess_mvar) > 0) & ~on_slack_node)
+        row, regulator = np.nonzero((np.abs(excess_mvar) > 0) & (slacks == 0))
         switches = np.zeros((len(q_mvar), len(regulators.nodes)), dtype=bool)
         switches[rows[row], regulators.group[regulator]] = True
         is_pinned |= switches[:, regulators.group]
-        is_first_on_node = np.zeros(len(regulators.node), dtype=bool)
-        is_first_on_node[np.unique(regulators.group, return_index=True)[1]] = True
-        values[:, self._pinned] = is_pinned & is_first_on_node
+        values[:, self._pinned] = is_pinned & (regulators.first_on_node == np.arange(len(slacks)))
         values[:, self._pinned_q] = np.where(is_pinned, q_mvar, 0.0)
         values[:, self._pinned_p] = np.where(is_pinned, p_mw, 0.0)
         return np.unique(rows[row])
 
-    def _solve_balanced(self, values: Floats, flows: Flows, rows: Ints, warm: bool, threads: int) -> None:
-        """Solve; with a distributed slack, find by secants the amount that leaves the reference idle."""
+    def _solve_balanced(
+        self, values: Floats, flows: Flows, rows: Ints, warm: bool, threads: int
+    ) -> None:
+        """Solve. Secants find the amount of distributed slack that leaves the reference idle."""
         solver = self.solver
         solver.solve(self._variation, values, flows, rows, warm, threads)
         if self.shares is None:
@@ -129,7 +140,9 @@ class OuterLoops:
         left_pu = flows.supply[rows, np.searchsorted(grid.regulators.nodes, node)].real
         by_current, by_impedance = grid.load_shares[node, :2]
         if by_current or by_impedance:
-            demand = self._variation.schedules(values[rows])[:, DEMAND_P, self.solver.position[node]]
+            demand = self._variation.schedules(values[rows])[
+                :, DEMAND_P, self.solver.position[node]
+            ]
             vm = np.abs(flows.voltage[rows, node])
             left_pu = left_pu + demand * (by_current * (vm - 1) + by_impedance * (vm**2 - 1))
         return left_pu

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ceed_pp.arrays import Floats, Indices, Ints
+from ceed_pp.arrays import Floats, Indices, Ints, sum_by
 
 
 class Pattern(NamedTuple):
@@ -41,7 +41,10 @@ def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
 
     row_start = np.searchsorted(row, np.arange(count + 1))
     is_upper = column > row
-    upper_start, upper_column = np.searchsorted(row[is_upper], np.arange(count + 1)), column[is_upper]
+    upper_start, upper_column = (
+        np.searchsorted(row[is_upper], np.arange(count + 1)),
+        column[is_upper],
+    )
 
     # Entry (i, k) left of the diagonal changes (i, j) for every j in the upper part of row k.
     key, is_lower = row * count + column, column < row
@@ -67,7 +70,7 @@ def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
         upper_start=upper_start.astype(np.uint32),
         upper_column=upper_column.astype(np.uint32),
         update_slot=update_slot.astype(np.uint32),
-        pivot_scale=np.bincount(link_row, np.abs(links.data), len(node))[:count] ** 2.0,
+        pivot_scale=sum_by(link_row, np.abs(links.data), len(node))[:count] ** 2,
     )
 
 

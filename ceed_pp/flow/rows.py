@@ -16,10 +16,11 @@ HOPELESS_MISMATCH_PU = 1e9
 WEAKEST_SOUND_PIVOT = 1e12  # times smaller than a healthy one
 
 # How to start.
-FROM_BASE = 0  # the shared voltages
-FROM_BASE_FACTORS = 1  # the same, and the first step takes the Jacobian that was factorised there
-FROM_OWN = 2  # the row's own voltages in `Flows`, unless they are NaN
-KEEP_FACTORS = 3  # no solve: factorise at the shared voltages, for FROM_BASE_FACTORS
+FROM_BASE = 0  # from the shared voltages
+FROM_OWN = 1  # from the row's own voltages in `Flows`, unless they are NaN
+WITH_BASE_FACTORS = 2  # as FROM_BASE; the first step takes the Jacobian that was factorised there
+WITH_BASE_POWER = 3  # and no set point varies, so the first injections are known too
+KEEP_FACTORS = 4  # no solve: factorise at the shared voltages, for the two above
 
 MISMATCH, FIRST_MISMATCH, MOVING, WEAKNESS, LOSS = range(5)  # rows of Workspace.notes
 
@@ -30,6 +31,7 @@ class Setup(NamedTuple):
     load_shares: Floats  # empty if no load depends on voltage
     regulated: Indices  # the positions of Regulators.nodes
     voltage: Floats  # (nodes, 2)
+    power: Floats  # (nodes, 2): the injections at `voltage`
     lower: Floats  # (entries, 4): the Jacobian's factors at `voltage`
     upper: Floats  # (upper entries, 4)
     tolerance_pu: float
@@ -65,6 +67,10 @@ def _load_voltages(
     nodes = len(pattern.node)
     for at in range(nodes):
         store(work.voltage, at, load_pair(setup.voltage, at))
+    if start == WITH_BASE_POWER:
+        for at in range(nodes):
+            store(work.power, at, load_pair(setup.power, at))
+        return
     for lane in range(LANES if start == FROM_OWN else 0):
         row = np.uint64(rows[min(lane, len(rows) - 1)])
         if not np.isnan(flows.voltage[row, 0].real):
@@ -91,7 +97,11 @@ def _review(setup: Setup, iteration: int, flows: Flows, rows: Ints, notes: Float
             is_solved = mismatch < setup.tolerance_pu and iteration >= setup.min_iterations
             if is_solved:
                 flows.status[row] = CONVERGED
-            moves = not is_solved and mismatch < HOPELESS_MISMATCH_PU and iteration < setup.max_iterations
+            moves = (
+                not is_solved
+                and mismatch < HOPELESS_MISMATCH_PU
+                and iteration < setup.max_iterations
+            )
             notes[MOVING, lane] = moves
             any_moves |= moves
     return any_moves
@@ -116,11 +126,12 @@ def _iterate(
         notes[MOVING, lane] = lane < len(rows)
     kept = setup.lower[: len(setup.lower) if start == KEEP_FACTORS else 0]
     for iteration in range(setup.max_iterations + 1):
-        newton.measure_power(pattern, work)
+        if iteration > 0 or start != WITH_BASE_POWER:
+            newton.measure_power(pattern, work)
         store(notes, MISMATCH, newton.measure_mismatch(pattern, setup.load_shares, work))
         if not _review(setup, iteration, flows, rows, notes) and start != KEEP_FACTORS:
             return
-        if start == FROM_BASE_FACTORS and iteration == 0:
+        if iteration == 0 and WITH_BASE_FACTORS <= start <= WITH_BASE_POWER:
             newton.substitute_forward(pattern, setup.lower, work)
             newton.take_step(pattern, setup.upper, work, load(notes, MOVING))
         else:
@@ -138,18 +149,29 @@ def _save(pattern: Pattern, setup: Setup, flows: Flows, rows: Ints, work: Worksp
     for at in range(nodes):
         loss += load_pair(work.power, at)[0]
     store(work.notes, LOSS, loss)
+    for group in range(len(setup.regulated)):
+        at = setup.regulated[group]
+        p, q = load_pair(work.power, at)
+        store(
+            work.step,
+            group,
+            (p - load(work.schedule, P * nodes + at), q - load(work.schedule, Q * nodes + at)),
+        )
     for lane in range(len(rows)):
         row = np.uint64(rows[lane])
-        spoiler = 0.0 if flows.status[row] == CONVERGED else np.nan
-        flows.loss_pu[row] = work.notes[LOSS, lane] + spoiler
+        flows.loss_pu[row] = work.notes[LOSS, lane]
         for at in range(nodes):
-            real, imag = work.voltage[at, 0, lane], work.voltage[at, 1, lane]
-            flows.voltage[row, pattern.node[at]] = complex(real + spoiler, imag)
+            flows.voltage[row, pattern.node[at]] = complex(
+                work.voltage[at, 0, lane], work.voltage[at, 1, lane]
+            )
         for group in range(len(setup.regulated)):
-            at = setup.regulated[group]
-            p = work.power[at, 0, lane] - work.schedule[np.uint64(P * nodes + at), lane]
-            q = work.power[at, 1, lane] - work.schedule[np.uint64(Q * nodes + at), lane]
-            flows.supply[row, group] = complex(p + spoiler, q + spoiler)
+            flows.supply[row, group] = complex(work.step[group, 0, lane], work.step[group, 1, lane])
+        if flows.status[row] != CONVERGED:
+            flows.loss_pu[row] = np.nan
+            for node in range(nodes):
+                flows.voltage[row, node] = complex(np.nan, np.nan)
+            for group in range(len(setup.regulated)):
+                flows.supply[row, group] = complex(np.nan, np.nan)
 
 
 @kernel

@@ -44,7 +44,7 @@ class Variation(NamedTuple):
     def schedules(self, values: Floats) -> Floats:
         """Shape (rows, FIELDS, nodes)."""
         schedules = np.tile(self.base, (len(values), 1))
-        np.add.at(schedules, (slice(None), self.target), values[:, self.column] * self.factor)
+        np.add.at(schedules.T, self.target, (values[:, self.column] * self.factor).T)
         return schedules.reshape(len(values), FIELDS, -1)
 
 
@@ -79,7 +79,7 @@ class VariationBuilder:
         base = np.empty_like(self.schedule)
         base[:, position] = self.schedule
         return Variation(
-            base=base.ravel() - sum_by(target, factor * stored, base.size),
+            base=base.ravel() - np.bincount(target, factor * stored, base.size),
             column=column.astype(np.uint32),
             target=target.astype(np.uint32),
             factor=factor.astype(np.float64),

@@ -20,7 +20,8 @@ from ceed_pp.model.grid import Grid
 
 TOLERANCE_PU = 1e-9  # a tenth of runpp's, so that voltages too are right to 1e-8
 MAX_ITERATIONS = 15
-LEAST_NODE_ROWS_PER_THREAD = 10_000  # below this, starting a thread costs more than it saves
+SHARES_PER_THREAD = 6
+LEAST_NODE_ROWS_PER_SHARE = 10_000  # below this, starting a thread costs more than it saves
 RETRY_NODE_ROWS = 200_000  # bounds the memory of second tries
 
 
@@ -36,16 +37,21 @@ class FlowSolver:
         min_iterations: int = 0,
     ) -> None:
         self.grid, self.is_reference = grid, is_reference
-        self.reference_nodes, first = np.unique(grid.regulators.node[is_reference], return_index=True)
+        self.reference_nodes, first = np.unique(
+            grid.regulators.node[is_reference], return_index=True
+        )
         self.reference_rad = grid.regulators.va_rad[is_reference][first]
         self.pattern = analyse(grid.admittance, self.reference_nodes)
         self.position = np.argsort(self.pattern.node)
         self.schedule = stored_schedule(grid, ~is_reference)
         rounding_pu = 4 * np.finfo(float).eps * np.abs(grid.admittance.data).max(initial=0.0)
         self.setup = Setup(
-            load_shares=grid.load_shares[self.pattern.node if grid.load_shares.any() else slice(0)].copy(),
+            load_shares=grid.load_shares[
+                self.pattern.node if grid.load_shares.any() else slice(0)
+            ].copy(),
             regulated=self.position[grid.regulators.nodes].astype(np.uint32),
             voltage=np.zeros((grid.node_count, 2)),
+            power=np.zeros((grid.node_count, 2)),
             lower=np.zeros((len(self.pattern.column), 4)),
             upper=np.zeros((len(self.pattern.upper_column), 4)),
             tolerance_pu=float(tolerance_pu or max(TOLERANCE_PU, rounding_pu)),
@@ -55,7 +61,7 @@ class FlowSolver:
         self._solve_base()
 
     def with_demand_of(self, grid: Grid) -> "FlowSolver":
-        """A solver for the same network under other loads. It keeps this one's analysis and start."""
+        """A solver for the same network under other loads, with this one's analysis and start."""
         solver = copy.copy(self)
         solver.grid, solver.schedule = grid, stored_schedule(grid, ~self.is_reference)
         return solver
@@ -92,17 +98,24 @@ class FlowSolver:
         work: Workspace | None = None,
     ) -> None:
         """Solve the listed rows into `flows`; if `warm`, from the voltages that it holds."""
-        start = kernel.FROM_OWN if warm else self._cold_start
+        start = kernel.FROM_OWN if warm else self._cold_start(variation)
 
         def solve_share(share: Ints, work: Workspace | None = None) -> int:
             work = work or self.new_workspace()
-            return kernel.solve_rows(self.pattern, self.setup, variation, values, share, start, work, flows)
+            return kernel.solve_rows(
+                self.pattern, self.setup, variation, values, share, start, work, flows
+            )
 
-        node_rows = len(rows) * self.grid.node_count
-        threads = min(threads, node_rows // LEAST_NODE_ROWS_PER_THREAD, len(rows) // LANES)
-        if threads > 1:
+        # More shares than threads, so that a slow core or a slow row holds nobody up.
+        shares = min(
+            SHARES_PER_THREAD * threads,
+            len(rows) * self.grid.node_count // LEAST_NODE_ROWS_PER_SHARE,
+            len(rows) // LANES,
+        )
+        if threads > 1 and shares > 1:
+            cuts = np.linspace(0, len(rows) // LANES, shares + 1)[1:-1].astype(int) * LANES
             with ThreadPoolExecutor(threads) as pool:
-                failed = sum(pool.map(solve_share, np.array_split(rows, threads)))
+                failed = sum(pool.map(solve_share, np.split(rows, cuts)))
         else:
             failed = solve_share(rows, work)
         if failed:
@@ -115,7 +128,7 @@ class FlowSolver:
     def base_loss_mw(self) -> Floats:
         """Each island's loss at the stored operating point, or at rest if that diverges."""
         power = self.base_voltage * np.conj(self.grid.admittance @ self.base_voltage)
-        return np.bincount(self.grid.island, power.real) * self.grid.base_mva
+        return sum_by(self.grid.island, power.real, 1) * self.grid.base_mva
 
     def base_regulator_powers(self) -> tuple[Floats, Floats]:
         """Each regulator's (P in MW, Q in Mvar) at the stored operating point."""
@@ -155,9 +168,14 @@ class FlowSolver:
     @cached_property
     def _dc_model(self) -> tuple[sparse.csr_array, Floats]:
         grid, ends = self.grid, self.grid.ends
-        per_end, shift = np.tile(grid.dc_susceptance, 2), np.concatenate([grid.shift_rad, -grid.shift_rad])
+        per_end, shift = (
+            np.tile(grid.dc_susceptance, 2),
+            np.concatenate([grid.shift_rad, -grid.shift_rad]),
+        )
         places = np.tile(ends.node, 2), np.concatenate([ends.node, ends.far_node])
-        matrix = sparse.csr_array((np.concatenate([per_end, -per_end]), places), shape=grid.admittance.shape)
+        matrix = sparse.csr_array(
+            (np.concatenate([per_end, -per_end]), places), shape=grid.admittance.shape
+        )
         return matrix, sum_by(ends.node, per_end * shift, grid.node_count)
 
     def _retry(self, variation: Variation, values: Floats, flows: Flows, rows: Ints) -> None:
@@ -166,11 +184,15 @@ class FlowSolver:
         flows.voltage[rows] = starts = self.dc_start(schedules)
         was_weak = flows.status[rows] == WEAK_PIVOT
         work = self.new_workspace()
-        kernel.solve_rows(self.pattern, self.setup, variation, values, rows, kernel.FROM_OWN, work, flows)
+        kernel.solve_rows(
+            self.pattern, self.setup, variation, values, rows, kernel.FROM_OWN, work, flows
+        )
         status = flows.status[rows]
         for which in np.flatnonzero((status == WEAK_PIVOT) | (was_weak & (status != CONVERGED))):
             row, schedule = rows[which], schedules[which]
-            solved = solve_with_pivoting(self.grid, self.setup, schedule, self.reference_nodes, starts[which])
+            solved = solve_with_pivoting(
+                self.grid, self.setup, schedule, self.reference_nodes, starts[which]
+            )
             if solved is not None:
                 voltage, flows.iterations[row] = solved
                 power = voltage * np.conj(self.grid.admittance @ voltage)
@@ -189,7 +211,16 @@ class FlowSolver:
         self.base_voltage, self._base_supply = flows.voltage[0].copy(), flows.supply[0].copy()
         self.setup.voltage[:] = self.base_voltage[self.pattern.node].view(np.float64).reshape(-1, 2)
         work = self.new_workspace()
-        kernel.solve_rows(self.pattern, self.setup, stored, values, row, kernel.KEEP_FACTORS, work, flows)
-        self.setup.upper[:] = work.upper[:, :, 0]
-        is_sound = work.notes[kernel.WEAKNESS, 0] < kernel.WEAKEST_SOUND_PIVOT
-        self._cold_start = kernel.FROM_BASE_FACTORS if is_sound else kernel.FROM_BASE
+        kernel.solve_rows(
+            self.pattern, self.setup, stored, values, row, kernel.KEEP_FACTORS, work, flows
+        )
+        self.setup.voltage[:], self.setup.power[:], self.setup.upper[:] = (
+            part[:, :, 0] for part in (work.voltage, work.power, work.upper)
+        )
+        self._has_base_factors = bool(work.notes[kernel.WEAKNESS, 0] < kernel.WEAKEST_SOUND_PIVOT)
+
+    def _cold_start(self, variation: Variation) -> int:
+        if not self._has_base_factors:
+            return kernel.FROM_BASE
+        moves_set_points = (variation.target >= VM * self.grid.node_count).any()
+        return kernel.WITH_BASE_FACTORS if moves_set_points else kernel.WITH_BASE_POWER

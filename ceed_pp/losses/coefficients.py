@@ -38,22 +38,35 @@ class KronCoefficients:
     ) -> None:
         try:
             self._b = np.array(b_per_mw, dtype=np.float64, ndmin=2)
-            self._b0 = np.zeros(len(self._b)) if b0 is None else np.array(b0, dtype=np.float64).ravel()
+            self._b0 = (
+                np.zeros(len(self._b)) if b0 is None else np.array(b0, dtype=np.float64).ravel()
+            )
             self.b00_mw = float(b00_mw)
         except (TypeError, ValueError) as error:
-            raise _error("they are not all numbers", "Give B as a square table of numbers") from error
+            raise _error(
+                "they are not all numbers", "Give B as a square table of numbers"
+            ) from error
         self.units = None if units is None else [(str(et), int(element)) for et, element in units]
         count = len(self._b)
         if self._b.shape != (count, count):
-            raise _error(f"B has shape {self._b.shape}", "Give one row and one column per unit", "b_per_mw")
-        for name, size in (("b0", len(self._b0)), ("units", count if units is None else len(units))):
+            raise _error(
+                f"B has shape {self._b.shape}", "Give one row and one column per unit", "b_per_mw"
+            )
+        for name, size in (
+            ("b0", len(self._b0)),
+            ("units", count if units is None else len(units)),
+        ):
             if size != count:
-                raise _error(f"it has {size} entries, but B has {count} rows", "Give one per unit", name)
+                raise _error(
+                    f"it has {size} entries, but B has {count} rows", "Give one per unit", name
+                )
         if not np.isfinite(self._b.sum() + self._b0.sum() + self.b00_mw):
             raise _error("a value is missing or infinite", "Give finite numbers")
 
     def __repr__(self) -> str:
-        return f"B per MW\n{self.b_per_mw}\n\nB0\n{self.b0.to_string()}\n\nB00: {self.b00_mw:.6g} MW"
+        return (
+            f"B per MW\n{self.b_per_mw}\n\nB0\n{self.b0.to_string()}\n\nB00: {self.b00_mw:.6g} MW"
+        )
 
     @property
     def b_per_mw(self) -> pd.DataFrame:
@@ -67,7 +80,9 @@ class KronCoefficients:
         """The formula's loss for one dispatch, or for each row of many."""
         outputs = np.asarray(p_mw, dtype=np.float64)
         if outputs.shape[-1:] != self._b0.shape:
-            problem = f"they are for {len(self._b0)} units, but the dispatch has shape {outputs.shape}"
+            problem = (
+                f"they are for {len(self._b0)} units, but the dispatch has shape {outputs.shape}"
+            )
             raise _error(problem, "Give one output per unit")
         return ((outputs @ self._b + self._b0) * outputs).sum(axis=-1) + self.b00_mw
 
@@ -100,23 +115,37 @@ def has_stored(roster: Roster) -> bool:
 
 def read_stored(roster: Roster) -> KronCoefficients:
     ids = roster.column(columns.KRON_ID)
-    expected = {int(match[1]) for name in roster.column_names if (match := columns.KRON_B.fullmatch(name))}
+    expected = {
+        int(match[1]) for name in roster.column_names if (match := columns.KRON_B.fullmatch(name))
+    }
     if np.isnan(ids).any():
-        added = some_of(name for name, unit_id in zip(roster.names, ids, strict=True) if np.isnan(unit_id))
+        added = some_of(
+            name for name, unit_id in zip(roster.names, ids, strict=True) if np.isnan(unit_id)
+        )
         problem = f"the stored ones are stale: they do not cover {added}"
         raise _error(problem, _DERIVE_AGAIN, columns.KRON_ID)
     if sorted(ids) != sorted(expected):
-        problem = f"the stored ones are stale: they were made for {len(expected)} units, not for these {len(ids)}"
+        problem = (
+            "the stored ones are stale: they were made for "
+            f"{len(expected)} units, not for these {len(ids)}"
+        )
         raise _error(problem, _DERIVE_AGAIN, columns.KRON_ID)
     b_per_mw = roster.table(tuple(columns.kron_column(int(unit_id)) for unit_id in ids))
-    return KronCoefficients(b_per_mw, roster.column(columns.KRON_B0), roster.column(columns.KRON_B00)[0], roster.keys)
+    return KronCoefficients(
+        b_per_mw, roster.column(columns.KRON_B0), roster.column(columns.KRON_B00)[0], roster.keys
+    )
 
 
 def write_stored(roster: Roster, coefficients: KronCoefficients) -> None:
     """Each unit gets a number and its row of B, so the data survive reindexing and saving."""
     b_per_mw, b0, b00_mw = arrays_for(coefficients, roster.keys)
     ids = np.arange(1, len(roster) + 1)
-    names = [columns.KRON_ID, columns.KRON_B0, columns.KRON_B00, *map(columns.kron_column, ids)]
+    names = [
+        columns.KRON_ID,
+        columns.KRON_B0,
+        columns.KRON_B00,
+        *map(columns.kron_column, ids.tolist()),
+    ]
     data = np.column_stack([ids, b0, np.full(len(ids), b00_mw), b_per_mw])
     for et in columns.UNIT_TABLES:
         table, own = roster.net[et], roster.et == et

@@ -24,7 +24,9 @@ def derive_at_stored_point(roster: Roster, grid: Grid) -> KronCoefficients:
     regulators = grid.regulators
     solver = FlowSolver(grid, regulators.is_slack)
     if not solver.base_converged:
-        problem = "its stored operating point does not converge, so there is no flow to derive B from"
+        problem = (
+            "its stored operating point does not converge, so there is no flow to derive B from"
+        )
         remedy = "Give it one with dispatch(net).apply(net)"
         raise InputError(Fault("net", None, None, problem, remedy))
     voltage, scaling = solver.base_voltage, roster.column("scaling", 1.0)
@@ -56,7 +58,11 @@ def derive(
     # The slack's voltage is known, so its column can stand for the unknown level of load.
     slack = grid.regulators.node[grid.regulators.is_slack][0]
     admittance = grid.admittance.tocsc()
-    blocks = [admittance[:, :slack], sparse.csc_array(-load_current[:, None]), admittance[:, slack + 1 :]]
+    blocks = [
+        admittance[:, :slack],
+        sparse.csc_array(-load_current[:, None]),
+        admittance[:, slack + 1 :],
+    ]
     unit_current[:, count] -= admittance[:, [slack]].toarray()[:, 0] * voltage[slack]
     try:
         response = splu(sparse.hstack(blocks, format="csc")).solve(unit_current)

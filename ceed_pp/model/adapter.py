@@ -60,7 +60,8 @@ def _content(net: Net, enforce_q_lims: bool) -> bytes | None:
     data = {
         name: value
         for name, value in net.items()
-        if not name.startswith(("_", "res_", "std_types")) and not (isinstance(value, pd.DataFrame) and not len(value.index))
+        if not name.startswith(("_", "res_", "std_types"))
+        and not (isinstance(value, pd.DataFrame) and not len(value.index))
     }
     try:
         return pickle.dumps((data, enforce_q_lims))
@@ -148,7 +149,9 @@ def _assemble(
         regulators=_regulators(net, scratch, whole, node_of_label, gen_vm_pu),
         ends=ends,
         elements={et: _elements(net, scratch, et, node_of_label) for et in UNIT_TABLES},
-        branch_index={et: net[et].index.to_numpy(np.int64, copy=True) for et in ("line", "trafo", "trafo3w")},
+        branch_index={
+            et: net[et].index.to_numpy(np.int64, copy=True) for et in ("line", "trafo", "trafo3w")
+        },
         dc_susceptance=np.abs(ends.far_admittance[: len(branch)]) * np.where(reactance < 0, -1, 1),
         shift_rad=np.radians(branch[:, idx_brch.SHIFT]),
     )

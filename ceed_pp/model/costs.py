@@ -45,12 +45,16 @@ def _owners(roster: Roster, name: str, faults: Faults) -> list[int | None]:
     net, table = roster.net, roster.net[name]
     unit_of = {key: unit for unit, key in enumerate(roster.keys)}
     owners, fixed = [], []
-    for row, et, element in zip(table.index, table["et"].tolist(), table["element"].tolist(), strict=True):
+    for row, et, element in zip(
+        table.index, table["et"].tolist(), table["element"].tolist(), strict=True
+    ):
         owners.append(unit_of.get((et, element)))
         if owners[-1] is not None:
             continue
         if et not in COST_TABLES:
-            faults.add(name, row, "et", f"{et!r} cannot have a cost", f"Use one of {some_of(COST_TABLES)}")
+            faults.add(
+                name, row, "et", f"{et!r} cannot have a cost", f"Use one of {some_of(COST_TABLES)}"
+            )
         elif element not in net[et].index:
             remedy = "Drop the row, or point it at an existing element"
             faults.add(name, row, "element", f"there is no {et} {element}", remedy)
@@ -63,7 +67,9 @@ def _owners(roster: Roster, name: str, faults: Faults) -> list[int | None]:
 
 def _claim(name: str, row: object, curve: int, is_priced: Flags, faults: Faults) -> None:
     if is_priced[curve]:
-        faults.add(name, row, "element", "the element has a cost already", "Keep one of its cost rows")
+        faults.add(
+            name, row, "element", "the element has a cost already", "Keep one of its cost rows"
+        )
     is_priced[curve] = True
 
 
@@ -73,11 +79,15 @@ def _read_polynomials(roster: Roster, polynomial: Floats, is_priced: Flags, faul
         check_numeric(table, "poly_cost", column, faults)
     defaults = [np.nan] * 3 + [0.0] * 3
     values = np.column_stack([numbers(table, *pair) for pair in zip(names, defaults, strict=True)])
-    for row, unit, coefficients in zip(table.index, _owners(roster, "poly_cost", faults), values, strict=True):
+    for row, unit, coefficients in zip(
+        table.index, _owners(roster, "poly_cost", faults), values, strict=True
+    ):
         if unit is None:
             continue
         for bad in np.flatnonzero(~np.isfinite(coefficients)):
-            faults.add("poly_cost", row, names[bad], "the value is missing or infinite", "Give a number")
+            faults.add(
+                "poly_cost", row, names[bad], "the value is missing or infinite", "Give a number"
+            )
         _claim("poly_cost", row, unit, is_priced, faults)
         polynomial[[unit, len(roster) + unit]] = coefficients.reshape(2, 3)
 
@@ -89,7 +99,8 @@ def _read_piecewise(
     table, kinks = roster.net.pwl_cost, []
     if table.empty:
         return []
-    is_taken = polynomial[:, 1:].any(axis=1)  # a polynomial that is only a constant may stand beside
+    # A polynomial that is only a constant may stand beside a piecewise cost.
+    is_taken = np.count_nonzero(polynomial[:, 1:], axis=1) > 0
     for cost, unit in zip(table.itertuples(), _owners(roster, "pwl_cost", faults), strict=True):
         if unit is None:
             continue
@@ -99,7 +110,13 @@ def _read_piecewise(
             remedy = "Give [[from, to, slope], ...], each starting where the last ends"
             faults.add("pwl_cost", cost.Index, "points", problem, remedy)
         elif cost.power_type not in ("p", "q"):
-            faults.add("pwl_cost", cost.Index, "power_type", f"{cost.power_type!r} is unknown", "Use 'p' or 'q'")
+            faults.add(
+                "pwl_cost",
+                cost.Index,
+                "power_type",
+                f"{cost.power_type!r} is unknown",
+                "Use 'p' or 'q'",
+            )
         curve = unit + len(roster) * (cost.power_type == "q")
         _claim("pwl_cost", cost.Index, curve, is_taken, faults)
         is_priced[curve] = True
@@ -126,7 +143,13 @@ def read_group(roster: Roster, names: tuple[str, ...], faults: Faults) -> Floats
     is_empty = np.isnan(values)
     for column in np.flatnonzero((is_empty & ~is_empty.all(axis=1, keepdims=True)).any(axis=0)):
         remedy = f"Give all of {', '.join(names)}, or none"
-        roster.report(faults, is_empty[:, column] & ~is_empty.all(axis=1), names[column], "it is empty", remedy)
+        roster.report(
+            faults,
+            is_empty[:, column] & ~is_empty.all(axis=1),
+            names[column],
+            "it is empty",
+            remedy,
+        )
     return values
 
 
@@ -176,7 +199,12 @@ def _read_wind(roster: Roster, faults: Faults) -> Floats:
     for is_bad, *message in (
         *wind_faults(parameters),
         (roster.column("max_p_mw") > rated_mw, "max_p_mw", "it is above rated_p_mw", "Lower it"),
-        (is_valid & (roster.column("min_p_mw") < 0), "min_p_mw", "a farm cannot consume", "Give zero or more"),
+        (
+            is_valid & (roster.column("min_p_mw") < 0),
+            "min_p_mw",
+            "a farm cannot consume",
+            "Give zero or more",
+        ),
     ):
         roster.report(faults, is_bad, *message)
         is_valid &= ~is_bad

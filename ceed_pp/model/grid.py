@@ -60,13 +60,17 @@ class Regulators:
         """For each regulator, the number of regulators on its node."""
         return np.bincount(self.group)[self.group]
 
-    def total_on_node(self, values: Floats) -> Floats:
+    @cached_property
+    def first_on_node(self) -> Ints:
+        return np.unique(self.group, return_index=True)[1][self.group]
+
+    def total_on_node(self, values: Floats | Flags) -> Floats:
         """For each regulator, the sum of `values` over all regulators on its node."""
         return sum_by(self.group, values, len(self.nodes))[self.group]
 
     def equal_shares(self, takes_part: Flags) -> Floats:
         """Each regulator's share of its node, if those that take part share alike."""
-        return takes_part / np.maximum(self.total_on_node(takes_part * 1.0), 1)
+        return takes_part / np.maximum(self.total_on_node(takes_part), 1)
 
     @cached_property
     def reactive_sharing(self) -> tuple[Floats, Floats]:
@@ -86,7 +90,7 @@ class Regulators:
 
 @dataclass(frozen=True)
 class BranchEnds:
-    """Both ends of every live branch. The current into an end is `own * V[node] + far * V[far_node]`."""
+    """Both ends of every live branch. An end's current is `own * V[node] + far * V[far_node]`."""
 
     et: NDArray[np.str_]
     element: Ints
@@ -98,16 +102,16 @@ class BranchEnds:
     rated_power_pu: Floats
     max_loading_percent: Floats  # infinite where there is no limit
 
-    def current_pu(self, voltage: Complexes) -> Complexes:
-        """Shape (..., ends), from voltages of shape (..., nodes)."""
-        own, far = voltage[..., self.node], voltage[..., self.far_node]
-        return self.own_admittance * own + self.far_admittance * far
+    @cached_property
+    def limit_percent(self) -> Floats:
+        """A limit counts only where there is a rating."""
+        return np.where(np.isfinite(self.rated_power_pu), self.max_loading_percent, np.inf)
 
-    def loading_percent(self, voltage: Complexes, by_power: bool) -> Floats:
-        current = np.abs(self.current_pu(voltage))
-        if by_power:
-            return 100 * current * np.abs(voltage[..., self.node]) / self.rated_power_pu
-        return 100 * current / self.rated_current_pu
+    def loading_percent(self, voltage: Complexes) -> Floats:
+        """By current. Shape (..., ends), from voltages of shape (..., nodes)."""
+        own, far = voltage[..., self.node], voltage[..., self.far_node]
+        current = self.own_admittance * own + self.far_admittance * far
+        return 100 * np.abs(current) / self.rated_current_pu
 
 
 @dataclass(frozen=True)
@@ -146,4 +150,6 @@ class Grid:
 
     def at_buses(self, by_node: Floats) -> Floats:
         """Values of shape (..., nodes) in net.bus order, with NaN at dead buses."""
-        return np.where(self.bus_node != NO_NODE, by_node[..., self.bus_node], np.nan)
+        by_bus = by_node.take(self.bus_node, axis=-1)
+        by_bus[..., self.bus_node == NO_NODE] = np.nan
+        return by_bus

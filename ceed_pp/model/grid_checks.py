@@ -50,7 +50,14 @@ MUST_BE_POSITIVE = {
     "impedance": ("sn_mva",),
     "dcline": ("vm_from_pu", "vm_to_pu"),
 }
-MAY_BE_EMPTY = (*POWER_LIMITS, "min_vm_pu", "max_vm_pu", "max_loading_percent", "max_i_ka", "controllable")
+MAY_BE_EMPTY = (
+    *POWER_LIMITS,
+    "min_vm_pu",
+    "max_vm_pu",
+    "max_loading_percent",
+    "max_i_ka",
+    "controllable",
+)
 IMPEDANCE_COLUMNS = {
     "line": ("r_ohm_per_km", "x_ohm_per_km"),
     "impedance": ("rft_pu", "xft_pu"),

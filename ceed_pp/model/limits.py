@@ -3,6 +3,7 @@
 The search, the verdict on a result and the wind risk all read this table, so they cannot disagree.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ceed_pp.arrays import Flags, Floats, Ints
+from ceed_pp.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.model.system import System
 
 # A limit counts as breached only beyond these, which lie above the noise of a load flow.
@@ -38,7 +39,16 @@ class Layout(NamedTuple):
     def of(cls, system: System) -> "Layout":
         grid, units = system.grid, len(system.units)
         other_regulators = len(grid.regulators.node) - system.regulating_units
-        sizes = [units, units + other_regulators, grid.node_count, len(grid.ends.node), system.island_count, 1, 1, 1]
+        sizes = [
+            units,
+            units + other_regulators,
+            grid.node_count,
+            len(grid.ends.node),
+            system.island_count,
+            1,
+            1,
+            1,
+        ]
         return cls(*np.cumsum(sizes).tolist())
 
 
@@ -73,7 +83,7 @@ class Limits:
 
     @cached_property
     def enforced(self) -> Bounds:
-        return Bounds(*(part[self.is_enforced] for part in self.bounds))
+        return rows_of(self.bounds, self.is_enforced)
 
     def excess(self, states: Floats) -> Floats:
         """Shape (..., limits); positive beyond a limit, NaN where the quantity is unknown."""
@@ -84,21 +94,19 @@ class Limits:
         return self.excess(states) > self.bounds.tolerance
 
 
-class _Table:
-    def __init__(self) -> None:
-        self.parts: list[list[np.ndarray]] = []
+class _Owners(NamedTuple):
+    et: ArrayLike
+    element: ArrayLike
+    column: ArrayLike  # of the quantity in a state
 
-    def forbid(self, owner: tuple[ArrayLike, ...], limit: str, low: ArrayLike, high: ArrayLike, kind: tuple[float, float, bool]) -> None:
-        """`owner` is (et, element, column of the state); `kind` is (tolerance, weight, enforced)."""
-        low, high = np.broadcast_arrays(np.atleast_1d(low), high)
-        exists = np.flatnonzero(low < high)
-        if len(exists):
-            fields = [np.asarray(part) for part in (*owner, limit, low, high, *kind)]
-            self.parts.append([part[exists] if part.ndim else part.repeat(len(exists)) for part in fields])
 
-    def band(self, owner: tuple[ArrayLike, ...], names: tuple[str, str], band: Floats, kind: tuple[float, float, bool]) -> None:
-        self.forbid(owner, names[0], -np.inf, band[:, 0], kind)
-        self.forbid(owner, names[1], band[:, 1], np.inf, kind)
+class _Rule(NamedTuple):
+    tolerance: float
+    weight: float
+    is_enforced: bool
+
+
+_Part = list[np.ndarray]  # owners, limit, low, high and rule of some limits
 
 
 def list_limits(
@@ -106,42 +114,88 @@ def list_limits(
     network_limits: bool,
     holds_set_point: Flags,
     emission_cap: float | None,
-    tolerance_mw: float = TOLERANCE_MW,
+    tolerance_mw: float,
 ) -> Limits:
-    grid, units, layout, table = system.grid, system.units, Layout.of(system), _Table()
-    regulators, ends, per_mw = grid.regulators, grid.ends, 1 / grid.base_mva
-    unit = np.arange(len(units))
-
-    output, power = (units.et, units.element, unit), (tolerance_mw, per_mw, True)
-    table.band(output, ("min_p_mw", "max_p_mw"), units.p_range_mw, power)
-    table.band(output, ("ramp_down_mw_per_h", "ramp_up_mw_per_h"), units.ramp_range_mw, power)
-    for start, end in units.zones_mw.transpose(1, 2, 0):
-        table.forbid(output, "prohibited_zone", start, end, power)
-    island = np.arange(system.island_count)
-    table.band(("island", island, layout.balance + island), ("balance_mw",) * 2, np.zeros((len(island), 2)), power)
+    layout = Layout.of(system)
+    parts = [
+        *_active_power(system, layout, _Rule(tolerance_mw, 1 / system.grid.base_mva, True)),
+        *_reactive_power(
+            system, layout, _Rule(TOLERANCE_MVAR, 1 / system.grid.base_mva, network_limits)
+        ),
+        *_voltages(system, layout, holds_set_point, _Rule(TOLERANCE_PU, 1.0, network_limits)),
+        *_loadings(system, layout, _Rule(TOLERANCE_PERCENT, 0.01, network_limits)),
+    ]
     if emission_cap is not None:
-        scale = abs(emission_cap) or 1.0
-        cap = (TOLERANCE_OF_CAP * scale, 1 / scale, True)
-        table.forbid(("net", NO_ELEMENT, layout.emission), "emission_cap", emission_cap, np.inf, cap)
-
-    others = slice(system.regulating_units, None)
-    reactive, q_names = (TOLERANCE_MVAR, per_mw, network_limits), ("min_q_mvar", "max_q_mvar")
-    table.band((units.et, units.element, layout.q + unit), q_names, units.q_range_mvar, reactive)
-    other_range = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])[others]
-    owner = (regulators.et[others], regulators.element[others], regulator_q_columns(system)[others])
-    table.band(owner, q_names, other_range, reactive)
-
-    voltage, vm_names = (TOLERANCE_PU, 1.0, network_limits), ("min_vm_pu", "max_vm_pu")
-    live = grid.bus_node >= 0
-    table.band(("bus", grid.bus_index[live], layout.vm + grid.bus_node[live]), vm_names, system.bus_band_pu[live], voltage)
-    table.band((units.et, units.element, layout.vm + system.unit_node), vm_names, system.unit_band_pu, voltage)
-    contested = holds_set_point & (regulators.total_on_node(holds_set_point * 1.0) > 1)
-    owner = (regulators.et[contested], regulators.element[contested], layout.vm + regulators.node[contested])
-    table.band(owner, ("vm_pu",) * 2, regulators.vm_pu[contested, None].repeat(2, axis=1), (TOLERANCE_PU, 1.0, True))
-
-    max_percent = np.where(np.isfinite(ends.rated_power_pu), ends.max_loading_percent, np.inf)
-    owner = (ends.et, ends.element, layout.loading + np.arange(len(ends.node)))
-    table.forbid(owner, "max_loading_percent", max_percent, np.inf, (TOLERANCE_PERCENT, 0.01, network_limits))
-
-    et, element, column, limit, low, high, tolerance, weight, is_enforced = map(np.concatenate, zip(*table.parts, strict=True))
+        scale = emission_cap or 1.0
+        rule = _Rule(TOLERANCE_OF_CAP * scale, 1 / scale, True)
+        parts += _forbid(
+            _Owners("net", NO_ELEMENT, layout.emission), "emission_cap", emission_cap, np.inf, rule
+        )
+    et, element, column, limit, low, high, tolerance, weight, is_enforced = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
     return Limits(et, element, limit, is_enforced, Bounds(column, low, high, tolerance, weight))
+
+
+def _active_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
+    units, island = system.units, np.arange(system.island_count)
+    owners = _Owners(units.et, units.element, np.arange(len(units)))
+    yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, rule)
+    yield from _band(owners, "ramp_down_mw_per_h", "ramp_up_mw_per_h", units.ramp_range_mw, rule)
+    for start, end in units.zones_mw.transpose(1, 2, 0):
+        yield from _forbid(owners, "prohibited_zone", start, end, rule)
+    owners = _Owners("island", island, layout.balance + island)
+    yield from _band(owners, "balance_mw", "balance_mw", np.zeros((len(island), 2)), rule)
+
+
+def _reactive_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
+    units, regulators, others = (
+        system.units,
+        system.grid.regulators,
+        slice(system.regulating_units, None),
+    )
+    owners = _Owners(units.et, units.element, layout.q + np.arange(len(units)))
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, rule)
+    owners = _Owners(
+        regulators.et[others], regulators.element[others], regulator_q_columns(system)[others]
+    )
+    range_mvar = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])[others]
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, rule)
+
+
+def _voltages(
+    system: System, layout: Layout, holds_set_point: Flags, rule: _Rule
+) -> Iterator[_Part]:
+    grid, units, regulators = system.grid, system.units, system.grid.regulators
+    live = grid.bus_node >= 0
+    owners = _Owners("bus", grid.bus_index[live], layout.vm + grid.bus_node[live])
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], rule)
+    owners = _Owners(units.et, units.element, layout.vm + system.unit_node)
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, rule)
+    # Pinned set points on one node can disagree, whether or not network limits are enforced.
+    shared = holds_set_point & (regulators.total_on_node(holds_set_point) > 1)
+    owners = _Owners(
+        regulators.et[shared], regulators.element[shared], layout.vm + regulators.node[shared]
+    )
+    pinned_pu = regulators.vm_pu[shared, None].repeat(2, axis=1)
+    yield from _band(owners, "vm_pu", "vm_pu", pinned_pu, rule._replace(is_enforced=True))
+
+
+def _loadings(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
+    ends = system.grid.ends
+    owners = _Owners(ends.et, ends.element, layout.loading + np.arange(len(ends.node)))
+    yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, rule)
+
+
+def _band(owners: _Owners, lower: str, upper: str, band: Floats, rule: _Rule) -> Iterator[_Part]:
+    yield from _forbid(owners, lower, -np.inf, band[:, 0], rule)
+    yield from _forbid(owners, upper, band[:, 1], np.inf, rule)
+
+
+def _forbid(
+    owners: _Owners, limit: str, low: ArrayLike, high: ArrayLike, rule: _Rule
+) -> Iterator[_Part]:
+    """An empty interval stands for no limit."""
+    if len(exists := np.flatnonzero(np.less(low, high))):
+        fields = [np.asarray(field) for field in (*owners, limit, low, high, *rule)]
+        yield [field[exists] if field.ndim else field.repeat(len(exists)) for field in fields]

@@ -31,7 +31,9 @@ class Roster:
             table = net[et]
             chosen = grid.elements[et].node != NO_NODE if grid else flags(table, "in_service", True)
             if et not in ("ext_grid", "gen"):
-                chosen &= flags(table, "controllable", False) | ~np.isnan(numbers(table, "rated_p_mw"))
+                chosen &= flags(table, "controllable", False) | ~np.isnan(
+                    numbers(table, "rated_p_mw")
+                )
             if chosen.any():
                 rows[et] = np.flatnonzero(chosen)
         return cls(net, rows)
@@ -55,7 +57,9 @@ class Roster:
     @cached_property
     def names(self) -> list[str]:
         """Each unit's own name, or else its table and index."""
-        given = [name for et, rows in self.rows.items() for name in self.net[et]["name"].to_numpy()[rows]]
+        given = [
+            name for et, rows in self.rows.items() for name in self.net[et]["name"].to_numpy()[rows]
+        ]
         return [
             f"{et} {element}" if str(name) in ("", "None", "nan", "<NA>") else str(name)
             for name, (et, element) in zip(given, self.keys, strict=True)
@@ -74,11 +78,15 @@ class Roster:
     def column(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.column_names:
             return np.full(len(self), default)
-        return np.concatenate([numbers(self.net[et], name, default)[rows] for et, rows in self.rows.items()])
+        return np.concatenate(
+            [numbers(self.net[et], name, default)[rows] for et, rows in self.rows.items()]
+        )
 
     def table(self, names: tuple[str, ...]) -> Floats:
         return np.column_stack([self.column(name) for name in names])
 
-    def report(self, faults: Faults, is_bad: Flags, column: str | None, problem: str, remedy: str) -> None:
+    def report(
+        self, faults: Faults, is_bad: Flags, column: str | None, problem: str, remedy: str
+    ) -> None:
         for unit in np.flatnonzero(is_bad):
             faults.add(*self.keys[unit], column, problem, remedy)

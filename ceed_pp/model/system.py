@@ -60,7 +60,9 @@ class System:
     def island_demand_mw(self) -> Floats:
         """What each island's units must supply besides the network's loss."""
         regulators, others = self.grid.regulators, slice(self.regulating_units, None)
-        by_dclines = sum_by(self.grid.island[regulators.node[others]], regulators.p_mw[others], self.island_count)
+        by_dclines = sum_by(
+            self.grid.island[regulators.node[others]], regulators.p_mw[others], self.island_count
+        )
         return sum_by(self.grid.island, self.fixed_demand_mva.real, self.island_count) - by_dclines
 
     @cached_property
@@ -93,7 +95,9 @@ class System:
         """(regulated nodes, 2). Pinned set points that disagree meet at their mean."""
         regulators, holds = self.grid.regulators, self.holds_set_point(optimize_voltage)
         groups = len(regulators.nodes)
-        holders = sum_by(regulators.group, holds * 1.0, groups)
-        held_pu = sum_by(regulators.group, regulators.vm_pu * holds, groups) / np.maximum(holders, 1)
+        holders = sum_by(regulators.group, holds, groups)
+        held_pu = sum_by(regulators.group, regulators.vm_pu * holds, groups) / np.maximum(
+            holders, 1
+        )
         free_pu = np.sort(np.clip(self.node_band_pu[regulators.nodes], *WIDEST_BAND_PU), axis=1)
         return np.where(holders[:, None] > 0, held_pu[:, None], free_pu)

@@ -20,7 +20,9 @@ def intended_column(column: str) -> str | None:
     """The column of ours that an unknown one seems to be a misspelling of."""
     if columns.is_unit_data(column) or columns.is_kron(column):
         return None
-    return nearest(column.strip(), _KNOWN, 0.0 if _OUR_PREFIX.match(column) else _LIKENESS_OF_A_TYPO)
+    return nearest(
+        column.strip(), _KNOWN, 0.0 if _OUR_PREFIX.match(column) else _LIKENESS_OF_A_TYPO
+    )
 
 
 def check_unit_columns(roster: Roster, faults: Faults) -> None:
@@ -29,11 +31,15 @@ def check_unit_columns(roster: Roster, faults: Faults) -> None:
         if not len(table):
             continue
         names = [str(column) for column in table.columns]
-        ours = [column for column in names if columns.is_unit_data(column) or columns.is_kron(column)]
+        ours = [
+            column for column in names if columns.is_unit_data(column) or columns.is_kron(column)
+        ]
         for column in names:
             if intended := intended_column(column):
                 problem = f"the column is unknown, but looks like {intended}"
-                faults.add(et, None, column, problem, f"Rename it to {intended}, or to something unlike it")
+                faults.add(
+                    et, None, column, problem, f"Rename it to {intended}, or to something unlike it"
+                )
         has_data = np.zeros(len(table), dtype=bool)
         for column in ours:
             check_numeric(table, et, column, faults)
@@ -46,4 +52,7 @@ def check_unit_columns(roster: Roster, faults: Faults) -> None:
         if et not in ("ext_grid", "gen") and has_data.any():
             ignored = table.index[has_data & flags(table, "in_service", True)]
             if len(ignored):
-                warn(f"{et} {some_of(ignored)}: not dispatched, so its emission and other unit data are left out")
+                warn(
+                    f"{et} {some_of(ignored)}: not dispatched, so its emission "
+                    "and other unit data are left out"
+                )

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ceed_pp import columns, sizes
 from ceed_pp.arrays import Flags, Floats, Ints
-from ceed_pp.errors import Faults
+from ceed_pp.errors import Faults, some_of
 from ceed_pp.model.costs import read_curves, read_group
 from ceed_pp.model.roster import Roster
 from ceed_pp.model.unit_checks import check_unit_columns
@@ -41,6 +41,9 @@ class Units:
         place = f"{self.et[unit]} {self.element[unit]}"
         return place if self.name[unit] == place else f"{self.name[unit]} ({place})"
 
+    def labels(self, chosen: Flags, most: int = 6) -> str:
+        return some_of(map(self.label, np.flatnonzero(chosen).tolist()), most)
+
     @cached_property
     def keys(self) -> list[tuple[str, int]]:
         return list(zip(self.et.tolist(), self.element.tolist(), strict=True))
@@ -72,11 +75,15 @@ def read_units(roster: Roster, faults: Faults) -> Units:
     scaling = roster.column("scaling", 1.0)
     p_mw, q_mvar = roster.column("p_mw", 0.0) * scaling, roster.column("q_mvar", 0.0) * scaling
     is_pinned = ~roster.is_controllable & (roster.et != "ext_grid")
-    p_range_mw = np.where(is_pinned[:, None], p_mw[:, None], _read_p_range(roster, is_pinned, faults))
+    p_range_mw = np.where(
+        is_pinned[:, None], p_mw[:, None], _read_p_range(roster, is_pinned, faults)
+    )
     holds_q = is_pinned & (roster.et != "gen")
     q_range_mvar = np.where(holds_q[:, None], q_mvar[:, None], _read_q_range(roster, faults))
     has_no_emission = np.isnan(roster.table(columns.EMISSION)).all(axis=1)
-    is_thermal = np.isin(roster.et, columns.GENERATOR_TABLES) & np.isnan(roster.column("rated_p_mw"))
+    is_thermal = np.isin(roster.et, columns.GENERATOR_TABLES) & np.isnan(
+        roster.column("rated_p_mw")
+    )
     units = Units(
         et=roster.et,
         element=roster.element,
@@ -110,7 +117,9 @@ def _read_p_range(roster: Roster, is_pinned: Flags, faults: Faults) -> Floats:
 
 
 def _read_q_range(roster: Roster, faults: Faults) -> Floats:
-    limits = np.column_stack([roster.column("min_q_mvar", -np.inf), roster.column("max_q_mvar", np.inf)])
+    limits = np.column_stack(
+        [roster.column("min_q_mvar", -np.inf), roster.column("max_q_mvar", np.inf)]
+    )
     report_crossed(roster, limits, *columns.POWER_LIMITS[2:], faults)
     return limits
 
@@ -119,7 +128,13 @@ def report_crossed(roster: Roster, limits: Floats, lower: str, upper: str, fault
     low, high = limits.T
     for unit in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
         problem = f"{low[unit]:g} is above {upper}, {high[unit]:g}"
-        faults.add(*roster.keys[unit], lower, problem, "Correct one of them, or swap them")
+        faults.add(
+            roster.et[unit],
+            roster.element[unit],
+            lower,
+            problem,
+            "Correct one of them, or swap them",
+        )
 
 
 def _read_ramps(roster: Roster, p_range_mw: Floats, faults: Faults) -> Floats:
@@ -128,12 +143,24 @@ def _read_ramps(roster: Roster, p_range_mw: Floats, faults: Faults) -> Floats:
         roster.report(faults, ramp_mw < 0, column, "it is negative", "Give its size, zero or more")
     is_adrift = np.isnan(previous_mw) & ~(np.isnan(up_mw) & np.isnan(down_mw))
     remedy = "Give the output of the hour before, or empty the ramp limits"
-    roster.report(faults, is_adrift, "previous_p_mw", "ramp limits have no output to start from", remedy)
+    roster.report(
+        faults, is_adrift, "previous_p_mw", "ramp limits have no output to start from", remedy
+    )
     window = np.column_stack([previous_mw - down_mw, previous_mw + up_mw])
-    for unit in np.flatnonzero((window[:, 0] > p_range_mw[:, 1]) | (window[:, 1] < p_range_mw[:, 0])):
+    for unit in np.flatnonzero(
+        (window[:, 0] > p_range_mw[:, 1]) | (window[:, 1] < p_range_mw[:, 0])
+    ):
         low, high = p_range_mw[unit]
-        problem = f"its ramp limits keep it from {previous_mw[unit]:g} MW reaching {low:g} to {high:g} MW"
-        faults.add(*roster.keys[unit], "previous_p_mw", problem, "Correct it, or widen the ramp limits")
+        problem = (
+            f"its ramp limits keep it from {previous_mw[unit]:g} MW reaching {low:g} to {high:g} MW"
+        )
+        faults.add(
+            roster.et[unit],
+            roster.element[unit],
+            "previous_p_mw",
+            problem,
+            "Correct it, or widen the ramp limits",
+        )
     return np.where(np.isnan(window), [-np.inf, np.inf], window)
 
 
@@ -143,13 +170,21 @@ def _read_zones(roster: Roster, faults: Faults) -> Floats:
     for place, (start, end) in enumerate(names):
         zones[:, place] = read_group(roster, (start, end), faults)
         is_reversed = zones[:, place, 0] >= zones[:, place, 1]
-        roster.report(faults, is_reversed, start, f"it is not below {end}", "Give the lower edge first")
+        roster.report(
+            faults, is_reversed, start, f"it is not below {end}", "Give the lower edge first"
+        )
     order = np.argsort(zones[:, :, 0], axis=1)
     zones = np.take_along_axis(zones, order[:, :, None], axis=1)
     for unit, place in np.argwhere(zones[:, 1:, 0] < zones[:, :-1, 1]):
         spans = [f"{start:g} to {end:g} MW" for start, end in zones[unit, place : place + 2]]
         problem = f"prohibited zones overlap: {spans[0]} and {spans[1]}"
-        faults.add(*roster.keys[unit], names[order[unit, place + 1]][0], problem, "Merge them into one")
+        faults.add(
+            roster.et[unit],
+            roster.element[unit],
+            names[order[unit, place + 1]][0],
+            problem,
+            "Merge them into one",
+        )
     return zones
 
 
@@ -159,8 +194,19 @@ def _check_zones_leave_room(roster: Roster, units: Units, faults: Faults) -> Non
     covered_mw = np.nansum(np.maximum(np.minimum(end, high) - np.maximum(start, low), 0), axis=1)
     covers_range = (covered_mw > 0) & (covered_mw >= (high - low)[:, 0])
     problem = "prohibited zones cover the unit's whole range"
-    roster.report(faults, covers_range, "zone1_from_mw", problem, "Narrow the zones, or take it out of service")
-    low, high = np.maximum(low, units.ramp_range_mw[:, :1]), np.minimum(high, units.ramp_range_mw[:, 1:])
+    roster.report(
+        faults,
+        covers_range,
+        "zone1_from_mw",
+        problem,
+        "Narrow the zones, or take it out of service",
+    )
+    low, high = (
+        np.maximum(low, units.ramp_range_mw[:, :1]),
+        np.minimum(high, units.ramp_range_mw[:, 1:]),
+    )
     covers_window = ((start < low) & (low <= high) & (high < end)).any(axis=1) & ~covers_range
     problem = "a prohibited zone covers every output that its limits and ramp limits allow"
-    roster.report(faults, covers_window, "zone1_from_mw", problem, "Narrow the zone, or widen the limits")
+    roster.report(
+        faults, covers_window, "zone1_from_mw", problem, "Narrow the zone, or widen the limits"
+    )

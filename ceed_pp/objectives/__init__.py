@@ -1,1 +1,1 @@
-"""What is minimised: fuel cost, wind cost, emission, and their blends."""
+"""Cost and emission as functions of an output: fuel, valve points and wind."""

@@ -40,15 +40,19 @@ class Curves(NamedTuple):
 
         At a corner, derivatives are those of the smooth piece that holds the point `inside`.
         """
-        which, output, inside = np.broadcast_arrays(which, output, output if inside is None else inside)
+        which, output, inside = np.broadcast_arrays(
+            which, output, output if inside is None else inside
+        )
         terms = np.empty((output.size, 2, 3))
-        flat = (np.array(part, dtype=np.float64).ravel() for part in (output, inside))
-        fill_terms(self, np.array(which, dtype=np.int64).ravel(), *flat, terms)
+        at, within = (np.array(part, dtype=np.float64).ravel() for part in (output, inside))
+        fill_terms(self, np.array(which, dtype=np.int64).ravel(), at, within, terms)
         return terms.reshape(*output.shape, 2, 3)
 
 
 @subkernel
-def cost_terms(curves: Curves, which: int, output: float, inside: float) -> tuple[float, float, float]:
+def cost_terms(
+    curves: Curves, which: int, output: float, inside: float
+) -> tuple[float, float, float]:
     linear, curvature = curves.polynomial[which, 1], 2.0 * curves.polynomial[which, 2]
     slope = linear + curvature * output
     cost = curves.polynomial[which, 0] + 0.5 * (linear + slope) * output

@@ -42,9 +42,13 @@ def delivery(farm: Floats, p_mw: float) -> tuple[float, float, float]:
     speed = farm[CUT_IN] + within_mw * speed_per_mw
     reduced = (speed / farm[SCALE]) ** farm[SHAPE]
     integral = _survival_integral(speed, reduced, farm[SCALE], farm[SHAPE])
-    delivered_mw = (integral - farm[INTEGRAL_TO_CUT_IN]) / speed_per_mw - within_mw * farm[STORM_CHANCE]
+    delivered_mw = (integral - farm[INTEGRAL_TO_CUT_IN]) / speed_per_mw - within_mw * farm[
+        STORM_CHANCE
+    ]
     survival = math.exp(-reduced)
-    density = survival * farm[SHAPE] * reduced / speed * speed_per_mw if survival * speed > 0 else 0.0
+    density = (
+        survival * farm[SHAPE] * reduced / speed * speed_per_mw if survival * speed > 0 else 0.0
+    )
     return delivered_mw + min(p_mw, 0.0), survival - farm[STORM_CHANCE], -density
 
 
@@ -63,7 +67,9 @@ def complete_farm(parameters: Floats) -> Floats:
     with np.errstate(over="ignore"):
         reduced_in, reduced_out = (farm[[CUT_IN, CUT_OUT]] / farm[SCALE]) ** farm[SHAPE]
         farm[STORM_CHANCE] = math.exp(-reduced_out)
-        farm[INTEGRAL_TO_CUT_IN] = _survival_integral(farm[CUT_IN], reduced_in, farm[SCALE], farm[SHAPE])
+        farm[INTEGRAL_TO_CUT_IN] = _survival_integral(
+            farm[CUT_IN], reduced_in, farm[SCALE], farm[SHAPE]
+        )
         farm[MEAN_MW] = delivery(farm, farm[RATED_MW])[0]
     return farm
 

@@ -16,10 +16,16 @@ def draw_convergence(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> No
     figure, axes = new_figure(len(GOAL_LABELS), runs["case"].nunique(), width=4.8, height=3.6)
     for row, goal in zip(axes, GOAL_LABELS, strict=True):
         for ax, (case, own) in zip(row, runs[runs["goal"] == goal].groupby("case"), strict=True):
-            prepared(ax, f"Case {case}, least {goal}", "iteration", "median % above the optimum").set_yscale("log")
+            prepared(
+                ax, f"Case {case}, least {goal}", "iteration", "median % above the optimum"
+            ).set_yscale("log")
             for algorithm, histories in own.groupby("algorithm", sort=False)["history"]:
                 median = np.median(np.stack(histories.tolist()), axis=0)
-                ax.plot(np.arange(len(median)) + 1, _excess_percent(median, optima.at[case, goal]), label=algorithm)
+                ax.plot(
+                    np.arange(len(median)) + 1,
+                    _excess_percent(median, optima.at[case, goal]),
+                    label=algorithm,
+                )
     axes[0, 0].legend(frameon=False, fontsize="small")
     save_figure(figure, path)
 
@@ -28,9 +34,14 @@ def draw_boxes(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> None:
     figure, axes = new_figure(len(GOAL_LABELS), runs["case"].nunique(), width=4.8, height=3.6)
     for row, goal in zip(axes, GOAL_LABELS, strict=True):
         for ax, (case, own) in zip(row, runs[runs["goal"] == goal].groupby("case"), strict=True):
-            prepared(ax, f"Case {case}, least {goal}", y_label="% above the optimum").set_yscale("log")
+            prepared(ax, f"Case {case}, least {goal}", y_label="% above the optimum").set_yscale(
+                "log"
+            )
             groups = dict(list(own.groupby("algorithm", sort=False)["objective"]))
-            ax.boxplot([_excess_percent(values, optima.at[case, goal]) for values in groups.values()], flierprops={"markersize": 3})
+            ax.boxplot(
+                [_excess_percent(values, optima.at[case, goal]) for values in groups.values()],
+                flierprops={"markersize": 3},
+            )
             ax.set_xticks(range(1, len(groups) + 1), list(groups), rotation=30)
     save_figure(figure, path)
 
@@ -40,9 +51,23 @@ def draw_fronts(sweeps: pd.DataFrame, compromises: pd.DataFrame, path: Path) -> 
     for ax, (case, own) in zip(axes, sweeps[sweeps["on_front"]].groupby("case"), strict=True):
         prepared(ax, f"Case {case}", *GOAL_LABELS.values())
         ours, best = own["algorithm"] == "gpsoa", compromises.loc[(case, "gpsoa")]
-        ax.plot(own["cost"][~ours], own["emission"][~ours], ".", color=GREY, markersize=2, label="rivals")
+        ax.plot(
+            own["cost"][~ours],
+            own["emission"][~ours],
+            ".",
+            color=GREY,
+            markersize=2,
+            label="rivals",
+        )
         ax.plot(own["cost"][ours], own["emission"][ours], "o", markersize=4, label="gpsoa")
-        ax.plot(best["cost"], best["emission"], "*", color=RED, markersize=15, label="its best compromise")
+        ax.plot(
+            best["cost"],
+            best["emission"],
+            "*",
+            color=RED,
+            markersize=15,
+            label="its best compromise",
+        )
     axes[0].legend(frameon=False)
     save_figure(figure, path)
 

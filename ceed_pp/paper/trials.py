@@ -22,6 +22,18 @@ def run_trials(trials: Trials) -> list[dict[str, Any]]:
     task, judge, rows = trials.task, Judge(trials.task), []
     for seed in trials.seeds:
         search = run_search(judge, trials.options.optimiser, seed)
-        outputs = dict(zip((f"{name}.p_mw" for name in task.system.units.name), search.best.state, strict=False))
-        rows.append({**trials.labels, "seed": seed, **figures(task, search.best), **outputs, "history": search.history})
+        outputs = dict(
+            zip(
+                (f"{name}.p_mw" for name in task.system.units.name), search.best.state, strict=False
+            )
+        )
+        rows.append(
+            {
+                **trials.labels,
+                "seed": seed,
+                **figures(task, search.best),
+                **outputs,
+                "history": search.history,
+            }
+        )
     return rows

@@ -40,7 +40,7 @@ class RectangularVoltages:
 
     def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
         add, real, imag = self._program.add, self.real, self.imag
-        along, across = np.real(factor), np.imag(factor) * (node != other)  # type: ignore[arg-type]
+        along, across = np.real(factor), np.imag(factor) * (node != other)
         add(rows, along, real[node], real[other])
         add(rows, along, imag[node], imag[other])
         add(rows, -across, imag[node], real[other])
@@ -81,20 +81,24 @@ class Formulation:
             self.q = self.p[:0]
             self.balance = self._add_formula_balance()
 
-    def limit_rows(self, low: Floats, high: Floats, weight: ArrayLike = 1.0) -> Ints:
+    def limit_rows(self, low: Floats, high: Floats, weight: Floats | float = 1.0) -> Ints:
         """Rows held between `low` and `high`, or pulled there if the formulation is elastic."""
         rows = self.program.rows(len(low), np.minimum(low, high), np.maximum(low, high))
         if self.elastic:
             for bound, sign in ((low, 1.0), (high, -1.0)):
                 has = np.isfinite(bound)
-                excess = self.program.variables(np.zeros(has.sum()), low=0.0, price=(weight * np.ones(len(low)))[has])
+                excess = self.program.variables(
+                    np.zeros(has.sum()), low=0.0, price=(weight * np.ones(len(low)))[has]
+                )
                 self.program.add(rows[has], sign, excess)
         return rows
 
     def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
         """An output that a load flow finds can leave its limits; one that we set cannot."""
         is_soft = is_result & self.elastic
-        outputs = self.program.variables(start, *np.where(is_soft[:, None], [-np.inf, np.inf], limits).T)
+        outputs = self.program.variables(
+            start, *np.where(is_soft[:, None], [-np.inf, np.inf], limits).T
+        )
         self.program.add(self.limit_rows(*limits[is_soft].T), 1.0, outputs[is_soft])
         return outputs
 
@@ -127,30 +131,33 @@ class Formulation:
         system, program, units = self.task.system, self.program, self.task.system.units
         grid, regulators, held = system.grid, system.grid.regulators, system.regulating_units
         links = grid.admittance.tocoo()
-        by_dclines = sum_by(regulators.node[held:], regulators.p_mw[held:], grid.node_count) / self.base_mva
-        p_rows, q_rows = program.rows(grid.node_count, -by_dclines, -by_dclines), program.rows(grid.node_count)
+        by_dclines = (
+            sum_by(regulators.node[held:], regulators.p_mw[held:], grid.node_count) / self.base_mva
+        )
+        p_rows, q_rows = (
+            program.rows(grid.node_count, -by_dclines, -by_dclines),
+            program.rows(grid.node_count),
+        )
         demand = system.fixed_demand_mva / self.base_mva
-        assert self.task.solver
-        for rows, turn, outputs, load, shares, found in (
-            (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2], self.task.solver.reference_nodes),
-            (q_rows, -1j, self.q, demand.imag, grid.load_shares[:, 2:], regulators.nodes),
+        for rows, turn, outputs, load, shares in (
+            (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2]),
+            (q_rows, -1j, self.q, demand.imag, grid.load_shares[:, 2:]),
         ):
-            self.voltages.add_products(rows[links.row], -turn * links.data.conj(), links.row, links.col)
-            factor = self._load_factors(shares, found, voltage)
+            self.voltages.add_products(
+                rows[links.row], -turn * links.data.conj(), links.row, links.col
+            )
+            factor = self._load_factors(shares, voltage)
             program.add(rows, -load, factor)
             scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
             program.add(rows[system.unit_node], units.sign, outputs[: len(units)], scaled)
         program.add(q_rows[regulators.node[held:]], 1.0, self.q[len(units) :])
         return p_rows
 
-    def _load_factors(self, shares: Floats, found: Ints, voltage: Complexes) -> Ints:
-        """Per node, the variable by which its demand scales with voltage.
-
-        Where the load flow finds the power, runpp reports it for the demand at 1 pu.
-        """
+    def _load_factors(self, shares: Floats, voltage: Complexes) -> Ints:
+        """Per node, the variable by which its demand scales with voltage."""
         factor = np.full(len(shares), ONE)
         if shares.any():
-            program, node = self.program, np.setdiff1d(np.flatnonzero(shares.any(axis=1)), found)
+            program, node = self.program, np.flatnonzero(shares.any(axis=1))
             by_current, by_impedance = shares[node].T
             vm = program.variables(np.abs(voltage[node]), low=0.0)
             rows = program.rows(len(node))
@@ -176,9 +183,15 @@ class Formulation:
 
     def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""
-        ends, program, products = self.task.system.grid.ends, self.program, self.voltages.add_products
+        ends, program, products = (
+            self.task.system.grid.ends,
+            self.program,
+            self.voltages.add_products,
+        )
         share = ends.max_loading_percent[end] / 100
-        limit = share * (ends.rated_power_pu if self.task.limits_power else ends.rated_current_pu)[end]
+        limit = (
+            share * (ends.rated_power_pu if self.task.limits_power else ends.rated_current_pu)[end]
+        )
         own, far = ends.own_admittance[end] / limit, ends.far_admittance[end] / limit
         node, far_node = ends.node[end], ends.far_node[end]
         rows = self.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
@@ -207,5 +220,10 @@ class Formulation:
         if len(formula.b0):
             first, second = np.indices(formula.b_per_mw.shape).reshape(2, -1)
             self.program.add(rows[system.unit_island], -formula.b0, self.p)
-            self.program.add(rows[0 * first], -self.base_mva * formula.b_per_mw.ravel(), self.p[first], self.p[second])
+            self.program.add(
+                rows[0 * first],
+                -self.base_mva * formula.b_per_mw.ravel(),
+                self.p[first],
+                self.p[second],
+            )
         return rows[system.grid.island]

@@ -18,7 +18,7 @@ BUCKET_RANGE = (100, 20_000)
 
 @dataclass(frozen=True)
 class Item:
-    """One unit. Its *regret* is its value less the balance's price, shifted to a minimum of zero."""
+    """One unit. Its *regret* is its value less the balance's price, with a minimum of zero."""
 
     weight: float  # its share in the balance per MW
     points_mw: Floats
@@ -38,7 +38,9 @@ class _Sums(NamedTuple):
     choice: Ints = np.zeros(0, dtype=np.int64)
 
 
-def best_combinations(items: list[Item], target: float, most_regret: float, per_item: int, work: int) -> list[tuple[float, Floats]]:
+def best_combinations(
+    items: list[Item], target: float, most_regret: float, per_item: int, work: int
+) -> list[tuple[float, Floats]]:
     """(regret, outputs) with `sum(weight * output) == target`, best first.
 
     `work` is about how many sums are tried. It sets how finely partial sums are told apart.
@@ -70,16 +72,24 @@ def best_combinations(items: list[Item], target: float, most_regret: float, per_
                 outputs[open_items[0]] = closing_mw[row]
                 yield float(regret[row]), outputs
 
-    return sorted(close(_Sums(np.zeros(1), np.zeros(1)), range(len(items))), key=lambda found: found[0])
+    return sorted(
+        close(_Sums(np.zeros(1), np.zeros(1)), range(len(items))), key=lambda found: found[0]
+    )
 
 
-def _add(sums: _Sums, number: int, item: Item, useful: Floats, most_regret: float, buckets: int) -> _Sums:
+def _add(
+    sums: _Sums, number: int, item: Item, useful: Floats, most_regret: float, buckets: int
+) -> _Sums:
     total = (sums.total[:, None] + item.weight * item.points_mw).ravel()
     regret = (sums.regret[:, None] + item.point_regret).ravel()
-    kept = np.flatnonzero((regret <= most_regret) & (total >= useful[0] - 1e-7) & (total <= useful[1] + 1e-7))
+    kept = np.flatnonzero(
+        (regret <= most_regret) & (total >= useful[0] - 1e-7) & (total <= useful[1] + 1e-7)
+    )
     if len(kept) > 1:
         total_kept, regret_kept = total[kept], regret[kept]
-        bucket = ((total_kept - total_kept.min()) * (buckets / (np.ptp(total_kept) or 1.0))).astype(np.int64)
+        bucket = ((total_kept - total_kept.min()) * (buckets / (np.ptp(total_kept) or 1.0))).astype(
+            np.int64
+        )
         least, winner = np.full(buckets + 1, np.inf), np.full(buckets + 1, -1)
         np.minimum.at(least, bucket, regret_kept)
         wins = regret_kept == least[bucket]

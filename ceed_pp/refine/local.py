@@ -27,13 +27,20 @@ class Solution:
     @property
     def is_settled(self) -> bool:
         """A feasible local optimum, so that its multipliers mean something."""
-        return self.point.is_optimal and self.candidate.violation == 0 and not self.problem.formulation.elastic
+        return (
+            self.point.is_optimal
+            and self.candidate.violation == 0
+            and not self.problem.formulation.elastic
+        )
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
         quadratics, problem = self.problem.quadratics, self.problem
         places = quadratics.jacobian_rows, quadratics.jacobian_columns
-        return sparse.csr_array((problem.jacobian(self.point.x), places), shape=(len(problem.row_low), len(problem.start)))
+        return sparse.csr_array(
+            (problem.jacobian(self.point.x), places),
+            shape=(len(problem.row_low), len(problem.start)),
+        )
 
     @cached_property
     def emission_price(self) -> float:
@@ -41,14 +48,20 @@ class Solution:
         problem = self.problem
         if problem.cap_row is None:
             return 0.0
-        return max(float(self.point.multipliers[problem.cap_row] * problem.cap_scale / problem.scale), 0.0)
+        return max(
+            float(self.point.multipliers[problem.cap_row] * problem.cap_scale / problem.scale), 0.0
+        )
 
     @cached_property
     def unit_price(self) -> Floats:
-        """What one more MW of each unit's output is worth to the network, in the objective's terms."""
+        """What one more MW from each unit is worth to the network, in the objective's terms."""
         problem, multipliers = self.problem, self.point.multipliers.copy()
         multipliers[problem.first_objective_row :] = 0.0
-        return -(multipliers @ self.jacobian)[problem.formulation.p] / problem.scale / problem.formulation.base_mva
+        return (
+            -(multipliers @ self.jacobian)[problem.formulation.p]
+            / problem.scale
+            / problem.formulation.base_mva
+        )
 
 
 def solve_locally(
@@ -69,10 +82,14 @@ def solve_locally(
     watched = _loaded_ends(judge, start, WATCH_ABOVE)
     for _ in range(MOST_WATCH_ROUNDS):
         formulation = Formulation(task, start, box_mw, watched, elastic)
-        problem = SmoothProblem(formulation, curves or task.system.units.curves, judge.priced, inside)
+        problem = SmoothProblem(
+            formulation, curves or task.system.units.curves, judge.priced, inside
+        )
         point = minimise(problem, stay_nearby)
         solution = Solution(_judged(judge, start, formulation, point.x, box_mw), problem, point)
-        if not (point.is_optimal and (_loaded_ends(judge, solution.candidate, 1.0) & ~watched).any()):
+        if not (
+            point.is_optimal and (_loaded_ends(judge, solution.candidate, 1.0) & ~watched).any()
+        ):
             break
         watched |= _loaded_ends(judge, solution.candidate, WATCH_ABOVE)
     return solution
@@ -84,7 +101,9 @@ def _loaded_ends(judge: Judge, candidate: Candidate, share: float) -> Flags:
     return np.isfinite(limit) & ~(candidate.state[layout.loading : layout.balance] <= share * limit)
 
 
-def _judged(judge: Judge, start: Candidate, formulation: Formulation, x: Floats, box_mw: Floats) -> Candidate:
+def _judged(
+    judge: Judge, start: Candidate, formulation: Formulation, x: Floats, box_mw: Floats
+) -> Candidate:
     task, layout = judge.task, judge.task.layout
     if not np.isfinite(x).all():
         return start

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,11 +19,17 @@ def allowed_pieces(task: Task, unit: int, window_mw: Floats, corners_mw: Floats)
     """
     zones = task.system.units.zones_mw[unit]
     low, high = window_mw
-    edges = np.concatenate([[low], zones[(zones[:, 0] >= low) & (zones[:, 1] <= high)].ravel(), [high]])
-    pieces = []
+    edges = np.concatenate(
+        [[low], zones[(zones[:, 0] >= low) & (zones[:, 1] <= high)].ravel(), [high]]
+    )
+    pieces: list[tuple[float, float]] = []
     for start, end in edges.reshape(-1, 2):
-        cuts = [start, *np.unique(corners_mw[(corners_mw > start + 1e-9) & (corners_mw < end - 1e-9)]), end]
-        pieces += list(zip(cuts[:-1], cuts[1:], strict=True))
+        cuts = [
+            start,
+            *np.unique(corners_mw[(corners_mw > start + 1e-9) & (corners_mw < end - 1e-9)]),
+            end,
+        ]
+        pieces += pairwise(cuts)
     return np.array(pieces)
 
 
@@ -33,7 +40,9 @@ def corners_mw(task: Task, unit: int, with_convex_kinks: bool) -> Floats:
         return np.zeros(0)
     kinks = units.curves.kink[units.curves.kink_start[unit] : units.curves.kink_start[unit + 1]]
     amplitude, rate, origin = units.curves.valve[unit]
-    valve_points = np.arange(origin, units.window_mw[unit, 1], np.pi / rate) if amplitude else []
+    valve_points = (
+        np.arange(origin, units.window_mw[unit, 1], np.pi / rate) if amplitude else np.zeros(0)
+    )
     return np.concatenate([kinks[(kinks[:, 1] < 0) | with_convex_kinks, 0], valve_points])
 
 
@@ -52,14 +61,18 @@ class Pieces:
         counts_emission = bool(blend.per_emission) or self.task.emission_cap is not None
         has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))
         is_free = units.window_mw[:, 0] < units.window_mw[:, 1]
-        return is_free & (has_zones | (by_cost & bool(blend.per_cost)) | (by_emission & counts_emission))
+        return is_free & (
+            has_zones | (by_cost & bool(blend.per_cost)) | (by_emission & counts_emission)
+        )
 
     @cached_property
     def of_unit(self) -> dict[int, Floats]:
         """The pieces of each rugged unit."""
         window_mw = self.task.system.units.window_mw
         return {
-            unit: allowed_pieces(self.task, unit, window_mw[unit], corners_mw(self.task, unit, False))
+            unit: allowed_pieces(
+                self.task, unit, window_mw[unit], corners_mw(self.task, unit, False)
+            )
             for unit in np.flatnonzero(self.is_rugged).tolist()
         }
 
@@ -67,5 +80,7 @@ class Pieces:
         """Shape (units, 2): for each unit, the piece nearest to its output."""
         box_mw = self.task.system.units.window_mw.copy()
         for unit, pieces in self.of_unit.items():
-            box_mw[unit] = pieces[np.argmin(np.maximum(pieces[:, 0] - p_mw[unit], p_mw[unit] - pieces[:, 1]))]
+            box_mw[unit] = pieces[
+                np.argmin(np.maximum(pieces[:, 0] - p_mw[unit], p_mw[unit] - pieces[:, 1]))
+            ]
         return box_mw

@@ -22,7 +22,11 @@ class Program:
         self.variables(np.ones(1), 1.0, 1.0)
 
     def variables(
-        self, start: Floats, low: ArrayLike = -np.inf, high: ArrayLike = np.inf, price: ArrayLike = 0.0
+        self,
+        start: Floats,
+        low: ArrayLike = -np.inf,
+        high: ArrayLike = np.inf,
+        price: ArrayLike = 0.0,
     ) -> Ints:
         """New variables. `price` is their linear term in the objective."""
         self._variables.append(_stacked(len(start), start, low, high, price))
@@ -35,7 +39,9 @@ class Program:
         self.row_count += count
         return np.arange(self.row_count - count, self.row_count)
 
-    def add(self, rows: Ints, coefficient: ArrayLike, first: ArrayLike, second: ArrayLike = ONE) -> None:
+    def add(
+        self, rows: Ints, coefficient: ArrayLike, first: ArrayLike, second: ArrayLike = ONE
+    ) -> None:
         """Add `coefficient * x[first] * x[second]` to each of `rows`."""
         self._terms.append(_stacked(len(rows), rows, first, second, coefficient))
 
@@ -77,18 +83,29 @@ class Quadratics:
         by, times = np.concatenate([first, second]), np.concatenate([second, first])
         varies = by != ONE
         extra = curved + size * extra_row if extra_row is not None else curved[:0]
-        keys, entry = np.unique(np.concatenate([extra, (np.tile(row, 2) * size + by)[varies]]), return_inverse=True)
+        keys, entry = np.unique(
+            np.concatenate([extra, (np.tile(row, 2) * size + by)[varies]]), return_inverse=True
+        )
         self.jacobian_rows, self.jacobian_columns = np.divmod(keys, size)
         self.extra_entries, entry = entry[: len(extra)], entry[len(extra) :]
-        self.jacobian_map = sparse.csr_array((np.tile(coefficient, 2)[varies], (entry, times[varies])), shape=(len(keys), size))
+        self.jacobian_map = sparse.csr_array(
+            (np.tile(coefficient, 2)[varies], (entry, times[varies])), shape=(len(keys), size)
+        )
 
         bends = second != ONE
-        keys, entry = np.unique(np.concatenate([curved * (size + 1), (first * size + second)[bends]]), return_inverse=True)
+        keys, entry = np.unique(
+            np.concatenate([curved * (size + 1), (first * size + second)[bends]]),
+            return_inverse=True,
+        )
         self.hessian_rows, self.hessian_columns = np.divmod(keys, size)  # the lower triangle
         self.curved_entries, entry = entry[: len(curved)], entry[len(curved) :]
         second_derivative = (coefficient * (1 + (first == second)))[bends]
-        self.hessian_map = sparse.csr_array((second_derivative, (entry, row[bends])), shape=(len(keys), self._row_count))
+        self.hessian_map = sparse.csr_array(
+            (second_derivative, (entry, row[bends])), shape=(len(keys), self._row_count)
+        )
 
     def values(self, x: Floats) -> Floats:
         row, first, second, coefficient = self._terms
-        return np.asarray(np.bincount(row, coefficient * x[first] * x[second], self._row_count), dtype=np.float64)
+        return np.asarray(
+            np.bincount(row, coefficient * x[first] * x[second], self._row_count), dtype=np.float64
+        )

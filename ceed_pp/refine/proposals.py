@@ -1,4 +1,4 @@
-"""Proposes dispatches on other pieces, from a model of the network that is linear near a solution."""
+"""Proposes dispatches on other pieces, from a network model that is linear near a solution."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -50,25 +50,44 @@ class Proposer:
             units = np.flatnonzero(is_free & (system.unit_island == island))
             # What a price holds beyond the island's common one is congestion, which a unit earns.
             congestion = price[units] - np.median(price[units] / weight[units]) * weight[units]
-            profiles = [_profile(judge, unit, blend, earned, self._here_mw[unit]) for unit, earned in zip(units, congestion, strict=True)]
+            profiles = [
+                _profile(judge, unit, blend, earned, self._here_mw[unit])
+                for unit, earned in zip(units.tolist(), congestion, strict=True)
+            ]
             target = weight[units] @ self._here_mw[units] - surplus_mw[island]
-            self._islands.append(_Island(units, weight[units], target, profiles, _regrets(profiles, weight[units], target)))
+            self._islands.append(
+                _Island(
+                    units,
+                    weight[units],
+                    target,
+                    profiles,
+                    _regrets(profiles, weight[units], target),
+                )
+            )
 
     def best(self, incumbent_mw: Floats | None, margin: float) -> list[Floats]:
-        """The outputs that the model likes best, but none more than `margin` above the incumbent."""
+        """The outputs that the model likes best, up to `margin` above the incumbent."""
         ranked = []
         for island in self._islands:
             most_regret = np.inf
             if incumbent_mw is not None:
-                most_regret = margin + sum(regret(incumbent_mw[[unit]])[0] for unit, regret in zip(island.units, island.regrets, strict=True))
+                most_regret = margin + sum(
+                    regret(incumbent_mw[[unit]])[0]
+                    for unit, regret in zip(island.units, island.regrets, strict=True)
+                )
             base_mw = self._here_mw if incumbent_mw is None else incumbent_mw
-            ranked += list(enumerate(island.solve(island.regrets, most_regret, EXACT_WORK, base_mw)))
+            ranked += list(
+                enumerate(island.solve(island.regrets, most_regret, EXACT_WORK, base_mw))
+            )
         return [p_mw for _, p_mw in sorted(ranked, key=lambda entry: entry[0])]
 
     def shaken(self, rng: np.random.Generator) -> list[Floats]:
         """The best outputs of a model with random errors, since the model has real ones too."""
         island, strength = self._islands[rng.integers(len(self._islands))], SHAKE ** rng.random()
-        regrets = [_shake(*each, strength, rng) for each in zip(island.profiles, island.regrets, strict=True)]
+        regrets = [
+            _shake(*each, strength, rng)
+            for each in zip(island.profiles, island.regrets, strict=True)
+        ]
         return island.solve(regrets, np.inf, SHAKEN_WORK, self._here_mw)
 
 
@@ -79,10 +98,17 @@ class _Island(NamedTuple):
     profiles: list[_Profile]
     regrets: list[Regret]
 
-    def solve(self, regrets: list[Regret], most_regret: float, work: int, base_mw: Floats) -> list[Floats]:
-        items = [_item(*each, most_regret) for each in zip(self.profiles, self.weight, regrets, strict=True)]
+    def solve(
+        self, regrets: list[Regret], most_regret: float, work: int, base_mw: Floats
+    ) -> list[Floats]:
+        items = [
+            _item(*each, most_regret)
+            for each in zip(self.profiles, self.weight, regrets, strict=True)
+        ]
         proposals = []
-        for _, outputs in best_combinations(items, self.target, most_regret, PER_CLOSING_UNIT, work):
+        for _, outputs in best_combinations(
+            items, self.target, most_regret, PER_CLOSING_UNIT, work
+        ):
             proposals.append(base_mw.copy())
             proposals[-1][self.units] = outputs
         return proposals
@@ -90,18 +116,25 @@ class _Island(NamedTuple):
 
 def _shake(profile: _Profile, regret: Regret, strength: float, rng: np.random.Generator) -> Regret:
     corners = profile.samples_mw[profile.is_corner]
-    errors = strength * np.quantile(regret(profile.samples_mw), 0.25) * rng.exponential(size=len(corners))
+    errors = (
+        strength
+        * np.quantile(regret(profile.samples_mw), 0.25)
+        * rng.exponential(size=len(corners))
+    )
     return lambda p_mw: regret(p_mw) + np.interp(p_mw, corners, errors)
 
 
 def _linear_balance(judge: Judge, around: Solution) -> tuple[Floats, Floats, Floats]:
-    """(outputs, what one more MW from each unit adds to its island's surplus, each island's surplus)."""
+    """(outputs, what one more MW from each adds to its island's surplus, the surpluses)."""
     system, layout, start = judge.task.system, judge.task.layout, around.candidate
     count, sign, step_mw = len(system.units), system.units.sign, PROBE_MW * system.grid.base_mva
     states = np.tile(start.state, (count, 1))
     states[np.arange(count), np.arange(count)] += step_mw
     loss_mw = judge.as_given(states, start.voltage).states[:, layout.loss]
-    weight = sign * np.maximum(np.nan_to_num(1 - sign * (loss_mw - start.state[layout.loss]) / step_mw, nan=1.0), LEAST_WEIGHT)
+    weight = sign * np.maximum(
+        np.nan_to_num(1 - sign * (loss_mw - start.state[layout.loss]) / step_mw, nan=1.0),
+        LEAST_WEIGHT,
+    )
     return start.state[:count], weight, start.state[layout.balance : layout.loss]
 
 
@@ -112,12 +145,20 @@ def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: flo
 
     def value_at(p_mw: Floats) -> Floats:
         piece = pieces[np.maximum(np.searchsorted(pieces[:, 0], p_mw + BALANCE_SLACK_MW) - 1, 0)]
-        is_allowed = (p_mw >= piece[:, 0] - BALANCE_SLACK_MW) & (p_mw <= piece[:, 1] + BALANCE_SLACK_MW)
+        is_allowed = (p_mw >= piece[:, 0] - BALANCE_SLACK_MW) & (
+            p_mw <= piece[:, 1] + BALANCE_SLACK_MW
+        )
         values = np.full(len(p_mw), np.inf)
-        values[is_allowed] = curves.terms(unit, p_mw[is_allowed])[:, :, VALUE] @ blend - earned * p_mw[is_allowed]
+        values[is_allowed] = (
+            curves.terms(unit, p_mw[is_allowed])[:, :, VALUE] @ blend - earned * p_mw[is_allowed]
+        )
         return values
 
-    samples_mw = np.unique(np.concatenate([pieces.ravel(), np.linspace(*window_mw, SAMPLES), [here_mw]]))
+    samples_mw = np.unique(
+        np.concatenate(
+            [pieces.ravel(), np.linspace(window_mw[0], window_mw[1], SAMPLES), [here_mw]]
+        )
+    )
     samples_mw = samples_mw[np.isfinite(value_at(samples_mw))]
     is_convex = curves.terms(unit, samples_mw)[:, :, CURVATURE] @ blend > 0
     # A network limit can hold a unit between corners, so where it stands now counts as one.
@@ -127,19 +168,29 @@ def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: flo
 
 
 def _regrets(profiles: list[_Profile], weight: Floats, target: float) -> list[Regret]:
-    """Any price of the balance gives the same optimum; the one of the Lagrangian dual prunes most."""
+    """Any price of the balance gives the same optimum; the Lagrangian dual's prunes most."""
     values = np.concatenate([profile.values for profile in profiles])
-    shares = np.concatenate([each * profile.samples_mw for each, profile in zip(weight, profiles, strict=True)])
+    shares = np.concatenate(
+        [each * profile.samples_mw for each, profile in zip(weight, profiles, strict=True)]
+    )
     starts = np.cumsum([0, *(len(profile.values) for profile in profiles[:-1])])
 
     def floors(price: float) -> Floats:
         return np.minimum.reduceat(values - price * shares, starts)
 
-    steepest = 2 * max(np.ptp(profile.values) / (np.ptp(profile.samples_mw) * abs(each)) for each, profile in zip(weight, profiles, strict=True))
+    steepest = 2 * max(
+        np.ptp(profile.values) / (np.ptp(profile.samples_mw) * abs(each))
+        for each, profile in zip(weight, profiles, strict=True)
+    )
     steepest = steepest or 1.0
-    price = steepest * minimize_scalar(
-        lambda share: -floors(share * steepest).sum() - share * steepest * target, bounds=(-1, 1), options={"xatol": 1e-7}
-    ).x
+    price = (
+        steepest
+        * minimize_scalar(
+            lambda share: -floors(share * steepest).sum() - share * steepest * target,
+            bounds=(-1, 1),
+            options={"xatol": 1e-7},
+        ).x
+    )
 
     def regret_of(profile: _Profile, share: float, floor: float) -> Regret:
         return lambda p_mw: profile.value_at(p_mw) - price * share * p_mw - floor
@@ -153,4 +204,6 @@ def _item(profile: _Profile, weight: float, regret: Regret, most_regret: float) 
     inner = np.flatnonzero(profile.is_convex & ~profile.is_corner & (regrets <= most_regret))
     is_kept[inner[:: len(inner) // MOST_INNER_POINTS + 1]] = True
     is_kept[np.argmin(regrets)] = True
-    return Item(weight, profile.samples_mw[is_kept], regrets[is_kept], profile.samples_mw[[0, -1]], regret)
+    return Item(
+        weight, profile.samples_mw[is_kept], regrets[is_kept], profile.samples_mw[[0, -1]], regret
+    )

@@ -29,11 +29,13 @@ EFFORT = {"none": Effort(6, 1e-5, 0), "kron": Effort(8, 5e-4, 4), "ac": Effort(8
 
 
 def refine(judge: Judge, start: Candidate) -> tuple[Candidate, Solution | None]:
-    """The best candidate, never worse than `start`, and the local optimum that prices it, if any."""
+    """The best candidate, never worse than `start`, and any local optimum that prices it."""
     search = _Refinement(judge, Pieces(judge.task), start)
     search.run()
     settled = search.settled
-    if settled and abs(settled.candidate.objective - search.best.objective) <= 1e-6 * abs(search.best.objective):
+    if settled and abs(settled.candidate.objective - search.best.objective) <= 1e-6 * abs(
+        search.best.objective
+    ):
         return search.best, settled
     return search.best, None
 
@@ -65,14 +67,20 @@ class _Refinement:
             if np.isfinite(around.candidate.violation):
                 self._explore(around)
             gain = before.objective - self.best.objective
-            if self.best.violation >= before.violation * (1 - 1e-6) and gain <= SAME_OBJECTIVE * abs(before.objective):
+            if self.best.violation >= before.violation * (
+                1 - 1e-6
+            ) and gain <= SAME_OBJECTIVE * abs(before.objective):
                 return
 
     def _descend(self, start: Candidate, box_mw: Floats) -> Solution:
         """Solve within the box. Failing that, get as near to feasible as possible and try again."""
         is_rugged = bool(self.pieces.is_rugged.any())
         solution = self._polish(start, box_mw, stay_nearby=is_rugged)
-        for origin in (start, self._at_rest()) if self.judge.task.solver and not solution.is_settled else (start,):
+        for origin in (
+            (start, self._at_rest())
+            if self.judge.task.solver and not solution.is_settled
+            else (start,)
+        ):
             if solution.is_settled:
                 break
             nearest = solution = self._note(solve_locally(self.judge, origin, box_mw, elastic=True))
@@ -86,7 +94,11 @@ class _Refinement:
         task, proposer = self.judge.task, Proposer(self.judge, around)
         effort = EFFORT[task.losses]
         incumbent_mw = self.best.state[: task.layout.q] if self.best.violation == 0 else None
-        self._try_new(proposer.best(incumbent_mw, effort.margin * abs(self.best.objective)), effort.best, around)
+        self._try_new(
+            proposer.best(incumbent_mw, effort.margin * abs(self.best.objective)),
+            effort.best,
+            around,
+        )
         for _ in range(effort.shaken if task.emission_cap is None else EFFORT["ac"].shaken):
             self._try_new(proposer.shaken(self._rng), 1, around)
 
@@ -113,7 +125,10 @@ class _Refinement:
         """Solve within the box, and go on across each corner beyond which the objective falls."""
         for _ in range(MOST_CORNER_CROSSINGS):
             solution = self._note(solve_locally(self.judge, start, box_mw, stay_nearby=stay_nearby))
-            if not solution.is_settled or (next_box := self._across_corners(solution, box_mw)) is None:
+            if (
+                not solution.is_settled
+                or (next_box := self._across_corners(solution, box_mw)) is None
+            ):
                 break
             start, box_mw = solution.candidate, next_box
         return solution
@@ -124,16 +139,23 @@ class _Refinement:
             blend = np.array(self.judge.task.blend) + [0.0, solution.emission_price]
             p_mw, price = solution.candidate.state[unit], solution.unit_price[unit]
             for side, direction in ((0, -1.0), (1, 1.0)):
-                beyond = pieces[(pieces[:, 1 - side] == box_mw[unit, side]) & (pieces[:, 0] < pieces[:, 1])]
+                beyond = pieces[
+                    (pieces[:, 1 - side] == box_mw[unit, side]) & (pieces[:, 0] < pieces[:, 1])
+                ]
                 if abs(p_mw - box_mw[unit, side]) < AT_EDGE_MW and len(beyond):
-                    slope = curves.terms(unit, p_mw, p_mw + 2 * direction * AT_EDGE_MW)[:, SLOPE] @ blend
+                    slope = (
+                        curves.terms(unit, p_mw, p_mw + 2 * direction * AT_EDGE_MW)[:, SLOPE]
+                        @ blend
+                    )
                     if direction * (slope - price) < -1e-6 * abs(price):
                         next_box[unit] = beyond[0]
         return None if np.array_equal(next_box, box_mw) else next_box
 
     def _note(self, solution: Solution) -> Solution:
         self.best = min(self.best, solution.candidate, key=lambda candidate: candidate.rank)
-        if solution.is_settled and (not self.settled or solution.candidate.rank < self.settled.candidate.rank):
+        if solution.is_settled and (
+            not self.settled or solution.candidate.rank < self.settled.candidate.rank
+        ):
             self.settled = solution
         return solution
 

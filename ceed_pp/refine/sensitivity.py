@@ -31,13 +31,18 @@ def load_sensitivities(solution: Solution) -> Floats:
     give = np.minimum(room / np.maximum(np.abs(multipliers), _TOUCHING), 1 / _TOUCHING)
     give = np.where(problem.row_low == problem.row_high, 0.0, give) + _REGULARISATION
     free = np.flatnonzero(problem.low < problem.high)
-    blocks = [[hessian[free][:, free], jacobian[:, free].T], [jacobian[:, free], sparse.diags_array(-give)]]
+    blocks = [
+        [hessian[free][:, free], jacobian[:, free].T],
+        [jacobian[:, free], sparse.diags_array(-give)],
+    ]
 
     gradients = np.zeros((len(x), 2))
     output = x[problem.curved] * formulation.base_mva
     gradients[problem.curved] = problem.whole_curves.terms(problem.priced, output)[:, :, SLOPE]
     right = np.concatenate([gradients[free], np.zeros((len(give), 2))])
-    return np.asarray(splu(sparse.block_array(blocks, format="csc")).solve(right)[len(free) + formulation.balance])
+    return np.asarray(
+        splu(sparse.block_array(blocks, format="csc")).solve(right)[len(free) + formulation.balance]
+    )
 
 
 def _room(value: Floats, low: Floats, high: Floats) -> Floats:

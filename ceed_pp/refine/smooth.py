@@ -19,7 +19,9 @@ class SmoothProblem:
     the extra slope as its price, is exact.
     """
 
-    def __init__(self, formulation: Formulation, curves: Curves, priced: Ints, inside: Floats) -> None:
+    def __init__(
+        self, formulation: Formulation, curves: Curves, priced: Ints, inside: Floats
+    ) -> None:
         task, program, base_mva = formulation.task, formulation.program, formulation.base_mva
         self.formulation, self.whole_curves, self.priced = formulation, curves, priced
         outputs = np.concatenate([formulation.p, formulation.q])
@@ -30,7 +32,11 @@ class SmoothProblem:
 
         _, slopes, bends = (np.array(task.blend) @ curves.terms(priced, self._inside)).T
         typical = np.mean(np.abs(slopes) + np.abs(bends) * base_mva / 10) * base_mva
-        self.scale = TYPICAL_PRICE / (typical or 1.0) * (TIE_BREAK * VIOLATION_PRICE if formulation.elastic else 1.0)
+        self.scale = (
+            TYPICAL_PRICE
+            / (typical or 1.0)
+            * (TIE_BREAK * VIOLATION_PRICE if formulation.elastic else 1.0)
+        )
         self._blend = self.scale * np.array(task.blend)
 
         self.first_objective_row = program.row_count  # the rows from here on are not the network's
@@ -41,7 +47,11 @@ class SmoothProblem:
         excesses = program.variable_count
         is_steeper &= np.isin(curves.kink_owner, priced) & (task.blend.per_cost > 0)
         owner, (kink_mw, rise) = curves.kink_owner[is_steeper], curves.kink[is_steeper].T
-        beyond = program.variables(np.maximum(inside[owner] - kink_mw, 0) / base_mva, low=0.0, price=self._blend[COST] * rise * base_mva)
+        beyond = program.variables(
+            np.maximum(inside[owner] - kink_mw, 0) / base_mva,
+            low=0.0,
+            price=self._blend[COST] * rise * base_mva,
+        )
         rows = program.rows(len(owner), -np.inf, kink_mw / base_mva)
         program.add(rows, 1.0, outputs[owner])
         program.add(rows, -1.0, beyond)
@@ -63,7 +73,9 @@ class SmoothProblem:
 
     def gradient(self, x: Floats) -> Floats:
         gradient = self._price.copy()
-        gradient[self.curved] += self._terms_for(x)[:, :, SLOPE] @ self._blend * self.formulation.base_mva
+        gradient[self.curved] += (
+            self._terms_for(x)[:, :, SLOPE] @ self._blend * self.formulation.base_mva
+        )
         return gradient
 
     def constraints(self, x: Floats) -> Floats:
@@ -76,7 +88,9 @@ class SmoothProblem:
         entries: Floats = self.quadratics.jacobian_map @ x
         if self.cap_row is not None:
             slope = self._terms_for(x)[:, EMISSION, SLOPE]
-            entries[self.quadratics.extra_entries] += slope * self.cap_scale * self.formulation.base_mva
+            entries[self.quadratics.extra_entries] += (
+                slope * self.cap_scale * self.formulation.base_mva
+            )
         return entries
 
     def hessian(self, x: Floats, objective_factor: float, multipliers: Floats) -> Floats:

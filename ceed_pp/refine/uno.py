@@ -1,5 +1,6 @@
 """The local solver: Uno's interior-point method. No other module knows which solver it is."""
 
+import signal
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import unopy
 from ceed_pp.arrays import Floats
 from ceed_pp.refine.smooth import SmoothProblem
 
-# A feasible program takes 10 to 50 iterations. An elastic one is the last resort, so it gets longer.
+# A feasible program takes 10 to 50 iterations. An elastic one is the last resort, and gets longer.
 MOST_ITERATIONS, ELASTIC_ITERATIONS = 100, 300
 OPTIONS = {
     "logger": "SILENT",
@@ -34,42 +35,73 @@ class Point(NamedTuple):
 
 
 def minimise(problem: SmoothProblem, stay_nearby: bool) -> Point:
-    raised: list[BaseException] = []
+    solver, guard = unopy.UnoSolver(), _Guard()
+    solver.set_preset("ipopt")
+    is_elastic = problem.formulation.elastic
+    solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_elastic else MOST_ITERATIONS)
+    for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
+        solver.set_option(name, value)
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+        found = solver.optimize(_model(problem, guard))
+    if guard.raised:
+        raise guard.raised
+    if int(found.optimization_status) == unopy.USER_INTERRUPTION:
+        # Uno takes Ctrl-C for itself. Pass it on; if the program ignores it, solve again.
+        signal.raise_signal(signal.SIGINT)
+        return minimise(problem, stay_nearby)
+    return Point(
+        np.array(found.primal_solution)[: len(problem.start)],
+        np.array(found.constraint_dual_solution)[: len(problem.row_low)],
+        int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP),
+    )
 
-    def guarded(function: Callable[..., Any], writes: bool = True) -> Callable[..., Any]:
-        """Uno takes any exception, Ctrl-C too, for a point to step back from; so keep it for later."""
 
+class _Guard:
+    """Uno takes any exception for a point to step back from, and carries on.
+
+    So the first one is kept, fails every later call until Uno gives up, and is raised again.
+    """
+
+    def __init__(self) -> None:
+        self.raised: BaseException | None = None
+
+    def returning(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
+            if self.raised:
+                raise self.raised
             try:
-                if not writes:
-                    return function(*arguments)
-                arguments[-1][:] = function(*arguments[:-1])
+                return function(*arguments)
             except BaseException as error:
-                raised.append(error)
+                self.raised = error
                 raise
 
         return call
 
+    def writing(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Uno passes the array for the result last."""
+        return self.returning(
+            lambda *arguments: np.copyto(arguments[-1], function(*arguments[:-1]))
+        )
+
+
+def _model(problem: SmoothProblem, guard: _Guard) -> Any:
     quadratics = problem.quadratics
-    model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(problem.start), problem.low.tolist(), problem.high.tolist(), unopy.ZERO_BASED_INDEXING)
-    model.set_objective(unopy.MINIMIZE, guarded(problem.objective, writes=False), guarded(problem.gradient))
-    rows, columns = quadratics.jacobian_rows.tolist(), quadratics.jacobian_columns.tolist()
+    bounds = problem.low.tolist(), problem.high.tolist()
+    model = unopy.Model(
+        unopy.PROBLEM_NONLINEAR, len(problem.start), *bounds, unopy.ZERO_BASED_INDEXING
+    )
+    model.set_objective(
+        unopy.MINIMIZE, guard.returning(problem.objective), guard.writing(problem.gradient)
+    )
+
     bounds = problem.row_low.tolist(), problem.row_high.tolist()
-    model.set_constraints(len(problem.row_low), guarded(problem.constraints), *bounds, len(rows), rows, columns, guarded(problem.jacobian))
-    rows, columns = quadratics.hessian_rows.tolist(), quadratics.hessian_columns.tolist()
-    model.set_lagrangian_hessian(len(rows), unopy.LOWER_TRIANGLE, rows, columns, guarded(problem.hessian))
+    places = quadratics.jacobian_rows.tolist(), quadratics.jacobian_columns.tolist()
+    values, jacobian = guard.writing(problem.constraints), guard.writing(problem.jacobian)
+    model.set_constraints(len(problem.row_low), values, *bounds, len(places[0]), *places, jacobian)
+
+    places = quadratics.hessian_rows.tolist(), quadratics.hessian_columns.tolist()
+    hessian = guard.writing(problem.hessian)
+    model.set_lagrangian_hessian(len(places[0]), unopy.LOWER_TRIANGLE, *places, hessian)
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(problem.start.clip(problem.low, problem.high).tolist())
-
-    solver = unopy.UnoSolver()
-    solver.set_preset("ipopt")
-    solver.set_option("max_iterations", ELASTIC_ITERATIONS if problem.formulation.elastic else MOST_ITERATIONS)
-    for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
-        solver.set_option(name, value)
-    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-        found = solver.optimize(model)
-    if raised:
-        raise raised[0]
-    is_optimal = int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP)
-    x = np.array(found.primal_solution)[: len(problem.start)]
-    return Point(x, np.array(found.constraint_dual_solution)[: len(problem.row_low)], is_optimal)
+    return model

@@ -31,12 +31,16 @@ BRANCH_ENDS = [
     ("trafo3w", "hv_bus", "lv_bus"),
     ("switch", "bus", "element"),
 ]
-LOADING_COLOURS = LinearSegmentedColormap.from_list("loading", [(0, "#c9ced4"), (0.5, "#8a9099"), (0.8, ORANGE), (1, RED)]).with_extremes(over="#8b0000", bad="#c9ced4")
+LOADING_COLOURS = LinearSegmentedColormap.from_list(
+    "loading", [(0, "#c9ced4"), (0.5, "#8a9099"), (0.8, ORANGE), (1, RED)]
+).with_extremes(over="#8b0000", bad="#c9ced4")
 MOST_BUSES_FOR_SPRINGS = 200
 LANDMARKS = 50
 
 
-def network(net: Net, result: DispatchResult, ax: Axes | None = None, *, colour: str = "vm_pu") -> Axes:
+def network(
+    net: Net, result: DispatchResult, ax: Axes | None = None, *, colour: str = "vm_pu"
+) -> Axes:
     """Branches are coloured by their share of their limit, and buses by a column of `result.buses`.
 
     Buses with a unit are squares. They stand at the net's coordinates, if it has them for all.
@@ -45,24 +49,55 @@ def network(net: Net, result: DispatchResult, ax: Axes | None = None, *, colour:
     check_choice("colour", colour, BUS_QUANTITIES, faults)
     faults.raise_any()
     title, label = BUS_QUANTITIES[colour]
-    ax, links = prepared(ax, title), _links(net).merge(result.branches, how="left", on=["et", "element"])
+    ax, links = (
+        prepared(ax, title),
+        _links(net).merge(result.branches, how="left", on=["et", "element"]),
+    )
     places = pd.DataFrame(_coordinates(net, links), index=net.bus.index)
     share = 100 * links["loading_percent"] / links["max_loading_percent"].fillna(100.0)
     links = links.assign(share=share).sort_values("share", na_position="first")
     scale = float(np.clip(10 / np.sqrt(len(places)), 0.3, 2.0))
     segments = np.stack([places.loc[links[end]].to_numpy() for end in ("start", "end")], axis=1)
     widths = scale * (1 + (links["share"] >= 99.9) * (1 + 0.5 / scale))
-    lines = LineCollection(list(segments), cmap=LOADING_COLOURS, norm=Normalize(0, 100.001), linewidths=widths, array=links["share"])
+    lines = LineCollection(
+        list(segments),
+        cmap=LOADING_COLOURS,
+        norm=Normalize(0, 100.001),
+        linewidths=widths,
+        array=links["share"],
+    )
     ax.add_collection(lines)
 
-    values, has_unit = result.buses[colour].reindex(places.index), places.index.isin(result._table("unit_data")["bus"])
+    values, has_unit = (
+        result.buses[colour].reindex(places.index),
+        places.index.isin(result._table("unit_data")["bus"]),
+    )
     # A few extreme buses would leave all others in one colour.
     low, high = values.quantile([0.01, 0.99] if len(values) > 100 else [0, 1]).fillna(0.0)
     norm = Normalize(low - 1e-4 * abs(low), high + 1e-4 * abs(high))
     for marker, chosen, size in (("o", ~has_unit, 14), ("s", has_unit, 24)):
-        dots = ax.scatter(*places[chosen].to_numpy().T, s=size * scale**1.5 + 1, c=values[chosen], marker=marker, norm=norm, zorder=3, linewidths=0)
-    ax.figure.colorbar(lines, ax=ax, label="loading in % of limit", shrink=0.8, extend="max", pad=0.03)
-    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, pad=0.02, format="%.4g", extend="both" if len(values) > 100 else "neither")
+        dots = ax.scatter(
+            places[chosen][0],
+            places[chosen][1],
+            s=size * scale**1.5 + 1,
+            c=values[chosen],
+            marker=marker,
+            norm=norm,
+            zorder=3,
+            linewidths=0,
+        )
+    ax.figure.colorbar(
+        lines, ax=ax, label="loading in % of limit", shrink=0.8, extend="max", pad=0.03
+    )
+    ax.figure.colorbar(
+        dots,
+        ax=ax,
+        label=label,
+        shrink=0.8,
+        pad=0.02,
+        format="%.4g",
+        extend="both" if len(values) > 100 else "neither",
+    )
     ax.set_axis_off()
     return ax
 
@@ -71,9 +106,15 @@ def _links(net: Net) -> pd.DataFrame:
     rows = []
     for et, start, end in BRANCH_ENDS:
         table = net[et]
-        table = table[(table["et"] == "b") & table["closed"]] if et == "switch" else table[flags(table, "in_service", True)]
+        table = (
+            table[(table["et"] == "b") & table["closed"]]
+            if et == "switch"
+            else table[flags(table, "in_service", True)]
+        )
         rows += [(et, *link) for link in zip(table.index, table[start], table[end], strict=True)]
-    return pd.DataFrame(rows, columns=["et", "element", "start", "end"]).astype({"element": np.int64})
+    return pd.DataFrame(rows, columns=["et", "element", "start", "end"]).astype(
+        {"element": np.int64}
+    )
 
 
 def _coordinates(net: Net, links: pd.DataFrame) -> Floats:

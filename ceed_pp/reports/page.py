@@ -20,7 +20,8 @@ from ceed_pp.results.result import DispatchResult
 
 SUFFIXES = (".html", ".htm")
 STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329; max-width: 1180px; margin: 0 auto; padding: 1.2rem; }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329; }
+body { max-width: 1180px; margin: 0 auto; padding: 1.2rem; }
 header { border-left: 8px solid #009e73; background: #eef8f4; padding: .6rem 1.2rem; }
 header.warning { border-color: #e69f00; background: #fdf6e6; }
 header.failed { border-color: #d55e00; background: #fcefe7; }
@@ -34,7 +35,8 @@ thead th { border-bottom: 1px solid #888; position: sticky; top: 0; background: 
 .table { overflow: auto; max-height: 32rem; }
 .table tbody tr:nth-child(even) { background: #f4f5f7; }
 .figures th, .figures td { text-align: left; padding-left: 0; white-space: normal; }
-.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)); gap: 1.2rem; margin-top: 1.5rem; }
+.plots { display: grid; gap: 1.2rem; margin-top: 1.5rem; }
+.plots { grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)); }
 img { width: 100%; }
 footer { margin-top: 2rem; font-size: .85rem; }
 """
@@ -43,20 +45,36 @@ MOST_PAGE_ROWS = 1000
 Drawing = tuple[str, Callable[..., Any]]  # what it shows, and the function that draws it on `ax`
 
 
-def write_report(result: DispatchResult | Front | LossComparison, path: PathLike, net: Net | None = None, *, risk: WindRisk | None = None) -> None:
+def write_report(
+    result: DispatchResult | Front | LossComparison,
+    path: PathLike,
+    net: Net | None = None,
+    *,
+    risk: WindRisk | None = None,
+) -> None:
     """Write a page that works offline. With the `net`, it also draws the network."""
     if not isinstance(result, DispatchResult | Front | LossComparison):
-        raise option_error("result", "it has no report", "Pass one dispatch, a front or a loss comparison")
+        raise option_error(
+            "result", "it has no report", "Pass one dispatch, a front or a loss comparison"
+        )
     file = check_writable(path, SUFFIXES)
     kind, main, drawings = _content(result, net)
     sections = result._sections() + (risk._sections() if risk else [])
     sections = [section._replace(most_rows=MOST_PAGE_ROWS) for section in sections]
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
-    has_breaches = len(result.violations if isinstance(result, LossComparison) else main.violations) > 0
+    has_breaches = (
+        len(result.violations if isinstance(result, LossComparison) else main.violations) > 0
+    )
     mood = "failed" if not result.feasible else "warning" if has_breaches else ""
     title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
-    options = ", ".join(f"{name}={value}" for name, value in main.options.items() if value is not None and name != "algorithm_settings")
-    versions = ", ".join(f"{name} {version}" for name, version in storage.package_versions().items())
+    options = ", ".join(
+        f"{name}={value}"
+        for name, value in main.options.items()
+        if value is not None and name != "algorithm_settings"
+    )
+    versions = ", ".join(
+        f"{name} {version}" for name, version in storage.package_versions().items()
+    )
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -81,19 +99,33 @@ def write_report(result: DispatchResult | Front | LossComparison, path: PathLike
         draft.write_text(page, encoding="utf-8")
 
 
-def _content(result: DispatchResult | Front | LossComparison, net: Net | None) -> tuple[str, DispatchResult, list[Drawing]]:
+def _content(
+    result: DispatchResult | Front | LossComparison, net: Net | None
+) -> tuple[str, DispatchResult, list[Drawing]]:
     """The kind of report, the dispatch that it is mainly about, and its plots."""
     if isinstance(result, LossComparison):
-        drawings: list[Drawing] = [("B-loss against AC loss", partial(plots.losses, result)), ("The formula's error", partial(plots.loss_errors, result))]
+        drawings: list[Drawing] = [
+            ("B-loss against AC loss", partial(plots.losses, result)),
+            ("The formula's error", partial(plots.loss_errors, result)),
+        ]
         return "Loss comparison", result.dispatches["ac"], drawings
     main = result.compromise if isinstance(result, Front) else result
-    drawings = [("The cost-emission front", partial(plots.front, result))] if isinstance(result, Front) else []
+    drawings = (
+        [("The cost-emission front", partial(plots.front, result))]
+        if isinstance(result, Front)
+        else []
+    )
     drawings.append(("Dispatch against limits", partial(plots.dispatch, main)))
     if main is result and len(main.history):
         drawings.append(("Convergence", partial(plots.convergence, main)))
     if net is not None and main.losses == "ac":
         for colour in main.buses[["vm_pu", "price_per_mwh"]].dropna(axis=1, how="all"):
-            drawings.append((f"The network, coloured by {colour}", partial(plots.network, net, main, colour=colour)))
+            drawings.append(
+                (
+                    f"The network, coloured by {colour}",
+                    partial(plots.network, net, main, colour=colour),
+                )
+            )
     if len(main.wind):
         drawings.append(("Wind cost against schedule", partial(plots.wind_cost, main)))
     return "Dispatch" if main is result else "Cost-emission front", main, drawings
@@ -103,4 +135,7 @@ def _image(description: str, draw: Callable[..., Any]) -> str:
     figure, ax = new_figure(height=4.4)
     draw(ax=ax)
     figure.savefig(picture := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
-    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    return (
+        f'<img alt="{html.escape(description)}" '
+        f'src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    )

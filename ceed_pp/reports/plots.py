@@ -15,40 +15,97 @@ from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, RED, liter
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.studies.over_time import study_cost, study_outputs
 
-__all__ = ["convergence", "dispatch", "front", "loss_errors", "losses", "network", "study_cost", "study_outputs", "wind_cost"]
+__all__ = [
+    "convergence",
+    "dispatch",
+    "front",
+    "loss_errors",
+    "losses",
+    "network",
+    "study_cost",
+    "study_outputs",
+    "wind_cost",
+]
 
 MOST_NAMED_UNITS = 45
 
 
 def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
     """Each unit's output within its limits and zones. Many units are sorted by size."""
-    table = result._table("unit_data").assign(p_mw=result.units["p_mw"], is_wind=result.units["et"].eq("sgen") & result.units["element"].isin(result.wind["element"]))
+    table = result._table("unit_data").assign(
+        p_mw=result.units["p_mw"],
+        is_wind=result.units["et"].eq("sgen")
+        & result.units["element"].isin(result.wind["element"]),
+    )
     is_named = len(table) <= MOST_NAMED_UNITS
     ax = prepared(ax, "Dispatch against limits", "" if is_named else "units, by size", "MW")
     table = table if is_named else table.sort_values(["max_p_mw", "p_mw"], ascending=False)
     place, width = np.arange(len(table)), 0.7 if is_named else 1.0
-    ax.bar(place, table["max_p_mw"] - table["min_p_mw"], width, bottom=table["min_p_mw"], color=LIGHT, label="allowed range")
+    ax.bar(
+        place,
+        table["max_p_mw"] - table["min_p_mw"],
+        width,
+        bottom=table["min_p_mw"],
+        color=LIGHT,
+        label="allowed range",
+    )
     for number in zone_numbers(table.columns):
         start, end = (table[column] for column in zone_columns(number))
-        ax.bar(place, end - start, width, bottom=start, color=RED, alpha=0.35, label="prohibited zone" if number == 1 else None)
-    for label, colour, chosen in (("output", BLUE, ~table["is_wind"]), ("scheduled wind", GREEN, table["is_wind"])):
+        ax.bar(
+            place,
+            end - start,
+            width,
+            bottom=start,
+            color=RED,
+            alpha=0.35,
+            label="prohibited zone" if number == 1 else None,
+        )
+    for label, colour, chosen in (
+        ("output", BLUE, ~table["is_wind"]),
+        ("scheduled wind", GREEN, table["is_wind"]),
+    ):
         if chosen.any():
-            ax.plot(place[chosen], table["p_mw"][chosen], "o", color=colour, markersize=7 if len(table) < 20 else 4 if is_named else 2, label=label)
+            ax.plot(
+                place[chosen],
+                table["p_mw"][chosen],
+                "o",
+                color=colour,
+                markersize=7 if len(table) < 20 else 4 if is_named else 2,
+                label=label,
+            )
     if is_named:
         is_tight = sum(len(name) + 2 for name in table["name"]) > 60
-        ax.set_xticks(place, list(map(literal, table["name"])), rotation=90 * is_tight, fontsize=8 if len(table) > 20 else None)
+        ax.set_xticks(
+            place,
+            list(map(literal, table["name"])),
+            rotation=90 * is_tight,
+            fontsize=8 if len(table) > 20 else None,
+        )
     ax.use_sticky_edges = False
     ax.margins(x=0.02, y=0.05)
     ax.grid(False)
-    ax.legend(frameon=False, ncols=4, loc="upper center", bbox_to_anchor=(0.5, 1.02), fontsize="small", columnspacing=1)
+    ax.legend(
+        frameon=False,
+        ncols=4,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 1.02),
+        fontsize="small",
+        columnspacing=1,
+    )
     ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
     return ax
 
 
-def convergence(results: DispatchResult | Mapping[str, DispatchResult], ax: Axes | None = None) -> Axes:
+def convergence(
+    results: DispatchResult | Mapping[str, DispatchResult], ax: Axes | None = None
+) -> Axes:
     """The best objective by iteration, of one result or of several by label."""
     ax = prepared(ax, "Convergence", "iteration", "objective of the best candidate")
-    labelled = results if isinstance(results, Mapping) else {"swarm" if results.swarm_feasible else "swarm (not feasible)": results}
+    labelled = (
+        results
+        if isinstance(results, Mapping)
+        else {"swarm" if results.swarm_feasible else "swarm (not feasible)": results}
+    )
     for label, result in labelled.items():
         ax.plot(np.arange(len(result.history)) + 1, result.history, label=literal(label))
     if isinstance(results, DispatchResult) and results.options.get("refine"):
@@ -62,9 +119,22 @@ def convergence(results: DispatchResult | Mapping[str, DispatchResult], ax: Axes
 def front(front: Front, ax: Axes | None = None) -> Axes:
     """The cost-emission front with its best compromise."""
     ax = prepared(ax, "Cost against emission", "cost per hour", "emission in t/h")
-    ax.plot(front.points["cost"], front.points["emission"], "o", markersize=4, label="non-dominated dispatch")
+    ax.plot(
+        front.points["cost"],
+        front.points["emission"],
+        "o",
+        markersize=4,
+        label="non-dominated dispatch",
+    )
     if front.feasible:
-        ax.plot(front.compromise.cost, front.compromise.emission, "*", color=RED, markersize=16, label="best compromise")
+        ax.plot(
+            front.compromise.cost,
+            front.compromise.emission,
+            "*",
+            color=RED,
+            markersize=16,
+            label="best compromise",
+        )
     ax.legend(frameon=False)
     return ax
 
@@ -76,15 +146,32 @@ def losses(comparison: LossComparison, ax: Axes | None = None) -> Axes:
 
 
 def loss_errors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
-    """Each formula's error against the wind output, or against the AC loss where there is no wind."""
+    """Each formula's error against the wind output, or without wind against the AC loss."""
     has_wind, samples = len(comparison.errors_by_wind) > 0, comparison.samples
-    ax = prepared(ax, "The formula's error", "wind output in MW" if has_wind else "AC loss in MW", "formula less AC loss in MW")
-    return _scatter_samples(ax, comparison, samples["wind_mw" if has_wind else "ac"], samples["ac"], slope=0)
+    ax = prepared(
+        ax,
+        "The formula's error",
+        "wind output in MW" if has_wind else "AC loss in MW",
+        "formula less AC loss in MW",
+    )
+    return _scatter_samples(
+        ax, comparison, samples["wind_mw" if has_wind else "ac"], samples["ac"], slope=0
+    )
 
 
-def _scatter_samples(ax: Axes, comparison: LossComparison, along: np.ndarray, less: float | np.ndarray, slope: float) -> Axes:
+def _scatter_samples(
+    ax: Axes, comparison: LossComparison, along: np.ndarray, less: float | np.ndarray, slope: float
+) -> Axes:
     for model in comparison.errors.index:
-        ax.plot(along, comparison.samples[model] - less, ".", markersize=2, alpha=0.5, label=f"{model} B", rasterized=True)
+        ax.plot(
+            along,
+            comparison.samples[model] - less,
+            ".",
+            markersize=2,
+            alpha=0.5,
+            label=f"{model} B",
+            rasterized=True,
+        )
     start = float(np.min(along)) if len(along) else 0.0
     ax.axline((start, start * slope), slope=slope, color=GREY, linewidth=1, label="exact")
     ax.legend(frameon=False, markerscale=5)
@@ -95,11 +182,25 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
     """Each farm's expected cost against its schedule, with the schedule of the result marked."""
     if result.wind.empty:
         raise option_error("result", "it has no wind farm", "Add one with create_wind_farm")
-    ax = prepared(ax, "Wind cost against schedule", "scheduled wind in MW", "expected cost per hour")
+    ax = prepared(
+        ax, "Wind cost against schedule", "scheduled wind in MW", "expected cost per hour"
+    )
     for _, row in result.wind.iterrows():
-        farm, schedule_mw = wind.complete_farm(row[list(WIND)].to_numpy(float)), np.linspace(0, row["rated_p_mw"], 81)
-        (line,) = ax.plot(schedule_mw, [wind.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw], label=literal(row["name"]))
-        ax.plot(row["p_mw"], row[["direct_cost", "shortfall_cost", "surplus_cost"]].sum(), "o", color=line.get_color())
+        farm, schedule_mw = (
+            wind.complete_farm(row[list(WIND)].to_numpy(float)),
+            np.linspace(0, row["rated_p_mw"], 81),
+        )
+        (line,) = ax.plot(
+            schedule_mw,
+            [wind.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw],
+            label=literal(row["name"]),
+        )
+        ax.plot(
+            row["p_mw"],
+            row[["direct_cost", "shortfall_cost", "surplus_cost"]].sum(),
+            "o",
+            color=line.get_color(),
+        )
     ax.plot([], [], "o", color=GREY, label="dispatched")
     ax.legend(frameon=False)
     return ax

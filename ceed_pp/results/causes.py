@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ceed_pp.arrays import Flags, Ints
 from ceed_pp.errors import some_of
 from ceed_pp.model.limits import TOLERANCE_MW, TOLERANCE_PU
 from ceed_pp.search.judge import Candidate
 from ceed_pp.search.task import Task
 
 MIRRORED_SHARE = 0.6
+PLACEHOLDER_MVA = 99.999
+OFF_NOMINAL = 0.01
 
 
 def explain(task: Task, candidate: Candidate) -> list[str]:
@@ -20,10 +23,16 @@ def explain(task: Task, candidate: Candidate) -> list[str]:
     loss_mw = float(np.nan_to_num(state[task.layout.loss]))
     causes = [*_capacity(task, loss_mw), *_set_points(task), *_reactive_sharing(task)]
     if np.isnan(state[task.layout.loss]):
-        return [*causes, "The load flow does not converge. The load may be beyond what the network can carry."]
+        return [
+            *causes,
+            "The load flow does not converge. The load may be beyond what the network can carry.",
+        ]
     is_breached = limits.is_breached(state) & limits.is_enforced
-    if np.isin(limits.limit[is_breached], ("min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu")).any():
+    if np.isin(
+        limits.limit[is_breached], ("min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu")
+    ).any():
         causes += _mirrored_reactive_limits(task)
+    causes += [*_placeholder_ratings(task, is_breached), *_taps(task, is_breached)]
     return causes + breaches(task, candidate)
 
 
@@ -35,35 +44,71 @@ def breaches(task: Task, candidate: Candidate) -> list[str]:
     for limit in dict.fromkeys(limits.limit[is_breached].tolist()):
         rows = np.flatnonzero(is_breached & (limits.limit == limit))
         rows = rows[np.argsort(-excess[rows], kind="stable")]
-        places = list(dict.fromkeys(f"{limits.et[row]} {limits.element[row]}".removesuffix(" -1") for row in rows))
-        value, low, high = state[limits.bounds.column[rows[0]]], limits.bounds.low[rows[0]], limits.bounds.high[rows[0]]
-        bound = f"the zone {low:.6g} to {high:.6g}" if np.isfinite(low + high) else f"{low if np.isfinite(low) else high:.6g}"
+        places = list(
+            dict.fromkeys(
+                f"{limits.et[row]} {limits.element[row]}".removesuffix(" -1") for row in rows
+            )
+        )
+        value, low, high = (
+            state[limits.bounds.column[rows[0]]],
+            limits.bounds.low[rows[0]],
+            limits.bounds.high[rows[0]],
+        )
+        bound = (
+            f"the zone {low:.6g} to {high:.6g}"
+            if np.isfinite(low + high)
+            else f"{low if np.isfinite(low) else high:.6g}"
+        )
         others = f", and at {some_of(places[1:], 4)}" if places[1:] else ""
-        sentences.append(f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}.")
+        sentences.append(
+            f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}."
+        )
     return sentences
 
 
 def _capacity(task: Task, loss_mw: float) -> Iterator[str]:
     system, units = task.system, task.system.units
-    supply, unramped = (np.sort(ranges * units.sign[:, None], axis=1) for ranges in (units.window_mw, units.p_range_mw))
+    supply, unramped = (
+        np.sort(ranges * units.sign[:, None], axis=1)
+        for ranges in (units.window_mw, units.p_range_mw)
+    )
     for island, demand_mw in enumerate(system.island_demand_mw):
         own = system.unit_island == island
-        (least_mw, most_mw), (floor_mw, capacity_mw) = supply[own].sum(axis=0), unramped[own].sum(axis=0)
-        load = f"The load of {demand_mw:.6g} MW" + (f" in island {island}" if system.island_count > 1 else "")
+        (least_mw, most_mw), (floor_mw, capacity_mw) = (
+            supply[own].sum(axis=0),
+            unramped[own].sum(axis=0),
+        )
+        load = f"The load of {demand_mw:.6g} MW" + (
+            f" in island {island}" if system.island_count > 1 else ""
+        )
         needed_mw = demand_mw + loss_mw * (system.island_count == 1)
         if demand_mw <= most_mw < needed_mw:
             load += f", with about {loss_mw:.4g} MW of loss,"
-        narrowing = "ramp limits" if np.isfinite(units.ramp_range_mw[own]).any() else "prohibited zones"
+        narrowing = (
+            "ramp limits" if np.isfinite(units.ramp_range_mw[own]).any() else "prohibited zones"
+        )
         if needed_mw > most_mw + TOLERANCE_MW:
             if most_mw < capacity_mw and demand_mw <= capacity_mw:
-                yield f"{load} is above the {most_mw:.6g} MW that the units can reach within their {narrowing}."
+                yield (
+                    f"{load} is above the {most_mw:.6g} MW that the units can "
+                    f"reach within their {narrowing}."
+                )
             else:
-                yield f"{load} is above the units' capacity of {capacity_mw:.6g} MW. Raise a max_p_mw, or lower the load."
+                yield (
+                    f"{load} is above the units' capacity of {capacity_mw:.6g} MW. "
+                    "Raise a max_p_mw, or lower the load."
+                )
         elif needed_mw < least_mw - TOLERANCE_MW:
             if least_mw > floor_mw and demand_mw >= floor_mw:
-                yield f"{load} is below the {least_mw:.6g} MW that the units must give within their {narrowing}."
+                yield (
+                    f"{load} is below the {least_mw:.6g} MW that the units must "
+                    f"give within their {narrowing}."
+                )
             else:
-                yield f"{load} is below the units' least output of {floor_mw:.6g} MW. Lower a min_p_mw, or take a unit out of service."
+                yield (
+                    f"{load} is below the units' least output of {floor_mw:.6g} MW. Lower "
+                    "a min_p_mw, or take a unit out of service."
+                )
 
 
 def _set_points(task: Task) -> Iterator[str]:
@@ -73,16 +118,31 @@ def _set_points(task: Task) -> Iterator[str]:
     holds, vm_pu = system.holds_set_point(task.optimize_voltage), regulators.vm_pu
 
     def named(chosen: np.ndarray) -> str:
-        return some_of(f"{regulators.et[each]} {regulators.element[each]} at {vm_pu[each]:.6g} pu" for each in np.flatnonzero(chosen))
+        return some_of(
+            f"{regulators.et[each]} {regulators.element[each]} at {vm_pu[each]:.6g} pu"
+            for each in np.flatnonzero(chosen)
+        )
 
-    disagrees = holds & (np.abs(vm_pu - task.set_point_range_pu[regulators.group, 0]) > TOLERANCE_PU)
+    disagrees = holds & (
+        np.abs(vm_pu - task.set_point_range_pu[regulators.group, 0]) > TOLERANCE_PU
+    )
     if disagrees.any():
-        yield f"Voltage set points disagree on one bus, or on buses fused by a closed switch: {named(disagrees)}. Make them equal."
+        yield (
+            "Voltage set points disagree on one bus, or on buses fused by a closed "
+            f"switch: {named(disagrees)}. Make them equal."
+        )
     low, high = system.node_band_pu[regulators.node].T
-    is_outside = holds & ((vm_pu < low - TOLERANCE_PU) | (vm_pu > high + TOLERANCE_PU)) & task.network_limits
+    is_outside = (
+        holds & ((vm_pu < low - TOLERANCE_PU) | (vm_pu > high + TOLERANCE_PU)) & task.network_limits
+    )
     if is_outside.any():
-        remedy = "Make the unit controllable" if task.optimize_voltage else "Let the set points vary"
-        yield f"A pinned set point lies outside its bus's voltage band: {named(is_outside)}. {remedy}, or widen the band."
+        remedy = (
+            "Make the unit controllable" if task.optimize_voltage else "Let the set points vary"
+        )
+        yield (
+            "A pinned set point lies outside its bus's voltage band: "
+            f"{named(is_outside)}. {remedy}, or widen the band."
+        )
     is_crossed = system.node_band_pu[:, 0] > system.node_band_pu[:, 1]
     if task.network_limits and is_crossed.any():
         buses = system.grid.bus_index[np.isin(system.grid.bus_node, np.flatnonzero(is_crossed))]
@@ -92,9 +152,14 @@ def _set_points(task: Task) -> Iterator[str]:
 def _reactive_sharing(task: Task) -> Iterator[str]:
     regulators = task.system.grid.regulators
     offset_mvar, share = regulators.reactive_sharing
-    is_stuck = (share == 0) & ((offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar))
+    is_stuck = (share == 0) & (
+        (offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar)
+    )
     for each in np.flatnonzero(is_stuck & task.network_limits):
-        yield f"{regulators.et[each]} {regulators.element[each]} shares its bus with a gen, so runpp gives it 0 Mvar, outside its limits."
+        yield (
+            f"{regulators.et[each]} {regulators.element[each]} shares its bus with a "
+            "gen, so runpp gives it 0 Mvar, outside its limits."
+        )
 
 
 def _mirrored_reactive_limits(task: Task) -> list[str]:
@@ -106,6 +171,50 @@ def _mirrored_reactive_limits(task: Task) -> list[str]:
     if takes_more.sum() < max(MIRRORED_SHARE * is_lopsided.sum(), 2):
         return []
     return [
-        f"The reactive limits look mirrored: {some_of(map(units.label, np.flatnonzero(takes_more)), 3)} can absorb more "
+        f"The reactive limits look mirrored: {units.labels(takes_more, 3)} can absorb more "
         "than they can supply. Check the signs of min_q_mvar and max_q_mvar."
     ]
+
+
+def _placeholder_ratings(task: Task, is_breached: Flags) -> Iterator[str]:
+    grid, limits = task.system.grid, task.limits
+    overloaded = (
+        limits.bounds.column[is_breached & (limits.limit == "max_loading_percent")]
+        - task.layout.loading
+    )
+    suspects = overloaded[
+        np.isclose(grid.ends.rated_power_pu[overloaded] * grid.base_mva, PLACEHOLDER_MVA, rtol=1e-7)
+    ]
+    if len(suspects):
+        yield (
+            f"The rating of {_branches(task, suspects)} is {PLACEHOLDER_MVA} "
+            "MVA, which older converters wrote for "
+            "'no rating'. Give the true rating, or empty max_loading_percent."
+        )
+
+
+def _taps(task: Task, is_breached: Flags) -> Iterator[str]:
+    """Transformers whose tap pushes a bus the way in which it breaches its band."""
+    ends, limits = task.system.grid.ends, task.limits
+    ratio = np.abs(
+        ends.far_admittance / ends.own_admittance
+    )  # this end's voltage over the far one, at no load
+    is_suspect = np.zeros(len(ratio), dtype=bool)
+    for limit, pushes in (
+        ("min_vm_pu", ratio < 1 - OFF_NOMINAL),
+        ("max_vm_pu", ratio > 1 + OFF_NOMINAL),
+    ):
+        is_suspect |= pushes & np.isin(
+            ends.node, limits.bounds.column[is_breached & (limits.limit == limit)] - task.layout.vm
+        )
+    if len(suspects := np.flatnonzero(is_suspect & np.char.startswith(ends.et, "trafo"))):
+        yield (
+            f"The ratio of {_branches(task, suspects)} pushes a bus out of "
+            "its voltage band, and taps are not "
+            "dispatched. Check tap_pos and tap_side."
+        )
+
+
+def _branches(task: Task, chosen_ends: Ints) -> str:
+    ends = task.system.grid.ends
+    return some_of(dict.fromkeys(f"{ends.et[end]} {ends.element[end]}" for end in chosen_ends), 3)

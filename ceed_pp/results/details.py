@@ -36,7 +36,9 @@ class Details:
     def units(self) -> pd.DataFrame:
         system, layout, state = self.task.system, self.task.layout, self.candidate.state
         units, count = system.units, len(system.units)
-        values = units.curves.terms(np.arange(2 * count), np.nan_to_num(state[: 2 * count]))[:, :, VALUE]
+        values = units.curves.terms(np.arange(2 * count), np.nan_to_num(state[: 2 * count]))[
+            :, :, VALUE
+        ]
         cost, emission = values[:count].T + values[count:].T * bool(self.task.solver)
         is_known = np.isfinite(state[layout.loss])
         return pd.DataFrame(
@@ -54,7 +56,12 @@ class Details:
     def unit_data(self) -> pd.DataFrame:
         units = self.task.system.units
         window = np.where(np.isfinite(units.window_mw), units.window_mw, np.nan)
-        table = {**self._identity(), "bus": units.bus, "min_p_mw": window[:, 0], "max_p_mw": window[:, 1]}
+        table = {
+            **self._identity(),
+            "bus": units.bus,
+            "min_p_mw": window[:, 0],
+            "max_p_mw": window[:, 1],
+        }
         for number, zone in enumerate(units.zones_mw.transpose(1, 2, 0), start=1):
             table[f"zone{number}_from_mw"], table[f"zone{number}_to_mw"] = zone
         return pd.DataFrame(table)
@@ -62,8 +69,13 @@ class Details:
     @cached_property
     def wind(self) -> pd.DataFrame:
         units = self.task.system.units
-        farms, p_mw = units.curves.wind[: len(units)][units.is_wind], self.candidate.state[: len(units)][units.is_wind]
-        shortfall, surplus = np.reshape([wind.expected_deviation_mw(*each) for each in zip(farms, p_mw, strict=True)], (-1, 2)).T
+        farms, p_mw = (
+            units.curves.wind[: len(units)][units.is_wind],
+            self.candidate.state[: len(units)][units.is_wind],
+        )
+        shortfall, surplus = np.reshape(
+            [wind.expected_deviation_mw(*each) for each in zip(farms, p_mw, strict=True)], (-1, 2)
+        ).T
         return pd.DataFrame(
             {
                 **{column: values[units.is_wind] for column, values in self._identity().items()},
@@ -81,7 +93,12 @@ class Details:
     def violations(self) -> pd.DataFrame:
         table = self._limit_table(self.task.limits.is_breached(self.candidate.state))
         if np.isnan(self.candidate.state[self.task.layout.loss]):
-            diverged = {"et": "net", "element": -1, "limit": "load_flow_converges", "enforced": True}
+            diverged = {
+                "et": "net",
+                "element": -1,
+                "limit": "load_flow_converges",
+                "enforced": True,
+            }
             return pd.DataFrame([dict.fromkeys(table.columns, np.nan) | diverged])
         return table
 
@@ -92,7 +109,9 @@ class Details:
         table = self._limit_table(is_near & limits.is_enforced & ~limits.is_breached(state))
         # Where a minimum and a maximum coincide the value is fixed, not pushed against a limit.
         quantity = table["limit"].str.replace(r"^m(in|ax)_", "", regex=True)
-        is_fixed = table.assign(quantity=quantity).duplicated(["et", "element", "quantity"], keep=False)
+        is_fixed = table.assign(quantity=quantity).duplicated(
+            ["et", "element", "quantity"], keep=False
+        )
         is_fixed |= table["limit"].isin(["balance_mw", "vm_pu"])
         return table[~is_fixed].drop(columns=["excess", "enforced"]).reset_index(drop=True)
 
@@ -100,14 +119,21 @@ class Details:
     def buses(self) -> pd.DataFrame:
         grid, voltage = self.task.system.grid, self.candidate.voltage
         unknown = np.full(grid.node_count, np.nan)
-        price, emission = load_sensitivities(self.solution).T if self.solution else (unknown, unknown)
+        price, emission = (
+            load_sensitivities(self.solution).T if self.solution else (unknown, unknown)
+        )
         by_node = {
             "vm_pu": np.abs(voltage) if len(voltage) else unknown,
             "va_degree": np.angle(voltage, deg=True) if len(voltage) else unknown,
             "price_per_mwh": price,
-            "marginal_emission_t_per_mwh": unknown if self.task.system.units.lacks_emission.any() else emission,
+            "marginal_emission_t_per_mwh": unknown
+            if self.task.system.units.lacks_emission.any()
+            else emission,
         }
-        return pd.DataFrame({name: grid.at_buses(values) for name, values in by_node.items()}, index=pd.Index(grid.bus_index, name="bus"))
+        return pd.DataFrame(
+            {name: grid.at_buses(values) for name, values in by_node.items()},
+            index=pd.Index(grid.bus_index, name="bus"),
+        )
 
     @cached_property
     def branches(self) -> pd.DataFrame:
@@ -117,10 +143,16 @@ class Details:
                 "et": ends.et.astype(object),
                 "element": ends.element,
                 "loading_percent": self.candidate.state[layout.loading : layout.balance],
-                "max_loading_percent": np.where(np.isfinite(ends.max_loading_percent), ends.max_loading_percent, np.nan),
+                "max_loading_percent": np.where(
+                    np.isfinite(ends.max_loading_percent), ends.max_loading_percent, np.nan
+                ),
             }
         )
-        return by_end[np.isfinite(ends.rated_power_pu)].groupby(["et", "element"], as_index=False).max()
+        return (
+            by_end[np.isfinite(ends.rated_power_pu)]
+            .groupby(["et", "element"], as_index=False)
+            .max()
+        )
 
     @cached_property
     def set_points(self) -> pd.DataFrame:
@@ -135,20 +167,32 @@ class Details:
             va_degree=np.nan,
         )
         if self.task.solver:
-            is_steered = np.flatnonzero(~system.is_reference & (system.grid.regulators.et == "ext_grid"))
-            table.loc[is_steered, "va_degree"] = np.angle(self.candidate.voltage[system.unit_node[is_steered]], deg=True)
+            is_steered = np.flatnonzero(
+                ~system.is_reference & (system.grid.regulators.et == "ext_grid")
+            )
+            table.loc[is_steered, "va_degree"] = np.angle(
+                self.candidate.voltage[system.unit_node[is_steered]], deg=True
+            )
         return table
 
     def _identity(self) -> dict[str, np.ndarray]:
         units = self.task.system.units
-        return {"et": units.et.astype(object), "element": units.element, "name": np.array(units.name, dtype=object)}
+        return {
+            "et": units.et.astype(object),
+            "element": units.element,
+            "name": np.array(units.name, dtype=object),
+        }
 
     def _limit_table(self, is_listed: Flags) -> pd.DataFrame:
         """One row per element and limit: a branch is listed at its worse end."""
         limits, state = self.task.limits, self.candidate.state
         rows = np.flatnonzero(is_listed)
         excess: Floats = limits.excess(state)[rows]
-        value, low, high = state[limits.bounds.column[rows]], limits.bounds.low[rows], limits.bounds.high[rows]
+        value, low, high = (
+            state[limits.bounds.column[rows]],
+            limits.bounds.low[rows],
+            limits.bounds.high[rows],
+        )
         table = pd.DataFrame(
             {
                 "et": limits.et[rows].astype(object),

@@ -8,13 +8,23 @@ from matplotlib.figure import Figure
 from ceed_pp.data.files import PathLike, replacing
 
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
-BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#555555"
+BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#56b4e9",
+    "#cc79a7",
+    "#555555",
+)
 PALETTE = (BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY, "#f0e442")
 LIGHT = "#e3e6ea"
 DOTS_PER_INCH = 130
 
 
-def new_figure(rows: int = 1, columns: int = 1, width: float = 6.4, height: float = 3.9) -> tuple[Figure, Any]:
+def new_figure(
+    rows: int = 1, columns: int = 1, width: float = 6.4, height: float = 3.9
+) -> tuple[Figure, Any]:
     """`width` and `height` are those of one plot, in inches."""
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
@@ -43,4 +53,8 @@ def prepared(ax: Axes | None, title: str, x_label: str = "", y_label: str = "") 
 def literal(name: object) -> str:
     """A user's text for a label: never mathematics, never hidden from a legend, never too long."""
     text = str(name)
-    return (text[:23] + "…" if len(text) > 24 else text).replace("$", r"\$").replace("_", " _" , text.startswith("_"))
+    return (
+        (text[:23] + "…" if len(text) > 24 else text)
+        .replace("$", r"\$")
+        .replace("_", " _", text.startswith("_"))
+    )

@@ -111,7 +111,13 @@ class DispatchResult(storage.Saveable, text.Readable):
         set_points, faults = self._table("set_points"), Faults()
         for et, element in zip(set_points["et"], set_points["element"], strict=True):
             if element not in net[et].index:
-                faults.add(et, element, None, "the net lacks this unit of the result", "Apply it to the net that was dispatched")
+                faults.add(
+                    et,
+                    element,
+                    None,
+                    "the net lacks this unit of the result",
+                    "Apply it to the net that was dispatched",
+                )
         faults.raise_any()
         for et, rows in set_points.groupby("et"):
             _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
@@ -135,7 +141,10 @@ def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:
         powers = set_points[["p_mw", "q_mvar"]]
         is_muted = (table["scaling"][set_points.index] == 0) & (powers.fillna(0) != 0).any(axis=1)
         for element in set_points.index[is_muted]:
-            warn(f"{et} {element} had scaling 0, which is set to 1 so that it can deliver its dispatch")
+            warn(
+                f"{et} {element} had scaling 0, which is set to 1 so "
+                "that it can deliver its dispatch"
+            )
             table.at[element, "scaling"] = 1.0
         scaling = table["scaling"][set_points.index]
         set_points[powers.columns] = powers.div(scaling.where(scaling != 0), axis=0)

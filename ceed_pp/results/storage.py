@@ -26,8 +26,17 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 SUFFIXES = (".json", *TABLE_SUFFIXES)
 PACKAGES = ("ceed-pp", "pandapower", "numba", "numpy", "scipy", "pandas", "unopy", "clarabel")
-FIGURES = ("cost", "emission", "loss_mw", "objective", "balance_error_mw")
-FIGURES += ("swarm_cost", "swarm_objective", "price_penalty_factor", "emission_price")
+FIGURES = (
+    "cost",
+    "emission",
+    "loss_mw",
+    "objective",
+    "balance_error_mw",
+    "swarm_cost",
+    "swarm_objective",
+    "price_penalty_factor",
+    "emission_price",
+)
 
 
 @cache
@@ -36,7 +45,7 @@ def package_versions() -> dict[str, str]:
 
 
 def plain(value: Any) -> Any:
-    """`value` in the types that JSON has. NaN and infinity become None; a table becomes its rows."""
+    """`value` in JSON's types. NaN and infinity become None, and a table becomes its rows."""
     if isinstance(value, pd.DataFrame):
         value = flat(value).to_dict("records")
     if isinstance(value, pd.Series):
@@ -56,7 +65,11 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def document(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
-    stamp = {"format": f"ceed-pp {kind}", "format_version": FORMAT_VERSION, "versions": package_versions()}
+    stamp = {
+        "format": f"ceed-pp {kind}",
+        "format_version": FORMAT_VERSION,
+        "versions": package_versions(),
+    }
     return dict(plain({**stamp, **content}))
 
 
@@ -69,7 +82,10 @@ def read_document(path: PathLike, kind: str) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != f"ceed-pp {kind}":
         raise file_error(file, f"it is no ceed-pp {kind}", remedy)
     if content.get("format_version") != FORMAT_VERSION:
-        problem = f"it has format version {content.get('format_version')}, and this ceed-pp reads up to {FORMAT_VERSION}"
+        problem = (
+            f"it has format version {content.get('format_version')!r}, and this "
+            f"ceed-pp reads up to {FORMAT_VERSION}"
+        )
         raise file_error(file, problem, "Upgrade ceed-pp")
     return content
 
@@ -97,26 +113,46 @@ class Saveable(ABC):
 
 
 def _scalars(result: "DispatchResult") -> dict[str, Any]:
-    scalars = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "_details"}
-    return scalars | {"lower_bound": result.lower_bound, "gap": result.gap, "bound_reason": result.bound_reason}
+    scalars = {
+        field.name: getattr(result, field.name)
+        for field in fields(result)
+        if field.name != "_details"
+    }
+    return scalars | {
+        "lower_bound": result.lower_bound,
+        "gap": result.gap,
+        "bound_reason": result.bound_reason,
+    }
 
 
 def result_to_dict(result: "DispatchResult") -> dict[str, Any]:
     tables = {name: flat(result._table(name)) for name in TABLES}
     # Rows alone would lose the columns of an empty table, and the type of an empty column.
-    schema = {name: {column: str(kind) for column, kind in table.dtypes.items()} for name, table in tables.items()}
+    schema = {
+        name: {column: str(kind) for column, kind in table.dtypes.items()}
+        for name, table in tables.items()
+    }
     return document("result", {**_scalars(result), **tables, "schema": schema})
 
 
 def result_tables(result: "DispatchResult") -> dict[str, pd.DataFrame]:
     scalars = _scalars(result)
     history, options, causes = scalars.pop("history"), scalars.pop("options"), scalars.pop("causes")
-    summary = [*scalars.items(), *(("cause", cause) for cause in causes), *((name, str(value)) for name, value in options.items())]
+    summary = [
+        *scalars.items(),
+        *(("cause", cause) for cause in causes),
+        *((name, str(value)) for name, value in options.items()),
+    ]
     return {
         "units": result.units,
         "summary": pd.DataFrame(summary, columns=["figure", "value"]),
-        **{name: result._table(name) for name in ("wind", "violations", "binding", "buses", "branches")},
-        "history": pd.DataFrame({"iteration": np.arange(len(history)) + 1, "best_objective": history}),
+        **{
+            name: result._table(name)
+            for name in ("wind", "violations", "binding", "buses", "branches")
+        },
+        "history": pd.DataFrame(
+            {"iteration": np.arange(len(history)) + 1, "best_objective": history}
+        ),
     }
 
 
@@ -125,16 +161,25 @@ def read_result(path: PathLike) -> dict[str, Any]:
     content = read_document(path, "result")
     try:
         tables = {
-            name: pd.DataFrame(content[name], columns=list(content["schema"][name])).astype(content["schema"][name])
+            name: pd.DataFrame(content[name], columns=list(content["schema"][name])).astype(
+                content["schema"][name]
+            )
             for name in TABLES
         }
         tables["buses"] = tables["buses"].set_index("bus")
         return {
-            **{name: math.nan if content[name] is None else float(content[name]) for name in FIGURES},
+            **{
+                name: math.nan if content[name] is None else float(content[name])
+                for name in FIGURES
+            },
             **{name: content[name] for name in ("feasible", "swarm_feasible", "losses", "options")},
             "causes": tuple(content["causes"]),
             "history": np.array(content["history"], dtype=np.float64),
-            "_details": SimpleNamespace(bound=Bound(content["lower_bound"], content["bound_reason"]), **tables),
+            "_details": SimpleNamespace(
+                bound=Bound(content["lower_bound"], content["bound_reason"]), **tables
+            ),
         }
     except (KeyError, TypeError, ValueError) as error:
-        raise file_error(readable(path), f"part of the result is missing or damaged ({error})", "Save it again") from error
+        raise file_error(
+            readable(path), f"part of the result is missing or damaged ({error})", "Save it again"
+        ) from error

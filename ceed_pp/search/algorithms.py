@@ -18,5 +18,5 @@ ALGORITHMS: dict[str, type[GPSOA | PSO | GSA | PSOGSA | GA | OGSA | TVMOPSO]] = 
 def algorithm_name(algorithm: object) -> str:
     if isinstance(algorithm, str):
         return algorithm
-    names = {kind: name for name, kind in ALGORITHMS.items()}
-    return names.get(type(algorithm), type(algorithm).__name__)  # type: ignore[call-overload, no-any-return]
+    kind = type(algorithm)
+    return next((name for name, ours in ALGORITHMS.items() if ours is kind), kind.__name__)

@@ -33,7 +33,16 @@ class GPSOA(Gravitating):
             inertia = self.first_inertia + (self.last_inertia - self.first_inertia) * progress
             acceleration = self.acceleration(scores, progress, rng)
             draws = rng.random((*velocity.shape, 4))
-            _move(factors, inertia, draws, memory.positions, problem.best_position, acceleration, velocity, scores.positions)
+            _move(
+                factors,
+                inertia,
+                draws,
+                memory.positions,
+                problem.best_position,
+                acceleration,
+                velocity,
+                scores.positions,
+            )
             scores = problem.evaluate(scores.positions)
             remember(scores, memory)
 

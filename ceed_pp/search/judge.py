@@ -44,7 +44,9 @@ class Population:
 
     def candidate(self, row: int) -> Candidate:
         voltage = self.flows.voltage[row].copy() if self.flows else np.zeros(0, dtype=np.complex128)
-        return Candidate(float(self.violation[row]), float(self.objective[row]), self.states[row].copy(), voltage)
+        return Candidate(
+            float(self.violation[row]), float(self.objective[row]), self.states[row].copy(), voltage
+        )
 
 
 class Judge:
@@ -52,8 +54,12 @@ class Judge:
         self.task, self.threads = task, threads
         curves, units = task.system.units.curves, len(task.system.units)
         self.fleet = _fleet(task)
-        has_q_cost = curves.polynomial[units:].any(axis=1) | (np.diff(curves.kink_start)[units:] > 0)
-        self.priced = np.flatnonzero(np.concatenate([np.ones(units, dtype=bool), has_q_cost & bool(task.solver)]))
+        has_q_cost = curves.polynomial[units:].any(axis=1) | (
+            np.diff(curves.kink_start)[units:] > 0
+        )
+        self.priced = np.flatnonzero(
+            np.concatenate([np.ones(units, dtype=bool), has_q_cost & bool(task.solver)])
+        )
         enforced = task.limits.enforced.column
         self._ranks_by_meters = len(self.priced) > units or bool(
             ((enforced >= task.layout.q) & (enforced < task.layout.balance)).any()
@@ -78,14 +84,18 @@ class Judge:
         states = np.tile(self.task.stored_state, (rows, 1))
         return Population(states, needed_mw, flows, np.empty(rows), np.empty(rows))
 
-    def repair(self, space: Space, positions: Floats, draws: Floats, population: Population) -> None:
+    def repair(
+        self, space: Space, positions: Floats, draws: Floats, population: Population
+    ) -> None:
         """Place, balance and score positions. Every row ends as a true solution of the physics."""
         states, needed_mw = population.states, population.needed_mw
         place_and_repair(space, self.fleet, self.task.formula, positions, draws, needed_mw, states)
         self._settle(population, draws, MOST_SLACK_ROUNDS)
         self._complete(population, self._ranks_by_meters)
 
-    def as_given(self, states: Floats, voltage: Complexes | None = None, relieve: bool = False) -> Population:
+    def as_given(
+        self, states: Floats, voltage: Complexes | None = None, relieve: bool = False
+    ) -> Population:
         """Score set points as they are. A load flow finds the slacks' outputs.
 
         With `relieve`, a slack's excess over its limits moves to other units.
@@ -101,7 +111,16 @@ class Judge:
     def rescore(self, population: Population) -> None:
         task = self.task
         curves, bounds = task.system.units.curves, task.limits.enforced
-        score(curves, self.priced, task.blend, bounds, task.layout, population.states, population.objective, population.violation)
+        score(
+            curves,
+            self.priced,
+            task.blend,
+            bounds,
+            task.layout,
+            population.states,
+            population.objective,
+            population.violation,
+        )
 
     def _settle(self, population: Population, draws: Floats, rounds: int) -> None:
         solver, flows, states = self.task.solver, population.flows, population.states
@@ -111,13 +130,27 @@ class Judge:
         for round_number in range(rounds + 1):
             solver.solve(self._variation, states, flows, rows, True, self.threads, self._work)
             tolerance_mw = self.task.tolerance_mw / 2 if round_number < rounds else np.inf
-            changed = relieve_slacks(self.fleet, NO_LOSS, flows.supply, draws, tolerance_mw, rows, population.needed_mw, states)
+            changed = relieve_slacks(
+                self.fleet,
+                NO_LOSS,
+                flows.supply,
+                draws,
+                tolerance_mw,
+                rows,
+                population.needed_mw,
+                states,
+            )
             if not changed:
                 return
             rows = rows[:changed]
 
     def _complete(self, population: Population, with_meters: bool) -> None:
-        task, layout, states, flows = self.task, self.task.layout, population.states, population.flows
+        task, layout, states, flows = (
+            self.task,
+            self.task.layout,
+            population.states,
+            population.flows,
+        )
         if flows:
             states[:, layout.balance : layout.loss] = 0.0
             states[:, layout.loss] = flows.loss_pu * task.system.grid.base_mva
@@ -161,7 +194,9 @@ def _variation(task: Task, solver: FlowSolver) -> Variation:
         unit = np.flatnonzero(is_set & (units.et == et))
         links.link_power(et, P, unit, system.unit_node[unit], 1.0, units.stored_p_mw[unit])
         if et not in ("ext_grid", "gen"):
-            links.link_power(et, Q, task.layout.q + unit, system.unit_node[unit], 1.0, units.stored_q_mvar[unit])
+            links.link_power(
+                et, Q, task.layout.q + unit, system.unit_node[unit], 1.0, units.stored_q_mvar[unit]
+            )
     return links.build(solver.position)
 
 

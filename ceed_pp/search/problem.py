@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ceed_pp.arrays import Floats
+from ceed_pp.arrays import Floats, rows_of
 from ceed_pp.errors import option_error
 from ceed_pp.search.judge import Candidate, Judge, Population
 from ceed_pp.search.repair import Space
@@ -57,22 +57,33 @@ class Problem:
             if task.solver.base_converged:
                 reference = np.flatnonzero(task.system.is_reference)
                 stored[reference] = task.solver.base_regulator_powers()[0][reference]
-            positions[0] = ((stored[self._space.column] - self._space.low) / self._space.span).clip(0, 1)
+            positions[0] = ((stored[self._space.column] - self._space.low) / self._space.span).clip(
+                0, 1
+            )
         return positions
 
     def evaluate(self, positions: ArrayLike) -> Scores:
         """Repair and score positions of shape (rows, dimension), as one batch of load flows."""
         points = np.ascontiguousarray(positions, dtype=np.float64)
-        if points.ndim != 2 or points.shape[1] != self.dimension or not len(points) or np.isnan(points.sum()):
+        if (
+            points.ndim != 2
+            or points.shape[1] != self.dimension
+            or not len(points)
+            or np.isnan(points.sum())
+        ):
             problem = f"positions of shape {points.shape}, or with NaN, cannot be scored"
-            raise option_error("algorithm", problem, f"Pass numbers of shape (rows, {self.dimension})")
+            raise option_error(
+                "algorithm", problem, f"Pass numbers of shape (rows, {self.dimension})"
+            )
         if self._population is None or len(self._population.states) != len(points):
             self._population = self._judge.new_population(len(points))
         population, layout = self._population, self._judge.task.layout
         self._judge.repair(self._space, points, self._rng.random(len(points)), population)
         repaired, figures = np.empty_like(points), np.empty((4, len(points)))
         objective, violation = population.objective, population.violation
-        leader = read_back(self._space, layout, population.states, objective, violation, repaired, figures)
+        leader = read_back(
+            self._space, layout, population.states, objective, violation, repaired, figures
+        )
         if self._best is None or (violation[leader], objective[leader]) < self._best.rank:
             self._best, self.best_position = population.candidate(leader), repaired[leader].copy()
         self._history.append(self._best.objective)
@@ -101,7 +112,9 @@ def run_search(judge: Judge, optimiser: Optimiser, seed: int) -> Search:
     problem = Problem(judge, rng)
     optimiser.search(problem, rng)
     if problem._best is None:
-        raise option_error("algorithm", "it scored no candidate", "Call problem.evaluate in its search method")
+        raise option_error(
+            "algorithm", "it scored no candidate", "Call problem.evaluate in its search method"
+        )
     best = problem._best
     completed = judge.as_given(best.state[None], best.voltage).candidate(0)
     return Search(completed, np.array(problem._history), problem.evaluations)
@@ -110,7 +123,7 @@ def run_search(judge: Judge, optimiser: Optimiser, seed: int) -> Search:
 def sample_states(judge: Judge, count: int, rng: np.random.Generator) -> Iterator[Floats]:
     """Blocks of solved states, with each P drawn evenly within its limits and then balanced."""
     whole = _space(judge.task)
-    space = Space(*(part[whole.column < judge.task.layout.q] for part in whole))
+    space = rows_of(whole, whole.column < judge.task.layout.q)
     for rows in judge.block_sizes(count):
         population = judge.new_population(rows)
         judge.repair(space, rng.random((rows, len(space.column))), rng.random(rows), population)
@@ -126,9 +139,13 @@ def _space(task: Task) -> Space:
         q_range = units.q_range_mvar[others]
         # A missing reactive limit gets the unit's size, which is wide enough in practice.
         size_mw = np.abs(units.window_mw[others]).max(axis=1, initial=0.0)
-        reach_mvar = np.maximum(size_mw, np.where(np.isfinite(q_range), np.abs(q_range), 0).max(axis=1, initial=0.0))
+        reach_mvar = np.maximum(
+            size_mw, np.where(np.isfinite(q_range), np.abs(q_range), 0).max(axis=1, initial=0.0)
+        )
         ranges[layout.q + others] = q_range.clip(-reach_mvar[:, None], reach_mvar[:, None])
         set_points = task.set_point_range_pu
-        ranges[layout.vm + system.grid.regulators.nodes] = np.clip(LIKELY_BAND_PU, set_points[:, :1], set_points[:, 1:])
+        ranges[layout.vm + system.grid.regulators.nodes] = np.clip(
+            LIKELY_BAND_PU, set_points[:, :1], set_points[:, 1:]
+        )
     column = np.flatnonzero(ranges[:, 0] < ranges[:, 1])
     return Space(column, ranges[column, 0], ranges[column, 1] - ranges[column, 0])

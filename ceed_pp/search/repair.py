@@ -1,4 +1,4 @@
-"""The paper's balance repair: one unit after another takes the whole imbalance, as far as it can."""
+"""The paper's balance repair: unit after unit takes the whole imbalance, as far as it can."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Fleet(NamedTuple):
 
 
 class Space(NamedTuple):
-    """Coordinate k of a position, from 0 to 1, sets `state[column[k]]` to `low[k] + span[k] * it`."""
+    """Coordinate k of a position, from 0 to 1, sets `state[column[k]]` to `low + span * it`."""
 
     column: Ints
     low: Floats
@@ -39,7 +39,7 @@ class Space(NamedTuple):
 
 @subkernel
 def allowed_mw(fleet: Fleet, unit: int, wanted_mw: float, leaning: float) -> float:
-    """The allowed output nearest to the wanted one. A `leaning` leaves a zone up or down instead."""
+    """The allowed output nearest the wanted one. A `leaning` leaves a zone up or down instead."""
     p_mw = min(max(wanted_mw, fleet.window_mw[unit, 0]), fleet.window_mw[unit, 1])
     for zone in range(fleet.zones_mw.shape[1]):
         start, end = fleet.zones_mw[unit, zone, 0], fleet.zones_mw[unit, zone, 1]
@@ -75,7 +75,13 @@ def supply_mw(fleet: Fleet, state: Floats, island: int) -> float:
 
 @subkernel
 def _absorb(
-    fleet: Fleet, formula: LossFormula, state: Floats, island: int, surplus_mw: float, draw: float, spared: int
+    fleet: Fleet,
+    formula: LossFormula,
+    state: Floats,
+    island: int,
+    surplus_mw: float,
+    draw: float,
+    spared: int,
 ) -> float:
     """Move units in turn, from a random one on, until the surplus is gone. Returns what is left."""
     first = fleet.movable_start[island]
@@ -102,9 +108,15 @@ def _absorb(
 
 @kernel
 def place_and_repair(
-    space: Space, fleet: Fleet, formula: LossFormula, positions: Floats, draws: Floats, needed_mw: Floats, states: Floats
+    space: Space,
+    fleet: Fleet,
+    formula: LossFormula,
+    positions: Floats,
+    draws: Floats,
+    needed_mw: Floats,
+    states: Floats,
 ) -> None:
-    """Write each position into its state, and balance it against `needed_mw` plus the formula's loss."""
+    """Write each position into its state, and balance it against `needed_mw` plus the loss."""
     for row in range(len(positions)):
         state = states[row]
         for axis in range(len(space.column)):
@@ -113,7 +125,11 @@ def place_and_repair(
         for unit in range(len(fleet.sign)):
             state[unit] = allowed_mw(fleet, unit, state[unit], 0.0)
         for island in range(needed_mw.shape[1]):
-            surplus_mw = supply_mw(fleet, state, island) - needed_mw[row, island] - formula_loss_mw(formula, state)
+            surplus_mw = (
+                supply_mw(fleet, state, island)
+                - needed_mw[row, island]
+                - formula_loss_mw(formula, state)
+            )
             _absorb(fleet, formula, state, island, surplus_mw, draws[row], -1)
 
 
@@ -146,7 +162,9 @@ def relieve_slacks(
             edge_mw = allowed_mw(fleet, slack, state[slack], 0.0)
             if abs(edge_mw - state[slack]) > tolerance_mw:
                 inward_mw = edge_mw + OVERSHOOT * (edge_mw - state[slack])
-                surplus_mw = allowed_mw(fleet, slack, inward_mw, state[slack] - edge_mw) - state[slack]
+                surplus_mw = (
+                    allowed_mw(fleet, slack, inward_mw, state[slack] - edge_mw) - state[slack]
+                )
                 left_mw = _absorb(fleet, no_loss, state, island, surplus_mw, draws[row], slack)
                 has_moved |= left_mw != surplus_mw
         if has_moved:

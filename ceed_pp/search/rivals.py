@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.arrays import Floats, Ints
+from ceed_pp.arrays import Floats, Ints, rows_of
 from ceed_pp.search.problem import Problem, Scores
 from ceed_pp.search.swarm import Budget, Gravitating, Memory, remember
 
@@ -12,10 +12,6 @@ from ceed_pp.search.swarm import Budget, Gravitating, Memory, remember
 def ranking(scores: Scores) -> Ints:
     """Rows from best to worst."""
     return np.lexsort((scores.objective, scores.violation))
-
-
-def rows_of(scores: Scores, rows: Ints) -> Scores:
-    return Scores(*(part[rows] for part in scores))
 
 
 def joined(first: Scores, second: Scores) -> Scores:
@@ -53,7 +49,9 @@ class GSA(Gravitating):
         scores = problem.evaluate(problem.sample(self.agents))
         velocity = np.zeros_like(scores.positions)
         for progress in self.progress():
-            velocity = rng.random(velocity.shape) * velocity + self.acceleration(scores, progress, rng)
+            velocity = rng.random(velocity.shape) * velocity + self.acceleration(
+                scores, progress, rng
+            )
             scores = problem.evaluate(scores.positions + velocity)
 
 
@@ -69,7 +67,9 @@ class PSOGSA(Gravitating):
         velocity = np.zeros_like(scores.positions)
         for progress in self.progress():
             inertia, gravity, social = rng.random((3, *velocity.shape))
-            velocity = inertia * velocity + self.c1 * gravity * self.acceleration(scores, progress, rng)
+            velocity = inertia * velocity + self.c1 * gravity * self.acceleration(
+                scores, progress, rng
+            )
             velocity += self.c2 * social * (problem.best_position - scores.positions)
             scores = problem.evaluate(scores.positions + velocity)
 
@@ -94,7 +94,9 @@ class OGSA(Gravitating):
                 scores, mirror = rows_of(both, kept), None
                 velocity = np.concatenate([velocity, np.zeros_like(velocity)])[kept]
                 continue
-            velocity = rng.random(velocity.shape) * velocity + self.acceleration(scores, progress, rng)
+            velocity = rng.random(velocity.shape) * velocity + self.acceleration(
+                scores, progress, rng
+            )
             scores = problem.evaluate(scores.positions + velocity)
             if rng.random() < self.jumping_rate:
                 mirror = scores.positions.min(axis=0) + scores.positions.max(axis=0)
@@ -117,12 +119,15 @@ class GA(Budget):
         for _ in self.progress():
             scores = rows_of(scores, ranking(scores)[: self.agents])
             winners = rng.integers(self.agents, size=(2, 2, self.agents)).min(axis=0)
-            children = self._mutated(self._crossed(*scores.positions[winners], rng), rng)
+            mother, father = scores.positions[winners]
+            children = self._mutated(self._crossed(mother, father, rng), rng)
             scores = joined(scores, problem.evaluate(children))
 
     def _crossed(self, mother: Floats, father: Floats, rng: np.random.Generator) -> Floats:
         draw, side, gene = rng.random((3, *mother.shape))
-        spread = np.where(draw <= 0.5, 2 * draw, 0.5 / (1 - draw)) ** (1 / (self.crossover_index + 1))
+        spread = np.where(draw <= 0.5, 2 * draw, 0.5 / (1 - draw)) ** (
+            1 / (self.crossover_index + 1)
+        )
         child = (mother + father + np.where(side < 0.5, spread, -spread) * (mother - father)) / 2
         crosses = (rng.random((len(mother), 1)) < self.crossover_rate) & (gene < 0.5)
         return np.where(crosses, child, mother)

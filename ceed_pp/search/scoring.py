@@ -1,4 +1,4 @@
-"""Kernels that complete a state: what the flow implies, what it costs, and how far it is off limits."""
+"""Kernels that complete a state: what the flow implies, its cost, and how far it is off limits."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel, subkernel
 from ceed_pp.model.limits import Bounds, Layout
-from ceed_pp.objectives.blend import Blend
 from ceed_pp.objectives.curves import Curves, cost_terms, emission_terms
+from ceed_pp.search.blend import Blend
 from ceed_pp.search.repair import Fleet, Space, formula_loss_mw, supply_mw
 from ceed_pp.search.task import LossFormula
 
@@ -28,7 +28,9 @@ class Meters(NamedTuple):
 
 
 @kernel
-def read_meters(meters: Meters, layout: Layout, voltage: Complexes, supply: Complexes, states: Floats) -> None:
+def read_meters(
+    meters: Meters, layout: Layout, voltage: Complexes, supply: Complexes, states: Floats
+) -> None:
     for row in range(len(states)):
         state, voltages = states[row], voltage[row]
         vm_pu, loading = state[layout.vm : layout.loading], state[layout.loading : layout.balance]
@@ -41,19 +43,26 @@ def read_meters(meters: Meters, layout: Layout, voltage: Complexes, supply: Comp
             vm_pu[node] = math.sqrt(voltages[node].real ** 2 + voltages[node].imag ** 2)
         for end in range(len(loading)):
             node, far_node = meters.end_node[end], meters.end_far_node[end]
-            current = meters.own_percent[end] * voltages[node] + meters.far_percent[end] * voltages[far_node]
+            current = (
+                meters.own_percent[end] * voltages[node]
+                + meters.far_percent[end] * voltages[far_node]
+            )
             percent = math.sqrt(current.real**2 + current.imag**2)
             loading[end] = percent * vm_pu[node] if meters.limits_power else percent
 
 
 @kernel
-def tally_balance(fleet: Fleet, formula: LossFormula, layout: Layout, demand_mw: Floats, states: Floats) -> None:
+def tally_balance(
+    fleet: Fleet, formula: LossFormula, layout: Layout, demand_mw: Floats, states: Floats
+) -> None:
     """Loss and balance where no load flow finds them."""
     for row in range(len(states)):
         state = states[row]
         state[layout.loss] = formula_loss_mw(formula, state)
         for island in range(len(demand_mw)):
-            state[layout.balance + island] = supply_mw(fleet, state, island) - demand_mw[island] - state[layout.loss]
+            state[layout.balance + island] = (
+                supply_mw(fleet, state, island) - demand_mw[island] - state[layout.loss]
+            )
 
 
 @kernel
@@ -83,20 +92,34 @@ def score(
             excess = min(value - bounds.low[limit], bounds.high[limit] - value)
             if excess > bounds.tolerance[limit]:
                 total += excess * bounds.weight[limit]
-        objective[row] = blend.per_cost * cost + (blend.per_emission * emission if blend.per_emission else 0.0)
+        objective[row] = blend.per_cost * cost + (
+            blend.per_emission * emission if blend.per_emission else 0.0
+        )
         violation[row] = total
         if np.isnan(state[layout.loss]):
             objective[row] = violation[row] = np.inf
 
 
 @subkernel
-def outranks(violation: float, objective: float, other_violation: float, other_objective: float) -> bool:
-    return violation < other_violation or (violation == other_violation and objective < other_objective)
+def outranks(
+    violation: float, objective: float, other_violation: float, other_objective: float
+) -> bool:
+    return violation < other_violation or (
+        violation == other_violation and objective < other_objective
+    )
 
 
 @kernel
-def read_back(space: Space, layout: Layout, states: Floats, objective: Floats, violation: Floats, positions: Floats, figures: Floats) -> int:
-    """Fill in each state's position, and its objective, violation, cost and emission. Returns the best row."""
+def read_back(
+    space: Space,
+    layout: Layout,
+    states: Floats,
+    objective: Floats,
+    violation: Floats,
+    positions: Floats,
+    figures: Floats,
+) -> int:
+    """Fill in positions, and objective, violation, cost and emission. Returns the best row."""
     leader = 0
     for row in range(len(states)):
         for axis in range(len(space.column)):

@@ -84,8 +84,15 @@ def _weigh(scores: Scores, mass: Floats) -> None:
 
 
 @kernel
-def attract(scores: Scores, strength: float, progress: float, draws: Floats, mass: Floats, acceleration: Floats) -> None:
-    """The pull of the heaviest agents, whose number falls from all to 2 % as `progress` goes to 1."""
+def attract(
+    scores: Scores,
+    strength: float,
+    progress: float,
+    draws: Floats,
+    mass: Floats,
+    acceleration: Floats,
+) -> None:
+    """The pull of the heaviest agents: all at first, and 2 % as `progress` reaches 1."""
     positions = scores.positions
     agents, dimension = positions.shape
     _weigh(scores, mass)
@@ -96,7 +103,9 @@ def attract(scores: Scores, strength: float, progress: float, draws: Floats, mas
     for source in range(agents):
         heavier = 0
         for other in range(agents):
-            heavier += mass[other] > mass[source] or (mass[other] == mass[source] and other < source)
+            heavier += mass[other] > mass[source] or (
+                mass[other] == mass[source] and other < source
+            )
         if heavier >= attracting:
             continue
         for agent in range(agents):
@@ -105,7 +114,9 @@ def attract(scores: Scores, strength: float, progress: float, draws: Floats, mas
                 squared += (positions[source, axis] - positions[agent, axis]) ** 2
             pull = strength * draws[source, agent] * mass[source] / (math.sqrt(squared) + SOFTENING)
             for axis in range(dimension):
-                acceleration[agent, axis] += pull * (positions[source, axis] - positions[agent, axis])
+                acceleration[agent, axis] += pull * (
+                    positions[source, axis] - positions[agent, axis]
+                )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,5 +129,7 @@ class Gravitating(Budget):
     def acceleration(self, scores: Scores, progress: float, rng: np.random.Generator) -> Floats:
         agents, acceleration = len(scores.objective), np.empty_like(scores.positions)
         strength = self.gravity * math.exp(-self.gravity_decay * progress)
-        attract(scores, strength, progress, rng.random((agents, agents)), np.empty(agents), acceleration)
+        attract(
+            scores, strength, progress, rng.random((agents, agents)), np.empty(agents), acceleration
+        )
         return acceleration

@@ -10,7 +10,7 @@ from ceed_pp.arrays import Floats
 from ceed_pp.flow.solver import FlowSolver
 from ceed_pp.model.limits import TOLERANCE_MW, Layout, Limits, list_limits
 from ceed_pp.model.system import System
-from ceed_pp.objectives.blend import Blend
+from ceed_pp.search.blend import Blend
 
 
 class LossFormula(NamedTuple):
@@ -47,7 +47,9 @@ class Task:
     @cached_property
     def limits(self) -> Limits:
         holds = self.system.holds_set_point(self.optimize_voltage)
-        return list_limits(self.system, self.network_limits, holds, self.emission_cap, self.tolerance_mw)
+        return list_limits(
+            self.system, self.network_limits, holds, self.emission_cap, self.tolerance_mw
+        )
 
     @cached_property
     def set_point_range_pu(self) -> Floats:
@@ -60,7 +62,9 @@ class Task:
         state = np.full(layout.size, np.nan)
         state[: layout.q] = units.stored_p_mw
         if self.solver:
-            state[layout.q : layout.q + len(units)] = units.stored_q_mvar.clip(*units.q_range_mvar.T)
+            state[layout.q : layout.q + len(units)] = units.stored_q_mvar.clip(
+                *units.q_range_mvar.T
+            )
             regulators = system.grid.regulators
             stored_pu = np.bincount(regulators.group, regulators.vm_pu / regulators.group_size)
             state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)
@@ -69,5 +73,4 @@ class Task:
     @cached_property
     def loading_limit_percent(self) -> Floats:
         """Per branch end, the limit that is enforced, or infinity."""
-        ends = self.system.grid.ends
-        return np.where(np.isfinite(ends.rated_power_pu) & self.network_limits, ends.max_loading_percent, np.inf)
+        return np.where(self.network_limits, self.system.grid.ends.limit_percent, np.inf)

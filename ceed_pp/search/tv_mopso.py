@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.arrays import Flags, Floats
+from ceed_pp.arrays import Flags, Floats, rows_of
 from ceed_pp.search.problem import Problem, Scores
-from ceed_pp.search.rivals import joined, rows_of
+from ceed_pp.search.rivals import joined
 from ceed_pp.search.swarm import Budget
 
 
@@ -33,20 +33,30 @@ class TVMOPSO(Budget):
         archive, loneliness = self._archived(scores)
         for progress in self.progress():
             shift = (self.strong_pull - self.weak_pull) * progress
-            leaders = np.searchsorted(loneliness.cumsum(), rng.random(self.agents) * loneliness.sum())
+            leaders = np.searchsorted(
+                loneliness.cumsum(), rng.random(self.agents) * loneliness.sum()
+            )
             own, social = rng.random((2, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
             velocity += (self.strong_pull - shift) * own * (own_best.positions - scores.positions)
-            velocity += (self.weak_pull + shift) * social * (archive.positions[leaders] - scores.positions)
+            velocity += (
+                (self.weak_pull + shift) * social * (archive.positions[leaders] - scores.positions)
+            )
             scores = problem.evaluate(self._mutated(scores.positions + velocity, progress, rng))
-            is_replaced = _dominates(scores, own_best) | (~_dominates(own_best, scores) & (rng.random(self.agents) < 0.5))
-            own_best = rows_of(joined(own_best, scores), np.arange(self.agents) + self.agents * is_replaced)
+            is_replaced = _dominates(scores, own_best) | (
+                ~_dominates(own_best, scores) & (rng.random(self.agents) < 0.5)
+            )
+            own_best = rows_of(
+                joined(own_best, scores), np.arange(self.agents) + self.agents * is_replaced
+            )
             archive, loneliness = self._archived(joined(archive, scores))
 
     def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
         """Some coordinates jump towards a bound, by less and less."""
         chosen, side, draw = rng.random((3, *positions.shape))
-        reach = (1 - draw ** ((1 - progress) ** self.mutation_decay)) * (chosen < self.mutation_rate)
+        reach = (1 - draw ** ((1 - progress) ** self.mutation_decay)) * (
+            chosen < self.mutation_rate
+        )
         return positions + reach * ((side < 0.5) - positions)
 
     def _archived(self, scores: Scores) -> tuple[Scores, Floats]:

@@ -25,16 +25,31 @@ OUTPUTS = (RESULTS, TOTALS, STATISTICS, PLOT)
 TEXT_COLUMNS = ("time", "algorithm", "reason")
 _DATA_TABLES = (*MUST_BE_FINITE, "poly_cost", "pwl_cost", "asymmetric_load", "asymmetric_sgen")
 _DATA_TABLES += ("trafo_characteristic_table", "shunt_characteristic_table")
+_SCHEMA = """
+PRAGMA locking_mode = EXCLUSIVE;
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = NORMAL;
+CREATE TABLE IF NOT EXISTS runs (number INTEGER PRIMARY KEY, outcome TEXT NOT NULL);
+"""
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(storage.plain(parts), sort_keys=True, default=str).encode()).hexdigest()
+    return hashlib.sha256(
+        json.dumps(storage.plain(parts), sort_keys=True, default=str).encode()
+    ).hexdigest()
 
 
 def net_digest(net: Net) -> str:
     """Of the data that a dispatch reads, so results and drawings on the net make no difference."""
-    tables = {name: net[name] for name in _DATA_TABLES if isinstance(net.get(name), pd.DataFrame) and len(net[name])}
-    data = {name: table.drop(columns="geo", errors="ignore").dropna(axis=1, how="all").to_dict() for name, table in tables.items()}
+    tables = {
+        name: net[name]
+        for name in _DATA_TABLES
+        if isinstance(net.get(name), pd.DataFrame) and len(net[name])
+    }
+    data = {
+        name: table.drop(columns="geo", errors="ignore").dropna(axis=1, how="all").to_dict()
+        for name, table in tables.items()
+    }
     return digest(data, net.sn_mva, net.f_hz, net.get("user_pf_options", {}))
 
 
@@ -50,7 +65,9 @@ class Store:
             rows = [(number, json.dumps(storage.plain(outcome))) for number, outcome in outcomes]
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", rows)
 
-    def write_results(self, path: Path, labels: Iterator[dict[str, Any]], unit_names: list[str]) -> None:
+    def write_results(
+        self, path: Path, labels: Iterator[dict[str, Any]], unit_names: list[str]
+    ) -> None:
         """Row by row, so that memory does not grow with the study."""
         outputs = [f"{name}.p_mw" for name in unit_names]
         header = ["row", "time", "algorithm", "seed", *FIGURES, *outputs, "reason"]
@@ -70,15 +87,18 @@ def opened(folder: Path, identity: dict[str, Any]) -> Iterator[Store]:
     _claim(folder, storage.plain(identity))
     try:
         with closing(sqlite3.connect(folder / RUNS, timeout=1)) as database:
-            database.executescript(
-                """PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-                CREATE TABLE IF NOT EXISTS runs (number INTEGER PRIMARY KEY, outcome TEXT NOT NULL);"""
-            )
+            database.executescript(_SCHEMA)
             yield Store(database)
     except sqlite3.DatabaseError as error:
         is_busy = error.sqlite_errorname == "SQLITE_BUSY"
-        problem = "another process is running this study" if is_busy else f"it cannot be used ({error})"
-        raise file_error(folder / RUNS, problem, "Wait for it to end" if is_busy else "Free some space, or choose another folder") from error
+        problem = (
+            "another process is running this study" if is_busy else f"it cannot be used ({error})"
+        )
+        raise file_error(
+            folder / RUNS,
+            problem,
+            "Wait for it to end" if is_busy else "Free some space, or choose another folder",
+        ) from error
 
 
 def _claim(folder: Path, identity: dict[str, Any]) -> None:
@@ -92,5 +112,7 @@ def _claim(folder: Path, identity: dict[str, Any]) -> None:
         return
     make_folder(folder)
     if taken := sorted(file.name for file in folder.iterdir() if file.name in (RUNS, *OUTPUTS)):
-        raise file_error(folder, f"it is no study, and its {some_of(taken)} would be overwritten", remedy)
+        raise file_error(
+            folder, f"it is no study, and its {some_of(taken)} would be overwritten", remedy
+        )
     storage.write_json(folder / DESCRIPTION, storage.document("study", {"identity": identity}))

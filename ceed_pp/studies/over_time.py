@@ -12,16 +12,36 @@ MOST_STEPS = 400  # more rows than this are stacked as means over several
 
 
 def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
-    """Each algorithm's mean cost per row, its range across seeds, and the rows that are not feasible."""
+    """Each algorithm's mean cost per row, its range across seeds, and the infeasible rows."""
     ax = prepared(ax, "Cost over time", y_label="cost per hour")
     for algorithm, rows in study.statistics.reset_index().groupby("algorithm", sort=False):
-        style = {"linewidth": 1.4 if len(rows) < 1000 else 0.4, "marker": "o" if len(rows) < 50 else ""}
-        ax.plot(rows["row"], rows["cost_mean"], label=literal(algorithm), markersize=3, **style)
+        width, style = 1.4 if len(rows) < 1000 else 0.4, "o-" if len(rows) < 50 else "-"
+        ax.plot(
+            rows["row"],
+            rows["cost_mean"],
+            style,
+            label=literal(algorithm),
+            markersize=3,
+            linewidth=width,
+        )
         if study.results["seed"].nunique() > 1:
-            ax.fill_between(rows["row"], rows["cost_min"], rows["cost_max"], alpha=0.25, color=ax.lines[-1].get_color())
+            ax.fill_between(
+                rows["row"],
+                rows["cost_min"],
+                rows["cost_max"],
+                alpha=0.25,
+                color=ax.lines[-1].get_color(),
+            )
     failed = study.results["row"][~study.results["feasible"]].unique()
     if len(failed):
-        ax.plot(failed, np.full(len(failed), 0.03), "x", color=RED, transform=ax.get_xaxis_transform(), label="not feasible")
+        ax.plot(
+            failed,
+            np.full(len(failed), 0.03),
+            "x",
+            color=RED,
+            transform=ax.get_xaxis_transform(),
+            label="not feasible",
+        )
     return _finished(ax, study.results)
 
 
@@ -29,21 +49,41 @@ def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
     """The units' outputs, stacked, for the first algorithm and seed."""
     runs = study.results.drop_duplicates("row")
     per_step = 1 if len(runs) <= MOST_STEPS else 24 * -(-len(runs) // (24 * MOST_STEPS))
-    ax = prepared(ax, "Output by unit" + (f", as means of {per_step} rows" if per_step > 1 else ""), y_label="MW")
-    outputs = runs.filter(regex=r"\.p_mw$").rename(columns=lambda name: name.removesuffix(".p_mw")).where(runs["feasible"])
+    ax = prepared(
+        ax,
+        "Output by unit" + (f", as means of {per_step} rows" if per_step > 1 else ""),
+        y_label="MW",
+    )
+    outputs = (
+        runs.filter(regex=r"\.p_mw$")
+        .rename(columns=lambda name: name.removesuffix(".p_mw"))
+        .where(runs["feasible"])
+    )
     if len(outputs.columns) > len(PALETTE):
         largest = outputs.sum().nlargest(len(PALETTE) - 1).index
-        outputs = outputs[largest].assign(**{"all others": outputs.drop(columns=largest).sum(axis=1)})
+        outputs = outputs[largest].assign(
+            **{"all others": outputs.drop(columns=largest).sum(axis=1)}
+        )
     steps = outputs.groupby(runs["row"] // per_step * per_step).mean().fillna(0.0)
     edges = np.append(steps.index, len(runs)) - 0.5
-    ax.stackplot(edges, pd.concat([steps, steps.tail(1)]).T, labels=list(map(literal, steps.columns)), step="post", linewidth=0)
+    ax.stackplot(
+        edges,
+        pd.concat([steps, steps.tail(1)]).T,
+        labels=list(map(literal, steps.columns)),
+        step="post",
+        linewidth=0,
+    )
     return _finished(ax, study.results)
 
 
 def _finished(ax: Axes, results: pd.DataFrame) -> Axes:
     times = results.drop_duplicates("row")["time"].tolist()
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda row, _: literal(times[int(row)] or int(row)) if 0 <= row < len(times) else ""))
+    ax.xaxis.set_major_formatter(
+        FuncFormatter(
+            lambda row, _: literal(times[int(row)] or int(row)) if 0 <= row < len(times) else ""
+        )
+    )
     ax.set(xlim=(-0.5, len(times) - 0.5), xlabel="time" if any(times) else "row")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -9,10 +9,10 @@ from ceed_pp.arrays import Floats
 from ceed_pp.columns import WIND
 from ceed_pp.data.profiles import WEIBULL, Target, fixed_loads
 from ceed_pp.model.system import System
-from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.objectives.wind import complete_farm
 from ceed_pp.options import Options
 from ceed_pp.results.causes import explain
+from ceed_pp.search.blend import blend_of, price_penalty_factor
 from ceed_pp.search.problem import Optimiser
 from ceed_pp.search.task import Task
 from ceed_pp.solving import figures, find
@@ -43,27 +43,40 @@ class Plan:
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"failed: {type(error).__name__}: {error}"}
         found = figures(task, best)
-        return {name: found[name] for name in FIGURES} | {"reason": " ".join(explain(task, best)), "p_mw": best.state[: task.layout.q]}
+        return {name: found[name] for name in FIGURES} | {
+            "reason": " ".join(explain(task, best)),
+            "p_mw": best.state[: task.layout.q],
+        }
 
     def _task_for(self, values: Floats) -> Task:
         system, task = self._system_for(dict(zip(self.targets, values, strict=True))), self.task
         factor = price_penalty_factor(system) if self.options.objective == "combined" else np.nan
         blend = blend_of(self.options.objective, self.options.weight, factor)
-        return replace(task, system=system, blend=blend, solver=task.solver and task.solver.with_demand_of(system.grid))
+        return replace(
+            task,
+            system=system,
+            blend=blend,
+            solver=task.solver and task.solver.with_demand_of(system.grid),
+        )
 
     def _system_for(self, row: dict[Target, float]) -> System:
         """A load's own column wins over `load_scale`."""
         system = self.task.system
         loads, is_fixed = system.grid.elements["load"], fixed_loads(system)
         scale = row.get(Target("load_scale", -1), 1.0)
-        powers, farms = {"p_mw": loads.p_mw * scale, "q_mvar": loads.q_mvar * scale}, system.units.curves.wind.copy()
+        powers, farms = (
+            {"p_mw": loads.p_mw * scale, "q_mvar": loads.q_mvar * scale},
+            system.units.curves.wind.copy(),
+        )
         for (field, position), value in row.items():
             if field in powers:
                 powers[field][position] = value
             elif field in WEIBULL:
                 farms[position, WIND.index(field)] = value
                 farms[position] = complete_farm(farms[position, : len(WIND)])
-        change_mva = (powers["p_mw"] - loads.p_mw + 1j * (powers["q_mvar"] - loads.q_mvar)) * loads.scaling
+        change_mva = (
+            powers["p_mw"] - loads.p_mw + 1j * (powers["q_mvar"] - loads.q_mvar)
+        ) * loads.scaling
         demand_mva = system.grid.demand_mva.copy()
         np.add.at(demand_mva, loads.node[is_fixed], change_mva[is_fixed])
         units = replace(system.units, curves=system.units.curves._replace(wind=farms))

@@ -18,7 +18,7 @@ GOALS = ["cost", "emission"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudyResult(storage.Saveable, text.Readable):
-    """`results` is the folder's results.csv: one row per run, by profile row, algorithm and seed."""
+    """`results` is the folder's results.csv: a row per run, by profile row, algorithm and seed."""
 
     results: pd.DataFrame
 
@@ -32,34 +32,57 @@ class StudyResult(storage.Saveable, text.Readable):
         """By algorithm and seed, sums over the feasible rows, each of which counts as one hour."""
         groups = [self.results["algorithm"], self.results["seed"]]
         sums = self._feasible_only([*GOALS, "loss_mw"]).groupby(groups, sort=False).sum(min_count=1)
-        counts = self.results["feasible"].groupby(groups, sort=False).agg(rows="size", feasible_rows="sum")
+        counts = (
+            self.results["feasible"]
+            .groupby(groups, sort=False)
+            .agg(rows="size", feasible_rows="sum")
+        )
         return counts.join(sums.rename(columns={"loss_mw": "loss_mwh"}))
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
         """By profile row and algorithm, cost and emission across the feasible seeds."""
         groups = [self.results[column] for column in ("row", "time", "algorithm")]
-        table = self._feasible_only(GOALS).groupby(groups, sort=False).agg(["mean", "std", "min", "max"])
+        table = (
+            self._feasible_only(GOALS)
+            .groupby(groups, sort=False)
+            .agg(["mean", "std", "min", "max"])
+        )
         table.columns = [f"{goal}_{statistic}" for goal, statistic in table.columns]
-        return table.assign(feasible_seeds=self.results["feasible"].groupby(groups, sort=False).sum())
+        return table.assign(
+            feasible_seeds=self.results["feasible"].groupby(groups, sort=False).sum()
+        )
 
     def _feasible_only(self, columns: list[str]) -> pd.DataFrame:
         return self.results[columns].where(self.results["feasible"])
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"runs": len(self.results), "feasible_runs": self.results["feasible"].sum()}
-        return storage.document("study summary", {"feasible": self.feasible, **counts, "totals": self.totals})
+        return storage.document(
+            "study summary", {"feasible": self.feasible, **counts, "totals": self.totals}
+        )
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"results": self.results, "totals": self.totals, "statistics": self.statistics}
 
     def _sections(self) -> list[text.Section]:
         failed = self.results[~self.results["feasible"]]
-        reasons = [f"row {run.row} {run.time}".rstrip() + f": {run.reason}" for run in failed.head(5).itertuples()]
-        spread = self.totals["cost"].groupby("algorithm", sort=False).agg(["mean", "std", "min", "max"])
+        reasons = [
+            f"row {run.row} {run.time}".rstrip() + f": {run.reason}"
+            for run in failed.head(5).itertuples()
+        ]
+        spread = (
+            self.totals["cost"].groupby("algorithm", sort=False).agg(["mean", "std", "min", "max"])
+        )
         return [
-            text.Section(f"{len(self.results) - len(failed)} of {len(self.results)} runs are feasible; their totals", self.totals),
-            text.Section("Total cost across seeds", spread if self.results["seed"].nunique() > 1 else []),
+            text.Section(
+                f"{len(self.results) - len(failed)} of {len(self.results)} "
+                "runs are feasible; their totals",
+                self.totals,
+            ),
+            text.Section(
+                "Total cost across seeds", spread if self.results["seed"].nunique() > 1 else []
+            ),
             text.Section("The first runs that are not feasible", reasons),
         ]
 
@@ -69,6 +92,12 @@ def load_study(folder: PathLike) -> StudyResult:
     place = Path(folder)
     storage.read_document(place / DESCRIPTION, "study")
     if not (place / RESULTS).is_file():
-        raise file_error(place, "the study has not ended", "Run the same command again to resume it")
+        raise file_error(
+            place, "the study has not ended", "Run the same command again to resume it"
+        )
     texts = dict.fromkeys(TEXT_COLUMNS, as_plain_text)
-    return StudyResult(pd.read_csv(place / RESULTS, converters=texts, float_precision="round_trip").rename(columns=as_plain_text))
+    return StudyResult(
+        pd.read_csv(place / RESULTS, converters=texts, float_precision="round_trip").rename(
+            columns=as_plain_text
+        )
+    )

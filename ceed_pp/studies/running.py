@@ -33,7 +33,14 @@ NODE_RUNS_PER_JOB = 600  # about half a second of work, which is also the most t
 MOST_RUNS_PER_JOB = 20
 LEAST_JOBS = 16
 NODE_RUNS_WORTH_A_POOL = 4000
-WITHOUT_EFFECT = ("threads", "lower_bound", "bound_time_limit_s", "seed", "algorithm", "algorithm_settings")
+WITHOUT_EFFECT = (
+    "threads",
+    "lower_bound",
+    "bound_time_limit_s",
+    "seed",
+    "algorithm",
+    "algorithm_settings",
+)
 
 
 def study(
@@ -54,7 +61,7 @@ def study(
 
     Args:
         profile: a table with any of `time`, `load_scale`, `<load>.p_mw`, `<load>.q_mvar`,
-            `<farm>.weibull_scale_m_per_s` and `<farm>.weibull_shape`. Without one, the net as it is.
+            `<farm>.weibull_scale_m_per_s` and `<farm>.weibull_shape`. None means the net as it is.
         out: the study's folder. Runs are stored as they end, and the same call resumes.
         seeds: the seeds for each row, or how many, counted from `seed`.
         algorithms: the algorithms for each row.
@@ -65,11 +72,16 @@ def study(
     """
     faults = Faults()
     chosen = Options.read(options, faults)
-    seed_list, algorithm_list = _repetitions(seeds, algorithms, chosen, faults)
+    seed_list = _seed_list(seeds, chosen.seed, faults)
+    algorithm_list = _algorithm_list(algorithms, chosen.algorithm, faults)
     if workers is not None:
         check_count("workers", workers, 1, faults)
     if sum(place is not None for place in (workers, scheduler, executor)) > 1:
-        faults.append(option_fault("workers", "workers, scheduler and executor exclude each other", "Give one"))
+        faults.append(
+            option_fault(
+                "workers", "workers, scheduler and executor exclude each other", "Give one"
+            )
+        )
     task = prepare(net, chosen, faults)
     rows = ONE_ROW if profile is None else read_profile(profile, net, task.system, table_format)
     variants = list(product(algorithm_list, seed_list))
@@ -77,15 +89,28 @@ def study(
 
     with ExitStack() as stack:
         place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
-        store = stack.enter_context(folder.opened(place, _identity(net, plan, rows, algorithm_list, seed_list)))
+        store = stack.enter_context(
+            folder.opened(place, _identity(net, plan, rows, algorithm_list, seed_list))
+        )
         is_open = np.ones(total, dtype=bool)
         is_open[np.fromiter(store.ended(), dtype=np.int64)] = False
         if len(pending := np.flatnonzero(is_open)):
             size = max(task.system.grid.node_count, len(task.system.units))
-            workers = workers or (core_count() if len(pending) * size > NODE_RUNS_WORTH_A_POOL else 1)
-            per_job = int(np.clip(min(NODE_RUNS_PER_JOB // size, len(pending) // LEAST_JOBS), 1, MOST_RUNS_PER_JOB))
-            with executor_for(workers, scheduler, executor) as pool, progress_bar("runs", total, progress, done=total - len(pending)) as bar:
-                for ended in outcomes(pool, plan.carry_out, _jobs(pending, per_job, rows, variants)):
+            workers = workers or (
+                core_count() if len(pending) * size > NODE_RUNS_WORTH_A_POOL else 1
+            )
+            per_job = int(
+                np.clip(
+                    min(NODE_RUNS_PER_JOB // size, len(pending) // LEAST_JOBS), 1, MOST_RUNS_PER_JOB
+                )
+            )
+            with (
+                executor_for(workers, scheduler, executor) as pool,
+                progress_bar("runs", total, progress, done=total - len(pending)) as bar,
+            ):
+                for ended in outcomes(
+                    pool, plan.carry_out, _jobs(pending, per_job, rows, variants)
+                ):
                     store.add(ended)
                     bar.update(len(ended))
         names = text.distinct_names(task.system.units.name, task.system.units.keys)
@@ -96,26 +121,33 @@ def study(
         return result
 
 
-def _repetitions(
-    seeds: int | Sequence[int] | None, algorithms: Sequence[str | Optimiser] | None, options: Options, faults: Faults
-) -> tuple[list[int], list[str | Optimiser]]:
-    if seeds is None or not np.iterable(seeds):
-        check_count("seeds", 1 if seeds is None else seeds, 1, faults)
-        seeds = [] if faults else range(options.seed, options.seed + int(seeds or 1))  # type: ignore[arg-type]
-    if algorithms is None or isinstance(algorithms, str) or not np.iterable(algorithms):
-        algorithms = [algorithms or options.algorithm]  # type: ignore[list-item]
-    seed_list, algorithm_list = list(seeds), list(algorithms)  # type: ignore[arg-type]
-    for seed in seed_list:
+def _seed_list(seeds: Any, first: int, faults: Faults) -> list[int]:
+    if not np.iterable(seeds):
+        check_count("seeds", count := 1 if seeds is None else seeds, 1, faults)
+        return [] if faults else list(range(first, first + count))
+    for seed in (listed := list(seeds)):
         check_count("seeds", seed, 0, faults)
-    for algorithm in algorithm_list:
+    return _each_once("seeds", listed, faults)
+
+
+def _algorithm_list(
+    algorithms: Any, default: str | Optimiser, faults: Faults
+) -> list[str | Optimiser]:
+    is_single = isinstance(algorithms, str) or not np.iterable(algorithms)
+    for algorithm in (listed := [algorithms or default] if is_single else list(algorithms)):
         check_algorithm(algorithm, faults)
-    for name, values in (("seeds", seed_list), ("algorithms", algorithm_list)):
-        if not faults and (not values or any(values.count(value) > 1 for value in values)):
-            faults.append(option_fault(name, "the list is empty or repeats an entry", "Give each once"))
-    return seed_list, algorithm_list
+    return _each_once("algorithms", listed, faults)
 
 
-def _identity(net: Net, plan: Plan, rows: Profile, algorithms: list[str | Optimiser], seeds: list[int]) -> dict[str, Any]:
+def _each_once(name: str, values: list[Any], faults: Faults) -> list[Any]:
+    if not values or any(values.count(value) > 1 for value in values):
+        faults.append(option_fault(name, "the list is empty or repeats an entry", "Give each once"))
+    return values
+
+
+def _identity(
+    net: Net, plan: Plan, rows: Profile, algorithms: list[str | Optimiser], seeds: list[int]
+) -> dict[str, Any]:
     """All that the results depend on."""
     described = [replace(plan.options, algorithm=algorithm).as_data() for algorithm in algorithms]
     identity = {name: value for name, value in described[0].items() if name not in WITHOUT_EFFECT}
@@ -129,15 +161,24 @@ def _identity(net: Net, plan: Plan, rows: Profile, algorithms: list[str | Optimi
     }
 
 
-def _jobs(pending: np.ndarray, per_job: int, rows: Profile, variants: list[tuple[str | Optimiser, int]]) -> Iterator[list[Run]]:
+def _jobs(
+    pending: np.ndarray, per_job: int, rows: Profile, variants: list[tuple[str | Optimiser, int]]
+) -> Iterator[list[Run]]:
     for first in range(0, len(pending), per_job):
         numbers = pending[first : first + per_job].tolist()
-        yield [Run(number, rows.values[number // len(variants)], *variants[number % len(variants)]) for number in numbers]
+        yield [
+            Run(number, rows.values[number // len(variants)], *variants[number % len(variants)])
+            for number in numbers
+        ]
 
 
-def _labels(rows: Profile, algorithms: list[str | Optimiser], seeds: list[int]) -> Iterator[dict[str, Any]]:
+def _labels(
+    rows: Profile, algorithms: list[str | Optimiser], seeds: list[int]
+) -> Iterator[dict[str, Any]]:
     names = [algorithm_name(algorithm) for algorithm in algorithms]
-    names = [f"{name} {place + 1}" if names.count(name) > 1 else name for place, name in enumerate(names)]
+    names = [
+        f"{name} {place + 1}" if names.count(name) > 1 else name for place, name in enumerate(names)
+    ]
     for (row, time), name, seed in product(enumerate(rows.times), names, seeds):
         yield {"row": row, "time": time, "algorithm": name, "seed": seed}
 

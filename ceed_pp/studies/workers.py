@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
@@ -25,7 +25,9 @@ def core_count() -> int:
 
 
 @contextmanager
-def executor_for(workers: int, scheduler: str | None = None, executor: Any = None) -> Iterator[Executor | None]:
+def executor_for(
+    workers: int, scheduler: str | None = None, executor: Any = None
+) -> Iterator[Executor | None]:
     """None stands for this process. An executor that the user gave is left running."""
     if executor is not None:
         yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
@@ -36,7 +38,9 @@ def executor_for(workers: int, scheduler: str | None = None, executor: Any = Non
         yield None
     else:
         # Unlike the standard pool, loky neither forks nor runs the user's script again.
-        pool = loky.ProcessPoolExecutor(workers, timeout=IDLE_WORKER_S, env=ONE_THREAD, initializer=_leave_ctrl_c_to_parent)
+        pool = loky.ProcessPoolExecutor(
+            workers, timeout=IDLE_WORKER_S, env=ONE_THREAD, initializer=_leave_ctrl_c_to_parent
+        )
         try:
             yield pool
         finally:
@@ -51,21 +55,32 @@ def _dask_client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
-        raise option_error("scheduler", "Dask is not installed", "Install ceed-pp with its dask extra") from error
+        raise option_error(
+            "scheduler", "Dask is not installed", "Install ceed-pp with its dask extra"
+        ) from error
     try:
         return Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise option_error("scheduler", f"no Dask scheduler answers at {address}", "Start one with `dask scheduler`") from error
+        raise option_error(
+            "scheduler",
+            f"no Dask scheduler answers at {address}",
+            "Start one with `dask scheduler`",
+        ) from error
 
 
-def outcomes(executor: Executor | None, work: Callable[[Job], Outcome], jobs: Iterable[Job]) -> Iterator[Outcome]:
+def outcomes(
+    executor: Executor | None, work: Callable[[Job], Outcome], jobs: Iterable[Job]
+) -> Iterator[Outcome]:
     """In the order in which they end."""
     if executor is None:
         yield from map(work, jobs)
         return
-    waiting, running = iter(jobs), set()
+    waiting = iter(jobs)
+    running: set[Future[Outcome]] = set()
     try:
-        while running := running | {executor.submit(work, job) for job in islice(waiting, JOBS_IN_FLIGHT - len(running))}:
+        while running := running | {
+            executor.submit(work, job) for job in islice(waiting, JOBS_IN_FLIGHT - len(running))
+        }:
             ended, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in ended)
     finally:

@@ -34,13 +34,18 @@ def price_penalty_factor(system: System) -> float:
     """
     units = system.units
     max_p_mw = units.p_range_mw[:, 1]
-    thermal = np.flatnonzero((units.sign > 0) & ~units.is_wind & (max_p_mw > 0) & np.isfinite(max_p_mw))
+    thermal = np.flatnonzero(
+        (units.sign > 0) & ~units.is_wind & (max_p_mw > 0) & np.isfinite(max_p_mw)
+    )
     if units.lacks_emission.any():
         return np.nan
     cost, emission = units.curves.terms(thermal, max_p_mw[thermal])[:, :, VALUE].T
     if not (emission > 0).any():
         return np.nan
-    ratio, capacity_mw = cost[emission > 0] / emission[emission > 0], max_p_mw[thermal][emission > 0]
+    ratio, capacity_mw = (
+        cost[emission > 0] / emission[emission > 0],
+        max_p_mw[thermal][emission > 0],
+    )
     order = np.argsort(ratio)
     marginal = np.searchsorted(np.cumsum(capacity_mw[order]), system.island_demand_mw.sum())
     return float(ratio[order[min(marginal, len(order) - 1)]])

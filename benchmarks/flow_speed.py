@@ -1,0 +1,143 @@
+"""BatchPowerFlow against lightsim2grid and p3s-cpp: same rows, same start, same tolerance."""
+
+import numpy as np
+import pandapower as pp
+from common import against, case, race, table
+from lightsim2grid.algorithm import AlgorithmType
+from lightsim2grid.injectionSweep import InjectionSweepCPP
+from lightsim2grid.network import init_from_pandapower
+from p3s.nr_klu import Solver
+
+import ceed_pp as cp
+
+TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
+# net: (rows, target ratio)
+NETS = {
+    "ieee30": (10_000, 12),
+    "case118": (4000, 12),
+    "case300": (1600, 12),
+    "case1354pegase": (400, 12),
+    "case9241pegase": (48, 8),
+}
+
+
+def random_rows(net, rows):
+    """Each gen within 10 % of its stored output, with the total kept."""
+    stored = net.gen.p_mw.to_numpy()
+    p_mw = stored * np.random.default_rng(0).uniform(0.9, 1.1, (rows, len(stored)))
+    return p_mw + np.outer(stored.sum() - p_mw.sum(axis=1), np.abs(stored) / np.abs(stored).sum())
+
+
+def solved(name):
+    net = case(name)
+    net.trafo[["i0_percent", "pfe_kw"]] = 0.0  # lightsim2grid models them otherwise than pandapower
+    pp.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=1e-10)
+    return net, (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).to_numpy()
+
+
+def lightsim_solver(net, start):
+    """A function from rows of gen and sgen P to complex voltages."""
+    grid = init_from_pandapower(net)
+    sweep = InjectionSweepCPP(grid)
+    sweep.change_algorithm(AlgorithmType.NRSing_KLU)
+    sweep.nb_thread = 1
+    slacks = len(grid.get_generators()) - len(net.gen)
+
+    def solve(gen_p_mw, sgen_p_mw=None):
+        sweep.modify_gen_p(np.hstack([gen_p_mw, np.zeros((len(gen_p_mw), slacks))]))
+        if sgen_p_mw is not None:
+            sweep.modify_sgen_p(np.ascontiguousarray(sgen_p_mw))
+        sweep.compute(start, MAX_ITERATIONS, TOLERANCE_PU * net.sn_mva)  # its tolerance is in MVA
+        return sweep.get_voltages()[:, : len(start)]
+
+    return solve, sweep
+
+
+def p3s_solver(net, start, p_mw):
+    """Its injections are prepared outside the timing."""
+    model = net._ppc["internal"]
+    admittance = model["Ybus"].tocsr().sorted_indices()
+    injections = np.tile(model["Sbus"][:, None], (1, len(p_mw)))
+    np.add.at(
+        injections,
+        net._pd2ppc_lookups["bus"][net.gen.bus],
+        (p_mw - net.gen.p_mw.to_numpy()).T / net.sn_mva,
+    )
+    solver = Solver(
+        admittance.indptr, admittance.indices, admittance.data, model["pv"], model["pq"]
+    )
+    return lambda: (
+        solver.solve_batch(injections, start, MAX_ITERATIONS, TOLERANCE_PU, 1, False)["V"].T
+    )
+
+
+def compare(name):
+    """Microseconds per flow of each solver, after checking that they agree."""
+    net, start = solved(name)
+    p_mw = random_rows(net, NETS[name][0])
+    ours, (lightsim, sweep) = (
+        cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU),
+        lightsim_solver(net, start),
+    )
+    works = {
+        "ours": lambda: ours.solve(gen_p_mw=p_mw),
+        "lightsim2grid": lambda: lightsim(p_mw),
+        "p3s-cpp": p3s_solver(net, start, p_mw),
+    }
+    batch = works["ours"]()
+    voltage = batch.vm_pu * np.exp(1j * np.radians(batch.va_degree))
+    assert batch.converged.all()
+    assert np.abs(works["p3s-cpp"]() - voltage).max() < 1e-7
+    assert np.abs(np.abs(works["lightsim2grid"]()) - batch.vm_pu).max() < 1e-7
+    # Equal numbers of Newton steps show that the tolerances mean the same.
+    assert abs(np.mean(sweep.get_row_nb_iter()) - batch.iterations.mean()) < 0.1
+    works["with polar"] = lambda: (lambda batch: (batch.vm_pu, batch.va_degree))(
+        ours.solve(gen_p_mw=p_mw)
+    )
+    return {
+        solver: 1e6 * seconds / len(p_mw) for solver, seconds in race(works, 7).items()
+    }, batch.iterations.mean()
+
+
+def measure():
+    rows, threaded = [], []
+    for name, (count, target) in NETS.items():
+        each, steps = compare(name)
+        peer = min(each["lightsim2grid"], each["p3s-cpp"])
+        times = [f"{each[solver]:,.2f}" for solver in ("lightsim2grid", "p3s-cpp", "ours")]
+        rows.append(
+            [
+                name,
+                f"{steps:.2f}",
+                *times,
+                *against(peer / each["ours"], target),
+                f"{peer / each['with polar']:.1f} x",
+            ]
+        )
+
+        flow, p_mw = cp.BatchPowerFlow(net := case(name)), random_rows(net, 10 * count)
+        times = race(
+            {
+                threads: lambda threads=threads, flow=flow, p_mw=p_mw: flow.solve(
+                    gen_p_mw=p_mw, threads=threads
+                )
+                for threads in (1, 2)
+            },
+            9,
+        )
+        threaded.append([name, f"{len(p_mw):,}", *against(times[1] / times[2], 1.7)])
+    headers = [
+        "Net",
+        "Newton steps",
+        "lightsim2grid, µs",
+        "p3s-cpp, µs",
+        "ceed-pp, µs",
+        "Ratio",
+        "Target",
+        "",
+        "Ratio with `vm_pu` and `va_degree` read",
+    ]
+    return {
+        "flow speed": table(headers, rows),
+        "threads": table(["Net", "Rows", "Two threads against one", "Target", ""], threaded),
+    }

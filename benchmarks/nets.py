@@ -1,0 +1,191 @@
+"""Default dispatches of pandapower's nets and PGLib's cases, beside runopp."""
+
+import json
+import multiprocessing
+import re
+
+import pandapower as pp
+from common import against, case, in_child, table, timed
+
+import ceed_pp as cp
+
+# Optima from Ipopt on pandapower's nets as shipped, and the baseline of PGLib-OPF v23.07.
+OPTIMA = {
+    "case5": 17454.06,
+    "case6ww": 3134.348,
+    "case9": 5311.912,
+    "case14": 8081.526,
+    "case24_ieee_rts": 63425.29,
+    "case30": 578.4859,
+    "case_ieee30": 8999.961,
+    "case39": 41872.30,
+    "case118": 129704.74,
+    "pglib_case5_pjm": 17551.89,
+    "pglib_case14_ieee": 2178.080,
+    "pglib_case30_as": 803.127,
+    "pglib_case30_ieee": 8208.515,
+    "pglib_case39_epri": 1.3842e5,
+    "pglib_case57_ieee": 37589.34,
+    "pglib_case89_pegase": 107285.7,
+    "pglib_case118_ieee": 97213.61,
+    "pglib_case162_ieee_dtc": 1.0808e5,
+    "pglib_case200_activ": 27557.57,
+    "pglib_case300_ieee": 5.6522e5,
+    "pglib_case1354_pegase": 1258844,
+}
+WITHOUT_REFERENCE = (
+    *(
+        "GBreducednetwork",
+        "case33bw",
+        "case57",
+        "case89pegase",
+        "case145",
+        "iceland",
+        "case_illinois200",
+        "case300",
+    ),
+    *("case1354pegase", "case1888rte", "GBnetwork", "case2848rte", "case2869pegase", "case3120sp"),
+)
+RUNOPP_TIMEOUT_S = 45
+CAUSES = {
+    "look mirrored": "mirrored Q limits",
+    "no rating": "placeholder ratings",
+    "tap_side": "taps",
+    "pinned set point": "pinned set point",
+}
+
+
+def options_for(name):
+    return {"branch_limit": "power"} if name.startswith("pglib_") else {}
+
+
+def _runopp(name, sender):
+    """The better of two runs, from runopp's default start and then from a load flow."""
+    rule = {"OPF_FLOW_LIM": 0} if options_for(name) else {}
+    for start in ("flat", "pf"):
+        try:
+            runs = [
+                timed(
+                    lambda start=start: (pp.runopp(net := case(name), init=start, **rule), net)[1]
+                )
+                for _ in range(2)
+            ]
+        except Exception:  # it fails in several ways, none with a reason
+            continue
+        sender.send((runs[0][1].res_cost, min(seconds for seconds, _ in runs), start))
+        return
+    sender.send("fails")
+
+
+def runopp(name):
+    """In a forked process, which can be given up on."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    child = multiprocessing.get_context("fork").Process(target=_runopp, args=(name, sender))
+    child.start()
+    outcome = (
+        receiver.recv() if receiver.poll(RUNOPP_TIMEOUT_S) else f"nothing in {RUNOPP_TIMEOUT_S} s"
+    )
+    child.kill()
+    child.join()
+    return outcome
+
+
+def check_with_runpp(net, result):
+    result.apply(net)
+    pp.runpp(net, lightsim2grid=False, max_iteration=30)
+    assert (net.res_bus.vm_pu - result.buses.vm_pu).abs().max() < 1e-6
+    if result.feasible and result.options["network_limits"]:
+        assert (
+            net.res_bus.vm_pu - net.res_bus.vm_pu.clip(net.bus.min_vm_pu, net.bus.max_vm_pu)
+        ).abs().max() < 1e-6
+        if result.options["branch_limit"] == "current":
+            assert not (net.res_line.loading_percent > net.line.max_loading_percent + 1e-4).any()
+
+
+def verdict(name, result):
+    if result.feasible:
+        return "feasible"
+    relaxed = cp.dispatch(case(name), network_limits=False)
+    check_with_runpp(case(name), relaxed)
+    assert relaxed.feasible
+    causes = [
+        label for sign, label in CAUSES.items() if any(sign in cause for cause in result.causes)
+    ]
+    breached = re.findall(r"(\w+) is breached", json.dumps(result.causes))
+    return (
+        f"{len(result.violations)} breaches ({', '.join(causes or breached)}); "
+        f"{relaxed.cost:,.1f} without network limits"
+    )
+
+
+def dispatch_pegase():
+    return cp.dispatch(case("case1354pegase")).cost
+
+
+def measure():
+    cp.dispatch(case("case9"))
+    pp.runopp(case("case9"), init="pf")  # compiles pandapower's kernels before any fork
+    rows, ratios = [], []
+    for name in sorted(
+        [*OPTIMA, *WITHOUT_REFERENCE],
+        key=lambda name: (name.startswith("pglib_"), len(case(name).bus)),
+    ):
+        net = case(name)
+        seconds, result = timed(lambda net=net, name=name: cp.dispatch(net, **options_for(name)))
+        check_with_runpp(net, result)
+        off = f"{100 * (result.cost / OPTIMA[name] - 1):+.4f}" if name in OPTIMA else ""
+        assert name not in OPTIMA or (result.feasible and abs(float(off)) < 0.01)
+        theirs = runopp(name)
+        if isinstance(theirs, str):
+            peer = [theirs, "", ""]
+        else:
+            peer = [
+                f"{theirs[0]:,.3f}" + "*" * (theirs[2] == "pf"),
+                f"{theirs[1]:.2f}",
+                f"{theirs[1] / seconds:.1f}",
+            ]
+            if len(net.bus) >= 30:
+                ratios.append((theirs[1] / seconds, name, result.cost / theirs[0] - 1))
+        rows.append(
+            [
+                name,
+                len(net.bus),
+                f"{result.cost:,.3f}",
+                off,
+                f"{seconds:.2f}",
+                verdict(name, result),
+                *peer,
+            ]
+        )
+        print(*rows[-1], flush=True)
+    slowest, dearest = min(ratios), max(ratios, key=lambda each: each[2])
+    targets = [
+        [
+            f"Least speed-up over `runopp` on the {len(ratios)} nets of 30 "
+            f"buses and more that it solves ({slowest[1]})",
+            *against(slowest[0], 2),
+        ],
+        [
+            f"Most cost above `runopp`'s on those, relative ({dearest[1]})",
+            *against(dearest[2], 1e-6, "", at_most=True),
+        ],
+        [
+            "Peak memory of a process that dispatches case1354pegase",
+            *against(in_child(dispatch_pegase)[1], 2000, "MB", at_most=True),
+        ],
+    ]
+    headers = [
+        "Net",
+        "Buses",
+        "Cost",
+        "% off the reference",
+        "Seconds",
+        "Verdict",
+        "`runopp` cost",
+        "Seconds",
+        "Speed-up",
+    ]
+    return {
+        "nets": table(headers, rows),
+        "against runopp": table(["Figure", "Measured", "Target", ""], targets),
+    }

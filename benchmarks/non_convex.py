@@ -1,0 +1,136 @@
+"""Valve points and zones: optima on 30 seeds, bounds, and what the search gains on a network."""
+
+from itertools import product
+
+import numpy as np
+from common import case, table, timed
+
+import ceed_pp as cp
+from ceed_pp.errors import Faults
+from ceed_pp.options import Options
+from ceed_pp.preparing import prepare
+from ceed_pp.refine.local import solve_locally
+from ceed_pp.refine.pieces import Pieces
+from ceed_pp.search.judge import Judge
+
+SEEDS = range(30)
+# The best published costs, by case and load.
+OPTIMA = {
+    ("valve3", 850): 8234.0717,
+    ("valve13", 1800): 17963.829,
+    ("valve13", 2520): 24169.918,
+    ("valve40", 10500): 121412.5355,
+    ("ceed10", 2000): 111497.63,
+    ("zones6", 1263): 15449.8995,
+    ("zones15", 2630): 32704.4501,
+}
+PGLIB_SOC_GAP_PERCENT = {
+    "case14_ieee": 0.11,
+    "case30_as": 0.06,
+    "case57_ieee": 0.16,
+    "case118_ieee": 0.91,
+}
+
+
+def standard_systems():
+    cp.dispatch(case("valve3"))
+    for (name, demand_mw), optimum in OPTIMA.items():
+        net = cp.load_case(name, demand_mw=demand_mw)
+        seconds, results = zip(
+            *(timed(lambda net=net, seed=seed: cp.dispatch(net, seed=seed)) for seed in SEEDS),
+            strict=True,
+        )
+        hits = sum(result.feasible and abs(result.cost / optimum - 1) < 1e-6 for result in results)
+        assert (
+            max(abs(result.units.p_mw.sum() - result.loss_mw - demand_mw) for result in results)
+            < 1e-6
+        )
+        bound_seconds, bound = timed(lambda results=results: results[0].lower_bound)
+        assert bound <= optimum * (1 + 1e-7)
+        swarm = 100 * (np.median([result.swarm_cost for result in results]) / optimum - 1)
+        yield [
+            name,
+            demand_mw,
+            f"{results[0].cost:.4f}",
+            f"{hits} of {len(SEEDS)}",
+            f"{swarm:.3f}",
+            f"{max(seconds):.2f}",
+            f"{100 * results[0].gap:.5f}",
+            f"{bound_seconds:.2f}",
+        ]
+
+
+def cone_gaps():
+    for name, published in PGLIB_SOC_GAP_PERCENT.items():
+        gap = 100 * cp.dispatch(case(f"pglib_{name}"), branch_limit="power").gap
+        assert abs(gap - published) < 0.1
+        yield [name, f"{gap:.3f}", published]
+
+
+def on_a_network():
+    net = case("ieee30_valve_wind")
+    task = prepare(net, Options(), Faults())
+    judge, pieces = Judge(task), Pieces(task)
+
+    def from_outputs(state):
+        start = judge.as_given(state[None]).candidate(0)
+        box_mw = pieces.box_around(np.where(np.isnan(state) | (state == 0), start.state, state))
+        found = solve_locally(judge, start, box_mw, stay_nearby=True).candidate
+        return found.objective if found.violation == 0 else np.inf
+
+    def from_every_piece():
+        """Combinations whose outputs cannot meet the load are left out."""
+        costs, state = [], task.stored_state.copy()
+        for boxes in map(np.array, product(*pieces.of_unit.values())):
+            state[list(pieces.of_unit)], state[6:8] = boxes.mean(axis=1), 20.0
+            if boxes[:, 0].sum() < 290 and boxes[:, 1].sum() + 160 > 283:
+                costs.append(from_outputs(state))
+        return min(costs), len(costs)
+
+    seconds, local = timed(lambda: from_outputs(task.stored_state))
+    yield ["One local solve from the stored operating point", f"{local:.3f}", "", f"{seconds:.2f}"]
+    for label, refine in (("The swarm alone", False), ("The default: swarm and refinement", True)):
+        seconds, results = zip(
+            *(
+                timed(lambda seed=seed, refine=refine: cp.dispatch(net, seed=seed, refine=refine))
+                for seed in SEEDS
+            ),
+            strict=True,
+        )
+        assert all(result.feasible for result in results)
+        costs = [result.cost for result in results]
+        yield [
+            f"{label}, {len(SEEDS)} seeds",
+            f"{np.median(costs):.3f}",
+            f"{min(costs):.3f} to {max(costs):.3f}",
+            f"{np.median(seconds):.2f}",
+        ]
+    seconds, (best, count) = timed(from_every_piece)
+    yield [
+        f"A local solve in each of {count} combinations of pieces",
+        f"{best:.3f}",
+        "",
+        f"{seconds:.0f}",
+    ]
+    seconds, bound = timed(lambda: results[0].lower_bound)
+    yield ["The proven lower bound", f"{bound:.3f}", "", f"{seconds:.2f}"]
+
+
+def measure():
+    headers = [
+        "Case",
+        "Load, MW",
+        "Cost",
+        "Seeds at the optimum",
+        "Swarm alone, median % above",
+        "Slowest dispatch, s",
+        "Gap, %",
+        "Bound, s",
+    ]
+    return {
+        "standard systems": table(headers, standard_systems()),
+        "cone gaps": table(["PGLib case", "Our gap, %", "Published, %"], cone_gaps()),
+        "valve points on a network": table(
+            ["Method", "Cost (median)", "Range", "Seconds"], on_a_network()
+        ),
+    }

@@ -1,0 +1,75 @@
+"""The docs' examples run, and the package is built as the architecture page says."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import ceed_pp as cp
+from ceed_pp.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "networks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = sorted((ROOT / "ceed_pp").rglob("*.py"))
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    """A CSV block is saved under the last file name that the text before it mentions."""
+    monkeypatch.chdir(tmp_path)
+    text, names = read(page), {}
+    for block in re.finditer(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        language, code = block.groups()
+        if language == "csv":
+            Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "console":
+            for line in code.splitlines():
+                assert main(shlex.split(line.removeprefix("$ ceed-pp "))) == 0
+    pyplot.close("all")
+    assert names["cp"] is cp
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
+
+
+def test_imports_follow_the_layers():
+    rows = re.findall(r"^\| (`.*?) \|", read(ROOT / "docs" / "architecture.md"), re.MULTILINE)
+    level = {name: place for place, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
+    for module in MODULES:
+        layer = module.relative_to(ROOT / "ceed_pp").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(read(module))) if not layer.startswith("__") else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ceed_pp."):
+                assert level[node.module.split(".")[1]] <= level[layer], (module, node.module)
+
+
+def test_one_module_touches_pandapowers_private_fields():
+    assert [
+        module.name
+        for module in MODULES
+        if re.search(r"\._(ppc|pd2ppc|options\[|is_elements)", read(module))
+    ] == ["adapter.py"]
+
+
+def test_every_public_name_exists():
+    assert all(getattr(cp, name) for name in cp.__all__)
+    assert not hasattr(cp, "nothing")

@@ -255,6 +255,19 @@ def test_ramp_windows_that_cannot_meet_the_load(demand_mw, cause):
     assert result.violations.limit.tolist() == ["balance_mw"]
 
 
+def test_a_load_in_the_gap_of_a_zone():
+    net = cp.load_case(cp.unit_table(case("valve3")).head(1), demand_mw=300)
+    cp.create_prohibited_zone(net, 0, "ext_grid", from_mw=250, to_mw=400)
+    result = cp.dispatch(net)
+    assert "prohibited zones" in result.causes[0] and result.balance_error_mw == pytest.approx(-50)
+
+
+def test_none_is_an_empty_limit():
+    net = case("ieee30")
+    net.line["max_loading_percent"] = net.gen["min_q_mvar"] = net.gen["max_q_mvar"] = None
+    assert cp.dispatch(net).cost < 607.3490
+
+
 def test_an_emission_cap_that_nothing_meets():
     result = cp.dispatch(case("ieee30"), emission_cap=0.1)
     assert not result.feasible and result.violations.limit.tolist() == ["emission_cap"]

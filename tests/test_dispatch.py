@@ -262,6 +262,18 @@ def test_every_scored_candidate_is_a_load_flow_with_its_slack_within_limits():
     np.testing.assert_allclose(batch.ext_grid_p_mw[:, 0], p_mw[:, 0], atol=2e-6)
 
 
+def test_a_distribution_net_with_two_islands_and_short_cables():
+    net = case("mv_oberrhein")
+    net.bus[["min_vm_pu", "max_vm_pu"]], net.line["max_loading_percent"] = [0.95, 1.05], 100.0
+    net.sgen[["min_p_mw", "min_q_mvar", "max_q_mvar"]] = 0.0
+    net.sgen = net.sgen.assign(scaling=1.0, controllable=True, max_p_mw=2 * net.sgen.p_mw + 0.01)
+    pp.create_poly_costs(net, net.sgen.index, "sgen", np.linspace(5, 15, len(net.sgen)))
+    pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", [10, 11])
+    result = cp.dispatch(net)
+    assert result.feasible and result.gap < 1e-3
+    confirmed_by_runpp(net, result)
+
+
 def test_a_net_whose_stored_point_diverges_is_dispatched():
     net = case("case39")
     net.gen["p_mw"] = 0.0

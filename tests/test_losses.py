@@ -121,6 +121,11 @@ def test_the_comparison_agrees_with_runpp():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*did not settle")
+def test_a_large_net_keeps_its_samples():
+    assert cp.compare_losses(case("case300"), samples=40).diverged_samples < 5
+
+
 def test_the_error_grows_with_wind():
     comparison = cp.compare_losses(case("ieee30_wind"), samples=2000)
     assert comparison.errors_by_wind.xs("derived", level="model").rms_mw.is_monotonic_increasing

@@ -301,7 +301,7 @@ def compare_losses(
             )
             for model, result in dispatches.items()
         }
-        sampled = _sample(task, formulas, samples, chosen)
+        sampled = _sample(task, formulas, optimum.units["p_mw"].to_numpy(), samples, chosen)
     return LossComparison(
         dispatches | {"ac": optimum}, in_network | {"ac": optimum}, sampled, samples - len(sampled)
     )
@@ -324,13 +324,17 @@ def _first_derivation(task: Task, roster: Roster, optimum: DispatchResult) -> Kr
 
 
 def _sample(
-    task: Task, formulas: dict[str, LossFormula | None], count: int, options: Options
+    task: Task,
+    formulas: dict[str, LossFormula | None],
+    optimum_mw: Floats,
+    count: int,
+    options: Options,
 ) -> pd.DataFrame:
     """Outputs are drawn evenly within their limits and balanced; set points stay as stored."""
     fixed = replace(task, optimize_voltage=False, network_limits=False)
     parts = []
     for states in sample_states(
-        Judge(fixed, options.threads), count, np.random.default_rng(options.seed)
+        Judge(fixed, options.threads), count, optimum_mw, np.random.default_rng(options.seed)
     ):
         p_mw = states[:, : task.layout.q]
         columns = {
@@ -343,4 +347,4 @@ def _sample(
             if formula
         }
         parts.append(pd.DataFrame(columns))
-    return pd.concat(parts).dropna().reset_index(drop=True)
+    return pd.concat(parts, ignore_index=True)

@@ -1,5 +1,7 @@
 """The bound with AC losses: the second-order-cone relaxation, solved by Clarabel."""
 
+import time
+
 import clarabel
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +18,7 @@ from ceed_pp.search.task import Task
 SEGMENTS = 24  # per piece of a curve that is no convex quadratic
 OBJECTIVE_SIZE = 100.0
 RESIDUAL_SAFETY = 10.0
+NEARLY_BINDING = 0.9
 
 
 class LiftedVoltages:
@@ -60,7 +63,29 @@ def conic_bound(
 ) -> float:
     if task.system.grid.load_shares.any():
         raise NoBoundError("loads that depend on voltage have no cone relaxation here")
-    watched = np.isfinite(task.loading_limit_percent)
+    deadline, limit = time.monotonic() + time_limit_s, task.loading_limit_percent
+    is_limited, loading = (
+        np.isfinite(limit),
+        answer.state[task.layout.loading : task.layout.balance],
+    )
+    try:
+        return _solve(task, below, priced, answer, is_limited, time_limit_s)
+    except NoBoundError:
+        # Current limits on very short lines are badly scaled. Leaving limits out keeps a bound valid.
+        is_binding = is_limited & (loading > NEARLY_BINDING * limit)
+        if np.array_equal(is_binding, is_limited) or (left_s := deadline - time.monotonic()) <= 0:
+            raise
+        return _solve(task, below, priced, answer, is_binding, left_s)
+
+
+def _solve(
+    task: Task,
+    below: Underestimator,
+    priced: Ints,
+    answer: Candidate,
+    watched: Flags,
+    time_limit_s: float,
+) -> float:
     formulation = Formulation(
         task, answer, task.system.units.window_mw, watched, voltages=LiftedVoltages
     )

@@ -21,6 +21,7 @@ from ceed_pp.arrays import Floats, Ints
 from ceed_pp.columns import UNIT_TABLES
 from ceed_pp.errors import Fault, Faults, InputError, some_of, warn
 from ceed_pp.model.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
+from ceed_pp.model.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE
 from ceed_pp.model.ratings import branch_ratings
 from ceed_pp.model.reading import Net, flags, numbers
 
@@ -97,6 +98,11 @@ def _scratch_copy(net: Net) -> Net:
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and not name.startswith("res_"):
             scratch[name] = table.copy() if len(table) or name in UNIT_TABLES else table
+    for name in MUST_BE_FINITE:  # pandapower cannot compute with None where a limit is empty
+        table = scratch[name]
+        for column in table.columns[table.dtypes == np.dtype(object)] if len(table) else ():
+            if column in MAY_BE_EMPTY:
+                table[column] = numbers(table, column)
     return scratch
 
 

@@ -32,6 +32,12 @@ def explain(task: Task, candidate: Candidate) -> list[str]:
         limits.limit[is_breached], ("min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu")
     ).any():
         causes += _mirrored_reactive_limits(task)
+    if (
+        not causes
+        and "balance_mw" in limits.limit[is_breached]
+        and np.isfinite(task.system.units.zones_mw).any()
+    ):
+        causes.append("The load seems to fall into a gap that the prohibited zones leave.")
     causes += [*_placeholder_ratings(task, is_breached), *_taps(task, is_breached)]
     return causes + breaches(task, candidate)
 

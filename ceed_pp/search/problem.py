@@ -13,6 +13,7 @@ from ceed_pp.search.repair import Space
 from ceed_pp.search.scoring import read_back
 from ceed_pp.search.task import Task
 
+MOST_RETREATS = 4
 LIKELY_BAND_PU = (0.8, 1.2)
 SET_POINT_SCATTER = 0.2  # of the band, around an agent's common voltage level
 
@@ -120,14 +121,25 @@ def run_search(judge: Judge, optimiser: Optimiser, seed: int) -> Search:
     return Search(completed, np.array(problem._history), problem.evaluations)
 
 
-def sample_states(judge: Judge, count: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Blocks of solved states, with each P drawn evenly within its limits and then balanced."""
+def sample_states(
+    judge: Judge, count: int, centre: Floats, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """Blocks of solved states, with each P drawn evenly within its limits and then balanced.
+
+    A large net cannot carry most such draws, so these move towards the state `centre` until it can.
+    """
     whole = _space(judge.task)
     space = rows_of(whole, whole.column < judge.task.layout.q)
+    safe = (centre[space.column] - space.low) / space.span
     for rows in judge.block_sizes(count):
-        population = judge.new_population(rows)
-        judge.repair(space, rng.random((rows, len(space.column))), rng.random(rows), population)
-        yield population.states
+        positions = rng.random((rows, len(space.column)))
+        for _ in range(MOST_RETREATS):
+            population = judge.new_population(len(positions))
+            judge.repair(space, positions, rng.random(len(positions)), population)
+            has_flow = np.isfinite(population.violation)
+            yield population.states[has_flow]
+            if not len(positions := (positions[~has_flow] + safe) / 2):
+                break
 
 
 def _space(task: Task) -> Space:

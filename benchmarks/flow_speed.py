@@ -1,11 +1,14 @@
 """BatchPowerFlow against lightsim2grid and p3s-cpp: same rows, same start, same tolerance."""
 
+from functools import partial
+
 import numpy as np
 import pandapower as pp
 from common import against, case, race, table
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_pandapower
+from machine_peaks import spin_on
 from p3s.nr_klu import Solver
 
 import ceed_pp as cp
@@ -13,11 +16,11 @@ import ceed_pp as cp
 TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
 # net: (rows, target ratio)
 NETS = {
-    "ieee30": (10_000, 12),
-    "case118": (4000, 12),
-    "case300": (1600, 12),
-    "case1354pegase": (400, 12),
-    "case9241pegase": (48, 8),
+    "ieee30": (4000, 12),
+    "case118": (1000, 12),
+    "case300": (400, 12),
+    "case1354pegase": (100, 12),
+    "case9241pegase": (24, 8),
 }
 
 
@@ -95,7 +98,7 @@ def compare(name):
         ours.solve(gen_p_mw=p_mw)
     )
     return {
-        solver: 1e6 * seconds / len(p_mw) for solver, seconds in race(works, 7).items()
+        solver: 1e6 * seconds / len(p_mw) for solver, seconds in race(works, 25).items()
     }, batch.iterations.mean()
 
 
@@ -115,17 +118,11 @@ def measure():
             ]
         )
 
-        flow, p_mw = cp.BatchPowerFlow(net := case(name)), random_rows(net, 10 * count)
-        times = race(
-            {
-                threads: lambda threads=threads, flow=flow, p_mw=p_mw: flow.solve(
-                    gen_p_mw=p_mw, threads=threads
-                )
-                for threads in (1, 2)
-            },
-            9,
-        )
-        threaded.append([name, f"{len(p_mw):,}", *against(times[1] / times[2], 1.7)])
+        flow, p_mw = cp.BatchPowerFlow(net := case(name)), random_rows(net, 25 * count)
+        works = {threads: partial(flow.solve, gen_p_mw=p_mw, threads=threads) for threads in (1, 2)}
+        times = race(works | {"spin": partial(spin_on, 1), "two spins": partial(spin_on, 2)}, 15)
+        ceiling = f"{2 * times['spin'] / times['two spins']:.2f} x"
+        threaded.append([name, f"{len(p_mw):,}", *against(times[1] / times[2], 1.7), ceiling])
     headers = [
         "Net",
         "Newton steps",
@@ -139,5 +136,15 @@ def measure():
     ]
     return {
         "flow speed": table(headers, rows),
-        "threads": table(["Net", "Rows", "Two threads against one", "Target", ""], threaded),
+        "threads": table(
+            [
+                "Net",
+                "Rows",
+                "Two threads against one",
+                "Target",
+                "",
+                "The same for bare multiply-adds",
+            ],
+            threaded,
+        ),
     }

@@ -99,7 +99,8 @@ def check_with_runpp(net, result):
             net.res_bus.vm_pu - net.res_bus.vm_pu.clip(net.bus.min_vm_pu, net.bus.max_vm_pu)
         ).abs().max() < 1e-6
         if result.options["branch_limit"] == "current":
-            assert not (net.res_line.loading_percent > net.line.max_loading_percent + 1e-4).any()
+            limit = net.line.get("max_loading_percent", float("inf"))
+            assert not (net.res_line.loading_percent > limit + 1e-4).any()
 
 
 def verdict(name, result):

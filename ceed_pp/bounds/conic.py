@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ceed_pp.arrays import Complexes, Ints
+from ceed_pp.arrays import Complexes, Flags, Ints
 from ceed_pp.bounds.underestimate import NoBoundError, Underestimator, spread_knots
 from ceed_pp.refine.formulation import Formulation
 from ceed_pp.refine.pieces import allowed_pieces, corners_mw
@@ -71,7 +71,7 @@ def conic_bound(
     try:
         return _solve(task, below, priced, answer, is_limited, time_limit_s)
     except NoBoundError:
-        # Current limits on very short lines are badly scaled. Leaving limits out keeps a bound valid.
+        # Current limits on very short lines are badly scaled. With fewer limits it stays a bound.
         is_binding = is_limited & (loading > NEARLY_BINDING * limit)
         if np.array_equal(is_binding, is_limited) or (left_s := deadline - time.monotonic()) <= 0:
             raise

@@ -233,6 +233,16 @@ def test_mirrored_reactive_limits_are_spotted():
     assert cp.dispatch(net).feasible
 
 
+@pytest.mark.parametrize("network_limits", [True, False])
+def test_a_stressed_net_stays_where_a_plain_runpp_finds_it(network_limits):
+    net = case("case145")
+    result = cp.dispatch(net, network_limits=network_limits)
+    result.apply(net)
+    pp.runpp(net, numba=False, lightsim2grid=False)
+    assert result.feasible != network_limits
+    np.testing.assert_allclose(net.res_bus.vm_pu, result.buses.vm_pu, atol=1e-6)
+
+
 def test_taps_on_the_wrong_side_and_placeholder_ratings_are_spotted():
     net = case("case57")
     assert "Check tap_pos and tap_side" in cp.dispatch(net).causes[0]

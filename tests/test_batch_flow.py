@@ -63,10 +63,12 @@ def assert_same_results(batch, row, net):
         )
 
 
-@pytest.mark.parametrize("name", ["ieee30_wind", "case118", "case300"])
+@pytest.mark.parametrize("name", ["ieee30_wind", "case118", "case145", "case300"])
 def test_random_dispatches_match_runpp(name):
     net, rng = case(name), np.random.default_rng(1)
-    p_mw = net.gen.p_mw.to_numpy() * rng.uniform(0.95, 1.05, (5, len(net.gen)))
+    p_mw = net.gen.p_mw.to_numpy() * (
+        1 + rng.uniform(-1, 1, (5, len(net.gen))) * (0.002 if name == "case145" else 0.05)
+    )
     for batch, row in check_rows(net, {("gen", "p_mw"): p_mw}):
         assert_same_results(batch, row, net)
         generation = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw.sum() + net.res_sgen.p_mw.sum()

@@ -43,6 +43,7 @@ class FlowSolver:
         self.reference_rad = grid.regulators.va_rad[is_reference][first]
         self.pattern = analyse(grid.admittance, self.reference_nodes)
         self.position = np.argsort(self.pattern.node)
+        self._free_nodes = self.pattern.node[: len(self.pattern.diagonal)].astype(np.int64)
         self.schedule = stored_schedule(grid, ~is_reference)
         rounding_pu = 4 * np.finfo(float).eps * np.abs(grid.admittance.data).max(initial=0.0)
         self.setup = Setup(
@@ -144,13 +145,14 @@ class FlowSolver:
 
         `schedules` has shape (rows, FIELDS, nodes), by node.
         """
-        susceptance, shift_power = self._dc_model
-        free = self.pattern.node[: len(self.pattern.diagonal)].astype(np.int64)
+        susceptance, among_free, shift_power = self._dc_model
+        free = self._free_nodes
         angle = np.zeros((len(schedules), self.grid.node_count))
         angle[:, self.reference_nodes] = self.reference_rad
-        surplus = schedules[:, P] + shift_power - susceptance @ angle[0]
+        surplus = schedules[:, P] + shift_power - self.grid.shunt_conductance
+        surplus -= susceptance @ angle[0]
         try:
-            factors = splu(susceptance[free][:, free].tocsc())
+            factors = splu(among_free)
             angle[:, free] = [factors.solve(row) for row in surplus[:, free]]
         except (RuntimeError, ValueError):  # reactances that cancel, or no free node: stay flat
             angle[:, free] = self.reference_rad[0]
@@ -162,11 +164,12 @@ class FlowSolver:
     def resting_voltage(self) -> Complexes:
         """The start voltages for no injections at all: angles come from phase shifts alone."""
         idle = self.schedule.copy()
-        idle[P] = 0.0
+        idle[P] = self.grid.shunt_conductance
         return self.dc_start(idle[None])[0]
 
     @cached_property
-    def _dc_model(self) -> tuple[sparse.csr_array, Floats]:
+    def _dc_model(self) -> tuple[sparse.csr_array, sparse.csc_array, Floats]:
+        """The susceptance matrix, its part without references, and the phase shifts' power."""
         grid, ends = self.grid, self.grid.ends
         per_end, shift = (
             np.tile(grid.dc_susceptance, 2),
@@ -176,7 +179,12 @@ class FlowSolver:
         matrix = sparse.csr_array(
             (np.concatenate([per_end, -per_end]), places), shape=grid.admittance.shape
         )
-        return matrix, sum_by(ends.node, per_end * shift, grid.node_count)
+        free = self._free_nodes
+        return (
+            matrix,
+            matrix[free][:, free].tocsc(),
+            sum_by(ends.node, per_end * shift, grid.node_count),
+        )
 
     def _retry(self, variation: Variation, values: Floats, flows: Flows, rows: Ints) -> None:
         """Start again from each row's DC flow; then pivot, where a fixed pivot was too weak."""

@@ -144,7 +144,8 @@ def _assemble(
     entries = np.concatenate([ends.own_admittance, ends.far_admittance, shunt_mva / base_mva])
     rows = np.concatenate([ends.node, ends.node, nodes])
     columns = np.concatenate([ends.node, ends.far_node, nodes])
-    reactance = branch[:, idx_brch.BR_X]
+    resistance, reactance, ratio = branch[:, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.TAP]].T
+    dc_reactance = np.where(reactance != 0, reactance, resistance) * np.where(ratio != 0, ratio, 1)
     return Grid(
         base_mva=base_mva,
         admittance=sparse.csr_array((entries, (rows, columns)), shape=(len(bus), len(bus))),
@@ -158,7 +159,8 @@ def _assemble(
         branch_index={
             et: net[et].index.to_numpy(np.int64, copy=True) for et in ("line", "trafo", "trafo3w")
         },
-        dc_susceptance=np.abs(ends.far_admittance[: len(branch)]) * np.where(reactance < 0, -1, 1),
+        dc_susceptance=scratch.sn_mva / base_mva / dc_reactance,
+        shunt_conductance=shunt_mva.real / base_mva,
         shift_rad=np.radians(branch[:, idx_brch.SHIFT]),
     )
 

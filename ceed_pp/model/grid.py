@@ -126,8 +126,10 @@ class Grid:
     ends: BranchEnds
     elements: dict[str, Elements]  # ext_grid, gen, sgen, load, storage
     branch_index: dict[str, Ints]  # line, trafo, trafo3w
-    dc_susceptance: Floats  # per branch, for start angles
+    # The DC flow that gives start angles.
+    dc_susceptance: Floats  # per branch
     shift_rad: Floats
+    shunt_conductance: Floats  # per node
 
     @property
     def node_count(self) -> int:

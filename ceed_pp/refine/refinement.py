@@ -1,5 +1,6 @@
 """From the swarm's best candidate to the best local optimum that can be found."""
 
+import math
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ceed_pp.refine.local import Solution, solve_locally
 from ceed_pp.refine.pieces import AT_EDGE_MW, Pieces
 from ceed_pp.refine.proposals import Proposer
 from ceed_pp.search.judge import Candidate, Judge
+from ceed_pp.search.reach import within_reach
 
 MOST_ROUNDS = 12
 MOST_CORNER_CROSSINGS = 6
@@ -32,12 +34,11 @@ def refine(judge: Judge, start: Candidate) -> tuple[Candidate, Solution | None]:
     """The best candidate, never worse than `start`, and any local optimum that prices it."""
     search = _Refinement(judge, Pieces(judge.task), start)
     search.run()
+    best = min(within_reach(judge, search.best, start), start, key=lambda candidate: candidate.rank)
     settled = search.settled
-    if settled and abs(settled.candidate.objective - search.best.objective) <= 1e-6 * abs(
-        search.best.objective
-    ):
-        return search.best, settled
-    return search.best, None
+    if settled and math.isclose(settled.candidate.objective, best.objective, rel_tol=1e-6):
+        return best, settled
+    return best, None
 
 
 @dataclass

@@ -108,6 +108,13 @@ class Judge:
         self._complete(population, True)
         return population
 
+    def from_cold(self, states: Floats, relieve: bool = False) -> Population:
+        """`as_given`, from the start that runpp takes."""
+        solver = self.task.solver
+        assert solver
+        schedules = self._variation.schedules(states)[:, :, solver.position]
+        return self.as_given(states, solver.dc_start(schedules), relieve)
+
     def rescore(self, population: Population) -> None:
         task = self.task
         curves, bounds = task.system.units.curves, task.limits.enforced

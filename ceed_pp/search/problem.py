@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ceed_pp.arrays import Floats, rows_of
 from ceed_pp.errors import option_error
 from ceed_pp.search.judge import Candidate, Judge, Population
+from ceed_pp.search.reach import within_reach
 from ceed_pp.search.repair import Space
 from ceed_pp.search.scoring import read_back
 from ceed_pp.search.task import Task
@@ -117,7 +118,7 @@ def run_search(judge: Judge, optimiser: Optimiser, seed: int) -> Search:
             "algorithm", "it scored no candidate", "Call problem.evaluate in its search method"
         )
     best = problem._best
-    completed = judge.as_given(best.state[None], best.voltage).candidate(0)
+    completed = within_reach(judge, judge.as_given(best.state[None], best.voltage).candidate(0))
     return Search(completed, np.array(problem._history), problem.evaluations)
 
 

@@ -6,6 +6,7 @@ import re
 
 import pandapower as pp
 from common import against, case, in_child, table, timed
+from scipy import sparse
 
 import ceed_pp as cp
 
@@ -62,6 +63,8 @@ def options_for(name):
 def _runopp(name, sender):
     """The better of two runs, from runopp's default start and then from a load flow."""
     rule = {"OPF_FLOW_LIM": 0} if options_for(name) else {}
+    # Its rule on apparent power needs an attribute that SciPy has removed.
+    sparse.csr_matrix.H = sparse.csc_matrix.H = property(lambda matrix: matrix.conj().T)
     for start in ("flat", "pf"):
         try:
             runs = [

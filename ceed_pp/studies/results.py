@@ -69,7 +69,7 @@ class StudyResult(storage.Saveable, text.Readable):
         failed = self.results[~self.results["feasible"]]
         reasons = [
             f"row {run.row} {run.time}".rstrip() + f": {run.reason}"
-            for run in failed.head(5).itertuples()
+            for run in failed.drop_duplicates("row").head(5).itertuples()
         ]
         spread = (
             self.totals["cost"].groupby("algorithm", sort=False).agg(["mean", "std", "min", "max"])

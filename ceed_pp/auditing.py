@@ -153,10 +153,10 @@ def evaluate(
                     "Give one row, or one per dispatch",
                 )
     if "vm_pu" in set_points and np.isfinite(set_points["vm_pu"]).any():
-        task = replace(
-            task, optimize_voltage=bool(task.solver)
-        )  # the stored set points no longer bind
-    recorded = {name: options.as_data()[name] for name in given} | {"tolerance_mw": tolerance_mw}
+        # The stored set points no longer bind.
+        task = replace(task, optimize_voltage=bool(task.solver))
+    described = options.as_data()
+    recorded = {name: described[name] for name in given} | {"tolerance_mw": tolerance_mw}
     results = Evaluations(
         labels or [""], task, audit(task, states_from(task, set_points)), recorded
     )

@@ -144,14 +144,16 @@ class LossComparison(storage.Saveable, text.Readable):
         optimum, rows = self.dispatches["ac"], {}
         for model, planned in self.dispatches.items():
             actual = self.in_network[model]
+            has_flow = not np.isnan(actual.loss_mw)
+            extra_mw = (actual.units["p_mw"] - planned.units["p_mw"]).sum() if has_flow else np.nan
+            true_cost = actual.cost if has_flow else np.nan
             rows[model] = {
                 "predicted_loss_mw": planned.loss_mw,
                 "true_loss_mw": actual.loss_mw,
-                "slack_extra_mw": (actual.units["p_mw"] - planned.units["p_mw"]).sum()
-                + 0 * actual.loss_mw,
+                "slack_extra_mw": extra_mw,
                 "predicted_cost": planned.cost,
-                "true_cost": actual.cost + 0 * actual.loss_mw,
-                "excess_cost": actual.cost - optimum.cost + 0 * actual.loss_mw,
+                "true_cost": true_cost,
+                "excess_cost": true_cost - optimum.cost,
                 "breached_limits": len(actual.violations),
                 "feasible": actual.feasible,
             }

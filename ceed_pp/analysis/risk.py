@@ -33,13 +33,15 @@ SPREAD = ["wind_mw", "thermal_change_mw", "loss_mw", "cost"]
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class WindRisk(storage.Saveable, text.Readable):
-    """Attributes:
-    breaches: each limit that any sample breaches, with its `probability`.
-    breach_probability: that at least one limit is breached, or the load flow diverges.
-    reserve_up_mw, reserve_down_mw: the rise and the fall in the other units' output, change of
-        loss included, that is not exceeded with probability `confidence`.
-    spread: mean, standard deviation and quantiles of wind, that change, loss and cost.
-    farms: sampled mean shortfall and surplus with their standard errors, beside the closed form.
+    """What sampled wind does to a dispatch.
+
+    Attributes:
+        breaches: each limit that any sample breaches, with its `probability`.
+        breach_probability: that at least one limit is breached, or the load flow diverges.
+        reserve_up_mw, reserve_down_mw: the rise and the fall in the other units' output, change
+            of loss included, that is not exceeded with probability `confidence`.
+        spread: mean, standard deviation and quantiles of wind, that change, loss and cost.
+        farms: sampled mean shortfall and surplus with their errors, beside the closed form.
     """
 
     breaches: pd.DataFrame

@@ -180,9 +180,8 @@ def _finish(result: Any, net: Net, given: Given) -> Outcome:
         _write(path, result, risk, net)
     if "report" in given:
         cp.write_report(result, given["report"], net, risk=risk)
-    return _shown(result, given, risk), all(
-        result.table["feasible"]
-    ) if is_many else result.feasible
+    is_feasible = all(result.table["feasible"]) if is_many else result.feasible
+    return _shown(result, given, risk), is_feasible
 
 
 def _write(path: str, result: Any, risk: Any, net: Net) -> None:
@@ -193,8 +192,7 @@ def _write(path: str, result: Any, risk: Any, net: Net) -> None:
     elif path.lower().endswith(".json"):
         storage.write_json(path, _as_data(result, risk))
     else:
-        tables = result._tables() | (risk._tables() if risk else {})
-        write_tables(path, {name: storage.flat(table) for name, table in tables.items()})
+        write_tables(path, result._tables() | (risk._tables() if risk else {}))
 
 
 def _as_data(result: Any, risk: Any) -> dict[str, Any]:

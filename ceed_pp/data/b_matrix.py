@@ -1,13 +1,12 @@
 """Reads Kron's loss coefficients from a CSV, xlsx or JSON file."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 
 from ceed_pp.arrays import Floats
 from ceed_pp.data import numerals
-from ceed_pp.data.cells import Sheet, decode, read_sheets
+from ceed_pp.data.cells import Sheet, read_json, read_sheets
 from ceed_pp.data.files import PathLike, readable
 from ceed_pp.data.tables import Table, TableFormat, normalised
 from ceed_pp.errors import Faults, file_error, some_of
@@ -37,10 +36,7 @@ def read_b_matrix(
 
 def _read_json(file: Path, encoding: str | None) -> dict[str, object]:
     remedy = f"Give one object with the keys {', '.join(JSON_KEYS)}"
-    try:
-        parts = json.loads(decode(file, encoding))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise file_error(file, f"it is not valid JSON ({error})", remedy) from error
+    parts = read_json(file, remedy, encoding)
     if not isinstance(parts, dict) or "b_per_mw" not in parts:
         raise file_error(file, "it has no b_per_mw", remedy)
     if unknown := parts.keys() - set(JSON_KEYS):

@@ -14,9 +14,9 @@ from ceed_pp.data import net_files
 from ceed_pp.data.b_matrix import read_b_matrix
 from ceed_pp.data.files import PathLike, readable
 from ceed_pp.data.tables import TableFormat, TableSource
-from ceed_pp.data.unit_tables import UnitKey, UnitRows, attach_units, net_from_units
+from ceed_pp.data.unit_tables import UnitRows, attach_units, net_from_units
 from ceed_pp.errors import Faults, file_error, nearest, option_error
-from ceed_pp.losses.coefficients import write_stored
+from ceed_pp.losses.coefficients import UnitKey, write_stored
 from ceed_pp.model.grid_checks import check_is_net
 from ceed_pp.model.reading import Net, flags
 from ceed_pp.model.roster import Roster

@@ -3,10 +3,12 @@
 import codecs
 import csv
 import io
+import json
 import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ceed_pp import sizes
 from ceed_pp.data.files import PathLike, readable
@@ -74,6 +76,13 @@ def decode(file: Path, encoding: str | None = None) -> str:
     if "\0" in text:
         raise file_error(file, "it is not a text file", "Save it as CSV in UTF-8, or as xlsx")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def read_json(file: Path, remedy: str, encoding: str | None = None) -> Any:
+    try:
+        return json.loads(decode(file, encoding))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise file_error(file, f"it is not valid JSON ({error})", remedy) from error
 
 
 def _as_windows_text(file: Path, raw: bytes, first_odd_byte: int) -> str:

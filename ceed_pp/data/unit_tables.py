@@ -10,6 +10,7 @@ from ceed_pp import columns, sizes
 from ceed_pp.data.create import add_wind_sgen, set_values
 from ceed_pp.data.tables import Table, TableFormat, TableSource, normalised, read_table
 from ceed_pp.errors import Fault, Faults, InputError, nearest, some_of, warn
+from ceed_pp.losses.coefficients import UnitKey
 from ceed_pp.model.grid_checks import check_is_net
 from ceed_pp.model.reading import Net, numbers
 from ceed_pp.model.roster import Roster
@@ -39,8 +40,6 @@ TEXTBOOK_HEADERS = frozenset(
     )
     for suffix in ("", "i", "_i")
 )
-
-UnitKey = tuple[str, int]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,11 @@ def as_csv_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and FORMULA_START.match(cell) else cell
 
 
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """A named index becomes columns."""
+    return table.reset_index(drop=not any(table.index.names))
+
+
 def csv_text(table: pd.DataFrame) -> str:
     return (
         table.map(as_csv_text).rename(columns=as_csv_text).to_csv(index=False, lineterminator="\n")
@@ -27,7 +32,7 @@ def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
     file = check_writable(path, TABLE_SUFFIXES)
     with replacing(file) as draft:
         if file.suffix.lower() == ".csv":
-            text = csv_text(next(iter(tables.values())))
+            text = csv_text(flat(next(iter(tables.values()))))
             # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
             draft.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
             return
@@ -38,7 +43,7 @@ def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
             for name, table in tables.items():
                 sheet = writer.book.add_worksheet(name)
                 sheet.add_write_handler(str, _write_text)  # the options above miss array formulas
-                table.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
+                flat(table).to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
                 sheet.autofit()
 
 

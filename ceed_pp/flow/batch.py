@@ -129,9 +129,8 @@ class BatchPowerFlow:
             variation = links.build(self._solver.position)
             for _, values, part in _blocks(inputs, flows, columns):
                 self._solver.solve(variation, values, part, np.arange(len(values)), threads=threads)
-        kept_gen_rows = (
-            None if gen_rows is None else gen_rows.copy()
-        )  # the caller may reuse the array
+        # The caller may reuse its array before the result is read.
+        kept_gen_rows = None if gen_rows is None else gen_rows.copy()
         return BatchResult(
             self._grid, flows, partial(self._regulator_powers, flows, kept_gen_rows, looped)
         )

@@ -33,7 +33,7 @@ def derive_at_stored_point(roster: Roster, grid: Grid) -> KronCoefficients:
     p_mw, q_mvar = roster.column("p_mw", 0.0) * scaling, roster.column("q_mvar", 0.0) * scaling
     held = slice(np.isin(roster.et, ("ext_grid", "gen")).sum())
     p_mw[held], q_mvar[held] = (powers[held] for powers in solver.base_regulator_powers())
-    nodes = np.concatenate([grid.elements[et].node[rows] for et, rows in roster.rows.items()])
+    nodes = roster.nodes(grid)
     return derive(grid, roster.keys, nodes, p_mw, q_mvar, voltage)
 
 

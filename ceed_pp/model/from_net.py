@@ -35,7 +35,7 @@ def read_system(net: Net, faults: Faults) -> tuple[System, Roster]:
         faults.raise_any()
     assert grid is not None
     _warn_of_runpp_differences(net, grid)
-    unit_node = np.concatenate([grid.elements[et].node[rows] for et, rows in roster.rows.items()])
+    unit_node = roster.nodes(grid)
     return System(_as_runpp_reports(grid), units, bus_band_pu, unit_band_pu, unit_node), roster
 
 

@@ -75,6 +75,9 @@ class Roster:
         flag = self.column("controllable")
         return np.where(np.isnan(flag), self.et == "gen", flag != 0)
 
+    def nodes(self, grid: Grid) -> Ints:
+        return np.concatenate([grid.elements[et].node[rows] for et, rows in self.rows.items()])
+
     def column(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.column_names:
             return np.full(len(self), default)

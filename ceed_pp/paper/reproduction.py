@@ -121,7 +121,7 @@ def reproduce(
         "fronts": sweeps.drop(columns="history"),
     }
     for name, table in (tables | everything).items():
-        write_tables(folder / f"{name}.csv", {name: storage.flat(table)})
+        write_tables(folder / f"{name}.csv", {name: table})
     optima = pd.DataFrame(
         {goal: {case: _optimum(task, goal) for case, task in tasks.items()} for goal in GOALS}
     )

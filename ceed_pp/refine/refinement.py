@@ -77,11 +77,9 @@ class _Refinement:
         """Solve within the box. Failing that, get as near to feasible as possible and try again."""
         is_rugged = bool(self.pieces.is_rugged.any())
         solution = self._polish(start, box_mw, stay_nearby=is_rugged)
-        for origin in (
-            (start, self._at_rest())
-            if self.judge.task.solver and not solution.is_settled
-            else (start,)
-        ):
+        if solution.is_settled:
+            return solution
+        for origin in (start, self._at_rest()) if self.judge.task.solver else (start,):
             if solution.is_settled:
                 break
             nearest = solution = self._note(solve_locally(self.judge, origin, box_mw, elastic=True))

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.bounds.proof import Bound
-from ceed_pp.data.cells import decode
+from ceed_pp.data.cells import read_json
 from ceed_pp.data.files import PathLike, check_writable, readable, replacing
-from ceed_pp.data.writing import TABLE_SUFFIXES, write_tables
+from ceed_pp.data.writing import TABLE_SUFFIXES, flat, write_tables
 from ceed_pp.errors import file_error
 from ceed_pp.results.details import TABLES
 
@@ -59,11 +59,6 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """A named index becomes columns."""
-    return table.reset_index(drop=not any(table.index.names))
-
-
 def document(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
     stamp = {
         "format": f"ceed-pp {kind}",
@@ -75,10 +70,7 @@ def document(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
 
 def read_document(path: PathLike, kind: str) -> dict[str, Any]:
     file, remedy = readable(path), f"Name a JSON file that ceed-pp wrote for a {kind}"
-    try:
-        content = json.loads(decode(file))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise file_error(file, f"it is not valid JSON ({error})", remedy) from error
+    content = read_json(file, remedy)
     if not isinstance(content, dict) or content.get("format") != f"ceed-pp {kind}":
         raise file_error(file, f"it is no ceed-pp {kind}", remedy)
     if content.get("format_version") != FORMAT_VERSION:
@@ -109,7 +101,7 @@ class Saveable(ABC):
         if file.suffix.lower() == ".json":
             write_json(file, self.to_dict())
         else:
-            write_tables(file, {name: flat(table) for name, table in self._tables().items()})
+            write_tables(file, self._tables())
 
 
 def _scalars(result: "DispatchResult") -> dict[str, Any]:

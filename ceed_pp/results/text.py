@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from ceed_pp.results.storage import flat
+from ceed_pp.data.writing import flat
 
 if TYPE_CHECKING:
     from ceed_pp.results.result import DispatchResult

@@ -21,7 +21,7 @@ from ceed_pp.option_checks import check_count
 from ceed_pp.options import DispatchOptions, Options, check_algorithm
 from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
-from ceed_pp.results import drawing, storage, text
+from ceed_pp.results import drawing, text
 from ceed_pp.search.algorithms import algorithm_name
 from ceed_pp.search.problem import Optimiser
 from ceed_pp.studies import folder, over_time
@@ -184,8 +184,8 @@ def _labels(
 
 
 def _write_summaries(place: Path, result: StudyResult) -> None:
-    write_tables(place / folder.TOTALS, {"totals": storage.flat(result.totals)})
-    write_tables(place / folder.STATISTICS, {"statistics": storage.flat(result.statistics)})
+    write_tables(place / folder.TOTALS, {"totals": result.totals})
+    write_tables(place / folder.STATISTICS, {"statistics": result.statistics})
     figure, (top, bottom) = drawing.new_figure(rows=2, width=11)
     over_time.study_cost(result, top)
     over_time.study_outputs(result, bottom)

@@ -1,7 +1,7 @@
 """Array types, and the decorators that compile kernels."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -13,6 +13,8 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.uint32]  # unsigned, so that kernels skip the test for a negative index
+Records: TypeAlias = Any  # a structured array, whose fields kernels read as attributes
+Record: TypeAlias = Any
 
 Arrays = TypeVar("Arrays", bound=tuple)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +35,18 @@ def kernel(function: Function) -> Function:
 def subkernel(function: Function) -> Function:
     """Let kernels call a function. Called from Python, it stays plain Python."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def records(**fields: np.ndarray) -> Records:
+    """Equally long arrays as one table. Integers are stored as `Indices`."""
+    kinds = [
+        (name, np.uint32 if values.dtype.kind == "i" else values.dtype)
+        for name, values in fields.items()
+    ]
+    table = np.empty(len(next(iter(fields.values()))), np.dtype(kinds, align=True))
+    for name, values in fields.items():
+        table[name] = values
+    return table
 
 
 def rows_of(arrays: Arrays, rows: Ints | Flags | slice) -> Arrays:

@@ -62,6 +62,9 @@ class Faults(list[Fault]):
     ) -> None:
         self.extend(Fault(table, row, column, problem, remedy) for row in rows)
 
+    def add_option(self, name: str, problem: str, remedy: str) -> None:
+        self.append(option_fault(name, problem, remedy))
+
     def raise_any(self) -> None:
         if self:
             raise InputError(*dict.fromkeys(self))

@@ -15,3 +15,7 @@ def check_size(place: str, size: float, limit: int, what: str, remedy: str) -> N
     if size > limit:
         problem = f"{size:,.0f} {what} is above the limit of {limit:,}"
         raise InputError(Fault(place, None, None, problem, remedy))
+
+
+def check_result_bytes(place: str, size: float, remedy: str) -> None:
+    check_size(place, size, MOST_BATCH_BYTES, "bytes of results", remedy)

@@ -179,6 +179,41 @@ def test_a_diverging_row_leaves_the_others_bit_for_bit():
     np.testing.assert_array_equal(np.delete(beside.va_degree, 3, axis=0), alone.va_degree)
 
 
+@pytest.mark.parametrize("varies_set_points", [False, True])
+def test_a_row_gives_the_same_bits_alone_as_among_faster_and_slower_ones(varies_set_points):
+    net, rng = case("case118"), np.random.default_rng(0)
+    change = rng.choice([0.0, 1e-4, 0.02, 0.3, 0.7, 40.0], (75, 1))
+    inputs = {"load_p_mw": net.load.p_mw.to_numpy() * (1 + change)}
+    if varies_set_points:
+        inputs["gen_vm_pu"] = net.gen.vm_pu.to_numpy() + change.clip(max=1) / 100
+    flow = cp.BatchPowerFlow(net)
+    together = flow.solve(**inputs)
+    assert len(set(together.iterations[together.converged])) >= 4 and not together.converged.all()
+    for row in range(len(together)):
+        alone = flow.solve(**{name: rows[row] for name, rows in inputs.items()})
+        for name in ("vm_pu", "va_degree", "loss_mw", "gen_q_mvar", "iterations"):
+            np.testing.assert_array_equal(getattr(alone, name)[0], getattr(together, name)[row])
+
+
+@given(FEATURE_SETS, SEEDS)
+def test_each_step_squares_the_error(features, seed):
+    """Only an exact Jacobian does; one that is a little wrong would still converge."""
+    net = ring_with(features, seed)
+    load_mw = net.load.p_mw.to_numpy() * 1.5
+    rough, fine = (
+        cp.BatchPowerFlow(net, tolerance_pu=mva / net.sn_mva).solve(load_p_mw=load_mw)
+        for mva in (1e-3, 1e-7)
+    )
+    assert fine.converged[0] and 0 < rough.iterations[0] >= fine.iterations[0] - 1
+
+
+def test_angles_beyond_ninety_degrees_match_runpp():
+    net = ring()
+    net.ext_grid["va_degree"] = 179.9
+    batch = cp.BatchPowerFlow(net).solve()
+    np.testing.assert_allclose(batch.va_degree[0], runpp(net).res_bus.va_degree, atol=1e-6)
+
+
 def test_threads_change_nothing():
     net = case("case118")
     flow, rng = cp.BatchPowerFlow(net), np.random.default_rng(0)

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp import sizes
 from ceed_pp.arrays import Floats, rows_of
-from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, option_fault, some_of
+from ceed_pp.errors import Faults
+from ceed_pp.flow.batch_inputs import Column, check_set_points, read_inputs
 from ceed_pp.flow.batch_result import BatchResult
 from ceed_pp.flow.outer_loops import OuterLoops, slack_shares
 from ceed_pp.flow.rows import Flows
-from ceed_pp.flow.schedule import VM, P, Q, VariationBuilder, stored_schedule
+from ceed_pp.flow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.flow.solver import MAX_ITERATIONS, FlowSolver
 from ceed_pp.model.adapter import read_grid
 from ceed_pp.model.grid import NO_NODE
@@ -22,7 +21,6 @@ from ceed_pp.model.reading import Net, flags, numbers
 from ceed_pp.option_checks import check_count, check_number, check_switch
 
 BLOCK_VALUES = 2**21  # rows are solved in blocks of about this many numbers, to bound memory
-SAME_SET_POINT_PU = 1e-8
 
 
 class BatchPowerFlow:
@@ -71,7 +69,7 @@ class BatchPowerFlow:
         self._has_capability_curve = {
             et for et in ("gen", "sgen") if flags(net[et], "reactive_capability_curve", False).any()
         }
-        self._check_set_points(grid.regulators.vm_pu[None], "vm_pu")
+        check_set_points(grid, grid.regulators.vm_pu[None], "vm_pu")
         is_reference = grid.regulators.is_slack
         if distributed_slack:
             is_reference = grid.regulators.node == grid.regulators.node[is_reference].min()
@@ -81,7 +79,7 @@ class BatchPowerFlow:
         min_iterations = int(distributed_slack)
         self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations, min_iterations)
         self._is_scheduled = ~grid.regulators.is_slack | bool(distributed_slack)
-        self._schedule = stored_schedule(grid, self._is_scheduled)
+        self._linked: dict[tuple[Column, ...], Variation | OuterLoops] = {}
 
     def solve(
         self,
@@ -114,129 +112,48 @@ class BatchPowerFlow:
             ("storage", "p_mw"): storage_p_mw,
             ("storage", "q_mvar"): storage_q_mvar,
         }
-        inputs, rows = self._read_inputs(given, threads)
-        links, columns = self._link(inputs)
-        flows, gen_rows = self._solver.new_flows(rows), inputs.get(("gen", "p_mw"))
+        inputs, rows = self._read(given, threads)
+        if (columns := tuple(inputs)) not in self._linked:
+            self._linked[columns] = self._link(columns)
+        linked, flows = self._linked[columns], self._solver.new_flows(rows)
+        # A copy, since the caller may reuse its array before the result is read.
+        gen_rows = inputs["gen", "p_mw"].copy() if ("gen", "p_mw") in inputs else None
         looped = []
-        if self._enforce_q_lims or self._shares is not None:
-            loops = OuterLoops(self._solver, links, columns, self._enforce_q_lims, self._shares)
-            for block, values, part in _blocks(inputs, flows, loops.columns):
-                p_mw = self._scheduled_p_mw(
-                    None if gen_rows is None else gen_rows[block], len(values)
-                )
-                looped.append(loops.solve(values, p_mw, part, threads))
+        if isinstance(linked, OuterLoops):
+            for block, values in _blocks(inputs, rows, linked.columns):
+                own_rows = None if gen_rows is None else gen_rows[block]
+                p_mw = self._scheduled_p_mw(own_rows, len(values))
+                looped.append(linked.solve(values, p_mw, rows_of(flows, block), threads))
         else:
-            variation = links.build(self._solver.position)
-            for _, values, part in _blocks(inputs, flows, columns):
-                self._solver.solve(variation, values, part, np.arange(len(values)), threads=threads)
-        # The caller may reuse its array before the result is read.
-        kept_gen_rows = None if gen_rows is None else gen_rows.copy()
-        return BatchResult(
-            self._grid, flows, partial(self._regulator_powers, flows, kept_gen_rows, looped)
-        )
+            width = sum(values.shape[1] for values in inputs.values())
+            for block, values in _blocks(inputs, rows, width):
+                every_row = np.arange(len(values))
+                self._solver.solve(linked, values, rows_of(flows, block), every_row, False, threads)
+        find_powers = partial(self._regulator_powers, flows, gen_rows, looped)
+        return BatchResult(self._grid, flows, find_powers)
 
-    def _read_inputs(
-        self, given: dict[tuple[str, str], ArrayLike | None], threads: int
-    ) -> tuple[dict[tuple[str, str], Floats], int]:
+    def _read(
+        self, arguments: dict[Column, ArrayLike | None], threads: int
+    ) -> tuple[dict[Column, Floats], int]:
         faults = Faults()
         check_count("threads", threads, 1, faults)
-        inputs = {
-            key: self._as_array(*key, rows, faults)
-            for key, rows in given.items()
-            if rows is not None
-        }
-        counts = {len(values) for values in inputs.values()} - {1}
-        if len(counts) > 1:
-            problem = f"the arguments have different numbers of rows: {some_of(sorted(counts))}"
-            faults.append(
-                option_fault("solve", problem, "Give each the same number, or a single row")
-            )
-        rows = max(counts, default=1)
-        result_bytes = 16 * rows * (self._grid.node_count + len(self._grid.regulators.nodes))
-        sizes.check_size(
-            "batch",
-            result_bytes,
-            sizes.MOST_BATCH_BYTES,
-            "bytes of results",
-            "Solve fewer rows per call",
-        )
-        for (et, column), values in inputs.items():
-            self._check_values(et, column, values, faults)
-        faults.raise_any()
+        given = {key: rows for key, rows in arguments.items() if rows is not None}
+        for et, column in given:
+            if self._enforce_q_lims and et in self._has_capability_curve and column != "vm_pu":
+                problem = f"capability curves of net.{et} are not modelled for powers that vary"
+                remedy = "Set reactive_capability_curve to False"
+                faults.add_option(f"{et}_{column}", problem, remedy)
+        inputs, rows = read_inputs(self._grid, given, faults)
         if self._enforce_q_lims and ("sgen", "q_mvar") in inputs:
             inputs["sgen", "q_mvar"] = inputs["sgen", "q_mvar"].clip(*self._sgen_q_range)
-        inputs = {
-            key: values if len(values) == rows else np.broadcast_to(values, (rows, values.shape[1]))
-            for key, values in inputs.items()
-        }
-        if (
-            any(column == "vm_pu" for _, column in inputs)
-            and (self._grid.regulators.group_size > 1).any()
-        ):
-            vm_pu = np.tile(self._grid.regulators.vm_pu, (rows, 1))
-            for (et, column), values in inputs.items():
-                if column == "vm_pu":
-                    vm_pu[:, self._grid.regulators.et == et] = values[
-                        :, self._grid.elements[et].node != NO_NODE
-                    ]
-            self._check_set_points(vm_pu, "vm_pu, as given to solve")
         return inputs, rows
 
-    def _as_array(self, et: str, column: str, rows: ArrayLike, faults: Faults) -> Floats:
-        index = self._grid.elements[et].index
-        if isinstance(rows, pd.DataFrame) and set(rows.columns) == set(index):
-            rows = rows[index]
-        try:
-            values = np.atleast_2d(np.asarray(rows, dtype=np.float64))
-            if values.ndim == 2 and values.shape[1] == len(index):
-                return values
-            problem = f"its shape is {values.shape}, but net.{et} has {len(index)} rows"
-        except (TypeError, ValueError):
-            problem = "it is not an array of numbers"
-        faults.append(
-            option_fault(f"{et}_{column}", problem, f"Pass an array of shape (rows, {len(index)})")
-        )
-        return np.ones((1, len(index)))
-
-    def _check_values(self, et: str, column: str, values: Floats, faults: Faults) -> None:
-        name, is_valid = f"{et}_{column}", np.isfinite(values)
-        if column == "vm_pu":
-            is_valid &= values > 0
-        for row, position in [] if is_valid.all() else np.argwhere(~is_valid)[:MOST_FAULTS_SHOWN]:
-            problem = (
-                f"{values[row, position]} is no valid {column} for {et} "
-                f"{self._grid.elements[et].index[position]}"
-            )
-            faults.add(
-                name, row, str(position), problem, "Give a finite number, above zero for a voltage"
-            )
-        if self._enforce_q_lims and et in self._has_capability_curve and column != "vm_pu":
-            problem = (
-                f"reactive capability curves of net.{et} are not modelled for powers that vary"
-            )
-            faults.append(option_fault(name, problem, "Set reactive_capability_curve to False"))
-
-    def _check_set_points(self, vm_pu: Floats, column: str) -> None:
-        regulators, faults = self._grid.regulators, Faults()
-        first = regulators.first_on_node
-        for own in np.flatnonzero(
-            (np.abs(vm_pu - vm_pu[:, first]) > SAME_SET_POINT_PU).any(axis=0)
-        ):
-            other = f"{regulators.et[first[own]]} {regulators.element[first[own]]}"
-            problem = f"its set point differs from that of {other}, on the same or a fused bus"
-            faults.add(
-                str(regulators.et[own]),
-                regulators.element[own],
-                column,
-                problem,
-                "Give both the same",
-            )
-        faults.raise_any()
-
-    def _link(self, inputs: dict[tuple[str, str], Floats]) -> tuple[VariationBuilder, int]:
+    def _link(self, columns: tuple[Column, ...]) -> Variation | OuterLoops:
+        """How these columns, side by side, enter the load flow."""
         grid, regulators = self._grid, self._grid.regulators
-        links, first = VariationBuilder(grid, self._schedule), 0
-        for et, column in inputs:
+        links = VariationBuilder(grid, stored_schedule(grid, self._is_scheduled))
+        first = 0
+        for et, column in columns:
             elements, own = grid.elements[et], regulators.et == et
             live = np.flatnonzero(elements.node != NO_NODE)
             if column == "vm_pu":
@@ -247,16 +164,12 @@ class BatchPowerFlow:
                 kind, stored = (P, elements.p_mw) if column == "p_mw" else (Q, elements.q_mvar)
                 if self._enforce_q_lims and (et, column) == ("sgen", "q_mvar"):
                     stored = np.clip(stored, *self._sgen_q_range)
-                links.link_power(
-                    et,
-                    kind,
-                    first + live,
-                    elements.node[live],
-                    elements.scaling[live],
-                    stored[live],
-                )
+                nodes, scaling = elements.node[live], elements.scaling[live]
+                links.link_power(et, kind, first + live, nodes, scaling, stored[live])
             first += len(elements.index)
-        return links, first
+        if self._enforce_q_lims or self._shares is not None:
+            return OuterLoops(self._solver, links, first, self._enforce_q_lims, self._shares)
+        return links.build(self._solver.position)
 
     def _scheduled_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:
         regulators, gens = self._grid.regulators, self._grid.elements["gen"]
@@ -274,25 +187,19 @@ class BatchPowerFlow:
         if looped:
             amount_mw, q_mvar = (np.concatenate(parts) for parts in zip(*looped, strict=True))
         else:
-            offset_mvar, share = regulators.reactive_sharing
-            q_mvar = offset_mvar + share * supply_mva.imag
+            q_mvar = regulators.shared_q_mvar(supply_mva.imag)
         if self._shares is not None:
             return p_mw + amount_mw[:, None] * self._shares, q_mvar
         return p_mw + supply_mva.real * regulators.equal_shares(regulators.is_slack), q_mvar
 
 
-def _blocks(
-    inputs: dict[tuple[str, str], Floats], flows: Flows, columns: int
-) -> Iterator[tuple[slice, Floats, Flows]]:
-    """The inputs side by side, in blocks of rows, each with its part of `flows`."""
-    rows, block_rows = len(flows.status), max(BLOCK_VALUES // (columns + 1), 256)
+def _blocks(inputs: dict[Column, Floats], rows: int, width: int) -> Iterator[tuple[slice, Floats]]:
+    """The inputs side by side, in blocks of rows."""
+    block_rows = max(BLOCK_VALUES // (width + 1), 256)
     for first in range(0, rows, block_rows):
         block = slice(first, min(first + block_rows, rows))
         parts = [values[block] for values in inputs.values()] or [np.empty((block.stop - first, 0))]
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         # Any other layout would make Numba compile the kernel again.
-        yield (
-            block,
-            np.require(values, requirements=["C", "W", "A"]),
-            rows_of(flows, block),
-        )
+        is_plain = values.flags.carray
+        yield block, values if is_plain else np.array(values, order="C")

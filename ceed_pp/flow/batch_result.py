@@ -45,13 +45,11 @@ class BatchResult:
 
     @cached_property
     def vm_pu(self) -> Floats:
-        vm_pu = np.empty((len(self), len(self._grid.bus_node)))
-        _fill_magnitudes(self._flows.voltage, self._grid.bus_node, vm_pu)
-        return vm_pu
+        return self._at_buses(_fill_magnitudes)
 
     @cached_property
     def va_degree(self) -> Floats:
-        return self._grid.at_buses(np.angle(self._flows.voltage, deg=True))
+        return self._at_buses(_fill_angles)
 
     @cached_property
     def ext_grid_p_mw(self) -> Floats:
@@ -85,6 +83,11 @@ class BatchResult:
     def _regulator_powers(self) -> tuple[Floats, Floats]:
         return self._find_regulator_powers()
 
+    def _at_buses(self, fill: Callable[[Complexes, Ints, Floats], None]) -> Floats:
+        values = np.empty((len(self), len(self._grid.bus_node)))
+        fill(self._flows.voltage, self._grid.bus_node, values)
+        return values
+
     def _zeros(self, columns: int) -> Floats:
         return np.where(self.converged, 0.0, np.nan)[:, None] * np.ones(columns)
 
@@ -112,3 +115,13 @@ def _fill_magnitudes(voltage: Complexes, bus_node: Ints, vm_pu: Floats) -> None:
         for bus, node in enumerate(bus_node):
             own = voltage[row, node]
             vm_pu[row, bus] = np.nan if node == NO_NODE else math.sqrt(own.real**2 + own.imag**2)
+
+
+@kernel
+def _fill_angles(voltage: Complexes, bus_node: Ints, va_degree: Floats) -> None:
+    """`atan` takes half the time of `atan2`, and serves all but angles beyond 90 degrees."""
+    for row in range(len(va_degree)):
+        for bus, node in enumerate(bus_node):
+            real, imag = voltage[row, node].real, voltage[row, node].imag
+            va_rad = math.atan(imag / real) if real > 0 else math.atan2(imag, real)
+            va_degree[row, bus] = np.nan if node == NO_NODE else math.degrees(va_rad)

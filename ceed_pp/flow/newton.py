@@ -1,29 +1,43 @@
 """One Newton-Raphson step for several load flows at once, one in each lane.
 
-Voltages are rectangular. The unknowns of a node are its angle and its relative change of magnitude,
-so a Jacobian block is (dP/dangle, dP/dmagnitude, dQ/dangle, dQ/dmagnitude).
+It is the usual step in angles and magnitudes, written in currents. Dividing the linearised
+S = V conj(Y V) by V, and conjugating, gives
+
+    Y dV + (I / conj V) conj(dV) = conj(dS / V),    where dV = V (growth + j angle).
+
+So off its diagonal the Jacobian is the admittance matrix itself, and is never built.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Floats, subkernel
+from ceed_pp.arrays import Floats, Ints, Record, subkernel
+from ceed_pp.flow.algebra import (
+    Block,
+    Pair,
+    applied,
+    as_block,
+    complex_product,
+    minus_applied,
+    minus_product,
+    product,
+    times_conjugate,
+)
 from ceed_pp.flow.lanes import (
+    LANES,
     Vector,
+    choose,
+    lane_array,
     larger,
     load,
     load_block,
     load_pair,
-    only_where,
     spread,
     store,
 )
 from ceed_pp.flow.pattern import Pattern
 from ceed_pp.flow.schedule import DEMAND_P, DEMAND_Q, FIELDS, HOLDS_Q, P, Q
-
-Pair: TypeAlias = tuple[Vector, Vector]
-Block: TypeAlias = tuple[Vector, Vector, Vector, Vector]
 
 
 class Workspace(NamedTuple):
@@ -31,206 +45,225 @@ class Workspace(NamedTuple):
 
     schedule: Floats  # (FIELDS * nodes,)
     voltage: Floats  # (nodes, 2)
-    power: Floats  # (nodes, 2): what the voltages make each node inject
-    step: Floats  # (nodes, 2): first the mismatch, in the end the Newton step
-    row: Floats  # (longest row, 4): the Jacobian row being eliminated
+    current: Floats  # (nodes, 2): what the voltages make each node inject
+    step: Floats  # (nodes, 2): first the mismatch, in the end dV
+    lower: Floats  # (longest lower part, 4): of the row that is being eliminated
     upper: Floats  # (upper entries, 4): already divided by their pivots
-    notes: Floats  # (5,): values on their way between vector and scalar code
+    set_aside: Ints  # rows that wait for a group of their own
+    notes: Floats  # values on their way between vector and scalar code
+
+    @classmethod
+    def of(cls, pattern: Pattern, notes: int) -> "Workspace":
+        nodes = pattern.nodes
+        return cls(
+            schedule=lane_array(FIELDS * len(nodes)),
+            voltage=lane_array(len(nodes), 2),
+            current=lane_array(len(nodes), 2),
+            step=lane_array(len(nodes), 2),
+            lower=lane_array(int((nodes["last_lower"] - nodes["first_lower"]).max()), 4),
+            upper=lane_array(len(pattern.upper), 4),
+            set_aside=np.zeros(2 * LANES, dtype=np.int64),
+            notes=lane_array(notes),
+        )
+
+
+class Factors(NamedTuple):
+    """One factorised Jacobian that serves all lanes."""
+
+    lower: Floats  # (lower entries, 4)
+    inverse_pivot: Floats  # (nodes, 4)
+    upper: Floats  # (upper entries, 4)
+
+    @classmethod
+    def of(cls, pattern: Pattern) -> "Factors":
+        tables = pattern.lower, pattern.nodes, pattern.upper
+        return cls(*(np.zeros((len(table), 4)) for table in tables))
 
 
 @subkernel
-def _times(left: Block, right: Block) -> Block:
-    a, b, c, d = left
-    e, f, g, h = right
-    return a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
+def scheduled(work: Workspace, at: int, field: int) -> Vector:
+    return load(work.schedule, field * len(work.voltage) + at)
 
 
 @subkernel
-def _minus_product(target: Block, left: Block, right: Block) -> Block:
-    a, b, c, d = left
-    e, f, g, h = right
-    w, x, y, z = target
-    return w - a * e - b * g, x - a * f - b * h, y - c * e - d * g, z - c * f - d * h
+def injected_power(work: Workspace, at: int) -> Pair:
+    return times_conjugate(load_pair(work.voltage, at), load_pair(work.current, at))
 
 
 @subkernel
-def _applied(block: Block, pair: Pair) -> Pair:
-    a, b, c, d = block
-    return a * pair[0] + b * pair[1], c * pair[0] + d * pair[1]
+def _current_per_power(work: Workspace, at: int) -> Pair:
+    """1 / conj(V)"""
+    real, imag = load_pair(work.voltage, at)
+    scale = 1.0 / (real * real + imag * imag)
+    return real * scale, imag * scale
 
 
 @subkernel
-def _minus_applied(target: Pair, block: Block, pair: Pair) -> Pair:
-    a, b, c, d = block
-    return target[0] - a * pair[0] - b * pair[1], target[1] - c * pair[0] - d * pair[1]
-
-
-@subkernel
-def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> Block:
-    """A node's extra P and Q demand for not being at 1 pu, and their slopes."""
-    nodes = len(work.schedule) // FIELDS
+def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> tuple[Pair, Pair]:
+    """A node's extra P and Q demand for not being at 1 pu, and their slopes in growth."""
     real, imag = load_pair(work.voltage, at)
     squared = real * real + imag * imag
     vm = np.sqrt(squared)
     current_p, impedance_p, current_q, impedance_q = load_block(load_shares, at)
-    p, q = load(work.schedule, DEMAND_P * nodes + at), load(work.schedule, DEMAND_Q * nodes + at)
-    return (
-        p * (current_p * (vm - 1.0) + impedance_p * (squared - 1.0)),
-        q * (current_q * (vm - 1.0) + impedance_q * (squared - 1.0)),
-        p * (current_p * vm + 2.0 * impedance_p * squared),
-        q * (current_q * vm + 2.0 * impedance_q * squared),
-    )
+    p, q = scheduled(work, at, DEMAND_P), scheduled(work, at, DEMAND_Q)
+    extra_p = p * (current_p * (vm - 1.0) + impedance_p * (squared - 1.0))
+    extra_q = q * (current_q * (vm - 1.0) + impedance_q * (squared - 1.0))
+    slope_p = p * (current_p * vm + 2.0 * impedance_p * squared)
+    slope_q = q * (current_q * vm + 2.0 * impedance_q * squared)
+    return (extra_p, extra_q), (slope_p, slope_q)
 
 
 @subkernel
-def measure_power(pattern: Pattern, work: Workspace) -> None:
-    """Fill `work.power` with V * conj(Y V)."""
-    for at in range(len(pattern.node)):
-        current_real = current_imag = cross_real = cross_imag = spread(0.0)
-        for link in range(pattern.link_start[at], pattern.link_start[at + 1]):
-            conductance, susceptance = load_pair(pattern.link_admittance, link)
-            real, imag = load_pair(work.voltage, pattern.link_column[link])
-            current_real += conductance * real
-            current_imag += conductance * imag
-            cross_real += susceptance * imag
-            cross_imag += susceptance * real
-        current_real -= cross_real
-        current_imag += cross_imag
-        real, imag = load_pair(work.voltage, at)
-        p, q = real * current_real + imag * current_imag, imag * current_real - real * current_imag
-        store(work.power, at, (p, q))
+def measure_currents(pattern: Pattern, work: Workspace) -> None:
+    """Fill `work.current` with Y V."""
+    for at in range(len(pattern.nodes)):
+        own = pattern.nodes[np.uint64(at)]
+        current = applied(as_block(own.admittance), load_pair(work.voltage, at))
+        for index in range(own.first_link, own.last_link):
+            link = pattern.links[index]
+            g, b = link.admittance.real, link.admittance.imag
+            real, imag = load_pair(work.voltage, link.column)
+            current = current[0] + g * real - b * imag, current[1] + g * imag + b * real
+        store(work.current, at, current)
 
 
 @subkernel
 def measure_mismatch(pattern: Pattern, load_shares: Floats, work: Workspace) -> Vector:
     """Fill `work.step` with the mismatch, and return its largest entry, or NaN if one is NaN."""
-    nodes = len(pattern.node)
     worst = total = spread(0.0)
-    for at in range(len(pattern.diagonal)):
-        p, q = load_pair(work.power, at)
-        short_p = load(work.schedule, P * nodes + at) - p
-        short_q = load(work.schedule, Q * nodes + at) - q
+    for at in range(pattern.free_count):
+        p, q = injected_power(work, at)
+        short_p, short_q = scheduled(work, at, P) - p, scheduled(work, at, Q) - q
         if len(load_shares):
-            extra_p, extra_q, _, _ = _voltage_dependence(load_shares, work, at)
+            extra_p, extra_q = _voltage_dependence(load_shares, work, at)[0]
             short_p -= extra_p
             short_q -= extra_q
-        short_q *= load(work.schedule, HOLDS_Q * nodes + at)
+        short_q *= scheduled(work, at, HOLDS_Q)
         store(work.step, at, (short_p, short_q))
         worst = larger(worst, larger(abs(short_p), abs(short_q)))
         total += short_p + short_q
-    return worst + 0.0 * total
+    return worst + 0.0 * total  # `larger` can drop a NaN, but a sum keeps it
 
 
 @subkernel
-def _build_row(pattern: Pattern, load_shares: Floats, work: Workspace, at: int) -> None:
-    first = pattern.row_start[at]
-    own_real, own_imag = load_pair(work.voltage, at)
-    for entry in range(first, pattern.row_start[at + 1]):
-        conductance, susceptance = load_pair(pattern.admittance, entry)
-        real, imag = load_pair(work.voltage, pattern.column[entry])
-        current_real = conductance * real - susceptance * imag
-        current_imag = conductance * imag + susceptance * real
-        p = own_real * current_real + own_imag * current_imag
-        q = own_imag * current_real - own_real * current_imag
-        store(work.row, entry - first, (q, p, -p, q))
-    a, b, c, d = load_block(work.row, pattern.diagonal[at] - first)
-    p, q = load_pair(work.power, at)
+def linearise(pattern: Pattern, work: Workspace) -> None:
+    """Turn `work.step` into conj(dS / V), and `work.current` into I / conj(V).
+
+    In a loop of their own, the divisions do not hold up the elimination.
+    """
+    for at in range(pattern.free_count):
+        per_power = _current_per_power(work, at)
+        store(work.step, at, times_conjugate(per_power, load_pair(work.step, at)))
+        store(work.current, at, complex_product(per_power, load_pair(work.current, at)))
+
+
+@subkernel
+def _diagonal(own: Record, load_shares: Floats, work: Workspace, at: int) -> Block:
+    g, b = own.admittance.real, own.admittance.imag
+    real, imag = load_pair(work.current, at)
+    w, x, y, z = g + real, imag - b, imag + b, g - real
     if len(load_shares):
-        _, _, slope_p, slope_q = _voltage_dependence(load_shares, work, at)
-        b += slope_p
-        d += slope_q
-    store(work.row, pattern.diagonal[at] - first, (a - q, b + p, c + p, d + q))
+        per_power = _current_per_power(work, at)  # its product with dV is the growth
+        drawn = times_conjugate(per_power, _voltage_dependence(load_shares, work, at)[1])
+        w, x = w + drawn[0] * per_power[0], x + drawn[0] * per_power[1]
+        y, z = y + drawn[1] * per_power[0], z + drawn[1] * per_power[1]
+    return w, x, y, z
 
 
 @subkernel
-def _inverse_pivot(pivot: Block, holds_q: Vector) -> tuple[Block, Vector]:
+def _reduced(pattern: Pattern, entry: Record, work: Workspace) -> Block:
+    """An entry of the Jacobian, once the earlier rows are eliminated."""
+    block = as_block(entry.admittance)
+    for index in range(entry.first_term, entry.last_term):
+        term = pattern.terms[index]
+        left, right = load_block(work.lower, term.slot), load_block(work.upper, term.upper)
+        block = minus_product(block, left, right)
+    return block
+
+
+@subkernel
+def _inverse_pivot(pivot: Block, work: Workspace, at: int) -> tuple[Block, Vector]:
     """The pivot's inverse, and that of its determinant.
 
-    Where a node holds its voltage and not its Q, only dP/dangle is inverted. The zeros beside it
-    drop the node's Q equation and its magnitude, so one pattern serves PV and PQ nodes alike.
+    A node that holds its voltage and not its Q can only move along jV, and only has an equation
+    along V. Its pivot is inverted for these directions alone, so one pattern serves PV and PQ.
     """
     a, b, c, d = pivot
-    b *= holds_q
-    d = d * holds_q + (1.0 - holds_q)
-    scale = 1.0 / (a * d - b * c)
-    held = scale * holds_q
-    return (d * scale, -b * scale, -c * held, a * held), scale
+    real, imag = load_pair(work.voltage, at)
+    holds_q = scheduled(work, at, HOLDS_Q)
+    w, x = choose(holds_q, d, -real * imag), choose(holds_q, -b, -imag * imag)
+    y, z = choose(holds_q, -c, real * real), choose(holds_q, a, real * imag)
+    scale = (1.0 + holds_q) / ((a * w + b * y) + (c * x + d * z))
+    return (w * scale, x * scale, y * scale, z * scale), scale
 
 
 @subkernel
-def eliminate(pattern: Pattern, load_shares: Floats, work: Workspace, kept: Floats) -> Vector:
-    """Build and factorise the Jacobian row by row, taking the mismatch along.
+def eliminate(
+    pattern: Pattern, load_shares: Floats, work: Workspace, kept: Factors, keeps: bool
+) -> Vector:
+    """Factorise the Jacobian row by row, taking the mismatch along.
 
-    Only the upper part outlives its row, which halves the memory traffic. If `kept` is not empty
-    it gets each row's lower part and inverted pivot, from the first lane. Returns by what factor
-    the weakest pivot fell short of a healthy one.
+    Unless it `keeps` the factors, only the upper part outlives its row, which halves the memory
+    traffic. Returns by what factor the weakest pivot fell short of a healthy one.
     """
-    nodes = len(pattern.node)
     weakness = spread(0.0)
-    update = np.uint64(0)
-    for at in range(len(pattern.diagonal)):
-        _build_row(pattern, load_shares, work, at)
-        first, diagonal = pattern.row_start[at], pattern.diagonal[at]
+    for at in range(pattern.free_count):
+        own = pattern.nodes[np.uint64(at)]
+        pivot = _diagonal(own, load_shares, work, at)
         remainder = load_pair(work.step, at)
-        for entry in range(first, diagonal):
-            earlier, lower = pattern.column[entry], load_block(work.row, entry - first)
-            remainder = _minus_applied(remainder, lower, load_pair(work.step, earlier))
-            for upper in range(
-                pattern.upper_start[earlier], pattern.upper_start[earlier + np.uint32(1)]
-            ):
-                slot = pattern.update_slot[update]
-                target, right = load_block(work.row, slot), load_block(work.upper, upper)
-                store(work.row, slot, _minus_product(target, lower, right))
-                update += np.uint64(1)
+        first = own.first_lower
+        for index in range(first, own.last_lower):
+            entry = pattern.lower[index]
+            lower = _reduced(pattern, entry, work)
+            store(work.lower, index - first, lower)
+            remainder = minus_applied(remainder, lower, load_pair(work.step, entry.column))
+            pivot = minus_product(pivot, lower, load_block(work.upper, entry.mirror))
 
-        slot = diagonal - first
-        holds_q = load(work.schedule, HOLDS_Q * nodes + at)
-        inverse, scale = _inverse_pivot(load_block(work.row, slot), holds_q)
-        real, imag = load_pair(work.voltage, at)
-        squared = real * real + imag * imag  # a pivot that shrinks with its voltage is not to blame
-        weakness = larger(abs(scale) * squared * squared * load(pattern.pivot_scale, at), weakness)
-        store(work.step, at, _applied(inverse, remainder))
-        if len(kept):
-            store(work.row, slot, inverse)
-            for entry in range(first, diagonal + 1):
-                for part in range(4):
-                    kept[entry, part] = work.row[entry - first, part, 0]
-        for upper in range(pattern.upper_start[at], pattern.upper_start[at + 1]):
-            slot += np.uint64(1)
-            store(work.upper, upper, _times(inverse, load_block(work.row, slot)))
+        inverse, scale = _inverse_pivot(pivot, work, at)
+        weakness = larger(abs(scale) * own.healthy_pivot, weakness)
+        store(work.step, at, applied(inverse, remainder))
+        for index in range(own.first_upper, own.last_upper):
+            upper = _reduced(pattern, pattern.upper[index], work)
+            store(work.upper, index, product(inverse, upper))
+        if keeps:
+            store(kept.inverse_pivot, at, inverse)
+            for index in range(first, own.last_lower):
+                store(kept.lower, index, load_block(work.lower, index - first))
     return weakness
 
 
 @subkernel
-def substitute_forward(pattern: Pattern, kept: Floats, work: Workspace) -> None:
+def substitute_forward(pattern: Pattern, kept: Factors, work: Workspace) -> None:
     """Do to the mismatch what `eliminate` would, with factors that it kept earlier."""
-    for at in range(len(pattern.diagonal)):
+    for at in range(pattern.free_count):
+        own = pattern.nodes[np.uint64(at)]
         remainder = load_pair(work.step, at)
-        for entry in range(pattern.row_start[at], pattern.diagonal[at]):
-            earlier = load_pair(work.step, pattern.column[entry])
-            remainder = _minus_applied(remainder, load_block(kept, entry), earlier)
-        store(work.step, at, _applied(load_block(kept, pattern.diagonal[at]), remainder))
+        for index in range(own.first_lower, own.last_lower):
+            earlier = load_pair(work.step, pattern.lower[index].column)
+            remainder = minus_applied(remainder, load_block(kept.lower, index), earlier)
+        store(work.step, at, applied(load_block(kept.inverse_pivot, at), remainder))
 
 
 @subkernel
-def take_step(pattern: Pattern, upper: Floats, work: Workspace, moving: Vector) -> None:
-    """Finish the solve by back substitution, and move the voltages of the `moving` lanes."""
-    count = len(pattern.diagonal)
-    for at in range(count - 1, -1, -1):
+def substitute_back(pattern: Pattern, upper: Floats, work: Workspace) -> None:
+    for at in range(pattern.free_count - 1, -1, -1):
+        own = pattern.nodes[np.uint64(at)]
         step = load_pair(work.step, at)
-        for entry in range(
-            pattern.upper_start[np.uint64(at)], pattern.upper_start[np.uint64(at + 1)]
-        ):
-            later = load_pair(work.step, pattern.upper_column[entry])
-            step = _minus_applied(step, load_block(upper, entry), later)
+        for index in range(own.first_upper, own.last_upper):
+            later = load_pair(work.step, pattern.upper[index].column)
+            step = minus_applied(step, load_block(upper, index), later)
         store(work.step, at, step)
-    for at in range(count):
-        angle, growth = load_pair(work.step, at)
-        angle, growth = only_where(moving, angle), only_where(moving, growth)
+
+
+@subkernel
+def move_voltages(pattern: Pattern, work: Workspace, moving: Vector) -> None:
+    """Lanes that are not `moving` keep their voltages exactly."""
+    for at in range(pattern.free_count):
+        growth, angle = times_conjugate(load_pair(work.step, at), _current_per_power(work, at))
+        growth = choose(moving, growth * scheduled(work, at, HOLDS_Q), spread(0.0))
+        angle = choose(moving, angle, spread(0.0))
         # z / conj(z) has length 1 and, for this z, the wanted angle to fifth order: no sine needed.
         z_real, z_imag = 1.0 - angle * angle * (1 / 12), 0.5 * angle
         scale = (1.0 + growth) / (z_real * z_real + z_imag * z_imag)
-        turn_real, turn_imag = (z_real * z_real - z_imag * z_imag) * scale, z_real * angle * scale
-        real, imag = load_pair(work.voltage, at)
-        moved = real * turn_real - imag * turn_imag, real * turn_imag + imag * turn_real
-        store(work.voltage, at, moved)
+        turn = (z_real * z_real - z_imag * z_imag) * scale, z_real * angle * scale
+        store(work.voltage, at, complex_product(load_pair(work.voltage, at), turn))

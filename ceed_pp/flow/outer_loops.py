@@ -69,20 +69,14 @@ class OuterLoops:
         values = np.zeros((len(given), self.columns))
         values[:, : self.given_columns] = given
         if self.shares is not None:
-            sets_p = self._variation.target < grid.node_count
-            change = values[:, self._variation.column[sets_p]] * self._variation.factor[sets_p]
-            values[:, self._amount] = -self._variation.base[: grid.node_count].sum() - change.sum(
-                axis=1
-            )
-        offset_mvar, share = regulators.reactive_sharing
+            values[:, self._amount] = -self._variation.total_p_pu(values)
         q_mvar = np.zeros(p_mw.shape)
         is_pinned = np.zeros(p_mw.shape, dtype=bool)
         rows, warm = np.arange(len(given)), False
         while len(rows):
             self._solve_balanced(values, flows, rows, warm, threads)
-            shared_mvar = (
-                offset_mvar + share * flows.supply[rows].imag[:, regulators.group] * grid.base_mva
-            )
+            node_q_mvar = flows.supply[rows].imag[:, regulators.group] * grid.base_mva
+            shared_mvar = regulators.shared_q_mvar(node_q_mvar)
             q_mvar[rows] = np.where(is_pinned[rows], q_mvar[rows], shared_mvar)
             if not self.enforce_q_lims:
                 break
@@ -140,9 +134,8 @@ class OuterLoops:
         left_pu = flows.supply[rows, np.searchsorted(grid.regulators.nodes, node)].real
         by_current, by_impedance = grid.load_shares[node, :2]
         if by_current or by_impedance:
-            demand = self._variation.schedules(values[rows])[
-                :, DEMAND_P, self.solver.position[node]
-            ]
+            schedules = self._variation.schedules(values[rows])
+            demand = schedules[:, DEMAND_P, self.solver.position[node]]
             vm = np.abs(flows.voltage[rows, node])
             left_pu = left_pu + demand * (by_current * (vm - 1) + by_impedance * (vm**2 - 1))
         return left_pu

@@ -10,86 +10,137 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ceed_pp.arrays import Floats, Indices, Ints, sum_by
+from ceed_pp.arrays import Complexes, Ints, Records, records, sum_by
 
 
 class Pattern(NamedTuple):
-    node: Indices  # the node at each position
-    # The admittance matrix, by rows of positions.
-    link_start: Indices
-    link_column: Indices
-    link_admittance: Floats  # (links, 2): conductance and susceptance
-    # The Jacobian with its fill, by rows. An entry's *slot* is its place within its row.
-    row_start: Indices
-    diagonal: Indices  # per row, the entry on the diagonal
-    column: Indices
-    admittance: Floats  # (entries, 2); zero for fill
-    # The part right of the diagonal, which is all that the factorisation keeps.
-    upper_start: Indices
-    upper_column: Indices
-    update_slot: Indices  # the slot that each step of the elimination changes, in order
-    pivot_scale: Floats  # per row, the size that a healthy pivot's determinant has
+    """Tables of records, so that a loop needs one pointer for all that it reads.
+
+    A pair of fields `first_x` and `last_x` is a range of rows in table `x`, without the last.
+    """
+
+    # By position: node, admittance (its own), healthy_pivot, and ranges of link, lower and upper.
+    nodes: Records
+    # Off the diagonal of the admittance matrix, by rows: column, admittance.
+    links: Records
+    # Left and right of the Jacobian's diagonal, with fill, by rows: column, admittance, and a range
+    # of term. An entry of `lower` also has its `mirror` in `upper`.
+    lower: Records
+    upper: Records
+    # The products that elimination takes off an entry: a `slot` of its row's lower part, times an
+    # entry of `upper`.
+    terms: Records
+    free_count: int
 
 
 def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
-    free = np.setdiff1d(np.arange(admittance.shape[0]), reference_nodes)
-    count = len(free)
-    order, row, column = _order_and_fill(admittance[free][:, free])
+    size = admittance.shape[0]
+    row, column = np.repeat(np.arange(size), np.diff(admittance.indptr)), admittance.indices
+    is_free = np.ones(size, dtype=bool)
+    is_free[reference_nodes] = False
+    free = np.flatnonzero(is_free)
+    among_free, rank = is_free[row] & is_free[column], np.cumsum(is_free) - 1
+    order, earlier, later = _order_and_fill(
+        len(free), rank[row[among_free]], rank[column[among_free]]
+    )
     node = np.concatenate([free[order], reference_nodes])
-    links = admittance[node][:, node]
-    links.sort_indices()
+    position = np.argsort(node)
+    matrix = _Entries.of(size, position[row], position[column])
+    values = admittance.data[np.argsort(position[row] * size + position[column])]
+    is_link = matrix.row != matrix.column
+    lower, upper = _Entries.of(size, later, earlier), _Entries.of(size, earlier, later)
+    terms, first_term, last_term = _terms(lower, upper)
 
-    row_start = np.searchsorted(row, np.arange(count + 1))
-    is_upper = column > row
-    upper_start, upper_column = (
-        np.searchsorted(row[is_upper], np.arange(count + 1)),
-        column[is_upper],
-    )
+    def table(entries: _Entries, among: slice, **fields: Ints) -> Records:
+        return records(
+            admittance=matrix.look_up(values, entries.row, entries.column),
+            column=entries.column,
+            first_term=first_term[among],
+            last_term=last_term[among],
+            **fields,
+        )
 
-    # Entry (i, k) left of the diagonal changes (i, j) for every j in the upper part of row k.
-    key, is_lower = row * count + column, column < row
-    updates = np.diff(upper_start)[column[is_lower]]
-    update_row = np.repeat(row[is_lower], updates)
-    offset = np.repeat(upper_start[column[is_lower]] - (np.cumsum(updates) - updates), updates)
-    update_column = upper_column[np.arange(updates.sum()) + offset]
-    update_slot = np.searchsorted(key, update_row * count + update_column) - row_start[update_row]
-
-    link_row = np.repeat(np.arange(len(node)), np.diff(links.indptr))
-    inside = (link_row < count) & (links.indices < count)
-    entries = np.zeros(len(key), dtype=np.complex128)
-    entries[np.searchsorted(key, (link_row * count + links.indices)[inside])] = links.data[inside]
+    everyone, half = np.arange(size), len(lower.row)
+    link_start = np.searchsorted(matrix.row[is_link], np.arange(size + 1))
     return Pattern(
-        node=node.astype(np.uint32),
-        link_start=links.indptr.astype(np.uint32),
-        link_column=links.indices.astype(np.uint32),
-        link_admittance=links.data.view(np.float64).reshape(-1, 2),
-        row_start=row_start.astype(np.uint32),
-        diagonal=np.flatnonzero(row == column).astype(np.uint32),
-        column=column.astype(np.uint32),
-        admittance=entries.view(np.float64).reshape(-1, 2),
-        upper_start=upper_start.astype(np.uint32),
-        upper_column=upper_column.astype(np.uint32),
-        update_slot=update_slot.astype(np.uint32),
-        pivot_scale=sum_by(link_row, np.abs(links.data), len(node))[:count] ** 2,
+        nodes=records(
+            admittance=matrix.look_up(values, everyone, everyone),
+            healthy_pivot=sum_by(matrix.row, np.abs(values), size) ** 2,
+            node=node,
+            first_link=link_start[:-1],
+            last_link=link_start[1:],
+            first_lower=lower.start[:-1],
+            last_lower=lower.start[1:],
+            first_upper=upper.start[:-1],
+            last_upper=upper.start[1:],
+        ),
+        links=records(admittance=values[is_link], column=matrix.column[is_link]),
+        lower=table(lower, slice(half), mirror=upper.find(lower.column, lower.row)),
+        upper=table(upper, slice(half, None)),
+        terms=terms,
+        free_count=len(free),
     )
 
 
-def _order_and_fill(admittance: sparse.csr_array) -> tuple[Ints, Ints, Ints]:
-    """A minimum-degree order, and the sorted (row, column) of all entries once fill is added.
+class _Entries(NamedTuple):
+    """Places in a square matrix, sorted by row and column."""
+
+    size: int
+    key: Ints
+    row: Ints
+    column: Ints
+    start: Ints  # of each row
+
+    @classmethod
+    def of(cls, size: int, row: Ints, column: Ints) -> "_Entries":
+        key = np.sort(row * size + column)
+        return cls(size, key, *np.divmod(key, size), key.searchsorted(np.arange(size + 1) * size))
+
+    def find(self, row: Ints, column: Ints) -> Ints:
+        return self.key.searchsorted(row * self.size + column)
+
+    def look_up(self, values: Complexes, row: Ints, column: Ints) -> Complexes:
+        """The values at these places, or zero where there is no entry."""
+        found = self.find(row, column).clip(max=len(self.key) - 1)
+        return np.where(self.key[found] == row * self.size + column, values[found], 0)
+
+
+def _terms(lower: _Entries, upper: _Entries) -> tuple[Records, Ints, Ints]:
+    """The terms, and their range for each entry of `lower` and then of `upper`.
+
+    Entry (i, k) of `lower` times entry (k, j) of `upper` comes off entry (i, j). The diagonal
+    needs no list, since its terms are each lower entry times its mirror.
+    """
+    counts = np.diff(upper.start)[lower.column]
+    left = np.repeat(np.arange(len(counts)), counts)
+    right = np.arange(len(left)) + (upper.start[lower.column] + counts - np.cumsum(counts))[left]
+    is_beside = lower.row[left] != upper.column[right]
+    left, right = left[is_beside], right[is_beside]
+    row, column = lower.row[left], upper.column[right]
+    target = np.where(column < row, lower.find(row, column), len(counts) + upper.find(row, column))
+    order = np.argsort(target, kind="stable")
+    start = target[order].searchsorted(np.arange(2 * len(counts) + 1))
+    terms = records(slot=(left - lower.start[row])[order], upper=right[order])
+    return terms, start[:-1], start[1:]
+
+
+def _order_and_fill(size: int, row: Ints, column: Ints) -> tuple[Ints, Ints, Ints]:
+    """A minimum-degree order, and the (earlier, later) positions of all pairs once fill is added.
 
     SuperLU finds both while it factorises a stand-in with the same pattern, whose signs rule out
     cancellation and whose strong diagonal rules out pivoting.
     """
-    count = admittance.shape[0]
-    if count == 0:
+    if size == 0:
         return (np.zeros(0, dtype=np.int64),) * 3
-    stand_in = sparse.csc_array(
-        (np.full(admittance.nnz, -1.0), admittance.indices, admittance.indptr), shape=(count, count)
-    )
-    stand_in.setdiag(np.diff(admittance.indptr) - 1 + 1e-9)
+    start = row.searchsorted(np.arange(size + 1))
+    values = np.where(row == column, np.diff(start)[row] - 1 + 1e-9, -1.0)
     factors = splu(
-        stand_in, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        sparse.csc_array((values, column, start), shape=(size, size)),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
     )
-    below, beside = (index.astype(np.int64) for index in factors.L.nonzero())
-    row, column = np.divmod(np.union1d(below * count + beside, beside * count + below), count)
-    return np.argsort(factors.perm_c), row, column
+    below = factors.L
+    earlier, later = np.repeat(np.arange(size), np.diff(below.indptr)), below.indices
+    is_pair = (later > earlier) & (below.data != 0)
+    return np.argsort(factors.perm_c), earlier[is_pair], later[is_pair].astype(np.int64)

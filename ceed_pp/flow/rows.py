@@ -6,8 +6,18 @@ import numpy as np
 
 from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel, subkernel
 from ceed_pp.flow import newton
-from ceed_pp.flow.lanes import LANES, load, load_pair, only_where, spread, store
-from ceed_pp.flow.newton import Workspace
+from ceed_pp.flow.lanes import (
+    LANES,
+    choose,
+    gather,
+    group_of,
+    load,
+    load_pair,
+    scatter,
+    spread,
+    store,
+)
+from ceed_pp.flow.newton import Factors, Workspace, injected_power, scheduled
 from ceed_pp.flow.pattern import Pattern
 from ceed_pp.flow.schedule import HOLDS_Q, VM, P, Q, Variation
 
@@ -17,12 +27,16 @@ WEAKEST_SOUND_PIVOT = 1e12  # times smaller than a healthy one
 
 # How to start.
 FROM_BASE = 0  # from the shared voltages
-FROM_OWN = 1  # from the row's own voltages in `Flows`, unless they are NaN
-WITH_BASE_FACTORS = 2  # as FROM_BASE; the first step takes the Jacobian that was factorised there
-WITH_BASE_POWER = 3  # and no set point varies, so the first injections are known too
-KEEP_FACTORS = 4  # no solve: factorise at the shared voltages, for the two above
+WITH_BASE_FACTORS = 1  # likewise, and the first step takes the Jacobian that was factorised there
+WITH_BASE_CURRENTS = 2  # and no set point varies, so the first currents are known too
+FROM_OWN = 3  # from the row's own voltages in `Flows`, unless they are NaN
+RESUME = 4  # where the row was set aside
+KEEP_FACTORS = 5  # no solve: factorise at the shared voltages
 
-MISMATCH, FIRST_MISMATCH, MOVING, WEAKNESS, LOSS = range(5)  # rows of Workspace.notes
+NOTES = 6
+MISMATCH, MOVING, WEAKNESS, LOSS, HAS_OWN, EARLIER_STEPS = range(NOTES)  # of Workspace.notes
+
+Group = tuple[int, ...]  # a row for each lane
 
 
 class Setup(NamedTuple):
@@ -31,9 +45,8 @@ class Setup(NamedTuple):
     load_shares: Floats  # empty if no load depends on voltage
     regulated: Indices  # the positions of Regulators.nodes
     voltage: Floats  # (nodes, 2)
-    power: Floats  # (nodes, 2): the injections at `voltage`
-    lower: Floats  # (entries, 4): the Jacobian's factors at `voltage`
-    upper: Floats  # (upper entries, 4)
+    current: Floats  # (nodes, 2): at `voltage`
+    factors: Factors  # of the Jacobian at `voltage`
     tolerance_pu: float
     min_iterations: int
     max_iterations: int
@@ -45,133 +58,141 @@ class Flows(NamedTuple):
     voltage: Complexes  # (rows, nodes)
     supply: Complexes  # (rows, regulated nodes): injected there beyond the schedule, in pu
     loss_pu: Floats
+    first_mismatch_pu: Floats
     iterations: Ints
     status: Ints
 
 
 @subkernel
-def _load_schedules(variation: Variation, values: Floats, rows: Ints, work: Workspace) -> None:
-    for link in range(len(variation.target)):
-        store(work.schedule, variation.target[link], load(variation.base, variation.target[link]))
-    for lane in range(LANES):
-        row = np.uint64(rows[min(lane, len(rows) - 1)])  # spare lanes repeat the last row
-        for link in range(len(variation.target)):
-            change = variation.factor[link] * values[row, variation.column[link]]
-            work.schedule[variation.target[link], lane] += change
+def _load_schedules(variation: Variation, values: Floats, group: Group, work: Workspace) -> None:
+    for link in variation.links:
+        store(work.schedule, link.target, load(variation.base, link.target))
+    for link in variation.links:
+        change = link.factor * gather(values, group, link.column)
+        store(work.schedule, link.target, load(work.schedule, link.target) + change)
 
 
 @subkernel
 def _load_voltages(
-    pattern: Pattern, setup: Setup, start: int, flows: Flows, rows: Ints, work: Workspace
+    pattern: Pattern, setup: Setup, start: int, flows: Flows, group: Group, work: Workspace
 ) -> None:
-    nodes = len(pattern.node)
-    for at in range(nodes):
-        store(work.voltage, at, load_pair(setup.voltage, at))
-    if start == WITH_BASE_POWER:
-        for at in range(nodes):
-            store(work.power, at, load_pair(setup.power, at))
+    if start in (FROM_OWN, RESUME):
+        for lane, row in enumerate(group):
+            work.notes[HAS_OWN, lane] = not np.isnan(flows.voltage[row, 0].real)
+        has_own = load(work.notes, HAS_OWN)
+        for at in range(len(pattern.nodes)):
+            own = gather(flows.voltage, group, pattern.nodes[np.uint64(at)].node)
+            base = load_pair(setup.voltage, at)
+            voltage = choose(has_own, own[0], base[0]), choose(has_own, own[1], base[1])
+            store(work.voltage, at, voltage)
+    else:
+        for at in range(len(pattern.nodes)):
+            store(work.voltage, at, load_pair(setup.voltage, at))
+            store(work.current, at, load_pair(setup.current, at))
+    if start in (WITH_BASE_CURRENTS, RESUME):
         return
-    for lane in range(LANES if start == FROM_OWN else 0):
-        row = np.uint64(rows[min(lane, len(rows) - 1)])
-        if not np.isnan(flows.voltage[row, 0].real):
-            for at in range(nodes):
-                voltage = flows.voltage[row, pattern.node[at]]
-                work.voltage[at, 0, lane], work.voltage[at, 1, lane] = voltage.real, voltage.imag
     for at in setup.regulated:
         real, imag = load_pair(work.voltage, at)
-        growth = load(work.schedule, VM * nodes + at) / np.sqrt(real * real + imag * imag) - 1.0
-        growth = only_where(1.0 - load(work.schedule, HOLDS_Q * nodes + at), growth)
-        store(work.voltage, at, (real + real * growth, imag + imag * growth))
+        to_set_point = scheduled(work, at, VM) / np.sqrt(real * real + imag * imag)
+        scale = choose(scheduled(work, at, HOLDS_Q), spread(1.0), to_set_point)
+        store(work.voltage, at, (real * scale, imag * scale))
 
 
 @subkernel
-def _review(setup: Setup, iteration: int, flows: Flows, rows: Ints, notes: Floats) -> bool:
-    """End the lanes that have converged or are hopeless. Returns whether any moves on."""
-    any_moves = False
-    for lane in range(len(rows)):
-        if notes[MOVING, lane]:
-            row, mismatch = rows[lane], notes[MISMATCH, lane]
-            flows.iterations[row] = iteration
-            if iteration == 0:
-                flows.status[row], notes[FIRST_MISMATCH, lane] = DIVERGED, mismatch
-            is_solved = mismatch < setup.tolerance_pu and iteration >= setup.min_iterations
-            if is_solved:
-                flows.status[row] = CONVERGED
-            moves = (
-                not is_solved
-                and mismatch < HOPELESS_MISMATCH_PU
-                and iteration < setup.max_iterations
-            )
-            notes[MOVING, lane] = moves
-            any_moves |= moves
-    return any_moves
+def _review(setup: Setup, steps: int, flows: Flows, group: Group, notes: Floats) -> int:
+    """End the lanes that have converged or are hopeless. Returns how many move on."""
+    moving = 0
+    for lane, row in enumerate(group):
+        if not notes[MOVING, lane]:
+            continue
+        mismatch = notes[MISMATCH, lane]
+        flows.iterations[row] = iterations = int(notes[EARLIER_STEPS, lane]) + steps
+        if iterations == 0:
+            flows.status[row], flows.first_mismatch_pu[row] = DIVERGED, mismatch
+        if mismatch < setup.tolerance_pu and iterations >= setup.min_iterations:
+            flows.status[row], notes[MOVING, lane] = CONVERGED, False
+        elif mismatch < HOPELESS_MISMATCH_PU and iterations < setup.max_iterations:
+            moving += 1
+        else:
+            notes[MOVING, lane] = False
+    return moving
 
 
 @subkernel
-def _blame_pivots(flows: Flows, rows: Ints, notes: Floats) -> None:
+def _blame_pivots(flows: Flows, group: Group, notes: Floats) -> None:
     """A flow that has run away already has wild pivots, but pivoting would not save it."""
-    for lane in range(len(rows)):
-        is_on_track = notes[MOVING, lane] and notes[MISMATCH, lane] <= notes[FIRST_MISMATCH, lane]
+    for lane, row in enumerate(group):
+        is_on_track = notes[MOVING, lane] and notes[MISMATCH, lane] <= flows.first_mismatch_pu[row]
         if is_on_track and notes[WEAKNESS, lane] > WEAKEST_SOUND_PIVOT:
-            flows.status[rows[lane]] = WEAK_PIVOT
+            flows.status[row] = WEAK_PIVOT
+
+
+@subkernel
+def _keep_start(setup: Setup, work: Workspace) -> None:
+    """With the kernel's own rounding, so that it makes no difference who works out a current."""
+    for at in range(len(work.voltage)):
+        store(setup.voltage, at, load_pair(work.voltage, at))
+        store(setup.current, at, load_pair(work.current, at))
 
 
 @subkernel
 def _iterate(
-    pattern: Pattern, setup: Setup, start: int, flows: Flows, rows: Ints, work: Workspace
+    pattern: Pattern,
+    setup: Setup,
+    start: int,
+    stragglers: int,
+    flows: Flows,
+    group: Group,
+    work: Workspace,
 ) -> None:
-    """Step until every lane has ended. A lane that has ended keeps its voltages exactly."""
-    notes = work.notes
-    for lane in range(LANES):
-        notes[MOVING, lane] = lane < len(rows)
-    kept = setup.lower[: len(setup.lower) if start == KEEP_FACTORS else 0]
-    for iteration in range(setup.max_iterations + 1):
-        if iteration > 0 or start != WITH_BASE_POWER:
-            newton.measure_power(pattern, work)
+    """Step until no more lanes than `stragglers` still move."""
+    notes, keeps = work.notes, start == KEEP_FACTORS
+    for lane, row in enumerate(group):
+        notes[MOVING, lane] = True
+        notes[EARLIER_STEPS, lane] = flows.iterations[row] if start == RESUME else 0
+    for steps in range(setup.max_iterations + 1):
+        if steps > 0 or start != WITH_BASE_CURRENTS:
+            newton.measure_currents(pattern, work)
         store(notes, MISMATCH, newton.measure_mismatch(pattern, setup.load_shares, work))
-        if not _review(setup, iteration, flows, rows, notes) and start != KEEP_FACTORS:
+        moving = _review(setup, steps, flows, group, notes)
+        if keeps:
+            _keep_start(setup, work)
+        elif moving <= (stragglers if steps > 0 else 0):
             return
-        if iteration == 0 and WITH_BASE_FACTORS <= start <= WITH_BASE_POWER:
-            newton.substitute_forward(pattern, setup.lower, work)
-            newton.take_step(pattern, setup.upper, work, load(notes, MOVING))
+        newton.linearise(pattern, work)
+        if steps == 0 and start in (WITH_BASE_FACTORS, WITH_BASE_CURRENTS):
+            newton.substitute_forward(pattern, setup.factors, work)
+            newton.substitute_back(pattern, setup.factors.upper, work)
         else:
-            store(notes, WEAKNESS, newton.eliminate(pattern, setup.load_shares, work, kept))
-            if start == KEEP_FACTORS:
+            weakness = newton.eliminate(pattern, setup.load_shares, work, setup.factors, keeps)
+            store(notes, WEAKNESS, weakness)
+            if keeps:
                 return
-            _blame_pivots(flows, rows, notes)
-            newton.take_step(pattern, work.upper, work, load(notes, MOVING))
+            _blame_pivots(flows, group, notes)
+            newton.substitute_back(pattern, work.upper, work)
+        newton.move_voltages(pattern, work, load(notes, MOVING))
 
 
 @subkernel
-def _save(pattern: Pattern, setup: Setup, flows: Flows, rows: Ints, work: Workspace) -> None:
-    nodes = len(pattern.node)
+def _save(pattern: Pattern, setup: Setup, flows: Flows, group: Group, work: Workspace) -> None:
     loss = spread(0.0)
-    for at in range(nodes):
-        loss += load_pair(work.power, at)[0]
+    for at in range(len(pattern.nodes)):
+        loss += injected_power(work, at)[0]
+        node = pattern.nodes[np.uint64(at)].node
+        scatter(flows.voltage, group, node, load_pair(work.voltage, at))
+    for column, at in enumerate(setup.regulated):
+        p, q = injected_power(work, at)
+        supply = p - scheduled(work, at, P), q - scheduled(work, at, Q)
+        scatter(flows.supply, group, column, supply)
     store(work.notes, LOSS, loss)
-    for group in range(len(setup.regulated)):
-        at = setup.regulated[group]
-        p, q = load_pair(work.power, at)
-        store(
-            work.step,
-            group,
-            (p - load(work.schedule, P * nodes + at), q - load(work.schedule, Q * nodes + at)),
-        )
-    for lane in range(len(rows)):
-        row = np.uint64(rows[lane])
+    for lane, row in enumerate(group):
         flows.loss_pu[row] = work.notes[LOSS, lane]
-        for at in range(nodes):
-            flows.voltage[row, pattern.node[at]] = complex(
-                work.voltage[at, 0, lane], work.voltage[at, 1, lane]
-            )
-        for group in range(len(setup.regulated)):
-            flows.supply[row, group] = complex(work.step[group, 0, lane], work.step[group, 1, lane])
-        if flows.status[row] != CONVERGED:
+        if flows.status[row] != CONVERGED and not work.notes[MOVING, lane]:
             flows.loss_pu[row] = np.nan
-            for node in range(nodes):
+            for node in range(len(pattern.nodes)):
                 flows.voltage[row, node] = complex(np.nan, np.nan)
-            for group in range(len(setup.regulated)):
-                flows.supply[row, group] = complex(np.nan, np.nan)
+            for column in range(len(setup.regulated)):
+                flows.supply[row, column] = complex(np.nan, np.nan)
 
 
 @kernel
@@ -185,15 +206,31 @@ def solve_rows(
     work: Workspace,
     flows: Flows,
 ) -> int:
-    """Solve the listed rows of `values` into the same rows of `flows`. Returns how many failed."""
+    """Solve the listed rows of `values` into the same rows of `flows`. Returns how many failed.
+
+    A group does not wait for a few slow rows. They are set aside, and later resumed together,
+    which changes no bit of their results.
+    """
     for slot in range(len(variation.base)):
         store(work.schedule, slot, load(variation.base, slot))
-    for first in range(0, len(rows), LANES):
-        group = rows[first : first + LANES]
+    taken = waiting = 0
+    while taken < len(rows) or waiting:
+        if waiting >= LANES or taken >= len(rows):
+            left = max(waiting - LANES, 0)
+            group, own_start = group_of(work.set_aside[left:waiting]), RESUME
+            waiting, stragglers = left, 0
+        else:
+            group, own_start = group_of(rows[taken:]), start
+            taken += LANES
+            stragglers = LANES // 2 if taken < len(rows) else 0
         _load_schedules(variation, values, group, work)
-        _load_voltages(pattern, setup, start, flows, group, work)
-        _iterate(pattern, setup, start, flows, group, work)
+        _load_voltages(pattern, setup, own_start, flows, group, work)
+        _iterate(pattern, setup, own_start, stragglers, flows, group, work)
         _save(pattern, setup, flows, group, work)
+        for lane, row in enumerate(group):
+            if stragglers and work.notes[MOVING, lane]:
+                work.set_aside[waiting] = row
+                waiting += 1
     failed = 0
     for row in rows:
         failed += flows.status[row] != CONVERGED

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ceed_pp.arrays import Flags, Floats, Indices, Ints, sum_by
+from ceed_pp.arrays import Flags, Floats, Ints, Records, records, sum_by
 from ceed_pp.model.grid import Grid
 
 # A schedule has shape (FIELDS, nodes), in per unit.
@@ -36,16 +36,23 @@ def stored_schedule(grid: Grid, is_scheduled: Flags) -> Floats:
 class Variation(NamedTuple):
     """A row's schedule is `base`, plus `factor * values[row, column]` at each `target`."""
 
-    base: Floats  # a flattened schedule
-    column: Indices
-    target: Indices
-    factor: Floats
+    base: Floats  # flattened from (FIELDS, positions)
+    links: Records  # factor, column, target
+    moves_set_points: bool
 
     def schedules(self, values: Floats) -> Floats:
-        """Shape (rows, FIELDS, nodes)."""
+        """Shape (rows, FIELDS, positions)."""
         schedules = np.tile(self.base, (len(values), 1))
-        np.add.at(schedules.T, self.target, (values[:, self.column] * self.factor).T)
+        changes = values[:, self.links["column"]] * self.links["factor"]
+        np.add.at(schedules.T, self.links["target"], changes.T)
         return schedules.reshape(len(values), FIELDS, -1)
+
+    def total_p_pu(self, values: Floats) -> Floats:
+        """For each row, the sum of all scheduled P."""
+        nodes = len(self.base) // FIELDS
+        links = self.links[self.links["target"] // nodes == P]
+        varied_pu = (values[:, links["column"]] * links["factor"]).sum(axis=1)
+        return self.base.reshape(FIELDS, nodes)[P].sum() + varied_pu
 
 
 @dataclass
@@ -80,7 +87,6 @@ class VariationBuilder:
         base[:, position] = self.schedule
         return Variation(
             base=base.ravel() - np.bincount(target, factor * stored, base.size),
-            column=column.astype(np.uint32),
-            target=target.astype(np.uint32),
-            factor=factor.astype(np.float64),
+            links=records(factor=factor.astype(np.float64), column=column, target=target),
+            moves_set_points=bool(((kind == VM) | (kind == HOLDS_Q)).any()),
         )

@@ -64,6 +64,9 @@ class Regulators:
     def first_on_node(self) -> Ints:
         return np.unique(self.group, return_index=True)[1][self.group]
 
+    def label(self, regulator: int | np.integer) -> str:
+        return f"{self.et[regulator]} {self.element[regulator]}"
+
     def total_on_node(self, values: Floats | Flags) -> Floats:
         """For each regulator, the sum of `values` over all regulators on its node."""
         return sum_by(self.group, values, len(self.nodes))[self.group]
@@ -86,6 +89,11 @@ class Regulators:
         share = np.divide(high - low, total_range, out=1 / self.group_size, where=total_range > 0)
         offset = np.where(total_range > 0, middle - share * self.total_on_node(middle), 0.0)
         return offset, share
+
+    def shared_q_mvar(self, node_q_mvar: Floats) -> Floats:
+        """Each regulator's Q, from the total on its node."""
+        offset_mvar, share = self.reactive_sharing
+        return offset_mvar + share * node_q_mvar
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,6 @@ class Judge:
         )
         if task.solver:
             self._variation, self._meters = _variation(task, task.solver), _meters(task)
-            self._work = task.solver.new_workspace()
 
     def block_sizes(self, rows: int) -> list[int]:
         """Splits many rows into batches of bounded memory."""
@@ -113,7 +112,7 @@ class Judge:
         solver = self.task.solver
         assert solver
         schedules = self._variation.schedules(states)[:, :, solver.position]
-        return self.as_given(states, solver.dc_start(schedules), relieve)
+        return self.as_given(states, solver.dc_flow.voltages(schedules), relieve)
 
     def rescore(self, population: Population) -> None:
         task = self.task
@@ -135,7 +134,7 @@ class Judge:
             return
         rows = np.arange(len(states))
         for round_number in range(rounds + 1):
-            solver.solve(self._variation, states, flows, rows, True, self.threads, self._work)
+            solver.solve(self._variation, states, flows, rows, True, self.threads)
             tolerance_mw = self.task.tolerance_mw / 2 if round_number < rounds else np.inf
             changed = relieve_slacks(
                 self.fleet,

@@ -58,11 +58,9 @@ def in_child(function, *arguments, environment=None, timeout_s=3600):
         f"import json, sys; from {function.__module__} import "
         f"{function.__name__}; print(json.dumps({call}))"
     )
-    command, peak, deadline = (
-        [sys.executable, "-c", code, json.dumps(arguments)],
-        0,
-        time.monotonic() + timeout_s,
-    )
+    command = [sys.executable, "-c", code, json.dumps(arguments)]
+    peak = 0
+    deadline = time.monotonic() + timeout_s
     with psutil.Popen(
         command, cwd=HERE, env=os.environ | (environment or {}), stdout=subprocess.PIPE, text=True
     ) as child:

@@ -13,7 +13,9 @@ from numpy_swarm import AGENTS, ITERATIONS, NumpySwarm
 
 import ceed_pp as cp
 
-OPTIMUM, SEEDS, RUNPP_SAMPLE = 666.3345, range(30), 150
+OPTIMUM = 666.3345
+SEEDS = range(30)
+RUNPP_SAMPLE = 150
 
 
 def runpp_seconds():
@@ -30,7 +32,8 @@ def runpp_seconds():
 
 def whole_calls():
     net, start = solved("ieee30_wind")
-    peer, net = NumpySwarm(net, net._ppc["internal"]["Ybus"].toarray(), start), case("ieee30_wind")
+    peer = NumpySwarm(net, net._ppc["internal"]["Ybus"].toarray(), start)
+    net = case("ieee30_wind")
 
     def ours(seed):
         return cp.dispatch(net, refine=False, seed=seed, **PAPER_MODE).cost
@@ -64,7 +67,8 @@ def command(*arguments, environment=None):
 
 def measure():
     first, again, numpy_swarm = whole_calls()
-    by_runpp, main = runpp_seconds(), ("-m", "ceed_pp", "dispatch", "ieee30_wind")
+    by_runpp = runpp_seconds()
+    main = ("-m", "ceed_pp", "dispatch", "ieee30_wind")
     times = race({"main": command(*main), "import": command("-c", "import pandapower")}, 7)
     with tempfile.TemporaryDirectory() as cache:
         cold = timed(command(*main, environment={"NUMBA_CACHE_DIR": cache}))[0]

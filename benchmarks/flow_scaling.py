@@ -95,18 +95,14 @@ def vector_note():
 def measure():
     by_net, by_rows = [], []
     for name, (count, _) in NETS.items():
-        flow, p_mw = (
-            cp.BatchPowerFlow(net := case(name), tolerance_pu=TOLERANCE_PU),
-            random_rows(net, count),
-        )
+        flow = cp.BatchPowerFlow(net := case(name), tolerance_pu=TOLERANCE_PU)
+        p_mw = random_rows(net, count)
         seconds = race({0: lambda flow=flow, p_mw=p_mw: flow.solve(gen_p_mw=p_mw)}, 25)[0] / count
         operations, traffic = work_per_flow(
             flow._solver.pattern, flow.solve(gen_p_mw=p_mw).iterations.mean()
         )
-        workspace, peak = (
-            sum(part.nbytes for part in flow._solver.new_workspace()),
-            peak_operations_per_s(),
-        )
+        workspace = sum(part.nbytes for part in flow._solver.new_workspace())
+        peak = peak_operations_per_s()
         sizes = [
             f"{1e9 * seconds / len(net.bus):.0f}",
             f"{working_bytes(flow, p_mw)[0] / count / len(net.bus):.0f}",
@@ -129,10 +125,8 @@ def measure():
     flow = cp.BatchPowerFlow(net := case("case118"))
     for count in (1000, 10_000, 100_000):
         p_mw = random_rows(net, count)
-        seconds, (kept, extra) = (
-            race({0: lambda p_mw=p_mw: flow.solve(gen_p_mw=p_mw)}, 10)[0],
-            working_bytes(flow, p_mw),
-        )
+        seconds = race({0: lambda p_mw=p_mw: flow.solve(gen_p_mw=p_mw)}, 10)[0]
+        kept, extra = working_bytes(flow, p_mw)
         by_rows.append(
             [
                 f"{count:,}",

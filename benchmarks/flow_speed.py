@@ -78,10 +78,8 @@ def compare(name):
     """Microseconds per flow of each solver, after checking that they agree."""
     net, start = solved(name)
     p_mw = random_rows(net, NETS[name][0])
-    ours, (lightsim, sweep) = (
-        cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU),
-        lightsim_solver(net, start),
-    )
+    ours = cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU)
+    lightsim, sweep = lightsim_solver(net, start)
     works = {
         "ours": lambda: ours.solve(gen_p_mw=p_mw),
         "lightsim2grid": lambda: lightsim(p_mw),
@@ -118,7 +116,8 @@ def measure():
             ]
         )
 
-        flow, p_mw = cp.BatchPowerFlow(net := case(name)), random_rows(net, 25 * count)
+        flow = cp.BatchPowerFlow(net := case(name))
+        p_mw = random_rows(net, 25 * count)
         works = {threads: partial(flow.solve, gen_p_mw=p_mw, threads=threads) for threads in (1, 2)}
         times = race(works | {"spin": partial(spin_on, 1), "two spins": partial(spin_on, 2)}, 15)
         ceiling = f"{2 * times['spin'] / times['two spins']:.2f} x"

@@ -22,10 +22,8 @@ class Nsga2:
         class Adapter(Problem):
             def _evaluate(self, x, out):
                 scores = problem.evaluate(x)
-                out["F"], out["G"] = (
-                    np.column_stack([scores.cost, scores.emission]),
-                    scores.violation,
-                )
+                out["F"] = np.column_stack([scores.cost, scores.emission])
+                out["G"] = scores.violation
 
         adapter = Adapter(n_var=problem.dimension, n_obj=2, n_ieq_constr=1, xl=0, xu=1)
         self.front = minimize(
@@ -35,11 +33,9 @@ class Nsga2:
 
 def slsqp_optimum(net, weight, factor):
     """Shares only the load flow with our refinement: finite differences, from the stored point."""
-    units, flow, wind = (
-        cp.unit_table(net),
-        cp.BatchPowerFlow(net, tolerance_pu=1e-11),
-        cp.dispatch(net, losses="none")._details.task.system.units.curves,
-    )
+    units = cp.unit_table(net)
+    flow = cp.BatchPowerFlow(net, tolerance_pu=1e-11)
+    wind = cp.dispatch(net, losses="none")._details.task.system.units.curves
 
     def solved(x):
         batch = flow.solve(
@@ -89,7 +85,8 @@ def slsqp_optimum(net, weight, factor):
 
 
 def measure():
-    net, rows = case("ieee30_wind"), []
+    net = case("ieee30_wind")
+    rows = []
     front = cp.pareto(net)
     off = max(
         abs(

@@ -52,7 +52,8 @@ def run(solve, names):
 
 def measure():
     small = [name for name in OPTIMA if len(case(name).bus) <= SMALL_BUSES]
-    large, rows = [name for name in OPTIMA if name not in small], []
+    large = [name for name in OPTIMA if name not in small]
+    rows = []
     for label, (package, solve) in SOLVERS.items():
         cells = []
         for names in (small, large if package else []):

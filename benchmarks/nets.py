@@ -162,7 +162,8 @@ def measure():
             ]
         )
         print(*rows[-1], flush=True)
-    slowest, dearest = min(ratios), max(ratios, key=lambda each: each[2])
+    slowest = min(ratios)
+    dearest = max(ratios, key=lambda each: each[2])
     targets = [
         [
             f"Least speed-up over `runopp` on the {len(ratios)} nets of 30 "

@@ -70,7 +70,8 @@ def cone_gaps():
 def on_a_network():
     net = case("ieee30_valve_wind")
     task = prepare(net, Options(), Faults())
-    judge, pieces = Judge(task), Pieces(task)
+    judge = Judge(task)
+    pieces = Pieces(task)
 
     def from_outputs(state):
         start = judge.as_given(state[None]).candidate(0)
@@ -80,9 +81,11 @@ def on_a_network():
 
     def from_every_piece():
         """Combinations whose outputs cannot meet the load are left out."""
-        costs, state = [], task.stored_state.copy()
+        costs = []
+        state = task.stored_state.copy()
         for boxes in map(np.array, product(*pieces.of_unit.values())):
-            state[list(pieces.of_unit)], state[6:8] = boxes.mean(axis=1), 20.0
+            state[list(pieces.of_unit)] = boxes.mean(axis=1)
+            state[6:8] = 20.0
             if boxes[:, 0].sum() < 290 and boxes[:, 1].sum() + 160 > 283:
                 costs.append(from_outputs(state))
         return min(costs), len(costs)

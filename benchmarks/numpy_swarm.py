@@ -59,13 +59,12 @@ class NumpySwarm:
                 return
             unit = units[(first + turn) % len(units)]
             moved = np.clip(p_mw[agents, unit] - surplus_mw, self.low[unit], self.high[unit])
-            surplus_mw, p_mw[agents, unit] = surplus_mw + moved - p_mw[agents, unit], moved
+            surplus_mw = surplus_mw + moved - p_mw[agents, unit]
+            p_mw[agents, unit] = moved
 
     def evaluate(self, solve, positions, needed_mw, rng):
-        p_mw, first = (
-            self.low + positions.clip(0, 1) * (self.high - self.low),
-            rng.integers(56, size=AGENTS),
-        )
+        p_mw = self.low + positions.clip(0, 1) * (self.high - self.low)
+        first = rng.integers(56, size=AGENTS)
         self.absorb(p_mw, p_mw.sum(axis=1) - needed_mw, first, np.arange(8))
         for _ in range(12):
             voltage = solve(p_mw[:, 1:6], p_mw[:, 6:])
@@ -79,11 +78,14 @@ class NumpySwarm:
         return (p_mw - self.low) / (self.high - self.low), self.cost(p_mw), p_mw.sum(axis=1)
 
     def run(self, seed):
-        rng, (solve, _) = np.random.default_rng(seed), lightsim_solver(self.net, self.start)
+        rng = np.random.default_rng(seed)
+        solve, _ = lightsim_solver(self.net, self.start)
         x, cost, needed_mw = self.evaluate(
             solve, rng.random((AGENTS, 8)), self.net.load.p_mw.sum(), rng
         )
-        velocity, own_best, own_cost = np.zeros_like(x), x.copy(), cost.copy()
+        velocity = np.zeros_like(x)
+        own_best = x.copy()
+        own_cost = cost.copy()
         for progress in np.arange(1, ITERATIONS) / ITERATIONS:
             mass = (cost.max() - cost) / (np.ptp(cost) or 1.0) + 1e-300
             heavy = np.argsort(-mass)[: max(1, round(AGENTS * (1 - 0.98 * progress)))]
@@ -105,5 +107,6 @@ class NumpySwarm:
                 draw[2] * velocity + acceleration
             )
             x, cost, needed_mw = self.evaluate(solve, x + velocity, needed_mw, rng)
-            own_best[cost < own_cost], own_cost = x[cost < own_cost], np.minimum(cost, own_cost)
+            own_best[cost < own_cost] = x[cost < own_cost]
+            own_cost = np.minimum(cost, own_cost)
         return own_cost.min()

@@ -119,19 +119,15 @@ class Wrapped(casadi.Callback):
 
 def with_casadi(problem, stay_nearby):
     (rows, columns), (lower_rows, lower_columns) = places(problem)
-    size, count, dense, by_column = (
-        len(problem.start),
-        len(problem.row_low),
-        casadi.Sparsity.dense,
-        np.lexsort((rows, columns)),
-    )
+    size = len(problem.start)
+    count = len(problem.row_low)
+    dense = casadi.Sparsity.dense
+    by_column = np.lexsort((rows, columns))
     jacobian = casadi.Sparsity.triplet(count, size, rows.tolist(), columns.tolist())
     hessian = casadi.Sparsity.triplet(size, size, lower_columns.tolist(), lower_rows.tolist())
-    point, f, g = (
-        [dense(size), dense(0)],
-        (lambda x, _: problem.objective(x)),
-        (lambda x, _: problem.constraints(x)),
-    )
+    point = [dense(size), dense(0)]
+    f = lambda x, _: problem.objective(x)
+    g = lambda x, _: problem.constraints(x)
     oracle = Wrapped("nlp", point, [dense(1), dense(count)], [f, g])
     derivatives = {
         "grad_f": Wrapped(

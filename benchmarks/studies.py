@@ -14,7 +14,8 @@ HOURS, SAMPLED_HOURS = 8760, 24
 
 def profile(hours):
     hour = np.arange(HOURS)[:: HOURS // hours]
-    day, year = np.sin(2 * np.pi * hour / 24), np.cos(2 * np.pi * hour / HOURS)
+    day = np.sin(2 * np.pi * hour / 24)
+    year = np.cos(2 * np.pi * hour / HOURS)
     wind = 9 + 1.5 * year + np.sin(hour / 17)
     return pd.DataFrame(
         {
@@ -36,7 +37,9 @@ def run_study(hours, workers):
 
 def runopp_seconds_per_hour():
     """Thermal units only, since runopp has no wind cost. Our study must agree on its costs."""
-    scales, seconds, costs = profile(HOURS).load_scale.sample(SAMPLED_HOURS, random_state=0), [], []
+    scales = profile(HOURS).load_scale.sample(SAMPLED_HOURS, random_state=0)
+    seconds = []
+    costs = []
     pp.runopp(case("ieee30"))
     for scale in scales:
         net = case("ieee30")
@@ -67,10 +70,8 @@ def measure():
         in_child(run_study, HOURS, workers) for workers in (1, 2)
     )
     assert one_cost == two_cost
-    peer, short_peak = (
-        (peer + runopp_seconds_per_hour()) / 2,
-        in_child(run_study, HOURS // 10, 2)[1],
-    )
+    peer = (peer + runopp_seconds_per_hour()) / 2
+    short_peak = in_child(run_study, HOURS // 10, 2)[1]
     (risk_seconds, errors), risk_peak = in_child(run_risk)
     rows = [
         [

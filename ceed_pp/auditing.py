@@ -165,7 +165,10 @@ def evaluate(
 
 def states_from(task: Task, set_points: dict[str, Floats]) -> Floats:
     """State vectors from given p_mw and, where they are not NaN, q_mvar and vm_pu."""
-    system, layout, units, p_mw = task.system, task.layout, task.system.units, set_points["p_mw"]
+    system = task.system
+    layout = task.layout
+    units = task.system.units
+    p_mw = set_points["p_mw"]
     sizes.check_size(
         "p_mw",
         24 * len(p_mw) * layout.size,
@@ -199,7 +202,8 @@ def states_from(task: Task, set_points: dict[str, Floats]) -> Floats:
 
 
 def _place_set_points(task: Task, vm_pu: Floats, states: Floats) -> None:
-    system, placed = task.system, np.full((len(vm_pu), task.system.grid.node_count), np.nan)
+    system = task.system
+    placed = np.full((len(vm_pu), task.system.grid.node_count), np.nan)
     for unit, node in enumerate(system.unit_node[: system.regulating_units]):
         if ((vm_pu[:, unit] <= 0) | (np.abs(vm_pu[:, unit] - placed[:, node]) > 1e-8)).any():
             problem = (
@@ -214,7 +218,8 @@ def _place_set_points(task: Task, vm_pu: Floats, states: Floats) -> None:
 
 def audit(task: Task, states: Floats) -> Population:
     """Scores states as given. A slack's stated output less its true one is the balance error."""
-    judge, layout = Judge(task), task.layout
+    judge = Judge(task)
+    layout = task.layout
     population = judge.as_given(states)
     for unit in judge.fleet.reference:
         is_stated = ~np.isnan(states[:, unit])

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from ceed_pp.errors import Faults, nearest, option_fault
+from ceed_pp.errors import Faults, nearest
 
 
 def check_choice(name: str, value: object, choices: Collection[str], faults: Faults) -> None:
@@ -14,18 +14,18 @@ def check_choice(name: str, value: object, choices: Collection[str], faults: Fau
         listed = ", ".join(repr(choice) for choice in choices)
         guess = nearest(value, choices, likeness=0.6)
         remedy = f"Did you mean {guess!r}? Use one of {listed}" if guess else f"Use one of {listed}"
-        faults.append(option_fault(name, f"{value!r} is unknown", remedy))
+        faults.add_option(name, f"{value!r} is unknown", remedy)
 
 
 def check_switch(name: str, value: object, faults: Faults) -> None:
     if not isinstance(value, bool | np.bool_):
-        faults.append(option_fault(name, f"{value!r} is not a truth value", "Give True or False"))
+        faults.add_option(name, f"{value!r} is not a truth value", "Give True or False")
 
 
 def check_count(name: str, value: object, least: int, faults: Faults) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         remedy = f"Give a whole number of at least {least}"
-        faults.append(option_fault(name, f"{value!r} is not allowed", remedy))
+        faults.add_option(name, f"{value!r} is not allowed", remedy)
 
 
 def check_number(
@@ -45,4 +45,4 @@ def check_number(
         bounds = {"above": above, "at least": least, "at most": most}
         terms = [f"{word} {bound:g}" for word, bound in bounds.items() if math.isfinite(bound)]
         remedy = f"Give a finite number {' and '.join(terms)}".rstrip()
-        faults.append(option_fault(name, f"{value!r} is not allowed", remedy))
+        faults.add_option(name, f"{value!r} is not allowed", remedy)

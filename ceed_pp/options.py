@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, TypedDict
 
-from ceed_pp.errors import Faults, nearest, option_fault
+from ceed_pp.errors import Faults, nearest
 from ceed_pp.losses.coefficients import KronCoefficients
 from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.search.algorithms import ALGORITHMS, algorithm_name
@@ -57,10 +57,8 @@ class Options:
             problem = (
                 "it is not for this function to be given" if name in set_here else "it is unknown"
             )
-            faults.append(
-                option_fault(
-                    name, problem, f"Leave it out; the nearest option is {nearest(name, known)}"
-                )
+            faults.add_option(
+                name, problem, f"Leave it out; the nearest option is {nearest(name, known)}"
             )
         options = cls(**{name: given[name] for name in known if name in given})
         options._check(faults)
@@ -82,10 +80,8 @@ class Options:
         check_count("seed", self.seed, 0, faults)
         check_count("threads", self.threads, 1, faults)
         if self.weight is not None and self.objective != "combined":
-            faults.append(
-                option_fault(
-                    "weight", "only the combined objective has one", "Add objective='combined'"
-                )
+            faults.add_option(
+                "weight", "only the combined objective has one", "Add objective='combined'"
             )
 
     @property
@@ -105,8 +101,6 @@ class Options:
 
 def check_algorithm(algorithm: object, faults: Faults) -> None:
     if isinstance(algorithm, type):
-        faults.append(
-            option_fault("algorithm", "it is a class", f"Pass an instance: {algorithm.__name__}()")
-        )
+        faults.add_option("algorithm", "it is a class", f"Pass an instance: {algorithm.__name__}()")
     elif not isinstance(algorithm, Optimiser):
         check_choice("algorithm", algorithm, ALGORITHMS, faults)

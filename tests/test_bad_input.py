@@ -145,7 +145,8 @@ def test_one_unit_without_emission_data_is_never_taken_as_zero():
 
 def test_create_helpers_check_before_they_write():
     net = case("case9")
-    before, farm = pp.to_json(net), dict(zip(WIND, [50, 9, 2, 30, 16, 25, 1, 3, 1], strict=True))
+    before = pp.to_json(net)
+    farm = dict(zip(WIND, [50, 9, 2, 30, 16, 25, 1, 3, 1], strict=True))
     assert "rated_m_per_s" in faults_of(cp.create_wind_farm, net, 4, **farm)
     assert "no bus 44" in faults_of(cp.create_wind_farm, net, 44, **farm)
     assert "gen, row 5" in faults_of(

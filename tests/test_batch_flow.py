@@ -163,10 +163,8 @@ def test_both_options_together_and_from_stored_options():
 
 def test_a_diverging_row_leaves_the_others_bit_for_bit():
     net = case("case118")
-    flow, load_mw = (
-        cp.BatchPowerFlow(net),
-        net.load.p_mw.to_numpy() * np.linspace(0.9, 1.1, 11)[:, None],
-    )
+    flow = cp.BatchPowerFlow(net)
+    load_mw = net.load.p_mw.to_numpy() * np.linspace(0.9, 1.1, 11)[:, None]
     alone = flow.solve(load_p_mw=np.delete(load_mw, 3, axis=0))
     load_mw[3] *= 40
     beside = flow.solve(load_p_mw=load_mw)

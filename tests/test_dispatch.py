@@ -264,7 +264,8 @@ def test_every_scored_candidate_is_a_load_flow_with_its_slack_within_limits():
 
 def test_a_distribution_net_with_two_islands_and_short_cables():
     net = case("mv_oberrhein")
-    net.bus[["min_vm_pu", "max_vm_pu"]], net.line["max_loading_percent"] = [0.95, 1.05], 100.0
+    net.bus[["min_vm_pu", "max_vm_pu"]] = [0.95, 1.05]
+    net.line["max_loading_percent"] = 100.0
     net.sgen[["min_p_mw", "min_q_mvar", "max_q_mvar"]] = 0.0
     net.sgen = net.sgen.assign(scaling=1.0, controllable=True, max_p_mw=2 * net.sgen.p_mw + 0.01)
     pp.create_poly_costs(net, net.sgen.index, "sgen", np.linspace(5, 15, len(net.sgen)))

@@ -42,7 +42,8 @@ def test_a_saved_result_is_audited_to_its_own_figures(suffix, tmp_path):
 
 
 def test_every_form_of_a_dispatch_gives_the_same(tmp_path):
-    net, by_name = case("ieee30_wind"), dict(reversed(list(zip(NAMES, P_MW, strict=True))))
+    net = case("ieee30_wind")
+    by_name = dict(reversed(list(zip(NAMES, P_MW, strict=True))))
     expected = cp.evaluate(net, P_MW).cost
     for single in (by_name, pd.Series(by_name), pd.Series(P_MW), np.array(P_MW)):
         assert cp.evaluate(net, single).cost == expected

@@ -37,7 +37,8 @@ def test_the_front_of_ieee30_wind():
 
 def test_lossless_points_are_those_of_an_independent_solver():
     net = case("ieee30")
-    units, front = cp.unit_table(net), cp.pareto(net, losses="none", points=5)
+    units = cp.unit_table(net)
+    front = cp.pareto(net, losses="none", points=5)
 
     def weighted(p_mw, weight):
         cost = units.cp0_eur + units.cp1_eur_per_mw * p_mw + units.cp2_eur_per_mw2 * p_mw**2

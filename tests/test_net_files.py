@@ -79,13 +79,12 @@ def test_a_matpower_dispatch_satisfies_matpowers_own_equations(tmp_path, suffix,
     bus = np.array(MATPOWER["bus"], dtype=float)
     bus[:, 9] *= has_base_kv
     result = cp.dispatch(cp.load_case(matpower_file(tmp_path, suffix, bus=bus.tolist())))
-    admittance, row_of = np.diag(bus[:, 4] + 1j * bus[:, 5]) / 100, {1: 0, 5: 1, 3: 2}
+    admittance = np.diag(bus[:, 4] + 1j * bus[:, 5]) / 100
+    row_of = {1: 0, 5: 1, 3: 2}
     for start, end, r, x, b, _, _, _, ratio, shift, _ in MATPOWER["branch"]:
-        series, tap, ends = (
-            1 / (r + 1j * x),
-            (ratio or 1) * np.exp(1j * np.radians(shift)),
-            [row_of[start], row_of[end]],
-        )
+        series = 1 / (r + 1j * x)
+        tap = (ratio or 1) * np.exp(1j * np.radians(shift))
+        ends = [row_of[start], row_of[end]]
         admittance[np.ix_(ends, ends)] += [
             [(series + 0.5j * b) / abs(tap) ** 2, -series / tap.conjugate()],
             [-series / tap, series + 0.5j * b],
@@ -130,16 +129,15 @@ def test_pandapower_files_give_the_same_dispatch(tmp_path, suffix):
 def test_a_module_that_a_file_names_is_never_imported(tmp_path, monkeypatch, place):
     (tmp_path / "harmless_marker.py").write_text("class Marker(str): pass")
     monkeypatch.syspath_prepend(tmp_path)
-    entry, net, file = (
-        {"_module": "harmless_marker", "_class": "Marker", "_object": "x"},
-        case("case9"),
-        tmp_path / "net.json",
-    )
+    entry = {"_module": "harmless_marker", "_class": "Marker", "_object": "x"}
+    net = case("case9")
+    file = tmp_path / "net.json"
     content = json.loads(pp.to_json(net))
     if place == "workbook":
         pp.to_excel(net, str(file := tmp_path / "net.xlsx"))
         book = openpyxl.load_workbook(file)
-        book["ext_grid"]["Z1"], book["ext_grid"]["Z2"] = "object", json.dumps(entry)
+        book["ext_grid"]["Z1"] = "object"
+        book["ext_grid"]["Z2"] = json.dumps(entry)
         book.save(file)
     else:
         table = json.loads(content["_object"]["bus"]["_object"])

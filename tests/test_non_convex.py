@@ -78,7 +78,8 @@ def test_bound_brute_force_and_answer_are_in_order(seed, count, b_per_mw):
     )
     losses = cp.KronCoefficients(b_per_mw * np.eye(count)) if b_per_mw else "none"
     result = cp.dispatch(cp.load_case(table, demand_mw=demand_mw), losses=losses)
-    optimum, p_mw = brute_force(table, demand_mw, b_per_mw), result.units.p_mw
+    optimum = brute_force(table, demand_mw, b_per_mw)
+    p_mw = result.units.p_mw
     assert result.feasible and (p_mw - b_per_mw * p_mw**2).sum() == pytest.approx(
         demand_mw, abs=1e-6
     )

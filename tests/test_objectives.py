@@ -29,10 +29,8 @@ def wind_cost_by_quadrature(farm, p_mw):
         integrate.quad(on_the_ramp, *chances[part : part + 2], epsabs=1e-11, epsrel=1e-13)[0]
         for part in (0, 1)
     )
-    calm_or_storm, full = (
-        speed.cdf(cut_in) + speed.sf(cut_out),
-        speed.sf(rated_speed) - speed.sf(cut_out),
-    )
+    calm_or_storm = speed.cdf(cut_in) + speed.sf(cut_out)
+    full = speed.sf(rated_speed) - speed.sf(cut_out)
     return direct * p_mw + ramp + calm_or_storm * cost_at(0) + full * cost_at(rated_mw)
 
 

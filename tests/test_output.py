@@ -25,7 +25,8 @@ def dispatched():
 def test_a_saved_result_loads_whole(dispatched, tmp_path):
     net, result = dispatched
     result.save(file := tmp_path / "result.json")
-    loaded, content = cp.load_result(file), json.loads(file.read_text())
+    loaded = cp.load_result(file)
+    content = json.loads(file.read_text())
     assert (
         content["format_version"] == 1
         and content["options"]["seed"] == 0
@@ -78,7 +79,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_plots_draw_the_results_figures_on_the_given_axes(dispatched):
     net, result = dispatched
-    front, comparison = cp.pareto(net, points=3), cp.compare_losses(net, samples=50)
+    front = cp.pareto(net, points=3)
+    comparison = cp.compare_losses(net, samples=50)
 
     def drawn(plot, *arguments, **options):
         ax = Figure().subplots()

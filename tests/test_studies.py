@@ -48,11 +48,9 @@ def test_each_row_is_the_dispatch_of_the_changed_net():
     for row, (scale, steel_mw, q_mvar, shape) in enumerate(profile.to_numpy()):
         changed = cp.load_case(net)
         changed.load[["p_mw", "q_mvar"]] *= scale
-        (
-            changed.load.loc[3, "p_mw"],
-            changed.load.loc[0, "q_mvar"],
-            changed.sgen.loc[1, "weibull_shape"],
-        ) = steel_mw, q_mvar, shape
+        changed.load.loc[3, "p_mw"] = steel_mw
+        changed.load.loc[0, "q_mvar"] = q_mvar
+        changed.sgen.loc[1, "weibull_shape"] = shape
         alone = cp.dispatch(changed, "combined")
         assert results.loc[row, ["cost", "emission", "loss_mw"]].tolist() == pytest.approx(
             [alone.cost, alone.emission, alone.loss_mw], rel=1e-6
@@ -121,7 +119,8 @@ def test_a_dask_cluster_gives_the_local_results_also_when_a_worker_is_killed(
         ) as cluster,
         Client(cluster) as client,
     ):
-        victim, killed = next(iter(client.run(os.getpid).values())), threading.Event()
+        victim = next(iter(client.run(os.getpid).values()))
+        killed = threading.Event()
 
         def kill_midway():
             for _ in range(6000):
@@ -181,11 +180,9 @@ def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_
 
 
 def test_a_folder_with_another_study_or_other_files_is_refused(in_one_process, tmp_path):
-    net, other, before = (
-        case("ieee30_wind"),
-        case("ieee30_wind"),
-        (in_one_process / "results.csv").read_bytes(),
-    )
+    net = case("ieee30_wind")
+    other = case("ieee30_wind")
+    before = (in_one_process / "results.csv").read_bytes()
     other.line.loc[0, "max_i_ka"] *= 2
     assert "not the same: net" in faults_of(cp.study, other, PROFILE, in_one_process)
     assert "not the same: profile" in faults_of(cp.study, net, PROFILE.head(5), in_one_process)

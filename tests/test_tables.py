@@ -287,10 +287,8 @@ def test_a_row_that_matches_nothing_is_refused(row, expected):
     ),
 )
 def test_unit_tables_make_the_round_trip(tmp_path_factory, seed, suffix, names):
-    table, rng = (
-        cp.unit_table(case("ieee30_valve_wind")).assign(name=names),
-        np.random.default_rng(seed),
-    )
+    table = cp.unit_table(case("ieee30_valve_wind")).assign(name=names)
+    rng = np.random.default_rng(seed)
     for column in table.columns[table.columns.str.contains("^cp|^em|cost")]:
         table[column] *= rng.uniform(0.5, 1.5, len(table))
     write_tables(file := tmp_path_factory.mktemp("trip") / f"units{suffix}", {"units": table})

@@ -220,7 +220,8 @@ def trace(task: Task, options: Options, sweep: str, points: int, progress: bool 
 
 def satisfaction(goals: Floats, front: Floats) -> Floats:
     """For rows of (cost, emission), the mean of their two fuzzy memberships on a front."""
-    worst, best = front.max(axis=0, initial=-np.inf), front.min(axis=0, initial=np.inf)
+    worst = front.max(axis=0, initial=-np.inf)
+    best = front.min(axis=0, initial=np.inf)
     return (
         np.divide(worst - goals, worst - best, out=np.ones_like(goals), where=worst > best)
         .clip(0, 1)

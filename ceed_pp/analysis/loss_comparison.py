@@ -97,7 +97,8 @@ def _settle(task: Task, options: Options, current: KronCoefficients) -> KronCoef
             move_mw = np.abs(p_mw - at_mw).max()
             if move_mw < SETTLED_MW * system.grid.base_mva:
                 return current
-            damping, last_move_mw = damping / (2 if move_mw > 0.9 * last_move_mw else 1), move_mw
+            damping = damping / (2 if move_mw > 0.9 * last_move_mw else 1)
+            last_move_mw = move_mw
             p_mw = at_mw + damping * (p_mw - at_mw)
         flow = _in_the_network(task, p_mw)
         if np.isinf(flow.violation):
@@ -141,7 +142,8 @@ class LossComparison(storage.Saveable, text.Readable):
     @cached_property
     def table(self) -> pd.DataFrame:
         """One row per model. `excess_cost` is its true cost less that of the AC optimum."""
-        optimum, rows = self.dispatches["ac"], {}
+        optimum = self.dispatches["ac"]
+        rows = {}
         for model, planned in self.dispatches.items():
             actual = self.in_network[model]
             has_flow = not np.isnan(actual.loss_mw)

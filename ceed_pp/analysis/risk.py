@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 
 from ceed_pp.arrays import Floats
 from ceed_pp.auditing import states_from
-from ceed_pp.errors import Faults, option_error, option_fault
+from ceed_pp.errors import Faults, option_error
 from ceed_pp.model.reading import Net
 from ceed_pp.objectives import wind
 from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
@@ -115,12 +115,8 @@ def wind_risk(
     check_switch("curtail", curtail, faults)
     check_number("confidence", confidence, faults, above=0, most=1)
     if not isinstance(result, DispatchResult):
-        faults.append(
-            option_fault(
-                "result",
-                "it is no result",
-                "Pass what dispatch or evaluate returned for one dispatch",
-            )
+        faults.add_option(
+            "result", "it is no result", "Pass what dispatch or evaluate returned for one dispatch"
         )
     faults.raise_any()
     check_size(
@@ -217,10 +213,8 @@ class _Sampler:
     def __post_init__(self) -> None:
         units = self.task.system.units
         self.wind_units = np.flatnonzero(units.is_wind)
-        self.farms, self.schedule_mw = (
-            units.curves.wind[self.wind_units],
-            self.planned[self.wind_units],
-        )
+        self.farms = units.curves.wind[self.wind_units]
+        self.schedule_mw = self.planned[self.wind_units]
         # The judge prices the thermal units; what the wind costs in a sample is added to that.
         thermal_only = replace(units, curves=units.curves._replace(wind=0 * units.curves.wind))
         self.judge = Judge(
@@ -239,10 +233,8 @@ class _Sampler:
         )
         group, self.limit_keys = keys.factorize()
         self.limit_keys.names = keys.names
-        self.limit_rows, self.limit_starts = (
-            watched[np.argsort(group, kind="stable")],
-            np.searchsorted(np.sort(group), np.arange(group.max(initial=-1) + 1)),
-        )
+        self.limit_rows = watched[np.argsort(group, kind="stable")]
+        self.limit_starts = np.searchsorted(np.sort(group), np.arange(group.max(initial=-1) + 1))
 
     def run(
         self,
@@ -252,12 +244,11 @@ class _Sampler:
         progress: bool,
         options: dict[str, Any],
     ) -> WindRisk:
-        outcomes, first = np.empty((len(SPREAD), samples)), 0
-        breach_counts, troubled, moments = (
-            np.zeros(len(self.limit_keys)),
-            0,
-            np.zeros((2, 2, len(self.farms))),
-        )
+        outcomes = np.empty((len(SPREAD), samples))
+        first = 0
+        breach_counts = np.zeros(len(self.limit_keys))
+        troubled = 0
+        moments = np.zeros((2, 2, len(self.farms)))
         with progress_bar("wind samples", samples, progress) as bar:
             for rows in self.judge.block_sizes(samples):
                 available_mw = self._available_mw(rng, rows)
@@ -307,11 +298,9 @@ class _Sampler:
         return wind.available_mw(self.farms.T, speeds)
 
     def _balanced(self, available_mw: Floats) -> Floats:
-        system, units, planned_mw = (
-            self.task.system,
-            self.task.system.units,
-            self.planned[: self.task.layout.q],
-        )
+        system = self.task.system
+        units = self.task.system.units
+        planned_mw = self.planned[: self.task.layout.q]
         states = np.tile(self.planned, (len(available_mw), 1))
         states[:, self.wind_units] = (
             np.minimum(available_mw, self.schedule_mw) if self.curtail else available_mw
@@ -353,10 +342,8 @@ class _Sampler:
         )
 
     def _farm_table(self, moments: Floats, samples: int) -> pd.DataFrame:
-        mean, error = (
-            moments[0],
-            np.sqrt((moments[1] - moments[0] ** 2).clip(min=0) / (samples - 1)),
-        )
+        mean = moments[0]
+        error = np.sqrt((moments[1] - moments[0] ** 2).clip(min=0) / (samples - 1))
         exact = np.array(
             [
                 wind.expected_deviation_mw(*each)

@@ -33,7 +33,8 @@ class LiftedVoltages:
         self.real, self.imag = (program.variables(np.zeros(len(self._pairs))) for _ in range(2))
 
     def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
-        factors, same = np.broadcast_to(factor, rows.shape), node == other
+        factors = np.broadcast_to(factor, rows.shape)
+        same = node == other
         self._program.add(rows[same], factors[same].real, self.square[node[same]])
         rows, factors, node, other = rows[~same], factors[~same], node[~same], other[~same]
         pair = np.searchsorted(
@@ -63,11 +64,10 @@ def conic_bound(
 ) -> float:
     if task.system.grid.load_shares.any():
         raise NoBoundError("loads that depend on voltage have no cone relaxation here")
-    deadline, limit = time.monotonic() + time_limit_s, task.loading_limit_percent
-    is_limited, loading = (
-        np.isfinite(limit),
-        answer.state[task.layout.loading : task.layout.balance],
-    )
+    deadline = time.monotonic() + time_limit_s
+    limit = task.loading_limit_percent
+    is_limited = np.isfinite(limit)
+    loading = answer.state[task.layout.loading : task.layout.balance]
     try:
         return _solve(task, below, priced, answer, is_limited, time_limit_s)
     except NoBoundError:
@@ -108,11 +108,9 @@ def _solve(
     linear = sparse.vstack([rows, sparse.eye_array(len(low))], format="csr")
     low, high = np.concatenate([program.row_table(), [low, high]], axis=1)
     has_terms = np.diff(linear.indptr) > 0
-    equal, upper, lower = (
-        low == high,
-        (low < high) & np.isfinite(high) & has_terms,
-        (low < high) & np.isfinite(low) & has_terms,
-    )
+    equal = low == high
+    upper = (low < high) & np.isfinite(high) & has_terms
+    lower = (low < high) & np.isfinite(low) & has_terms
     cone_rows = np.concatenate([each.ravel() for each in cones])
     matrix = sparse.vstack(
         [linear[equal], linear[upper], -linear[lower], -rows[cone_rows]], format="csc"
@@ -128,7 +126,9 @@ def _solve(
     curvature = np.zeros(len(price))
     curvature[list(quadratic)] = list(quadratic.values())
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit, settings.max_threads = False, time_limit_s, 1
+    settings.verbose = False
+    settings.time_limit = time_limit_s
+    settings.max_threads = 1
     hessian = sparse.diags_array(2 * scale * curvature, format="csc")
     found = clarabel.DefaultSolver(hessian, scale * price, matrix, right, kinds, settings).solve()
     if str(found.status) not in ("Solved", "AlmostSolved"):
@@ -147,14 +147,13 @@ def _add_objective(
 
     Returns the quadratic coefficient of each variable that has one.
     """
-    program, task, base_mva, curves = (
-        formulation.program,
-        formulation.task,
-        formulation.base_mva,
-        below.curves,
-    )
+    program = formulation.program
+    task = formulation.task
+    base_mva = formulation.base_mva
+    curves = below.curves
     units, (per_cost, per_emission) = task.system.units, below.blend
-    outputs, quadratic = np.concatenate([formulation.p, formulation.q]), {}
+    outputs = np.concatenate([formulation.p, formulation.q])
+    quadratic = {}
     for curve in priced.tolist():
         terms = (
             per_cost * curves.polynomial[curve] + per_emission * curves.emission[curve, :3]

@@ -40,7 +40,9 @@ def mixed_integer_bound(
         for unit, window in enumerate(_finite_windows(task))
     ]
     twins = _twins(task, pieces)
-    scale, landings, bound = OBJECTIVE_SIZE / (abs(answer) or 1.0), answer_mw[None], -np.inf
+    scale = OBJECTIVE_SIZE / (abs(answer) or 1.0)
+    landings = answer_mw[None]
+    bound = -np.inf
     for round_number in range(MOST_ROUNDS):
         runs = [
             (unit, run)
@@ -126,15 +128,15 @@ def _solve(
     options: dict[str, float],
 ) -> tuple[float, Floats | None]:
     """(proven bound, outputs at the best point). Variables: vertex weights, then run choices."""
-    system, formula, count = task.system, task.formula, len(twins)
+    system = task.system
+    formula = task.formula
+    count = len(twins)
     owner = np.array([unit for unit, _ in runs])
     run_of = np.repeat(np.arange(len(runs)), [len(run) for _, run in runs])
     at_mw, value = np.concatenate([run for _, run in runs]).T
-    vertex, choice, size = (
-        np.arange(len(at_mw)),
-        len(at_mw) + np.arange(len(runs)),
-        len(at_mw) + len(runs),
-    )
+    vertex = np.arange(len(at_mw))
+    choice = len(at_mw) + np.arange(len(runs))
+    size = len(at_mw) + len(runs)
 
     def matrix(entries: Floats, rows: Ints, places: Ints) -> sparse.csr_array:
         return sparse.csr_array((entries, (rows, places)), shape=(rows.max() + 1, size))

@@ -39,21 +39,15 @@ def prove(
         if task.solver:
             from ceed_pp.bounds.conic import conic_bound  # only a run that asks pays for the import
 
-            value, method = (
-                conic_bound(task, below, judge.priced, answer, time_limit_s),
-                "second-order-cone relaxation",
-            )
+            value = conic_bound(task, below, judge.priced, answer, time_limit_s)
+            method = "second-order-cone relaxation"
         else:
             from ceed_pp.bounds.mixed_integer import mixed_integer_bound
 
-            p_mw, priced_answer = (
-                answer.state[: task.layout.q],
-                answer.objective + emission_price * answer.state[task.layout.emission],
-            )
-            value, method = (
-                mixed_integer_bound(task, below, p_mw, priced_answer, time_limit_s),
-                "piecewise-linear relaxation",
-            )
+            p_mw = answer.state[: task.layout.q]
+            priced_answer = answer.objective + emission_price * answer.state[task.layout.emission]
+            value = mixed_integer_bound(task, below, p_mw, priced_answer, time_limit_s)
+            method = "piecewise-linear relaxation"
     except NoBoundError as error:
         return Bound(None, str(error))
     value -= allowance + SOLVER_MARGIN * abs(value)

@@ -27,10 +27,8 @@ class Underestimator:
     @cached_property
     def _convex(self) -> Curves:
         polynomial, emission = self.curves.polynomial.copy(), self.curves.emission.copy()
-        polynomial[:, 2], emission[:, 2:4] = (
-            polynomial[:, 2].clip(min=0),
-            emission[:, 2:4].clip(min=0),
-        )
+        polynomial[:, 2] = polynomial[:, 2].clip(min=0)
+        emission[:, 2:4] = emission[:, 2:4].clip(min=0)
         smooth = self.curves.with_kinks(np.zeros(len(self.curves.kink), dtype=bool))
         return smooth._replace(polynomial=polynomial, emission=emission, valve=0 * smooth.valve)
 

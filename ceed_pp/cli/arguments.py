@@ -187,10 +187,8 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
 
 
 def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
-    add, default = (
-        command.add_argument_group("the problem").add_argument,
-        "off" if name == "losses" else "on",
-    )
+    add = command.add_argument_group("the problem").add_argument
+    default = "off" if name == "losses" else "on"
     if name in ("dispatch", "losses", "study"):
         add("--objective", choices=("cost", "emission", "combined"), help="default: cost")
         add(

@@ -35,7 +35,8 @@ def evaluate(given: Given) -> Outcome:
         raise option_error(
             "DISPATCH", "exactly one dispatch source is needed", "Name a file, or give --p-mw"
         )
-    net, options = _start(given), _options(given) | _picked(given, "tolerance_mw")
+    net = _start(given)
+    options = _options(given) | _picked(given, "tolerance_mw")
     return _finish(
         cp.evaluate(
             net,
@@ -160,7 +161,8 @@ def _finish(result: Any, net: Net, given: Given) -> Outcome:
     is_many = isinstance(result, cp.Evaluations)
     wants_net = any(path.lower().endswith(NET_ENDING) for path in given.get("out", ()))
     if is_many and len(result) == 1:
-        result, is_many = result[0], False
+        result = result[0]
+        is_many = False
     if is_many and (wants_net or _picked(given, "risk", "report")):
         raise option_error(
             "DISPATCH",

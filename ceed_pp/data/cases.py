@@ -144,7 +144,8 @@ def _grid_from_folder(folder: Path) -> Net:
     """Each CSV file is the pandapower table of its name, without the columns that are empty."""
     net = pandapower.create_empty_network(sn_mva=100.0, f_hz=60.0)
     for file in folder.glob("*.csv"):
-        table, empty = pd.read_csv(file, float_precision="round_trip"), net[file.stem]
+        table = pd.read_csv(file, float_precision="round_trip")
+        empty = net[file.stem]
         table = table.reindex(columns=empty.columns.union(table.columns, sort=False))
         for column in table.columns[table.isna().all()]:
             table[column] = {"O": None, "b": False}.get(empty[column].dtype.kind, float("nan"))
@@ -167,5 +168,6 @@ def _store_b_matrix(
     net: Net, path: PathLike, order: list[UnitKey] | None, table_format: TableFormat | None
 ) -> None:
     roster = Roster.of(net)
-    name_of, keys = dict(zip(roster.keys, roster.names, strict=True)), order or roster.keys
+    name_of = dict(zip(roster.keys, roster.names, strict=True))
+    keys = order or roster.keys
     write_stored(roster, read_b_matrix(path, keys, [name_of[key] for key in keys], table_format))

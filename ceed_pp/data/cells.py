@@ -118,7 +118,8 @@ def _split(file: Path, text: str, delimiter: str) -> Sheet:
 def _worksheets(file: Path) -> list[Sheet]:
     import openpyxl  # slow to import, and seldom needed
 
-    sheets, cells = [], 0
+    sheets = []
+    cells = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         try:

@@ -7,7 +7,7 @@ import pandapower
 from numpy.typing import ArrayLike
 
 from ceed_pp import columns
-from ceed_pp.errors import Fault, Faults, InputError, option_fault
+from ceed_pp.errors import Fault, Faults, InputError
 from ceed_pp.losses.coefficients import KronCoefficients, write_stored
 from ceed_pp.model.costs import wind_faults
 from ceed_pp.model.grid_checks import check_is_net
@@ -50,7 +50,7 @@ def create_wind_farm(
         rules = wind_faults(np.array([list(values.values())], dtype=float))
         faults.extend(Fault("sgen", None, *message) for is_bad, *message in rules if is_bad[0])
     if bus not in net.bus.index:
-        faults.append(option_fault("bus", f"there is no bus {bus}", "Give an index of net.bus"))
+        faults.add_option("bus", f"there is no bus {bus}", "Give an index of net.bus")
     faults.raise_any()
     return add_wind_sgen(net, bus, name, values)
 
@@ -92,7 +92,8 @@ def create_prohibited_zone(
         raise InputError(
             Fault(et, element, "from_mw", "it is not below to_mw", "Give the lower edge first")
         )
-    number, table = 1, net[et]
+    number = 1
+    table = net[et]
     while (start := columns.zone_columns(number)[0]) in table and table[start].notna()[element]:
         number += 1
     set_values(

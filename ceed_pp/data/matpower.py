@@ -64,10 +64,8 @@ def read_matpower(file: Path) -> Net:
             "changes no power or per-unit result"
         )
         bus[bus[:, BASE_KV] <= 0, BASE_KV] = STAND_IN_KV
-    gen_row, end_rows = (
-        _bus_rows(file, bus, gen[:, GEN_BUS]),
-        _bus_rows(file, bus, branch[:, [F_BUS, T_BUS]]),
-    )
+    gen_row = _bus_rows(file, bus, gen[:, GEN_BUS])
+    end_rows = _bus_rows(file, bus, branch[:, [F_BUS, T_BUS]])
     _give_slack_a_gen(file, bus, gen, gen_row)
     _rewrite_transformers(bus, branch, end_rows, case["baseMVA"])
     for table, places in ((bus, [BUS_I]), (gen, [GEN_BUS]), (branch, [F_BUS, T_BUS])):
@@ -179,7 +177,8 @@ def _read_costs(file: Path, gencost: Floats, gen_count: int) -> list[Cost]:
             f"mpc.gencost has shape {gencost.shape} for {gen_count} gens",
             "Give one full row per gen",
         )
-    faults, place = Faults(), f"{file} gencost"
+    faults = Faults()
+    place = f"{file} gencost"
     costs: list[Cost] = []
     for row, cost in enumerate(gencost, start=1):
         count = cost[NCOST] * (2 if cost[MODEL] == PW_LINEAR else 1)
@@ -202,7 +201,8 @@ def _read_costs(file: Path, gencost: Floats, gen_count: int) -> list[Cost]:
                 place, row, None, "its points do not rise", "Give two or more, by rising power"
             )
         else:
-            power, slope = terms[0::2], np.diff(terms[1::2]) / np.diff(terms[0::2])
+            power = terms[0::2]
+            slope = np.diff(terms[1::2]) / np.diff(terms[0::2])
             constant = (
                 terms[1] - power[0] * slope[0]
             )  # pandapower's first segment runs through zero

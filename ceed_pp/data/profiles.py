@@ -40,7 +40,8 @@ def read_profile(
         source, dict.fromkeys((*known, *TIME_COLUMNS)), table_format, text_columns=TIME_COLUMNS
     )
     headers = [header for header in table.cells if header in known]
-    targets, values = [known[header] for header in headers], np.zeros((len(table), len(headers)))
+    targets = [known[header] for header in headers]
+    values = np.zeros((len(table), len(headers)))
     for place, (header, target) in enumerate(zip(headers, targets, strict=True)):
         values[:, place] = column = table.numbers(header, required=True)
         if target in targets[:place]:
@@ -71,7 +72,8 @@ def read_profile(
 
 def _known_columns(net: Net, system: System) -> dict[str, Target]:
     """A header is an element's name, or its table and index, and then the column."""
-    known, loads = {"load_scale": Target("load_scale", -1)}, system.grid.elements["load"]
+    known = {"load_scale": Target("load_scale", -1)}
+    loads = system.grid.elements["load"]
     names = [normalised(name) if isinstance(name, str) else "" for name in net.load["name"]]
     uses = Counter(names)
     for position in np.flatnonzero(fixed_loads(system)).tolist():
@@ -87,5 +89,6 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
 
 def fixed_loads(system: System) -> np.ndarray:
     """The rows of net.load that are supplied and not dispatched."""
-    loads, units = system.grid.elements["load"], system.units
+    loads = system.grid.elements["load"]
+    units = system.units
     return (loads.node >= 0) & ~np.isin(loads.index, units.element[units.et == "load"])

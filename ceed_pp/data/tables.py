@@ -13,7 +13,7 @@ from ceed_pp.arrays import Floats
 from ceed_pp.data import numerals
 from ceed_pp.data.cells import Sheet, read_sheets
 from ceed_pp.data.files import PathLike
-from ceed_pp.errors import Faults, file_error, nearest, option_error, option_fault, some_of, warn
+from ceed_pp.errors import Faults, file_error, nearest, option_error, some_of, warn
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 MOST_TITLE_ROWS, MOST_SUMMARY_ROWS = 50, 3
@@ -124,14 +124,13 @@ def read_table(
     faults = Faults()
     cells: dict[str, list[Any]] = {}
     for unused in renamed.keys() - set(map(normalised, headers)):
-        faults.append(
-            option_fault(
-                "columns", f"{sheet.place} has no column {unused}", "Map only its own headers"
-            )
+        faults.add_option(
+            "columns", f"{sheet.place} has no column {unused}", "Map only its own headers"
         )
     for place in range(max(len(row) for _, row in sheet.rows[start:])):
         header = headers[place] if place < len(headers) else ""
-        name, column = name_of(header), [row[place] if place < len(row) else "" for _, row in rows]
+        name = name_of(header)
+        column = [row[place] if place < len(row) else "" for _, row in rows]
         if header == "":
             _check_headless(sheet, rows, place, column, faults)
         elif name in cells:

@@ -135,11 +135,9 @@ def _match(
     net: Net, rows: UnitRows, row: int, et: str, by_name: dict[str, list[UnitKey]]
 ) -> UnitKey | None:
     """The element that a row is about. None for a new wind farm, or after a fault."""
-    name, element, bus = (
-        rows.names[row],
-        rows.values[row].get("element"),
-        rows.values[row].get("bus"),
-    )
+    name = rows.names[row]
+    element = rows.values[row].get("element")
+    bus = rows.values[row].get("bus")
     fault = rows.table.add_fault
     matches = [key for key in by_name.get(name, []) if key[0] == et or not et]
     if (et or element is not None) and et not in columns.UNIT_TABLES:
@@ -253,7 +251,8 @@ def _write_costs(
 
 def _check_as_units(net: Net, table: Table, keys: list[UnitKey]) -> None:
     """Report what is wrong with the table's units at the table's own rows."""
-    found, row_of = Faults(), {key: row for row, key in enumerate(keys)}
+    found = Faults()
+    row_of = {key: row for row, key in enumerate(keys)}
     read_units(Roster.of(net), found)
     for fault in found:
         if (row := row_of.get((fault.table, fault.row))) is not None:  # type: ignore[arg-type]
@@ -264,7 +263,8 @@ def _check_as_units(net: Net, table: Table, keys: list[UnitKey]) -> None:
 def unit_table(net: Net) -> pd.DataFrame:
     """The net's units with all their data, to fill in and pass to `load_case` as `units`."""
     check_is_net(net)
-    roster, poly_cost = Roster.of(net), net.poly_cost
+    roster = Roster.of(net)
+    poly_cost = net.poly_cost
     table = pd.DataFrame({"et": roster.et, "element": roster.element, "name": roster.names})
     table["bus"] = roster.column("bus").astype(np.int64)
     for column in columns.POWER_LIMITS:

@@ -115,7 +115,8 @@ class BatchPowerFlow:
         inputs, rows = self._read(given, threads)
         if (columns := tuple(inputs)) not in self._linked:
             self._linked[columns] = self._link(columns)
-        linked, flows = self._linked[columns], self._solver.new_flows(rows)
+        linked = self._linked[columns]
+        flows = self._solver.new_flows(rows)
         # A copy, since the caller may reuse its array before the result is read.
         gen_rows = inputs["gen", "p_mw"].copy() if ("gen", "p_mw") in inputs else None
         looped = []
@@ -154,7 +155,8 @@ class BatchPowerFlow:
         links = VariationBuilder(grid, stored_schedule(grid, self._is_scheduled))
         first = 0
         for et, column in columns:
-            elements, own = grid.elements[et], regulators.et == et
+            elements = grid.elements[et]
+            own = regulators.et == et
             live = np.flatnonzero(elements.node != NO_NODE)
             if column == "vm_pu":
                 share = 1 / regulators.group_size[own]
@@ -172,7 +174,8 @@ class BatchPowerFlow:
         return links.build(self._solver.position)
 
     def _scheduled_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:
-        regulators, gens = self._grid.regulators, self._grid.elements["gen"]
+        regulators = self._grid.regulators
+        gens = self._grid.elements["gen"]
         p_mw = np.tile(regulators.p_mw, (rows, 1))
         if gen_rows is not None:
             p_mw[:, regulators.et == "gen"] = (gen_rows * gens.scaling)[:, gens.node != NO_NODE]

@@ -46,7 +46,8 @@ def read_inputs(
 
 def check_set_points(grid: Grid, vm_pu: Floats, column: str) -> None:
     """`vm_pu` has shape (rows, regulators)."""
-    regulators, faults = grid.regulators, Faults()
+    regulators = grid.regulators
+    faults = Faults()
     first = regulators.first_on_node
     differs = (np.abs(vm_pu - vm_pu[:, first]) > SAME_SET_POINT_PU).any(axis=0)
     for own in np.flatnonzero(differs):

@@ -98,8 +98,10 @@ class BatchResult:
         return values
 
     def _loading_percent(self, et: str) -> Floats:
-        ends, index = self._grid.ends, self._grid.branch_index[et]
-        own, order = ends.et == et, np.argsort(index)
+        ends = self._grid.ends
+        index = self._grid.branch_index[et]
+        own = ends.et == et
+        order = np.argsort(index)
         columns = order[np.searchsorted(index, ends.element[own], sorter=order)]
         loading = self._zeros(len(index))
         with np.errstate(invalid="ignore"):

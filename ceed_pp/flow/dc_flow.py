@@ -27,7 +27,8 @@ class DcFlow:
         )
         self._flat_power_pu = sum_by(ends.node, flat_flow_pu, nodes) + grid.shunt_conductance
 
-        row, column = np.tile(ends.node, 2), np.concatenate([ends.node, ends.far_node])
+        row = np.tile(ends.node, 2)
+        column = np.concatenate([ends.node, ends.far_node])
         inside = self._is_free[row] & self._is_free[column]
         rank = np.cumsum(self._is_free) - 1
         entries = np.concatenate([susceptance, -susceptance])[inside]

@@ -72,7 +72,8 @@ class OuterLoops:
             values[:, self._amount] = -self._variation.total_p_pu(values)
         q_mvar = np.zeros(p_mw.shape)
         is_pinned = np.zeros(p_mw.shape, dtype=bool)
-        rows, warm = np.arange(len(given)), False
+        rows = np.arange(len(given))
+        warm = False
         while len(rows):
             self._solve_balanced(values, flows, rows, warm, threads)
             node_q_mvar = flows.supply[rows].imag[:, regulators.group] * grid.base_mva
@@ -80,7 +81,8 @@ class OuterLoops:
             q_mvar[rows] = np.where(is_pinned[rows], q_mvar[rows], shared_mvar)
             if not self.enforce_q_lims:
                 break
-            rows, warm = self._pin(rows, q_mvar, p_mw, is_pinned, values), True
+            rows = self._pin(rows, q_mvar, p_mw, is_pinned, values)
+            warm = True
         q_mvar[flows.status != CONVERGED] = np.nan
         return values[:, self._amount] * grid.base_mva, q_mvar
 
@@ -115,7 +117,8 @@ class OuterLoops:
         solver.solve(self._variation, values, flows, rows, warm, threads)
         if self.shares is None:
             return
-        slope, idle_pu = np.ones(len(rows)), self._left_at_reference(values, flows, rows)
+        slope = np.ones(len(rows))
+        idle_pu = self._left_at_reference(values, flows, rows)
         for _ in range(MOST_SHARING_ROUNDS):
             unsettled = np.abs(idle_pu) > solver.setup.tolerance_pu
             rows, slope, idle_pu = rows[unsettled], slope[unsettled], idle_pu[unsettled]
@@ -124,13 +127,15 @@ class OuterLoops:
             step = idle_pu / slope
             values[rows, self._amount] += step
             solver.solve(self._variation, values, flows, rows, True, threads)
-            before, idle_pu = idle_pu, self._left_at_reference(values, flows, rows)
+            before = idle_pu
+            idle_pu = self._left_at_reference(values, flows, rows)
             slope = np.clip((before - idle_pu) / step, 0.2, 5.0)
         flows.status[rows] = DIVERGED
         flows.voltage[rows] = flows.supply[rows] = flows.loss_pu[rows] = np.nan
 
     def _left_at_reference(self, values: Floats, flows: Flows, rows: Ints) -> Floats:
-        grid, node = self.solver.grid, self.solver.reference_nodes[0]
+        grid = self.solver.grid
+        node = self.solver.reference_nodes[0]
         left_pu = flows.supply[rows, np.searchsorted(grid.regulators.nodes, node)].real
         by_current, by_impedance = grid.load_shares[node, :2]
         if by_current or by_impedance:

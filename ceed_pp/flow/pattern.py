@@ -35,7 +35,8 @@ class Pattern(NamedTuple):
 
 def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
     size = admittance.shape[0]
-    row, column = np.repeat(np.arange(size), np.diff(admittance.indptr)), admittance.indices
+    row = np.repeat(np.arange(size), np.diff(admittance.indptr))
+    column = admittance.indices
     is_free = np.ones(size, dtype=bool)
     is_free[reference_nodes] = False
     free = np.flatnonzero(is_free)
@@ -60,7 +61,8 @@ def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
             **fields,
         )
 
-    everyone, half = np.arange(size), len(lower.row)
+    everyone = np.arange(size)
+    half = len(lower.row)
     link_start = np.searchsorted(matrix.row[is_link], np.arange(size + 1))
     return Pattern(
         nodes=records(
@@ -141,6 +143,7 @@ def _order_and_fill(size: int, row: Ints, column: Ints) -> tuple[Ints, Ints, Int
         options={"SymmetricMode": True},
     )
     below = factors.L
-    earlier, later = np.repeat(np.arange(size), np.diff(below.indptr)), below.indices
+    earlier = np.repeat(np.arange(size), np.diff(below.indptr))
+    later = below.indices
     is_pair = (later > earlier) & (below.data != 0)
     return np.argsort(factors.perm_c), earlier[is_pair], later[is_pair].astype(np.int64)

@@ -18,7 +18,8 @@ def solve_with_pivoting(
     is_unknown = np.concatenate([np.ones(nodes, dtype=bool), schedule[HOLDS_Q] != 0])
     is_unknown[reference_nodes] = False
     unknown = np.flatnonzero(is_unknown)
-    angle, vm = np.angle(start), np.where(schedule[HOLDS_Q] != 0, np.abs(start), schedule[VM])
+    angle = np.angle(start)
+    vm = np.where(schedule[HOLDS_Q] != 0, np.abs(start), schedule[VM])
     demand = schedule[[DEMAND_P, DEMAND_Q]]
     by_current, by_impedance = grid.load_shares[:, 0::2].T, grid.load_shares[:, 1::2].T
 

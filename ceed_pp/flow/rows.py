@@ -146,7 +146,8 @@ def _iterate(
     work: Workspace,
 ) -> None:
     """Step until no more lanes than `stragglers` still move."""
-    notes, keeps = work.notes, start == KEEP_FACTORS
+    notes = work.notes
+    keeps = start == KEEP_FACTORS
     for lane, row in enumerate(group):
         notes[MOVING, lane] = True
         notes[EARLIER_STEPS, lane] = flows.iterations[row] if start == RESUME else 0
@@ -217,10 +218,12 @@ def solve_rows(
     while taken < len(rows) or waiting:
         if waiting >= LANES or taken >= len(rows):
             left = max(waiting - LANES, 0)
-            group, own_start = group_of(work.set_aside[left:waiting]), RESUME
+            group = group_of(work.set_aside[left:waiting])
+            own_start = RESUME
             waiting, stragglers = left, 0
         else:
-            group, own_start = group_of(rows[taken:]), start
+            group = group_of(rows[taken:])
+            own_start = start
             taken += LANES
             stragglers = LANES // 2 if taken < len(rows) else 0
         _load_schedules(variation, values, group, work)

@@ -25,7 +25,8 @@ def stored_schedule(grid: Grid, is_scheduled: Flags) -> Floats:
     demand = grid.demand_mva / grid.base_mva
     generation = sum_by(regulators.node, regulators.p_mw * is_scheduled, nodes) / grid.base_mva
     schedule = np.ones((FIELDS, nodes))
-    schedule[P], schedule[Q] = generation - demand.real, -demand.imag
+    schedule[P] = generation - demand.real
+    schedule[Q] = -demand.imag
     schedule[DEMAND_P], schedule[DEMAND_Q] = demand.real, demand.imag
     mean_vm_pu = regulators.total_on_node(regulators.vm_pu) / regulators.group_size
     schedule[VM, regulators.node] = mean_vm_pu

@@ -66,7 +66,8 @@ class FlowSolver:
     def with_demand_of(self, grid: Grid) -> "FlowSolver":
         """A solver for the same network under other loads, with this one's analysis and start."""
         solver = copy.copy(self)
-        solver.grid, solver.schedule = grid, stored_schedule(grid, ~self.is_reference)
+        solver.grid = grid
+        solver.schedule = stored_schedule(grid, ~self.is_reference)
         return solver
 
     def new_flows(self, rows: int) -> Flows:
@@ -166,13 +167,17 @@ class FlowSolver:
                 voltage, flows.iterations[row] = solved
                 power = voltage * np.conj(self.grid.admittance @ voltage)
                 supply = power - schedule[P] - 1j * schedule[Q]
-                flows.voltage[row], flows.supply[row] = voltage, supply[self.grid.regulators.nodes]
-                flows.loss_pu[row], flows.status[row] = power.real.sum(), CONVERGED
+                flows.voltage[row] = voltage
+                flows.supply[row] = supply[self.grid.regulators.nodes]
+                flows.loss_pu[row] = power.real.sum()
+                flows.status[row] = CONVERGED
 
     def _solve_base(self) -> None:
         """Make the stored operating point the shared start, and factorise its Jacobian."""
         stored = VariationBuilder(self.grid, self.schedule).build(self.position)
-        values, row, flows = np.zeros((1, 0)), np.zeros(1, dtype=np.int64), self.new_flows(1)
+        values = np.zeros((1, 0))
+        row = np.zeros(1, dtype=np.int64)
+        flows = self.new_flows(1)
         self._solve_from_dc_flow(stored, values, flows, row)
         self.base_converged = bool(flows.status[0] == CONVERGED)
         self.base_voltage = flows.voltage[0] if self.base_converged else self.resting_voltage()

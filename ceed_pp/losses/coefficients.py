@@ -148,7 +148,8 @@ def write_stored(roster: Roster, coefficients: KronCoefficients) -> None:
     ]
     data = np.column_stack([ids, b0, np.full(len(ids), b00_mw), b_per_mw])
     for et in columns.UNIT_TABLES:
-        table, own = roster.net[et], roster.et == et
+        table = roster.net[et]
+        own = roster.et == et
         table = table.drop(columns=[name for name in table.columns if columns.is_kron(str(name))])
         if own.any():
             added = pd.DataFrame(data[own], index=roster.element[own], columns=names)

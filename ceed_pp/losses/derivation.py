@@ -29,7 +29,8 @@ def derive_at_stored_point(roster: Roster, grid: Grid) -> KronCoefficients:
         )
         remedy = "Give it one with dispatch(net).apply(net)"
         raise InputError(Fault("net", None, None, problem, remedy))
-    voltage, scaling = solver.base_voltage, roster.column("scaling", 1.0)
+    voltage = solver.base_voltage
+    scaling = roster.column("scaling", 1.0)
     p_mw, q_mvar = roster.column("p_mw", 0.0) * scaling, roster.column("q_mvar", 0.0) * scaling
     held = slice(np.isin(roster.et, ("ext_grid", "gen")).sum())
     p_mw[held], q_mvar[held] = (powers[held] for powers in solver.base_regulator_powers())
@@ -47,7 +48,8 @@ def derive(
     (P - jQ) / conj(V) with Q and V as in this state. Holding Q, where textbooks hold Q/P, also
     serves a unit that stands at zero.
     """
-    count, size = len(keys), grid.node_count
+    count = len(keys)
+    size = grid.node_count
     sign = np.array([INJECTION_SIGN[et] for et, _ in keys])
     current_per_mw = sign / np.conj(voltage[nodes]) / grid.base_mva
     unit_current = np.zeros((size, count + 1), dtype=np.complex128)  # per MW of each unit; constant

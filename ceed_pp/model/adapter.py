@@ -127,7 +127,8 @@ def _set_options(scratch: Net, enforce_q_lims: bool) -> None:
 def _assemble(
     net: Net, scratch: Net, whole: dict[str, Any], live: dict[str, Any], gen_vm_pu: Floats
 ) -> Grid:
-    bus, branch = live["bus"], live["branch"].real
+    bus = live["bus"]
+    branch = live["branch"].real
     node_of_label = scratch._pd2ppc_lookups["bus"].copy()
     node_of_label[node_of_label >= len(bus)] = NO_NODE
     ends_mva = _branch_ends(scratch, whole, live)
@@ -173,15 +174,18 @@ def _natural_base_mva(ends_mva: BranchEnds) -> float:
 
 def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> BranchEnds:
     """All from ends, then all to ends, on a base of 1 MVA."""
-    branch, count = live["branch"], len(whole["branch"])
+    branch = live["branch"]
+    count = len(whole["branch"])
     end_nodes = whole["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
     end_kv = whole["bus"][end_nodes, idx_bus.BASE_KV]
-    et, element = np.empty(count, dtype="U9"), np.zeros(count, dtype=np.int64)
+    et = np.empty(count, dtype="U9")
+    element = np.zeros(count, dtype=np.int64)
     by_current, by_power, percent = np.full((3, count, 2), np.inf)
     for name, (first, last) in scratch._pd2ppc_lookups["branch"].items():
         table = scratch[name][scratch._impedance_bb_switches] if name == "switch" else scratch[name]
         rows = slice(first, last)
-        et[rows], element[rows] = name, np.resize(table.index.to_numpy(), last - first)
+        et[rows] = name
+        element[rows] = np.resize(table.index.to_numpy(), last - first)
         by_current[rows], by_power[rows], percent[rows] = branch_ratings(name, table, end_kv[rows])
 
     alive = live["internal"]["branch_is"]
@@ -226,7 +230,8 @@ def _regulators(
     labels = [net.ext_grid.index, net.gen.index, np.repeat(net.dcline.index, 2), net.xward.index]
     et = np.array(names)[active]
     vm_pu = [numbers(net.ext_grid, "vm_pu"), gen_vm_pu, numbers(net.xward, "vm_pu")]
-    gen, is_ext_grid = whole["gen"], et == "ext_grid"
+    gen = whole["gen"]
+    is_ext_grid = et == "ext_grid"
     min_q = np.where(is_ext_grid, listed("min_q_mvar", -np.inf), gen[:, idx_gen.QMIN])
     max_q = np.where(is_ext_grid, listed("max_q_mvar", np.inf), gen[:, idx_gen.QMAX])
     angles_count = scratch._options["calculate_voltage_angles"]

@@ -42,7 +42,8 @@ def read_curves(roster: Roster, is_free: Flags, faults: Faults) -> Curves:
 
 def _owners(roster: Roster, name: str, faults: Faults) -> list[int | None]:
     """The unit that each row of a cost table belongs to, if it belongs to one."""
-    net, table = roster.net, roster.net[name]
+    net = roster.net
+    table = roster.net[name]
     unit_of = {key: unit for unit, key in enumerate(roster.keys)}
     owners, fixed = [], []
     for row, et, element in zip(
@@ -74,7 +75,8 @@ def _claim(name: str, row: object, curve: int, is_priced: Flags, faults: Faults)
 
 
 def _read_polynomials(roster: Roster, polynomial: Floats, is_priced: Flags, faults: Faults) -> None:
-    table, names = roster.net.poly_cost, (*columns.P_COST, *columns.Q_COST)
+    table = roster.net.poly_cost
+    names = (*columns.P_COST, *columns.Q_COST)
     for column in columns.Q_COST:
         check_numeric(table, "poly_cost", column, faults)
     defaults = [np.nan] * 3 + [0.0] * 3
@@ -96,7 +98,8 @@ def _read_piecewise(
     roster: Roster, polynomial: Floats, is_priced: Flags, faults: Faults
 ) -> list[tuple[int, float, float]]:
     """Adds each cost's first line to `polynomial`. Returns (curve, output, change of slope)."""
-    table, kinks = roster.net.pwl_cost, []
+    table = roster.net.pwl_cost
+    kinks = []
     if table.empty:
         return []
     # A polynomial that is only a constant may stand beside a piecewise cost.

@@ -43,7 +43,8 @@ def _as_runpp_reports(grid: Grid) -> Grid:
     """Where the flow finds a power, runpp reports it as if the demand there were that at 1 pu."""
     if not grid.load_shares.any():
         return grid
-    shares, regulators = grid.load_shares.copy(), grid.regulators
+    shares = grid.load_shares.copy()
+    regulators = grid.regulators
     shares[regulators.node[regulators.is_slack], :2] = shares[regulators.node, 2:] = 0.0
     return replace(grid, load_shares=shares)
 

@@ -85,7 +85,8 @@ class Regulators:
         ranged = self.et != "ext_grid"
         low = np.maximum(self.min_q_mvar, -UNLIMITED_MVAR) * ranged
         high = np.minimum(self.max_q_mvar, UNLIMITED_MVAR) * ranged
-        middle, total_range = (low + high) / 2, self.total_on_node(high - low)
+        middle = (low + high) / 2
+        total_range = self.total_on_node(high - low)
         share = np.divide(high - low, total_range, out=1 / self.group_size, where=total_range > 0)
         offset = np.where(total_range > 0, middle - share * self.total_on_node(middle), 0.0)
         return offset, share

@@ -37,7 +37,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Layout":
-        grid, units = system.grid, len(system.units)
+        grid = system.grid
+        units = len(system.units)
         other_regulators = len(grid.regulators.node) - system.regulating_units
         sizes = [
             units,
@@ -55,7 +56,8 @@ class Layout(NamedTuple):
 def regulator_q_columns(system: System) -> Ints:
     """For each regulator, the place of its Q in a state vector."""
     regulator = np.arange(len(system.grid.regulators.node))
-    units, held = len(system.units), system.regulating_units
+    units = len(system.units)
+    held = system.regulating_units
     return units + np.where(regulator < held, regulator, regulator + units - held)
 
 
@@ -138,7 +140,8 @@ def list_limits(
 
 
 def _active_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
-    units, island = system.units, np.arange(system.island_count)
+    units = system.units
+    island = np.arange(system.island_count)
     owners = _Owners(units.et, units.element, np.arange(len(units)))
     yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, rule)
     yield from _band(owners, "ramp_down_mw_per_h", "ramp_up_mw_per_h", units.ramp_range_mw, rule)
@@ -149,11 +152,9 @@ def _active_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part
 
 
 def _reactive_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
-    units, regulators, others = (
-        system.units,
-        system.grid.regulators,
-        slice(system.regulating_units, None),
-    )
+    units = system.units
+    regulators = system.grid.regulators
+    others = slice(system.regulating_units, None)
     owners = _Owners(units.et, units.element, layout.q + np.arange(len(units)))
     yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, rule)
     owners = _Owners(

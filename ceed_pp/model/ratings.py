@@ -26,7 +26,8 @@ def branch_ratings(et: str, table: pd.DataFrame, end_kv: Floats) -> tuple[Floats
         rated_mva = np.concatenate([numbers(table, f"sn_{side}_mva") for side in sides])[:, None]
         rated_kv = np.concatenate([numbers(table, f"vn_{side}_kv") for side in sides])[:, None]
         is_outer_end = np.repeat([[True, False], [False, True], [False, True]], len(table), axis=0)
-        rated_mva, percent = np.where(is_outer_end, rated_mva, np.inf), np.tile(percent, 3)
+        rated_mva = np.where(is_outer_end, rated_mva, np.inf)
+        percent = np.tile(percent, 3)
     elif et == "impedance":
         rated_mva = numbers(table, "sn_mva")[:, None]
     else:

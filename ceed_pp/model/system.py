@@ -59,7 +59,8 @@ class System:
     @cached_property
     def island_demand_mw(self) -> Floats:
         """What each island's units must supply besides the network's loss."""
-        regulators, others = self.grid.regulators, slice(self.regulating_units, None)
+        regulators = self.grid.regulators
+        others = slice(self.regulating_units, None)
         by_dclines = sum_by(
             self.grid.island[regulators.node[others]], regulators.p_mw[others], self.island_count
         )
@@ -93,7 +94,8 @@ class System:
 
     def set_point_range_pu(self, optimize_voltage: bool) -> Floats:
         """(regulated nodes, 2). Pinned set points that disagree meet at their mean."""
-        regulators, holds = self.grid.regulators, self.holds_set_point(optimize_voltage)
+        regulators = self.grid.regulators
+        holds = self.holds_set_point(optimize_voltage)
         groups = len(regulators.nodes)
         holders = sum_by(regulators.group, holds, groups)
         held_pu = sum_by(regulators.group, regulators.vm_pu * holds, groups) / np.maximum(

@@ -104,7 +104,8 @@ def read_units(roster: Roster, faults: Faults) -> Units:
 
 
 def _read_p_range(roster: Roster, is_pinned: Flags, faults: Faults) -> Floats:
-    limits, rated_mw = roster.table(columns.POWER_LIMITS[:2]), roster.column("rated_p_mw")
+    limits = roster.table(columns.POWER_LIMITS[:2])
+    rated_mw = roster.column("rated_p_mw")
     limits = np.where(np.isnan(limits), np.column_stack([0 * rated_mw, rated_mw]), limits)
     for column, limit in zip(columns.POWER_LIMITS[:2], limits.T, strict=True):
         remedy = "Give a finite limit in MW, or set controllable to False"
@@ -201,10 +202,8 @@ def _check_zones_leave_room(roster: Roster, units: Units, faults: Faults) -> Non
         problem,
         "Narrow the zones, or take it out of service",
     )
-    low, high = (
-        np.maximum(low, units.ramp_range_mw[:, :1]),
-        np.minimum(high, units.ramp_range_mw[:, 1:]),
-    )
+    low = np.maximum(low, units.ramp_range_mw[:, :1])
+    high = np.minimum(high, units.ramp_range_mw[:, 1:])
     covers_window = ((start < low) & (low <= high) & (high < end)).any(axis=1) & ~covers_range
     problem = "a prohibited zone covers every output that its limits and ramp limits allow"
     roster.report(

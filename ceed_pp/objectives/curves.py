@@ -53,7 +53,8 @@ class Curves(NamedTuple):
 def cost_terms(
     curves: Curves, which: int, output: float, inside: float
 ) -> tuple[float, float, float]:
-    linear, curvature = curves.polynomial[which, 1], 2.0 * curves.polynomial[which, 2]
+    linear = curves.polynomial[which, 1]
+    curvature = 2.0 * curves.polynomial[which, 2]
     slope = linear + curvature * output
     cost = curves.polynomial[which, 0] + 0.5 * (linear + slope) * output
     amplitude, rate, origin = curves.valve[which, 0], curves.valve[which, 1], curves.valve[which, 2]

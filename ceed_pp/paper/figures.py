@@ -50,7 +50,8 @@ def draw_fronts(sweeps: pd.DataFrame, compromises: pd.DataFrame, path: Path) -> 
     figure, axes = new_figure(1, sweeps["case"].nunique(), width=4.8)
     for ax, (case, own) in zip(axes, sweeps[sweeps["on_front"]].groupby("case"), strict=True):
         prepared(ax, f"Case {case}", *GOAL_LABELS.values())
-        ours, best = own["algorithm"] == "gpsoa", compromises.loc[(case, "gpsoa")]
+        ours = own["algorithm"] == "gpsoa"
+        best = compromises.loc[(case, "gpsoa")]
         ax.plot(
             own["cost"][~ours],
             own["emission"][~ours],

@@ -84,13 +84,11 @@ def reproduce(
     ):
 
         def carried_out(trials: Iterator[Trials]) -> pd.DataFrame:
-            numbered, rows = (
-                (
-                    each._replace(labels={"order": order, **each.labels})
-                    for order, each in enumerate(trials)
-                ),
-                [],
+            numbered = (
+                each._replace(labels={"order": order, **each.labels})
+                for order, each in enumerate(trials)
             )
+            rows = []
             for ended in outcomes(pool, run_trials, numbered):
                 rows += ended
                 bar.update(len(ended))
@@ -182,7 +180,8 @@ def _repeated_trials(
 
 def _compromises(sweeps: pd.DataFrame, tasks: dict[int, Task]) -> pd.DataFrame:
     """Each algorithm's best compromise on its own front. Marks `on_front` in the sweeps."""
-    sweeps["on_front"], chosen = False, []
+    sweeps["on_front"] = False
+    chosen = []
     for (case, _), own in sweeps.groupby(["case", "algorithm"], sort=False):
         front = own[own["feasible"]].sort_values(GOALS)
         front = front[non_dominated(front[GOALS].to_numpy())]

@@ -19,7 +19,8 @@ def compare(runs: pd.DataFrame) -> pd.DataFrame:
         .groupby(runs["algorithm"])
     )
     table["rank"] = excess.mean().round(TIE_DECIMALS).rank(method="min").astype(int)
-    ours, rivals = excess.get_group("gpsoa"), table.index.drop("gpsoa")
+    ours = excess.get_group("gpsoa")
+    rivals = table.index.drop("gpsoa")
     tests = {rival: mannwhitneyu(ours, excess.get_group(rival)) for rival in rivals}
     table["p_value"] = holm(
         pd.Series({rival: test.pvalue for rival, test in tests.items()}).fillna(1.0)

@@ -19,7 +19,9 @@ class Trials(NamedTuple):
 
 
 def run_trials(trials: Trials) -> list[dict[str, Any]]:
-    task, judge, rows = trials.task, Judge(trials.task), []
+    task = trials.task
+    judge = Judge(trials.task)
+    rows = []
     for seed in trials.seeds:
         search = run_search(judge, trials.options.optimiser, seed)
         outputs = dict(

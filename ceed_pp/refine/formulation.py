@@ -35,12 +35,14 @@ class RectangularVoltages:
 
     def at(self, x: Floats) -> Complexes:
         """All voltages turned by 180 degrees solve the same equations; this undoes that."""
-        voltage, (node, direction) = x[self.real] + 1j * x[self.imag], self._reference
+        voltage = x[self.real] + 1j * x[self.imag]
+        node, direction = self._reference
         return voltage if (voltage[node] / direction).real >= 0 else -voltage
 
     def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
         add, real, imag = self._program.add, self.real, self.imag
-        along, across = np.real(factor), np.imag(factor) * (node != other)
+        along = np.real(factor)
+        across = np.imag(factor) * (node != other)
         add(rows, along, real[node], real[other])
         add(rows, along, imag[node], imag[other])
         add(rows, -across, imag[node], real[other])
@@ -64,7 +66,9 @@ class Formulation:
         elastic: bool = False,
         voltages: Callable[[Program, Task, Complexes], Voltages] = RectangularVoltages,
     ) -> None:
-        self.task, self.program, self.elastic = task, Program(), elastic
+        self.task = task
+        self.program = Program()
+        self.elastic = elastic
         self.base_mva = task.system.grid.base_mva
         self.discs: list[tuple[Ints, Ints, Ints]] = []  # (rows, x, y) of each x^2 + y^2 <= 1
         state = np.nan_to_num(start.state) / self.base_mva
@@ -106,7 +110,8 @@ class Formulation:
         system = self.task.system
         regulators, program = system.grid.regulators, self.program
         place = regulator_q_columns(system) - self.task.layout.q
-        limits, is_result = np.empty((len(start), 2)), np.zeros(len(start), dtype=bool)
+        limits = np.empty((len(start), 2))
+        is_result = np.zeros(len(start), dtype=bool)
         limits[place] = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])
         limits[: len(system.units)] = system.units.q_range_mvar
         is_result[place] = True
@@ -134,10 +139,8 @@ class Formulation:
         by_dclines = (
             sum_by(regulators.node[held:], regulators.p_mw[held:], grid.node_count) / self.base_mva
         )
-        p_rows, q_rows = (
-            program.rows(grid.node_count, -by_dclines, -by_dclines),
-            program.rows(grid.node_count),
-        )
+        p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
+        q_rows = program.rows(grid.node_count)
         demand = system.fixed_demand_mva / self.base_mva
         for rows, turn, outputs, load, shares in (
             (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2]),
@@ -157,7 +160,8 @@ class Formulation:
         """Per node, the variable by which its demand scales with voltage."""
         factor = np.full(len(shares), ONE)
         if shares.any():
-            program, node = self.program, np.flatnonzero(shares.any(axis=1))
+            program = self.program
+            node = np.flatnonzero(shares.any(axis=1))
             by_current, by_impedance = shares[node].T
             vm = program.variables(np.abs(voltage[node]), low=0.0)
             rows = program.rows(len(node))
@@ -177,17 +181,16 @@ class Formulation:
         self.voltages.add_products(rows, 1.0, regulated, regulated)
         if self.task.network_limits:
             band = self.task.system.node_band_pu
-            low, high = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf), band[:, 1] ** 2
+            low = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf)
+            high = band[:, 1] ** 2
             node = np.setdiff1d(np.flatnonzero(np.isfinite(low) | np.isfinite(high)), regulated)
             self.voltages.add_products(self.limit_rows(low[node], high[node], 0.5), 1.0, node, node)
 
     def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""
-        ends, program, products = (
-            self.task.system.grid.ends,
-            self.program,
-            self.voltages.add_products,
-        )
+        ends = self.task.system.grid.ends
+        program = self.program
+        products = self.voltages.add_products
         share = ends.max_loading_percent[end] / 100
         limit = (
             share * (ends.rated_power_pu if self.task.limits_power else ends.rated_current_pu)[end]

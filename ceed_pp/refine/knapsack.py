@@ -102,5 +102,6 @@ def _trace(sums: _Sums, row: int, items: list[Item]) -> Floats:
     outputs = np.zeros(len(items))
     while sums.before is not None:
         outputs[sums.item] = items[sums.item].points_mw[sums.choice[row]]
-        row, sums = sums.origin[row], sums.before
+        row = sums.origin[row]
+        sums = sums.before
     return outputs

@@ -55,7 +55,8 @@ class Solution:
     @cached_property
     def unit_price(self) -> Floats:
         """What one more MW from each unit is worth to the network, in the objective's terms."""
-        problem, multipliers = self.problem, self.point.multipliers.copy()
+        problem = self.problem
+        multipliers = self.point.multipliers.copy()
         multipliers[problem.first_objective_row :] = 0.0
         return (
             -(multipliers @ self.jacobian)[problem.formulation.p]
@@ -107,7 +108,8 @@ def _judged(
     task, layout = judge.task, judge.task.layout
     if not np.isfinite(x).all():
         return start
-    state, voltage = task.stored_state.copy(), None
+    state = task.stored_state.copy()
+    voltage = None
     state[: layout.q] = (x[formulation.p] * formulation.base_mva).clip(*box_mw.T)
     if task.solver:
         assert isinstance(formulation.voltages, RectangularVoltages)

@@ -54,7 +54,8 @@ class Pieces:
     def is_rugged(self) -> Flags:
         """The units that can give a dispatch several local optima."""
         units, blend = self.task.system.units, self.task.blend
-        curves, count = units.curves, len(units)
+        curves = units.curves
+        count = len(units)
         by_cost = (curves.valve[:count, 0] > 0) | (curves.polynomial[:count, 2] < 0)
         by_cost |= np.isin(np.arange(count), curves.kink_owner[curves.kink[:, 1] < 0])
         by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)

@@ -83,7 +83,8 @@ class Proposer:
 
     def shaken(self, rng: np.random.Generator) -> list[Floats]:
         """The best outputs of a model with random errors, since the model has real ones too."""
-        island, strength = self._islands[rng.integers(len(self._islands))], SHAKE ** rng.random()
+        island = self._islands[rng.integers(len(self._islands))]
+        strength = SHAKE ** rng.random()
         regrets = [
             _shake(*each, strength, rng)
             for each in zip(island.profiles, island.regrets, strict=True)
@@ -127,7 +128,9 @@ def _shake(profile: _Profile, regret: Regret, strength: float, rng: np.random.Ge
 def _linear_balance(judge: Judge, around: Solution) -> tuple[Floats, Floats, Floats]:
     """(outputs, what one more MW from each adds to its island's surplus, the surpluses)."""
     system, layout, start = judge.task.system, judge.task.layout, around.candidate
-    count, sign, step_mw = len(system.units), system.units.sign, PROBE_MW * system.grid.base_mva
+    count = len(system.units)
+    sign = system.units.sign
+    step_mw = PROBE_MW * system.grid.base_mva
     states = np.tile(start.state, (count, 1))
     states[np.arange(count), np.arange(count)] += step_mw
     loss_mw = judge.as_given(states, start.voltage).states[:, layout.loss]
@@ -140,7 +143,8 @@ def _linear_balance(judge: Judge, around: Solution) -> tuple[Floats, Floats, Flo
 
 def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: float) -> _Profile:
     task = judge.task
-    curves, window_mw = task.system.units.curves, task.system.likely_window_mw[unit]
+    curves = task.system.units.curves
+    window_mw = task.system.likely_window_mw[unit]
     pieces = allowed_pieces(task, unit, window_mw, corners_mw(task, unit, True))
 
     def value_at(p_mw: Floats) -> Floats:

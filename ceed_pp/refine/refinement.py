@@ -64,7 +64,8 @@ class _Refinement:
         if np.isfinite(relaxed.candidate.violation):
             self._explore(relaxed)
         for _ in range(MOST_ROUNDS):
-            before, around = self.best, self.settled or last
+            before = self.best
+            around = self.settled or last
             if np.isfinite(around.candidate.violation):
                 self._explore(around)
             gain = before.objective - self.best.objective
@@ -90,7 +91,8 @@ class _Refinement:
         return solution
 
     def _explore(self, around: Solution) -> None:
-        task, proposer = self.judge.task, Proposer(self.judge, around)
+        task = self.judge.task
+        proposer = Proposer(self.judge, around)
         effort = EFFORT[task.losses]
         incumbent_mw = self.best.state[: task.layout.q] if self.best.violation == 0 else None
         self._try_new(
@@ -133,7 +135,8 @@ class _Refinement:
         return solution
 
     def _across_corners(self, solution: Solution, box_mw: Floats) -> Floats | None:
-        curves, next_box = self.judge.task.system.units.curves, box_mw.copy()
+        curves = self.judge.task.system.units.curves
+        next_box = box_mw.copy()
         for unit, pieces in self.pieces.of_unit.items():
             blend = np.array(self.judge.task.blend) + [0.0, solution.emission_price]
             p_mw, price = solution.candidate.state[unit], solution.unit_price[unit]

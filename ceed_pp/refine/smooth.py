@@ -28,7 +28,8 @@ class SmoothProblem:
         self.curved, self._inside = outputs[priced], inside[priced]
         is_steeper = curves.kink[:, 1] > 0
         self._curves = curves.with_kinks(~is_steeper)
-        self._terms, self._terms_at = np.empty((len(priced), 2, 3)), b""
+        self._terms = np.empty((len(priced), 2, 3))
+        self._terms_at = b""
 
         _, slopes, bends = (np.array(task.blend) @ curves.terms(priced, self._inside)).T
         typical = np.mean(np.abs(slopes) + np.abs(bends) * base_mva / 10) * base_mva
@@ -40,13 +41,15 @@ class SmoothProblem:
         self._blend = self.scale * np.array(task.blend)
 
         self.first_objective_row = program.row_count  # the rows from here on are not the network's
-        self.cap_row, self.cap_scale = None, 1 / (abs(task.emission_cap or 0.0) or 1.0)
+        self.cap_row = None
+        self.cap_scale = 1 / (abs(task.emission_cap or 0.0) or 1.0)
         if task.emission_cap is not None:
             cap = np.array([task.emission_cap * self.cap_scale])
             self.cap_row = int(formulation.limit_rows(np.array([-np.inf]), cap)[0])
         excesses = program.variable_count
         is_steeper &= np.isin(curves.kink_owner, priced) & (task.blend.per_cost > 0)
-        owner, (kink_mw, rise) = curves.kink_owner[is_steeper], curves.kink[is_steeper].T
+        owner = curves.kink_owner[is_steeper]
+        kink_mw, rise = curves.kink[is_steeper].T
         beyond = program.variables(
             np.maximum(inside[owner] - kink_mw, 0) / base_mva,
             low=0.0,

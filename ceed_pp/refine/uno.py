@@ -35,7 +35,8 @@ class Point(NamedTuple):
 
 
 def minimise(problem: SmoothProblem, stay_nearby: bool) -> Point:
-    solver, guard = unopy.UnoSolver(), _Guard()
+    solver = unopy.UnoSolver()
+    guard = _Guard()
     solver.set_preset("ipopt")
     is_elastic = problem.formulation.elastic
     solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_elastic else MOST_ITERATIONS)

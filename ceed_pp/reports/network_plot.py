@@ -49,10 +49,8 @@ def network(
     check_choice("colour", colour, BUS_QUANTITIES, faults)
     faults.raise_any()
     title, label = BUS_QUANTITIES[colour]
-    ax, links = (
-        prepared(ax, title),
-        _links(net).merge(result.branches, how="left", on=["et", "element"]),
-    )
+    ax = prepared(ax, title)
+    links = _links(net).merge(result.branches, how="left", on=["et", "element"])
     places = pd.DataFrame(_coordinates(net, links), index=net.bus.index)
     share = 100 * links["loading_percent"] / links["max_loading_percent"].fillna(100.0)
     links = links.assign(share=share).sort_values("share", na_position="first")
@@ -68,10 +66,8 @@ def network(
     )
     ax.add_collection(lines)
 
-    values, has_unit = (
-        result.buses[colour].reindex(places.index),
-        places.index.isin(result._table("unit_data")["bus"]),
-    )
+    values = result.buses[colour].reindex(places.index)
+    has_unit = places.index.isin(result._table("unit_data")["bus"])
     # A few extreme buses would leave all others in one colour.
     low, high = values.quantile([0.01, 0.99] if len(values) > 100 else [0, 1]).fillna(0.0)
     norm = Normalize(low - 1e-4 * abs(low), high + 1e-4 * abs(high))

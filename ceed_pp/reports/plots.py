@@ -40,7 +40,8 @@ def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
     is_named = len(table) <= MOST_NAMED_UNITS
     ax = prepared(ax, "Dispatch against limits", "" if is_named else "units, by size", "MW")
     table = table if is_named else table.sort_values(["max_p_mw", "p_mw"], ascending=False)
-    place, width = np.arange(len(table)), 0.7 if is_named else 1.0
+    place = np.arange(len(table))
+    width = 0.7 if is_named else 1.0
     ax.bar(
         place,
         table["max_p_mw"] - table["min_p_mw"],
@@ -147,7 +148,8 @@ def losses(comparison: LossComparison, ax: Axes | None = None) -> Axes:
 
 def loss_errors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
     """Each formula's error against the wind output, or without wind against the AC loss."""
-    has_wind, samples = len(comparison.errors_by_wind) > 0, comparison.samples
+    has_wind = len(comparison.errors_by_wind) > 0
+    samples = comparison.samples
     ax = prepared(
         ax,
         "The formula's error",
@@ -186,10 +188,8 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
         ax, "Wind cost against schedule", "scheduled wind in MW", "expected cost per hour"
     )
     for _, row in result.wind.iterrows():
-        farm, schedule_mw = (
-            wind.complete_farm(row[list(WIND)].to_numpy(float)),
-            np.linspace(0, row["rated_p_mw"], 81),
-        )
+        farm = wind.complete_farm(row[list(WIND)].to_numpy(float))
+        schedule_mw = np.linspace(0, row["rated_p_mw"], 81)
         (line,) = ax.plot(
             schedule_mw,
             [wind.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw],

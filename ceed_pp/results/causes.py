@@ -45,7 +45,8 @@ def explain(task: Task, candidate: Candidate) -> list[str]:
 def breaches(task: Task, candidate: Candidate) -> list[str]:
     """One sentence for each kind of enforced limit that is breached."""
     limits, state = task.limits, candidate.state
-    excess, sentences = limits.excess(state), []
+    excess = limits.excess(state)
+    sentences = []
     is_breached = limits.is_breached(state) & limits.is_enforced
     for limit in dict.fromkeys(limits.limit[is_breached].tolist()):
         rows = np.flatnonzero(is_breached & (limits.limit == limit))
@@ -55,11 +56,9 @@ def breaches(task: Task, candidate: Candidate) -> list[str]:
                 f"{limits.et[row]} {limits.element[row]}".removesuffix(" -1") for row in rows
             )
         )
-        value, low, high = (
-            state[limits.bounds.column[rows[0]]],
-            limits.bounds.low[rows[0]],
-            limits.bounds.high[rows[0]],
-        )
+        value = state[limits.bounds.column[rows[0]]]
+        low = limits.bounds.low[rows[0]]
+        high = limits.bounds.high[rows[0]]
         bound = (
             f"the zone {low:.6g} to {high:.6g}"
             if np.isfinite(low + high)
@@ -80,10 +79,8 @@ def _capacity(task: Task, loss_mw: float) -> Iterator[str]:
     )
     for island, demand_mw in enumerate(system.island_demand_mw):
         own = system.unit_island == island
-        (least_mw, most_mw), (floor_mw, capacity_mw) = (
-            supply[own].sum(axis=0),
-            unramped[own].sum(axis=0),
-        )
+        least_mw, most_mw = supply[own].sum(axis=0)
+        floor_mw, capacity_mw = unramped[own].sum(axis=0)
         load = f"The load of {demand_mw:.6g} MW" + (
             f" in island {island}" if system.island_count > 1 else ""
         )
@@ -121,7 +118,8 @@ def _set_points(task: Task) -> Iterator[str]:
     if not task.solver:
         return
     system, regulators = task.system, task.system.grid.regulators
-    holds, vm_pu = system.holds_set_point(task.optimize_voltage), regulators.vm_pu
+    holds = system.holds_set_point(task.optimize_voltage)
+    vm_pu = regulators.vm_pu
 
     def named(chosen: np.ndarray) -> str:
         return some_of(

@@ -35,7 +35,8 @@ class Details:
     @cached_property
     def units(self) -> pd.DataFrame:
         system, layout, state = self.task.system, self.task.layout, self.candidate.state
-        units, count = system.units, len(system.units)
+        units = system.units
+        count = len(system.units)
         values = units.curves.terms(np.arange(2 * count), np.nan_to_num(state[: 2 * count]))[
             :, :, VALUE
         ]
@@ -69,10 +70,8 @@ class Details:
     @cached_property
     def wind(self) -> pd.DataFrame:
         units = self.task.system.units
-        farms, p_mw = (
-            units.curves.wind[: len(units)][units.is_wind],
-            self.candidate.state[: len(units)][units.is_wind],
-        )
+        farms = units.curves.wind[: len(units)][units.is_wind]
+        p_mw = self.candidate.state[: len(units)][units.is_wind]
         shortfall, surplus = np.reshape(
             [wind.expected_deviation_mw(*each) for each in zip(farms, p_mw, strict=True)], (-1, 2)
         ).T
@@ -188,11 +187,9 @@ class Details:
         limits, state = self.task.limits, self.candidate.state
         rows = np.flatnonzero(is_listed)
         excess: Floats = limits.excess(state)[rows]
-        value, low, high = (
-            state[limits.bounds.column[rows]],
-            limits.bounds.low[rows],
-            limits.bounds.high[rows],
-        )
+        value = state[limits.bounds.column[rows]]
+        low = limits.bounds.low[rows]
+        high = limits.bounds.high[rows]
         table = pd.DataFrame(
             {
                 "et": limits.et[rows].astype(object),

@@ -108,7 +108,8 @@ class DispatchResult(storage.Saveable, text.Readable):
     def apply(self, net: Net) -> None:
         """Write the set points to `net`. With AC losses, a plain runpp then shows this state."""
         check_is_net(net)
-        set_points, faults = self._table("set_points"), Faults()
+        set_points = self._table("set_points")
+        faults = Faults()
         for et, element in zip(set_points["et"], set_points["element"], strict=True):
             if element not in net[et].index:
                 faults.add(

@@ -69,7 +69,8 @@ def document(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_document(path: PathLike, kind: str) -> dict[str, Any]:
-    file, remedy = readable(path), f"Name a JSON file that ceed-pp wrote for a {kind}"
+    file = readable(path)
+    remedy = f"Name a JSON file that ceed-pp wrote for a {kind}"
     content = read_json(file, remedy)
     if not isinstance(content, dict) or content.get("format") != f"ceed-pp {kind}":
         raise file_error(file, f"it is no ceed-pp {kind}", remedy)

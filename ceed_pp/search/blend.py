@@ -42,10 +42,8 @@ def price_penalty_factor(system: System) -> float:
     cost, emission = units.curves.terms(thermal, max_p_mw[thermal])[:, :, VALUE].T
     if not (emission > 0).any():
         return np.nan
-    ratio, capacity_mw = (
-        cost[emission > 0] / emission[emission > 0],
-        max_p_mw[thermal][emission > 0],
-    )
+    ratio = cost[emission > 0] / emission[emission > 0]
+    capacity_mw = max_p_mw[thermal][emission > 0]
     order = np.argsort(ratio)
     marginal = np.searchsorted(np.cumsum(capacity_mw[order]), system.island_demand_mw.sum())
     return float(ratio[order[min(marginal, len(order) - 1)]])

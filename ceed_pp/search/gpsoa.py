@@ -27,7 +27,8 @@ class GPSOA(Gravitating):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        memory, velocity = Memory.of(scores), np.zeros_like(scores.positions)
+        memory = Memory.of(scores)
+        velocity = np.zeros_like(scores.positions)
         factors = (float(self.c1), float(self.c2), float(self.c3), float(self.c4))
         for progress in self.progress():
             inertia = self.first_inertia + (self.last_inertia - self.first_inertia) * progress
@@ -69,4 +70,5 @@ def _move(
             )
             by_gravity = draw[2] * speed + acceleration[agent, axis]
             speed = c3 * draw[3] * by_swarm + c4 * (1.0 - draw[3]) * by_gravity
-            velocity[agent, axis], positions[agent, axis] = speed, here + speed
+            velocity[agent, axis] = speed
+            positions[agent, axis] = here + speed

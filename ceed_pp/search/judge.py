@@ -52,7 +52,8 @@ class Population:
 class Judge:
     def __init__(self, task: Task, threads: int = 1) -> None:
         self.task, self.threads = task, threads
-        curves, units = task.system.units.curves, len(task.system.units)
+        curves = task.system.units.curves
+        units = len(task.system.units)
         self.fleet = _fleet(task)
         has_q_cost = curves.polynomial[units:].any(axis=1) | (
             np.diff(curves.kink_start)[units:] > 0
@@ -65,7 +66,8 @@ class Judge:
             ((enforced >= task.layout.q) & (enforced < task.layout.balance)).any()
         )
         if task.solver:
-            self._variation, self._meters = _variation(task, task.solver), _meters(task)
+            self._variation = _variation(task, task.solver)
+            self._meters = _meters(task)
 
     def block_sizes(self, rows: int) -> list[int]:
         """Splits many rows into batches of bounded memory."""
@@ -151,12 +153,10 @@ class Judge:
             rows = rows[:changed]
 
     def _complete(self, population: Population, with_meters: bool) -> None:
-        task, layout, states, flows = (
-            self.task,
-            self.task.layout,
-            population.states,
-            population.flows,
-        )
+        task = self.task
+        layout = self.task.layout
+        states = population.states
+        flows = population.flows
         if flows:
             states[:, layout.balance : layout.loss] = 0.0
             states[:, layout.loss] = flows.loss_pu * task.system.grid.base_mva

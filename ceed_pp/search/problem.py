@@ -37,7 +37,9 @@ class Problem:
     """
 
     def __init__(self, judge: Judge, rng: np.random.Generator) -> None:
-        self._judge, self._rng, self._space = judge, rng, _space(judge.task)
+        self._judge = judge
+        self._rng = rng
+        self._space = _space(judge.task)
         self._population: Population | None = None
         self._best: Candidate | None = None
         self._history: list[float] = []
@@ -81,13 +83,15 @@ class Problem:
             self._population = self._judge.new_population(len(points))
         population, layout = self._population, self._judge.task.layout
         self._judge.repair(self._space, points, self._rng.random(len(points)), population)
-        repaired, figures = np.empty_like(points), np.empty((4, len(points)))
+        repaired = np.empty_like(points)
+        figures = np.empty((4, len(points)))
         objective, violation = population.objective, population.violation
         leader = read_back(
             self._space, layout, population.states, objective, violation, repaired, figures
         )
         if self._best is None or (violation[leader], objective[leader]) < self._best.rank:
-            self._best, self.best_position = population.candidate(leader), repaired[leader].copy()
+            self._best = population.candidate(leader)
+            self.best_position = repaired[leader].copy()
         self._history.append(self._best.objective)
         self.evaluations += len(points)
         if self._lacks_emission:

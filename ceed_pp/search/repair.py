@@ -93,15 +93,18 @@ def _absorb(
         if unit == spared:
             continue
         # The surplus after a move of d is surplus + gain d - bend d^2.
-        gain, bend = fleet.sign[unit], 0.0
+        gain = fleet.sign[unit]
+        bend = 0.0
         if len(formula.b0):
-            gain, bend = gain - _marginal_loss(formula, state, unit), formula.b_per_mw[unit, unit]
+            gain = gain - _marginal_loss(formula, state, unit)
+            bend = formula.b_per_mw[unit, unit]
         root = math.sqrt(max(gain * gain + 4.0 * bend * surplus_mw, 0.0))
         move_mw = -2.0 * surplus_mw / (gain + math.copysign(root, gain))
         # Units can all get stuck at the near edges of zones, so the second pass jumps them.
         leaning = move_mw if turn // count == 1 else 0.0
         p_mw = allowed_mw(fleet, unit, state[unit] + move_mw, leaning)
-        move_mw, state[unit] = p_mw - state[unit], p_mw
+        move_mw = p_mw - state[unit]
+        state[unit] = p_mw
         surplus_mw += (gain - bend * move_mw) * move_mw
     return surplus_mw
 

@@ -30,7 +30,8 @@ class PSO(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        memory, velocity = Memory.of(scores), np.zeros_like(scores.positions)
+        memory = Memory.of(scores)
+        velocity = np.zeros_like(scores.positions)
         for progress in self.progress():
             own, social = rng.random((2, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
@@ -91,7 +92,8 @@ class OGSA(Gravitating):
             if mirror is not None:
                 both = joined(scores, problem.evaluate(mirror - scores.positions))
                 kept = ranking(both)[: self.agents]
-                scores, mirror = rows_of(both, kept), None
+                scores = rows_of(both, kept)
+                mirror = None
                 velocity = np.concatenate([velocity, np.zeros_like(velocity)])[kept]
                 continue
             velocity = rng.random(velocity.shape) * velocity + self.acceleration(

@@ -68,7 +68,8 @@ def _weigh(scores: Scores, mass: Floats) -> None:
     best, worst, most_violation = np.inf, -np.inf, 0.0
     for agent in range(len(mass)):
         if scores.violation[agent] == 0.0:
-            best, worst = min(best, scores.objective[agent]), max(worst, scores.objective[agent])
+            best = min(best, scores.objective[agent])
+            worst = max(worst, scores.objective[agent])
         elif scores.violation[agent] < np.inf:
             most_violation = max(most_violation, scores.violation[agent])
     total = 0.0
@@ -127,7 +128,8 @@ class Gravitating(Budget):
     gravity_decay: float = 20.0
 
     def acceleration(self, scores: Scores, progress: float, rng: np.random.Generator) -> Floats:
-        agents, acceleration = len(scores.objective), np.empty_like(scores.positions)
+        agents = len(scores.objective)
+        acceleration = np.empty_like(scores.positions)
         strength = self.gravity * math.exp(-self.gravity_decay * progress)
         attract(
             scores, strength, progress, rng.random((agents, agents)), np.empty(agents), acceleration

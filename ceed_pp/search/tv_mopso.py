@@ -29,7 +29,8 @@ class TVMOPSO(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        own_best, velocity = scores, np.zeros_like(scores.positions)
+        own_best = scores
+        velocity = np.zeros_like(scores.positions)
         archive, loneliness = self._archived(scores)
         for progress in self.progress():
             shift = (self.strong_pull - self.weak_pull) * progress

@@ -49,7 +49,8 @@ class Plan:
         }
 
     def _task_for(self, values: Floats) -> Task:
-        system, task = self._system_for(dict(zip(self.targets, values, strict=True))), self.task
+        system = self._system_for(dict(zip(self.targets, values, strict=True)))
+        task = self.task
         factor = price_penalty_factor(system) if self.options.objective == "combined" else np.nan
         blend = blend_of(self.options.objective, self.options.weight, factor)
         return replace(
@@ -62,12 +63,11 @@ class Plan:
     def _system_for(self, row: dict[Target, float]) -> System:
         """A load's own column wins over `load_scale`."""
         system = self.task.system
-        loads, is_fixed = system.grid.elements["load"], fixed_loads(system)
+        loads = system.grid.elements["load"]
+        is_fixed = fixed_loads(system)
         scale = row.get(Target("load_scale", -1), 1.0)
-        powers, farms = (
-            {"p_mw": loads.p_mw * scale, "q_mvar": loads.q_mvar * scale},
-            system.units.curves.wind.copy(),
-        )
+        powers = {"p_mw": loads.p_mw * scale, "q_mvar": loads.q_mvar * scale}
+        farms = system.units.curves.wind.copy()
         for (field, position), value in row.items():
             if field in powers:
                 powers[field][position] = value

@@ -15,7 +15,7 @@ from ceed_pp.data.files import PathLike
 from ceed_pp.data.profiles import ONE_ROW, Profile, read_profile
 from ceed_pp.data.tables import TableFormat, TableSource
 from ceed_pp.data.writing import write_tables
-from ceed_pp.errors import Faults, option_fault
+from ceed_pp.errors import Faults
 from ceed_pp.model.reading import Net
 from ceed_pp.option_checks import check_count
 from ceed_pp.options import DispatchOptions, Options, check_algorithm
@@ -77,15 +77,14 @@ def study(
     if workers is not None:
         check_count("workers", workers, 1, faults)
     if sum(place is not None for place in (workers, scheduler, executor)) > 1:
-        faults.append(
-            option_fault(
-                "workers", "workers, scheduler and executor exclude each other", "Give one"
-            )
+        faults.add_option(
+            "workers", "workers, scheduler and executor exclude each other", "Give one"
         )
     task = prepare(net, chosen, faults)
     rows = ONE_ROW if profile is None else read_profile(profile, net, task.system, table_format)
     variants = list(product(algorithm_list, seed_list))
-    plan, total = Plan(task, chosen, rows.targets), len(rows.times) * len(variants)
+    plan = Plan(task, chosen, rows.targets)
+    total = len(rows.times) * len(variants)
 
     with ExitStack() as stack:
         place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
@@ -141,7 +140,7 @@ def _algorithm_list(
 
 def _each_once(name: str, values: list[Any], faults: Faults) -> list[Any]:
     if not values or any(values.count(value) > 1 for value in values):
-        faults.append(option_fault(name, "the list is empty or repeats an entry", "Give each once"))
+        faults.add_option(name, "the list is empty or repeats an entry", "Give each once")
     return values
 
 

@@ -10,6 +10,7 @@ from pymoo.termination.max_time import TimeBasedTermination
 from scipy import optimize
 
 import ceed_pp as cp
+from ceed_pp.objectives.curves import curve_terms
 
 
 class Nsga2:
@@ -45,7 +46,7 @@ def slsqp_optimum(net, weight, factor):
 
     def objective(x):
         return (
-            wind.terms(np.arange(8), solved(x)[1])[:, :, 0].sum(axis=0)
+            curve_terms(wind, np.arange(8), solved(x)[1])[:, :, 0].sum(axis=0)
             @ [weight, (1 - weight) * factor]
             / 100
         )

@@ -126,8 +126,13 @@ def with_casadi(problem, stay_nearby):
     jacobian = casadi.Sparsity.triplet(count, size, rows.tolist(), columns.tolist())
     hessian = casadi.Sparsity.triplet(size, size, lower_columns.tolist(), lower_rows.tolist())
     point = [dense(size), dense(0)]
-    f = lambda x, _: problem.objective(x)
-    g = lambda x, _: problem.constraints(x)
+
+    def f(x, _):
+        return problem.objective(x)
+
+    def g(x, _):
+        return problem.constraints(x)
+
     oracle = Wrapped("nlp", point, [dense(1), dense(count)], [f, g])
     derivatives = {
         "grad_f": Wrapped(

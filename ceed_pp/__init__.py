@@ -8,8 +8,8 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that `ceed-pp --help` loads neither pandapower nor Numba.
 _HOMES = {
     "errors": ("InputError", "InputWarning"),
-    "data.cases": ("load_case",),
-    "data.create": (
+    "loading": ("load_case",),
+    "nets.create": (
         "create_emission_curve",
         "create_kron_coefficients",
         "create_prohibited_zone",
@@ -17,18 +17,18 @@ _HOMES = {
         "create_valve_points",
         "create_wind_farm",
     ),
-    "data.tables": ("TableFormat",),
-    "data.unit_tables": ("unit_table",),
+    "files.tables": ("TableFormat",),
+    "nets.template": ("unit_table",),
     "flow.batch": ("BatchPowerFlow",),
     "flow.batch_result": ("BatchResult",),
-    "losses.coefficients": ("KronCoefficients",),
+    "nets.coefficients": ("KronCoefficients",),
     "search.problem": ("Optimiser", "Problem", "Scores"),
     "search.gpsoa": ("GPSOA",),
     "search.rivals": ("GA", "GSA", "OGSA", "PSO", "PSOGSA"),
     "search.tv_mopso": ("TVMOPSO",),
     "results.result": ("DispatchResult", "load_result"),
     "dispatching": ("dispatch",),
-    "auditing": ("Evaluations", "evaluate"),
+    "audit.evaluation": ("Evaluations", "evaluate"),
     "analysis.front": ("Front", "pareto"),
     "analysis.loss_comparison": ("LossComparison", "compare_losses", "kron_coefficients"),
     "analysis.risk": ("WindRisk", "wind_risk"),
@@ -42,9 +42,15 @@ if TYPE_CHECKING:
     from ceed_pp.analysis.front import Front, pareto
     from ceed_pp.analysis.loss_comparison import LossComparison, compare_losses, kron_coefficients
     from ceed_pp.analysis.risk import WindRisk, wind_risk
-    from ceed_pp.auditing import Evaluations, evaluate
-    from ceed_pp.data.cases import load_case
-    from ceed_pp.data.create import (
+    from ceed_pp.audit.evaluation import Evaluations, evaluate
+    from ceed_pp.dispatching import dispatch
+    from ceed_pp.errors import InputError, InputWarning
+    from ceed_pp.files.tables import TableFormat
+    from ceed_pp.flow.batch import BatchPowerFlow
+    from ceed_pp.flow.batch_result import BatchResult
+    from ceed_pp.loading import load_case
+    from ceed_pp.nets.coefficients import KronCoefficients
+    from ceed_pp.nets.create import (
         create_emission_curve,
         create_kron_coefficients,
         create_prohibited_zone,
@@ -52,13 +58,7 @@ if TYPE_CHECKING:
         create_valve_points,
         create_wind_farm,
     )
-    from ceed_pp.data.tables import TableFormat
-    from ceed_pp.data.unit_tables import unit_table
-    from ceed_pp.dispatching import dispatch
-    from ceed_pp.errors import InputError, InputWarning
-    from ceed_pp.flow.batch import BatchPowerFlow
-    from ceed_pp.flow.batch_result import BatchResult
-    from ceed_pp.losses.coefficients import KronCoefficients
+    from ceed_pp.nets.template import unit_table
     from ceed_pp.reports import plots
     from ceed_pp.reports.page import write_report
     from ceed_pp.results.result import DispatchResult, load_result

@@ -1,11 +1,8 @@
-"""Array types, and the decorators that compile kernels."""
+"""Array types, and a few operations on arrays."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -17,24 +14,6 @@ Records: TypeAlias = Any  # a structured array, whose fields kernels read as att
 Record: TypeAlias = Any
 
 Arrays = TypeVar("Arrays", bound=tuple)
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Kernels never allocate, so reference counting is off: they compile and are called faster.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
-
-
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code on disk if possible."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(Function, numba.njit(**options)(function))
-
-
-def subkernel(function: Function) -> Function:
-    """Let kernels call a function. Called from Python, it stays plain Python."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def records(**fields: np.ndarray) -> Records:

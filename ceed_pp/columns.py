@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
+REGULATOR_TABLES = ("ext_grid", "gen")  # these hold a voltage, and their Q is a result
+GENERATOR_TABLES = (*REGULATOR_TABLES, "sgen")
 UNIT_TABLES = (*GENERATOR_TABLES, "load", "storage")
 
 P_COST = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
@@ -49,5 +50,5 @@ def is_kron(column: str) -> bool:
     return column in (KRON_ID, KRON_B0, KRON_B00) or bool(KRON_B.fullmatch(column))
 
 
-def is_unit_data(column: str) -> bool:
-    return column in UNIT_DATA or bool(ZONE.fullmatch(column))
+def is_ours(column: str) -> bool:
+    return column in UNIT_DATA or bool(ZONE.fullmatch(column)) or is_kron(column)

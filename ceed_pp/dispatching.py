@@ -3,8 +3,8 @@
 from typing import Never
 
 from ceed_pp.errors import Faults
-from ceed_pp.losses.coefficients import KronCoefficients
-from ceed_pp.model.reading import Net
+from ceed_pp.nets.coefficients import KronCoefficients
+from ceed_pp.nets.reading import Net
 from ceed_pp.options import Options
 from ceed_pp.preparing import prepare
 from ceed_pp.results.result import DispatchResult

@@ -60,14 +60,18 @@ class Faults(list[Fault]):
     def add_rows(
         self, table: str, rows: Iterable[object], column: str | None, problem: str, remedy: str
     ) -> None:
-        self.extend(Fault(table, row, column, problem, remedy) for row in rows)
+        for row in rows:
+            self.add(table, row, column, problem, remedy)
 
     def add_option(self, name: str, problem: str, remedy: str) -> None:
         self.append(option_fault(name, problem, remedy))
 
+    def as_error(self) -> InputError:
+        return InputError(*dict.fromkeys(self))
+
     def raise_any(self) -> None:
         if self:
-            raise InputError(*dict.fromkeys(self))
+            raise self.as_error()
 
 
 def option_fault(name: str, problem: str, remedy: str) -> Fault:

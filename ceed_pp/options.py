@@ -5,10 +5,10 @@ from numbers import Real
 from typing import Any, TypedDict
 
 from ceed_pp.errors import Faults, nearest
-from ceed_pp.losses.coefficients import KronCoefficients
+from ceed_pp.nets.coefficients import KronCoefficients
+from ceed_pp.objectives.blend import OBJECTIVES
 from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.search.algorithms import ALGORITHMS, algorithm_name
-from ceed_pp.search.blend import OBJECTIVES
 from ceed_pp.search.problem import Optimiser
 
 LOSS_MODELS = ("ac", "kron", "none")

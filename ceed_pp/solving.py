@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ceed_pp.bounds.proof import Bound, prove
+from ceed_pp.objectives.blend import price_penalty_factor
 from ceed_pp.options import Options
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.refinement import refine
 from ceed_pp.results.causes import breaches, explain
 from ceed_pp.results.details import Details
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.search.blend import price_penalty_factor
 from ceed_pp.search.judge import Candidate, Judge
 from ceed_pp.search.problem import Search, run_search
 from ceed_pp.search.task import Task
@@ -68,7 +68,7 @@ def audited(
 
 def figures(task: Task, candidate: Candidate) -> dict[str, Any]:
     layout, state = task.layout, candidate.state
-    balance_mw = state[layout.balance : layout.loss]
+    balance_mw = state[layout.balances]
     return {
         "cost": float(state[layout.cost]),
         "emission": np.nan

@@ -9,7 +9,7 @@ import ceed_pp as cp
 from ceed_pp.columns import WIND
 from ceed_pp.errors import Faults
 from ceed_pp.model.from_net import read_system
-from ceed_pp.objectives.curves import CURVATURE, SLOPE, VALUE
+from ceed_pp.objectives.curves import CURVATURE, SLOPE, VALUE, curve_terms
 
 
 def wind_cost_by_quadrature(farm, p_mw):
@@ -52,24 +52,30 @@ def test_wind_cost_matches_quadrature(seed, share):
     ]
     cp.create_wind_farm(net, 0, **dict(zip(WIND, farm, strict=True)))
     expected = wind_cost_by_quadrature(farm, share * farm[0])
-    assert curves_of(net).terms(3, share * farm[0])[0, VALUE] == pytest.approx(expected, abs=1e-9)
+    assert curve_terms(curves_of(net), 3, share * farm[0])[0, VALUE] == pytest.approx(
+        expected, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(("p_mw", "cost"), [(0, 45.99309), (20, 69.275303), (80, 276.01382)])
 def test_wind_cost_of_the_bundled_farm(p_mw, cost):
-    assert curves_of(case("ieee30_wind")).terms(6, p_mw)[0, VALUE] == pytest.approx(cost, abs=1e-5)
+    assert curve_terms(curves_of(case("ieee30_wind")), 6, p_mw)[0, VALUE] == pytest.approx(
+        cost, abs=1e-5
+    )
 
 
 def test_a_farm_that_never_sees_wind_is_all_shortfall():
     net = case("ieee30_wind")
     net.sgen[["weibull_scale_m_per_s", "weibull_shape"]] = [0.2, 12.0]
-    assert curves_of(net).terms(6, 50.0)[0].tolist() == pytest.approx([50 * (1.6 + 3), 1.6 + 3, 0])
+    assert curve_terms(curves_of(net), 6, 50.0)[0].tolist() == pytest.approx(
+        [50 * (1.6 + 3), 1.6 + 3, 0]
+    )
 
 
 @given(st.integers(0, 7), st.floats(6, 49))
 def test_derivatives_match_differences(unit, p_mw):
     curves, step = curves_of(case("ieee30_valve_wind")), 1e-4
-    below, here, above = curves.terms(unit, p_mw + step * np.array([-1, 0, 1]), inside=p_mw)
+    below, here, above = curve_terms(curves, unit, p_mw + step * np.array([-1, 0, 1]), inside=p_mw)
     np.testing.assert_allclose(
         (above - below)[:, [VALUE, SLOPE]] / (2 * step),
         here[:, [SLOPE, CURVATURE]],

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from support import case, faults_of
 
 import ceed_pp as cp
-from ceed_pp.data.files import replacing
+from ceed_pp.files.paths import replacing
 
 AWKWARD_NAMES = ["=1+1", "<script>x</script>", "$\\bad{$", "{=A1}", "_G\x1b[2J"]
 STORED = Path(__file__).parent / "data" / "format_1"

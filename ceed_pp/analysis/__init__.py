@@ -1,1 +1,1 @@
-"""What is built from many dispatches or flows: the front, the loss comparison, risk, the paper."""
+"""What is built from many dispatches or flows: the front, the loss comparison, wind risk."""

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from ceed_pp.arrays import Flags, Floats
 from ceed_pp.errors import Faults
-from ceed_pp.model.reading import Net
+from ceed_pp.nets.reading import Net
+from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.option_checks import check_choice, check_count
 from ceed_pp.options import DispatchOptions, Options
 from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.search.blend import blend_of, price_penalty_factor
 from ceed_pp.search.task import Task
 from ceed_pp.solving import solve
 

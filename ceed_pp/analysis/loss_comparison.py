@@ -9,22 +9,24 @@ import pandas as pd
 
 from ceed_pp.arrays import Floats
 from ceed_pp.errors import Faults, option_error, option_fault, warn
-from ceed_pp.losses import coefficients
-from ceed_pp.losses.coefficients import KronCoefficients
+from ceed_pp.losses.choice import loss_formula
 from ceed_pp.losses.derivation import check_one_island, derive, derive_at_stored_point
-from ceed_pp.model.adapter import read_grid
-from ceed_pp.model.grid_checks import check_grid, check_is_net
-from ceed_pp.model.reading import Net
-from ceed_pp.model.roster import Roster
+from ceed_pp.losses.formula import NO_LOSS, LossFormula
+from ceed_pp.model.grid_checks import check_grid
+from ceed_pp.model.recent_grids import read_grid
+from ceed_pp.nets.coefficients import KronCoefficients, arrays_for
+from ceed_pp.nets.reading import Net, check_is_net
+from ceed_pp.nets.roster import Roster
+from ceed_pp.nets.stored_coefficients import has_stored
 from ceed_pp.option_checks import check_count, check_switch
 from ceed_pp.options import DispatchOptions, Options
-from ceed_pp.preparing import loss_formula, prepare
+from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.search.judge import Candidate, Judge
-from ceed_pp.search.problem import sample_states
-from ceed_pp.search.task import NO_LOSS, LossFormula, Task
+from ceed_pp.search.sampling import sample_states
+from ceed_pp.search.task import Task
 from ceed_pp.solving import audited, find, solve
 
 MOST_SETTLING_ROUNDS = 40
@@ -49,7 +51,7 @@ def kron_coefficients(
     if settle:
         task = _ac_task(net, chosen, faults)
         return _settle(
-            task, chosen, derive_at_stored_point(Roster.of(net, task.system.grid), task.system.grid)
+            task, chosen, derive_at_stored_point(task.system.grid.roster(net), task.system.grid)
         )
     faults.extend(
         option_fault(name, "it has an effect only with settle=True", "Add that, or leave it out")
@@ -58,7 +60,7 @@ def kron_coefficients(
     check_grid(net, faults)
     faults.raise_any()
     grid = read_grid(net)
-    return derive_at_stored_point(Roster.of(net, grid), grid)
+    return derive_at_stored_point(grid.roster(net), grid)
 
 
 def _ac_task(net: Net, options: Options, faults: Faults) -> Task:
@@ -78,14 +80,14 @@ def _with_formula(task: Task, formula: LossFormula) -> Task:
 
 
 def _formula(task: Task, given: KronCoefficients) -> LossFormula:
-    return LossFormula(*coefficients.arrays_for(given, task.system.units.keys))
+    return LossFormula(*arrays_for(given, task.system.units.keys))
 
 
 def _in_the_network(task: Task, p_mw: Floats) -> Candidate:
     """The AC flow of outputs at the net's own set points. The slack makes up the difference."""
     state = replace(task, optimize_voltage=False).stored_state.copy()
     state[: task.layout.q] = p_mw
-    return Judge(task).as_given(state[None]).candidate(0)
+    return Judge(task).one_as_given(state)
 
 
 def _settle(task: Task, options: Options, current: KronCoefficients) -> KronCoefficients:
@@ -274,14 +276,12 @@ def compare_losses(
         set_here=("losses",),
     )
     task = _ac_task(net, chosen, faults)
-    roster = Roster.of(net, task.system.grid)
+    roster = task.system.grid.roster(net)
     with progress_bar("loss models", 3, progress) as bar:
         optimum = solve(task, chosen)
         bar.update()
         formulas = (
-            {"stored": loss_formula(task.system, roster, "kron")}
-            if coefficients.has_stored(roster)
-            else {}
+            {"stored": loss_formula(task.system, roster, "kron")} if has_stored(roster) else {}
         )
         derived = _first_derivation(task, roster, optimum)
         formulas |= {

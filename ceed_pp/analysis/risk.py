@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr
 
 from ceed_pp.arrays import Floats
-from ceed_pp.auditing import states_from
+from ceed_pp.audit.evaluation import states_from
 from ceed_pp.errors import Faults, option_error
-from ceed_pp.model.reading import Net
-from ceed_pp.objectives import wind
+from ceed_pp.model import wind
+from ceed_pp.nets.reading import Net
 from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.options import Options
 from ceed_pp.preparing import prepare
@@ -220,7 +220,7 @@ class _Sampler:
         self.judge = Judge(
             replace(self.task, system=replace(self.task.system, units=thermal_only)), self.threads
         )
-        self.voltage = self.judge.as_given(self.planned[None]).candidate(0).voltage
+        self.voltage = self.judge.one_as_given(self.planned).voltage
         limits = self.task.limits
         # Balancing is a passing state within the hour, and the wind decides a farm's output.
         is_of_farm = np.isin(limits.bounds.column, self.wind_units)

@@ -67,7 +67,7 @@ def conic_bound(
     deadline = time.monotonic() + time_limit_s
     limit = task.loading_limit_percent
     is_limited = np.isfinite(limit)
-    loading = answer.state[task.layout.loading : task.layout.balance]
+    loading = answer.state[task.layout.loadings]
     try:
         return _solve(task, below, priced, answer, is_limited, time_limit_s)
     except NoBoundError:
@@ -158,7 +158,7 @@ def _add_objective(
         terms = (
             per_cost * curves.polynomial[curve] + per_emission * curves.emission[curve, :3]
         ) * base_mva ** np.arange(3)
-        kinks_mw = curves.kink[curves.kink_start[curve] : curves.kink_start[curve + 1], 0]
+        kinks_mw = curves.kinks_of(curve)[:, 0]
         is_unit_p = curve < len(units)
         has_more = per_cost and (curves.valve[curve, 0] or curves.wind[curve, 0] or len(kinks_mw))
         has_more = (

@@ -104,7 +104,7 @@ def _twins(task: Task, pieces: list[Floats]) -> Ints:
     first: dict[bytes, int] = {}
     twins = np.arange(len(pieces))
     for unit, own in enumerate(pieces if task.losses == "none" else ()):
-        kinks = curves.kink[curves.kink_start[unit] : curves.kink_start[unit + 1]]
+        kinks = curves.kinks_of(unit)
         traits = [
             own,
             kinks,

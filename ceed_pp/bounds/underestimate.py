@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from ceed_pp.arrays import Floats
-from ceed_pp.objectives.curves import SLOPE, VALUE, Curves
+from ceed_pp.model.curves import Curves
+from ceed_pp.objectives.curves import SLOPE, VALUE, curve_terms
 
 
 class NoBoundError(Exception):
@@ -30,12 +31,12 @@ class Underestimator:
         polynomial[:, 2] = polynomial[:, 2].clip(min=0)
         emission[:, 2:4] = emission[:, 2:4].clip(min=0)
         smooth = self.curves.with_kinks(np.zeros(len(self.curves.kink), dtype=bool))
-        return smooth._replace(polynomial=polynomial, emission=emission, valve=0 * smooth.valve)
+        return smooth.without_valves()._replace(polynomial=polynomial, emission=emission)
 
     def polyline(self, curve: int, knots: Floats) -> Floats:
         """Shape (vertices, 2), exact at the rising `knots`, which must include every corner."""
-        values = self.curves.terms(curve, knots)[:, :, VALUE] @ self.blend
-        convex, slope = (self.blend @ self._convex.terms(curve, knots))[:, [VALUE, SLOPE]].T
+        values = curve_terms(self.curves, curve, knots)[:, :, VALUE] @ self.blend
+        convex, slope = (self.blend @ curve_terms(self._convex, curve, knots))[:, [VALUE, SLOPE]].T
         width, turn = np.diff(knots), np.diff(slope)
         # Where a segment's two tangents meet, and how far that is below the convex part's chord.
         chord_slope = np.diff(convex) / width

@@ -9,10 +9,10 @@ from typing import Any
 import pandapower
 
 import ceed_pp as cp
-from ceed_pp.data.files import check_writable, replacing
-from ceed_pp.data.writing import TABLE_SUFFIXES, csv_text, write_tables
 from ceed_pp.errors import Faults, file_error, option_error
-from ceed_pp.model.reading import Net
+from ceed_pp.files.paths import check_writable, replacing
+from ceed_pp.files.writing import TABLE_SUFFIXES, csv_text, write_tables
+from ceed_pp.nets.reading import Net
 from ceed_pp.options import Options, check_algorithm
 from ceed_pp.results import storage
 from ceed_pp.search.algorithms import ALGORITHMS

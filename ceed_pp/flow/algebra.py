@@ -2,8 +2,8 @@
 
 from typing import TypeAlias
 
-from ceed_pp.arrays import subkernel
 from ceed_pp.flow.lanes import Vector, spread
+from ceed_pp.kernels import subkernel
 
 Pair: TypeAlias = tuple[Vector, Vector]
 Block: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # by rows

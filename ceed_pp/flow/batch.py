@@ -14,10 +14,10 @@ from ceed_pp.flow.outer_loops import OuterLoops, slack_shares
 from ceed_pp.flow.rows import Flows
 from ceed_pp.flow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.flow.solver import MAX_ITERATIONS, FlowSolver
-from ceed_pp.model.adapter import read_grid
 from ceed_pp.model.grid import NO_NODE
-from ceed_pp.model.grid_checks import check_grid, check_is_net
-from ceed_pp.model.reading import Net, flags, numbers
+from ceed_pp.model.grid_checks import check_grid
+from ceed_pp.model.recent_grids import read_grid
+from ceed_pp.nets.reading import Net, check_is_net, flags, numbers
 from ceed_pp.option_checks import check_count, check_number, check_switch
 
 BLOCK_VALUES = 2**21  # rows are solved in blocks of about this many numbers, to bound memory

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ceed_pp.arrays import Complexes, Flags, Floats, Ints, kernel
+from ceed_pp.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.flow.rows import CONVERGED, Flows
+from ceed_pp.kernels import kernel
 from ceed_pp.model.grid import NO_NODE, Grid
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Floats, Ints, Record, subkernel
+from ceed_pp.arrays import Floats, Ints, Record
 from ceed_pp.flow.algebra import (
     Block,
     Pair,
@@ -38,6 +38,7 @@ from ceed_pp.flow.lanes import (
 )
 from ceed_pp.flow.pattern import Pattern
 from ceed_pp.flow.schedule import DEMAND_P, DEMAND_Q, FIELDS, HOLDS_Q, P, Q
+from ceed_pp.kernels import subkernel
 
 
 class Workspace(NamedTuple):

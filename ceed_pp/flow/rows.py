@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel, subkernel
+from ceed_pp.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.flow import newton
 from ceed_pp.flow.lanes import (
     LANES,
@@ -20,6 +20,7 @@ from ceed_pp.flow.lanes import (
 from ceed_pp.flow.newton import Factors, Workspace, injected_power, scheduled
 from ceed_pp.flow.pattern import Pattern
 from ceed_pp.flow.schedule import HOLDS_Q, VM, P, Q, Variation
+from ceed_pp.kernels import kernel, subkernel
 
 CONVERGED, DIVERGED, WEAK_PIVOT = 0, 1, 2
 HOPELESS_MISMATCH_PU = 1e9

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ceed_pp.arrays import Flags, Floats, Ints, Records, records, sum_by
+from ceed_pp.columns import REGULATOR_TABLES
 from ceed_pp.model.grid import Grid
 
 # A schedule has shape (FIELDS, nodes), in per unit.
@@ -76,7 +77,7 @@ class VariationBuilder:
         """Columns in MW (kind P) or Mvar (kind Q), with the sign that table `et` uses."""
         factor = np.broadcast_to(scaling, nodes.shape) * INJECTION_SIGN[et] / self.grid.base_mva
         self.link(columns, kind, nodes, factor, stored)
-        if et not in ("ext_grid", "gen") and self.grid.load_shares.any():
+        if et not in REGULATOR_TABLES and self.grid.load_shares.any():
             self.link(columns, DEMAND_P if kind == P else DEMAND_Q, nodes, -factor, stored)
 
     def build(self, position: Ints) -> Variation:

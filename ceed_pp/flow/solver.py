@@ -16,6 +16,7 @@ from ceed_pp.flow.pattern import analyse
 from ceed_pp.flow.pivoting import solve_with_pivoting
 from ceed_pp.flow.rows import CONVERGED, WEAK_PIVOT, Flows, Setup
 from ceed_pp.flow.schedule import P, Q, Variation, VariationBuilder, stored_schedule
+from ceed_pp.kernels import Repeated
 from ceed_pp.model.grid import Grid
 
 TOLERANCE_PU = 1e-9  # a tenth of runpp's, so that voltages too are right to 1e-8
@@ -56,6 +57,7 @@ class FlowSolver:
             min_iterations=min_iterations,
             max_iterations=int(max_iterations),
         )
+        self._solve_rows = Repeated(kernel.solve_rows)
         self._idle_workspaces: list[Workspace] = []
         self._solve_base()
 
@@ -138,7 +140,7 @@ class FlowSolver:
             work = self._idle_workspaces.pop()
         except IndexError:
             work = Workspace.of(self.pattern, kernel.NOTES)
-        failed = kernel.solve_rows(
+        failed = self._solve_rows(
             self.pattern, self.setup, variation, values, rows, start, work, flows
         )
         self._idle_workspaces.append(work)

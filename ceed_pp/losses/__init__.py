@@ -1,1 +1,1 @@
-"""Kron's loss formula: its coefficients, their storage on a net, and their derivation."""
+"""Kron's loss formula: its value, its derivation, and which one a dispatch uses."""

@@ -5,12 +5,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ceed_pp.arrays import Complexes, Floats, Ints
+from ceed_pp.columns import REGULATOR_TABLES
 from ceed_pp.errors import Fault, InputError, option_error
 from ceed_pp.flow.schedule import INJECTION_SIGN
 from ceed_pp.flow.solver import FlowSolver
-from ceed_pp.losses.coefficients import KronCoefficients, UnitKey
 from ceed_pp.model.grid import Grid
-from ceed_pp.model.roster import Roster
+from ceed_pp.nets.coefficients import KronCoefficients
+from ceed_pp.nets.reading import UnitKey
+from ceed_pp.nets.roster import Roster
 
 
 def check_one_island(grid: Grid) -> None:
@@ -29,13 +31,10 @@ def derive_at_stored_point(roster: Roster, grid: Grid) -> KronCoefficients:
         )
         remedy = "Give it one with dispatch(net).apply(net)"
         raise InputError(Fault("net", None, None, problem, remedy))
-    voltage = solver.base_voltage
-    scaling = roster.column("scaling", 1.0)
-    p_mw, q_mvar = roster.column("p_mw", 0.0) * scaling, roster.column("q_mvar", 0.0) * scaling
-    held = slice(np.isin(roster.et, ("ext_grid", "gen")).sum())
+    p_mw, q_mvar = roster.stored_powers()
+    held = slice(np.isin(roster.et, REGULATOR_TABLES).sum())
     p_mw[held], q_mvar[held] = (powers[held] for powers in solver.base_regulator_powers())
-    nodes = roster.nodes(grid)
-    return derive(grid, roster.keys, nodes, p_mw, q_mvar, voltage)
+    return derive(grid, roster.keys, grid.unit_nodes(roster), p_mw, q_mvar, solver.base_voltage)
 
 
 def derive(

@@ -4,9 +4,6 @@ The model is built without solving it, so a net whose stored point diverges can 
 """
 
 import copy
-import pickle
-from collections import deque
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +16,11 @@ from scipy import sparse
 
 from ceed_pp.arrays import Floats, Ints
 from ceed_pp.columns import UNIT_TABLES
-from ceed_pp.errors import Fault, Faults, InputError, some_of, warn
+from ceed_pp.errors import Fault, Faults, InputError
 from ceed_pp.model.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
 from ceed_pp.model.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE
 from ceed_pp.model.ratings import branch_ratings
-from ceed_pp.model.reading import Net, flags, numbers
+from ceed_pp.nets.reading import Net, holds_objects, numbers
 
 # runpp's defaults for the options that shape the model. net.user_pf_options overrides them.
 MODEL_OPTIONS = {
@@ -37,40 +34,8 @@ MODEL_OPTIONS = {
 }
 LOAD_SHARE_COLUMNS = [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]
 
-# pandapower takes longer to build a small model than the swarm takes to search it, and users
-# dispatch one net many times. So the last few models are kept, each with the data it came from.
-_recent: deque[tuple[bytes, Grid]] = deque(maxlen=3)
 
-
-def read_grid(net: Net, enforce_q_lims: bool = False) -> Grid:
-    """The model of a net that has passed `check_grid`. The net is not changed."""
-    if net.get("user_pf_options", {}).get("enforce_p_lims"):
-        warn("the stored option enforce_p_lims is not applied: powers are taken as given")
-    content = _content(net, enforce_q_lims)
-    grid = next((grid for known, grid in list(_recent) if known == content), None)
-    if grid is None:
-        grid = _build_grid(net, enforce_q_lims)
-        if content is not None:
-            _recent.appendleft((content, grid))
-    _warn_of_unsupplied(net, grid)
-    return grid
-
-
-def _content(net: Net, enforce_q_lims: bool) -> bytes | None:
-    """All that the model can depend on, byte for byte; None if the net holds odd objects."""
-    data = {
-        name: value
-        for name, value in net.items()
-        if not name.startswith(("_", "res_", "std_types"))
-        and not (isinstance(value, pd.DataFrame) and not len(value.index))
-    }
-    try:
-        return pickle.dumps((data, enforce_q_lims))
-    except Exception:  # a user's own objects can fail in any way, and only cost the shortcut
-        return None
-
-
-def _build_grid(net: Net, enforce_q_lims: bool) -> Grid:
+def build_grid(net: Net, enforce_q_lims: bool) -> Grid:
     scratch = _scratch_copy(net)
     try:
         _set_options(scratch, enforce_q_lims)
@@ -78,9 +43,8 @@ def _build_grid(net: Net, enforce_q_lims: bool) -> Grid:
         gen_vm_pu = numbers(scratch.gen, "vm_pu")
         # pandapower raises on set points that disagree; we report them with their elements.
         scratch.gen["vm_pu"] = scratch.ext_grid["vm_pu"] = 1.0
-        scratch._pd2ppc_lookups = {
-            name: np.array([], dtype=np.int64) for name in ("bus", "bus_dc", "ext_grid", "gen")
-        } | {"branch": {}, "branch_dc": {}}
+        empty = {name: np.zeros(0, dtype=np.int64) for name in ("bus", "bus_dc", "ext_grid", "gen")}
+        scratch._pd2ppc_lookups = {**empty, "branch": {}, "branch_dc": {}}
         whole, live = _pd2ppc(scratch)
         with np.errstate(all="ignore"):
             grid = _assemble(net, scratch, whole, live, gen_vm_pu)
@@ -96,12 +60,13 @@ def _scratch_copy(net: Net) -> Net:
     """A copy that pandapower may write to, at a fraction of the cost of a deep one."""
     scratch = copy.copy(net)
     for name, table in net.items():
-        if isinstance(table, pd.DataFrame) and not name.startswith("res_"):
-            scratch[name] = table.copy() if len(table) or name in UNIT_TABLES else table
+        is_input = isinstance(table, pd.DataFrame) and not name.startswith("res_")
+        if is_input and (len(table.index) or name in UNIT_TABLES):
+            scratch[name] = table.copy()
     for name in MUST_BE_FINITE:  # pandapower cannot compute with None where a limit is empty
         table = scratch[name]
-        for column in table.columns[table.dtypes == np.dtype(object)] if len(table) else ():
-            if column in MAY_BE_EMPTY:
+        for column in MAY_BE_EMPTY:
+            if len(table.index) and holds_objects(table, column):
                 table[column] = numbers(table, column)
     return scratch
 
@@ -134,13 +99,7 @@ def _assemble(
     ends_mva = _branch_ends(scratch, whole, live)
     shunt_mva = bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]
     base_mva = _natural_base_mva(ends_mva)
-    ends = replace(
-        ends_mva,
-        own_admittance=ends_mva.own_admittance / base_mva,
-        far_admittance=ends_mva.far_admittance / base_mva,
-        rated_current_pu=ends_mva.rated_current_pu / base_mva,
-        rated_power_pu=ends_mva.rated_power_pu / base_mva,
-    )
+    ends = ends_mva.on_base(base_mva)
     nodes = np.arange(len(bus))
     entries = np.concatenate([ends.own_admittance, ends.far_admittance, shunt_mva / base_mva])
     rows = np.concatenate([ends.node, ends.node, nodes])
@@ -151,7 +110,7 @@ def _assemble(
         base_mva=base_mva,
         admittance=sparse.csr_array((entries, (rows, columns)), shape=(len(bus), len(bus))),
         bus_index=net.bus.index.to_numpy(np.int64, copy=True),
-        bus_node=node_of_label[net.bus.index.to_numpy(np.int64, copy=True)],
+        bus_node=node_of_label[net.bus.index.to_numpy(np.int64)],
         demand_mva=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
         load_shares=bus[:, LOAD_SHARE_COLUMNS],
         regulators=_regulators(net, scratch, whole, node_of_label, gen_vm_pu),
@@ -208,7 +167,7 @@ def _elements(net: Net, scratch: Net, et: str, node_of_label: Ints) -> Elements:
     active = scratch._is_elements[et][: len(table)]
     return Elements(
         index=table.index.to_numpy(np.int64, copy=True),
-        node=np.where(active, node_of_label[table["bus"].to_numpy(np.int64, copy=True)], NO_NODE),
+        node=np.where(active, node_of_label[numbers(table, "bus").astype(np.int64)], NO_NODE),
         scaling=numbers(table, "scaling", 1.0),
         p_mw=numbers(table, "p_mw", 0.0),
         q_mvar=numbers(table, "q_mvar", 0.0),
@@ -235,20 +194,19 @@ def _regulators(
     min_q = np.where(is_ext_grid, listed("min_q_mvar", -np.inf), gen[:, idx_gen.QMIN])
     max_q = np.where(is_ext_grid, listed("max_q_mvar", np.inf), gen[:, idx_gen.QMAX])
     angles_count = scratch._options["calculate_voltage_angles"]
-    regulators = {
-        "et": et,
-        "element": np.concatenate(labels).astype(np.int64)[active],
-        "node": gen[:, idx_gen.GEN_BUS].astype(np.int64),
-        "p_mw": gen[:, idx_gen.PG],
-        "vm_pu": np.concatenate(vm_pu)[active],
-        "va_rad": np.radians(listed("va_degree", 0.0)) * (is_ext_grid & angles_count),
-        "min_q_mvar": np.where(min_q > -UNLIMITED_MVAR, min_q, -np.inf),
-        "max_q_mvar": np.where(max_q < UNLIMITED_MVAR, max_q, np.inf),
-        "is_slack": is_ext_grid | (listed("slack", 0.0) != 0),
-        "slack_weight": listed("slack_weight", 0.0),
-        "slack_node": node_of_label[listed("bus", 0.0).astype(np.int64)],
-    }
-    return Regulators(**regulators)
+    return Regulators(
+        et=et,
+        element=np.concatenate(labels).astype(np.int64)[active],
+        node=gen[:, idx_gen.GEN_BUS].astype(np.int64),
+        p_mw=gen[:, idx_gen.PG],
+        vm_pu=np.concatenate(vm_pu)[active],
+        va_rad=np.radians(listed("va_degree", 0.0)) * (is_ext_grid & angles_count),
+        min_q_mvar=np.where(min_q > -UNLIMITED_MVAR, min_q, -np.inf),
+        max_q_mvar=np.where(max_q < UNLIMITED_MVAR, max_q, np.inf),
+        is_slack=is_ext_grid | (listed("slack", 0.0) != 0),
+        slack_weight=listed("slack_weight", 0.0),
+        slack_node=node_of_label[listed("bus", 0.0).astype(np.int64)],
+    )
 
 
 def _check_admittances(ends: BranchEnds) -> None:
@@ -258,15 +216,3 @@ def _check_admittances(ends: BranchEnds) -> None:
         remedy = "Check its impedance, tap and rated values"
         faults.add(str(ends.et[end]), ends.element[end], None, problem, remedy)
     faults.raise_any()
-
-
-def _warn_of_unsupplied(net: Net, grid: Grid) -> None:
-    for et, elements in grid.elements.items():
-        cut_off = flags(net[et], "in_service", True) & (elements.node == NO_NODE)
-        if cut_off.any():
-            p_mw = (elements.p_mw * elements.scaling)[cut_off].sum()
-            state = "is unsupplied" if et == "load" else "is left out"
-            warn(
-                f"{et} {some_of(elements.index[cut_off])} ({p_mw:.6g} MW) {state}: "
-                "its bus is out of service or has no path to a slack"
-            )

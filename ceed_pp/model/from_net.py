@@ -4,38 +4,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from ceed_pp.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
-from ceed_pp.model.adapter import read_grid
 from ceed_pp.model.grid import Grid
-from ceed_pp.model.grid_checks import check_grid, check_is_net
-from ceed_pp.model.reading import Net, flags, numbers
-from ceed_pp.model.roster import Roster
+from ceed_pp.model.grid_checks import check_grid
+from ceed_pp.model.recent_grids import read_grid
 from ceed_pp.model.system import System
-from ceed_pp.model.units import read_units, report_crossed
+from ceed_pp.model.unit_limits import UNCROSS, read_band
+from ceed_pp.model.units import read_units
+from ceed_pp.nets.reading import Net, check_is_net, flags, numbers
+from ceed_pp.nets.roster import Roster
 
 
 def read_system(net: Net, faults: Faults) -> tuple[System, Roster]:
     """Adds the net's faults to `faults`, and raises them all only if no grid can be built."""
     check_is_net(net)
-    grid_faults = Faults()
-    check_grid(net, grid_faults)
-    faults.extend(grid_faults)
-    grid = None if grid_faults else read_grid(net)
-    roster = Roster.of(net, grid)
+    known = len(faults)
+    check_grid(net, faults)
+    grid = read_grid(net) if len(faults) == known else None
+    roster = grid.roster(net) if grid else Roster.of(net)
     units = read_units(roster, faults)
-    unit_band_pu = np.column_stack(
-        [roster.column("min_vm_pu", -np.inf), roster.column("max_vm_pu", np.inf)]
-    )
-    report_crossed(roster, unit_band_pu, "min_vm_pu", "max_vm_pu", faults)
-    bus_band_pu = np.column_stack(
-        [numbers(net.bus, "min_vm_pu", -np.inf), numbers(net.bus, "max_vm_pu", np.inf)]
-    )
-    _check_network_limits(net, bus_band_pu, faults)
+    unit_band_pu = read_band(roster, "min_vm_pu", "max_vm_pu", faults)
+    bus_band_pu = _read_bus_band(net, faults)
+    _check_branch_limits(net, faults)
     if grid is None:
-        faults.raise_any()
-    assert grid is not None
+        raise faults.as_error()
     _warn_of_runpp_differences(net, grid)
-    unit_node = roster.nodes(grid)
+    unit_node = grid.unit_nodes(roster)
     return System(_as_runpp_reports(grid), units, bus_band_pu, unit_band_pu, unit_node), roster
 
 
@@ -49,20 +44,19 @@ def _as_runpp_reports(grid: Grid) -> Grid:
     return replace(grid, load_shares=shares)
 
 
-def _check_network_limits(net: Net, bus_band_pu: np.ndarray, faults: Faults) -> None:
-    crossed = net.bus.index[bus_band_pu[:, 0] > bus_band_pu[:, 1]]
-    faults.add_rows(
-        "bus", crossed, "min_vm_pu", "it is above max_vm_pu", "Correct one of them, or swap them"
-    )
-    for et, column in (
-        *((et, "max_loading_percent") for et in ("line", "trafo", "trafo3w")),
-        ("line", "max_i_ka"),
-    ):
-        if len(net[et]):
-            negative = net[et].index[numbers(net[et], column) < 0]
-            faults.add_rows(
-                et, negative, column, "it is negative", "Give a limit, or leave it empty for none"
-            )
+def _read_bus_band(net: Net, faults: Faults) -> Floats:
+    low, high = numbers(net.bus, "min_vm_pu", -np.inf), numbers(net.bus, "max_vm_pu", np.inf)
+    crossed = net.bus.index.to_numpy()[low > high]
+    faults.add_rows("bus", crossed, "min_vm_pu", "it is above max_vm_pu", UNCROSS)
+    return np.column_stack([low, high])
+
+
+def _check_branch_limits(net: Net, faults: Faults) -> None:
+    limits = [(et, "max_loading_percent") for et in ("line", "trafo", "trafo3w")]
+    for et, column in (*limits, ("line", "max_i_ka")):
+        negative = net[et].index.to_numpy()[numbers(net[et], column) < 0]
+        remedy = "Give a limit, or leave it empty for none"
+        faults.add_rows(et, negative, column, "it is negative", remedy)
 
 
 def _warn_of_runpp_differences(net: Net, grid: Grid) -> None:
@@ -80,10 +74,5 @@ def _warn_of_runpp_differences(net: Net, grid: Grid) -> None:
     regulators = grid.regulators
     shared = regulators.is_slack & (regulators.total_on_node(regulators.is_slack) > 1)
     if shared.any():
-        names = [
-            f"{et} {element}"
-            for et, element in zip(regulators.et[shared], regulators.element[shared], strict=True)
-        ]
-        warn(
-            f"{some_of(names)} are slacks on one bus: runpp will split their total by its own rule"
-        )
+        names = some_of(map(regulators.label, np.flatnonzero(shared)))
+        warn(f"{names} are slacks on one bus: runpp will split their total by its own rule")

@@ -4,7 +4,7 @@ A *node* is a bus as the solver sees it: buses joined by closed switches are one
 elements add inner nodes. Per-unit values are on `Grid.base_mva`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.nets.reading import Net
+from ceed_pp.nets.roster import Roster
 
 NO_NODE = -1
 UNLIMITED_MVAR = 1e9  # pandapower's stand-in for a missing limit, which its sharing rule uses
@@ -116,6 +118,14 @@ class BranchEnds:
         """A limit counts only where there is a rating."""
         return np.where(np.isfinite(self.rated_power_pu), self.max_loading_percent, np.inf)
 
+    def on_base(self, base_mva: float) -> "BranchEnds":
+        """From a base of 1 MVA."""
+        scaled = ("own_admittance", "far_admittance", "rated_current_pu", "rated_power_pu")
+        return replace(self, **{name: getattr(self, name) / base_mva for name in scaled})
+
+    def rating_pu(self, limits_power: bool) -> Floats:
+        return self.rated_power_pu if limits_power else self.rated_current_pu
+
     def loading_percent(self, voltage: Complexes) -> Floats:
         """By current. Shape (..., ends), from voltages of shape (..., nodes)."""
         own, far = voltage[..., self.node], voltage[..., self.far_node]
@@ -158,6 +168,16 @@ class Grid:
     @cached_property
     def dcline_loss_mw(self) -> float:
         return -float(self.regulators.p_mw[np.char.startswith(self.regulators.et, "dcline")].sum())
+
+    def roster(self, net: Net) -> Roster:
+        """The units of the net that this grid was made from."""
+        return Roster.of(net, {et: table.node != NO_NODE for et, table in self.elements.items()})
+
+    def unit_nodes(self, roster: Roster) -> Ints:
+        return np.concatenate([self.elements[et].node[rows] for et, rows in roster.rows.items()])
+
+    def buses_at(self, nodes: Ints) -> Ints:
+        return self.bus_index[np.isin(self.bus_node, nodes)]
 
     def at_buses(self, by_node: Floats) -> Floats:
         """Values of shape (..., nodes) in net.bus order, with NaN at dead buses."""

@@ -5,8 +5,8 @@ import pandas as pd
 
 from ceed_pp import sizes
 from ceed_pp.columns import POWER_LIMITS
-from ceed_pp.errors import Faults, option_error, some_of, warn
-from ceed_pp.model.reading import Net, check_numeric, flags, numbers
+from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.nets.reading import Net, check_numeric, flags, numbers
 
 NOT_MODELLED = {
     "svc": "static var compensators",
@@ -65,21 +65,16 @@ IMPEDANCE_COLUMNS = {
 }
 
 
-def check_is_net(net: object) -> None:
-    if not (isinstance(net, dict) and isinstance(net.get("bus"), pd.DataFrame)):
-        remedy = "Pass a pandapower net, such as one from load_case()"
-        raise option_error("net", f"a {type(net).__name__} is not a pandapower net", remedy)
-
-
 def check_grid(net: Net, faults: Faults) -> None:
     sizes.check_size("bus", len(net.bus), sizes.MOST_BUSES, "buses", "Reduce the net")
     if len(net.bus):
         remedy = "Renumber with pandapower.toolbox.create_continuous_bus_index"
         sizes.check_size("bus", net.bus.index.max(), sizes.MOST_BUS_INDEX, "as an index", remedy)
     _check_modelled(net, faults)
+    buses = set(net.bus.index.tolist())
     for name in MUST_BE_FINITE:
         if len(net[name]):
-            _check_table(net[name], name, net.bus.index.to_numpy(), faults)
+            _check_table(net[name], name, buses, faults)
     slack_gens = flags(net.gen, "slack", False) & flags(net.gen, "in_service", True)
     if not (flags(net.ext_grid, "in_service", True).any() or slack_gens.any()):
         remedy = "Put an ext_grid in service, or set slack=True on a gen"
@@ -101,14 +96,14 @@ def _check_modelled(net: Net, faults: Faults) -> None:
             warn(f"controller {some_of(active)} will not run: taps and set points stay as stored")
 
 
-def _check_table(table: pd.DataFrame, name: str, buses: np.ndarray, faults: Faults) -> None:
+def _check_table(table: pd.DataFrame, name: str, buses: set[int], faults: Faults) -> None:
     index = table.index.to_numpy()
     if not table.index.is_unique:
         repeated = index[table.index.duplicated()]
         faults.add_rows(name, repeated, None, "the index is used twice", "Give each row its own")
     for column in BUS_COLUMNS:
         if column in table.columns:
-            lost = index[~np.isin(numbers(table, column), buses)]
+            lost = index[[bus not in buses for bus in numbers(table, column).tolist()]]
             faults.add_rows(name, lost, column, "no such bus", "Give an index of net.bus")
     for column in MAY_BE_EMPTY:
         check_numeric(table, name, column, faults)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ceed_pp.arrays import Flags, Floats, Ints, rows_of
+from ceed_pp.model.layout import Layout, regulator_q_columns
 from ceed_pp.model.system import System
 
 # A limit counts as breached only beyond these, which lie above the noise of a load flow.
@@ -21,44 +22,6 @@ TOLERANCE_PU = 1e-7
 TOLERANCE_PERCENT = 1e-5
 TOLERANCE_OF_CAP = 1e-9
 NO_ELEMENT = -1
-
-
-class Layout(NamedTuple):
-    """Where each kind of quantity starts in a state vector. The units' P in MW comes first."""
-
-    q: int  # Mvar of each unit, then of the regulators that are no units
-    vm: int  # pu, per node
-    loading: int  # percent, per branch end
-    balance: int  # MW per island: generation less load and loss
-    loss: int  # MW
-    cost: int
-    emission: int
-    size: int
-
-    @classmethod
-    def of(cls, system: System) -> "Layout":
-        grid = system.grid
-        units = len(system.units)
-        other_regulators = len(grid.regulators.node) - system.regulating_units
-        sizes = [
-            units,
-            units + other_regulators,
-            grid.node_count,
-            len(grid.ends.node),
-            system.island_count,
-            1,
-            1,
-            1,
-        ]
-        return cls(*np.cumsum(sizes).tolist())
-
-
-def regulator_q_columns(system: System) -> Ints:
-    """For each regulator, the place of its Q in a state vector."""
-    regulator = np.arange(len(system.grid.regulators.node))
-    units = len(system.units)
-    held = system.regulating_units
-    return units + np.where(regulator < held, regulator, regulator + units - held)
 
 
 class Bounds(NamedTuple):
@@ -92,6 +55,10 @@ class Limits:
         value = states[..., self.bounds.column]
         return np.minimum(value - self.bounds.low, self.bounds.high - value)
 
+    def reading(self, state: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        """For these limits: the state's value, and the forbidden interval's low and high end."""
+        return state[self.bounds.column[rows]], self.bounds.low[rows], self.bounds.high[rows]
+
     def is_breached(self, states: Floats) -> Flags:
         return self.excess(states) > self.bounds.tolerance
 
@@ -118,24 +85,19 @@ def list_limits(
     emission_cap: float | None,
     tolerance_mw: float,
 ) -> Limits:
-    layout = Layout.of(system)
+    layout, per_mva = Layout.of(system), 1 / system.grid.base_mva
     parts = [
-        *_active_power(system, layout, _Rule(tolerance_mw, 1 / system.grid.base_mva, True)),
-        *_reactive_power(
-            system, layout, _Rule(TOLERANCE_MVAR, 1 / system.grid.base_mva, network_limits)
-        ),
+        *_active_power(system, layout, _Rule(tolerance_mw, per_mva, True)),
+        *_reactive_power(system, layout, _Rule(TOLERANCE_MVAR, per_mva, network_limits)),
         *_voltages(system, layout, holds_set_point, _Rule(TOLERANCE_PU, 1.0, network_limits)),
         *_loadings(system, layout, _Rule(TOLERANCE_PERCENT, 0.01, network_limits)),
     ]
     if emission_cap is not None:
-        scale = emission_cap or 1.0
+        owner, scale = _Owners("net", NO_ELEMENT, layout.emission), emission_cap or 1.0
         rule = _Rule(TOLERANCE_OF_CAP * scale, 1 / scale, True)
-        parts += _forbid(
-            _Owners("net", NO_ELEMENT, layout.emission), "emission_cap", emission_cap, np.inf, rule
-        )
-    et, element, column, limit, low, high, tolerance, weight, is_enforced = map(
-        np.concatenate, zip(*parts, strict=True)
-    )
+        parts += _forbid(owner, "emission_cap", emission_cap, np.inf, rule)
+    fields = map(np.concatenate, zip(*parts, strict=True))
+    et, element, column, limit, low, high, tolerance, weight, is_enforced = fields
     return Limits(et, element, limit, is_enforced, Bounds(column, low, high, tolerance, weight))
 
 

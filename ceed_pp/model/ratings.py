@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Floats
-from ceed_pp.model.reading import numbers
+from ceed_pp.nets.reading import numbers
 
 
 def branch_ratings(et: str, table: pd.DataFrame, end_kv: Floats) -> tuple[Floats, Floats, Floats]:

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ceed_pp.arrays import Flags, Floats, Ints, sum_by
+from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.columns import REGULATOR_TABLES
 from ceed_pp.model.grid import Grid
 from ceed_pp.model.units import Units
 
@@ -23,7 +24,7 @@ class System:
     @cached_property
     def regulating_units(self) -> int:
         """The first so many units are the first so many regulators: the ext_grids and gens."""
-        return int(np.isin(self.units.et, ("ext_grid", "gen")).sum())
+        return int(np.isin(self.units.et, REGULATOR_TABLES).sum())
 
     @cached_property
     def is_reference(self) -> Flags:
@@ -48,7 +49,7 @@ class System:
         return int(self.grid.island.max()) + 1
 
     @cached_property
-    def fixed_demand_mva(self) -> np.ndarray:
+    def fixed_demand_mva(self) -> Complexes:
         """Per node, what is consumed whatever the dispatch, before dclines."""
         units, count = self.units, self.grid.node_count
         sign = units.sign * (np.arange(len(units)) >= self.regulating_units)
@@ -57,14 +58,16 @@ class System:
         return np.asarray(self.grid.demand_mva + p_mw + 1j * q_mvar)
 
     @cached_property
+    def dcline_supply_mw(self) -> Floats:
+        """Per node, what the regulators that are no units inject."""
+        regulators, others = self.grid.regulators, slice(self.regulating_units, None)
+        return sum_by(regulators.node[others], regulators.p_mw[others], self.grid.node_count)
+
+    @cached_property
     def island_demand_mw(self) -> Floats:
         """What each island's units must supply besides the network's loss."""
-        regulators = self.grid.regulators
-        others = slice(self.regulating_units, None)
-        by_dclines = sum_by(
-            self.grid.island[regulators.node[others]], regulators.p_mw[others], self.island_count
-        )
-        return sum_by(self.grid.island, self.fixed_demand_mva.real, self.island_count) - by_dclines
+        demand_mw = self.fixed_demand_mva.real - self.dcline_supply_mw
+        return sum_by(self.grid.island, demand_mw, self.island_count)
 
     @cached_property
     def likely_window_mw(self) -> Floats:
@@ -98,8 +101,6 @@ class System:
         holds = self.holds_set_point(optimize_voltage)
         groups = len(regulators.nodes)
         holders = sum_by(regulators.group, holds, groups)
-        held_pu = sum_by(regulators.group, regulators.vm_pu * holds, groups) / np.maximum(
-            holders, 1
-        )
+        held_pu = sum_by(regulators.group, regulators.vm_pu * holds, groups) / holders.clip(min=1)
         free_pu = np.sort(np.clip(self.node_band_pu[regulators.nodes], *WIDEST_BAND_PU), axis=1)
         return np.where(holders[:, None] > 0, held_pu[:, None], free_pu)

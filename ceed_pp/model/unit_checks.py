@@ -4,11 +4,13 @@ import re
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from ceed_pp import columns
+from ceed_pp.arrays import Flags
 from ceed_pp.errors import Faults, nearest, some_of, warn
-from ceed_pp.model.reading import check_numeric, flags, numbers
-from ceed_pp.model.roster import Roster
+from ceed_pp.nets.reading import check_numeric, flags, numbers
+from ceed_pp.nets.roster import Roster
 
 _KNOWN = (*columns.UNIT_DATA, *columns.zone_columns(1), *columns.zone_columns(2))
 _OUR_PREFIX = re.compile(r"em_?\d|em_exp|valve_|weibull|cut_?(in|out)|zone_?\d", re.IGNORECASE)
@@ -16,13 +18,10 @@ _LIKENESS_OF_A_TYPO = 0.87
 
 
 @cache
-def intended_column(column: str) -> str | None:
+def _intended_column(column: str) -> str | None:
     """The column of ours that an unknown one seems to be a misspelling of."""
-    if columns.is_unit_data(column) or columns.is_kron(column):
-        return None
-    return nearest(
-        column.strip(), _KNOWN, 0.0 if _OUR_PREFIX.match(column) else _LIKENESS_OF_A_TYPO
-    )
+    likeness = 0.0 if _OUR_PREFIX.match(column) else _LIKENESS_OF_A_TYPO
+    return nearest(column.strip(), _KNOWN, likeness)
 
 
 def check_unit_columns(roster: Roster, faults: Faults) -> None:
@@ -30,29 +29,27 @@ def check_unit_columns(roster: Roster, faults: Faults) -> None:
         table = roster.net[et]
         if not len(table):
             continue
-        names = [str(column) for column in table.columns]
-        ours = [
-            column for column in names if columns.is_unit_data(column) or columns.is_kron(column)
-        ]
-        for column in names:
-            if intended := intended_column(column):
-                problem = f"the column is unknown, but looks like {intended}"
-                faults.add(
-                    et, None, column, problem, f"Rename it to {intended}, or to something unlike it"
-                )
         has_data = np.zeros(len(table), dtype=bool)
-        for column in ours:
-            check_numeric(table, et, column, faults)
-            values = numbers(table, column)
-            has_data |= ~np.isnan(values)
-            if np.isinf(values).any():
-                remedy = "Give a number, or leave it empty"
-                faults.add_rows(et, table.index[np.isinf(values)], column, "it is infinite", remedy)
+        for column in map(str, table.columns):
+            if columns.is_ours(column):
+                has_data |= _check_values(table, et, column, faults)
+            elif intended := _intended_column(column):
+                problem = f"the column is unknown, but looks like {intended}"
+                remedy = f"Rename it to {intended}, or to something unlike it"
+                faults.add(et, None, column, problem, remedy)
         has_data[roster.rows.get(et, [])] = False
-        if et not in ("ext_grid", "gen") and has_data.any():
-            ignored = table.index[has_data & flags(table, "in_service", True)]
-            if len(ignored):
-                warn(
-                    f"{et} {some_of(ignored)}: not dispatched, so its emission "
-                    "and other unit data are left out"
-                )
+        is_ignored = has_data & flags(table, "in_service", True)
+        if et not in columns.REGULATOR_TABLES and is_ignored.any():
+            warn(
+                f"{et} {some_of(table.index[is_ignored])}: not dispatched, "
+                "so its emission and other unit data are left out"
+            )
+
+
+def _check_values(table: pd.DataFrame, et: str, column: str, faults: Faults) -> Flags:
+    """Returns the rows that have a value."""
+    check_numeric(table, et, column, faults)
+    values = numbers(table, column)
+    infinite = table.index.to_numpy()[np.isinf(values)]
+    faults.add_rows(et, infinite, column, "it is infinite", "Give a number, or leave it empty")
+    return ~np.isnan(values)

@@ -1,1 +1,1 @@
-"""Cost and emission as functions of an output: fuel, valve points and wind."""
+"""What is minimised: cost and emission as functions of the outputs, and their blend."""

@@ -1,52 +1,40 @@
-"""Cost and emission as functions of one output.
-
-With n units there are 2n curves: one for each unit's P in MW, then one for its Q in Mvar.
-"""
+"""Cost and emission as functions of one output."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ceed_pp.arrays import Floats, Ints, kernel, subkernel
-from ceed_pp.objectives.wind import RATED_MW, wind_cost
+from ceed_pp.arrays import Floats, Ints
+from ceed_pp.kernels import kernel, subkernel
+from ceed_pp.model.curves import Curves
+from ceed_pp.model.wind import DIRECT, MEAN_MW, RATED_MW, SHORTFALL, SURPLUS, delivery
 
 COST, EMISSION = 0, 1
 VALUE, SLOPE, CURVATURE = range(3)
 
 
-class Curves(NamedTuple):
-    """Zeros stand for a term that a curve does not have."""
+def curve_terms(
+    curves: Curves, which: ArrayLike, output: ArrayLike, inside: ArrayLike | None = None
+) -> Floats:
+    """Shape (..., 2, 3): cost and emission, each as value, slope and curvature.
 
-    polynomial: Floats  # (curves, 3): constant, linear, quadratic
-    valve: Floats  # (curves, 3): amplitude, radians per MW, and the output where the sine is zero
-    emission: Floats  # (curves, 5): the values of columns.EMISSION
-    wind: Floats  # (curves, FARM_FIELDS)
-    # A piecewise cost is its first line, in `polynomial`, plus a change of slope at each kink.
-    kink_start: Ints  # (curves + 1,)
-    kink: Floats  # (kinks, 2): where, and by how much the slope changes
+    At a corner, derivatives are those of the smooth piece that holds the point `inside`.
+    """
+    which, output, inside = np.broadcast_arrays(which, output, output if inside is None else inside)
+    found = np.empty((output.size, 2, 3))
+    at, within = (np.array(part, dtype=np.float64).ravel() for part in (output, inside))
+    fill_terms(curves, np.array(which, dtype=np.int64).ravel(), at, within, found)
+    return found.reshape(*output.shape, 2, 3)
 
-    @property
-    def kink_owner(self) -> Ints:
-        return np.repeat(np.arange(len(self.polynomial)), np.diff(self.kink_start))
 
-    def with_kinks(self, keep: np.ndarray) -> "Curves":
-        start = np.searchsorted(self.kink_owner[keep], np.arange(len(self.kink_start)))
-        return self._replace(kink_start=start, kink=self.kink[keep])
-
-    def terms(self, which: ArrayLike, output: ArrayLike, inside: ArrayLike | None = None) -> Floats:
-        """Shape (..., 2, 3): cost and emission, each as value, slope and curvature.
-
-        At a corner, derivatives are those of the smooth piece that holds the point `inside`.
-        """
-        which, output, inside = np.broadcast_arrays(
-            which, output, output if inside is None else inside
-        )
-        terms = np.empty((output.size, 2, 3))
-        at, within = (np.array(part, dtype=np.float64).ravel() for part in (output, inside))
-        fill_terms(self, np.array(which, dtype=np.int64).ravel(), at, within, terms)
-        return terms.reshape(*output.shape, 2, 3)
+@subkernel
+def wind_cost(farm: Floats, p_mw: float) -> tuple[float, float, float]:
+    """Direct, shortfall and surplus cost together, with the first and second derivative."""
+    delivered_mw, slope, curvature = delivery(farm, p_mw)
+    per_scheduled, per_delivered = farm[DIRECT] + farm[SHORTFALL], farm[SHORTFALL] + farm[SURPLUS]
+    cost = per_scheduled * p_mw + farm[SURPLUS] * farm[MEAN_MW] - per_delivered * delivered_mw
+    return cost, per_scheduled - per_delivered * slope, -per_delivered * curvature
 
 
 @subkernel

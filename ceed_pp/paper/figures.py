@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ceed_pp.results.drawing import GREY, RED, new_figure, prepared, save_figure
+from ceed_pp.drawing import GREY, RED, new_figure, prepared, save_figure
 
 GOAL_LABELS = {"cost": "cost per hour", "emission": "emission in t/h"}
 LEAST_EXCESS_PERCENT = 1e-6

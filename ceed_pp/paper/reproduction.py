@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.analysis.front import non_dominated, satisfaction
-from ceed_pp.data.cases import load_case
-from ceed_pp.data.files import make_folder
-from ceed_pp.data.writing import write_tables
 from ceed_pp.errors import Faults
+from ceed_pp.files.paths import make_folder
+from ceed_pp.files.writing import write_tables
+from ceed_pp.loading import load_case
+from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.option_checks import check_count
 from ceed_pp.options import Options
 from ceed_pp.paper import figures
@@ -23,7 +24,6 @@ from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
 from ceed_pp.results import storage, text
 from ceed_pp.search.algorithms import ALGORITHMS
-from ceed_pp.search.blend import blend_of, price_penalty_factor
 from ceed_pp.search.gpsoa import GPSOA
 from ceed_pp.search.task import Task
 from ceed_pp.solving import find

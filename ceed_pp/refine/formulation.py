@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
-from ceed_pp.model.limits import regulator_q_columns
+from ceed_pp.model.layout import regulator_q_columns
 from ceed_pp.refine.program import ONE, Program
 from ceed_pp.search.judge import Candidate
 from ceed_pp.search.task import Task
@@ -192,9 +192,7 @@ class Formulation:
         program = self.program
         products = self.voltages.add_products
         share = ends.max_loading_percent[end] / 100
-        limit = (
-            share * (ends.rated_power_pu if self.task.limits_power else ends.rated_current_pu)[end]
-        )
+        limit = share * ends.rating_pu(self.task.limits_power)[end]
         own, far = ends.own_admittance[end] / limit, ends.far_admittance[end] / limit
         node, far_node = ends.node[end], ends.far_node[end]
         rows = self.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)

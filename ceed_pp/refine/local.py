@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ceed_pp.arrays import Flags, Floats
-from ceed_pp.objectives.curves import Curves
+from ceed_pp.model.curves import Curves
 from ceed_pp.refine.formulation import Formulation, RectangularVoltages
 from ceed_pp.refine.smooth import SmoothProblem
 from ceed_pp.refine.uno import Point, minimise
@@ -99,7 +99,7 @@ def solve_locally(
 def _loaded_ends(judge: Judge, candidate: Candidate, share: float) -> Flags:
     """Where no flow is known, every end with a limit counts as loaded."""
     layout, limit = judge.task.layout, judge.task.loading_limit_percent
-    return np.isfinite(limit) & ~(candidate.state[layout.loading : layout.balance] <= share * limit)
+    return np.isfinite(limit) & ~(candidate.state[layout.loadings] <= share * limit)
 
 
 def _judged(
@@ -118,4 +118,4 @@ def _judged(
         q_mvar = x[formulation.q[: len(units)]] * formulation.base_mva
         state[layout.q : layout.q + len(units)] = q_mvar.clip(*units.q_range_mvar.T)
         state[layout.vm + regulated] = np.abs(voltage[regulated]).clip(*task.set_point_range_pu.T)
-    return judge.as_given(state[None], voltage, relieve=not formulation.elastic).candidate(0)
+    return judge.one_as_given(state, voltage, relieve=not formulation.elastic)

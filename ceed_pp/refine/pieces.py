@@ -38,7 +38,7 @@ def corners_mw(task: Task, unit: int, with_convex_kinks: bool) -> Floats:
     units = task.system.units
     if not task.blend.per_cost:
         return np.zeros(0)
-    kinks = units.curves.kink[units.curves.kink_start[unit] : units.curves.kink_start[unit + 1]]
+    kinks = units.curves.kinks_of(unit)
     amplitude, rate, origin = units.curves.valve[unit]
     valve_points = (
         np.arange(origin, units.window_mw[unit, 1], np.pi / rate) if amplitude else np.zeros(0)
@@ -61,7 +61,7 @@ class Pieces:
         by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)
         counts_emission = bool(blend.per_emission) or self.task.emission_cap is not None
         has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))
-        is_free = units.window_mw[:, 0] < units.window_mw[:, 1]
+        is_free = units.is_free
         return is_free & (
             has_zones | (by_cost & bool(blend.per_cost)) | (by_emission & counts_emission)
         )

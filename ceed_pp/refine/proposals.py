@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ceed_pp.arrays import Floats, Ints
-from ceed_pp.objectives.curves import CURVATURE, VALUE
+from ceed_pp.objectives.curves import CURVATURE, VALUE, curve_terms
 from ceed_pp.refine.knapsack import Item, best_combinations
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.pieces import AT_EDGE_MW, allowed_pieces, corners_mw
@@ -44,7 +44,7 @@ class Proposer:
         is_priced = around.point.is_optimal and not around.problem.formulation.elastic
         price = around.unit_price if is_priced else 0 * weight
         blend = np.array(judge.task.blend) + [0.0, around.emission_price if is_priced else 0.0]
-        is_free = system.units.window_mw[:, 0] < system.units.window_mw[:, 1]
+        is_free = system.units.is_free
         self._islands = []
         for island in np.unique(system.unit_island[is_free]):
             units = np.flatnonzero(is_free & (system.unit_island == island))
@@ -138,7 +138,7 @@ def _linear_balance(judge: Judge, around: Solution) -> tuple[Floats, Floats, Flo
         np.nan_to_num(1 - sign * (loss_mw - start.state[layout.loss]) / step_mw, nan=1.0),
         LEAST_WEIGHT,
     )
-    return start.state[:count], weight, start.state[layout.balance : layout.loss]
+    return start.state[:count], weight, start.state[layout.balances]
 
 
 def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: float) -> _Profile:
@@ -154,7 +154,8 @@ def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: flo
         )
         values = np.full(len(p_mw), np.inf)
         values[is_allowed] = (
-            curves.terms(unit, p_mw[is_allowed])[:, :, VALUE] @ blend - earned * p_mw[is_allowed]
+            curve_terms(curves, unit, p_mw[is_allowed])[:, :, VALUE] @ blend
+            - earned * p_mw[is_allowed]
         )
         return values
 
@@ -164,7 +165,7 @@ def _profile(judge: Judge, unit: int, blend: Floats, earned: float, here_mw: flo
         )
     )
     samples_mw = samples_mw[np.isfinite(value_at(samples_mw))]
-    is_convex = curves.terms(unit, samples_mw)[:, :, CURVATURE] @ blend > 0
+    is_convex = curve_terms(curves, unit, samples_mw)[:, :, CURVATURE] @ blend > 0
     # A network limit can hold a unit between corners, so where it stands now counts as one.
     is_held = task.network_limits and np.abs(pieces - here_mw).min() > AT_EDGE_MW
     is_corner = np.isin(samples_mw, pieces) | ((samples_mw == here_mw) & is_held)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.arrays import Floats
-from ceed_pp.objectives.curves import SLOPE
+from ceed_pp.objectives.curves import SLOPE, curve_terms
 from ceed_pp.refine.local import Solution, solve_locally
 from ceed_pp.refine.pieces import AT_EDGE_MW, Pieces
 from ceed_pp.refine.proposals import Proposer
-from ceed_pp.search.judge import Candidate, Judge
+from ceed_pp.search.judge import Candidate, Judge, best_of
 from ceed_pp.search.reach import within_reach
 
 MOST_ROUNDS = 12
@@ -34,7 +34,7 @@ def refine(judge: Judge, start: Candidate) -> tuple[Candidate, Solution | None]:
     """The best candidate, never worse than `start`, and any local optimum that prices it."""
     search = _Refinement(judge, Pieces(judge.task), start)
     search.run()
-    best = min(within_reach(judge, search.best, start), start, key=lambda candidate: candidate.rank)
+    best = best_of(within_reach(judge, search.best, start), start)
     settled = search.settled
     if settled and math.isclose(settled.candidate.objective, best.objective, rel_tol=1e-6):
         return best, settled
@@ -58,7 +58,7 @@ class _Refinement:
             return
         # Without ripples and zones the optimum is easy to find, and shows what the network allows.
         curves = task.system.units.curves
-        curves = curves._replace(valve=0 * curves.valve).with_kinks(curves.kink[:, 1] > 0)
+        curves = curves.without_valves().with_kinks(curves.kink[:, 1] > 0)
         relaxed = solve_locally(self.judge, start, task.system.units.window_mw, curves=curves)
         last = self._descend(start, self.pieces.box_around(start.state))
         if np.isfinite(relaxed.candidate.violation):
@@ -108,9 +108,9 @@ class _Refinement:
         for p_mw in islice(filter(self._is_new, proposals), count):
             state = around.candidate.state.copy()
             state[: len(p_mw)] = p_mw
-            start = self.judge.as_given(state[None], around.candidate.voltage).candidate(0)
+            start = self.judge.one_as_given(state, around.candidate.voltage)
             if np.isfinite(start.violation):
-                self.best = min(self.best, start, key=lambda candidate: candidate.rank)
+                self.best = best_of(self.best, start)
                 self._polish(start, self.pieces.box_around(p_mw), stay_nearby=True)
 
     def _is_new(self, p_mw: Floats) -> bool:
@@ -146,7 +146,7 @@ class _Refinement:
                 ]
                 if abs(p_mw - box_mw[unit, side]) < AT_EDGE_MW and len(beyond):
                     slope = (
-                        curves.terms(unit, p_mw, p_mw + 2 * direction * AT_EDGE_MW)[:, SLOPE]
+                        curve_terms(curves, unit, p_mw, p_mw + 2 * direction * AT_EDGE_MW)[:, SLOPE]
                         @ blend
                     )
                     if direction * (slope - price) < -1e-6 * abs(price):
@@ -154,7 +154,7 @@ class _Refinement:
         return None if np.array_equal(next_box, box_mw) else next_box
 
     def _note(self, solution: Solution) -> Solution:
-        self.best = min(self.best, solution.candidate, key=lambda candidate: candidate.rank)
+        self.best = best_of(self.best, solution.candidate)
         if solution.is_settled and (
             not self.settled or solution.candidate.rank < self.settled.candidate.rank
         ):

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ceed_pp.arrays import Floats
-from ceed_pp.objectives.curves import SLOPE
+from ceed_pp.objectives.curves import SLOPE, curve_terms
 from ceed_pp.refine.local import Solution
 
 _TOUCHING = 1e-14
@@ -38,7 +38,9 @@ def load_sensitivities(solution: Solution) -> Floats:
 
     gradients = np.zeros((len(x), 2))
     output = x[problem.curved] * formulation.base_mva
-    gradients[problem.curved] = problem.whole_curves.terms(problem.priced, output)[:, :, SLOPE]
+    gradients[problem.curved] = curve_terms(problem.whole_curves, problem.priced, output)[
+        :, :, SLOPE
+    ]
     right = np.concatenate([gradients[free], np.zeros((len(give), 2))])
     return np.asarray(
         splu(sparse.block_array(blocks, format="csc")).solve(right)[len(free) + formulation.balance]

@@ -3,7 +3,16 @@
 import numpy as np
 
 from ceed_pp.arrays import Floats, Ints
-from ceed_pp.objectives.curves import COST, CURVATURE, EMISSION, SLOPE, VALUE, Curves, fill_terms
+from ceed_pp.model.curves import Curves
+from ceed_pp.objectives.curves import (
+    COST,
+    CURVATURE,
+    EMISSION,
+    SLOPE,
+    VALUE,
+    curve_terms,
+    fill_terms,
+)
 from ceed_pp.refine.formulation import Formulation
 from ceed_pp.refine.program import Quadratics
 
@@ -31,7 +40,7 @@ class SmoothProblem:
         self._terms = np.empty((len(priced), 2, 3))
         self._terms_at = b""
 
-        _, slopes, bends = (np.array(task.blend) @ curves.terms(priced, self._inside)).T
+        _, slopes, bends = (np.array(task.blend) @ curve_terms(curves, priced, self._inside)).T
         typical = np.mean(np.abs(slopes) + np.abs(bends) * base_mva / 10) * base_mva
         self.scale = (
             TYPICAL_PRICE

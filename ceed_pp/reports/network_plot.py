@@ -11,10 +11,10 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from scipy.sparse.csgraph import shortest_path
 
 from ceed_pp.arrays import Floats
+from ceed_pp.drawing import ORANGE, RED, prepared
 from ceed_pp.errors import Faults
-from ceed_pp.model.reading import Net, flags
+from ceed_pp.nets.reading import Net, flags
 from ceed_pp.option_checks import check_choice
-from ceed_pp.results.drawing import ORANGE, RED, prepared
 from ceed_pp.results.result import DispatchResult
 
 BUS_QUANTITIES = {

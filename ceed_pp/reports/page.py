@@ -10,12 +10,12 @@ from typing import Any
 from ceed_pp.analysis.front import Front
 from ceed_pp.analysis.loss_comparison import LossComparison
 from ceed_pp.analysis.risk import WindRisk
-from ceed_pp.data.files import PathLike, check_writable, replacing
+from ceed_pp.drawing import DOTS_PER_INCH, new_figure
 from ceed_pp.errors import option_error
-from ceed_pp.model.reading import Net
+from ceed_pp.files.paths import PathLike, check_writable, replacing
+from ceed_pp.nets.reading import Net
 from ceed_pp.reports import plots
 from ceed_pp.results import storage, text
-from ceed_pp.results.drawing import DOTS_PER_INCH, new_figure
 from ceed_pp.results.result import DispatchResult
 
 SUFFIXES = (".html", ".htm")

@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from ceed_pp.analysis.front import Front
 from ceed_pp.analysis.loss_comparison import LossComparison
 from ceed_pp.columns import WIND, zone_columns, zone_numbers
+from ceed_pp.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, RED, literal, prepared
 from ceed_pp.errors import option_error
-from ceed_pp.objectives import wind
+from ceed_pp.model import wind
+from ceed_pp.objectives import curves
 from ceed_pp.reports.network_plot import network
-from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, RED, literal, prepared
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.studies.over_time import study_cost, study_outputs
 
@@ -192,7 +193,7 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
         schedule_mw = np.linspace(0, row["rated_p_mw"], 81)
         (line,) = ax.plot(
             schedule_mw,
-            [wind.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw],
+            [curves.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw],
             label=literal(row["name"]),
         )
         ax.plot(

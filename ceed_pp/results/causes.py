@@ -149,7 +149,7 @@ def _set_points(task: Task) -> Iterator[str]:
         )
     is_crossed = system.node_band_pu[:, 0] > system.node_band_pu[:, 1]
     if task.network_limits and is_crossed.any():
-        buses = system.grid.bus_index[np.isin(system.grid.bus_node, np.flatnonzero(is_crossed))]
+        buses = system.grid.buses_at(np.flatnonzero(is_crossed))
         yield f"The voltage bands that apply at bus {some_of(buses)} do not overlap."
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 from ceed_pp.arrays import Flags, Floats
 from ceed_pp.bounds.proof import Bound
 from ceed_pp.columns import WIND
-from ceed_pp.objectives import wind
-from ceed_pp.objectives.curves import VALUE
+from ceed_pp.model import wind
+from ceed_pp.objectives.curves import VALUE, curve_terms
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.sensitivity import load_sensitivities
 from ceed_pp.search.judge import Candidate
@@ -37,7 +37,7 @@ class Details:
         system, layout, state = self.task.system, self.task.layout, self.candidate.state
         units = system.units
         count = len(system.units)
-        values = units.curves.terms(np.arange(2 * count), np.nan_to_num(state[: 2 * count]))[
+        values = curve_terms(units.curves, np.arange(2 * count), np.nan_to_num(state[: 2 * count]))[
             :, :, VALUE
         ]
         cost, emission = values[:count].T + values[count:].T * bool(self.task.solver)
@@ -141,7 +141,7 @@ class Details:
             {
                 "et": ends.et.astype(object),
                 "element": ends.element,
-                "loading_percent": self.candidate.state[layout.loading : layout.balance],
+                "loading_percent": self.candidate.state[layout.loadings],
                 "max_loading_percent": np.where(
                     np.isfinite(ends.max_loading_percent), ends.max_loading_percent, np.nan
                 ),

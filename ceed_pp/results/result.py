@@ -8,10 +8,9 @@ import pandas as pd
 
 from ceed_pp.arrays import Floats
 from ceed_pp.bounds.proof import Bound
-from ceed_pp.data.files import PathLike
 from ceed_pp.errors import Faults, warn
-from ceed_pp.model.grid_checks import check_is_net
-from ceed_pp.model.reading import Net
+from ceed_pp.files.paths import PathLike
+from ceed_pp.nets.reading import Net, check_is_net
 from ceed_pp.results import storage, text
 
 

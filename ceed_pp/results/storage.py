@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.bounds.proof import Bound
-from ceed_pp.data.cells import read_json
-from ceed_pp.data.files import PathLike, check_writable, readable, replacing
-from ceed_pp.data.writing import TABLE_SUFFIXES, flat, write_tables
 from ceed_pp.errors import file_error
+from ceed_pp.files.cells import read_json
+from ceed_pp.files.paths import PathLike, check_writable, readable, replacing
+from ceed_pp.files.writing import TABLE_SUFFIXES, flat, write_tables
 from ceed_pp.results.details import TABLES
 
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from ceed_pp.data.writing import flat
+from ceed_pp.files.writing import flat
+from ceed_pp.nets.reading import UnitKey
 
 if TYPE_CHECKING:
     from ceed_pp.results.result import DispatchResult
@@ -174,7 +175,7 @@ def dispatch_sections(result: "DispatchResult") -> list[Section]:
     ]
 
 
-def distinct_names(names: Iterable[str], keys: Iterable[tuple[str, int]]) -> list[str]:
+def distinct_names(names: Iterable[str], keys: Iterable[UnitKey]) -> list[str]:
     """The units' names, or their table and index where a name is shared."""
     uses = Counter(names := list(names))
     return [

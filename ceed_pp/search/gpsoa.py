@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.arrays import Floats, kernel
+from ceed_pp.arrays import Floats
+from ceed_pp.kernels import kernel
+from ceed_pp.search.gravity import Gravitating
 from ceed_pp.search.problem import Problem
-from ceed_pp.search.swarm import Gravitating, Memory, remember
+from ceed_pp.search.swarm import Memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,30 +29,24 @@ class GPSOA(Gravitating):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        memory = Memory.of(scores)
-        velocity = np.zeros_like(scores.positions)
-        factors = (float(self.c1), float(self.c2), float(self.c3), float(self.c4))
-        for progress in self.progress():
+        memory, velocity = Memory.of(scores), np.zeros_like(scores.positions)
+        factors = np.array([self.c1, self.c2, self.c3, self.c4], dtype=np.float64)
+        for progress in self._progress():
             inertia = self.first_inertia + (self.last_inertia - self.first_inertia) * progress
-            acceleration = self.acceleration(scores, progress, rng)
-            draws = rng.random((*velocity.shape, 4))
-            _move(
-                factors,
-                inertia,
-                draws,
+            pulls = (
                 memory.positions,
                 problem.best_position,
-                acceleration,
-                velocity,
-                scores.positions,
+                self._acceleration(scores, progress, rng),
             )
+            draws = rng.random((*velocity.shape, 4))
+            _move(factors, inertia, draws, *pulls, velocity, scores.positions)
             scores = problem.evaluate(scores.positions)
-            remember(scores, memory)
+            memory.update(scores)
 
 
 @kernel
 def _move(
-    factors: tuple[float, float, float, float],
+    factors: Floats,
     inertia: float,
     draws: Floats,
     own_best: Floats,
@@ -59,7 +55,7 @@ def _move(
     velocity: Floats,
     positions: Floats,
 ) -> None:
-    c1, c2, c3, c4 = factors
+    c1, c2, c3, c4 = factors[0], factors[1], factors[2], factors[3]
     for agent in range(positions.shape[0]):
         for axis in range(positions.shape[1]):
             here, speed, draw = positions[agent, axis], velocity[agent, axis], draws[agent, axis]

@@ -7,7 +7,7 @@ Newton's method does not get there from runpp's start, and nobody could operate 
 
 import numpy as np
 
-from ceed_pp.search.judge import Candidate, Judge
+from ceed_pp.search.judge import Candidate, Judge, best_of
 
 # runpp allows ten steps. Its iterates differ a little from ours, so a retreat leaves room.
 MOST_STEPS, SAFE_STEPS = 9, 7
@@ -37,4 +37,4 @@ def within_reach(
     is_safe = np.isfinite(points.violation) & (points.flows.iterations <= SAFE_STEPS)
     is_safe &= (points.violation == 0) | (candidate.violation > 0)
     safe = [points.candidate(row) for row in np.flatnonzero(is_safe).tolist()]
-    return min(safe, key=lambda point: point.rank, default=candidate)
+    return best_of(*safe) if safe else candidate

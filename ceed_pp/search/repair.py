@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Complexes, Floats, Ints, kernel, subkernel
-from ceed_pp.search.task import LossFormula
+from ceed_pp.arrays import Complexes, Floats, Ints
+from ceed_pp.kernels import kernel, subkernel
+from ceed_pp.losses.formula import LossFormula, formula_loss_mw, marginal_loss
 
 BALANCED_MW = 1e-10
 PASSES = 4
+NOBODY = -1
 OVERSHOOT = 0.25  # of the slack's excess: enough to cover the change in loss that the move causes
 
 
@@ -36,6 +38,9 @@ class Space(NamedTuple):
     low: Floats
     span: Floats
 
+    def position_of(self, state: Floats) -> Floats:
+        return (state[self.column] - self.low) / self.span
+
 
 @subkernel
 def allowed_mw(fleet: Fleet, unit: int, wanted_mw: float, leaning: float) -> float:
@@ -46,22 +51,6 @@ def allowed_mw(fleet: Fleet, unit: int, wanted_mw: float, leaning: float) -> flo
         if start < p_mw < end:
             return end if (leaning or 2 * p_mw - start - end) > 0 else start
     return p_mw
-
-
-@subkernel
-def _marginal_loss(formula: LossFormula, state: Floats, unit: int) -> float:
-    slope = formula.b0[unit]
-    for other in range(len(formula.b0)):
-        slope += 2.0 * formula.b_per_mw[unit, other] * state[other]
-    return float(slope)
-
-
-@subkernel
-def formula_loss_mw(formula: LossFormula, state: Floats) -> float:
-    loss_mw = formula.b00_mw
-    for unit in range(len(formula.b0)):
-        loss_mw += 0.5 * (_marginal_loss(formula, state, unit) + formula.b0[unit]) * state[unit]
-    return loss_mw
 
 
 @subkernel
@@ -96,7 +85,7 @@ def _absorb(
         gain = fleet.sign[unit]
         bend = 0.0
         if len(formula.b0):
-            gain = gain - _marginal_loss(formula, state, unit)
+            gain = gain - marginal_loss(formula, state, unit)
             bend = formula.b_per_mw[unit, unit]
         root = math.sqrt(max(gain * gain + 4.0 * bend * surplus_mw, 0.0))
         move_mw = -2.0 * surplus_mw / (gain + math.copysign(root, gain))
@@ -128,12 +117,17 @@ def place_and_repair(
         for unit in range(len(fleet.sign)):
             state[unit] = allowed_mw(fleet, unit, state[unit], 0.0)
         for island in range(needed_mw.shape[1]):
-            surplus_mw = (
-                supply_mw(fleet, state, island)
-                - needed_mw[row, island]
-                - formula_loss_mw(formula, state)
-            )
-            _absorb(fleet, formula, state, island, surplus_mw, draws[row], -1)
+            surplus_mw = supply_mw(fleet, state, island) - needed_mw[row, island]
+            surplus_mw -= formula_loss_mw(formula, state)
+            _absorb(fleet, formula, state, island, surplus_mw, draws[row], NOBODY)
+
+
+@kernel
+def read_positions(space: Space, states: Floats, positions: Floats) -> None:
+    for row in range(len(states)):
+        for axis in range(len(space.column)):
+            fraction = (states[row, space.column[axis]] - space.low[axis]) / space.span[axis]
+            positions[row, axis] = min(max(fraction, 0.0), 1.0)
 
 
 @kernel
@@ -165,9 +159,8 @@ def relieve_slacks(
             edge_mw = allowed_mw(fleet, slack, state[slack], 0.0)
             if abs(edge_mw - state[slack]) > tolerance_mw:
                 inward_mw = edge_mw + OVERSHOOT * (edge_mw - state[slack])
-                surplus_mw = (
-                    allowed_mw(fleet, slack, inward_mw, state[slack] - edge_mw) - state[slack]
-                )
+                target_mw = allowed_mw(fleet, slack, inward_mw, state[slack] - edge_mw)
+                surplus_mw = target_mw - state[slack]
                 left_mw = _absorb(fleet, no_loss, state, island, surplus_mw, draws[row], slack)
                 has_moved |= left_mw != surplus_mw
         if has_moved:

@@ -4,18 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.arrays import Floats, Ints, rows_of
-from ceed_pp.search.problem import Problem, Scores
-from ceed_pp.search.swarm import Budget, Gravitating, Memory, remember
-
-
-def ranking(scores: Scores) -> Ints:
-    """Rows from best to worst."""
-    return np.lexsort((scores.objective, scores.violation))
-
-
-def joined(first: Scores, second: Scores) -> Scores:
-    return Scores(*map(np.concatenate, zip(first, second, strict=True)))
+from ceed_pp.arrays import Floats, rows_of
+from ceed_pp.search.gravity import Gravitating
+from ceed_pp.search.problem import Problem
+from ceed_pp.search.swarm import Budget, Memory, joined, ranking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,14 +24,14 @@ class PSO(Budget):
         scores = problem.evaluate(problem.sample(self.agents))
         memory = Memory.of(scores)
         velocity = np.zeros_like(scores.positions)
-        for progress in self.progress():
+        for progress in self._progress():
             own, social = rng.random((2, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
             velocity += self.c1 * own * (memory.positions - scores.positions)
             velocity += self.c2 * social * (problem.best_position - scores.positions)
             velocity = velocity.clip(-self.max_speed, self.max_speed)
             scores = problem.evaluate(scores.positions + velocity)
-            remember(scores, memory)
+            memory.update(scores)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +41,9 @@ class GSA(Gravitating):
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
         velocity = np.zeros_like(scores.positions)
-        for progress in self.progress():
-            velocity = rng.random(velocity.shape) * velocity + self.acceleration(
-                scores, progress, rng
-            )
+        for progress in self._progress():
+            velocity *= rng.random(velocity.shape)
+            velocity += self._acceleration(scores, progress, rng)
             scores = problem.evaluate(scores.positions + velocity)
 
 
@@ -66,11 +57,10 @@ class PSOGSA(Gravitating):
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
         velocity = np.zeros_like(scores.positions)
-        for progress in self.progress():
+        for progress in self._progress():
             inertia, gravity, social = rng.random((3, *velocity.shape))
-            velocity = inertia * velocity + self.c1 * gravity * self.acceleration(
-                scores, progress, rng
-            )
+            velocity *= inertia
+            velocity += self.c1 * gravity * self._acceleration(scores, progress, rng)
             velocity += self.c2 * social * (problem.best_position - scores.positions)
             scores = problem.evaluate(scores.positions + velocity)
 
@@ -88,7 +78,7 @@ class OGSA(Gravitating):
         scores = problem.evaluate(problem.sample(self.agents))
         velocity = np.zeros_like(scores.positions)
         mirror: Floats | None = np.ones(problem.dimension)
-        for progress in self.progress():
+        for progress in self._progress():
             if mirror is not None:
                 both = joined(scores, problem.evaluate(mirror - scores.positions))
                 kept = ranking(both)[: self.agents]
@@ -96,9 +86,8 @@ class OGSA(Gravitating):
                 mirror = None
                 velocity = np.concatenate([velocity, np.zeros_like(velocity)])[kept]
                 continue
-            velocity = rng.random(velocity.shape) * velocity + self.acceleration(
-                scores, progress, rng
-            )
+            velocity *= rng.random(velocity.shape)
+            velocity += self._acceleration(scores, progress, rng)
             scores = problem.evaluate(scores.positions + velocity)
             if rng.random() < self.jumping_rate:
                 mirror = scores.positions.min(axis=0) + scores.positions.max(axis=0)
@@ -118,7 +107,7 @@ class GA(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        for _ in self.progress():
+        for _ in self._progress():
             scores = rows_of(scores, ranking(scores)[: self.agents])
             winners = rng.integers(self.agents, size=(2, 2, self.agents)).min(axis=0)
             mother, father = scores.positions[winners]
@@ -127,9 +116,8 @@ class GA(Budget):
 
     def _crossed(self, mother: Floats, father: Floats, rng: np.random.Generator) -> Floats:
         draw, side, gene = rng.random((3, *mother.shape))
-        spread = np.where(draw <= 0.5, 2 * draw, 0.5 / (1 - draw)) ** (
-            1 / (self.crossover_index + 1)
-        )
+        exponent = 1 / (self.crossover_index + 1)
+        spread = np.where(draw <= 0.5, 2 * draw, 0.5 / (1 - draw)) ** exponent
         child = (mother + father + np.where(side < 0.5, spread, -spread) * (mother - father)) / 2
         crosses = (rng.random((len(mother), 1)) < self.crossover_rate) & (gene < 0.5)
         return np.where(crosses, child, mother)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Complexes, Floats, Indices, Ints, kernel, subkernel
-from ceed_pp.model.limits import Bounds, Layout
-from ceed_pp.objectives.curves import Curves, cost_terms, emission_terms
-from ceed_pp.search.blend import Blend
-from ceed_pp.search.repair import Fleet, Space, formula_loss_mw, supply_mw
-from ceed_pp.search.task import LossFormula
+from ceed_pp.arrays import Complexes, Floats, Indices, Ints
+from ceed_pp.kernels import kernel, subkernel
+from ceed_pp.losses.formula import LossFormula, formula_loss_mw
+from ceed_pp.model.curves import Curves
+from ceed_pp.model.layout import Layout
+from ceed_pp.model.limits import Bounds
+from ceed_pp.objectives.blend import Blend
+from ceed_pp.objectives.curves import cost_terms, emission_terms
+from ceed_pp.search.repair import Fleet, supply_mw
 
 
 class Meters(NamedTuple):
@@ -43,10 +46,8 @@ def read_meters(
             vm_pu[node] = math.sqrt(voltages[node].real ** 2 + voltages[node].imag ** 2)
         for end in range(len(loading)):
             node, far_node = meters.end_node[end], meters.end_far_node[end]
-            current = (
-                meters.own_percent[end] * voltages[node]
-                + meters.far_percent[end] * voltages[far_node]
-            )
+            current = meters.own_percent[end] * voltages[node]
+            current += meters.far_percent[end] * voltages[far_node]
             percent = math.sqrt(current.real**2 + current.imag**2)
             loading[end] = percent * vm_pu[node] if meters.limits_power else percent
 
@@ -60,9 +61,8 @@ def tally_balance(
         state = states[row]
         state[layout.loss] = formula_loss_mw(formula, state)
         for island in range(len(demand_mw)):
-            state[layout.balance + island] = (
-                supply_mw(fleet, state, island) - demand_mw[island] - state[layout.loss]
-            )
+            surplus_mw = supply_mw(fleet, state, island) - demand_mw[island]
+            state[layout.balance + island] = surplus_mw - state[layout.loss]
 
 
 @kernel
@@ -92,10 +92,9 @@ def score(
             excess = min(value - bounds.low[limit], bounds.high[limit] - value)
             if excess > bounds.tolerance[limit]:
                 total += excess * bounds.weight[limit]
-        objective[row] = blend.per_cost * cost + (
-            blend.per_emission * emission if blend.per_emission else 0.0
-        )
-        violation[row] = total
+        objective[row], violation[row] = blend.per_cost * cost, total
+        if blend.per_emission:  # else an emission that overflows must not spoil the objective
+            objective[row] += blend.per_emission * emission
         if np.isnan(state[layout.loss]):
             objective[row] = violation[row] = np.inf
 
@@ -110,23 +109,9 @@ def outranks(
 
 
 @kernel
-def read_back(
-    space: Space,
-    layout: Layout,
-    states: Floats,
-    objective: Floats,
-    violation: Floats,
-    positions: Floats,
-    figures: Floats,
-) -> int:
-    """Fill in positions, and objective, violation, cost and emission. Returns the best row."""
-    leader = 0
-    for row in range(len(states)):
-        for axis in range(len(space.column)):
-            fraction = (states[row, space.column[axis]] - space.low[axis]) / space.span[axis]
-            positions[row, axis] = min(max(fraction, 0.0), 1.0)
-        figures[0, row], figures[1, row] = objective[row], violation[row]
-        figures[2, row], figures[3, row] = states[row, layout.cost], states[row, layout.emission]
-        if outranks(violation[row], objective[row], violation[leader], objective[leader]):
-            leader = row
-    return leader
+def best_row(violation: Floats, objective: Floats) -> int:
+    best = 0
+    for row in range(len(violation)):
+        if outranks(violation[row], objective[row], violation[best], objective[best]):
+            best = row
+    return best

@@ -2,26 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ceed_pp.arrays import Floats
 from ceed_pp.flow.solver import FlowSolver
-from ceed_pp.model.limits import TOLERANCE_MW, Layout, Limits, list_limits
+from ceed_pp.losses.formula import LossFormula
+from ceed_pp.model.layout import Layout
+from ceed_pp.model.limits import TOLERANCE_MW, Limits, list_limits
 from ceed_pp.model.system import System
-from ceed_pp.search.blend import Blend
-
-
-class LossFormula(NamedTuple):
-    """Kron's coefficients in unit order, with B symmetric. Empty arrays mean no loss."""
-
-    b_per_mw: Floats
-    b0: Floats
-    b00_mw: float
-
-
-NO_LOSS = LossFormula(np.zeros((0, 0)), np.zeros(0), 0.0)
+from ceed_pp.objectives.blend import Blend
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ceed_pp.arrays import Flags, Floats, rows_of
 from ceed_pp.search.problem import Problem, Scores
-from ceed_pp.search.rivals import joined
-from ceed_pp.search.swarm import Budget
+from ceed_pp.search.swarm import Budget, joined
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,33 +31,26 @@ class TVMOPSO(Budget):
         own_best = scores
         velocity = np.zeros_like(scores.positions)
         archive, loneliness = self._archived(scores)
-        for progress in self.progress():
+        for progress in self._progress():
             shift = (self.strong_pull - self.weak_pull) * progress
-            leaders = np.searchsorted(
-                loneliness.cumsum(), rng.random(self.agents) * loneliness.sum()
-            )
+            spins = rng.random(self.agents) * loneliness.sum()
+            leaders = archive.positions[loneliness.cumsum().searchsorted(spins)]
             own, social = rng.random((2, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
             velocity += (self.strong_pull - shift) * own * (own_best.positions - scores.positions)
-            velocity += (
-                (self.weak_pull + shift) * social * (archive.positions[leaders] - scores.positions)
-            )
+            velocity += (self.weak_pull + shift) * social * (leaders - scores.positions)
             scores = problem.evaluate(self._mutated(scores.positions + velocity, progress, rng))
-            is_replaced = _dominates(scores, own_best) | (
-                ~_dominates(own_best, scores) & (rng.random(self.agents) < 0.5)
-            )
-            own_best = rows_of(
-                joined(own_best, scores), np.arange(self.agents) + self.agents * is_replaced
-            )
+            wins_a_tie = ~_dominates(own_best, scores) & (rng.random(self.agents) < 0.5)
+            is_replaced = _dominates(scores, own_best) | wins_a_tie
+            kept = np.arange(self.agents) + self.agents * is_replaced
+            own_best = rows_of(joined(own_best, scores), kept)
             archive, loneliness = self._archived(joined(archive, scores))
 
     def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
         """Some coordinates jump towards a bound, by less and less."""
         chosen, side, draw = rng.random((3, *positions.shape))
-        reach = (1 - draw ** ((1 - progress) ** self.mutation_decay)) * (
-            chosen < self.mutation_rate
-        )
-        return positions + reach * ((side < 0.5) - positions)
+        reach = 1 - draw ** ((1 - progress) ** self.mutation_decay)
+        return positions + reach * (chosen < self.mutation_rate) * ((side < 0.5) - positions)
 
     def _archived(self, scores: Scores) -> tuple[Scores, Floats]:
         """The non-dominated points, and each one's distance to its nearest neighbour."""

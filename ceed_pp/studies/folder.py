@@ -11,11 +11,11 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.data.files import make_folder, replacing
-from ceed_pp.data.writing import as_csv_text
 from ceed_pp.errors import file_error, some_of
+from ceed_pp.files.paths import make_folder, replacing
+from ceed_pp.files.writing import as_csv_text
 from ceed_pp.model.grid_checks import MUST_BE_FINITE
-from ceed_pp.model.reading import Net
+from ceed_pp.nets.reading import Net
 from ceed_pp.results import storage
 from ceed_pp.studies.plan import FIGURES
 

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ceed_pp.results.drawing import PALETTE, RED, literal, prepared
+from ceed_pp.drawing import PALETTE, RED, literal, prepared
 from ceed_pp.studies.results import StudyResult
 
 MOST_STEPS = 400  # more rows than this are stacked as means over several

@@ -7,15 +7,15 @@ import numpy as np
 
 from ceed_pp.arrays import Floats
 from ceed_pp.columns import WIND
-from ceed_pp.data.profiles import WEIBULL, Target, fixed_loads
 from ceed_pp.model.system import System
-from ceed_pp.objectives.wind import complete_farm
+from ceed_pp.model.wind import complete_farm
+from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.options import Options
 from ceed_pp.results.causes import explain
-from ceed_pp.search.blend import blend_of, price_penalty_factor
 from ceed_pp.search.problem import Optimiser
 from ceed_pp.search.task import Task
 from ceed_pp.solving import figures, find
+from ceed_pp.studies.profiles import WEIBULL, Target, fixed_loads
 
 FIGURES = ("cost", "emission", "loss_mw", "feasible")
 

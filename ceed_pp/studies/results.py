@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.data.files import PathLike
-from ceed_pp.data.tables import as_plain_text
 from ceed_pp.errors import file_error
+from ceed_pp.files.paths import PathLike
+from ceed_pp.files.tables import as_plain_text
 from ceed_pp.results import storage, text
 from ceed_pp.studies.folder import DESCRIPTION, RESULTS, TEXT_COLUMNS
 

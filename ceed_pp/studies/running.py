@@ -11,21 +11,22 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ceed_pp.data.files import PathLike
-from ceed_pp.data.profiles import ONE_ROW, Profile, read_profile
-from ceed_pp.data.tables import TableFormat, TableSource
-from ceed_pp.data.writing import write_tables
+from ceed_pp import drawing
 from ceed_pp.errors import Faults
-from ceed_pp.model.reading import Net
+from ceed_pp.files.paths import PathLike
+from ceed_pp.files.tables import TableFormat, TableSource
+from ceed_pp.files.writing import write_tables
+from ceed_pp.nets.reading import Net
 from ceed_pp.option_checks import check_count
 from ceed_pp.options import DispatchOptions, Options, check_algorithm
 from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
-from ceed_pp.results import drawing, text
+from ceed_pp.results import text
 from ceed_pp.search.algorithms import algorithm_name
 from ceed_pp.search.problem import Optimiser
 from ceed_pp.studies import folder, over_time
 from ceed_pp.studies.plan import Plan, Run
+from ceed_pp.studies.profiles import ONE_ROW, Profile, read_profile
 from ceed_pp.studies.results import StudyResult, load_study
 from ceed_pp.studies.workers import core_count, executor_for, outcomes
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ceed_pp import sizes
-from ceed_pp.data.files import PathLike, readable
 from ceed_pp.errors import Fault, InputError, file_error, option_error, warn
+from ceed_pp.files.paths import PathLike, readable
 
 DELIMITERS = (
     "\t",

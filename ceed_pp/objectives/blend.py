@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.model.system import System
-from ceed_pp.objectives.curves import VALUE
+from ceed_pp.objectives.curves import VALUE, curve_terms
 
 OBJECTIVES = ("cost", "emission", "combined")
 
@@ -39,7 +39,7 @@ def price_penalty_factor(system: System) -> float:
     )
     if units.lacks_emission.any():
         return np.nan
-    cost, emission = units.curves.terms(thermal, max_p_mw[thermal])[:, :, VALUE].T
+    cost, emission = curve_terms(units.curves, thermal, max_p_mw[thermal])[:, :, VALUE].T
     if not (emission > 0).any():
         return np.nan
     ratio = cost[emission > 0] / emission[emission > 0]

@@ -1,25 +1,25 @@
 """load_case: one way in for bundled cases, pandapower's nets, net files and unit tables."""
 
 import copy
-import inspect
 import os
 from functools import cache
 from pathlib import Path
 
-import pandapower
 import pandas as pd
 
 from ceed_pp.catalogue import NETWORKS, bundled_cases
-from ceed_pp.data import net_files
-from ceed_pp.data.b_matrix import read_b_matrix
-from ceed_pp.data.files import PathLike, readable
-from ceed_pp.data.tables import TableFormat, TableSource
-from ceed_pp.data.unit_tables import UnitRows, attach_units, net_from_units
-from ceed_pp.errors import Faults, file_error, nearest, option_error
-from ceed_pp.losses.coefficients import UnitKey, write_stored
-from ceed_pp.model.grid_checks import check_is_net
-from ceed_pp.model.reading import Net, flags
-from ceed_pp.model.roster import Roster
+from ceed_pp.errors import Faults, file_error, option_error
+from ceed_pp.files.paths import PathLike, readable
+from ceed_pp.files.tables import TableFormat, TableSource
+from ceed_pp.model.units import read_units
+from ceed_pp.nets import net_files
+from ceed_pp.nets.b_matrix import read_b_matrix
+from ceed_pp.nets.named import grid_from_folder, pandapower_net
+from ceed_pp.nets.reading import Net, UnitKey, check_is_net, flags
+from ceed_pp.nets.roster import Roster
+from ceed_pp.nets.stored_coefficients import write_stored
+from ceed_pp.nets.unit_rows import UnitRows
+from ceed_pp.nets.unit_tables import attach_units, net_from_units
 from ceed_pp.option_checks import check_number
 
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
@@ -55,10 +55,12 @@ def load_case(
                 "demand_mw", "a unit table has no load", "Give the total load in MW (--demand)"
             )
         net, order = net_from_units(rows, demand_mw)
+        _check_rows(net, rows, order)
     elif demand_mw is not None:
         _scale_loads(net, demand_mw)
     if units is not None:
-        attach_units(net, UnitRows.read(units, table_format))
+        rows = UnitRows.read(units, table_format)
+        _check_rows(net, rows, attach_units(net, rows))
     if b_matrix is not None:
         _store_b_matrix(net, b_matrix, order, table_format)
     return net
@@ -75,7 +77,7 @@ def _read_net(case: object) -> Net | None:
         return copy.deepcopy(_bundled(case))
     path = Path(case)
     if not path.suffix and path.name == str(case) and not path.is_file():
-        return _pandapower_net(str(case))
+        return pandapower_net(str(case))
     suffix = path.suffix.lower()
     if suffix in PICKLE_SUFFIXES:
         raise file_error(
@@ -85,7 +87,7 @@ def _read_net(case: object) -> Net | None:
         )
     file = readable(path)
     if suffix in (".m", ".mat"):
-        from ceed_pp.data.matpower import read_matpower  # its imports take a moment
+        from ceed_pp.nets.matpower import read_matpower  # its imports take a moment
 
         return read_matpower(file)
     if suffix == ".json":
@@ -95,64 +97,32 @@ def _read_net(case: object) -> Net | None:
     return None
 
 
-def _pandapower_net(name: str) -> Net:
-    import pandapower.networks
-
-    makers = {
-        own_name: maker
-        for own_name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
-        if maker.__module__.startswith("pandapower.networks")
-        and not own_name.startswith("_")
-        and _needs_no_argument(maker)
-    }
-    if name not in makers:
-        remedy = (
-            f"Did you mean {nearest(name, (*bundled_cases(), *makers))}? "
-            "`ceed-pp cases` lists the bundled ones"
-        )
-        raise option_error("case", f"{name!r} is no bundled case, pandapower net or file", remedy)
-    net = makers[name]()
-    check_is_net(net)
-    return net
-
-
-def _needs_no_argument(function: object) -> bool:
-    try:
-        inspect.signature(function).bind()  # type: ignore[arg-type]
-    except TypeError:
-        return False
-    return True
-
-
 @cache
 def _bundled(name: str) -> Net:
     entry = bundled_cases()[name]
     tables = [UnitRows.read(NETWORKS / file, None) for file in entry["units"]]
     if "grid" in entry:
-        net = _grid_from_folder(NETWORKS / entry["grid"])
+        net = grid_from_folder(NETWORKS / entry["grid"])
         for rows in tables:
-            attach_units(net, rows)
+            _check_rows(net, rows, attach_units(net, rows))
     else:
-        net, _ = net_from_units(tables[0], entry["demand_mw"])
+        net, keys = net_from_units(tables[0], entry["demand_mw"])
+        _check_rows(net, tables[0], keys)
     if "losses" in entry:
         _store_b_matrix(net, NETWORKS / entry["losses"], None, None)
     net.name = name
     return net
 
 
-def _grid_from_folder(folder: Path) -> Net:
-    """Each CSV file is the pandapower table of its name, without the columns that are empty."""
-    net = pandapower.create_empty_network(sn_mva=100.0, f_hz=60.0)
-    for file in folder.glob("*.csv"):
-        table = pd.read_csv(file, float_precision="round_trip")
-        empty = net[file.stem]
-        table = table.reindex(columns=empty.columns.union(table.columns, sort=False))
-        for column in table.columns[table.isna().all()]:
-            table[column] = {"O": None, "b": False}.get(empty[column].dtype.kind, float("nan"))
-        net[file.stem] = table.astype(
-            {column: kind for column, kind in empty.dtypes.items() if table[column].dtype != kind}
-        )
-    return net
+def _check_rows(net: Net, rows: UnitRows, keys: list[UnitKey]) -> None:
+    """Report what is wrong with a table's units at the table's own rows."""
+    found = Faults()
+    read_units(Roster.of(net), found)
+    row_of: dict[object, int] = {key: row for row, key in enumerate(keys)}
+    for fault in found:
+        if (row := row_of.get((fault.table, fault.row))) is not None:
+            rows.table.add_fault(row, fault.column, fault.problem, fault.remedy)
+    rows.table.faults.raise_any()
 
 
 def _scale_loads(net: Net, demand_mw: float) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.data.files import PathLike, check_writable, replacing
-from ceed_pp.data.tables import FORMULA_START
+from ceed_pp.files.paths import PathLike, check_writable, replacing
+from ceed_pp.files.tables import FORMULA_START
 
 TABLE_SUFFIXES = (".csv", ".xlsx")
 

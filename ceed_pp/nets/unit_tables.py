@@ -1,89 +1,15 @@
-"""Unit tables: one row per unit, in the column names that a net uses."""
-
-from dataclasses import dataclass
+"""Writes the rows of a unit table to a net. What is wrong is added to the table's faults."""
 
 import numpy as np
 import pandapower
 import pandas as pd
 
-from ceed_pp import columns, sizes
-from ceed_pp.data.create import add_wind_sgen, set_values
-from ceed_pp.data.tables import Table, TableFormat, TableSource, normalised, read_table
-from ceed_pp.errors import Fault, Faults, InputError, nearest, some_of, warn
-from ceed_pp.losses.coefficients import UnitKey
-from ceed_pp.model.grid_checks import check_is_net
-from ceed_pp.model.reading import Net, numbers
-from ceed_pp.model.roster import Roster
-from ceed_pp.model.units import read_units
-
-IDENTITY = ("et", "element", "name", "bus")
-KNOWN = (
-    *IDENTITY,
-    *columns.POWER_LIMITS,
-    *columns.P_COST,
-    *columns.UNIT_DATA,
-    *columns.zone_columns(1),
-)
-TEXTBOOK_HEADERS = frozenset(
-    name + suffix
-    for name in (
-        *"abcdef",
-        *"αβγδεζηλξ",
-        "alpha",
-        "beta",
-        "gamma",
-        "delta",
-        "eta",
-        "zeta",
-        "lambda",
-        "xi",
-    )
-    for suffix in ("", "i", "_i")
-)
-
-
-@dataclass(frozen=True)
-class UnitRows:
-    table: Table
-    names: list[str]
-    values: list[dict[str, float]]  # per row, the cells that are filled in
-
-    @classmethod
-    def read(cls, source: TableSource, table_format: TableFormat | None) -> "UnitRows":
-        table = read_table(
-            source, KNOWN, table_format, ("et", "name"), columns.ZONE.fullmatch, _explain_textbook
-        )
-        sizes.check_size(table.place, len(table), sizes.MOST_UNITS, "units", "Merge small units")
-        by_column = {
-            column: table.numbers(column) for column in table.cells if column not in ("et", "name")
-        }
-        table.faults.raise_any()
-        values = [
-            {
-                column: float(cells[row])
-                for column, cells in by_column.items()
-                if not np.isnan(cells[row])
-            }
-            for row in range(len(table))
-        ]
-        return cls(table, table.texts("name"), values)
-
-    def is_wind(self, row: int) -> bool:
-        return "rated_p_mw" in self.values[row]
-
-
-def _explain_textbook(header: str) -> tuple[str, str] | None:
-    if header not in TEXTBOOK_HEADERS:
-        return None
-    problem = (
-        "the header is ambiguous: some authors write a + bP + cP^2, others "
-        "aP^2 + bP + c, and likewise for emission"
-    )
-    remedy = (
-        "Map it to the column that it means, as in --map "
-        "a=cp2_eur_per_mw2,b=cp1_eur_per_mw,c=cp0_eur"
-    )
-    return problem, remedy
+from ceed_pp import columns
+from ceed_pp.errors import Fault, InputError, nearest, some_of, warn
+from ceed_pp.files.tables import normalised
+from ceed_pp.nets.create import add_wind_sgen, set_values
+from ceed_pp.nets.reading import Net, UnitKey
+from ceed_pp.nets.unit_rows import IDENTITY, UnitRows
 
 
 def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]]:
@@ -198,9 +124,7 @@ def _write_rows(
         if cost := {column: filled[column] for column in columns.P_COST if column in filled}:
             costs[row] = cost
     _write_costs(net, rows, keys, costs)
-    ordered = [keys[row] for row in range(len(rows.values))]
-    _check_as_units(net, rows.table, ordered)
-    return ordered
+    return [keys[row] for row in range(len(rows.values))]
 
 
 def _write_costs(
@@ -247,37 +171,3 @@ def _write_costs(
         for cost in piecewise.itertuples()
     ]
     net.pwl_cost = piecewise[~np.array(is_replaced, dtype=bool)]
-
-
-def _check_as_units(net: Net, table: Table, keys: list[UnitKey]) -> None:
-    """Report what is wrong with the table's units at the table's own rows."""
-    found = Faults()
-    row_of = {key: row for row, key in enumerate(keys)}
-    read_units(Roster.of(net), found)
-    for fault in found:
-        if (row := row_of.get((fault.table, fault.row))) is not None:  # type: ignore[arg-type]
-            table.add_fault(row, fault.column, fault.problem, fault.remedy)
-    table.faults.raise_any()
-
-
-def unit_table(net: Net) -> pd.DataFrame:
-    """The net's units with all their data, to fill in and pass to `load_case` as `units`."""
-    check_is_net(net)
-    roster = Roster.of(net)
-    poly_cost = net.poly_cost
-    table = pd.DataFrame({"et": roster.et, "element": roster.element, "name": roster.names})
-    table["bus"] = roster.column("bus").astype(np.int64)
-    for column in columns.POWER_LIMITS:
-        table[column] = np.where(np.isinf(limit := roster.column(column)), np.nan, limit)
-    owners = list(zip(poly_cost["et"], poly_cost["element"], strict=True))
-    for column in columns.P_COST:
-        given = dict(zip(owners, numbers(poly_cost, column), strict=True))
-        table[column] = [given.get(key, np.nan) for key in roster.keys]
-    zones = [
-        name
-        for number in columns.zone_numbers(roster.column_names) or [1]
-        for name in columns.zone_columns(number)
-    ]
-    for column in (*columns.UNIT_DATA, *zones):
-        table[column] = roster.column(column)
-    return table

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Floats
-from ceed_pp.data.tables import Table, TableFormat, TableSource, normalised, read_table
 from ceed_pp.errors import nearest, option_error, some_of
+from ceed_pp.files.tables import Table, TableFormat, TableSource, normalised, read_table
 from ceed_pp.model.units import Units
 
 SET_POINTS = ("p_mw", "q_mvar", "vm_pu")

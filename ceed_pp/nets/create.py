@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from ceed_pp import columns
 from ceed_pp.errors import Fault, Faults, InputError
-from ceed_pp.losses.coefficients import KronCoefficients, write_stored
-from ceed_pp.model.costs import wind_faults
-from ceed_pp.model.grid_checks import check_is_net
-from ceed_pp.model.reading import Net
-from ceed_pp.model.roster import Roster
+from ceed_pp.nets.coefficients import KronCoefficients
+from ceed_pp.nets.reading import Net, check_is_net
+from ceed_pp.nets.roster import Roster
+from ceed_pp.nets.stored_coefficients import write_stored
+from ceed_pp.nets.wind_rules import wind_faults
 from ceed_pp.option_checks import check_choice, check_number
 
 

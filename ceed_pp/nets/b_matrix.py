@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from ceed_pp.arrays import Floats
-from ceed_pp.data import numerals
-from ceed_pp.data.cells import Sheet, read_json, read_sheets
-from ceed_pp.data.files import PathLike, readable
-from ceed_pp.data.tables import Table, TableFormat, normalised
 from ceed_pp.errors import Faults, file_error, some_of
-from ceed_pp.losses.coefficients import KronCoefficients, UnitKey
+from ceed_pp.files import numerals
+from ceed_pp.files.cells import Sheet, read_json, read_sheets
+from ceed_pp.files.paths import PathLike, readable
+from ceed_pp.files.tables import Table, TableFormat, normalised
+from ceed_pp.nets.coefficients import KronCoefficients
+from ceed_pp.nets.reading import UnitKey
 
 JSON_KEYS = ("b_per_mw", "b0", "b00_mw")
 EXTRA_ROWS = {"b0": "b0", "b00": "b00_mw", "b00_mw": "b00_mw"}

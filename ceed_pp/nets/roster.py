@@ -1,6 +1,7 @@
 """Which elements of a net are units, and their data side by side."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,7 @@ from numpy.typing import NDArray
 from ceed_pp import columns
 from ceed_pp.arrays import Flags, Floats, Ints
 from ceed_pp.errors import Faults
-from ceed_pp.model.grid import NO_NODE, Grid
-from ceed_pp.model.reading import Net, flags, numbers
+from ceed_pp.nets.reading import Net, UnitKey, cells, flags, numbers
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,18 @@ class Roster:
 
     net: Net
     rows: dict[str, Ints]  # per table, the positions of its units
+    _read: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, net: Net, grid: Grid | None = None) -> "Roster":
-        """Without a grid, units that are cut off from every slack are included."""
+    def of(cls, net: Net, is_live: Mapping[str, Flags] | None = None) -> "Roster":
+        """Without `is_live` for each table, units that are cut off from every slack count too."""
         rows = {}
         for et in columns.UNIT_TABLES:
             table = net[et]
-            chosen = grid.elements[et].node != NO_NODE if grid else flags(table, "in_service", True)
-            if et not in ("ext_grid", "gen"):
-                chosen &= flags(table, "controllable", False) | ~np.isnan(
-                    numbers(table, "rated_p_mw")
-                )
+            chosen = is_live[et] if is_live else flags(table, "in_service", True)
+            if et not in columns.REGULATOR_TABLES:
+                is_farm = ~np.isnan(numbers(table, "rated_p_mw"))
+                chosen = chosen & (flags(table, "controllable", False) | is_farm)
             if chosen.any():
                 rows[et] = np.flatnonzero(chosen)
         return cls(net, rows)
@@ -51,14 +51,14 @@ class Roster:
         return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
 
     @cached_property
-    def keys(self) -> list[tuple[str, int]]:
+    def keys(self) -> list[UnitKey]:
         return list(zip(self.et.tolist(), self.element.tolist(), strict=True))
 
     @cached_property
     def names(self) -> list[str]:
         """Each unit's own name, or else its table and index."""
         given = [
-            name for et, rows in self.rows.items() for name in self.net[et]["name"].to_numpy()[rows]
+            name for et, rows in self.rows.items() for name in cells(self.net[et], "name")[rows]
         ]
         return [
             f"{et} {element}" if str(name) in ("", "None", "nan", "<NA>") else str(name)
@@ -75,21 +75,38 @@ class Roster:
         flag = self.column("controllable")
         return np.where(np.isnan(flag), self.et == "gen", flag != 0)
 
-    def nodes(self, grid: Grid) -> Ints:
-        return np.concatenate([grid.elements[et].node[rows] for et, rows in self.rows.items()])
-
     def column(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.column_names:
             return np.full(len(self), default)
-        return np.concatenate(
-            [numbers(self.net[et], name, default)[rows] for et, rows in self.rows.items()]
-        )
+        if name not in self._read:
+            parts = [numbers(self.net[et], name)[rows] for et, rows in self.rows.items()]
+            self._read[name] = np.concatenate(parts)
+        return np.where(np.isnan(self._read[name]), default, self._read[name])
 
     def table(self, names: tuple[str, ...]) -> Floats:
         return np.column_stack([self.column(name) for name in names])
 
+    def group(self, names: tuple[str, ...], faults: Faults) -> Floats:
+        """Columns that only make sense together: a unit has all of them or none."""
+        values = self.table(names)
+        is_empty = np.isnan(values)
+        remedy = f"Give all of {', '.join(names)}, or none"
+        for column, unit in np.argwhere((is_empty & ~is_empty.all(axis=1, keepdims=True)).T):
+            self.add_fault(faults, unit, names[column], "it is empty", remedy)
+        return values
+
+    def stored_powers(self) -> tuple[Floats, Floats]:
+        """Each unit's (P in MW, Q in Mvar) as the net receives them."""
+        scaling = self.column("scaling", 1.0)
+        return self.column("p_mw", 0.0) * scaling, self.column("q_mvar", 0.0) * scaling
+
+    def add_fault(
+        self, faults: Faults, unit: int | np.integer, column: str | None, problem: str, remedy: str
+    ) -> None:
+        faults.add(*self.keys[unit], column, problem, remedy)
+
     def report(
         self, faults: Faults, is_bad: Flags, column: str | None, problem: str, remedy: str
     ) -> None:
-        for unit in np.flatnonzero(is_bad):
-            faults.add(*self.keys[unit], column, problem, remedy)
+        for unit in is_bad.nonzero()[0]:
+            self.add_fault(faults, unit, column, problem, remedy)

@@ -33,9 +33,9 @@ from scipy.io import loadmat
 
 from ceed_pp import columns
 from ceed_pp.arrays import Floats, Ints
-from ceed_pp.data.cells import decode
 from ceed_pp.errors import Faults, file_error, some_of, warn
-from ceed_pp.model.reading import Net
+from ceed_pp.files.cells import decode
+from ceed_pp.nets.reading import Net
 
 LEAST_COLUMNS = {"bus": VMIN + 1, "gen": PMIN + 1, "branch": BR_STATUS + 1}
 MATRICES = (*LEAST_COLUMNS, "gencost", "dcline")

@@ -10,9 +10,9 @@ from typing import Any
 import pandapower
 import pandas as pd
 
-from ceed_pp.data.cells import decode
 from ceed_pp.errors import InputError, file_error
-from ceed_pp.model.reading import Net
+from ceed_pp.files.cells import decode
+from ceed_pp.nets.reading import Net
 
 # Patterns for "module class". pandapower's decoder imports the module and calls the class.
 ALLOWED = re.compile(

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from ceed_pp.arrays import Floats, subkernel
+from ceed_pp.arrays import Floats
+from ceed_pp.kernels import subkernel
 
 RATED_MW, SCALE, SHAPE, CUT_IN, RATED_SPEED, CUT_OUT, DIRECT, SHORTFALL, SURPLUS = range(9)
 STORM_CHANCE, INTEGRAL_TO_CUT_IN, MEAN_MW = range(9, 12)
@@ -42,23 +43,13 @@ def delivery(farm: Floats, p_mw: float) -> tuple[float, float, float]:
     speed = farm[CUT_IN] + within_mw * speed_per_mw
     reduced = (speed / farm[SCALE]) ** farm[SHAPE]
     integral = _survival_integral(speed, reduced, farm[SCALE], farm[SHAPE])
-    delivered_mw = (integral - farm[INTEGRAL_TO_CUT_IN]) / speed_per_mw - within_mw * farm[
-        STORM_CHANCE
-    ]
+    with_storms_mw = (integral - farm[INTEGRAL_TO_CUT_IN]) / speed_per_mw
+    delivered_mw = with_storms_mw - within_mw * farm[STORM_CHANCE]
     survival = math.exp(-reduced)
-    density = (
-        survival * farm[SHAPE] * reduced / speed * speed_per_mw if survival * speed > 0 else 0.0
-    )
+    density = 0.0
+    if survival * speed > 0:
+        density = survival * farm[SHAPE] * reduced / speed * speed_per_mw
     return delivered_mw + min(p_mw, 0.0), survival - farm[STORM_CHANCE], -density
-
-
-@subkernel
-def wind_cost(farm: Floats, p_mw: float) -> tuple[float, float, float]:
-    """Direct, shortfall and surplus cost together, with the first and second derivative."""
-    delivered_mw, slope, curvature = delivery(farm, p_mw)
-    per_scheduled, per_delivered = farm[DIRECT] + farm[SHORTFALL], farm[SHORTFALL] + farm[SURPLUS]
-    cost = per_scheduled * p_mw + farm[SURPLUS] * farm[MEAN_MW] - per_delivered * delivered_mw
-    return cost, per_scheduled - per_delivered * slope, -per_delivered * curvature
 
 
 def complete_farm(parameters: Floats) -> Floats:

@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 from ceed_pp import sizes
 from ceed_pp.arrays import Floats
-from ceed_pp.data.dispatch_tables import as_rows, read_dispatches
-from ceed_pp.data.files import PathLike
-from ceed_pp.data.tables import TableFormat
+from ceed_pp.audit.dispatch_tables import as_rows, read_dispatches
 from ceed_pp.errors import Faults, option_error, option_fault
-from ceed_pp.losses.coefficients import KronCoefficients
-from ceed_pp.model.reading import Net
+from ceed_pp.files.paths import PathLike
+from ceed_pp.files.tables import TableFormat
+from ceed_pp.nets.coefficients import KronCoefficients
+from ceed_pp.nets.reading import Net
+from ceed_pp.objectives.blend import price_penalty_factor
 from ceed_pp.option_checks import check_number
 from ceed_pp.options import Options
 from ceed_pp.preparing import prepare
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult, load_result
-from ceed_pp.search.blend import price_penalty_factor
 from ceed_pp.search.judge import Judge, Population
 from ceed_pp.search.task import Task
 from ceed_pp.solving import audited, figures

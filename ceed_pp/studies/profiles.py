@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.arrays import Floats
-from ceed_pp.data.dispatch_tables import unit_aliases
-from ceed_pp.data.tables import TableFormat, TableSource, normalised, read_table
+from ceed_pp.audit.dispatch_tables import unit_aliases
 from ceed_pp.errors import warn
-from ceed_pp.model.reading import Net
+from ceed_pp.files.tables import TableFormat, TableSource, normalised, read_table
 from ceed_pp.model.system import System
+from ceed_pp.nets.reading import Net
 
 TIME_COLUMNS = ("time", "timestamp", "datetime", "date", "hour", "label")
 WEIBULL = ("weibull_scale_m_per_s", "weibull_shape")

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ceed_pp.data.files import PathLike, replacing
+from ceed_pp.files.paths import PathLike, replacing
 
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
 BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Floats
-from ceed_pp.data import numerals
-from ceed_pp.data.cells import Sheet, read_sheets
-from ceed_pp.data.files import PathLike
 from ceed_pp.errors import Faults, file_error, nearest, option_error, some_of, warn
+from ceed_pp.files import numerals
+from ceed_pp.files.cells import Sheet, read_sheets
+from ceed_pp.files.paths import PathLike
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 MOST_TITLE_ROWS, MOST_SUMMARY_ROWS = 50, 3

@@ -1,0 +1,1 @@
+"""The verdict on dispatches that the user brings."""

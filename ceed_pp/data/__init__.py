@@ -1,1 +1,0 @@
-"""Files and bundled cases in, pandapower nets out."""

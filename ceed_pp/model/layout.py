@@ -1,0 +1,47 @@
+"""The state vector: all quantities of one dispatch, side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.arrays import Ints
+from ceed_pp.model.system import System
+
+
+class Layout(NamedTuple):
+    """Where each kind of quantity starts in a state vector. The units' P in MW comes first."""
+
+    q: int  # Mvar of each unit, then of the regulators that are no units
+    vm: int  # pu, per node
+    loading: int  # percent, per branch end
+    balance: int  # MW per island: generation less load and loss
+    loss: int  # MW
+    cost: int
+    emission: int
+    size: int
+
+    @classmethod
+    def of(cls, system: System) -> "Layout":
+        grid = system.grid
+        q = len(system.units)
+        vm = 2 * q + len(grid.regulators.node) - system.regulating_units
+        loading = vm + grid.node_count
+        balance = loading + len(grid.ends.node)
+        loss = balance + system.island_count
+        return cls(q, vm, loading, balance, loss, loss + 1, loss + 2, loss + 3)
+
+    @property
+    def loadings(self) -> slice:
+        return slice(self.loading, self.balance)
+
+    @property
+    def balances(self) -> slice:
+        return slice(self.balance, self.loss)
+
+
+def regulator_q_columns(system: System) -> Ints:
+    """For each regulator, the place of its Q in a state vector."""
+    regulator = np.arange(len(system.grid.regulators.node))
+    units = len(system.units)
+    held = system.regulating_units
+    return units + np.where(regulator < held, regulator, regulator + units - held)

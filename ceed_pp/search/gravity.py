@@ -1,0 +1,85 @@
+"""Gravity between agents: the better an agent, the heavier, and the more it pulls the others."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ceed_pp.arrays import Floats
+from ceed_pp.kernels import kernel
+from ceed_pp.search.problem import Scores
+from ceed_pp.search.swarm import Budget
+
+LAST_ATTRACTING_SHARE = 0.02
+SOFTENING = 1e-12  # keeps the pull between agents in one place finite
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gravitating(Budget):
+    """The strength of gravity is `gravity * exp(-gravity_decay * t / T)`."""
+
+    gravity: float = 100.0
+    gravity_decay: float = 20.0
+
+    def _acceleration(self, scores: Scores, progress: float, rng: np.random.Generator) -> Floats:
+        """The pull of the heaviest agents: all at first, and 2 % as `progress` reaches 1."""
+        agents = len(scores.objective)
+        attracting = max(1, int(agents * (1.0 - (1.0 - LAST_ATTRACTING_SHARE) * progress) + 0.5))
+        strength = self.gravity * math.exp(-self.gravity_decay * progress)
+        mass, acceleration = np.empty(agents), np.zeros(scores.positions.shape)
+        _weigh(scores.objective, scores.violation, mass)
+        draws = rng.random((agents, agents))
+        _attract(scores.positions, mass, attracting, strength, draws, acceleration)
+        return acceleration
+
+
+@kernel
+def _weigh(objective: Floats, violation: Floats, mass: Floats) -> None:
+    """Masses that sum to 1, from (worst - fitness) / (worst - best).
+
+    An infeasible agent's fitness is the worst feasible objective plus its violation, scaled to
+    the spread of the feasible ones. So no penalty weight is needed, and units do not matter.
+    """
+    best, worst, most_violation = np.inf, -np.inf, 0.0
+    for agent in range(len(mass)):
+        if violation[agent] == 0.0:
+            best, worst = min(best, objective[agent]), max(worst, objective[agent])
+        elif violation[agent] < np.inf:
+            most_violation = max(most_violation, violation[agent])
+    total = 0.0
+    for agent in range(len(mass)):
+        if violation[agent] == 0.0:
+            lead = (worst - objective[agent]) / (worst - best) if worst > best else 1.0
+            mass[agent] = lead + (most_violation > 0.0)
+        else:
+            mass[agent] = max(1.0 - violation[agent] / most_violation, 0.0)
+        total += mass[agent]
+    for agent in range(len(mass)):
+        mass[agent] = mass[agent] / total if total > 0.0 else 1.0 / len(mass)
+
+
+@kernel
+def _attract(
+    positions: Floats,
+    mass: Floats,
+    attracting: int,
+    strength: float,
+    draws: Floats,
+    acceleration: Floats,
+) -> None:
+    agents, dimension = positions.shape
+    for source in range(agents):
+        rank = 0
+        for other in range(agents):
+            is_tied_before = (mass[other] == mass[source]) & (other < source)
+            rank += (mass[other] > mass[source]) | is_tied_before
+        if rank >= attracting:
+            continue
+        for agent in range(agents):
+            squared = 0.0
+            for axis in range(dimension):
+                squared += (positions[source, axis] - positions[agent, axis]) ** 2
+            pull = strength * draws[source, agent] * mass[source] / (math.sqrt(squared) + SOFTENING)
+            for axis in range(dimension):
+                towards = positions[source, axis] - positions[agent, axis]
+                acceleration[agent, axis] += pull * towards

@@ -36,3 +36,7 @@ def rows_of(arrays: Arrays, rows: Ints | Flags | slice) -> Arrays:
 def sum_by(groups: Ints, values: Floats | Flags, size: int) -> Floats:
     """The sum of `values` in each of `size` groups."""
     return np.bincount(groups, values, minlength=size).astype(np.float64, copy=False)
+
+
+def finite_or_nan(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, np.nan)

@@ -9,6 +9,7 @@ UNIT_TABLES = (*GENERATOR_TABLES, "load", "storage")
 
 P_COST = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
 Q_COST = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
+SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
 POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 
 VALVE = ("valve_cost_per_h", "valve_rad_per_mw")

@@ -8,18 +8,11 @@ from matplotlib.figure import Figure
 from ceed_pp.files.paths import PathLike, replacing
 
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
-BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#56b4e9",
-    "#cc79a7",
-    "#555555",
-)
-PALETTE = (BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY, "#f0e442")
+BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#555555"
+PALETTE = (BLUE, ORANGE, GREEN, RED, "#56b4e9", "#cc79a7", GREY, "#f0e442")
 LIGHT = "#e3e6ea"
 DOTS_PER_INCH = 130
+LONGEST_LABEL = 24
 
 
 def new_figure(
@@ -53,8 +46,7 @@ def prepared(ax: Axes | None, title: str, x_label: str = "", y_label: str = "") 
 def literal(name: object) -> str:
     """A user's text for a label: never mathematics, never hidden from a legend, never too long."""
     text = str(name)
-    return (
-        (text[:23] + "…" if len(text) > 24 else text)
-        .replace("$", r"\$")
-        .replace("_", " _", text.startswith("_"))
-    )
+    if len(text) > LONGEST_LABEL:
+        text = text[: LONGEST_LABEL - 1] + "…"
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text

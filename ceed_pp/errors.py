@@ -82,8 +82,9 @@ def option_error(name: str, problem: str, remedy: str) -> InputError:
     return InputError(option_fault(name, problem, remedy))
 
 
-def file_error(path: str | Path, problem: str, remedy: str) -> InputError:
-    return InputError(Fault(str(path), None, None, problem, remedy))
+def error_in(place: str | Path, problem: str, remedy: str, row: object = None) -> InputError:
+    """`place` is a file, or a name such as "net"."""
+    return InputError(Fault(str(place), row, None, problem, remedy))
 
 
 def warn(message: str) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from ceed_pp.catalogue import NETWORKS, bundled_cases
-from ceed_pp.errors import Faults, file_error, option_error
-from ceed_pp.files.paths import PathLike, readable
+from ceed_pp.errors import Faults, error_in, option_error
+from ceed_pp.files.paths import PICKLE_SUFFIXES, PathLike, readable
 from ceed_pp.files.tables import TableFormat, TableSource
 from ceed_pp.model.units import read_units
 from ceed_pp.nets import net_files
@@ -21,8 +21,6 @@ from ceed_pp.nets.stored_coefficients import write_stored
 from ceed_pp.nets.unit_rows import UnitRows
 from ceed_pp.nets.unit_tables import attach_units, net_from_units
 from ceed_pp.option_checks import check_number
-
-PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 
 
 def load_case(
@@ -80,7 +78,7 @@ def _read_net(case: object) -> Net | None:
         return pandapower_net(str(case))
     suffix = path.suffix.lower()
     if suffix in PICKLE_SUFFIXES:
-        raise file_error(
+        raise error_in(
             path,
             "pickles are never loaded, since they can run code",
             "Save the net with pandapower.to_json",

@@ -13,6 +13,7 @@ from ceed_pp.search.problem import Optimiser
 
 LOSS_MODELS = ("ac", "kron", "none")
 BRANCH_LIMITS = ("current", "power")
+PAPER_MODE: dict[str, Any] = {"network_limits": False, "optimize_voltage": False}
 
 
 class DispatchOptions(TypedDict, total=False):
@@ -53,13 +54,10 @@ class Options:
     def read(cls, given: Any, faults: Faults, set_here: tuple[str, ...] = ()) -> "Options":
         """Options from keywords. Those `set_here` are the calling function's, not its user's."""
         known = [field.name for field in fields(cls) if field.name not in set_here]
-        for name in given.keys() - set(known):
-            problem = (
-                "it is not for this function to be given" if name in set_here else "it is unknown"
-            )
-            faults.add_option(
-                name, problem, f"Leave it out; the nearest option is {nearest(name, known)}"
-            )
+        for name in sorted(given.keys() - set(known)):
+            problem = "this function sets it itself" if name in set_here else "it is unknown"
+            remedy = f"Leave it out; the nearest option is {nearest(name, known)}"
+            faults.add_option(name, problem, remedy)
         options = cls(**{name: given[name] for name in known if name in given})
         options._check(faults)
         return options

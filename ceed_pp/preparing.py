@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ceed_pp import columns
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.flow.solver import FlowSolver
 from ceed_pp.losses.choice import loss_formula
@@ -9,7 +10,7 @@ from ceed_pp.losses.formula import NO_LOSS, LossFormula
 from ceed_pp.model.from_net import read_system
 from ceed_pp.model.system import WIDEST_BAND_PU, System
 from ceed_pp.nets.reading import Net
-from ceed_pp.objectives.blend import blend_of, price_penalty_factor
+from ceed_pp.objectives.blend import blend_for
 from ceed_pp.options import Options
 from ceed_pp.search.task import Task
 
@@ -24,61 +25,53 @@ def prepare(net: Net, options: Options, faults: Faults) -> Task:
     system, roster = read_system(net, faults)
     _check_emission_data(system, options, faults)
     faults.raise_any()
-    return task_for(system, options, loss_formula(system, roster, options.losses))
+    task = _task_for(system, options, loss_formula(system, roster, options.losses))
+    _warn_of_unbounded_set_points(task)
+    return task
 
 
-def task_for(system: System, options: Options, formula: LossFormula | None) -> Task:
+def _task_for(system: System, options: Options, formula: LossFormula | None) -> Task:
     """No `formula` means AC losses."""
-    factor = price_penalty_factor(system) if options.objective == "combined" else np.nan
-    if options.objective == "combined" and np.isnan(factor):
+    blend = blend_for(system, options.objective, options.weight)
+    if np.isnan(blend.per_emission):
         problem = "it needs a price penalty factor, but no unit with a max_p_mw emits anything"
-        raise option_error(
-            "objective", problem, "Give the thermal units emission data and a max_p_mw"
-        )
+        remedy = "Give the thermal units emission data and a max_p_mw"
+        raise option_error("objective", problem, remedy)
     is_ac = formula is None
-    task = Task(
+    return Task(
         system=system,
         solver=FlowSolver(system.grid, system.is_reference) if is_ac else None,
         formula=formula or NO_LOSS,
-        blend=blend_of(options.objective, options.weight, factor),
+        blend=blend,
         network_limits=bool(options.network_limits) and is_ac,
         optimize_voltage=bool(options.optimize_voltage) and is_ac,
         limits_power=options.branch_limit == "power",
         emission_cap=options.emission_cap,
     )
+
+
+def _warn_of_unbounded_set_points(task: Task) -> None:
+    grid = task.system.grid
     low, high = task.set_point_range_pu.T
-    if len(nodes := system.grid.regulators.nodes[(low < high) & (high >= WIDEST_BAND_PU[1])]):
-        buses = system.grid.buses_at(nodes)
+    if len(nodes := grid.regulators.nodes[(low < high) & (high >= WIDEST_BAND_PU[1])]):
         warn(
-            f"bus {some_of(buses)} has a free set point but no max_vm_pu, "
+            f"bus {some_of(grid.buses_at(nodes))} has a free set point but no max_vm_pu, "
             "so as in runopp it may rise to 2 pu"
         )
-    return task
 
 
 def _check_emission_data(system: System, options: Options, faults: Faults) -> None:
-    units = system.units
-    lacking = np.flatnonzero(units.lacks_emission)
-    has_some = bool(units.curves.emission.any())
-    if options.objective in ("emission", "combined") or options.emission_cap is not None:
-        if len(lacking) and not has_some:
-            faults.add(
-                "net",
-                None,
-                "em0_t_per_h",
-                "emission is asked for, but it has no emission data",
-                ADD_EMISSION,
-            )
-        for unit in lacking if has_some else ():
-            faults.add(
-                str(units.et[unit]),
-                units.element[unit],
-                "em0_t_per_h",
-                "the unit has no emission data",
-                ADD_EMISSION,
-            )
-    elif len(lacking) and has_some:
-        warn(
-            f"no emission data for {units.labels(units.lacks_emission)}, so "
-            "the total emission is unknown (NaN)"
-        )
+    units, column = system.units, columns.EMISSION[0]
+    if not units.lacks_emission.any():
+        return
+    is_asked_for = options.objective in ("emission", "combined") or options.emission_cap is not None
+    has_some = units.curves.emission.any()
+    if is_asked_for and has_some:
+        for unit in np.flatnonzero(units.lacks_emission):
+            faults.add(*units.keys[unit], column, "the unit has no emission data", ADD_EMISSION)
+    elif is_asked_for:
+        problem = "emission is asked for, but it has no emission data"
+        faults.add("net", None, column, problem, ADD_EMISSION)
+    elif has_some:
+        lacking = units.labels(units.lacks_emission)
+        warn(f"no emission data for {lacking}, so the total emission is unknown (NaN)")

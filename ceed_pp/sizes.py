@@ -1,6 +1,6 @@
 """The largest inputs that are accepted. Anything larger is refused before the work starts."""
 
-from ceed_pp.errors import Fault, InputError
+from ceed_pp.errors import error_in
 
 MOST_FILE_BYTES = 200 * 2**20
 MOST_UNPACKED_BYTES = 1024 * 2**20
@@ -14,7 +14,7 @@ MOST_BATCH_BYTES = 8 * 2**30
 def check_size(place: str, size: float, limit: int, what: str, remedy: str) -> None:
     if size > limit:
         problem = f"{size:,.0f} {what} is above the limit of {limit:,}"
-        raise InputError(Fault(place, None, None, problem, remedy))
+        raise error_in(place, problem, remedy)
 
 
 def check_result_bytes(place: str, size: float, remedy: str) -> None:

@@ -1,16 +1,15 @@
 """From a task to its result: search, refinement, verdict."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ceed_pp.bounds.proof import Bound, prove
-from ceed_pp.objectives.blend import price_penalty_factor
 from ceed_pp.options import Options
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.refinement import refine
-from ceed_pp.results.causes import breaches, explain
+from ceed_pp.results.causes import NO_FLOW, breaches, explain
 from ceed_pp.results.details import Details
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.search.judge import Candidate, Judge
@@ -20,15 +19,22 @@ from ceed_pp.search.task import Task
 _NOT_SEARCHED = partial(Bound, None, "an audit does not optimise")
 
 
-def find(task: Task, options: Options) -> tuple[Judge, Search, Candidate, Solution | None]:
+class Finding(NamedTuple):
+    best: Candidate
+    search: Search
+    solution: Solution | None  # the local optimum that prices `best`, if there is one
+    judge: Judge
+
+
+def find(task: Task, options: Options) -> Finding:
     judge = Judge(task, options.threads)
     search = run_search(judge, options.optimiser, options.seed)
     best, solution = refine(judge, search.best) if options.refine else (search.best, None)
-    return judge, search, best, solution
+    return Finding(best, search, solution, judge)
 
 
 def solve(task: Task, options: Options) -> DispatchResult:
-    judge, search, best, solution = find(task, options)
+    best, search, solution, judge = find(task, options)
     emission_price = solution.emission_price if solution else 0.0
     find_bound = partial(
         prove, judge, best, emission_price, options.lower_bound, options.bound_time_limit_s
@@ -40,26 +46,24 @@ def solve(task: Task, options: Options) -> DispatchResult:
         swarm_objective=search.best.objective,
         swarm_feasible=search.best.violation == 0,
         history=search.history,
-        price_penalty_factor=price_penalty_factor(task.system),
+        price_penalty_factor=task.price_penalty_factor,
         emission_price=emission_price if solution and task.emission_cap is not None else np.nan,
         options=options.as_data(),
         _details=Details(task, best, solution, find_bound),
     )
 
 
-def audited(
-    task: Task, candidate: Candidate, options: dict[str, Any], factor: float
-) -> DispatchResult:
+def audited(task: Task, candidate: Candidate, options: dict[str, Any]) -> DispatchResult:
     """The result for a dispatch that was given, not found."""
-    diverged = ["The load flow does not converge."] if np.isinf(candidate.violation) else []
+    causes = [NO_FLOW] if np.isinf(candidate.violation) else breaches(task, candidate)
     return DispatchResult(
         **figures(task, candidate),
-        causes=tuple(diverged or breaches(task, candidate)) if candidate.violation else (),
+        causes=tuple(causes),
         swarm_cost=np.nan,
         swarm_objective=np.nan,
         swarm_feasible=False,
         history=np.zeros(0),
-        price_penalty_factor=factor,
+        price_penalty_factor=task.price_penalty_factor,
         emission_price=np.nan,
         options=options,
         _details=Details(task, candidate, None, _NOT_SEARCHED),
@@ -67,18 +71,14 @@ def audited(
 
 
 def figures(task: Task, candidate: Candidate) -> dict[str, Any]:
-    layout, state = task.layout, candidate.state
-    balance_mw = state[layout.balances]
+    system, layout, state = task.system, task.layout, candidate.state
+    has_flow = not np.isnan(state[layout.loss])
     return {
         "cost": float(state[layout.cost]),
-        "emission": np.nan
-        if task.system.units.lacks_emission.any()
-        else float(state[layout.emission]),
-        "loss_mw": float(state[layout.loss]) + task.system.grid.dcline_loss_mw,
+        "emission": np.nan if system.units.lacks_emission.any() else float(state[layout.emission]),
+        "loss_mw": float(state[layout.loss]) + system.grid.dcline_loss_mw,
         "feasible": candidate.violation == 0,
         "objective": candidate.objective,
-        "balance_error_mw": float(
-            balance_mw[np.argmax(np.abs(balance_mw))] + 0 * state[layout.loss]
-        ),
+        "balance_error_mw": float(max(state[layout.balances], key=abs)) if has_flow else np.nan,
         "losses": task.losses,
     }

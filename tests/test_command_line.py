@@ -11,7 +11,8 @@ from support import runpp
 
 import ceed_pp as cp
 from ceed_pp.catalogue import NETWORKS
-from ceed_pp.cli.arguments import EXAMPLES, build_parser
+from ceed_pp.cli.arguments import build_parser
+from ceed_pp.cli.help_texts import EXAMPLES
 from ceed_pp.cli.main import main
 from ceed_pp.refine.smooth import SmoothProblem
 

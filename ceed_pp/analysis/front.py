@@ -1,27 +1,23 @@
 """The cost-emission front, and its best compromise."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Unpack
+from itertools import compress
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ceed_pp.arrays import Flags, Floats
-from ceed_pp.errors import Faults
-from ceed_pp.nets.reading import Net
-from ceed_pp.objectives.blend import blend_of, price_penalty_factor
-from ceed_pp.option_checks import check_choice, check_count
-from ceed_pp.options import DispatchOptions, Options
-from ceed_pp.preparing import prepare
-from ceed_pp.progress import progress_bar
+from ceed_pp.columns import SET_POINTS
+from ceed_pp.model.unit_names import distinct_names
+from ceed_pp.nets.reading import unit_keys
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.search.task import Task
-from ceed_pp.solving import solve
 
-SWEEPS = ("weights", "caps", "both")
 REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
 SAME_POINT = 1e-9  # relative
 
@@ -66,11 +62,9 @@ class Front(storage.Saveable, text.Readable):
     @property
     def compromise(self) -> DispatchResult:
         """The point whose fuzzy memberships have the largest sum."""
-        return (
-            self.results[int(np.argmax(self.points["satisfaction"]))]
-            if self.results
-            else self.swept[0]
-        )
+        if not self.results:
+            return self.swept[0]
+        return self.results[int(np.argmax(self.points["satisfaction"]))]
 
     @property
     def msd(self) -> float:
@@ -123,18 +117,12 @@ class Front(storage.Saveable, text.Readable):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         units = self.compromise.units
-        keys = zip(units["et"], units["element"], strict=True)
-        names = text.distinct_names(units["name"], keys)
-        set_points = [
-            pd.DataFrame(
-                [result.units[column].to_numpy() for result in self.results],
-                columns=[f"{name}.{column}" for name in names],
-            )
-            for column in (
-                ("p_mw", "q_mvar", "vm_pu") if self.compromise.losses == "ac" else ("p_mw",)
-            )
-        ]
-        return {"points": self.points.join(set_points), "compromise": units}
+        names = distinct_names(units["name"], unit_keys(units))
+        table = self.points
+        for column in SET_POINTS if self.compromise.losses == "ac" else ("p_mw",):
+            rows = [result.units[column].to_numpy() for result in self.results]
+            table = table.join(pd.DataFrame(rows, columns=[f"{name}.{column}" for name in names]))
+        return {"points": table, "compromise": units}
 
     def _sections(self) -> list[text.Section]:
         if not self.results:
@@ -157,79 +145,22 @@ class Front(storage.Saveable, text.Readable):
         ]
 
 
-def pareto(
-    net: Net,
-    *,
-    sweep: str = "weights",
-    points: int = 31,
-    progress: bool = False,
-    **options: Unpack[DispatchOptions],
-) -> Front:
-    """Trace the trade-off between cost and emission. The net is not changed.
-
-    Args:
-        sweep: "weights" minimises w F + (1 - w) Pf E for evenly spaced w, as the paper does.
-            "caps" minimises cost under evenly spaced emission caps, which also finds the points
-            of a non-convex front that no weight reaches. "both" does both.
-        points: dispatches per sweep.
-        options: those of `dispatch`, except `objective` and `weight`.
-    """
-    faults = Faults()
-    check_choice("sweep", sweep, SWEEPS, faults)
-    check_count("points", points, 2, faults)
-    chosen = replace(
-        Options.read(options, faults, set_here=("objective", "weight")), objective="combined"
-    )
-    return trace(prepare(net, chosen, faults), chosen, sweep, points, progress)
-
-
-def trace(task: Task, options: Options, sweep: str, points: int, progress: bool = False) -> Front:
-    factor = price_penalty_factor(task.system)
-    weights = np.linspace(0, 1, 2 if sweep == "caps" else points).tolist()
-    with progress_bar(
-        "dispatches", len(weights) + (points - 2) * (sweep != "weights"), progress
-    ) as bar:
-
-        def solved(**changes: Any) -> DispatchResult:
-            own = replace(options, **changes)
-            bar.update()
-            return solve(
-                replace(
-                    task,
-                    blend=blend_of(own.objective, own.weight, factor),
-                    emission_cap=own.emission_cap,
-                ),
-                own,
-            )
-
-        swept = [solved(objective="combined", weight=weight) for weight in weights]
-        if sweep != "weights" and swept[0].feasible and swept[-1].feasible:
-            caps = np.linspace(swept[0].emission, swept[-1].emission, points)[1:-1]
-            swept += [solved(objective="cost", emission_cap=cap) for cap in caps.tolist()]
-    feasible = sorted(
-        (result for result in swept if result.feasible),
-        key=lambda result: (result.cost, result.emission),
-    )
-    kept = non_dominated(_goals_of(feasible))
-    return Front(
-        tuple(result for result, keep in zip(feasible, kept, strict=True) if keep),
-        tuple(swept),
-        factor,
-    )
+def front_of(swept: list[DispatchResult], price_penalty_factor: float) -> Front:
+    feasible = [result for result in swept if result.feasible]
+    feasible.sort(key=attrgetter("cost", "emission"))
+    kept = compress(feasible, non_dominated(_goals_of(feasible)))
+    return Front(tuple(kept), tuple(swept), price_penalty_factor)
 
 
 def satisfaction(goals: Floats, front: Floats) -> Floats:
     """For rows of (cost, emission), the mean of their two fuzzy memberships on a front."""
     worst = front.max(axis=0, initial=-np.inf)
     best = front.min(axis=0, initial=np.inf)
-    return (
-        np.divide(worst - goals, worst - best, out=np.ones_like(goals), where=worst > best)
-        .clip(0, 1)
-        .mean(axis=1)
-    )
+    membership = np.divide(worst - goals, worst - best, out=np.ones_like(goals), where=worst > best)
+    return membership.clip(0, 1).mean(axis=1)
 
 
-def _goals_of(results: "list[DispatchResult] | tuple[DispatchResult, ...]") -> Floats:
+def _goals_of(results: Sequence[DispatchResult]) -> Floats:
     return np.array([(result.cost, result.emission) for result in results]).reshape(-1, 2)
 
 

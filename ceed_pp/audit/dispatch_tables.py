@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Floats
+from ceed_pp.columns import SET_POINTS
 from ceed_pp.errors import nearest, option_error, some_of
-from ceed_pp.files.tables import Table, TableFormat, TableSource, normalised, read_table
+from ceed_pp.files.sheet_layout import normalised
+from ceed_pp.files.tables import Table, TableFormat, TableSource, read_table
+from ceed_pp.model.unit_names import unit_aliases
 from ceed_pp.model.units import Units
 
-SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
 _IDENTITY = ("et", "element", "name")
 # Saved results and fronts can be read back; their figures are worked out anew.
 _RESULT_COLUMNS = (
@@ -26,7 +28,6 @@ _RESULT_COLUMNS = (
     "emission_cap",
 )
 _LABELS = ("dispatch", "label", "time")
-_AMBIGUOUS = -1
 
 
 class Dispatches(NamedTuple):
@@ -34,18 +35,6 @@ class Dispatches(NamedTuple):
 
     labels: list[str] | None  # None if one dispatch was given, and not a table of them
     set_points: dict[str, Floats]
-
-
-def unit_aliases(units: Units) -> dict[str, int]:
-    """Each unit by its name, and by its table and index, in normalised spelling."""
-    aliases: dict[str, int] = {}
-    for unit, name in enumerate(map(normalised, units.name)):
-        aliases[name] = _AMBIGUOUS if name in aliases else unit
-    aliases = {name: unit for name, unit in aliases.items() if unit != _AMBIGUOUS and name}
-    return aliases | {
-        f"{et}_{element}": unit
-        for unit, (et, element) in enumerate(zip(units.et, units.element, strict=True))
-    }
 
 
 def read_dispatches(given: object, units: Units, table_format: TableFormat | None) -> Dispatches:
@@ -89,11 +78,10 @@ def _from_table(source: TableSource, units: Units, table_format: TableFormat | N
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
     known = dict.fromkeys((*wide, *SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS))
     table = read_table(source, known, table_format, text_columns=("et", "name", *_LABELS))
-    dispatches = (
-        _one_per_unit(table, units, aliases)
-        if "p_mw" in table
-        else _one_per_dispatch(table, units, wide)
-    )
+    if "p_mw" in table:
+        dispatches = _one_per_unit(table, units, aliases)
+    else:
+        dispatches = _one_per_dispatch(table, units, wide)
     table.faults.raise_any()
     return dispatches
 
@@ -107,30 +95,19 @@ def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int
             column, unit = wide[header]
             set_points[column][:, unit] = table.numbers(header)
         elif header not in (*_LABELS, "name", *_RESULT_COLUMNS):
-            problem = (
-                "it repeats a unit"
-                if header in wide
-                else "it belongs in a table with a column p_mw"
-            )
-            table.faults.add(
-                table.place, None, header, problem, "Give one column per unit, headed by its name"
-            )
+            misplaced = "it belongs in a table with a column p_mw"
+            problem = "it repeats a unit" if header in wide else misplaced
+            table.add_column_fault(header, problem, "Give one column per unit, headed by its name")
     label = next((column for column in (*_LABELS, "name") if column in table), None)
-    return Dispatches(
-        table.texts(label) if label else [str(row) for row in range(len(table))], set_points
-    )
+    labels = table.texts(label) if label else [str(row) for row in range(len(table))]
+    return Dispatches(labels, set_points)
 
 
 def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispatches:
     """With a label column, the table holds several dispatches one below the other."""
     for header in table.cells.keys() - {*SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS}:
-        table.faults.add(
-            table.place,
-            None,
-            header,
-            "a unit's column stands beside p_mw",
-            "Give a row per unit or a column per unit",
-        )
+        remedy = "Give a row per unit or a column per unit"
+        table.add_column_fault(header, "a unit's column stands beside p_mw", remedy)
     label = next((column for column in _LABELS if column in table), None)
     labels = table.texts(label) if label else [""] * len(table)
     dispatch_of = {text: number for number, text in enumerate(dict.fromkeys(labels))}
@@ -142,19 +119,16 @@ def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispat
     elif "name" in table or len(table) != len(units):
         names = table.texts("name")
     else:
-        names = [f"{et} {element}" for et, element in zip(units.et, units.element, strict=True)]
+        names = [f"{et} {element}" for et, element in units.keys]
     values = {column: table.numbers(column) for column in SET_POINTS}
     set_points = {column: np.full((len(dispatch_of), len(units)), np.nan) for column in SET_POINTS}
     seen = set()
     for row, name in enumerate(names):
-        place = dispatch_of[labels[row]], aliases.get(normalised(name), _AMBIGUOUS)
-        if place[1] == _AMBIGUOUS:
-            remedy = (
-                "Give its name, or et and element; the nearest is "
-                f"{nearest(normalised(name), aliases)}"
-            )
+        if (unit := aliases.get(normalised(name))) is None:
+            guess = nearest(normalised(name), aliases)
+            remedy = f"Give its name, or et and element; the nearest is {guess}"
             table.add_fault(row, "name", f"{name!r} is not one unit of the net", remedy)
-        elif place in seen:
+        elif (place := (dispatch_of[labels[row]], unit)) in seen:
             table.add_fault(row, "name", f"{name} appears twice", "Keep one row per unit")
         else:
             seen.add(place)

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ceed_pp.bounds.underestimate import NoBoundError, Underestimator
 from ceed_pp.search.judge import Candidate, Judge
 
@@ -22,9 +20,9 @@ def prove(
 ) -> Bound:
     """`wanted` is None to prove a bound only where that is cheap."""
     task, system = judge.task, judge.task.system
-    is_cheap = (
-        system.grid.node_count <= CHEAP_NODES if task.solver else len(system.units) <= CHEAP_UNITS
-    )
+    is_cheap = len(system.units) <= CHEAP_UNITS
+    if task.solver:
+        is_cheap = system.grid.node_count <= CHEAP_NODES
     if wanted is False:
         return Bound(None, "it was not asked for")
     if answer.violation > 0:
@@ -33,21 +31,21 @@ def prove(
         return Bound(None, "it is slow at this size; ask for it with lower_bound=True (--bound)")
 
     # An emission cap moves into the objective at its shadow price. Any price gives a valid bound.
-    below = Underestimator(system.units.curves, np.array(task.blend) + [0.0, emission_price])
+    below = Underestimator(system.units.curves, task.blend.weights(emission_price))
     allowance = emission_price * (task.emission_cap or 0.0)
     try:
         if task.solver:
             from ceed_pp.bounds.conic import conic_bound  # only a run that asks pays for the import
 
-            value = conic_bound(task, below, judge.priced, answer, time_limit_s)
             method = "second-order-cone relaxation"
+            value = conic_bound(task, below, judge.priced, answer, time_limit_s)
         else:
             from ceed_pp.bounds.mixed_integer import mixed_integer_bound
 
-            p_mw = answer.state[: task.layout.q]
-            priced_answer = answer.objective + emission_price * answer.state[task.layout.emission]
-            value = mixed_integer_bound(task, below, p_mw, priced_answer, time_limit_s)
             method = "piecewise-linear relaxation"
+            p_mw, emission = answer.state[: task.layout.q], answer.state[task.layout.emission]
+            with_emission = answer.objective + emission_price * emission
+            value = mixed_integer_bound(task, below, p_mw, with_emission, time_limit_s)
     except NoBoundError as error:
         return Bound(None, str(error))
     value -= allowance + SOLVER_MARGIN * abs(value)

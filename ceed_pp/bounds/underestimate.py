@@ -40,17 +40,13 @@ class Underestimator:
         width, turn = np.diff(knots), np.diff(slope)
         # Where a segment's two tangents meet, and how far that is below the convex part's chord.
         chord_slope = np.diff(convex) / width
-        offset = (
-            width
-            * np.divide(slope[1:] - chord_slope, turn, out=np.zeros_like(turn), where=turn > 0)
-        ).clip(0, width)
+        share = np.divide(slope[1:] - chord_slope, turn, out=np.zeros_like(turn), where=turn > 0)
+        offset = width * share.clip(0, 1)
         sag = (chord_slope - slope[:-1]).clip(min=0) * offset
-        middles = np.column_stack(
-            [knots[:-1] + offset, values[:-1] + np.diff(values) * offset / width - sag]
-        )
-        vertices = np.concatenate(
-            [np.column_stack([knots, values]), middles[(offset > 0) & (offset < width)]]
-        )
+        on_chord = values[:-1] + np.diff(values) * offset / width
+        middles = np.column_stack([knots[:-1] + offset, on_chord - sag])
+        is_between = (offset > 0) & (offset < width)
+        vertices = np.concatenate([np.column_stack([knots, values]), middles[is_between]])
         return vertices[np.argsort(vertices[:, 0], kind="stable")]
 
 

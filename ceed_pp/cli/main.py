@@ -46,13 +46,8 @@ def _cases(given: dict[str, Any]) -> str:
     if "json" in given:
         return json.dumps(about, indent=1)
     lines = [f"{name:<19}{text}" for name, text in about.items()]
-    return "\n".join(
-        [
-            *lines,
-            "",
-            "Any net of pandapower.networks works too, such as case30, case118 or case1354pegase.",
-        ]
-    )
+    others = "Any net of pandapower.networks works too, such as case30, case118 or case1354pegase."
+    return "\n".join([*lines, "", others])
 
 
 def _run(given: dict[str, Any]) -> tuple[str, bool]:
@@ -103,9 +98,8 @@ def _announcing_compilation() -> Any:
         has_spoken = False
 
         def on_start(self, started: Any) -> None:
-            if not self.has_spoken and started.data["dispatcher"].py_func.__module__.startswith(
-                "ceed_pp"
-            ):
+            is_ours = started.data["dispatcher"].py_func.__module__.startswith("ceed_pp")
+            if is_ours and not self.has_spoken:
                 self.has_spoken = True
                 print(COMPILING, file=sys.stderr, flush=True)
 

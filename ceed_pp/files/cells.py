@@ -1,33 +1,25 @@
 """The raw cells of a CSV file or workbook, however it was saved."""
 
-import codecs
 import csv
 import io
-import json
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ceed_pp import sizes
-from ceed_pp.errors import Fault, InputError, file_error, option_error, warn
-from ceed_pp.files.paths import PathLike, readable
+from ceed_pp.errors import error_in
+from ceed_pp.files.decoding import decode
+from ceed_pp.files.paths import PICKLE_SUFFIXES, WORKBOOK_SUFFIXES, PathLike, blaming, readable
 
-DELIMITERS = (
-    "\t",
-    ";",
-    ",",
-    "|",
-)  # a comma may be a decimal mark, so it loses ties to the first two
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TABLES = (".xls", ".xlsb", ".ods", ".numbers", ".p", ".pkl", ".pickle")
+# A comma may be a decimal mark, so it loses ties to the first two.
+DELIMITERS = ("\t", ";", ",", "|")
+_NOT_TABLES = (".xls", ".xlsb", ".ods", ".numbers", *PICKLE_SUFFIXES)
+_SAVE_AGAIN = "Save it again as xlsx or CSV"
+
+Row = tuple[int, list[object]]  # its line, and its cells
 
 
 @dataclass(frozen=True)
@@ -35,15 +27,15 @@ class Sheet:
     """One way to read a file as rows: a worksheet, or text split at one delimiter."""
 
     place: str
-    rows: list[tuple[int, list[object]]]  # (line, cells) of each row that is not empty
+    rows: list[Row]  # those that are not empty
     delimiter: str | None  # None for a worksheet
 
 
 def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     file = readable(path)
     if file.suffix.lower() in _NOT_TABLES:
-        raise file_error(file, f"{file.suffix} files are not read", "Save the table as CSV or xlsx")
-    if file.suffix.lower() in (".xlsx", ".xlsm"):
+        raise error_in(file, f"{file.suffix} files are not read", "Save the table as CSV or xlsx")
+    if file.suffix.lower() in WORKBOOK_SUFFIXES:
         return _worksheets(file)
     text = decode(file, encoding)
     if hint := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE):
@@ -55,62 +47,14 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     ]
 
 
-def decode(file: Path, encoding: str | None = None) -> str:
-    """The file's text, with every kind of line end as a newline."""
-    raw = file.read_bytes()
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
-        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or marked or "utf-8")
-    except LookupError as error:
-        raise option_error(
-            "encoding", f"{encoding!r} is unknown", "Name one such as cp1250"
-        ) from error
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise file_error(
-                file, f"it is not {encoding or marked} text", "Save it as CSV in UTF-8"
-            ) from error
-        text = _as_windows_text(file, raw, error.start)
-    if "\0" in text:
-        raise file_error(file, "it is not a text file", "Save it as CSV in UTF-8, or as xlsx")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-
-
-def read_json(file: Path, remedy: str, encoding: str | None = None) -> Any:
-    try:
-        return json.loads(decode(file, encoding))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise file_error(file, f"it is not valid JSON ({error})", remedy) from error
-
-
-def _as_windows_text(file: Path, raw: bytes, first_odd_byte: int) -> str:
-    line = len(raw[: first_odd_byte + 1].splitlines())
-    remedy = "Name its code page with the encoding option, or save it as UTF-8"
-    try:
-        text = raw.decode("cp1252")
-    except UnicodeDecodeError as error:
-        raise InputError(
-            Fault(str(file), line, None, "it is neither UTF-8 nor Windows-1252", remedy)
-        ) from error
-    start = re.split(r"[,;\t\r\n]", text[:first_odd_byte])[-1]
-    cell = start + re.split(r"[,;\t\r\n]", text[first_odd_byte:])[0]
-    warn(
-        f"{file}, row {line}: not UTF-8, so read as Windows-1252, which gives "
-        f"{cell!r}. If that is wrong: {remedy.lower()}"
-    )
-    return text
-
-
 def _split(file: Path, text: str, delimiter: str) -> Sheet:
     _check_cells(file, text.count(delimiter) + text.count("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         rows = [(reader.line_num, [_trimmed(cell) for cell in row]) for row in reader]
     except csv.Error as error:
-        raise InputError(
-            Fault(str(file), reader.line_num, None, str(error), "Look for an unclosed quote")
+        raise error_in(
+            file, str(error), "Look for an unclosed quote", row=reader.line_num
         ) from error
     return Sheet(str(file), _without_empty(rows), delimiter)
 
@@ -118,39 +62,31 @@ def _split(file: Path, text: str, delimiter: str) -> Sheet:
 def _worksheets(file: Path) -> list[Sheet]:
     import openpyxl  # slow to import, and seldom needed
 
-    sheets = []
-    cells = 0
-    with warnings.catch_warnings():
+    def workbook(data_only: bool) -> Any:
+        content = io.BytesIO(file.read_bytes())
+        return openpyxl.load_workbook(content, read_only=True, data_only=data_only)
+
+    sheets, cell_count = [], 0
+    with warnings.catch_warnings(), blaming(file, "the workbook is damaged", _SAVE_AGAIN):
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        try:
-            values, formulas = (
-                openpyxl.load_workbook(
-                    io.BytesIO(file.read_bytes()), read_only=True, data_only=computed
-                )
-                for computed in (True, False)
-            )
-            for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
-                rows = []
-                for worksheet in (sheet, twin):
-                    worksheet.reset_dimensions()  # some programs write wrong ones
-                for line, (row, written) in enumerate(
-                    zip(sheet.iter_rows(), twin.values, strict=True), start=1
-                ):
-                    _check_cells(file, cells := cells + len(row))
-                    # A formula that was never computed stays as its text, and so fails as a number.
-                    kept = [
-                        formula if cell.value is None and cell.data_type != "str" else cell.value
-                        for cell, formula in zip(row, written, strict=True)
-                    ]
-                    rows.append((line, [_trimmed(cell) for cell in kept]))
-                sheets.append(Sheet(f"{file} [{sheet.title}]", _without_empty(rows), None))
-        except InputError:
-            raise
-        except Exception as error:  # openpyxl has no error type of its own for a damaged file
-            raise file_error(
-                file, f"the workbook is damaged ({error})", "Save it again as xlsx or CSV"
-            ) from error
+        for values, formulas in zip(workbook(True), workbook(False), strict=True):
+            rows = []
+            for line, cells in enumerate(_worksheet_rows(values, formulas), start=1):
+                _check_cells(file, cell_count := cell_count + len(cells))
+                rows.append((line, cells))
+            sheets.append(Sheet(f"{file} [{values.title}]", _without_empty(rows), None))
     return sheets
+
+
+def _worksheet_rows(values: Any, formulas: Any) -> Iterator[list[object]]:
+    """A formula that was never computed stays as its text, and so fails as a number."""
+    values.reset_dimensions()  # some programs write wrong ones
+    formulas.reset_dimensions()
+    for row, written in zip(values.iter_rows(), formulas.values, strict=True):
+        yield [
+            _trimmed(formula if cell.value is None and cell.data_type != "str" else cell.value)
+            for cell, formula in zip(row, written, strict=True)
+        ]
 
 
 def _check_cells(file: Path, cells: int) -> None:
@@ -158,14 +94,10 @@ def _check_cells(file: Path, cells: int) -> None:
 
 
 def _trimmed(cell: object) -> object:
-    return (
-        ""
-        if cell is None
-        else cell.strip().strip("\u200b\ufeff")
-        if isinstance(cell, str)
-        else cell
-    )
+    if isinstance(cell, str):
+        return cell.strip().strip("\u200b\ufeff")
+    return "" if cell is None else cell
 
 
-def _without_empty(rows: list[tuple[int, list[object]]]) -> list[tuple[int, list[object]]]:
+def _without_empty(rows: list[Row]) -> list[Row]:
     return [(line, cells) for line, cells in rows if any(cell != "" for cell in cells)]

@@ -9,9 +9,14 @@ from pathlib import Path
 from typing import TypeAlias
 
 from ceed_pp import sizes
-from ceed_pp.errors import file_error
+from ceed_pp.errors import InputError, error_in
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+TABLE_SUFFIXES = (".csv", ".xlsx")
+PAGE_SUFFIXES = (".html", ".htm")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 
 
 def readable(path: PathLike) -> Path:
@@ -19,18 +24,18 @@ def readable(path: PathLike) -> Path:
     file = Path(path)
     if not file.is_file():
         problem = "it is a folder" if file.is_dir() else "there is no such file"
-        raise file_error(file, problem, "Check the path")
+        raise error_in(file, problem, "Check the path")
     if not os.access(file, os.R_OK):
-        raise file_error(file, "it may not be read", "Check its permissions")
+        raise error_in(file, "it may not be read", "Check its permissions")
     sizes.check_size(
         str(file), file.stat().st_size, sizes.MOST_FILE_BYTES, "bytes", "Reduce or split it"
     )
-    if file.suffix.lower() in (".xlsx", ".xlsm"):
+    if file.suffix.lower() in WORKBOOK_SUFFIXES:
         try:
             with zipfile.ZipFile(file) as archive:
                 unpacked = sum(member.file_size for member in archive.infolist())
         except zipfile.BadZipFile as error:
-            raise file_error(
+            raise error_in(
                 file, "it is not an xlsx workbook", "Save it again as xlsx or CSV"
             ) from error
         sizes.check_size(
@@ -43,14 +48,14 @@ def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     """For use before long work, so that its result is not lost."""
     file = Path(path)
     if file.suffix.lower() not in suffixes:
-        raise file_error(
+        raise error_in(
             file,
             "its ending names no format that can be written",
             f"End it in {' or '.join(suffixes)}",
         )
     if file.is_dir() or not file.parent.is_dir():
         problem = "it is a folder" if file.is_dir() else f"the folder {file.parent} does not exist"
-        raise file_error(file, problem, "Name a file in an existing folder")
+        raise error_in(file, problem, "Name a file in an existing folder")
     return file
 
 
@@ -58,9 +63,20 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise file_error(
+        raise error_in(
             folder, f"it cannot be made a folder ({error.strerror})", "Choose another place"
         ) from error
+
+
+@contextmanager
+def blaming(file: Path, problem: str, remedy: str) -> Iterator[None]:
+    """For other libraries' readers, which raise whatever a damaged file happens to cause."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise error_in(file, f"{problem} ({type(error).__name__}: {error})", remedy) from error
 
 
 @contextmanager
@@ -74,7 +90,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         draft.replace(file)
     except OSError as error:
-        raise file_error(
+        raise error_in(
             file, f"it cannot be written ({error.strerror or error})", "Choose another place"
         ) from error
     finally:

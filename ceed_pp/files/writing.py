@@ -5,10 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.files.paths import PathLike, check_writable, replacing
+from ceed_pp.files.paths import TABLE_SUFFIXES, PathLike, check_writable, replacing
 from ceed_pp.files.tables import FORMULA_START
-
-TABLE_SUFFIXES = (".csv", ".xlsx")
 
 
 def as_csv_text(cell: object) -> object:

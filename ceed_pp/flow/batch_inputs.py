@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from ceed_pp import sizes
 from ceed_pp.arrays import Floats
 from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, some_of
-from ceed_pp.model.grid import NO_NODE, Grid
-
-SAME_SET_POINT_PU = 1e-8
+from ceed_pp.model.grid import NO_NODE, SAME_SET_POINT_PU, Grid
 
 Column = tuple[str, str]  # a table of the net, and one of its columns
 

@@ -16,11 +16,11 @@ def loss_formula(
 ) -> LossFormula | None:
     """None for AC losses, which a net without branches cannot have."""
     if isinstance(losses, KronCoefficients):
-        return _checked(system, losses)
+        return checked_formula(system, losses)
     if losses == "ac" and system.grid.has_branches:
         return None
     if losses != "none" and has_stored(roster):
-        return _checked(system, read_stored(roster))
+        return checked_formula(system, read_stored(roster))
     if losses != "kron":
         return NO_LOSS
     if not system.grid.has_branches:
@@ -29,7 +29,7 @@ def loss_formula(
     return LossFormula.of(derive_at_stored_point(roster, system.grid), roster.keys)
 
 
-def _checked(system: System, coefficients: KronCoefficients) -> LossFormula:
+def checked_formula(system: System, coefficients: KronCoefficients) -> LossFormula:
     """A per-unit matrix taken as per MW gives a hundred times the loss."""
     check_one_island(system.grid)
     formula = LossFormula.of(coefficients, system.units.keys)

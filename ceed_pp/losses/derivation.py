@@ -6,7 +6,7 @@ from scipy.sparse.linalg import splu
 
 from ceed_pp.arrays import Complexes, Floats, Ints
 from ceed_pp.columns import REGULATOR_TABLES
-from ceed_pp.errors import Fault, InputError, option_error
+from ceed_pp.errors import error_in, option_error
 from ceed_pp.flow.schedule import INJECTION_SIGN
 from ceed_pp.flow.solver import FlowSolver
 from ceed_pp.model.grid import Grid
@@ -30,7 +30,7 @@ def derive_at_stored_point(roster: Roster, grid: Grid) -> KronCoefficients:
             "its stored operating point does not converge, so there is no flow to derive B from"
         )
         remedy = "Give it one with dispatch(net).apply(net)"
-        raise InputError(Fault("net", None, None, problem, remedy))
+        raise error_in("net", problem, remedy)
     p_mw, q_mvar = roster.stored_powers()
     held = slice(np.isin(roster.et, REGULATOR_TABLES).sum())
     p_mw[held], q_mvar[held] = (powers[held] for powers in solver.base_regulator_powers())
@@ -69,7 +69,7 @@ def derive(
         response = splu(sparse.hstack(blocks, format="csc")).solve(unit_current)
     except RuntimeError as error:
         problem = "it has no fixed load, which Kron's derivation needs"
-        raise InputError(Fault("net", None, None, problem, "Use AC losses")) from error
+        raise error_in("net", problem, "Use AC losses") from error
     response[slack] = np.append(np.zeros(count), voltage[slack])
 
     form = (response.conj().T @ (grid.admittance @ response)).real * grid.base_mva

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ceed_pp.arrays import Floats, Ints
 from ceed_pp.columns import UNIT_TABLES
-from ceed_pp.errors import Fault, Faults, InputError
+from ceed_pp.errors import Faults, error_in
 from ceed_pp.model.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
 from ceed_pp.model.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE
 from ceed_pp.model.ratings import branch_ratings
@@ -51,7 +51,7 @@ def build_grid(net: Net, enforce_q_lims: bool) -> Grid:
     except (UserWarning, ValueError, KeyError, IndexError, TypeError, FloatingPointError) as error:
         problem = f"pandapower cannot model it ({type(error).__name__}: {error})"
         remedy = "Run pandapower.diagnostic on it to find the element"
-        raise InputError(Fault("net", None, None, problem, remedy)) from error
+        raise error_in("net", problem, remedy) from error
     _check_admittances(grid.ends)
     return grid
 

@@ -7,7 +7,7 @@ import numpy as np
 from ceed_pp import columns
 from ceed_pp.arrays import Flags, Floats
 from ceed_pp.errors import Faults, some_of, warn
-from ceed_pp.nets.reading import cells, check_numeric, numbers
+from ceed_pp.nets.reading import check_numeric, numbers, unit_keys
 from ceed_pp.nets.roster import Roster
 
 COST_TABLES = (*columns.UNIT_TABLES, "dcline")
@@ -73,8 +73,7 @@ def _owners(roster: Roster, name: str, faults: Faults) -> list[int | None]:
     table = roster.net[name]
     unit_of = {key: unit for unit, key in enumerate(roster.keys)}
     owners, fixed = [], []
-    keys = zip(cells(table, "et").tolist(), cells(table, "element").tolist(), strict=True)
-    for row, (et, element) in zip(table.index, keys, strict=True):
+    for row, (et, element) in zip(table.index, unit_keys(table), strict=True):
         owners.append(unit_of.get((et, element)))
         if owners[-1] is not None:
             continue

@@ -17,6 +17,7 @@ from ceed_pp.nets.reading import Net
 from ceed_pp.nets.roster import Roster
 
 NO_NODE = -1
+SAME_SET_POINT_PU = 1e-8
 UNLIMITED_MVAR = 1e9  # pandapower's stand-in for a missing limit, which its sharing rule uses
 
 

@@ -31,6 +31,10 @@ class Layout(NamedTuple):
         return cls(q, vm, loading, balance, loss, loss + 1, loss + 2, loss + 3)
 
     @property
+    def unit_q(self) -> slice:
+        return slice(self.q, 2 * self.q)
+
+    @property
     def loadings(self) -> slice:
         return slice(self.loading, self.balance)
 

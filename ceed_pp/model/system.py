@@ -1,6 +1,6 @@
 """A grid together with its units and limits: all that a dispatch needs to know of a net."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -87,6 +87,12 @@ class System:
         np.maximum.at(band[:, 0], nodes, bands[:, 0])
         np.minimum.at(band[:, 1], nodes, bands[:, 1])
         return band
+
+    def with_farms(self, wind: Floats) -> "System":
+        """With other rows for `Curves.wind`."""
+        return replace(
+            self, units=replace(self.units, curves=self.units.curves._replace(wind=wind))
+        )
 
     def holds_set_point(self, optimize_voltage: bool) -> Flags:
         """The regulators whose voltage set point may not move."""

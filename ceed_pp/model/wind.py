@@ -65,11 +65,11 @@ def complete_farm(parameters: Floats) -> Floats:
     return farm
 
 
-def expected_deviation_mw(farm: Floats, p_mw: float) -> tuple[float, float]:
-    """(shortfall, surplus) at the schedule `p_mw`."""
+def expected_deviations_mw(farms: Floats, p_mw: Floats) -> Floats:
+    """Shape (2, farms): shortfall and surplus at the schedules `p_mw`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        delivered_mw = delivery(farm, p_mw)[0]
-    return max(p_mw - delivered_mw, 0.0), max(farm[MEAN_MW] - delivered_mw, 0.0)
+        delivered_mw = [delivery(*each)[0] for each in zip(farms, p_mw, strict=True)]
+    return (np.stack([p_mw, farms[:, MEAN_MW]]) - delivered_mw).clip(min=0)
 
 
 def available_mw(farm: Floats, speed_m_per_s: Floats) -> Floats:

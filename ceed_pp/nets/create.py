@@ -38,13 +38,8 @@ def create_wind_farm(
     check_is_net(net)
     speeds = (cut_in_m_per_s, rated_m_per_s, cut_out_m_per_s)
     prices = (direct_cost_per_mwh, shortfall_cost_per_mwh, surplus_cost_per_mwh)
-    values = dict(
-        zip(
-            columns.WIND,
-            (rated_p_mw, weibull_scale_m_per_s, weibull_shape, *speeds, *prices),
-            strict=True,
-        )
-    )
+    data = (rated_p_mw, weibull_scale_m_per_s, weibull_shape, *speeds, *prices)
+    values = dict(zip(columns.WIND, data, strict=True))
     faults = _number_faults(values)
     if not faults:
         rules = wind_faults(np.array([list(values.values())], dtype=float))
@@ -75,12 +70,8 @@ def create_valve_points(
     net: Net, element: int, et: str, *, valve_cost_per_h: float, valve_rad_per_mw: float
 ) -> None:
     """Add `|valve_cost * sin(valve_rad * (min_p - P))|` to a unit's cost."""
-    _set_checked(
-        net,
-        element,
-        et,
-        dict(zip(columns.VALVE, (valve_cost_per_h, valve_rad_per_mw), strict=True)),
-    )
+    values = (valve_cost_per_h, valve_rad_per_mw)
+    _set_checked(net, element, et, dict(zip(columns.VALVE, values, strict=True)))
 
 
 def create_prohibited_zone(
@@ -96,9 +87,8 @@ def create_prohibited_zone(
     table = net[et]
     while (start := columns.zone_columns(number)[0]) in table and table[start].notna()[element]:
         number += 1
-    set_values(
-        net, et, element, dict(zip(columns.zone_columns(number), (from_mw, to_mw), strict=True))
-    )
+    start, end = columns.zone_columns(number)
+    set_values(net, et, element, {start: from_mw, end: to_mw})
 
 
 def create_ramp_limits(

@@ -64,3 +64,8 @@ def check_numeric(table: pd.DataFrame, name: str, column: str, faults: Faults) -
         remedy = "Give True or False" if column == "controllable" else "Give a number"
         for row in np.flatnonzero(pd.notna(values) & np.isnan(numbers(table, column))):
             faults.add(name, table.index[row], column, f"{values[row]!r} cannot be read", remedy)
+
+
+def unit_keys(table: pd.DataFrame) -> list[UnitKey]:
+    """Of a table with the columns et and element."""
+    return list(zip(cells(table, "et").tolist(), cells(table, "element").tolist(), strict=True))

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp import columns
-from ceed_pp.nets.reading import Net, check_is_net, numbers
+from ceed_pp.arrays import finite_or_nan
+from ceed_pp.nets.reading import Net, check_is_net, numbers, unit_keys
 from ceed_pp.nets.roster import Roster
 
 
@@ -16,8 +17,8 @@ def unit_table(net: Net) -> pd.DataFrame:
     table = pd.DataFrame({"et": roster.et, "element": roster.element, "name": roster.names})
     table["bus"] = roster.column("bus").astype(np.int64)
     for column in columns.POWER_LIMITS:
-        table[column] = np.where(np.isinf(limit := roster.column(column)), np.nan, limit)
-    owners = list(zip(poly_cost["et"], poly_cost["element"], strict=True))
+        table[column] = finite_or_nan(roster.column(column))
+    owners = unit_keys(poly_cost)
     for column in columns.P_COST:
         given = dict(zip(owners, numbers(poly_cost, column), strict=True))
         table[column] = [given.get(key, np.nan) for key in roster.keys]

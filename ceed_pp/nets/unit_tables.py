@@ -1,14 +1,16 @@
 """Writes the rows of a unit table to a net. What is wrong is added to the table's faults."""
 
+from functools import partial
+
 import numpy as np
 import pandapower
 import pandas as pd
 
 from ceed_pp import columns
-from ceed_pp.errors import Fault, InputError, nearest, some_of, warn
-from ceed_pp.files.tables import normalised
+from ceed_pp.errors import error_in, nearest, some_of, warn
+from ceed_pp.files.sheet_layout import normalised
 from ceed_pp.nets.create import add_wind_sgen, set_values
-from ceed_pp.nets.reading import Net, UnitKey
+from ceed_pp.nets.reading import Net, UnitKey, unit_keys
 from ceed_pp.nets.unit_rows import IDENTITY, UnitRows
 
 
@@ -16,9 +18,7 @@ def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]
     """A net of one bus, and the element that each row became. The first thermal one is slack."""
     thermal = [row for row in range(len(rows.names)) if not rows.is_wind(row)]
     if not thermal:
-        raise InputError(
-            Fault(rows.table.place, None, None, "it has only wind farms", "Add a thermal unit")
-        )
+        raise error_in(rows.table.place, "it has only wind farms", "Add a thermal unit")
     if len({values.get("bus") for values in rows.values}) > 1:
         warn(f"{rows.table.place}: without a network, the column bus has no effect")
     for row in thermal:
@@ -30,9 +30,8 @@ def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]
     pandapower.create_ext_grid(net, bus)
     if len(thermal) > 1:
         pandapower.create_gens(net, [bus] * (len(thermal) - 1), p_mw=0.0, controllable=True)
-    keys = dict(
-        zip(thermal, [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)], strict=True)
-    )
+    elements = [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)]
+    keys = dict(zip(thermal, elements, strict=True))
     return net, _write_rows(net, rows, keys, wind_bus=int(bus))
 
 
@@ -64,41 +63,29 @@ def _match(
     name = rows.names[row]
     element = rows.values[row].get("element")
     bus = rows.values[row].get("bus")
-    fault = rows.table.add_fault
+    add_fault = partial(rows.table.add_fault, row)
     matches = [key for key in by_name.get(name, []) if key[0] == et or not et]
     if (et or element is not None) and et not in columns.UNIT_TABLES:
-        fault(
-            row, "et", f"{et!r} is no table of units", f"Use one of {some_of(columns.UNIT_TABLES)}"
+        add_fault(
+            "et", f"{et!r} is no table of units", f"Use one of {some_of(columns.UNIT_TABLES)}"
         )
     elif element is not None and element not in net[et].index:
-        fault(
-            row,
-            "element",
-            f"the net has no {et} {element:g}",
-            "See the net's units in its template",
-        )
+        problem = f"the net has no {et} {element:g}"
+        add_fault("element", problem, "See the net's units in its template")
     elif element is not None or len(matches) == 1:
         et, index = (et, int(element)) if element is not None else matches[0]
-        if bus in (None, net[et].at[index, "bus"]):
+        if bus in (None, own_bus := net[et].at[index, "bus"]):
             return et, index
-        fault(
-            row,
-            "bus",
-            f"{et} {index} is at bus {net[et].at[index, 'bus']}, not {bus:g}",
-            "Correct or empty the cell",
-        )
+        problem = f"{et} {index} is at bus {own_bus}, not {bus:g}"
+        add_fault("bus", problem, "Correct or empty the cell")
     elif matches:
-        fault(row, "name", f"{len(matches)} elements are called {name!r}", "Give et and element")
+        add_fault("name", f"{len(matches)} elements are called {name!r}", "Give et and element")
     elif not rows.is_wind(row):
         hint = f"; the nearest is {nearest(name, by_name)!r}" if name else ""
-        fault(
-            row,
-            "name",
-            f"no unit is called {name!r}{hint}",
-            "Give et and element, as in the net's template",
-        )
+        remedy = "Give et and element, as in the net's template"
+        add_fault("name", f"no unit is called {name!r}{hint}", remedy)
     elif bus not in net.bus.index:
-        fault(row, "bus", "a new wind farm needs a bus of the net", "Give an index of net.bus")
+        add_fault("bus", "a new wind farm needs a bus of the net", "Give an index of net.bus")
     return None
 
 
@@ -131,39 +118,23 @@ def _write_costs(
     net: Net, rows: UnitRows, keys: dict[int, UnitKey], costs: dict[int, dict[str, float]]
 ) -> None:
     """A polynomial from the table takes the place of a piecewise cost."""
-    existing = dict(
-        zip(
-            zip(net.poly_cost["et"], net.poly_cost["element"], strict=True),
-            net.poly_cost.index,
-            strict=True,
-        )
-    )
-    new = []
+    existing = dict(zip(unit_keys(net.poly_cost), net.poly_cost.index, strict=True))
+    zeros, new = dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0), []
     for row, cost in costs.items():
-        if keys[row] in existing:
-            set_values(net, "poly_cost", existing[keys[row]], cost)
+        et, element = keys[row]
+        if (et, element) in existing:
+            set_values(net, "poly_cost", existing[et, element], cost)
             continue
         for column in columns.P_COST:
             if column in rows.table and column not in cost:
-                rows.table.add_fault(
-                    row, column, "it is empty, though the row has a cost", "Give a number, or 0"
-                )
-        new.append(
-            {
-                "et": keys[row][0],
-                "element": keys[row][1],
-                **dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0),
-                **cost,
-            }
-        )
-    if new:
-        first = net.poly_cost.index.max() + 1 if len(net.poly_cost) else 0
-        added = pd.DataFrame(new, index=range(first, first + len(new)))
-        net.poly_cost = (
-            pd.concat([net.poly_cost, added])
-            if len(net.poly_cost)
-            else added.reindex(columns=net.poly_cost.columns)
-        )
+                problem = "it is empty, though the row has a cost"
+                rows.table.add_fault(row, column, problem, "Give a number, or 0")
+        new.append({"et": et, "element": element, **zeros, **cost})
+    if new and len(net.poly_cost):
+        index = net.poly_cost.index.max() + 1 + np.arange(len(new))
+        net.poly_cost = pd.concat([net.poly_cost, pd.DataFrame(new, index=index)])
+    elif new:
+        net.poly_cost = pd.DataFrame(new).reindex(columns=net.poly_cost.columns)
     priced = {keys[row] for row in costs}
     piecewise = net.pwl_cost
     is_replaced = [

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ceed_pp.arrays import Floats
 from ceed_pp.model.system import System
 from ceed_pp.objectives.curves import VALUE, curve_terms
 
@@ -16,15 +17,18 @@ class Blend(NamedTuple):
     per_cost: float
     per_emission: float
 
+    def weights(self, emission_price: float = 0.0) -> Floats:
+        """Of cost and emission, with a price on emission added."""
+        return np.array([self.per_cost, self.per_emission + emission_price])
 
-def blend_of(objective: str, weight: float | None, price_penalty_factor: float) -> Blend:
+
+def blend_for(system: System, objective: str, weight: float | None = None) -> Blend:
     if objective == "cost":
         return Blend(1.0, 0.0)
     if objective == "emission":
         return Blend(0.0, 1.0)
-    if weight is None:
-        return Blend(1.0, price_penalty_factor)
-    return Blend(float(weight), (1.0 - weight) * price_penalty_factor)
+    factor = price_penalty_factor(system)
+    return Blend(1.0, factor) if weight is None else Blend(float(weight), (1.0 - weight) * factor)
 
 
 def price_penalty_factor(system: System) -> float:
@@ -34,16 +38,14 @@ def price_penalty_factor(system: System) -> float:
     """
     units = system.units
     max_p_mw = units.p_range_mw[:, 1]
-    thermal = np.flatnonzero(
-        (units.sign > 0) & ~units.is_wind & (max_p_mw > 0) & np.isfinite(max_p_mw)
-    )
-    if units.lacks_emission.any():
-        return np.nan
+    is_thermal = (units.sign > 0) & ~units.is_wind
+    thermal = np.flatnonzero(is_thermal & (max_p_mw > 0) & np.isfinite(max_p_mw))
     cost, emission = curve_terms(units.curves, thermal, max_p_mw[thermal])[:, :, VALUE].T
-    if not (emission > 0).any():
+    emits = emission > 0
+    if units.lacks_emission.any() or not emits.any():
         return np.nan
-    ratio = cost[emission > 0] / emission[emission > 0]
-    capacity_mw = max_p_mw[thermal][emission > 0]
+    ratio = cost[emits] / emission[emits]
     order = np.argsort(ratio)
-    marginal = np.searchsorted(np.cumsum(capacity_mw[order]), system.island_demand_mw.sum())
+    capacity_mw = np.cumsum(max_p_mw[thermal][emits][order])
+    marginal = np.searchsorted(capacity_mw, system.island_demand_mw.sum())
     return float(ratio[order[min(marginal, len(order) - 1)]])

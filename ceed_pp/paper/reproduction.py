@@ -1,6 +1,6 @@
 """Runs the paper's three cases with the swarms alone, and writes its tables and plots."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ceed_pp.analysis.front import non_dominated, satisfaction
 from ceed_pp.errors import Faults
 from ceed_pp.files.paths import make_folder
 from ceed_pp.files.writing import write_tables
 from ceed_pp.loading import load_case
-from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.option_checks import check_count
-from ceed_pp.options import Options
-from ceed_pp.paper import figures
-from ceed_pp.paper.statistics import compare
-from ceed_pp.paper.trials import Trials, run_trials
+from ceed_pp.options import PAPER_MODE, Options
+from ceed_pp.paper import figures, tables
+from ceed_pp.paper.tables import GOALS
+from ceed_pp.paper.trials import Trials, carry_out
 from ceed_pp.preparing import prepare
 from ceed_pp.progress import progress_bar
 from ceed_pp.results import storage, text
@@ -27,15 +25,15 @@ from ceed_pp.search.algorithms import ALGORITHMS
 from ceed_pp.search.gpsoa import GPSOA
 from ceed_pp.search.task import Task
 from ceed_pp.solving import find
-from ceed_pp.studies.workers import core_count, executor_for, outcomes
+from ceed_pp.studies.workers import core_count, executor_for
 
-PAPER_MODE = Options(network_limits=False, optimize_voltage=False, refine=False)
+SWARM_ONLY = Options(**PAPER_MODE, refine=False)
 CASES = {1: ("ieee30", "ac"), 2: ("ieee30_wind_paper", "none"), 3: ("ieee30_wind_paper", "ac")}
 # The paper tunes on its case 1, where nearly any choice finds the optimum; valve points tell more.
 TUNING_CASES = ("ieee30", "valve13", "valve40")
 FACTORS = (0.1, 0.5, 0.9)
 WEIGHTS = 31
-GOALS = ["cost", "emission"]
+AIMS = (*GOALS, "compromise")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,50 +73,29 @@ def reproduce(
     make_folder(folder)
     tasks = {case: _task(*source) for case, source in CASES.items()}
     tuning_tasks = {name: _task(name, "ac") for name in TUNING_CASES}
-    total = runs * len(TUNING_CASES) * len(FACTORS) ** 2 + len(CASES) * len(ALGORITHMS) * (
-        WEIGHTS + 3 * runs
-    )
+    tuning_runs = runs * len(TUNING_CASES) * len(FACTORS) ** 2
+    other_runs = len(CASES) * len(ALGORITHMS) * (WEIGHTS + len(AIMS) * runs)
     with (
         executor_for(workers or core_count()) as pool,
-        progress_bar("swarm runs", total, progress) as bar,
+        progress_bar("swarm runs", tuning_runs + other_runs, progress) as bar,
     ):
+        tuning = carry_out(pool, _tuning_trials(tuning_tasks, runs), bar)
+        sweeps = carry_out(pool, _sweep_trials(tasks), bar)
+        sweeps["on_front"] = tables.is_on_front(sweeps)
+        factors = {case: task.price_penalty_factor for case, task in tasks.items()}
+        compromises = tables.best_compromises(sweeps, factors)
+        repeated = carry_out(pool, _repeated_trials(tasks, compromises, runs), bar)
 
-        def carried_out(trials: Iterator[Trials]) -> pd.DataFrame:
-            numbered = (
-                each._replace(labels={"order": order, **each.labels})
-                for order, each in enumerate(trials)
-            )
-            rows = []
-            for ended in outcomes(pool, run_trials, numbered):
-                rows += ended
-                bar.update(len(ended))
-            return pd.DataFrame(sorted(rows, key=lambda row: (row["order"], row["seed"]))).drop(
-                columns="order"
-            )
-
-        tuning = carried_out(_tuning_trials(tuning_tasks, runs))
-        sweeps = carried_out(_sweep_trials(tasks))
-        compromises = _compromises(sweeps, tasks)
-        repeated = carried_out(_repeated_trials(tasks, compromises, runs))
-
-    statistics = pd.concat(
-        {key: compare(own) for key, own in repeated.groupby(["case", "goal"], sort=False)},
-        names=["case", "goal"],
-    )
-    tables = {
-        "c3_c4": tuning.groupby(["case", "c3", "c4"], sort=False)["cost"].agg(
-            best="min", mean="mean", median="median", worst="max", std="std"
-        ),
-        **{f"least_{goal}": _best_runs(repeated, goal) for goal in GOALS},
-        "compromise": compromises.join(_satisfaction_across_runs(repeated, sweeps)),
+    statistics = tables.statistics_table(repeated)
+    summaries = {
+        "c3_c4": tables.tuning_table(tuning),
+        **{f"least_{goal}": tables.best_runs(repeated, goal) for goal in GOALS},
+        "compromise": compromises.join(tables.satisfaction_across_runs(repeated, sweeps)),
         "statistics": statistics,
-        "ranks": _ranks(statistics),
+        "ranks": tables.ranks(statistics),
     }
-    everything = {
-        "runs": repeated.drop(columns="history"),
-        "fronts": sweeps.drop(columns="history"),
-    }
-    for name, table in (tables | everything).items():
+    every_run = {"runs": repeated.drop(columns="history"), "fronts": sweeps.drop(columns="history")}
+    for name, table in (summaries | every_run).items():
         write_tables(folder / f"{name}.csv", {name: table})
     optima = pd.DataFrame(
         {goal: {case: _optimum(task, goal) for case, task in tasks.items()} for goal in GOALS}
@@ -126,114 +103,34 @@ def reproduce(
     figures.draw_convergence(repeated, optima, folder / "convergence.png")
     figures.draw_boxes(repeated, optima, folder / "boxes.png")
     figures.draw_fronts(sweeps, compromises, folder / "fronts.png")
-    return Reproduction(folder, tables, bool(repeated["feasible"].all()))
+    return Reproduction(folder, summaries, bool(repeated["feasible"].all()))
 
 
 def _task(name: str, losses: str) -> Task:
-    return prepare(load_case(name), replace(PAPER_MODE, losses=losses), Faults())
-
-
-def _aimed(task: Task, goal: str, weight: float | None = None) -> Task:
-    return replace(task, blend=blend_of(goal, weight, price_penalty_factor(task.system)))
+    return prepare(load_case(name), replace(SWARM_ONLY, losses=losses), Faults())
 
 
 def _optimum(task: Task, goal: str) -> float:
-    return find(_aimed(task, goal), replace(PAPER_MODE, refine=True))[2].objective
+    return find(task.aimed_at(goal), replace(SWARM_ONLY, refine=True)).best.objective
 
 
 def _tuning_trials(tasks: dict[str, Task], runs: int) -> Iterator[Trials]:
     for (name, task), c3, c4 in product(tasks.items(), FACTORS, FACTORS):
-        yield Trials(
-            {"case": name, "c3": c3, "c4": c4},
-            task,
-            replace(PAPER_MODE, algorithm=GPSOA(c3=c3, c4=c4)),
-            range(runs),
-        )
+        yield Trials({"case": name, "c3": c3, "c4": c4}, task, GPSOA(c3=c3, c4=c4), runs)
 
 
 def _sweep_trials(tasks: dict[int, Task]) -> Iterator[Trials]:
-    for (case, task), algorithm, weight in product(
-        tasks.items(), ALGORITHMS, np.linspace(0, 1, WEIGHTS).tolist()
-    ):
+    weights = np.linspace(0, 1, WEIGHTS).tolist()
+    for (case, task), algorithm, weight in product(tasks.items(), ALGORITHMS, weights):
         labels = {"case": case, "algorithm": algorithm, "weight": weight}
-        yield Trials(
-            labels,
-            _aimed(task, "combined", weight),
-            replace(PAPER_MODE, algorithm=algorithm),
-            range(1),
-        )
+        yield Trials(labels, task.aimed_at("combined", weight), ALGORITHMS[algorithm](), 1)
 
 
 def _repeated_trials(
     tasks: dict[int, Task], compromises: pd.DataFrame, runs: int
 ) -> Iterator[Trials]:
     """For the compromise, all algorithms minimise at the weight of GPSOA's."""
-    for (case, task), goal, algorithm in product(tasks.items(), [*GOALS, "compromise"], ALGORITHMS):
-        aimed = _aimed(task, goal, compromises.at[(case, "gpsoa"), "weight"])
-        yield Trials(
-            {"case": case, "goal": goal, "algorithm": algorithm},
-            aimed,
-            replace(PAPER_MODE, algorithm=algorithm),
-            range(runs),
-        )
-
-
-def _compromises(sweeps: pd.DataFrame, tasks: dict[int, Task]) -> pd.DataFrame:
-    """Each algorithm's best compromise on its own front. Marks `on_front` in the sweeps."""
-    sweeps["on_front"] = False
-    chosen = []
-    for (case, _), own in sweeps.groupby(["case", "algorithm"], sort=False):
-        front = own[own["feasible"]].sort_values(GOALS)
-        front = front[non_dominated(front[GOALS].to_numpy())]
-        sweeps.loc[front.index, "on_front"] = True
-        total_cost = front["cost"] + price_penalty_factor(tasks[case].system) * front["emission"]
-        front = front.assign(
-            total_cost=total_cost,
-            msd=satisfaction(front[GOALS].to_numpy(), front[GOALS].to_numpy()),
-        )
-        chosen.append(front.loc[[front["msd"].idxmax()]])
-    return _dispatch_table(pd.concat(chosen), ["weight", *GOALS, "loss_mw", "total_cost", "msd"])
-
-
-def _satisfaction_across_runs(repeated: pd.DataFrame, sweeps: pd.DataFrame) -> pd.DataFrame:
-    """The MSD of the repeated compromise runs, all measured on GPSOA's front."""
-    fronts = dict(
-        list(sweeps[sweeps["on_front"] & (sweeps["algorithm"] == "gpsoa")].groupby("case"))
-    )
-    groups = repeated[repeated["goal"] == "compromise"].groupby(["case", "algorithm"], sort=False)
-    degrees = {
-        key: satisfaction(own[GOALS].to_numpy(), fronts[key[0]][GOALS].to_numpy())
-        for key, own in groups
-    }
-    table = pd.DataFrame(
-        {
-            key: {"msd_mean": values.mean(), "msd_std": values.std(ddof=1)}
-            for key, values in degrees.items()
-        }
-    ).T
-    return table.rename_axis(["case", "algorithm"])
-
-
-def _best_runs(repeated: pd.DataFrame, goal: str) -> pd.DataFrame:
-    own = repeated[(repeated["goal"] == goal) & repeated["feasible"]]
-    return _dispatch_table(
-        own.loc[own.groupby(["case", "algorithm"], sort=False)["objective"].idxmin()],
-        [*GOALS, "loss_mw"],
-    )
-
-
-def _dispatch_table(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    return rows.set_index(["case", "algorithm"])[[*columns, *rows.filter(like=".p_mw").columns]]
-
-
-def _ranks(statistics: pd.DataFrame) -> pd.DataFrame:
-    def count(verdict: str) -> Callable[[pd.Series], int]:
-        return lambda verdicts: int((verdicts == verdict).sum())
-
-    groups = statistics.groupby("algorithm", sort=False)
-    table = groups.agg(
-        mean_rank=("rank", "mean"),
-        gpsoa_better=("gpsoa_is", count("better")),
-        gpsoa_worse=("gpsoa_is", count("worse")),
-    )
-    return table.sort_values("mean_rank", kind="stable")
+    for (case, task), goal, algorithm in product(tasks.items(), AIMS, ALGORITHMS):
+        aimed = task.aimed_at(goal, compromises.at[(case, "gpsoa"), "weight"])
+        labels = {"case": case, "goal": goal, "algorithm": algorithm}
+        yield Trials(labels, aimed, ALGORITHMS[algorithm](), runs)

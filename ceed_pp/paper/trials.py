@@ -1,41 +1,43 @@
-"""The swarm runs of the reproduction, in the form that a worker carries out."""
+"""Carries out the swarm runs of the reproduction, on many workers."""
 
+from collections.abc import Iterable
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-from ceed_pp.options import Options
+import pandas as pd
+
 from ceed_pp.search.judge import Judge
-from ceed_pp.search.problem import run_search
+from ceed_pp.search.problem import Optimiser, run_search
 from ceed_pp.search.task import Task
 from ceed_pp.solving import figures
+from ceed_pp.studies.workers import outcomes
 
 
 class Trials(NamedTuple):
-    """One task and one optimiser, for several seeds."""
+    """One task and one optimiser, for the seeds from 0 on."""
 
     labels: dict[str, Any]
     task: Task
-    options: Options
-    seeds: range
+    optimiser: Optimiser
+    runs: int
 
 
-def run_trials(trials: Trials) -> list[dict[str, Any]]:
-    task = trials.task
-    judge = Judge(trials.task)
-    rows = []
-    for seed in trials.seeds:
-        search = run_search(judge, trials.options.optimiser, seed)
-        outputs = dict(
-            zip(
-                (f"{name}.p_mw" for name in task.system.units.name), search.best.state, strict=False
-            )
-        )
-        rows.append(
-            {
-                **trials.labels,
-                "seed": seed,
-                **figures(task, search.best),
-                **outputs,
-                "history": search.history,
-            }
-        )
-    return rows
+def carry_out(pool: Executor | None, trials: Iterable[Trials], bar: Any) -> pd.DataFrame:
+    """One row per run, in the order of `trials` whichever ends first."""
+    ended = {}
+    for number, rows in outcomes(pool, _run, enumerate(trials)):
+        ended[number] = rows
+        bar.update(len(rows))
+    return pd.DataFrame([row for number in sorted(ended) for row in ended[number]])
+
+
+def _run(job: tuple[int, Trials]) -> tuple[int, list[dict[str, Any]]]:
+    number, (labels, task, optimiser, runs) = job
+    names = [f"{name}.p_mw" for name in task.system.units.name]
+    judge, rows = Judge(task), []
+    for seed in range(runs):
+        search = run_search(judge, optimiser, seed)
+        outputs = dict(zip(names, search.best.state, strict=False))
+        found = figures(task, search.best)
+        rows.append({**labels, "seed": seed, **found, **outputs, "history": search.history})
+    return number, rows

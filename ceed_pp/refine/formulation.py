@@ -5,48 +5,15 @@ to a `Voltages` object: exactly for the local solve, or relaxed for the lower bo
 """
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.model.layout import regulator_q_columns
 from ceed_pp.refine.program import ONE, Program
+from ceed_pp.refine.voltages import RectangularVoltages, Voltages
 from ceed_pp.search.judge import Candidate
 from ceed_pp.search.task import Task
-
-
-class Voltages(Protocol):
-    def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
-        """Add Re(factor * V[node] * conj(V[other])) to each of `rows`."""
-
-
-class RectangularVoltages:
-    def __init__(self, program: Program, task: Task, start: Complexes) -> None:
-        self._program = program
-        self.real, self.imag = program.variables(start.real), program.variables(start.imag)
-        assert task.solver
-        nodes, angle = task.solver.reference_nodes, task.solver.reference_rad
-        rows = program.rows(len(nodes))
-        program.add(rows, np.sin(angle), self.real[nodes])
-        program.add(rows, -np.cos(angle), self.imag[nodes])
-        self._reference = nodes[0], np.exp(1j * angle[0])
-
-    def at(self, x: Floats) -> Complexes:
-        """All voltages turned by 180 degrees solve the same equations; this undoes that."""
-        voltage = x[self.real] + 1j * x[self.imag]
-        node, direction = self._reference
-        return voltage if (voltage[node] / direction).real >= 0 else -voltage
-
-    def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
-        add, real, imag = self._program.add, self.real, self.imag
-        along = np.real(factor)
-        across = np.imag(factor) * (node != other)
-        add(rows, along, real[node], real[other])
-        add(rows, along, imag[node], imag[other])
-        add(rows, -across, imag[node], real[other])
-        add(rows, across, real[node], imag[other])
 
 
 class Formulation:
@@ -70,10 +37,10 @@ class Formulation:
         self.program = Program()
         self.elastic = elastic
         self.base_mva = task.system.grid.base_mva
-        self.discs: list[tuple[Ints, Ints, Ints]] = []  # (rows, x, y) of each x^2 + y^2 <= 1
+        self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
         state = np.nan_to_num(start.state) / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
-        is_result[np.flatnonzero(task.system.is_reference)] = bool(task.solver)
+        is_result[task.reference_units] = True
         self.p = self._outputs(state[: task.layout.q], box_mw / self.base_mva, is_result)
         if task.solver:
             self.voltages = voltages(self.program, task, start.voltage)
@@ -91,18 +58,16 @@ class Formulation:
         if self.elastic:
             for bound, sign in ((low, 1.0), (high, -1.0)):
                 has = np.isfinite(bound)
-                excess = self.program.variables(
-                    np.zeros(has.sum()), low=0.0, price=(weight * np.ones(len(low)))[has]
-                )
+                price = np.broadcast_to(weight, low.shape)[has]
+                excess = self.program.variables(np.zeros(len(price)), low=0.0, price=price)
                 self.program.add(rows[has], sign, excess)
         return rows
 
     def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
         """An output that a load flow finds can leave its limits; one that we set cannot."""
         is_soft = is_result & self.elastic
-        outputs = self.program.variables(
-            start, *np.where(is_soft[:, None], [-np.inf, np.inf], limits).T
-        )
+        low, high = np.where(is_soft[:, None], [-np.inf, np.inf], limits).T
+        outputs = self.program.variables(start, low, high)
         self.program.add(self.limit_rows(*limits[is_soft].T), 1.0, outputs[is_soft])
         return outputs
 
@@ -136,9 +101,7 @@ class Formulation:
         system, program, units = self.task.system, self.program, self.task.system.units
         grid, regulators, held = system.grid, system.grid.regulators, system.regulating_units
         links = grid.admittance.tocoo()
-        by_dclines = (
-            sum_by(regulators.node[held:], regulators.p_mw[held:], grid.node_count) / self.base_mva
-        )
+        by_dclines = system.dcline_supply_mw / self.base_mva
         p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
         q_rows = program.rows(grid.node_count)
         demand = system.fixed_demand_mva / self.base_mva
@@ -146,9 +109,8 @@ class Formulation:
             (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2]),
             (q_rows, -1j, self.q, demand.imag, grid.load_shares[:, 2:]),
         ):
-            self.voltages.add_products(
-                rows[links.row], -turn * links.data.conj(), links.row, links.col
-            )
+            injection = turn * links.data.conj()
+            self.voltages.add_products(rows[links.row], -injection, links.row, links.col)
             factor = self._load_factors(shares, voltage)
             program.add(rows, -load, factor)
             scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
@@ -210,7 +172,7 @@ class Formulation:
             products(definition, turn * own.conj(), node, node)
             products(definition, turn * far.conj(), node, far_node)
             program.add(rows, 1.0, part, part)
-        self.discs.append((rows, parts[0], parts[1]))
+        self.discs.append((parts[0], parts[1]))
 
     def _add_formula_balance(self) -> Ints:
         """Units' output - the formula's loss = demand. Returns one row for each node."""
@@ -219,12 +181,9 @@ class Formulation:
         rows = self.limit_rows(demand, demand)
         self.program.add(rows[system.unit_island], system.units.sign, self.p)
         if len(formula.b0):
+            # A formula has one island, and so one row.
             first, second = np.indices(formula.b_per_mw.shape).reshape(2, -1)
             self.program.add(rows[system.unit_island], -formula.b0, self.p)
-            self.program.add(
-                rows[0 * first],
-                -self.base_mva * formula.b_per_mw.ravel(),
-                self.p[first],
-                self.p[second],
-            )
+            b_pu = self.base_mva * formula.b_per_mw.ravel()
+            self.program.add(rows.repeat(len(b_pu)), -b_pu, self.p[first], self.p[second])
         return rows[system.grid.island]

@@ -7,6 +7,7 @@ unit in turn is the one that closes the balance exactly.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from ceed_pp.arrays import Floats, Ints
 
 BUCKET_RANGE = (100, 20_000)
+SUM_SLACK = 1e-7
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,8 @@ def best_combinations(
                 outputs[open_items[0]] = closing_mw[row]
                 yield float(regret[row]), outputs
 
-    return sorted(
-        close(_Sums(np.zeros(1), np.zeros(1)), range(len(items))), key=lambda found: found[0]
-    )
+    found = close(_Sums(np.zeros(1), np.zeros(1)), range(len(items)))
+    return sorted(found, key=itemgetter(0))
 
 
 def _add(
@@ -82,14 +83,11 @@ def _add(
 ) -> _Sums:
     total = (sums.total[:, None] + item.weight * item.points_mw).ravel()
     regret = (sums.regret[:, None] + item.point_regret).ravel()
-    kept = np.flatnonzero(
-        (regret <= most_regret) & (total >= useful[0] - 1e-7) & (total <= useful[1] + 1e-7)
-    )
+    is_useful = (total >= useful[0] - SUM_SLACK) & (total <= useful[1] + SUM_SLACK)
+    kept = np.flatnonzero(is_useful & (regret <= most_regret))
     if len(kept) > 1:
-        total_kept, regret_kept = total[kept], regret[kept]
-        bucket = ((total_kept - total_kept.min()) * (buckets / (np.ptp(total_kept) or 1.0))).astype(
-            np.int64
-        )
+        regret_kept, offset = regret[kept], total[kept] - total[kept].min()
+        bucket = (offset * (buckets / (offset.max() or 1.0))).astype(np.int64)
         least, winner = np.full(buckets + 1, np.inf), np.full(buckets + 1, -1)
         np.minimum.at(least, bucket, regret_kept)
         wins = regret_kept == least[bucket]

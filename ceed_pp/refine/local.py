@@ -8,9 +8,10 @@ from scipy import sparse
 
 from ceed_pp.arrays import Flags, Floats
 from ceed_pp.model.curves import Curves
-from ceed_pp.refine.formulation import Formulation, RectangularVoltages
+from ceed_pp.refine.formulation import Formulation
 from ceed_pp.refine.smooth import SmoothProblem
 from ceed_pp.refine.uno import Point, minimise
+from ceed_pp.refine.voltages import RectangularVoltages
 from ceed_pp.search.judge import Candidate, Judge
 
 # Most branch limits never bind, so only those loaded beyond this share enter the program.
@@ -25,22 +26,20 @@ class Solution:
     point: Point
 
     @property
+    def has_prices(self) -> bool:
+        """An optimum of the task's own objective, so that its multipliers mean something."""
+        return self.point.is_optimal and not self.problem.formulation.elastic
+
+    @property
     def is_settled(self) -> bool:
-        """A feasible local optimum, so that its multipliers mean something."""
-        return (
-            self.point.is_optimal
-            and self.candidate.violation == 0
-            and not self.problem.formulation.elastic
-        )
+        return self.has_prices and self.candidate.violation == 0
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
         quadratics, problem = self.problem.quadratics, self.problem
         places = quadratics.jacobian_rows, quadratics.jacobian_columns
-        return sparse.csr_array(
-            (problem.jacobian(self.point.x), places),
-            shape=(len(problem.row_low), len(problem.start)),
-        )
+        shape = len(problem.row_low), len(problem.start)
+        return sparse.csr_array((problem.jacobian(self.point.x), places), shape=shape)
 
     @cached_property
     def emission_price(self) -> float:
@@ -48,9 +47,8 @@ class Solution:
         problem = self.problem
         if problem.cap_row is None:
             return 0.0
-        return max(
-            float(self.point.multipliers[problem.cap_row] * problem.cap_scale / problem.scale), 0.0
-        )
+        multiplier = self.point.multipliers[problem.cap_row]
+        return max(float(multiplier * problem.cap_scale / problem.scale), 0.0)
 
     @cached_property
     def unit_price(self) -> Floats:
@@ -58,11 +56,8 @@ class Solution:
         problem = self.problem
         multipliers = self.point.multipliers.copy()
         multipliers[problem.first_objective_row :] = 0.0
-        return (
-            -(multipliers @ self.jacobian)[problem.formulation.p]
-            / problem.scale
-            / problem.formulation.base_mva
-        )
+        by_output = (multipliers @ self.jacobian)[problem.formulation.p]
+        return -by_output / problem.scale / problem.formulation.base_mva
 
 
 def solve_locally(
@@ -81,16 +76,14 @@ def solve_locally(
     inside[: task.layout.q] = inside[: task.layout.q].clip(*box_mw.T)
     inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
     watched = _loaded_ends(judge, start, WATCH_ABOVE)
+    curves = curves or task.system.units.curves
     for _ in range(MOST_WATCH_ROUNDS):
         formulation = Formulation(task, start, box_mw, watched, elastic)
-        problem = SmoothProblem(
-            formulation, curves or task.system.units.curves, judge.priced, inside
-        )
+        problem = SmoothProblem(formulation, curves, judge.priced, inside)
         point = minimise(problem, stay_nearby)
         solution = Solution(_judged(judge, start, formulation, point.x, box_mw), problem, point)
-        if not (
-            point.is_optimal and (_loaded_ends(judge, solution.candidate, 1.0) & ~watched).any()
-        ):
+        overlooked = _loaded_ends(judge, solution.candidate, 1.0) & ~watched
+        if not (point.is_optimal and overlooked.any()):
             break
         watched |= _loaded_ends(judge, solution.candidate, WATCH_ABOVE)
     return solution
@@ -116,6 +109,6 @@ def _judged(
         units, regulated = task.system.units, task.system.grid.regulators.nodes
         voltage = formulation.voltages.at(x)
         q_mvar = x[formulation.q[: len(units)]] * formulation.base_mva
-        state[layout.q : layout.q + len(units)] = q_mvar.clip(*units.q_range_mvar.T)
+        state[layout.unit_q] = q_mvar.clip(*units.q_range_mvar.T)
         state[layout.vm + regulated] = np.abs(voltage[regulated]).clip(*task.set_point_range_pu.T)
     return judge.one_as_given(state, voltage, relieve=not formulation.elastic)

@@ -12,38 +12,35 @@ from ceed_pp.search.task import Task
 AT_EDGE_MW = 1e-4
 
 
-def allowed_pieces(task: Task, unit: int, window_mw: Floats, corners_mw: Floats) -> Floats:
-    """Shape (pieces, 2): the window without the unit's zones, cut at `corners_mw`.
+def allowed_pieces(
+    task: Task, unit: int, window_mw: Floats, at_convex_kinks: bool = True
+) -> Floats:
+    """Shape (pieces, 2): the window without the unit's zones, cut at each corner of its cost.
 
     A piece may be a single point, such as the edge that two zones share.
     """
     zones = task.system.units.zones_mw[unit]
+    corners_mw = _corners_mw(task, unit, at_convex_kinks)
     low, high = window_mw
-    edges = np.concatenate(
-        [[low], zones[(zones[:, 0] >= low) & (zones[:, 1] <= high)].ravel(), [high]]
-    )
+    inner_zones = zones[(zones[:, 0] >= low) & (zones[:, 1] <= high)]
     pieces: list[tuple[float, float]] = []
-    for start, end in edges.reshape(-1, 2):
-        cuts = [
-            start,
-            *np.unique(corners_mw[(corners_mw > start + 1e-9) & (corners_mw < end - 1e-9)]),
-            end,
-        ]
-        pieces += pairwise(cuts)
+    for start, end in np.reshape([low, *inner_zones.ravel(), high], (-1, 2)):
+        is_inside = (corners_mw > start + 1e-9) & (corners_mw < end - 1e-9)
+        pieces += pairwise([start, *np.unique(corners_mw[is_inside]), end])
     return np.array(pieces)
 
 
-def corners_mw(task: Task, unit: int, with_convex_kinks: bool) -> Floats:
+def _corners_mw(task: Task, unit: int, with_convex_kinks: bool) -> Floats:
     """Valve points and kinks. They matter only where cost is part of the objective."""
     units = task.system.units
     if not task.blend.per_cost:
         return np.zeros(0)
     kinks = units.curves.kinks_of(unit)
     amplitude, rate, origin = units.curves.valve[unit]
-    valve_points = (
-        np.arange(origin, units.window_mw[unit, 1], np.pi / rate) if amplitude else np.zeros(0)
-    )
-    return np.concatenate([kinks[(kinks[:, 1] < 0) | with_convex_kinks, 0], valve_points])
+    corners = kinks[(kinks[:, 1] < 0) | with_convex_kinks, 0]
+    if not amplitude:
+        return corners
+    return np.append(corners, np.arange(origin, units.window_mw[unit, 1], np.pi / rate))
 
 
 @dataclass(frozen=True)
@@ -61,19 +58,15 @@ class Pieces:
         by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)
         counts_emission = bool(blend.per_emission) or self.task.emission_cap is not None
         has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))
-        is_free = units.is_free
-        return is_free & (
-            has_zones | (by_cost & bool(blend.per_cost)) | (by_emission & counts_emission)
-        )
+        is_rugged = has_zones | (by_cost & bool(blend.per_cost)) | (by_emission & counts_emission)
+        return is_rugged & units.is_free
 
     @cached_property
     def of_unit(self) -> dict[int, Floats]:
         """The pieces of each rugged unit."""
         window_mw = self.task.system.units.window_mw
         return {
-            unit: allowed_pieces(
-                self.task, unit, window_mw[unit], corners_mw(self.task, unit, False)
-            )
+            unit: allowed_pieces(self.task, unit, window_mw[unit], at_convex_kinks=False)
             for unit in np.flatnonzero(self.is_rugged).tolist()
         }
 
@@ -81,7 +74,6 @@ class Pieces:
         """Shape (units, 2): for each unit, the piece nearest to its output."""
         box_mw = self.task.system.units.window_mw.copy()
         for unit, pieces in self.of_unit.items():
-            box_mw[unit] = pieces[
-                np.argmin(np.maximum(pieces[:, 0] - p_mw[unit], p_mw[unit] - pieces[:, 1]))
-            ]
+            distance_mw = np.maximum(pieces[:, 0] - p_mw[unit], p_mw[unit] - pieces[:, 1])
+            box_mw[unit] = pieces[np.argmin(distance_mw)]
         return box_mw

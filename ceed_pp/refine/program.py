@@ -1,12 +1,10 @@
 """A program whose constraints are quadratic, built term by term.
 
-In rectangular voltages the AC equations are quadratic, and so is Kron's formula. That makes the
-constraints' exact derivatives constant linear maps, which `Quadratics` works out once.
+In rectangular voltages the AC equations are quadratic, and so is Kron's formula.
 """
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ceed_pp.arrays import Floats, Ints
 
@@ -66,46 +64,3 @@ def _stacked(count: int, *columns: ArrayLike) -> Floats:
     for place, column in enumerate(columns):
         table[place] = column
     return table
-
-
-class Quadratics:
-    """Values and derivatives of a program's rows.
-
-    The Jacobian also has room for `extra_row` over the variables `curved`, and the Hessian for
-    their diagonal: that is where cost and emission, which are not quadratic, go.
-    """
-
-    def __init__(self, program: Program, curved: Ints, extra_row: int | None) -> None:
-        row, first, second, coefficient = program.terms()
-        size, self._row_count = program.variable_count, program.row_count
-        self._terms = row, first, second, coefficient
-
-        by, times = np.concatenate([first, second]), np.concatenate([second, first])
-        varies = by != ONE
-        extra = curved + size * extra_row if extra_row is not None else curved[:0]
-        keys, entry = np.unique(
-            np.concatenate([extra, (np.tile(row, 2) * size + by)[varies]]), return_inverse=True
-        )
-        self.jacobian_rows, self.jacobian_columns = np.divmod(keys, size)
-        self.extra_entries, entry = entry[: len(extra)], entry[len(extra) :]
-        self.jacobian_map = sparse.csr_array(
-            (np.tile(coefficient, 2)[varies], (entry, times[varies])), shape=(len(keys), size)
-        )
-
-        bends = second != ONE
-        keys, entry = np.unique(
-            np.concatenate([curved * (size + 1), (first * size + second)[bends]]),
-            return_inverse=True,
-        )
-        self.hessian_rows, self.hessian_columns = np.divmod(keys, size)  # the lower triangle
-        self.curved_entries, entry = entry[: len(curved)], entry[len(curved) :]
-        second_derivative = (coefficient * (1 + (first == second)))[bends]
-        self.hessian_map = sparse.csr_array(
-            (second_derivative, (entry, row[bends])), shape=(len(keys), self._row_count)
-        )
-
-    def values(self, x: Floats) -> Floats:
-        row, first, second, coefficient = self._terms
-        return np.asarray(
-            np.bincount(row, coefficient * x[first] * x[second], self._row_count), dtype=np.float64
-        )

@@ -17,7 +17,7 @@ from ceed_pp.search.reach import within_reach
 
 MOST_ROUNDS = 12
 MOST_CORNER_CROSSINGS = 6
-SAME_OBJECTIVE = 1e-9  # relative
+SAME_OBJECTIVE, SAME_VIOLATION = 1e-9, 1e-6  # relative
 
 
 class Effort(NamedTuple):
@@ -68,10 +68,9 @@ class _Refinement:
             around = self.settled or last
             if np.isfinite(around.candidate.violation):
                 self._explore(around)
+            is_nearer = self.best.violation < before.violation * (1 - SAME_VIOLATION)
             gain = before.objective - self.best.objective
-            if self.best.violation >= before.violation * (
-                1 - 1e-6
-            ) and gain <= SAME_OBJECTIVE * abs(before.objective):
+            if not is_nearer and gain <= SAME_OBJECTIVE * abs(before.objective):
                 return
 
     def _descend(self, start: Candidate, box_mw: Floats) -> Solution:
@@ -80,7 +79,8 @@ class _Refinement:
         solution = self._polish(start, box_mw, stay_nearby=is_rugged)
         if solution.is_settled:
             return solution
-        for origin in (start, self._at_rest()) if self.judge.task.solver else (start,):
+        origins = (start, self._at_rest()) if self.judge.task.solver else (start,)
+        for origin in origins:
             if solution.is_settled:
                 break
             nearest = solution = self._note(solve_locally(self.judge, origin, box_mw, elastic=True))
@@ -95,11 +95,8 @@ class _Refinement:
         proposer = Proposer(self.judge, around)
         effort = EFFORT[task.losses]
         incumbent_mw = self.best.state[: task.layout.q] if self.best.violation == 0 else None
-        self._try_new(
-            proposer.best(incumbent_mw, effort.margin * abs(self.best.objective)),
-            effort.best,
-            around,
-        )
+        margin = effort.margin * abs(self.best.objective)
+        self._try_new(proposer.best(incumbent_mw, margin), effort.best, around)
         for _ in range(effort.shaken if task.emission_cap is None else EFFORT["ac"].shaken):
             self._try_new(proposer.shaken(self._rng), 1, around)
 
@@ -126,38 +123,31 @@ class _Refinement:
         """Solve within the box, and go on across each corner beyond which the objective falls."""
         for _ in range(MOST_CORNER_CROSSINGS):
             solution = self._note(solve_locally(self.judge, start, box_mw, stay_nearby=stay_nearby))
-            if (
-                not solution.is_settled
-                or (next_box := self._across_corners(solution, box_mw)) is None
-            ):
+            next_box = self._across_corners(solution, box_mw) if solution.is_settled else box_mw
+            if np.array_equal(next_box, box_mw):
                 break
             start, box_mw = solution.candidate, next_box
         return solution
 
-    def _across_corners(self, solution: Solution, box_mw: Floats) -> Floats | None:
-        curves = self.judge.task.system.units.curves
-        next_box = box_mw.copy()
+    def _across_corners(self, solution: Solution, box_mw: Floats) -> Floats:
+        task, next_box = self.judge.task, box_mw.copy()
+        blend = task.blend.weights(solution.emission_price)
         for unit, pieces in self.pieces.of_unit.items():
-            blend = np.array(self.judge.task.blend) + [0.0, solution.emission_price]
             p_mw, price = solution.candidate.state[unit], solution.unit_price[unit]
             for side, direction in ((0, -1.0), (1, 1.0)):
-                beyond = pieces[
-                    (pieces[:, 1 - side] == box_mw[unit, side]) & (pieces[:, 0] < pieces[:, 1])
-                ]
-                if abs(p_mw - box_mw[unit, side]) < AT_EDGE_MW and len(beyond):
-                    slope = (
-                        curve_terms(curves, unit, p_mw, p_mw + 2 * direction * AT_EDGE_MW)[:, SLOPE]
-                        @ blend
-                    )
-                    if direction * (slope - price) < -1e-6 * abs(price):
+                edge_mw = box_mw[unit, side]
+                beyond = pieces[(pieces[:, 1 - side] == edge_mw) & (pieces[:, 0] < pieces[:, 1])]
+                if abs(p_mw - edge_mw) < AT_EDGE_MW and len(beyond):
+                    inside_mw = p_mw + 2 * direction * AT_EDGE_MW
+                    slopes = curve_terms(task.system.units.curves, unit, p_mw, inside_mw)[:, SLOPE]
+                    if direction * (slopes @ blend - price) < -1e-6 * abs(price):
                         next_box[unit] = beyond[0]
-        return None if np.array_equal(next_box, box_mw) else next_box
+        return next_box
 
     def _note(self, solution: Solution) -> Solution:
         self.best = best_of(self.best, solution.candidate)
-        if solution.is_settled and (
-            not self.settled or solution.candidate.rank < self.settled.candidate.rank
-        ):
+        is_best = not self.settled or solution.candidate.rank < self.settled.candidate.rank
+        if solution.is_settled and is_best:
             self.settled = solution
         return solution
 

@@ -42,9 +42,8 @@ def load_sensitivities(solution: Solution) -> Floats:
         :, :, SLOPE
     ]
     right = np.concatenate([gradients[free], np.zeros((len(give), 2))])
-    return np.asarray(
-        splu(sparse.block_array(blocks, format="csc")).solve(right)[len(free) + formulation.balance]
-    )
+    adjoint = splu(sparse.block_array(blocks, format="csc")).solve(right)
+    return adjoint[len(free) + formulation.balance]
 
 
 def _room(value: Floats, low: Floats, high: Floats) -> Floats:

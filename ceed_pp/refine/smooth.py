@@ -14,7 +14,7 @@ from ceed_pp.objectives.curves import (
     fill_terms,
 )
 from ceed_pp.refine.formulation import Formulation
-from ceed_pp.refine.program import Quadratics
+from ceed_pp.refine.quadratics import Quadratics
 
 TYPICAL_PRICE = 10.0  # the objective is scaled to about this slope per unit of power
 TIE_BREAK = 1e-6  # in an elastic solve, the objective only picks among equal violations
@@ -40,14 +40,12 @@ class SmoothProblem:
         self._terms = np.empty((len(priced), 2, 3))
         self._terms_at = b""
 
-        _, slopes, bends = (np.array(task.blend) @ curve_terms(curves, priced, self._inside)).T
+        _, slopes, bends = (task.blend.weights() @ curve_terms(curves, priced, self._inside)).T
         typical = np.mean(np.abs(slopes) + np.abs(bends) * base_mva / 10) * base_mva
-        self.scale = (
-            TYPICAL_PRICE
-            / (typical or 1.0)
-            * (TIE_BREAK * VIOLATION_PRICE if formulation.elastic else 1.0)
-        )
-        self._blend = self.scale * np.array(task.blend)
+        self.scale = TYPICAL_PRICE / (typical or 1.0)
+        if formulation.elastic:
+            self.scale *= TIE_BREAK * VIOLATION_PRICE
+        self._blend = self.scale * task.blend.weights()
 
         self.first_objective_row = program.row_count  # the rows from here on are not the network's
         self.cap_row = None
@@ -85,9 +83,8 @@ class SmoothProblem:
 
     def gradient(self, x: Floats) -> Floats:
         gradient = self._price.copy()
-        gradient[self.curved] += (
-            self._terms_for(x)[:, :, SLOPE] @ self._blend * self.formulation.base_mva
-        )
+        slope = self._terms_for(x)[:, :, SLOPE] @ self._blend
+        gradient[self.curved] += slope * self.formulation.base_mva
         return gradient
 
     def constraints(self, x: Floats) -> Floats:
@@ -99,10 +96,8 @@ class SmoothProblem:
     def jacobian(self, x: Floats) -> Floats:
         entries: Floats = self.quadratics.jacobian_map @ x
         if self.cap_row is not None:
-            slope = self._terms_for(x)[:, EMISSION, SLOPE]
-            entries[self.quadratics.extra_entries] += (
-                slope * self.cap_scale * self.formulation.base_mva
-            )
+            slope = self._terms_for(x)[:, EMISSION, SLOPE] * self.cap_scale
+            entries[self.quadratics.extra_entries] += slope * self.formulation.base_mva
         return entries
 
     def hessian(self, x: Floats, objective_factor: float, multipliers: Floats) -> Floats:

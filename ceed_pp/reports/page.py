@@ -7,18 +7,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ceed_pp import plots
 from ceed_pp.analysis.front import Front
 from ceed_pp.analysis.loss_comparison import LossComparison
 from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.drawing import DOTS_PER_INCH, new_figure
 from ceed_pp.errors import option_error
-from ceed_pp.files.paths import PathLike, check_writable, replacing
+from ceed_pp.files.paths import PAGE_SUFFIXES, PathLike, check_writable, replacing
 from ceed_pp.nets.reading import Net
-from ceed_pp.reports import plots
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
 
-SUFFIXES = (".html", ".htm")
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329; }
 body { max-width: 1180px; margin: 0 auto; padding: 1.2rem; }
@@ -57,14 +56,12 @@ def write_report(
         raise option_error(
             "result", "it has no report", "Pass one dispatch, a front or a loss comparison"
         )
-    file = check_writable(path, SUFFIXES)
+    file = check_writable(path, PAGE_SUFFIXES)
     kind, main, drawings = _content(result, net)
     sections = result._sections() + (risk._sections() if risk else [])
     sections = [section._replace(most_rows=MOST_PAGE_ROWS) for section in sections]
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
-    has_breaches = (
-        len(result.violations if isinstance(result, LossComparison) else main.violations) > 0
-    )
+    has_breaches = len((result if isinstance(result, LossComparison) else main).violations) > 0
     mood = "failed" if not result.feasible else "warning" if has_breaches else ""
     title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
     options = ", ".join(
@@ -110,22 +107,16 @@ def _content(
         ]
         return "Loss comparison", result.dispatches["ac"], drawings
     main = result.compromise if isinstance(result, Front) else result
-    drawings = (
-        [("The cost-emission front", partial(plots.front, result))]
-        if isinstance(result, Front)
-        else []
-    )
+    drawings = []
+    if isinstance(result, Front):
+        drawings.append(("The cost-emission front", partial(plots.front, result)))
     drawings.append(("Dispatch against limits", partial(plots.dispatch, main)))
     if main is result and len(main.history):
         drawings.append(("Convergence", partial(plots.convergence, main)))
     if net is not None and main.losses == "ac":
         for colour in main.buses[["vm_pu", "price_per_mwh"]].dropna(axis=1, how="all"):
-            drawings.append(
-                (
-                    f"The network, coloured by {colour}",
-                    partial(plots.network, net, main, colour=colour),
-                )
-            )
+            draw = partial(plots.network, net, main, colour=colour)
+            drawings.append((f"The network, coloured by {colour}", draw))
     if len(main.wind):
         drawings.append(("Wind cost against schedule", partial(plots.wind_cost, main)))
     return "Dispatch" if main is result else "Cost-emission front", main, drawings
@@ -135,7 +126,5 @@ def _image(description: str, draw: Callable[..., Any]) -> str:
     figure, ax = new_figure(height=4.4)
     draw(ax=ax)
     figure.savefig(picture := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
-    return (
-        f'<img alt="{html.escape(description)}" '
-        f'src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
-    )
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<img alt="{html.escape(description)}" src="{source}">'

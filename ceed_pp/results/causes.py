@@ -6,10 +6,11 @@ import numpy as np
 
 from ceed_pp.arrays import Flags, Ints
 from ceed_pp.errors import some_of
-from ceed_pp.model.limits import TOLERANCE_MW, TOLERANCE_PU
+from ceed_pp.model.limits import NO_ELEMENT, TOLERANCE_MW, TOLERANCE_PU
 from ceed_pp.search.judge import Candidate
 from ceed_pp.search.task import Task
 
+NO_FLOW = "The load flow does not converge."
 MIRRORED_SHARE = 0.6
 PLACEHOLDER_MVA = 99.999
 OFF_NOMINAL = 0.01
@@ -19,24 +20,19 @@ def explain(task: Task, candidate: Candidate) -> list[str]:
     """The causes in the data, then the limits that the candidate breaches."""
     if candidate.violation == 0:
         return []
-    limits, state = task.limits, candidate.state
-    loss_mw = float(np.nan_to_num(state[task.layout.loss]))
-    causes = [*_capacity(task, loss_mw), *_set_points(task), *_reactive_sharing(task)]
-    if np.isnan(state[task.layout.loss]):
-        return [
-            *causes,
-            "The load flow does not converge. The load may be beyond what the network can carry.",
-        ]
-    is_breached = limits.is_breached(state) & limits.is_enforced
-    if np.isin(
-        limits.limit[is_breached], ("min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu")
-    ).any():
+    limits, loss_mw = task.limits, candidate.state[task.layout.loss]
+    causes = [
+        *_capacity(task, np.nan_to_num(loss_mw)),
+        *_set_points(task),
+        *_reactive_sharing(task),
+    ]
+    if np.isnan(loss_mw):
+        return [*causes, f"{NO_FLOW} The load may be beyond what the network can carry."]
+    is_breached = limits.is_breached(candidate.state) & limits.is_enforced
+    kinds = set(limits.limit[is_breached])
+    if kinds & {"min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu"}:
         causes += _mirrored_reactive_limits(task)
-    if (
-        not causes
-        and "balance_mw" in limits.limit[is_breached]
-        and np.isfinite(task.system.units.zones_mw).any()
-    ):
+    if not causes and "balance_mw" in kinds and np.isfinite(task.system.units.zones_mw).any():
         causes.append("The load seems to fall into a gap that the prohibited zones leave.")
     causes += [*_placeholder_ratings(task, is_breached), *_taps(task, is_breached)]
     return causes + breaches(task, candidate)
@@ -51,19 +47,12 @@ def breaches(task: Task, candidate: Candidate) -> list[str]:
     for limit in dict.fromkeys(limits.limit[is_breached].tolist()):
         rows = np.flatnonzero(is_breached & (limits.limit == limit))
         rows = rows[np.argsort(-excess[rows], kind="stable")]
-        places = list(
-            dict.fromkeys(
-                f"{limits.et[row]} {limits.element[row]}".removesuffix(" -1") for row in rows
-            )
-        )
-        value = state[limits.bounds.column[rows[0]]]
-        low = limits.bounds.low[rows[0]]
-        high = limits.bounds.high[rows[0]]
-        bound = (
-            f"the zone {low:.6g} to {high:.6g}"
-            if np.isfinite(low + high)
-            else f"{low if np.isfinite(low) else high:.6g}"
-        )
+        names = (f"{limits.et[row]} {limits.element[row]}" for row in rows)
+        places = [name.removesuffix(f" {NO_ELEMENT}") for name in dict.fromkeys(names)]
+        (value,), (low,), (high,) = limits.reading(state, rows[:1])
+        bound = f"{low if np.isfinite(low) else high:.6g}"
+        if np.isfinite(low + high):
+            bound = f"the zone {low:.6g} to {high:.6g}"
         others = f", and at {some_of(places[1:], 4)}" if places[1:] else ""
         sentences.append(
             f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}."
@@ -81,15 +70,14 @@ def _capacity(task: Task, loss_mw: float) -> Iterator[str]:
         own = system.unit_island == island
         least_mw, most_mw = supply[own].sum(axis=0)
         floor_mw, capacity_mw = unramped[own].sum(axis=0)
-        load = f"The load of {demand_mw:.6g} MW" + (
-            f" in island {island}" if system.island_count > 1 else ""
-        )
+        load = f"The load of {demand_mw:.6g} MW"
+        if system.island_count > 1:
+            load += f" in island {island}"
         needed_mw = demand_mw + loss_mw * (system.island_count == 1)
         if demand_mw <= most_mw < needed_mw:
             load += f", with about {loss_mw:.4g} MW of loss,"
-        narrowing = (
-            "ramp limits" if np.isfinite(units.ramp_range_mw[own]).any() else "prohibited zones"
-        )
+        has_ramps = np.isfinite(units.ramp_range_mw[own]).any()
+        narrowing = "ramp limits" if has_ramps else "prohibited zones"
         if needed_mw > most_mw + TOLERANCE_MW:
             if most_mw < capacity_mw and demand_mw <= capacity_mw:
                 yield (
@@ -121,15 +109,13 @@ def _set_points(task: Task) -> Iterator[str]:
     holds = system.holds_set_point(task.optimize_voltage)
     vm_pu = regulators.vm_pu
 
-    def named(chosen: np.ndarray) -> str:
+    def named(chosen: Flags) -> str:
         return some_of(
-            f"{regulators.et[each]} {regulators.element[each]} at {vm_pu[each]:.6g} pu"
-            for each in np.flatnonzero(chosen)
+            f"{regulators.label(each)} at {vm_pu[each]:.6g} pu" for each in np.flatnonzero(chosen)
         )
 
-    disagrees = holds & (
-        np.abs(vm_pu - task.set_point_range_pu[regulators.group, 0]) > TOLERANCE_PU
-    )
+    met_pu = task.set_point_range_pu[regulators.group, 0]
+    disagrees = holds & (np.abs(vm_pu - met_pu) > TOLERANCE_PU)
     if disagrees.any():
         yield (
             "Voltage set points disagree on one bus, or on buses fused by a closed "
@@ -156,12 +142,11 @@ def _set_points(task: Task) -> Iterator[str]:
 def _reactive_sharing(task: Task) -> Iterator[str]:
     regulators = task.system.grid.regulators
     offset_mvar, share = regulators.reactive_sharing
-    is_stuck = (share == 0) & (
-        (offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar)
-    )
+    is_outside = (offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar)
+    is_stuck = is_outside & (share == 0)
     for each in np.flatnonzero(is_stuck & task.network_limits):
         yield (
-            f"{regulators.et[each]} {regulators.element[each]} shares its bus with a "
+            f"{regulators.label(each)} shares its bus with a "
             "gen, so runpp gives it 0 Mvar, outside its limits."
         )
 
@@ -181,42 +166,33 @@ def _mirrored_reactive_limits(task: Task) -> list[str]:
 
 
 def _placeholder_ratings(task: Task, is_breached: Flags) -> Iterator[str]:
-    grid, limits = task.system.grid, task.limits
-    overloaded = (
-        limits.bounds.column[is_breached & (limits.limit == "max_loading_percent")]
-        - task.layout.loading
-    )
-    suspects = overloaded[
-        np.isclose(grid.ends.rated_power_pu[overloaded] * grid.base_mva, PLACEHOLDER_MVA, rtol=1e-7)
-    ]
-    if len(suspects):
+    grid = task.system.grid
+    overloaded = _columns(task, is_breached, "max_loading_percent") - task.layout.loading
+    rated_mva = grid.ends.rated_power_pu[overloaded] * grid.base_mva
+    if len(suspects := overloaded[np.isclose(rated_mva, PLACEHOLDER_MVA, rtol=1e-7)]):
         yield (
-            f"The rating of {_branches(task, suspects)} is {PLACEHOLDER_MVA} "
-            "MVA, which older converters wrote for "
-            "'no rating'. Give the true rating, or empty max_loading_percent."
+            f"The rating of {_branches(task, suspects)} is {PLACEHOLDER_MVA} MVA, which older "
+            "converters wrote for 'no rating'. Give the true rating, or empty max_loading_percent."
         )
 
 
 def _taps(task: Task, is_breached: Flags) -> Iterator[str]:
     """Transformers whose tap pushes a bus the way in which it breaches its band."""
-    ends, limits = task.system.grid.ends, task.limits
-    ratio = np.abs(
-        ends.far_admittance / ends.own_admittance
-    )  # this end's voltage over the far one, at no load
-    is_suspect = np.zeros(len(ratio), dtype=bool)
-    for limit, pushes in (
-        ("min_vm_pu", ratio < 1 - OFF_NOMINAL),
-        ("max_vm_pu", ratio > 1 + OFF_NOMINAL),
-    ):
-        is_suspect |= pushes & np.isin(
-            ends.node, limits.bounds.column[is_breached & (limits.limit == limit)] - task.layout.vm
-        )
-    if len(suspects := np.flatnonzero(is_suspect & np.char.startswith(ends.et, "trafo"))):
+    ends = task.system.grid.ends
+    ratio = np.abs(ends.far_admittance / ends.own_admittance)  # to the far voltage, at no load
+    column = task.layout.vm + ends.node
+    lowers = (ratio < 1 - OFF_NOMINAL) & np.isin(column, _columns(task, is_breached, "min_vm_pu"))
+    raises = (ratio > 1 + OFF_NOMINAL) & np.isin(column, _columns(task, is_breached, "max_vm_pu"))
+    if len(suspects := np.flatnonzero((lowers | raises) & np.char.startswith(ends.et, "trafo"))):
         yield (
-            f"The ratio of {_branches(task, suspects)} pushes a bus out of "
-            "its voltage band, and taps are not "
-            "dispatched. Check tap_pos and tap_side."
+            f"The ratio of {_branches(task, suspects)} pushes a bus out of its voltage band, "
+            "and taps are not dispatched. Check tap_pos and tap_side."
         )
+
+
+def _columns(task: Task, is_breached: Flags, limit: str) -> Ints:
+    """The entries of the state that breach a limit of this kind."""
+    return task.limits.bounds.column[is_breached & (task.limits.limit == limit)]
 
 
 def _branches(task: Task, chosen_ends: Ints) -> str:

@@ -7,17 +7,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ceed_pp.arrays import Flags, Floats
+from ceed_pp.arrays import Flags, Floats, finite_or_nan
 from ceed_pp.bounds.proof import Bound
-from ceed_pp.columns import WIND
+from ceed_pp.columns import WIND, zone_columns
 from ceed_pp.model import wind
+from ceed_pp.model.limits import NO_ELEMENT
 from ceed_pp.objectives.curves import VALUE, curve_terms
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.sensitivity import load_sensitivities
 from ceed_pp.search.judge import Candidate
 from ceed_pp.search.task import Task
 
-TABLES = ("units", "wind", "violations", "binding", "buses", "branches", "unit_data", "set_points")
+PUBLIC_TABLES = ("units", "wind", "violations", "binding", "buses", "branches")
+TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
 BINDING_PU = 1e-5
 
 
@@ -37,16 +39,15 @@ class Details:
         system, layout, state = self.task.system, self.task.layout, self.candidate.state
         units = system.units
         count = len(system.units)
-        values = curve_terms(units.curves, np.arange(2 * count), np.nan_to_num(state[: 2 * count]))[
-            :, :, VALUE
-        ]
+        outputs = np.nan_to_num(state[: 2 * count])
+        values = curve_terms(units.curves, np.arange(2 * count), outputs)[:, :, VALUE]
         cost, emission = values[:count].T + values[count:].T * bool(self.task.solver)
         is_known = np.isfinite(state[layout.loss])
         return pd.DataFrame(
             {
                 **self._identity(),
                 "p_mw": state[:count],
-                "q_mvar": np.where(is_known, state[count : 2 * count], np.nan),
+                "q_mvar": np.where(is_known, state[layout.unit_q], np.nan),
                 "vm_pu": state[layout.vm + system.unit_node],
                 "cost": cost,
                 "emission": np.where(units.lacks_emission, np.nan, emission),
@@ -56,7 +57,7 @@ class Details:
     @cached_property
     def unit_data(self) -> pd.DataFrame:
         units = self.task.system.units
-        window = np.where(np.isfinite(units.window_mw), units.window_mw, np.nan)
+        window = finite_or_nan(units.window_mw)
         table = {
             **self._identity(),
             "bus": units.bus,
@@ -64,7 +65,7 @@ class Details:
             "max_p_mw": window[:, 1],
         }
         for number, zone in enumerate(units.zones_mw.transpose(1, 2, 0), start=1):
-            table[f"zone{number}_from_mw"], table[f"zone{number}_to_mw"] = zone
+            table.update(zip(zone_columns(number), zone, strict=True))
         return pd.DataFrame(table)
 
     @cached_property
@@ -72,9 +73,7 @@ class Details:
         units = self.task.system.units
         farms = units.curves.wind[: len(units)][units.is_wind]
         p_mw = self.candidate.state[: len(units)][units.is_wind]
-        shortfall, surplus = np.reshape(
-            [wind.expected_deviation_mw(*each) for each in zip(farms, p_mw, strict=True)], (-1, 2)
-        ).T
+        shortfall, surplus = wind.expected_deviations_mw(farms, p_mw)
         return pd.DataFrame(
             {
                 **{column: values[units.is_wind] for column, values in self._identity().items()},
@@ -94,7 +93,7 @@ class Details:
         if np.isnan(self.candidate.state[self.task.layout.loss]):
             diverged = {
                 "et": "net",
-                "element": -1,
+                "element": NO_ELEMENT,
                 "limit": "load_flow_converges",
                 "enforced": True,
             }
@@ -108,50 +107,39 @@ class Details:
         table = self._limit_table(is_near & limits.is_enforced & ~limits.is_breached(state))
         # Where a minimum and a maximum coincide the value is fixed, not pushed against a limit.
         quantity = table["limit"].str.replace(r"^m(in|ax)_", "", regex=True)
-        is_fixed = table.assign(quantity=quantity).duplicated(
-            ["et", "element", "quantity"], keep=False
-        )
+        keys = table[["et", "element"]].assign(quantity=quantity)
+        is_fixed = keys.duplicated(keep=False)
         is_fixed |= table["limit"].isin(["balance_mw", "vm_pu"])
         return table[~is_fixed].drop(columns=["excess", "enforced"]).reset_index(drop=True)
 
     @cached_property
     def buses(self) -> pd.DataFrame:
         grid, voltage = self.task.system.grid, self.candidate.voltage
-        unknown = np.full(grid.node_count, np.nan)
-        price, emission = (
-            load_sensitivities(self.solution).T if self.solution else (unknown, unknown)
-        )
-        by_node = {
-            "vm_pu": np.abs(voltage) if len(voltage) else unknown,
-            "va_degree": np.angle(voltage, deg=True) if len(voltage) else unknown,
-            "price_per_mwh": price,
-            "marginal_emission_t_per_mwh": unknown
-            if self.task.system.units.lacks_emission.any()
-            else emission,
+        vm_pu = va_degree = price = emission = np.full(grid.node_count, np.nan)
+        if len(voltage):
+            vm_pu, va_degree = np.abs(voltage), np.angle(voltage, deg=True)
+        if self.solution:
+            price, marginal = load_sensitivities(self.solution).T
+            emission = emission if self.task.system.units.lacks_emission.any() else marginal
+        by_bus = {
+            "vm_pu": grid.at_buses(vm_pu),
+            "va_degree": grid.at_buses(va_degree),
+            "price_per_mwh": grid.at_buses(price),
+            "marginal_emission_t_per_mwh": grid.at_buses(emission),
         }
-        return pd.DataFrame(
-            {name: grid.at_buses(values) for name, values in by_node.items()},
-            index=pd.Index(grid.bus_index, name="bus"),
-        )
+        return pd.DataFrame(by_bus, index=pd.Index(grid.bus_index, name="bus"))
 
     @cached_property
     def branches(self) -> pd.DataFrame:
-        ends, layout = self.task.system.grid.ends, self.task.layout
-        by_end = pd.DataFrame(
-            {
-                "et": ends.et.astype(object),
-                "element": ends.element,
-                "loading_percent": self.candidate.state[layout.loadings],
-                "max_loading_percent": np.where(
-                    np.isfinite(ends.max_loading_percent), ends.max_loading_percent, np.nan
-                ),
-            }
-        )
-        return (
-            by_end[np.isfinite(ends.rated_power_pu)]
-            .groupby(["et", "element"], as_index=False)
-            .max()
-        )
+        ends = self.task.system.grid.ends
+        by_end = {
+            "et": ends.et.astype(object),
+            "element": ends.element,
+            "loading_percent": self.candidate.state[self.task.layout.loadings],
+            "max_loading_percent": finite_or_nan(ends.max_loading_percent),
+        }
+        rated = pd.DataFrame(by_end)[np.isfinite(ends.rated_power_pu)]
+        return rated.groupby(["et", "element"], as_index=False).max()
 
     @cached_property
     def set_points(self) -> pd.DataFrame:
@@ -166,12 +154,10 @@ class Details:
             va_degree=np.nan,
         )
         if self.task.solver:
-            is_steered = np.flatnonzero(
-                ~system.is_reference & (system.grid.regulators.et == "ext_grid")
-            )
-            table.loc[is_steered, "va_degree"] = np.angle(
-                self.candidate.voltage[system.unit_node[is_steered]], deg=True
-            )
+            is_ext_grid = system.grid.regulators.et == "ext_grid"
+            steered = np.flatnonzero(is_ext_grid & ~system.is_reference)
+            voltage = self.candidate.voltage[system.unit_node[steered]]
+            table.loc[steered, "va_degree"] = np.angle(voltage, deg=True)
         return table
 
     def _identity(self) -> dict[str, np.ndarray]:
@@ -187,9 +173,7 @@ class Details:
         limits, state = self.task.limits, self.candidate.state
         rows = np.flatnonzero(is_listed)
         excess: Floats = limits.excess(state)[rows]
-        value = state[limits.bounds.column[rows]]
-        low = limits.bounds.low[rows]
-        high = limits.bounds.high[rows]
+        value, low, high = limits.reading(state, rows)
         table = pd.DataFrame(
             {
                 "et": limits.et[rows].astype(object),

@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Floats
 from ceed_pp.bounds.proof import Bound
-from ceed_pp.errors import Faults, warn
 from ceed_pp.files.paths import PathLike
-from ceed_pp.nets.reading import Net, check_is_net
+from ceed_pp.nets.reading import Net
 from ceed_pp.results import storage, text
+from ceed_pp.results.applying import apply_set_points
+from ceed_pp.results.result_file import read_result, result_tables, result_to_dict
+from ceed_pp.results.summary import dispatch_sections
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -106,54 +107,22 @@ class DispatchResult(storage.Saveable, text.Readable):
 
     def apply(self, net: Net) -> None:
         """Write the set points to `net`. With AC losses, a plain runpp then shows this state."""
-        check_is_net(net)
-        set_points = self._table("set_points")
-        faults = Faults()
-        for et, element in zip(set_points["et"], set_points["element"], strict=True):
-            if element not in net[et].index:
-                faults.add(
-                    et,
-                    element,
-                    None,
-                    "the net lacks this unit of the result",
-                    "Apply it to the net that was dispatched",
-                )
-        faults.raise_any()
-        for et, rows in set_points.groupby("et"):
-            _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
+        apply_set_points(net, self._table("set_points"))
 
     def to_dict(self) -> dict[str, Any]:
-        return storage.result_to_dict(self)
+        return result_to_dict(self)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return storage.result_tables(self)
+        return result_tables(self)
 
     def _sections(self) -> list[text.Section]:
-        return text.dispatch_sections(self)
+        return dispatch_sections(self)
 
     def _table(self, name: str) -> pd.DataFrame:
         table: pd.DataFrame = getattr(self._details, name)
         return table
 
 
-def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:
-    if "scaling" in table.columns:
-        powers = set_points[["p_mw", "q_mvar"]]
-        is_muted = (table["scaling"][set_points.index] == 0) & (powers.fillna(0) != 0).any(axis=1)
-        for element in set_points.index[is_muted]:
-            warn(
-                f"{et} {element} had scaling 0, which is set to 1 so "
-                "that it can deliver its dispatch"
-            )
-            table.at[element, "scaling"] = 1.0
-        scaling = table["scaling"][set_points.index]
-        set_points[powers.columns] = powers.div(scaling.where(scaling != 0), axis=0)
-    for column, values in set_points.items():
-        if len(known := values.dropna()):
-            table[column] = table[column].astype(np.float64)
-            table.loc[known.index, str(column)] = known
-
-
 def load_result(path: PathLike) -> DispatchResult:
     """Read a result that `DispatchResult.save` or `--out` wrote as JSON."""
-    return DispatchResult(**storage.read_result(path))
+    return DispatchResult(**read_result(path))

@@ -19,7 +19,7 @@ def fleet_of(task: Task) -> Fleet:
     island, regulators = system.unit_island, system.grid.regulators
     movable = np.flatnonzero(units.is_free)
     movable = movable[np.argsort(island[movable], kind="stable")]
-    reference: Ints = np.flatnonzero(system.is_reference & bool(task.solver))
+    reference = task.reference_units
     return Fleet(
         sign=units.sign,
         window_mw=units.window_mw,
@@ -42,7 +42,7 @@ def variation_of(task: Task, solver: FlowSolver) -> Variation:
     links = VariationBuilder(grid, schedule)
     links.link(task.layout.vm + grid.regulators.nodes, VM, grid.regulators.nodes, 1.0)
     is_set = np.ones(len(units), dtype=bool)
-    is_set[np.flatnonzero(system.is_reference)] = False
+    is_set[task.reference_units] = False
     for et in dict.fromkeys(units.et.tolist()):
         unit = np.flatnonzero(is_set & (units.et == et))
         links.link_power(et, P, unit, system.unit_node[unit], 1.0, units.stored_p_mw[unit])

@@ -58,7 +58,7 @@ class Problem:
             positions[:, is_voltage] = level + SET_POINT_SCATTER * positions[:, is_voltage]
             stored = task.stored_state.copy()
             if task.solver.base_converged:
-                reference = np.flatnonzero(task.system.is_reference)
+                reference = task.reference_units
                 stored[reference] = task.solver.base_regulator_powers()[0][reference]
             positions[0] = space.position_of(stored).clip(0, 1)
         return positions

@@ -1,17 +1,17 @@
 """A dispatch to be found: the system, the physics that holds, and what is minimised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ceed_pp.arrays import Floats
+from ceed_pp.arrays import Floats, Ints
 from ceed_pp.flow.solver import FlowSolver
 from ceed_pp.losses.formula import LossFormula
 from ceed_pp.model.layout import Layout
 from ceed_pp.model.limits import TOLERANCE_MW, Limits, list_limits
 from ceed_pp.model.system import System
-from ceed_pp.objectives.blend import Blend
+from ceed_pp.objectives.blend import Blend, blend_for, price_penalty_factor
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,27 @@ class Task:
     def losses(self) -> str:
         return "ac" if self.solver else "kron" if len(self.formula.b0) else "none"
 
+    def aimed_at(self, objective: str, weight: float | None = None) -> "Task":
+        return replace(self, blend=blend_for(self.system, objective, weight))
+
+    def with_formula(self, formula: LossFormula) -> "Task":
+        """Without a load flow, and so without network limits or voltages."""
+        return replace(
+            self, solver=None, formula=formula, network_limits=False, optimize_voltage=False
+        )
+
+    @cached_property
+    def price_penalty_factor(self) -> float:
+        return price_penalty_factor(self.system)
+
     @cached_property
     def layout(self) -> Layout:
         return Layout.of(self.system)
+
+    @cached_property
+    def reference_units(self) -> Ints:
+        """Those whose P a load flow finds."""
+        return np.flatnonzero(self.system.is_reference & bool(self.solver))
 
     @cached_property
     def limits(self) -> Limits:
@@ -52,9 +70,7 @@ class Task:
         state = np.full(layout.size, np.nan)
         state[: layout.q] = units.stored_p_mw
         if self.solver:
-            state[layout.q : layout.q + len(units)] = units.stored_q_mvar.clip(
-                *units.q_range_mvar.T
-            )
+            state[layout.unit_q] = units.stored_q_mvar.clip(*units.q_range_mvar.T)
             regulators = system.grid.regulators
             stored_pu = np.bincount(regulators.group, regulators.vm_pu / regulators.group_size)
             state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)

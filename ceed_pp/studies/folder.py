@@ -1,7 +1,6 @@
 """A study's folder: study.json says what it is, and runs.sqlite holds each run that has ended."""
 
 import csv
-import hashlib
 import json
 import sqlite3
 from collections.abc import Iterator
@@ -9,13 +8,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from ceed_pp.errors import file_error, some_of
+from ceed_pp.arrays import Ints
+from ceed_pp.errors import error_in, some_of
 from ceed_pp.files.paths import make_folder, replacing
 from ceed_pp.files.writing import as_csv_text
-from ceed_pp.model.grid_checks import MUST_BE_FINITE
-from ceed_pp.nets.reading import Net
 from ceed_pp.results import storage
 from ceed_pp.studies.plan import FIGURES
 
@@ -23,8 +21,6 @@ DESCRIPTION, RUNS, RESULTS = "study.json", "runs.sqlite", "results.csv"
 TOTALS, STATISTICS, PLOT = "totals.csv", "statistics.csv", "over_time.png"
 OUTPUTS = (RESULTS, TOTALS, STATISTICS, PLOT)
 TEXT_COLUMNS = ("time", "algorithm", "reason")
-_DATA_TABLES = (*MUST_BE_FINITE, "poly_cost", "pwl_cost", "asymmetric_load", "asymmetric_sgen")
-_DATA_TABLES += ("trafo_characteristic_table", "shunt_characteristic_table")
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
@@ -33,32 +29,14 @@ CREATE TABLE IF NOT EXISTS runs (number INTEGER PRIMARY KEY, outcome TEXT NOT NU
 """
 
 
-def digest(*parts: object) -> str:
-    return hashlib.sha256(
-        json.dumps(storage.plain(parts), sort_keys=True, default=str).encode()
-    ).hexdigest()
-
-
-def net_digest(net: Net) -> str:
-    """Of the data that a dispatch reads, so results and drawings on the net make no difference."""
-    tables = {
-        name: net[name]
-        for name in _DATA_TABLES
-        if isinstance(net.get(name), pd.DataFrame) and len(net[name])
-    }
-    data = {
-        name: table.drop(columns="geo", errors="ignore").dropna(axis=1, how="all").to_dict()
-        for name, table in tables.items()
-    }
-    return digest(data, net.sn_mva, net.f_hz, net.get("user_pf_options", {}))
-
-
 class Store:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
-    def ended(self) -> Iterator[int]:
-        return (number for (number,) in self._database.execute("SELECT number FROM runs"))
+    def pending(self, total: int) -> Ints:
+        """The numbers of the runs that have not ended."""
+        ended = (number for (number,) in self._database.execute("SELECT number FROM runs"))
+        return np.setdiff1d(np.arange(total), np.fromiter(ended, dtype=np.int64))
 
     def add(self, outcomes: list[tuple[int, dict[str, Any]]]) -> None:
         with self._database:
@@ -90,15 +68,13 @@ def opened(folder: Path, identity: dict[str, Any]) -> Iterator[Store]:
             database.executescript(_SCHEMA)
             yield Store(database)
     except sqlite3.DatabaseError as error:
-        is_busy = error.sqlite_errorname == "SQLITE_BUSY"
-        problem = (
-            "another process is running this study" if is_busy else f"it cannot be used ({error})"
+        problem, remedy = (
+            f"it cannot be used ({error})",
+            "Free some space, or choose another folder",
         )
-        raise file_error(
-            folder / RUNS,
-            problem,
-            "Wait for it to end" if is_busy else "Free some space, or choose another folder",
-        ) from error
+        if error.sqlite_errorname == "SQLITE_BUSY":
+            problem, remedy = "another process is running this study", "Wait for it to end"
+        raise error_in(folder / RUNS, problem, remedy) from error
 
 
 def _claim(folder: Path, identity: dict[str, Any]) -> None:
@@ -108,11 +84,11 @@ def _claim(folder: Path, identity: dict[str, Any]) -> None:
         # A later version may know more options; those that the folder recorded must agree.
         if differing := [key for key in stored or identity if stored.get(key) != identity.get(key)]:
             problem = f"it holds a different study (not the same: {some_of(differing)})"
-            raise file_error(folder, problem, f"{remedy}, or repeat the earlier command to resume")
+            raise error_in(folder, problem, f"{remedy}, or repeat the earlier command to resume")
         return
     make_folder(folder)
     if taken := sorted(file.name for file in folder.iterdir() if file.name in (RUNS, *OUTPUTS)):
-        raise file_error(
+        raise error_in(
             folder, f"it is no study, and its {some_of(taken)} would be overwritten", remedy
         )
     storage.write_json(folder / DESCRIPTION, storage.document("study", {"identity": identity}))

@@ -1,14 +1,17 @@
 """Plots of a study over the rows of its profile."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from ceed_pp.drawing import PALETTE, RED, literal, prepared
 from ceed_pp.studies.results import StudyResult
 
-MOST_STEPS = 400  # more rows than this are stacked as means over several
+MOST_STEPS = 400  # more rows than this are stacked as means over whole days
+HOURS_PER_DAY = 24
 
 
 def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
@@ -48,17 +51,13 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
 def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
     """The units' outputs, stacked, for the first algorithm and seed."""
     runs = study.results.drop_duplicates("row")
-    per_step = 1 if len(runs) <= MOST_STEPS else 24 * -(-len(runs) // (24 * MOST_STEPS))
-    ax = prepared(
-        ax,
-        "Output by unit" + (f", as means of {per_step} rows" if per_step > 1 else ""),
-        y_label="MW",
-    )
-    outputs = (
-        runs.filter(regex=r"\.p_mw$")
-        .rename(columns=lambda name: name.removesuffix(".p_mw"))
-        .where(runs["feasible"])
-    )
+    per_step, title = 1, "Output by unit"
+    if len(runs) > MOST_STEPS:
+        per_step = HOURS_PER_DAY * math.ceil(len(runs) / (HOURS_PER_DAY * MOST_STEPS))
+        title += f", as means of {per_step} rows"
+    ax = prepared(ax, title, y_label="MW")
+    outputs = runs.filter(regex=r"\.p_mw$").where(runs["feasible"])
+    outputs = outputs.rename(columns=lambda name: name.removesuffix(".p_mw"))
     if len(outputs.columns) > len(PALETTE):
         largest = outputs.sum().nlargest(len(PALETTE) - 1).index
         outputs = outputs[largest].assign(
@@ -78,12 +77,12 @@ def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
 
 def _finished(ax: Axes, results: pd.DataFrame) -> Axes:
     times = results.drop_duplicates("row")["time"].tolist()
+
+    def tick_label(row: float, _: float) -> str:
+        return literal(times[int(row)] or int(row)) if 0 <= row < len(times) else ""
+
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    ax.xaxis.set_major_formatter(
-        FuncFormatter(
-            lambda row, _: literal(times[int(row)] or int(row)) if 0 <= row < len(times) else ""
-        )
-    )
+    ax.xaxis.set_major_formatter(tick_label)
     ax.set(xlim=(-0.5, len(times) - 0.5), xlabel="time" if any(times) else "row")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

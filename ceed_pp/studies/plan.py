@@ -1,7 +1,7 @@
 """What a worker needs to do any run of a study. It holds arrays, so no worker analyses the net."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,22 +9,14 @@ from ceed_pp.arrays import Floats
 from ceed_pp.columns import WIND
 from ceed_pp.model.system import System
 from ceed_pp.model.wind import complete_farm
-from ceed_pp.objectives.blend import blend_of, price_penalty_factor
 from ceed_pp.options import Options
 from ceed_pp.results.causes import explain
-from ceed_pp.search.problem import Optimiser
 from ceed_pp.search.task import Task
 from ceed_pp.solving import figures, find
 from ceed_pp.studies.profiles import WEIBULL, Target, fixed_loads
+from ceed_pp.studies.runs import Run
 
 FIGURES = ("cost", "emission", "loss_mw", "feasible")
-
-
-class Run(NamedTuple):
-    number: int
-    values: Floats  # its row of the profile
-    algorithm: str | Optimiser
-    seed: int
 
 
 @dataclass(frozen=True)
@@ -39,7 +31,7 @@ class Plan:
     def _outcome(self, run: Run) -> dict[str, Any]:
         try:
             task = self._task_for(run.values)
-            best = find(task, replace(self.options, algorithm=run.algorithm, seed=run.seed))[2]
+            best = find(task, replace(self.options, algorithm=run.algorithm, seed=run.seed)).best
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"failed: {type(error).__name__}: {error}"}
         found = figures(task, best)
@@ -50,15 +42,9 @@ class Plan:
 
     def _task_for(self, values: Floats) -> Task:
         system = self._system_for(dict(zip(self.targets, values, strict=True)))
-        task = self.task
-        factor = price_penalty_factor(system) if self.options.objective == "combined" else np.nan
-        blend = blend_of(self.options.objective, self.options.weight, factor)
-        return replace(
-            task,
-            system=system,
-            blend=blend,
-            solver=task.solver and task.solver.with_demand_of(system.grid),
-        )
+        solver = self.task.solver and self.task.solver.with_demand_of(system.grid)
+        task = replace(self.task, system=system, solver=solver)
+        return task.aimed_at(self.options.objective, self.options.weight)
 
     def _system_for(self, row: dict[Target, float]) -> System:
         """A load's own column wins over `load_scale`."""
@@ -74,10 +60,7 @@ class Plan:
             elif field in WEIBULL:
                 farms[position, WIND.index(field)] = value
                 farms[position] = complete_farm(farms[position, : len(WIND)])
-        change_mva = (
-            powers["p_mw"] - loads.p_mw + 1j * (powers["q_mvar"] - loads.q_mvar)
-        ) * loads.scaling
+        change_mva = powers["p_mw"] - loads.p_mw + 1j * (powers["q_mvar"] - loads.q_mvar)
         demand_mva = system.grid.demand_mva.copy()
-        np.add.at(demand_mva, loads.node[is_fixed], change_mva[is_fixed])
-        units = replace(system.units, curves=system.units.curves._replace(wind=farms))
-        return replace(system, grid=replace(system.grid, demand_mva=demand_mva), units=units)
+        np.add.at(demand_mva, loads.node[is_fixed], (change_mva * loads.scaling)[is_fixed])
+        return replace(system.with_farms(farms), grid=replace(system.grid, demand_mva=demand_mva))

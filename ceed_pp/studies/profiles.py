@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.arrays import Floats
-from ceed_pp.audit.dispatch_tables import unit_aliases
+from ceed_pp.arrays import Flags, Floats
 from ceed_pp.errors import warn
-from ceed_pp.files.tables import TableFormat, TableSource, normalised, read_table
+from ceed_pp.files.sheet_layout import normalised
+from ceed_pp.files.tables import TableFormat, TableSource, read_table
 from ceed_pp.model.system import System
+from ceed_pp.model.unit_names import unit_aliases
 from ceed_pp.nets.reading import Net
 
 TIME_COLUMNS = ("time", "timestamp", "datetime", "date", "hour", "label")
@@ -45,29 +46,18 @@ def read_profile(
     for place, (header, target) in enumerate(zip(headers, targets, strict=True)):
         values[:, place] = column = table.numbers(header, required=True)
         if target in targets[:place]:
-            table.faults.add(
-                table.place,
-                None,
-                header,
-                f"it sets the same as {headers[targets.index(target)]}",
-                "Keep one",
-            )
-        for row in np.flatnonzero(
-            column <= 0
-            if target.field in WEIBULL
-            else (column < 0) & (target.field == "load_scale")
-        ):
+            problem = f"it sets the same as {headers[targets.index(target)]}"
+            table.add_column_fault(header, problem, "Keep one")
+        is_negative_scale = (column < 0) & (target.field == "load_scale")
+        for row in np.flatnonzero(column <= 0 if target.field in WEIBULL else is_negative_scale):
             remedy = "Give a number above zero" if target.field in WEIBULL else "Give zero or more"
             table.add_fault(int(row), header, f"{column[row]:g} is not possible", remedy)
     table.faults.raise_any()
     if not targets:
         warn(f"{table.place} sets no load and no wind, so every row is the same dispatch")
     labels = [table.texts(column) for column in table.cells if column in TIME_COLUMNS]
-    return Profile(
-        [" ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(table),
-        targets,
-        values,
-    )
+    times = [" ".join(parts) for parts in zip(*labels, strict=True)]
+    return Profile(times or [""] * len(table), targets, values)
 
 
 def _known_columns(net: Net, system: System) -> dict[str, Target]:
@@ -87,7 +77,7 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
     return known
 
 
-def fixed_loads(system: System) -> np.ndarray:
+def fixed_loads(system: System) -> Flags:
     """The rows of net.load that are supplied and not dispatched."""
     loads = system.grid.elements["load"]
     units = system.units

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.errors import file_error
+from ceed_pp.errors import error_in
 from ceed_pp.files.paths import PathLike
 from ceed_pp.files.tables import as_plain_text
 from ceed_pp.results import storage, text
 from ceed_pp.studies.folder import DESCRIPTION, RESULTS, TEXT_COLUMNS
 
 GOALS = ["cost", "emission"]
+SPREAD = ["mean", "std", "min", "max"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,22 +33,15 @@ class StudyResult(storage.Saveable, text.Readable):
         """By algorithm and seed, sums over the feasible rows, each of which counts as one hour."""
         groups = [self.results["algorithm"], self.results["seed"]]
         sums = self._feasible_only([*GOALS, "loss_mw"]).groupby(groups, sort=False).sum(min_count=1)
-        counts = (
-            self.results["feasible"]
-            .groupby(groups, sort=False)
-            .agg(rows="size", feasible_rows="sum")
-        )
+        feasible = self.results["feasible"].groupby(groups, sort=False)
+        counts = feasible.agg(rows="size", feasible_rows="sum")
         return counts.join(sums.rename(columns={"loss_mw": "loss_mwh"}))
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
         """By profile row and algorithm, cost and emission across the feasible seeds."""
         groups = [self.results[column] for column in ("row", "time", "algorithm")]
-        table = (
-            self._feasible_only(GOALS)
-            .groupby(groups, sort=False)
-            .agg(["mean", "std", "min", "max"])
-        )
+        table = self._feasible_only(GOALS).groupby(groups, sort=False).agg(SPREAD)
         table.columns = [f"{goal}_{statistic}" for goal, statistic in table.columns]
         return table.assign(
             feasible_seeds=self.results["feasible"].groupby(groups, sort=False).sum()
@@ -71,18 +65,12 @@ class StudyResult(storage.Saveable, text.Readable):
             f"row {run.row} {run.time}".rstrip() + f": {run.reason}"
             for run in failed.drop_duplicates("row").head(5).itertuples()
         ]
-        spread = (
-            self.totals["cost"].groupby("algorithm", sort=False).agg(["mean", "std", "min", "max"])
-        )
+        spread = self.totals["cost"].groupby("algorithm", sort=False).agg(SPREAD)
+        has_seeds = self.results["seed"].nunique() > 1
+        share = f"{len(self.results) - len(failed)} of {len(self.results)}"
         return [
-            text.Section(
-                f"{len(self.results) - len(failed)} of {len(self.results)} "
-                "runs are feasible; their totals",
-                self.totals,
-            ),
-            text.Section(
-                "Total cost across seeds", spread if self.results["seed"].nunique() > 1 else []
-            ),
+            text.Section(f"{share} runs are feasible; their totals", self.totals),
+            text.Section("Total cost across seeds", spread if has_seeds else []),
             text.Section("The first runs that are not feasible", reasons),
         ]
 
@@ -92,12 +80,7 @@ def load_study(folder: PathLike) -> StudyResult:
     place = Path(folder)
     storage.read_document(place / DESCRIPTION, "study")
     if not (place / RESULTS).is_file():
-        raise file_error(
-            place, "the study has not ended", "Run the same command again to resume it"
-        )
+        raise error_in(place, "the study has not ended", "Run the same command again to resume it")
     texts = dict.fromkeys(TEXT_COLUMNS, as_plain_text)
-    return StudyResult(
-        pd.read_csv(place / RESULTS, converters=texts, float_precision="round_trip").rename(
-            columns=as_plain_text
-        )
-    )
+    table = pd.read_csv(place / RESULTS, converters=texts, float_precision="round_trip")
+    return StudyResult(table.rename(columns=as_plain_text))

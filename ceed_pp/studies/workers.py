@@ -78,9 +78,11 @@ def outcomes(
     waiting = iter(jobs)
     running: set[Future[Outcome]] = set()
     try:
-        while running := running | {
-            executor.submit(work, job) for job in islice(waiting, JOBS_IN_FLIGHT - len(running))
-        }:
+        while True:
+            added = islice(waiting, JOBS_IN_FLIGHT - len(running))
+            running.update(executor.submit(work, job) for job in added)
+            if not running:
+                return
             ended, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in ended)
     finally:

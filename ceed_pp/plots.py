@@ -1,6 +1,7 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,9 +12,11 @@ from ceed_pp.columns import WIND, zone_columns, zone_numbers
 from ceed_pp.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, RED, literal, prepared
 from ceed_pp.errors import option_error
 from ceed_pp.model import wind
+from ceed_pp.nets.reading import unit_keys
 from ceed_pp.objectives import curves
 from ceed_pp.reports.network_plot import network
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.summary import WIND_COSTS
 from ceed_pp.studies.over_time import study_cost, study_outputs
 
 __all__ = [
@@ -33,69 +36,40 @@ MOST_NAMED_UNITS = 45
 
 def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
     """Each unit's output within its limits and zones. Many units are sorted by size."""
-    table = result._table("unit_data").assign(
-        p_mw=result.units["p_mw"],
-        is_wind=result.units["et"].eq("sgen")
-        & result.units["element"].isin(result.wind["element"]),
-    )
+    farms = set(unit_keys(result.wind))
+    is_wind = [key in farms for key in unit_keys(result.units)]
+    table = result._table("unit_data").assign(p_mw=result.units["p_mw"], is_wind=is_wind)
     is_named = len(table) <= MOST_NAMED_UNITS
     ax = prepared(ax, "Dispatch against limits", "" if is_named else "units, by size", "MW")
     table = table if is_named else table.sort_values(["max_p_mw", "p_mw"], ascending=False)
-    place = np.arange(len(table))
-    width = 0.7 if is_named else 1.0
-    ax.bar(
-        place,
-        table["max_p_mw"] - table["min_p_mw"],
-        width,
-        bottom=table["min_p_mw"],
-        color=LIGHT,
-        label="allowed range",
-    )
+    place, width = np.arange(len(table)), 0.7 if is_named else 1.0
+
+    def draw_range(start: str, end: str, **style: Any) -> None:
+        ax.bar(place, table[end] - table[start], width, bottom=table[start], **style)
+
+    draw_range("min_p_mw", "max_p_mw", color=LIGHT, label="allowed range")
     for number in zone_numbers(table.columns):
-        start, end = (table[column] for column in zone_columns(number))
-        ax.bar(
-            place,
-            end - start,
-            width,
-            bottom=start,
-            color=RED,
-            alpha=0.35,
-            label="prohibited zone" if number == 1 else None,
-        )
-    for label, colour, chosen in (
-        ("output", BLUE, ~table["is_wind"]),
-        ("scheduled wind", GREEN, table["is_wind"]),
-    ):
-        if chosen.any():
-            ax.plot(
-                place[chosen],
-                table["p_mw"][chosen],
-                "o",
-                color=colour,
-                markersize=7 if len(table) < 20 else 4 if is_named else 2,
-                label=label,
-            )
+        label = "prohibited zone" if number == 1 else None
+        draw_range(*zone_columns(number), color=RED, alpha=0.35, label=label)
+    size = 7 if len(table) < 20 else 4 if is_named else 2
+    for label, colour, of_wind in (("output", BLUE, False), ("scheduled wind", GREEN, True)):
+        if (chosen := table["is_wind"] == of_wind).any():
+            ax.plot(place[chosen], table["p_mw"][chosen], "o", color=colour, ms=size, label=label)
     if is_named:
         is_tight = sum(len(name) + 2 for name in table["name"]) > 60
-        ax.set_xticks(
-            place,
-            list(map(literal, table["name"])),
-            rotation=90 * is_tight,
-            fontsize=8 if len(table) > 20 else None,
-        )
+        names, font_size = list(map(literal, table["name"])), 8 if len(table) > 20 else None
+        ax.set_xticks(place, names, rotation=90 * is_tight, fontsize=font_size)
     ax.use_sticky_edges = False
     ax.margins(x=0.02, y=0.05)
     ax.grid(False)
-    ax.legend(
-        frameon=False,
-        ncols=4,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 1.02),
-        fontsize="small",
-        columnspacing=1,
-    )
-    ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
+    _add_legend_on_top(ax)
     return ax
+
+
+def _add_legend_on_top(ax: Axes) -> None:
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 1.02)}
+    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1, **place)
+    ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
 
 
 def convergence(
@@ -121,22 +95,11 @@ def convergence(
 def front(front: Front, ax: Axes | None = None) -> Axes:
     """The cost-emission front with its best compromise."""
     ax = prepared(ax, "Cost against emission", "cost per hour", "emission in t/h")
-    ax.plot(
-        front.points["cost"],
-        front.points["emission"],
-        "o",
-        markersize=4,
-        label="non-dominated dispatch",
-    )
+    cost, emission = front.points["cost"], front.points["emission"]
+    ax.plot(cost, emission, "o", markersize=4, label="non-dominated dispatch")
     if front.feasible:
-        ax.plot(
-            front.compromise.cost,
-            front.compromise.emission,
-            "*",
-            color=RED,
-            markersize=16,
-            label="best compromise",
-        )
+        best = front.compromise
+        ax.plot(best.cost, best.emission, "*", color=RED, markersize=16, label="best compromise")
     ax.legend(frameon=False)
     return ax
 
@@ -191,17 +154,9 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
     for _, row in result.wind.iterrows():
         farm = wind.complete_farm(row[list(WIND)].to_numpy(float))
         schedule_mw = np.linspace(0, row["rated_p_mw"], 81)
-        (line,) = ax.plot(
-            schedule_mw,
-            [curves.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw],
-            label=literal(row["name"]),
-        )
-        ax.plot(
-            row["p_mw"],
-            row[["direct_cost", "shortfall_cost", "surplus_cost"]].sum(),
-            "o",
-            color=line.get_color(),
-        )
+        costs = [curves.wind_cost(farm, p_mw)[0] for p_mw in schedule_mw]
+        (line,) = ax.plot(schedule_mw, costs, label=literal(row["name"]))
+        ax.plot(row["p_mw"], row[WIND_COSTS].sum(), "o", color=line.get_color())
     ax.plot([], [], "o", color=GREY, label="dispatched")
     ax.legend(frameon=False)
     return ax

@@ -1,0 +1,93 @@
+"""Counts and sums over solved wind samples, which arrive in blocks."""
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.arrays import Floats, Ints
+from ceed_pp.model import wind
+from ceed_pp.search.task import Task
+
+SPREAD = ["wind_mw", "thermal_change_mw", "loss_mw", "cost"]
+
+
+class Tally:
+    """The states that it is given hold the cost of the thermal units alone."""
+
+    def __init__(self, task: Task, planned: Floats, samples: int) -> None:
+        self._task, self._planned, self._samples = task, planned, samples
+        self._wind_units = np.flatnonzero(task.system.units.is_wind)
+        self._farms = task.system.units.curves.wind[self._wind_units]
+        self._schedule_mw = planned[self._wind_units]
+        self._limit_keys, self._limit_rows, self._key_starts = _watched(task, self._wind_units)
+        self._breach_counts = np.zeros(len(self._limit_keys))
+        self._sums, self._squares = np.zeros((2, 2, len(self._farms)))  # shortfall and surplus
+        self._outcomes = np.empty((samples, len(SPREAD)), order="F")
+        self._count = 0
+        self.troubled = 0  # samples that breach a limit or have no load flow
+
+    def add(self, available_mw: Floats, states: Floats) -> None:
+        has_flow = ~np.isnan(states[:, self._task.layout.loss])
+        is_breached = self._task.limits.is_breached(states)[:, self._limit_rows] & has_flow[:, None]
+        by_key = np.logical_or.reduceat(is_breached, self._key_starts, axis=1)
+        self._breach_counts += by_key.sum(axis=0)
+        self.troubled += int((is_breached.any(axis=1) | ~has_flow).sum())
+
+        surplus_mw = available_mw - self._schedule_mw
+        deviation_mw = np.stack([-surplus_mw, surplus_mw]).clip(min=0)
+        self._sums += deviation_mw.sum(axis=1)
+        self._squares += (deviation_mw**2).sum(axis=1)
+        rows = slice(self._count, self._count + len(states))
+        self._outcomes[rows] = np.where(has_flow, self._spread(states, deviation_mw), np.nan).T
+        self._count = rows.stop
+
+    def outcomes(self) -> pd.DataFrame:
+        return pd.DataFrame(self._outcomes, columns=SPREAD, copy=False)
+
+    def breaches(self) -> pd.DataFrame:
+        table = self._limit_keys.assign(probability=self._breach_counts / self._samples)
+        table = table[self._breach_counts > 0]
+        return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
+    def farms(self) -> pd.DataFrame:
+        mean = self._sums / self._samples
+        variance = (self._squares / self._samples - mean**2).clip(min=0)
+        error = np.sqrt(variance / (self._samples - 1))
+        exact = wind.expected_deviations_mw(self._farms, self._schedule_mw)
+        names = [self._task.system.units.name[unit] for unit in self._wind_units]
+        table = pd.DataFrame({"name": names, "p_mw": self._schedule_mw})
+        for side, name in enumerate(("shortfall", "surplus")):
+            table[f"{name}_mw"] = mean[side]
+            table[f"{name}_error_mw"] = error[side]
+            table[f"exact_{name}_mw"] = exact[side]
+        return table
+
+    def _spread(self, states: Floats, deviation_mw: Floats) -> list[Floats]:
+        layout, system, farms = self._task.layout, self._task.system, self._farms
+        change_mw = states[:, : layout.q] - self._planned[: layout.q]
+        wind_cost = (
+            farms[:, wind.DIRECT] @ self._schedule_mw
+            + deviation_mw[0] @ farms[:, wind.SHORTFALL]
+            + deviation_mw[1] @ farms[:, wind.SURPLUS]
+        )
+        return [
+            states[:, self._wind_units].sum(axis=1),
+            change_mw @ (system.units.sign * ~system.units.is_wind),
+            states[:, layout.loss] + system.grid.dcline_loss_mw,
+            states[:, layout.cost] + wind_cost,
+        ]
+
+
+def _watched(task: Task, wind_units: Ints) -> tuple[pd.DataFrame, Ints, Ints]:
+    """The limits that count, each once; their rows in the task's; and where each one's rows start.
+
+    Balancing is a passing state within the hour, so zones do not count. Nor do a farm's limits,
+    since the wind decides its output.
+    """
+    limits = task.limits
+    is_of_farm = np.isin(limits.bounds.column, wind_units)
+    rows = np.flatnonzero(~is_of_farm & ~np.isin(limits.limit, ("prohibited_zone", "balance_mw")))
+    keys = pd.DataFrame({name: getattr(limits, name)[rows] for name in ("et", "element", "limit")})
+    group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    distinct = keys.drop_duplicates(ignore_index=True)
+    starts = np.searchsorted(np.sort(group), np.arange(len(distinct)))
+    return distinct, rows[np.argsort(group, kind="stable")], starts

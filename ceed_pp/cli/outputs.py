@@ -1,0 +1,62 @@
+"""What a command prints and writes."""
+
+import copy
+import json
+from pathlib import Path
+from typing import Any
+
+import pandapower
+
+import ceed_pp as cp
+from ceed_pp.analysis.risk import WindRisk
+from ceed_pp.cli.translation import Given
+from ceed_pp.errors import error_in
+from ceed_pp.files.paths import PAGE_SUFFIXES, check_writable, replacing
+from ceed_pp.files.writing import write_tables
+from ceed_pp.nets.reading import Net
+from ceed_pp.results import storage
+
+NET_ENDING = ".net.json"
+INPUT_FILES = ("case", "units", "b_matrix", "dispatch_file")
+
+
+def check_outputs(given: Given) -> None:
+    """Refuse what cannot be written before the work is done."""
+    inputs = {Path(given[name]).resolve() for name in INPUT_FILES if given.get(name)}
+    for path in given.get("out", ()):
+        if check_writable(path, storage.SUFFIXES).resolve() in inputs:
+            raise error_in(path, "it is an input of this command", "Choose another name for --out")
+        if is_net_file(path) and given["command"] == "losses":
+            problem = "a loss comparison has no single dispatched net"
+            raise error_in(path, problem, "Use .json, .csv or .xlsx")
+    if "report" in given:
+        check_writable(given["report"], PAGE_SUFFIXES)
+
+
+def is_net_file(path: str) -> bool:
+    return path.lower().endswith(NET_ENDING)
+
+
+def write_outputs(given: Given, result: Any, net: Net, risk: WindRisk | None = None) -> None:
+    for path in given.get("out", ()):
+        if is_net_file(path):
+            dispatched = copy.deepcopy(net)
+            getattr(result, "compromise", result).apply(dispatched)
+            with replacing(path) as draft:
+                pandapower.to_json(dispatched, str(draft))
+        elif path.lower().endswith(".json"):
+            storage.write_json(path, _as_data(result, risk))
+        else:
+            write_tables(path, result._tables() | (risk._tables() if risk else {}))
+    if "report" in given:
+        cp.write_report(result, given["report"], net, risk=risk)
+
+
+def shown(given: Given, result: Any, risk: WindRisk | None = None) -> str:
+    if "json" in given:
+        return json.dumps(_as_data(result, risk), indent=1, allow_nan=False)
+    return "\n\n".join(repr(part) for part in (result, risk) if part is not None)
+
+
+def _as_data(result: Any, risk: WindRisk | None) -> dict[str, Any]:
+    return result.to_dict() | ({"wind_risk": risk.to_dict()} if risk else {})

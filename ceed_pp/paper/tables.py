@@ -1,0 +1,70 @@
+"""The paper's tables, from one row per swarm run."""
+
+import pandas as pd
+
+from ceed_pp.analysis.front import non_dominated, satisfaction
+from ceed_pp.paper.statistics import compare
+
+GOALS = ["cost", "emission"]
+
+
+def tuning_table(runs: pd.DataFrame) -> pd.DataFrame:
+    costs = runs.groupby(["case", "c3", "c4"], sort=False)["cost"]
+    return costs.agg(best="min", mean="mean", median="median", worst="max", std="std")
+
+
+def best_runs(repeated: pd.DataFrame, goal: str) -> pd.DataFrame:
+    own = repeated[(repeated["goal"] == goal) & repeated["feasible"]]
+    best = own.groupby(["case", "algorithm"], sort=False)["objective"].idxmin()
+    return _dispatch_table(own.loc[best], [*GOALS, "loss_mw"])
+
+
+def is_on_front(sweeps: pd.DataFrame) -> pd.Series:
+    """On that of its own case and algorithm."""
+    marks = pd.Series(False, index=sweeps.index)
+    for _, own in sweeps[sweeps["feasible"]].groupby(["case", "algorithm"]):
+        goals = own[GOALS].sort_values(GOALS)
+        marks[goals.index[non_dominated(goals.to_numpy())]] = True
+    return marks
+
+
+def best_compromises(sweeps: pd.DataFrame, factors: dict[int, float]) -> pd.DataFrame:
+    """Each algorithm's on its own front. `factors` holds each case's price penalty factor."""
+    chosen = []
+    for (case, _), own in sweeps[sweeps["on_front"]].groupby(["case", "algorithm"], sort=False):
+        front = own.sort_values(GOALS)
+        goals = front[GOALS].to_numpy()
+        front = front.assign(
+            total_cost=goals @ [1.0, factors[case]], msd=satisfaction(goals, goals)
+        )
+        chosen.append(front.loc[[front["msd"].idxmax()]])
+    return _dispatch_table(pd.concat(chosen), ["weight", *GOALS, "loss_mw", "total_cost", "msd"])
+
+
+def satisfaction_across_runs(repeated: pd.DataFrame, sweeps: pd.DataFrame) -> pd.DataFrame:
+    """The MSD of the repeated compromise runs, all measured on GPSOA's front."""
+    fronts = sweeps[sweeps["on_front"] & (sweeps["algorithm"] == "gpsoa")]
+    runs, rows = repeated[repeated["goal"] == "compromise"], {}
+    for (case, algorithm), own in runs.groupby(["case", "algorithm"], sort=False):
+        front = fronts.loc[fronts["case"] == case, GOALS]
+        degrees = satisfaction(own[GOALS].to_numpy(), front.to_numpy())
+        rows[case, algorithm] = {"msd_mean": degrees.mean(), "msd_std": degrees.std(ddof=1)}
+    return pd.DataFrame(rows).T.rename_axis(["case", "algorithm"])
+
+
+def statistics_table(repeated: pd.DataFrame) -> pd.DataFrame:
+    parts = {key: compare(own) for key, own in repeated.groupby(["case", "goal"], sort=False)}
+    return pd.concat(parts, names=["case", "goal"])
+
+
+def ranks(statistics: pd.DataFrame) -> pd.DataFrame:
+    verdict = statistics["gpsoa_is"]
+    marked = statistics.assign(better=verdict == "better", worse=verdict == "worse")
+    table = marked.groupby("algorithm", sort=False).agg(
+        mean_rank=("rank", "mean"), gpsoa_better=("better", "sum"), gpsoa_worse=("worse", "sum")
+    )
+    return table.sort_values("mean_rank", kind="stable")
+
+
+def _dispatch_table(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    return rows.set_index(["case", "algorithm"])[[*columns, *rows.filter(like=".p_mw").columns]]

@@ -51,6 +51,10 @@ def race(works, rounds=5):
     return {name: min(own) for name, own in times.items()}
 
 
+def least_time(work, rounds):
+    return min(timed(work)[0] for _ in range(rounds))
+
+
 def in_child(function, *arguments, environment=None, timeout_s=3600):
     """(result, peak MB of the process and its workers). The result is None after a timeout."""
     call = f"{function.__name__}(*json.loads(sys.argv[1]))"

@@ -1,13 +1,18 @@
 """A whole dispatch call against the usual ways to run a swarm, and the command's start-up."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import traceback
+import uuid
+from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandapower as pp
-from common import PAPER_MODE, against, case, race, table, timed
+from common import PAPER_MODE, against, case, least_time, race, table, timed
 from flow_speed import random_rows, solved
 from numpy_swarm import AGENTS, ITERATIONS, NumpySwarm
 
@@ -27,33 +32,49 @@ def runpp_seconds():
             net.gen["p_mw"] = p_mw
             pp.runpp(net)
 
-    return race({0: calls}, 3)[0] * AGENTS * ITERATIONS / RUNPP_SAMPLE
+    return least_time(calls, 3) * AGENTS * ITERATIONS / RUNPP_SAMPLE
+
+
+def unseen_net():
+    """Nothing that an earlier call built can serve it, neither of ours nor of pandas'."""
+    net = case("ieee30_wind")
+    net.name = str(uuid.uuid4())
+    return net
+
+
+def swarm_cost(net, seed):
+    return cp.dispatch(net, refine=False, seed=seed, **PAPER_MODE).cost
 
 
 def whole_calls():
-    net, start = solved("ieee30_wind")
-    peer = NumpySwarm(net, net._ppc["internal"]["Ybus"].toarray(), start)
-    net = case("ieee30_wind")
+    """Median seconds of a first call, of a further one, and of the NumPy swarm."""
+    model, start = solved("ieee30_wind")
+    peer = NumpySwarm(model, model._ppc["internal"]["Ybus"].toarray(), start)
+    runs = []
+    for seed in (0, *SEEDS):  # the first round only loads what each needs
+        ours = partial(swarm_cost, unseen_net(), seed)
+        runs.append([timed(ours), timed(ours), timed(partial(peer.run, seed))])
+    seconds, costs = np.transpose(runs[1:])
+    assert np.abs(costs / OPTIMUM - 1).max() < 1e-4
+    return np.median(seconds, axis=1)
 
-    def ours(seed):
-        return cp.dispatch(net, refine=False, seed=seed, **PAPER_MODE).cost
 
-    def on_a_new_net(seed):
-        net.name = f"not seen before, {seed}"
-        return ours(seed)
+def profile():
+    """Each sample counts for the innermost listed function that is running."""
+    nets, counts = [unseen_net() for _ in range(PROFILED_CALLS)], Counter()
 
-    ours(0), peer.run(0)
-    runs = np.array(
-        [
-            [
-                timed(lambda work=work, seed=seed: work(seed))
-                for work in (on_a_new_net, ours, peer.run)
-            ]
-            for seed in SEEDS
-        ]
-    )
-    assert np.abs(runs[:, :, 1] / OPTIMUM - 1).max() < 1e-4
-    return np.median(runs[:, :, 0], axis=0)
+    def sample(_, frame):
+        running = (each.f_code.co_qualname for each, _ in traceback.walk_stack(frame))
+        counts[next((PARTS[name] for name in running if name in PARTS), "All else")] += 1
+
+    signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
+    for seed, net in enumerate(nets):
+        swarm_cost(net, seed)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    assert set(PARTS.values()) <= set(counts)
+    rows = [[part, f"{100 * count / counts.total():.0f} %"] for part, count in counts.most_common()]
+    return table(["Part of a first call", "Share"], rows)
 
 
 def command(*arguments, environment=None):
@@ -98,4 +119,5 @@ def measure():
             *against(cold - times["main"], 30, "s more", at_most=True),
         ]
     )
-    return {"dispatch speed": table(["Work", "Against", "Measured", "Target", ""], rows)}
+    speed = table(["Work", "Against", "Measured", "Target", ""], rows)
+    return {"dispatch speed": speed, "dispatch profile": profile()}

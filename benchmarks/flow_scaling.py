@@ -3,9 +3,10 @@
 import re
 import tempfile
 import tracemalloc
+from functools import partial
 
 import numpy as np
-from common import case, in_child, race, table
+from common import case, in_child, least_time, table
 from flow_speed import NETS, TOLERANCE_PU, compare, random_rows
 from llvmlite import binding
 from machine_peaks import peak_bytes_per_s, peak_operations_per_s
@@ -13,30 +14,21 @@ from machine_peaks import peak_bytes_per_s, peak_operations_per_s
 import ceed_pp as cp
 from ceed_pp.flow import rows as kernel
 from ceed_pp.flow.lanes import LANES
+from ceed_pp.flow.newton import Workspace
 
 
 def work_per_flow(pattern, steps):
     """(operations, bytes) as counted in newton.py. A multiply-add is one operation."""
-    nodes, links, entries, upper, updates = map(
-        len,
-        (
-            pattern.node,
-            pattern.link_column,
-            pattern.column,
-            pattern.upper_column,
-            pattern.update_slot,
-        ),
-    )
-    # Each row is (operations, numbers loaded or stored).
-    mismatch = links * np.array([4, 2]) + nodes * np.array([15, 11])
-    solve = 2 * upper * np.array([4, 2]) + nodes * np.array([21, 14])
-    factorise = (
-        entries * np.array([9, 6])
-        + updates * np.array([8, 12])
-        + upper * np.array([8, 16])
-        + nodes * np.array([24, 19])
-    )
-    operations, numbers = steps * (mismatch + solve) + (steps - 1) * factorise
+    sizes = np.array([len(getattr(pattern, name)) for name in ("nodes", "links", "upper", "terms")])
+    # For each of these, (operations, numbers that are loaded or stored for each flow).
+    currents = sizes @ [[4, 4], [4, 2], [0, 0], [0, 0]]
+    mismatch = sizes @ [[9, 9], [0, 0], [0, 0], [0, 0]]
+    forward = sizes @ [[4, 4], [0, 0], [4, 2], [0, 0]]
+    eliminate = sizes @ [[23, 9], [0, 0], [20, 14], [8, 8]]
+    rest_of_step = sizes @ [[39, 21], [0, 0], [4, 6], [0, 0]]  # linearise, substitute back, move
+    first_step = mismatch + forward + rest_of_step
+    later_step = currents + mismatch + eliminate + rest_of_step
+    operations, numbers = first_step + (steps - 1) * later_step + currents + mismatch
     return operations, 8 * numbers
 
 
@@ -92,64 +84,48 @@ def vector_note():
     )
 
 
-def measure():
-    by_net, by_rows = [], []
-    for name, (count, _) in NETS.items():
-        flow = cp.BatchPowerFlow(net := case(name), tolerance_pu=TOLERANCE_PU)
-        p_mw = random_rows(net, count)
-        seconds = race({0: lambda flow=flow, p_mw=p_mw: flow.solve(gen_p_mw=p_mw)}, 25)[0] / count
-        operations, traffic = work_per_flow(
-            flow._solver.pattern, flow.solve(gen_p_mw=p_mw).iterations.mean()
-        )
-        workspace = sum(part.nbytes for part in flow._solver.new_workspace())
-        peak = peak_operations_per_s()
-        sizes = [
-            f"{1e9 * seconds / len(net.bus):.0f}",
-            f"{working_bytes(flow, p_mw)[0] / count / len(net.bus):.0f}",
-            f"{workspace / 1024:,.0f}",
-        ]
-        shares = [
-            f"{operations:,.0f}",
-            f"{100 * operations / seconds / peak:.0f} % of {peak / 1e9:.0f} G/s",
-        ]
-        peak = peak_bytes_per_s(workspace)
-        by_net.append(
-            [
-                name,
-                *sizes,
-                *shares,
-                f"{traffic:,.0f}",
-                f"{100 * traffic / seconds / peak:.0f} % of {peak / 1e9:.0f} GB/s",
-            ]
-        )
-    flow = cp.BatchPowerFlow(net := case("case118"))
-    for count in (1000, 10_000, 100_000):
-        p_mw = random_rows(net, count)
-        seconds = race({0: lambda p_mw=p_mw: flow.solve(gen_p_mw=p_mw)}, 10)[0]
-        kept, extra = working_bytes(flow, p_mw)
-        by_rows.append(
-            [
-                f"{count:,}",
-                f"{1e6 * seconds / count:.2f}",
-                f"{kept / count:,.0f}",
-                f"{extra / 2**20:.2f}",
-            ]
-        )
-    headers = [
-        "Net",
-        "ns per bus and flow",
-        "Result bytes per bus and flow",
-        "Workspace, kB",
-        "Operations per flow",
-        "Of the peak",
-        "Bytes moved per flow",
-        "Of the peak",
-    ]
+def growth_with_buses(name):
+    count, net = NETS[name][0], case(name)
+    flow, p_mw = cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU), random_rows(net, count)
+    seconds = least_time(partial(flow.solve, gen_p_mw=p_mw), 25) / count
+    pattern = flow._solver.pattern
+    operations, traffic = work_per_flow(pattern, flow.solve(gen_p_mw=p_mw).iterations.mean())
+    workspace = sum(part.nbytes for part in Workspace.of(pattern, kernel.NOTES))
+    most_operations, most_bytes = peak_operations_per_s(), peak_bytes_per_s(workspace)
     return {
-        "growth with buses": table(headers, by_net),
-        "growth with rows": table(
-            ["Rows of case118", "µs per flow", "Result bytes per flow", "Working memory, MB"],
-            by_rows,
-        ),
+        "Net": name,
+        "ns per bus and flow": f"{1e9 * seconds / len(net.bus):.0f}",
+        "Result bytes per bus and flow": f"{working_bytes(flow, p_mw)[0] / count / len(net.bus):.0f}",
+        "Workspace, kB": f"{workspace / 1024:,.0f}",
+        "Operations per flow": f"{operations:,.0f}",
+        "Of the arithmetic peak": share_of_peak(operations / seconds, most_operations, "G/s"),
+        "Bytes moved per flow": f"{traffic:,.0f}",
+        "Of the streaming peak": share_of_peak(traffic / seconds, most_bytes, "GB/s"),
+    }
+
+
+def share_of_peak(rate, peak, unit):
+    return f"{100 * rate / peak:.0f} % of {peak / 1e9:.0f} {unit}"
+
+
+def growth_with_rows(count):
+    net = case("case118")
+    flow, p_mw = cp.BatchPowerFlow(net), random_rows(net, count)
+    kept, extra = working_bytes(flow, p_mw)
+    seconds = least_time(partial(flow.solve, gen_p_mw=p_mw), 10)
+    return {
+        "Rows of case118": f"{count:,}",
+        "µs per flow": f"{1e6 * seconds / count:.2f}",
+        "Result bytes per flow": f"{kept / count:,.0f}",
+        "Working memory, MB": f"{extra / 2**20:.2f}",
+    }
+
+
+def measure():
+    by_net = [growth_with_buses(name) for name in NETS]
+    by_rows = [growth_with_rows(count) for count in (1000, 10_000, 100_000)]
+    return {
+        "growth with buses": table(by_net[0], [row.values() for row in by_net]),
+        "growth with rows": table(by_rows[0], [row.values() for row in by_rows]),
         "vector instructions": vector_note(),
     }

@@ -92,12 +92,13 @@ def compare(name):
     assert np.abs(np.abs(works["lightsim2grid"]()) - batch.vm_pu).max() < 1e-7
     # Equal numbers of Newton steps show that the tolerances mean the same.
     assert abs(np.mean(sweep.get_row_nb_iter()) - batch.iterations.mean()) < 0.1
-    works["with polar"] = lambda: (lambda batch: (batch.vm_pu, batch.va_degree))(
-        ours.solve(gen_p_mw=p_mw)
-    )
-    return {
-        solver: 1e6 * seconds / len(p_mw) for solver, seconds in race(works, 25).items()
-    }, batch.iterations.mean()
+
+    def with_polar():
+        batch = works["ours"]()
+        return batch.vm_pu, batch.va_degree
+
+    seconds = race(works | {"with polar": with_polar}, 25)
+    return {name: 1e6 * each / len(p_mw) for name, each in seconds.items()}, batch.iterations.mean()
 
 
 def measure():

@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
-from common import race
+from common import least_time
 
 from ceed_pp.flow.lanes import LANES, lane_array, load, load_block, store
 
@@ -33,14 +33,14 @@ def stream(source, target, passes):
 
 def peak_operations_per_s():
     numbers = lane_array(4, 4)
-    return 12 * LANES * SPIN_ROUNDS / race({0: lambda: spin(numbers)}, 10)[0]
+    return 12 * LANES * SPIN_ROUNDS / least_time(lambda: spin(numbers), 10)
 
 
 def peak_bytes_per_s(working_bytes):
     """Reading and writing arrays as large as the solver's workspace."""
     source, target = (lane_array(working_bytes // (16 * LANES)) for _ in range(2))
     passes = 2**28 // working_bytes
-    return passes * 2 * source.nbytes / race({0: lambda: stream(source, target, passes)}, 8)[0]
+    return passes * 2 * source.nbytes / least_time(lambda: stream(source, target, passes), 8)
 
 
 def spin_on(threads):

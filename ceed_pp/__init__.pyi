@@ -26,7 +26,7 @@ from .nets.create import (
     create_wind_farm as create_wind_farm,
 )
 from .nets.template import unit_table as unit_table
-from .reports.page import write_report as write_report
+from .report import write_report as write_report
 from .results.result import DispatchResult as DispatchResult, load_result as load_result
 from .search.gpsoa import GPSOA as GPSOA
 from .search.problem import Optimiser as Optimiser, Problem as Problem, Scores as Scores

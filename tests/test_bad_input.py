@@ -1,5 +1,6 @@
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from support import add_unit, case, confirmed_by_runpp, faults_of, ring
 
@@ -72,6 +73,23 @@ def test_a_fault_is_named_with_its_place(table, row, values, expected):
     assert expected in faults_of(cp.dispatch, changed("ieee30_wind", table, row, **values))
 
 
+@pytest.mark.parametrize(("table", "column"), [("gen", "max_p_mw"), ("poly_cost", "cp0_eur")])
+def test_a_column_that_appears_twice_is_refused(table, column):
+    net = ring()
+    net[table].insert(0, column, 1.0, allow_duplicates=True)
+    assert f"{table}, column {column}: the column appears twice" in faults_of(cp.dispatch, net)
+
+
+def test_nullable_dtypes_are_read_like_plain_ones():
+    net = case("ieee30_wind")
+    plain = cp.dispatch(net, losses="none")
+    ours = [column for column in net.sgen if column in WIND or column == "controllable"]
+    net.sgen[ours] = net.sgen[ours].convert_dtypes()
+    net.gen[WIND[0]] = pd.array([pd.NA] * len(net.gen), dtype="Float64")
+    net.gen["controllable"] = pd.array([pd.NA] * len(net.gen), dtype="boolean")
+    assert cp.dispatch(net, losses="none").cost == plain.cost
+
+
 def test_all_faults_come_at_once_before_any_kernel_and_the_net_is_unchanged(monkeypatch):
     net = changed("ieee30_wind", "gen", 1, min_p_mw=500)
     net.poly_cost = net.poly_cost.drop(4)
@@ -88,9 +106,8 @@ def test_all_faults_come_at_once_before_any_kernel_and_the_net_is_unchanged(monk
         ("gen", 3, None),
         ("sgen", 0, "rated_m_per_s"),
     }
-    assert all(fault.remedy for fault in raised.value.faults) and isinstance(
-        raised.value, ValueError
-    )
+    assert all(fault.remedy for fault in raised.value.faults)
+    assert isinstance(raised.value, ValueError)
     assert pp.to_json(net) == before
 
 
@@ -135,10 +152,8 @@ def test_one_unit_without_emission_data_is_never_taken_as_zero():
     assert "gen, row 2" in faults_of(cp.dispatch, net, "emission")
     with pytest.warns(cp.InputWarning, match=r"no emission data for G4 \(gen 2\)"):
         result = cp.dispatch(net)
-    assert (
-        np.isnan(result.emission)
-        and result.units.emission.isna().tolist() == [False] * 3 + [True] + [False] * 2
-    )
+    assert np.isnan(result.emission)
+    assert result.units.emission.isna().tolist() == [False] * 3 + [True] + [False] * 2
     cp.create_emission_curve(net, 2, "gen")
     assert cp.dispatch(net, "emission").units.emission[3] == 0
 
@@ -160,11 +175,10 @@ def test_doubled_loads_exceed_the_capacity():
     net = case("case30")
     net.load[["p_mw", "q_mvar"]] *= 2
     result = cp.dispatch(net)
-    assert (
-        not result.feasible
-        and "378.4 MW is above the units' capacity of 335 MW" in result.causes[0]
-    )
-    assert result.violations.enforced.all() and result.lower_bound is None
+    assert not result.feasible
+    assert "378.4 MW is above the units' capacity of 335 MW" in result.causes[0]
+    assert result.violations.enforced.all()
+    assert result.lower_bound is None
     slack = result.violations.set_index(["et", "limit"]).loc[[("ext_grid", "max_p_mw")]].iloc[0]
     result.apply(net)
     pp.runpp(net, numba=False)
@@ -176,7 +190,9 @@ def test_one_line_limited_to_5_percent():
     net.line.loc[33, "max_loading_percent"] = 5.0  # the only way to IEEE bus 26
     result = cp.dispatch(net)
     breach = result.violations.iloc[0]
-    assert not result.feasible and len(result.violations) == 1 and "line 33" in result.causes[0]
+    assert not result.feasible
+    assert len(result.violations) == 1
+    assert "line 33" in result.causes[0]
     assert (breach.et, breach.element, breach.limit, breach.bound) == (
         "line",
         33,
@@ -193,11 +209,8 @@ def test_a_slack_maximum_of_10_mw_is_met():
     net = changed("case30", "ext_grid", 0, max_p_mw=10)
     for options in ({"refine": False, "network_limits": False}, {}):
         result = cp.dispatch(net, **options)
-        assert (
-            result.feasible
-            and confirmed_by_runpp(net, result, limits=not options).res_ext_grid.p_mw[0]
-            <= 10 + 1e-5
-        )
+        assert result.feasible
+        assert confirmed_by_runpp(net, result, limits=not options).res_ext_grid.p_mw[0] <= 10 + 1e-5
 
 
 @pytest.mark.parametrize("controllable", [True, False])
@@ -211,18 +224,15 @@ def test_two_gens_joined_by_a_switch_at_different_set_points(controllable):
     confirmed_by_runpp(net, result)
     assert result.feasible == controllable
     if not controllable:
-        assert "set points disagree" in result.causes[0] and set(result.violations.element) == {
-            7,
-            8,
-        }
+        assert "set points disagree" in result.causes[0]
+        assert set(result.violations.element) == {7, 8}
 
 
 def test_a_pinned_set_point_outside_its_band():
     result = cp.dispatch(case("case_ieee30"), optimize_voltage=False)
+    assert not result.feasible
     assert (
-        not result.feasible
-        and "outside its bus's voltage band: gen 3 at 1.082 pu, gen 4 at 1.071 pu"
-        in result.causes[0]
+        "outside its bus's voltage band: gen 3 at 1.082 pu, gen 4 at 1.071 pu" in result.causes[0]
     )
 
 
@@ -262,7 +272,8 @@ def test_taps_on_the_wrong_side_and_placeholder_ratings_are_spotted():
 )
 def test_ramp_windows_that_cannot_meet_the_load(demand_mw, cause):
     result = cp.dispatch(cp.load_case("zones6", demand_mw=demand_mw))
-    assert not result.feasible and cause in result.causes[0]
+    assert not result.feasible
+    assert cause in result.causes[0]
     assert result.violations.limit.tolist() == ["balance_mw"]
 
 
@@ -270,7 +281,8 @@ def test_a_load_in_the_gap_of_a_zone():
     net = cp.load_case(cp.unit_table(case("valve3")).head(1), demand_mw=300)
     cp.create_prohibited_zone(net, 0, "ext_grid", from_mw=250, to_mw=400)
     result = cp.dispatch(net)
-    assert "prohibited zones" in result.causes[0] and result.balance_error_mw == pytest.approx(-50)
+    assert "prohibited zones" in result.causes[0]
+    assert result.balance_error_mw == pytest.approx(-50)
 
 
 def test_none_is_an_empty_limit():
@@ -281,7 +293,8 @@ def test_none_is_an_empty_limit():
 
 def test_an_emission_cap_that_nothing_meets():
     result = cp.dispatch(case("ieee30"), emission_cap=0.1)
-    assert not result.feasible and result.violations.limit.tolist() == ["emission_cap"]
+    assert not result.feasible
+    assert result.violations.limit.tolist() == ["emission_cap"]
     assert result.emission == pytest.approx(0.194175, rel=1e-3)
 
 
@@ -289,6 +302,9 @@ def test_a_load_that_no_flow_can_carry():
     net = case("case9")
     net.load[["p_mw", "q_mvar"]] *= 30
     result = cp.dispatch(net)
-    assert not result.feasible and "does not converge" in result.causes[-1]
-    assert result.violations.limit.tolist() == ["load_flow_converges"] and np.isnan(result.loss_mw)
-    assert "NOT FEASIBLE" in repr(result) and result.to_dict()["loss_mw"] is None
+    assert not result.feasible
+    assert "does not converge" in result.causes[-1]
+    assert result.violations.limit.tolist() == ["load_flow_converges"]
+    assert np.isnan(result.loss_mw)
+    assert "NOT FEASIBLE" in repr(result)
+    assert result.to_dict()["loss_mw"] is None

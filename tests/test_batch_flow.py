@@ -169,11 +169,9 @@ def test_a_diverging_row_leaves_the_others_bit_for_bit():
     load_mw[3] *= 40
     beside = flow.solve(load_p_mw=load_mw)
     assert beside.converged.tolist() == [row != 3 for row in range(11)]
-    assert (
-        np.isnan(beside.vm_pu[3]).all()
-        and np.isnan(beside.loss_mw[3])
-        and np.isnan(beside.gen_p_mw[3]).all()
-    )
+    assert np.isnan(beside.vm_pu[3]).all()
+    assert np.isnan(beside.loss_mw[3])
+    assert np.isnan(beside.gen_p_mw[3]).all()
     np.testing.assert_array_equal(np.delete(beside.va_degree, 3, axis=0), alone.va_degree)
 
 
@@ -186,7 +184,8 @@ def test_a_row_gives_the_same_bits_alone_as_among_faster_and_slower_ones(varies_
         inputs["gen_vm_pu"] = net.gen.vm_pu.to_numpy() + change.clip(max=1) / 100
     flow = cp.BatchPowerFlow(net)
     together = flow.solve(**inputs)
-    assert len(set(together.iterations[together.converged])) >= 4 and not together.converged.all()
+    assert len(set(together.iterations[together.converged])) >= 4
+    assert not together.converged.all()
     for row in range(len(together)):
         alone = flow.solve(**{name: rows[row] for name, rows in inputs.items()})
         for name in ("vm_pu", "va_degree", "loss_mw", "gen_q_mvar", "iterations"):
@@ -202,7 +201,8 @@ def test_each_step_squares_the_error(features, seed):
         cp.BatchPowerFlow(net, tolerance_pu=mva / net.sn_mva).solve(load_p_mw=load_mw)
         for mva in (1e-3, 1e-7)
     )
-    assert fine.converged[0] and 0 < rough.iterations[0] >= fine.iterations[0] - 1
+    assert fine.converged[0]
+    assert 0 < rough.iterations[0] >= fine.iterations[0] - 1
 
 
 def test_angles_beyond_ninety_degrees_match_runpp():
@@ -265,7 +265,8 @@ def test_the_net_is_not_changed():
     net = ring_with(FEATURES)
     before = copy.deepcopy(net)
     cp.BatchPowerFlow(net).solve()
-    assert net.keys() == before.keys() and pp.to_json(net) == pp.to_json(before)
+    assert net.keys() == before.keys()
+    assert pp.to_json(net) == pp.to_json(before)
 
 
 def test_what_is_not_modelled_is_refused_by_name():
@@ -273,7 +274,8 @@ def test_what_is_not_modelled_is_refused_by_name():
     pp.create_svc(net, net.bus.index[1], 1.0, -10.0, 1.0, 145.0)
     pp.create_bus_dc(net, 320.0)
     message = faults_of(cp.BatchPowerFlow, net)
-    assert "svc, row 0" in message and "DC grids" in message
+    assert "svc, row 0" in message
+    assert "DC grids" in message
 
 
 def test_controllers_and_unsupplied_load_get_a_warning():
@@ -282,7 +284,8 @@ def test_controllers_and_unsupplied_load_get_a_warning():
     with pytest.warns(cp.InputWarning) as caught:
         cp.BatchPowerFlow(net)
     messages = " ".join(str(warning.message) for warning in caught)
-    assert "controller 0" in messages and "(2 MW) is unsupplied" in messages
+    assert "controller 0" in messages
+    assert "(2 MW) is unsupplied" in messages
 
 
 @pytest.mark.parametrize(

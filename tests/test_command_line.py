@@ -59,12 +59,8 @@ def test_help_imports_neither_pandapower_nor_numba(arguments):
         check=True,
     )
     imported = {line.split("|")[-1].strip() for line in ended.stderr.splitlines()}
-    assert "ceed_pp.cli.main" in imported and not imported & {
-        "pandapower",
-        "numba",
-        "numpy",
-        "pandas",
-    }
+    assert "ceed_pp.cli.main" in imported
+    assert not imported & {"pandapower", "numba", "numpy", "pandas"}
     assert ("ieee30_wind" if arguments != "--version" else cp.__version__) in ended.stdout
 
 
@@ -76,17 +72,36 @@ def test_every_example_in_the_help_parses():
 
 def test_exit_statuses_and_messages(run):
     bad = run("dispatch ieee30 --algorithm psoo --seed -1", status=2)
-    assert (
-        bad.out == ""
-        and "Did you mean 'pso'?" in bad.err
-        and "option seed" in bad.err
-        and "Traceback" not in bad.err
-    )
+    assert bad.out == ""
+    assert "Did you mean 'pso'?" in bad.err
+    assert "option seed" in bad.err
+    assert "Traceback" not in bad.err
     assert (
         json.loads(run("dispatch valve3 --demand 5000 --json", status=3).out)["feasible"] is False
     )
     assert "does not exist" in run("dispatch valve3 --out nowhere/result.json", status=2).err
     assert "--risk" in run("dispatch ieee30_wind --correlation 0.5", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("ieee30 --risk", "needs a network and a wind farm"),
+        ("ieee30_wind --risk 1", "option samples"),
+        ("ieee30_wind --risk --correlation 2", "option correlation"),
+    ],
+)
+def test_a_risk_that_cannot_be_sampled_is_refused_before_the_dispatch(
+    run, monkeypatch, arguments, expected
+):
+    monkeypatch.setattr(cp, "dispatch", None)
+    assert expected in run(f"dispatch {arguments}", status=2).err
+
+
+def test_a_dispatch_is_written_although_its_risk_fails(run):
+    line = "dispatch ieee30_wind --losses none --demand 3000 --risk 10 --out result.json"
+    assert "its own load flow does not converge" in run(line, status=2).err
+    assert not cp.load_result("result.json").feasible
 
 
 def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
@@ -100,7 +115,9 @@ def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
     monkeypatch.setattr(SmoothProblem, "hessian", interrupted)
     ended = run("dispatch ieee30 --out result.json", status=130)
     signal.signal(signal.SIGINT, before)
-    assert ended.out == "" and ended.err.strip().endswith("interrupted") and not os.listdir()  # noqa: PTH208
+    assert ended.out == ""
+    assert ended.err.strip().endswith("interrupted")
+    assert not os.listdir()
 
 
 def test_a_unit_table_with_a_b_matrix_needs_no_network(run):
@@ -159,7 +176,8 @@ def test_reproduce_writes_the_papers_tables_and_plots(run, tmp_path, monkeypatch
     shown = json.loads(run("reproduce --runs 2 --workers 1 --out paper --json").out)
     least = {row["case"]: row["cost"] for row in shown["least_cost"] if row["algorithm"] == "gpsoa"}
     assert least == pytest.approx({1: 607.3490, 2: 286.5323, 3: 357.5346}, rel=1e-5)
-    assert len(shown["c3_c4"]) == 27 and len(shown["statistics"]) == 63
+    assert len(shown["c3_c4"]) == 27
+    assert len(shown["statistics"]) == 63
     assert {"compromise.csv", "ranks.csv", "convergence.png", "fronts.png", "boxes.png"} <= {
         file.name for file in (tmp_path / "paper").iterdir()
     }

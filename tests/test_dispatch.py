@@ -1,10 +1,12 @@
 import copy
 import pickle
+import sys
 
 import numpy as np
 import pandapower as pp
 import pytest
 from hypothesis import example, given
+from numba.core.dispatcher import Dispatcher
 from pandapower import toolbox
 from support import (
     FEATURE_SETS,
@@ -35,7 +37,8 @@ def runopp_cost(net):
 def test_each_element_gives_a_dispatch_that_runpp_confirms(feature):
     net = ring_with({feature})
     result = cp.dispatch(net)
-    assert result.feasible and np.isfinite(result.buses.price_per_mwh[net.bus.index[0]])
+    assert result.feasible
+    assert np.isfinite(result.buses.price_per_mwh[net.bus.index[0]])
     confirmed_by_runpp(net, result)
 
 
@@ -181,7 +184,8 @@ def test_an_emission_cap_holds_and_has_its_shadow_price(losses):
     tighter, result, looser = (
         cp.dispatch(net, losses=losses, emission_cap=0.2 + change) for change in (-step, 0, step)
     )
-    assert result.feasible and result.emission == pytest.approx(0.2, abs=1e-8)
+    assert result.feasible
+    assert result.emission == pytest.approx(0.2, abs=1e-8)
     assert result.emission_price == pytest.approx(
         (tighter.cost - looser.cost) / (2 * step), rel=1e-3
     )
@@ -205,7 +209,8 @@ def test_limits_that_are_not_enforced_are_still_listed():
     result = cp.dispatch(net, **PAPER_MODE)
     shown = confirmed_by_runpp(net, result, limits=False)
     lines = result.violations[result.violations.et == "line"].set_index("element")
-    assert result.feasible and not result.violations.enforced.any()
+    assert result.feasible
+    assert not result.violations.enforced.any()
     assert lines.value.sort_index().to_dict() == pytest.approx(
         shown.res_line.loading_percent[lambda percent: percent > 100].to_dict()
     )
@@ -222,7 +227,8 @@ def test_a_seed_gives_the_same_result_on_one_thread_and_two(name, algorithm):
         cp.dispatch(net, algorithm=algorithm, refine=False, seed=seed, threads=threads)
         for seed, threads in ((5, 1), (5, 2), (6, 1))
     )
-    assert one.units.equals(two.units) and one.history.tolist() == two.history.tolist()
+    assert one.units.equals(two.units)
+    assert one.history.tolist() == two.history.tolist()
     assert one.cost != other.cost
 
 
@@ -236,9 +242,12 @@ def test_each_algorithm_improves_within_the_same_budget(algorithm):
     result = cp.dispatch(
         case("ieee30"), algorithm=(counted := Counted()), refine=False, **PAPER_MODE
     )
-    assert counted.evaluations == 3000 and len(result.history) == 100
-    assert (np.diff(result.history) <= 0).all() and result.history[-1] < result.history[0]
-    assert result.feasible and result.cost == pytest.approx(607.3490, rel=2e-3)
+    assert counted.evaluations == 3000
+    assert len(result.history) == 100
+    assert (np.diff(result.history) <= 0).all()
+    assert result.history[-1] < result.history[0]
+    assert result.feasible
+    assert result.cost == pytest.approx(607.3490, rel=2e-3)
     assert (
         cp.dispatch(case("ieee30"), algorithm=algorithm, refine=False, **PAPER_MODE).cost
         == result.cost
@@ -271,7 +280,8 @@ def test_a_distribution_net_with_two_islands_and_short_cables():
     pp.create_poly_costs(net, net.sgen.index, "sgen", np.linspace(5, 15, len(net.sgen)))
     pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", [10, 11])
     result = cp.dispatch(net)
-    assert result.feasible and result.gap < 1e-3
+    assert result.feasible
+    assert result.gap < 1e-3
     confirmed_by_runpp(net, result)
 
 
@@ -301,7 +311,8 @@ def test_an_ext_grid_without_limits_is_unlimited():
     net.poly_cost.loc[0, "cp1_eur_per_mw"] = 40.0
     for losses in ("ac", "none"):
         result = cp.dispatch(net, losses=losses)
-        assert result.units.p_mw[0] < -50 and result.gap < 1e-2
+        assert result.units.p_mw[0] < -50
+        assert result.gap < 1e-2
     assert cp.dispatch(net).cost == pytest.approx(runopp_cost(net), rel=1e-4)
 
 
@@ -321,3 +332,24 @@ def test_the_net_is_not_changed_and_the_result_does_not_follow_it():
     assert pp.to_json(net) == before
     net.poly_cost["cp1_eur_per_mw"] *= 2
     assert pickle.loads(pickle.dumps(result)).units.cost.sum() == pytest.approx(669.4602, rel=1e-6)
+
+
+def test_no_net_or_memory_layout_has_a_kernel_compiled_again():
+    class Transposing:
+        def search(self, problem, rng):
+            positions = np.asfortranarray(problem.sample(6))
+            plain, turned = (problem.evaluate(each) for each in (positions.copy(), positions))
+            np.testing.assert_allclose(turned.positions[:, -1], plain.positions[:, -1])
+
+    for net in (case("valve3"), case("zones6"), case("ieee30_wind"), ring_with(FEATURES)):
+        cp.dispatch(net, algorithm=cp.GPSOA(iterations=3), refine=False)
+    cp.dispatch(case("ieee30_wind"), algorithm=Transposing(), refine=False)
+    kernels = {
+        value
+        for name, module in sys.modules.copy().items()
+        if name.startswith("ceed_pp.")
+        for value in vars(module).values()
+        if isinstance(value, Dispatcher)
+    }
+    assert len(kernels) > 10
+    assert [kernel.__name__ for kernel in kernels if len(kernel.overloads) > 1] == []

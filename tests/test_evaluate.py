@@ -14,14 +14,12 @@ def test_an_audit_repairs_nothing_and_agrees_with_runpp():
     result = cp.evaluate(net, P_MW)
     net.gen["p_mw"], net.sgen["p_mw"] = P_MW[1:6], P_MW[6:]
     runpp(net)
-    assert result.units.p_mw.tolist() == P_MW and result.units.cost[0] == pytest.approx(
-        10 + 2 * 12 + 0.01 * 144
-    )
+    assert result.units.p_mw.tolist() == P_MW
+    assert result.units.cost[0] == pytest.approx(10 + 2 * 12 + 0.01 * 144)
     assert result.balance_error_mw == pytest.approx(12 - net.res_ext_grid.p_mw[0], abs=1e-6)
     assert result.balance_error_mw == pytest.approx(sum(P_MW) - 283.4 - result.loss_mw, abs=1e-6)
-    assert not result.feasible and {"balance_mw", "max_loading_percent"} <= set(
-        result.violations.limit
-    )
+    assert not result.feasible
+    assert {"balance_mw", "max_loading_percent"} <= set(result.violations.limit)
     parts = result.wind[["direct_cost", "shortfall_cost", "surplus_cost"]].sum(axis=1)
     assert parts.tolist() == pytest.approx(result.units.cost[6:].tolist())
     assert cp.evaluate(net, [np.nan, *P_MW[1:]]).units.p_mw[0] == pytest.approx(
@@ -36,9 +34,8 @@ def test_a_saved_result_is_audited_to_its_own_figures(suffix, tmp_path):
     result.save(file := tmp_path / f"result{suffix}")
     for source in (file, result.units):
         audit = cp.evaluate(net, source)
-        assert audit.feasible and (audit.cost, audit.loss_mw) == pytest.approx(
-            (result.cost, result.loss_mw)
-        )
+        assert audit.feasible
+        assert (audit.cost, audit.loss_mw) == pytest.approx((result.cost, result.loss_mw))
 
 
 def test_every_form_of_a_dispatch_gives_the_same(tmp_path):
@@ -56,7 +53,8 @@ def test_every_form_of_a_dispatch_gives_the_same(tmp_path):
         wide[NAMES].to_numpy(),
     ):
         results = cp.evaluate(net, many)
-        assert len(results) == 2 and results[0].cost == results.table.cost.iloc[0] == expected
+        assert len(results) == 2
+        assert results[0].cost == results.table.cost.iloc[0] == expected
         assert "max_p_mw" in results[1].violations.limit.tolist()
     assert cp.evaluate(net, file).table.index.tolist() == ["first", "second"]
 

@@ -12,11 +12,9 @@ def test_the_front_of_ieee30_wind():
     net = case("ieee30_wind")
     front = cp.pareto(net)
     points = front.points
-    assert (
-        len(points) == 31
-        and points.cost.is_monotonic_increasing
-        and points.emission.is_monotonic_decreasing
-    )
+    assert len(points) == 31
+    assert points.cost.is_monotonic_increasing
+    assert points.emission.is_monotonic_decreasing
     assert (points.cost.min(), points.emission.min()) == pytest.approx(
         (669.4602, 0.194175), rel=1e-5
     )
@@ -89,5 +87,7 @@ def test_a_front_needs_emission_data_and_a_feasible_point():
     assert "create_emission_curve" in faults_of(cp.pareto, case("case9"))
     assert "option objective" in faults_of(cp.pareto, case("ieee30"), objective="cost")
     front = cp.pareto(cp.load_case("ceed10", demand_mw=9000), points=2)
-    assert not front.feasible and front.points.empty and "capacity" in front.compromise.causes[0]
+    assert not front.feasible
+    assert front.points.empty
+    assert "capacity" in front.compromise.causes[0]
     assert front.to_dict()["feasible"] is False

@@ -46,7 +46,8 @@ NON_CONVEX = [
 def test_thirty_bus_optima(name, options, cost, emission, combined):
     net = case(name)
     cheapest = cp.dispatch(net, **options)
-    assert cheapest.feasible and cheapest.cost == pytest.approx(cost, rel=1e-5)
+    assert cheapest.feasible
+    assert cheapest.cost == pytest.approx(cost, rel=1e-5)
     assert cheapest.lower_bound <= cheapest.cost <= cheapest.swarm_cost
     if "losses" not in options:
         shown = confirmed_by_runpp(net, cheapest, limits=not options)
@@ -77,7 +78,8 @@ def test_the_swarm_alone_reaches_the_optimum_on_each_of_30_seeds(name, cost):
 def test_pandapowers_nets(name):
     net = case(name)
     result = cp.dispatch(net)
-    assert result.feasible and result.cost == pytest.approx(PANDAPOWER[name], rel=1e-5)
+    assert result.feasible
+    assert result.cost == pytest.approx(PANDAPOWER[name], rel=1e-5)
     assert polynomial_cost(confirmed_by_runpp(net, result)) == pytest.approx(result.cost)
 
 
@@ -86,7 +88,8 @@ def test_non_convex_systems(name, demand_mw, cost):
     net = cp.load_case(name, demand_mw=demand_mw)
     for seed in (0, 1):
         result = cp.dispatch(net, seed=seed)
-        assert result.feasible and result.cost == pytest.approx(cost, rel=1e-6)
+        assert result.feasible
+        assert result.cost == pytest.approx(cost, rel=1e-6)
         assert result.units.p_mw.sum() == pytest.approx(
             net.load.p_mw.sum() + result.loss_mw, abs=1e-6
         )
@@ -98,3 +101,8 @@ def test_least_emission_of_non_convex_systems(name, emission):
     result = cp.dispatch(case(name), "emission")
     assert result.emission == pytest.approx(emission, rel=1e-6)
     assert result.gap < 1e-5
+
+
+def test_the_cone_bound_does_not_depend_on_the_way_to_the_optimum():
+    bounds = [cp.dispatch(case("ieee30_wind"), seed=seed).lower_bound for seed in range(4)]
+    assert max(bounds) / min(bounds) < 1 + 1e-5

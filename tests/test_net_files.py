@@ -97,7 +97,8 @@ def test_a_matpower_dispatch_satisfies_matpowers_own_equations(tmp_path, suffix,
         atol=1e-5,
     )
     slack_mw, other_mw = result.units.p_mw
-    assert result.units.name.tolist() == ["G2", "G3"] and other_mw == pytest.approx(60, abs=1e-5)
+    assert result.units.name.tolist() == ["G2", "G3"]
+    assert other_mw == pytest.approx(60, abs=1e-5)
     assert result.cost == pytest.approx(7 + 20 * slack_mw + 0.05 * slack_mw**2 + 1300)
 
 
@@ -192,7 +193,8 @@ def test_the_bundled_grid_is_pandapowers_ieee30():
         cp.BatchPowerFlow(theirs).solve().va_degree,
         atol=1e-8,
     )
-    assert ours.sgen.bus.tolist() == [25, 29] and ours.load.p_mw.sum() == pytest.approx(283.4)
+    assert ours.sgen.bus.tolist() == [25, 29]
+    assert ours.load.p_mw.sum() == pytest.approx(283.4)
     first = cp.load_case("ieee30")
     first.gen.loc[0, "max_p_mw"] = 1.0
     assert cp.load_case("ieee30").gen.max_p_mw[0] == 60

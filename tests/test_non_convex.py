@@ -79,9 +79,8 @@ def test_bound_brute_force_and_answer_are_in_order(seed, count, b_per_mw):
     result = cp.dispatch(cp.load_case(table, demand_mw=demand_mw), losses=losses)
     optimum = brute_force(table, demand_mw, b_per_mw)
     p_mw = result.units.p_mw
-    assert result.feasible and (p_mw - b_per_mw * p_mw**2).sum() == pytest.approx(
-        demand_mw, abs=1e-6
-    )
+    assert result.feasible
+    assert (p_mw - b_per_mw * p_mw**2).sum() == pytest.approx(demand_mw, abs=1e-6)
     assert result.cost == pytest.approx(
         sum(unit_cost(unit, p_mw[unit.Index]) for unit in table.itertuples())
     )
@@ -93,7 +92,9 @@ def test_bound_brute_force_and_answer_are_in_order(seed, count, b_per_mw):
 def test_other_loads_are_solved_to_their_proven_bound():
     for demand_mw in (6000.0, 9500.0, 11900.0):
         result = cp.dispatch(cp.load_case("valve40", demand_mw=demand_mw))
-        assert result.feasible and result.gap < 6e-4 and result.cost < result.swarm_cost
+        assert result.feasible
+        assert result.gap < 6e-4
+        assert result.cost < result.swarm_cost
 
 
 @pytest.mark.parametrize("losses", ["none", "kron", "ac"])
@@ -108,12 +109,10 @@ def test_zones_and_ramps_hold_under_every_loss_model(losses, refine):
     )
     result = cp.dispatch(net, losses=losses, refine=refine)
     slack, _, third, fourth, *_ = result.units.p_mw
-    assert (
-        result.feasible
-        and not 7 + 1e-6 < slack < 18 - 1e-6
-        and not 45 < third < 70
-        and 30 <= fourth <= 55
-    )
+    assert result.feasible
+    assert not 7 + 1e-6 < slack < 18 - 1e-6
+    assert not 45 < third < 70
+    assert 30 <= fourth <= 55
     assert result.lower_bound <= result.cost
     audit = cp.evaluate(
         net, [np.nan if losses == "ac" else 12, 40, 60, 70, 50, 50], losses=losses
@@ -124,7 +123,8 @@ def test_zones_and_ramps_hold_under_every_loss_model(losses, refine):
 def test_valve_points_on_a_network():
     net = case("ieee30_valve_wind")
     first, second = (cp.dispatch(net, seed=seed) for seed in (0, 1))
-    assert first.feasible and first.cost == pytest.approx(second.cost, rel=1e-7)
+    assert first.feasible
+    assert first.cost == pytest.approx(second.cost, rel=1e-7)
     assert 669.4602 < first.lower_bound < first.cost < first.swarm_cost
     confirmed_by_runpp(net, first)
 
@@ -138,12 +138,10 @@ def test_no_bound_comes_with_its_reason():
         ({"bound_time_limit_s": 1e-9}, "time limit"),
     ):
         result = cp.dispatch(net, **options)
-        assert (
-            result.feasible
-            and result.lower_bound is None
-            and result.gap is None
-            and reason in result.bound_reason
-        )
+        assert result.feasible
+        assert result.lower_bound is None
+        assert result.gap is None
+        assert reason in result.bound_reason
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from support import case, faults_of
 
 import ceed_pp as cp
+from ceed_pp.columns import WIND
 from ceed_pp.files.paths import replacing
 
 AWKWARD_NAMES = ["=1+1", "<script>x</script>", "$\\bad{$", "{=A1}", "_G\x1b[2J"]
@@ -27,12 +28,11 @@ def test_a_saved_result_loads_whole(dispatched, tmp_path):
     result.save(file := tmp_path / "result.json")
     loaded = cp.load_result(file)
     content = json.loads(file.read_text())
-    assert (
-        content["format_version"] == 1
-        and content["options"]["seed"] == 0
-        and "pandapower" in content["versions"]
-    )
-    assert loaded.to_dict() == result.to_dict() and repr(loaded) == repr(result)
+    assert content["format_version"] == 1
+    assert content["options"]["seed"] == 0
+    assert "pandapower" in content["versions"]
+    assert loaded.to_dict() == result.to_dict()
+    assert repr(loaded) == repr(result)
     for table in ("units", "wind", "violations", "binding", "buses", "branches"):
         pd.testing.assert_frame_equal(getattr(loaded, table), getattr(result, table))
     loaded.apply(net := case("ieee30_wind"))
@@ -45,9 +45,8 @@ def test_a_saved_result_loads_whole(dispatched, tmp_path):
 
 def test_files_of_format_1_open():
     result = cp.load_result(STORED / "result.json")
-    assert result.cost == pytest.approx(15449.8995) and result.units.name.tolist() == [
-        f"G{n}" for n in range(1, 7)
-    ]
+    assert result.cost == pytest.approx(15449.8995)
+    assert result.units.name.tolist() == [f"G{n}" for n in range(1, 7)]
     assert cp.evaluate(
         cp.load_case(STORED / "units.csv", demand_mw=1263), result.units, losses="none"
     ).cost == pytest.approx(result.cost)
@@ -65,7 +64,9 @@ def test_names_stay_text(dispatched, tmp_path):
     ]
     assert pd.read_csv(tmp_path / "result.csv").name[1] == "'=1+1"
     for page in ((tmp_path / "page.html").read_text(encoding="utf-8"), result._repr_html_()):
-        assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
+        assert "<script" not in page
+        assert "<b>" not in page
+        assert "&lt;script&gt;" in page
     assert "\x1b" not in repr(result)
 
 
@@ -75,6 +76,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         draft.write_text("half")
         raise KeyboardInterrupt
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_farm_is_drawn_as_wind_in_whichever_table_it_stands():
+    net = case("ieee30_wind")
+    net.gen.loc[0, list(WIND)] = net.sgen.loc[0, list(WIND)].astype(float)
+    net.gen.loc[0, "rated_p_mw"] = net.gen.max_p_mw[0]
+    ax = cp.plots.dispatch(cp.dispatch(net, losses="none"), Figure().subplots())
+    assert ax.lines[1].get_xdata().tolist() == [1, 6, 7]
 
 
 def test_plots_draw_the_results_figures_on_the_given_axes(dispatched):
@@ -102,7 +111,8 @@ def test_plots_draw_the_results_figures_on_the_given_axes(dispatched):
     )
     assert drawn(cp.plots.wind_cost, result).lines[0].get_ydata()[0] == pytest.approx(45.99309)
     lines, *buses = drawn(cp.plots.network, net, result, colour="price_per_mwh").collections
-    assert lines.get_array().max() == pytest.approx(100) and len(lines.get_segments()) == 41
+    assert lines.get_array().max() == pytest.approx(100)
+    assert len(lines.get_segments()) == 41
     assert max(each.get_array().max() for each in buses) == result.buses.price_per_mwh.max()
 
 
@@ -122,6 +132,5 @@ def test_a_report_leads_with_the_verdict_and_needs_no_network(kind, tmp_path):
     cp.write_report(make(net, **options), file := tmp_path / "page.html", net)
     page = file.read_text(encoding="utf-8")
     assert page.index(f"<h1>{verdict}") < page.index("<img")
-    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {
-        "data:image"
-    } and "http" not in re.sub(r'base64,[^"]*', "", page)
+    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}
+    assert "http" not in re.sub(r'base64,[^"]*', "", page)

@@ -1,6 +1,7 @@
 """The docs' examples run, and the package is built as the architecture page says."""
 
 import ast
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -9,7 +10,10 @@ import pytest
 from matplotlib import pyplot
 
 import ceed_pp as cp
+from ceed_pp.cli.arguments import ALGORITHM_NAMES
 from ceed_pp.cli.main import main
+from ceed_pp.options import DispatchOptions, Options
+from ceed_pp.search.algorithms import ALGORITHMS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "networks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,14 +56,29 @@ def test_links_lead_somewhere(page):
             ]
 
 
+def imported_layers(module):
+    for node in ast.walk(ast.parse(read(module))):
+        if isinstance(node, ast.ImportFrom) and node.module == "ceed_pp":
+            yield from (alias.name for alias in node.names if not alias.name.startswith("__"))
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("ceed_pp."):
+            yield node.module.split(".")[1]
+
+
 def test_imports_follow_the_layers():
     rows = re.findall(r"^\| (`.*?) \|", read(ROOT / "docs" / "architecture.md"), re.MULTILINE)
-    level = {name: place for place, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
+    layers = re.findall(r"`(\w+)`", " ".join(rows))
     for module in MODULES:
         layer = module.relative_to(ROOT / "ceed_pp").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(read(module))) if not layer.startswith("__") else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ceed_pp."):
-                assert level[node.module.split(".")[1]] <= level[layer], (module, node.module)
+        if not layer.startswith("__"):
+            assert set(imported_layers(module)) <= set(layers[: layers.index(layer) + 1]), module
+
+
+def test_the_options_are_the_same_wherever_they_are_listed():
+    parameters = inspect.signature(cp.dispatch).parameters.values()
+    defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
+    assert defaults == vars(Options())
+    assert defaults.keys() == DispatchOptions.__optional_keys__
+    assert all(name in ALGORITHM_NAMES and name in cp.dispatch.__doc__ for name in ALGORITHMS)
 
 
 def test_one_module_touches_pandapowers_private_fields():

@@ -93,11 +93,9 @@ def test_failed_and_infeasible_rows_are_recorded_and_stop_nothing(monkeypatch, t
     )
     study = cp.study(case("ieee30"), pd.DataFrame({"load_scale": [0.5, 1.9, 1.0]}), tmp_path)
     failed, infeasible, good = study.results.itertuples()
-    assert (
-        "ZeroDivisionError" in failed.reason
-        and "capacity" in infeasible.reason
-        and good.reason == ""
-    )
+    assert "ZeroDivisionError" in failed.reason
+    assert "capacity" in infeasible.reason
+    assert good.reason == ""
     assert study.results.feasible.tolist() == [False, False, True]
     assert study.totals.iloc[0][["feasible_rows", "cost"]].tolist() == pytest.approx([1, 610.9806])
 
@@ -170,7 +168,8 @@ def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_
         process.kill()
     with closing(sqlite3.connect(folder / "runs.sqlite")) as database:
         (stored,) = database.execute("SELECT count(*) FROM runs").fetchone()
-    assert 0 < stored < len(PROFILE) and "has not ended" in faults_of(cp.load_study, folder)
+    assert 0 < stored < len(PROFILE)
+    assert "has not ended" in faults_of(cp.load_study, folder)
 
     runs, find = [], plan.find
     monkeypatch.setattr(plan, "find", lambda *arguments: runs.append(1) or find(*arguments))

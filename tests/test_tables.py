@@ -122,11 +122,8 @@ class TestEveryForm:
             case("valve3"),
             saved(tmp_path, "label,G2,G1,G3\nfrüh,400,300.25,149.75\nb,1,2,3\n", form),
         )
-        assert results.labels == ["früh", "b"] and results[0].units.p_mw.tolist() == [
-            300.25,
-            400,
-            149.75,
-        ]
+        assert results.labels == ["früh", "b"]
+        assert results[0].units.p_mw.tolist() == [300.25, 400, 149.75]
 
     def test_profile(self, form, tmp_path):
         file = saved(tmp_path, "time,load_scale\nMärz,0.95\nApril,1.1\n", form)
@@ -206,11 +203,8 @@ def test_a_formula_without_a_value_is_not_taken_as_empty(tmp_path):
 def test_b_follows_labels_and_the_tables_own_order(tmp_path):
     shuffled = ",G3,Süd,Nord 2\nNord 2,0,1,2\nG3,3,0,0\nSüd,0,4,1\nB0,30,10,20\n"
     coefficients = read_b_matrix(saved(tmp_path, shuffled), KEYS, NAMES, None)
-    assert coefficients.b_per_mw.to_numpy().tolist() == [
-        [4, 1, 0],
-        [1, 2, 0],
-        [0, 0, 3],
-    ] and coefficients.b0.tolist() == [10, 20, 30]
+    assert coefficients.b_per_mw.to_numpy().tolist() == [[4, 1, 0], [1, 2, 0], [0, 0, 3]]
+    assert coefficients.b0.tolist() == [10, 20, 30]
 
     table = (
         cp.unit_table(case("ieee30_wind")).iloc[[6, 1, 2]].drop(columns=["et", "element", "bus"])
@@ -219,7 +213,8 @@ def test_b_follows_labels_and_the_tables_own_order(tmp_path):
         json.dumps({"b_per_mw": np.diag([1e-3, 0, 0]).tolist()})
     )
     result = cp.dispatch(cp.load_case(table, demand_mw=100, b_matrix=file))
-    assert result.loss_mw == pytest.approx(1e-3 * result.wind.p_mw[0] ** 2) and result.loss_mw > 0.1
+    assert result.loss_mw == pytest.approx(1e-3 * result.wind.p_mw[0] ** 2)
+    assert result.loss_mw > 0.1
 
 
 @pytest.mark.parametrize(
@@ -251,14 +246,11 @@ def test_units_attach_by_element_or_name_and_farms_by_bus():
     original = case("case9")
     net = cp.load_case(original, units=pd.concat([rows, farm.dropna(axis=1)]))
     units = cp.dispatch(net, "combined").units
-    assert units.name.tolist() == [
-        "ext_grid 0",
-        "gen 0",
-        "Mill",
-        "W30",
-    ] and net.sgen.bus.tolist() == [4]
+    assert units.name.tolist() == ["ext_grid 0", "gen 0", "Mill", "W30"]
+    assert net.sgen.bus.tolist() == [4]
     assert units.emission.tolist() == pytest.approx((units.p_mw * [0.9, 0.5, 0.3, 0]).tolist())
-    assert net.poly_cost.equals(original.poly_cost) and "em1_t_per_mwh" not in original.gen
+    assert net.poly_cost.equals(original.poly_cost)
+    assert "em1_t_per_mwh" not in original.gen
 
 
 @pytest.mark.parametrize(

@@ -96,8 +96,8 @@ class RiskRun:
             breaches=tally.breaches(),
             breach_probability=tally.troubled / self.samples,
             diverged_probability=float(change_mw.isna().mean()),
-            reserve_up_mw=max(float(change_mw.quantile(self.confidence)), 0.0),
-            reserve_down_mw=max(-float(change_mw.quantile(1 - self.confidence)), 0.0),
+            reserve_up_mw=_at_least_zero(change_mw.quantile(self.confidence)),
+            reserve_down_mw=_at_least_zero(-change_mw.quantile(1 - self.confidence)),
             spread=spread.T.rename_axis("quantity"),
             farms=tally.farms(),
             samples=self.samples,
@@ -141,3 +141,8 @@ def _planned(judge: Judge, result: DispatchResult) -> Candidate:
         remedy = "Dispatch with AC losses first"
         raise option_error("result", "its own load flow does not converge", remedy)
     return planned
+
+
+def _at_least_zero(value: float) -> float:
+    """Never -0, which would be printed with its sign."""
+    return 0.0 if value <= 0 else float(value)

@@ -29,7 +29,7 @@ def conic_bound(
     try:
         return _solve(task, below, priced, answer, is_limited, time_limit_s)
     except NoBoundError:
-        # Current limits on very short lines are badly scaled. With fewer limits it stays a bound.
+        # With fewer limits it is easier to solve, and still a bound.
         is_binding = is_limited & (loading > NEARLY_BINDING * limit)
         if np.array_equal(is_binding, is_limited) or (left_s := deadline - time.monotonic()) <= 0:
             raise

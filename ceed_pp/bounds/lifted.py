@@ -3,43 +3,56 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ceed_pp.arrays import Complexes, Ints
+from ceed_pp.arrays import Complexes, Ints, sum_by
 from ceed_pp.refine.program import Program
 from ceed_pp.search.task import Task
 
 
 class LiftedVoltages:
-    """A variable for each product V_i conj(V_j), tied only by |W_ij|^2 <= W_ii W_jj."""
+    """The products W_ij = V_i conj(V_j) as variables, tied only by |W_ij|^2 <= W_ii W_jj.
+
+    Across a short line all three are nearly equal, and a solver loses their differences. So a
+    pair's variables are `drop` = y^2 |V_i - V_j|^2 and `turn` = y Im W_ij. Any y gives the same
+    relaxation; the pair's admittance, or less where it carries much current, keeps both near 1.
+    """
 
     def __init__(self, program: Program, task: Task, start: Complexes) -> None:
-        grid, self._program = task.system.grid, program
-        self._nodes = grid.node_count
-        keys = grid.ends.node * self._nodes + grid.ends.far_node
-        self._pairs = np.unique(keys[grid.ends.node < grid.ends.far_node])
-        self.square = program.variables(np.ones(self._nodes), low=0.0)
-        self.real, self.imag = (program.variables(np.zeros(len(self._pairs))) for _ in range(2))
+        grid, ends = task.system.grid, task.system.grid.ends
+        self._program, self._nodes = program, grid.node_count
+        rising = ends.node < ends.far_node
+        keys = (ends.node * self._nodes + ends.far_node)[rising]
+        self._pairs, pair = np.unique(keys, return_inverse=True)
+        self._ends = first, second = np.divmod(self._pairs, self._nodes)
+        admittance = sum_by(pair, np.abs(ends.far_admittance[rising]), len(self._pairs))
+        self._scale = 1 / np.maximum(1 / admittance, np.abs(start[first] - start[second]))
+        self._square = program.variables(np.ones(self._nodes), low=0.0)
+        self._drop, self._turn = (program.variables(np.zeros(len(self._pairs))) for _ in range(2))
 
     def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
-        factors = np.broadcast_to(factor, rows.shape)
-        same = node == other
-        self._program.add(rows[same], factors[same].real, self.square[node[same]])
-        rows, factors, node, other = rows[~same], factors[~same], node[~same], other[~same]
+        add, factors = self._program.add, np.broadcast_to(factor, rows.shape)
+        add(rows, factors.real / 2, self._square[node])
+        add(rows, factors.real / 2, self._square[other])
+        rows, factors, node, other = (part[node != other] for part in (rows, factors, node, other))
         keys = np.minimum(node, other) * self._nodes + np.maximum(node, other)
         pair = np.searchsorted(self._pairs, keys)
-        self._program.add(rows, factors.real, self.real[pair])
-        self._program.add(rows, -factors.imag * np.sign(other - node), self.imag[pair])
+        scale = self._scale[pair]
+        add(rows, -factors.real / (2 * scale**2), self._drop[pair])
+        add(rows, -factors.imag * np.sign(other - node) / scale, self._turn[pair])
 
     def add_cones(self) -> Ints:
-        """Rows of shape (pairs, 4), of which the first is at least the norm of the others."""
-        first, second = (self.square[node] for node in np.divmod(self._pairs, self._nodes))
+        """Rows of shape (pairs, 4), of which the first is at least the norm of the others.
+
+        With `mean` for |V_i + V_j|^2 / 4 they are: mean + drop, mean - drop, y (W_ii - W_jj), and
+        twice the turn.
+        """
+        add, scale = self._program.add, self._scale
+        first, second = (self._square[node] for node in self._ends)
         rows = self._program.rows(4 * len(first), -np.inf, np.inf).reshape(-1, 4)
-        for part, factor, variable in (
-            (0, 1, first),
-            (0, 1, second),
-            (1, 1, first),
-            (1, -1, second),
-            (2, 2, self.real),
-            (3, 2, self.imag),
-        ):
-            self._program.add(rows[:, part], factor, variable)
+        for part, sign in ((0, 1.0), (1, -1.0)):
+            add(rows[:, part], 0.5, first)
+            add(rows[:, part], 0.5, second)
+            add(rows[:, part], sign - 0.25 / scale**2, self._drop)
+        add(rows[:, 2], scale, first)
+        add(rows[:, 2], -scale, second)
+        add(rows[:, 3], 2.0, self._turn)
         return rows

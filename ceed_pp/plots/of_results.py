@@ -1,4 +1,4 @@
-"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""Plots of a dispatch, a front and a loss comparison."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,22 +14,8 @@ from ceed_pp.errors import option_error
 from ceed_pp.model import wind
 from ceed_pp.nets.reading import unit_keys
 from ceed_pp.objectives import curves
-from ceed_pp.reports.network_plot import network
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.results.summary import WIND_COSTS
-from ceed_pp.studies.over_time import study_cost, study_outputs
-
-__all__ = [
-    "convergence",
-    "dispatch",
-    "front",
-    "loss_errors",
-    "losses",
-    "network",
-    "study_cost",
-    "study_outputs",
-    "wind_cost",
-]
 
 MOST_NAMED_UNITS = 45
 

@@ -1,4 +1,4 @@
-"""One HTML page for a result: the verdict first, and nothing loaded from anywhere else."""
+"""write_report: one HTML page for a result, verdict first, that loads nothing from elsewhere."""
 
 import base64
 import html

@@ -11,7 +11,7 @@ from ceed_pp.drawing import ORANGE, RED, prepared
 from ceed_pp.errors import Faults
 from ceed_pp.nets.reading import Net
 from ceed_pp.option_checks import check_choice
-from ceed_pp.reports.network_layout import coordinates_of, links_of
+from ceed_pp.plots.network_layout import coordinates_of, links_of
 from ceed_pp.results.result import DispatchResult
 
 BUS_QUANTITIES = {

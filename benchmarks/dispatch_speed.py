@@ -21,6 +21,18 @@ import ceed_pp as cp
 OPTIMUM = 666.3345
 SEEDS = range(30)
 RUNPP_SAMPLE = 150
+PROFILED_CALLS = 200
+PARTS = {
+    "_pd2ppc": "pandapower builds its model",
+    "read_grid": "Copying the net, and taking the model over",
+    "read_system": "Checks, and reading the units",
+    "FlowSolver.__init__": "Ordering, and the base flow",
+    "FlowSolver.solve": "Load flows, with those repeated for the slack",
+    "Judge.rescore": "Cost and limits, with the incomplete gamma function",
+    "Gravitating._acceleration": "Gravity, with its random numbers",
+    "Problem.evaluate": "Repair and bookkeeping",
+    "GPSOA.search": "Velocities, with their random numbers",
+}
 
 
 def runpp_seconds():

@@ -88,6 +88,7 @@ def growth_with_buses(name):
     count, net = NETS[name][0], case(name)
     flow, p_mw = cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU), random_rows(net, count)
     seconds = least_time(partial(flow.solve, gen_p_mw=p_mw), 25) / count
+    kept, _ = working_bytes(flow, p_mw)
     pattern = flow._solver.pattern
     operations, traffic = work_per_flow(pattern, flow.solve(gen_p_mw=p_mw).iterations.mean())
     workspace = sum(part.nbytes for part in Workspace.of(pattern, kernel.NOTES))
@@ -95,7 +96,7 @@ def growth_with_buses(name):
     return {
         "Net": name,
         "ns per bus and flow": f"{1e9 * seconds / len(net.bus):.0f}",
-        "Result bytes per bus and flow": f"{working_bytes(flow, p_mw)[0] / count / len(net.bus):.0f}",
+        "Result bytes per bus and flow": f"{kept / count / len(net.bus):.0f}",
         "Workspace, kB": f"{workspace / 1024:,.0f}",
         "Operations per flow": f"{operations:,.0f}",
         "Of the arithmetic peak": share_of_peak(operations / seconds, most_operations, "G/s"),

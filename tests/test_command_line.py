@@ -1,9 +1,9 @@
 import json
-import os
 import shlex
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -117,7 +117,7 @@ def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
     signal.signal(signal.SIGINT, before)
     assert ended.out == ""
     assert ended.err.strip().endswith("interrupted")
-    assert not os.listdir()
+    assert not any(Path().iterdir())
 
 
 def test_a_unit_table_with_a_b_matrix_needs_no_network(run):

@@ -14,6 +14,7 @@ from p3s.nr_klu import Solver
 import ceed_pp as cp
 
 TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
+ROUNDS = 50
 # net: (rows, target ratio)
 NETS = {
     "ieee30": (4000, 12),
@@ -97,7 +98,7 @@ def compare(name):
         batch = works["ours"]()
         return batch.vm_pu, batch.va_degree
 
-    seconds = race(works | {"with polar": with_polar}, 25)
+    seconds = race(works | {"with polar": with_polar}, ROUNDS)
     return {name: 1e6 * each / len(p_mw) for name, each in seconds.items()}, batch.iterations.mean()
 
 
@@ -120,7 +121,9 @@ def measure():
         flow = cp.BatchPowerFlow(net := case(name))
         p_mw = random_rows(net, 25 * count)
         works = {threads: partial(flow.solve, gen_p_mw=p_mw, threads=threads) for threads in (1, 2)}
-        times = race(works | {"spin": partial(spin_on, 1), "two spins": partial(spin_on, 2)}, 15)
+        times = race(
+            works | {"spin": partial(spin_on, 1), "two spins": partial(spin_on, 2)}, ROUNDS
+        )
         ceiling = f"{2 * times['spin'] / times['two spins']:.2f} x"
         threaded.append([name, f"{len(p_mw):,}", *against(times[1] / times[2], 1.7), ceiling])
     headers = [

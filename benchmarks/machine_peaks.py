@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 from common import least_time
 
-from ceed_pp.flow.lanes import LANES, lane_array, load, load_block, store
+from ceed_pp.flow.lane_memory import lane_array, load, load_block, store
+from ceed_pp.flow.lanes import LANES
 
 SPIN_ROUNDS = 20_000_000
 

@@ -44,9 +44,8 @@ def read_dispatches(given: object, units: Units, table_format: TableFormat | Non
     if isinstance(given, Mapping):
         names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
         given = pd.DataFrame({"name": names, "p_mw": list(given.values())})
-    if isinstance(given, str | os.PathLike) or (
-        isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"
-    ):
+    has_headers = isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"
+    if has_headers or isinstance(given, str | os.PathLike):
         return _from_table(given, units, table_format)
     p_mw = as_rows("p_mw", given, units)
     is_many = np.ndim(given) == 2  # type: ignore[arg-type]

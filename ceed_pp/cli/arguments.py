@@ -33,7 +33,9 @@ def build_parser() -> ArgumentParser:
         _add_case(commands[name])
     _add_own_options(commands)
     for name in ("dispatch", "evaluate", "pareto", "losses", "study"):
-        _add_dispatch_options(commands[name], name)
+        _add_problem(commands[name], name)
+    for name in ("dispatch", "pareto", "losses", "study"):
+        _add_search(commands[name], name)
     for name in ("dispatch", "evaluate"):
         _add_risk(commands[name])
     for name, command in commands.items():
@@ -106,8 +108,8 @@ def _add_case(command: ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the tables' code page, such as cp1250")
 
 
-def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
-    add = commands["evaluate"].add_argument
+def _add_audit(command: ArgumentParser) -> None:
+    add = command.add_argument
     add(
         "dispatch_file",
         metavar="DISPATCH",
@@ -128,6 +130,10 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
         metavar="MW",
         help="for balance and P limits (default 0.01)",
     )
+
+
+def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
+    _add_audit(commands["evaluate"])
     add = commands["pareto"].add_argument
     add(
         "--sweep",
@@ -157,7 +163,7 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     )
 
 
-def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
+def _add_problem(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the problem").add_argument
     default = "off" if name == "losses" else "on"
     if name in ("dispatch", "losses", "study"):
@@ -193,6 +199,9 @@ def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
         action="store_true",
         help="short for --no-network-limits --no-optimize-voltage",
     )
+
+
+def _add_search(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the search").add_argument
     add("--algorithm", metavar="NAME", help=ALGORITHM_NAMES)
     add("--agents", type=int, metavar="N", help="default: 30")

@@ -22,10 +22,9 @@ class DcFlow:
 
         susceptance = np.tile(grid.dc_susceptance, 2)
         shift_rad = np.concatenate([grid.shift_rad, -grid.shift_rad])
-        flat_flow_pu = susceptance * (
-            self._flat_rad[ends.node] - self._flat_rad[ends.far_node] - shift_rad
-        )
-        self._flat_power_pu = sum_by(ends.node, flat_flow_pu, nodes) + grid.shunt_conductance
+        across_rad = self._flat_rad[ends.node] - self._flat_rad[ends.far_node] - shift_rad
+        into_branches_pu = sum_by(ends.node, susceptance * across_rad, nodes)
+        self._flat_power_pu = into_branches_pu + grid.shunt_conductance
 
         row = np.tile(ends.node, 2)
         column = np.concatenate([ends.node, ends.far_node])

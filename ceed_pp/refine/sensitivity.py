@@ -38,9 +38,8 @@ def load_sensitivities(solution: Solution) -> Floats:
 
     gradients = np.zeros((len(x), 2))
     output = x[problem.curved] * formulation.base_mva
-    gradients[problem.curved] = curve_terms(problem.whole_curves, problem.priced, output)[
-        :, :, SLOPE
-    ]
+    terms = curve_terms(problem.whole_curves, problem.priced, output)
+    gradients[problem.curved] = terms[:, :, SLOPE]
     right = np.concatenate([gradients[free], np.zeros((len(give), 2))])
     adjoint = splu(sparse.block_array(blocks, format="csc")).solve(right)
     return adjoint[len(free) + formulation.balance]

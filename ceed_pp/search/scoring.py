@@ -103,9 +103,9 @@ def score(
 def outranks(
     violation: float, objective: float, other_violation: float, other_objective: float
 ) -> bool:
-    return violation < other_violation or (
-        violation == other_violation and objective < other_objective
-    )
+    if violation == other_violation:
+        return objective < other_objective
+    return violation < other_violation
 
 
 @kernel

@@ -35,10 +35,9 @@ class Plan:
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"failed: {type(error).__name__}: {error}"}
         found = figures(task, best)
-        return {name: found[name] for name in FIGURES} | {
-            "reason": " ".join(explain(task, best)),
-            "p_mw": best.state[: task.layout.q],
-        }
+        outcome = {name: found[name] for name in FIGURES}
+        reason = " ".join(explain(task, best))
+        return {**outcome, "reason": reason, "p_mw": best.state[: task.layout.q]}
 
     def _task_for(self, values: Floats) -> Task:
         system = self._system_for(dict(zip(self.targets, values, strict=True)))

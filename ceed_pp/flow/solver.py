@@ -128,10 +128,14 @@ class FlowSolver:
         return self.dc_flow.voltages(idle[None])[0]
 
     def _shares(self, rows: Ints, threads: int) -> list[Ints]:
-        groups = -(-len(rows) // LANES)
+        """Whole groups. The shares get ever smaller, so that all threads end together."""
         worthwhile = len(rows) * self.grid.node_count // LEAST_NODE_ROWS_PER_SHARE
-        count = max(min(SHARES_PER_THREAD * threads, worthwhile, groups), 1)
-        return np.split(rows, np.arange(1, count) * groups // count * LANES)
+        if worthwhile < 2:
+            return [rows]
+        count = min(SHARES_PER_THREAD * threads, 2 * worthwhile)  # the first is twice the mean
+        done = 1 - np.linspace(1, 0, count + 1)[1:-1] ** 2
+        cuts = np.unique((done * len(rows)).astype(np.int64) // LANES) * LANES
+        return np.split(rows, cuts[cuts > 0])
 
     def _run(
         self, variation: Variation, values: Floats, rows: Ints, start: int, flows: Flows

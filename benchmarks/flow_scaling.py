@@ -6,8 +6,8 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from common import case, in_child, least_time, table
-from flow_speed import NETS, TOLERANCE_PU, compare, random_rows
+from common import case, in_child, race, table
+from flow_speed import NETS, ROUNDS, TOLERANCE_PU, compare, random_rows
 from llvmlite import binding
 from machine_peaks import peak_bytes_per_s, peak_operations_per_s
 
@@ -84,10 +84,23 @@ def vector_note():
     )
 
 
-def growth_with_buses(name):
-    count, net = NETS[name][0], case(name)
-    flow, p_mw = cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU), random_rows(net, count)
-    seconds = least_time(partial(flow.solve, gen_p_mw=p_mw), 25) / count
+def timed_in_turns(batches):
+    """(name, flow, rows, seconds per flow) for each (name, number of rows)."""
+    runs = [
+        (
+            name,
+            cp.BatchPowerFlow(case(name), tolerance_pu=TOLERANCE_PU),
+            random_rows(case(name), count),
+        )
+        for name, count in batches
+    ]
+    works = [partial(flow.solve, gen_p_mw=p_mw) for _, flow, p_mw in runs]
+    seconds = race(dict(enumerate(works)), ROUNDS)
+    return [(*run, seconds[place] / len(run[2])) for place, run in enumerate(runs)]
+
+
+def growth_with_buses(name, flow, p_mw, seconds):
+    count, net = len(p_mw), case(name)
     kept, _ = working_bytes(flow, p_mw)
     pattern = flow._solver.pattern
     operations, traffic = work_per_flow(pattern, flow.solve(gen_p_mw=p_mw).iterations.mean())
@@ -109,22 +122,22 @@ def share_of_peak(rate, peak, unit):
     return f"{100 * rate / peak:.0f} % of {peak / 1e9:.0f} {unit}"
 
 
-def growth_with_rows(count):
-    net = case("case118")
-    flow, p_mw = cp.BatchPowerFlow(net), random_rows(net, count)
+def growth_with_rows(_, flow, p_mw, seconds):
+    count = len(p_mw)
     kept, extra = working_bytes(flow, p_mw)
-    seconds = least_time(partial(flow.solve, gen_p_mw=p_mw), 10)
     return {
         "Rows of case118": f"{count:,}",
-        "µs per flow": f"{1e6 * seconds / count:.2f}",
+        "µs per flow": f"{1e6 * seconds:.2f}",
         "Result bytes per flow": f"{kept / count:,.0f}",
         "Working memory, MB": f"{extra / 2**20:.2f}",
     }
 
 
 def measure():
-    by_net = [growth_with_buses(name) for name in NETS]
-    by_rows = [growth_with_rows(count) for count in (1000, 10_000, 100_000)]
+    nets = [(name, count) for name, (count, _) in NETS.items()]
+    sizes = [("case118", count) for count in (1000, 10_000, 100_000)]
+    by_net = [growth_with_buses(*run) for run in timed_in_turns(nets)]
+    by_rows = [growth_with_rows(*run) for run in timed_in_turns(sizes)]
     return {
         "growth with buses": table(by_net[0], [row.values() for row in by_net]),
         "growth with rows": table(by_rows[0], [row.values() for row in by_rows]),

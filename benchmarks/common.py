@@ -16,7 +16,6 @@ import psutil
 import ceed_pp as cp
 
 HERE = Path(__file__).parent
-PAPER_MODE = {"network_limits": False, "optimize_voltage": False}
 
 warnings.simplefilter("ignore")
 logging.disable(logging.CRITICAL)

@@ -12,11 +12,12 @@ from functools import partial
 
 import numpy as np
 import pandapower as pp
-from common import PAPER_MODE, against, case, least_time, race, table, timed
+from common import against, case, least_time, race, table, timed
 from flow_speed import random_rows, solved
 from numpy_swarm import AGENTS, ITERATIONS, NumpySwarm
 
 import ceed_pp as cp
+from ceed_pp.options import PAPER_MODE
 
 OPTIMUM = 666.3345
 SEEDS = range(30)

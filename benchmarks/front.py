@@ -1,7 +1,7 @@
 """The front of ieee30_wind against an independent solve of each point, and against NSGA-II."""
 
 import numpy as np
-from common import PAPER_MODE, case, table, timed
+from common import case, table, timed
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.indicators.hv import HV
@@ -11,6 +11,7 @@ from scipy import optimize
 
 import ceed_pp as cp
 from ceed_pp.objectives.curves import curve_terms
+from ceed_pp.options import PAPER_MODE
 
 
 class Nsga2:

@@ -61,7 +61,8 @@ def _warn_of_unbounded_set_points(task: Task) -> None:
 
 
 def _check_emission_data(system: System, options: Options, faults: Faults) -> None:
-    units, column = system.units, columns.EMISSION[0]
+    units = system.units
+    column = columns.EMISSION[0]
     if not units.lacks_emission.any():
         return
     is_asked_for = options.objective in ("emission", "combined") or options.emission_cap is not None

@@ -212,6 +212,24 @@ def test_angles_beyond_ninety_degrees_match_runpp():
     np.testing.assert_allclose(batch.va_degree[0], runpp(net).res_bus.va_degree, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "stored_as",
+    [
+        np.asfortranarray,
+        pd.DataFrame,
+        lambda rows: rows.repeat(2, axis=1)[:, ::2],
+        lambda rows: rows[::-1].copy()[::-1],
+        lambda rows: rows.astype(">f8"),
+        lambda rows: rows.astype(np.int32),
+    ],
+)
+def test_rows_are_read_alike_in_any_memory_layout(stored_as):
+    flow = cp.BatchPowerFlow(ring())
+    p_mw = np.arange(10.0, 28.0).reshape(9, 2)
+    plain = flow.solve(gen_p_mw=p_mw)
+    np.testing.assert_array_equal(flow.solve(gen_p_mw=stored_as(p_mw)).va_degree, plain.va_degree)
+
+
 def test_threads_change_nothing():
     net = case("case118")
     flow, rng = cp.BatchPowerFlow(net), np.random.default_rng(0)

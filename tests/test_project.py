@@ -10,6 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import ceed_pp as cp
+from ceed_pp.analysis.risk_sampling import RiskRun
 from ceed_pp.cli.arguments import ALGORITHM_NAMES
 from ceed_pp.cli.main import main
 from ceed_pp.options import DispatchOptions, Options
@@ -79,6 +80,15 @@ def test_the_options_are_the_same_wherever_they_are_listed():
     assert defaults == vars(Options())
     assert defaults.keys() == DispatchOptions.__optional_keys__
     assert all(name in ALGORITHM_NAMES and name in cp.dispatch.__doc__ for name in ALGORITHMS)
+
+
+def test_the_command_samples_risk_with_the_librarys_defaults():
+    ours, theirs = (inspect.signature(each).parameters for each in (RiskRun, cp.wind_risk))
+    shared = ours.keys() & theirs.keys() - {"net", "samples"}
+    assert len(shared) == 6
+    assert {name: ours[name].default for name in shared} == {
+        name: theirs[name].default for name in shared
+    }
 
 
 def test_one_module_touches_pandapowers_private_fields():

@@ -49,7 +49,9 @@ def compare_losses(
         bar.update()
         formulas = _formulas(task, task.system.grid.roster(net), optimum, chosen)
         bar.update()
-        judge, dispatches, in_network = Judge(task), {}, {}
+        judge = Judge(task)
+        dispatches = {}
+        in_network = {}
         for model, formula in {"none": NO_LOSS, **formulas}.items():
             own = replace(chosen, losses="none" if model == "none" else "kron")
             dispatches[model] = solve(task.with_formula(formula), own)

@@ -50,9 +50,18 @@ def wind_risk(
     if not isinstance(result, DispatchResult):
         remedy = "Pass what dispatch or evaluate returned for one dispatch"
         raise option_error("result", "it is no result", remedy)
-    rule = result.options.get("branch_limit", "current")
-    settings = samples, correlation, balancing, curtail, confidence, seed, threads
-    return RiskRun(net, *settings, branch_limit=rule).of(result, progress)
+    run = RiskRun(
+        net,
+        samples,
+        correlation=correlation,
+        balancing=balancing,
+        curtail=curtail,
+        confidence=confidence,
+        seed=seed,
+        threads=threads,
+        branch_limit=result.options.get("branch_limit", "current"),
+    )
+    return run.of(result, progress)
 
 
 @dataclass
@@ -111,10 +120,8 @@ class RiskRun:
         planned = _planned(judge, result)
         most_mw = planned.state[self._wind_units] if self.curtail else np.inf
         by_headroom = self.balancing == "headroom"
-        tally, rng = (
-            Tally(self._task, planned.state, self.samples),
-            np.random.default_rng(self.seed),
-        )
+        tally = Tally(self._task, planned.state, self.samples)
+        rng = np.random.default_rng(self.seed)
         with progress_bar("wind samples", self.samples, progress) as bar:
             for rows in judge.block_sizes(self.samples):
                 available_mw = self._weather.available_mw(rng, rows)

@@ -76,7 +76,8 @@ def derived_at(task: Task, flow: Candidate) -> KronCoefficients:
 
 def settled(task: Task, options: Options, coefficients: KronCoefficients) -> KronCoefficients:
     """Dispatch and derive in turn. The steps are halved whenever they stop shrinking."""
-    judge, count = Judge(task), task.layout.q
+    judge = Judge(task)
+    count = task.layout.q
     at_mw, damping, last_move_mw = None, 1.0, np.inf
     for _ in range(MOST_SETTLING_ROUNDS):
         formula = LossFormula.of(coefficients, task.system.units.keys)

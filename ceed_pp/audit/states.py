@@ -12,7 +12,9 @@ from ceed_pp.search.task import Task
 
 def states_from(task: Task, set_points: dict[str, Floats]) -> Floats:
     """From given p_mw and, where they are not NaN, q_mvar and vm_pu."""
-    system, layout, p_mw = task.system, task.layout, set_points["p_mw"]
+    system = task.system
+    layout = task.layout
+    p_mw = set_points["p_mw"]
     sizes.check_result_bytes("p_mw", 24 * len(p_mw) * layout.size, "Audit fewer at a time")
     _check_complete(task, p_mw)
     states = np.tile(task.stored_state, (len(p_mw), 1))

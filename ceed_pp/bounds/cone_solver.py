@@ -34,7 +34,9 @@ def proven_minimum(
     hessian = sparse.diags_array(2 * scale * curvature, format="csc")
     matrix, right, kinds = _constraints(program, cones)
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit, settings.max_threads = False, time_limit_s, 1
+    settings.verbose = False
+    settings.time_limit = time_limit_s
+    settings.max_threads = 1
     found = clarabel.DefaultSolver(hessian, price, matrix, right, kinds, settings).solve()
     if str(found.status) not in ("Solved", "AlmostSolved"):
         raise NoBoundError(f"Clarabel did not solve the relaxation (status {found.status})")

@@ -57,7 +57,8 @@ def _is_polynomial(task: Task, below: Underestimator, curve: int) -> bool:
 
 def _pieces(task: Task, curve: int) -> Floats:
     units = task.system.units
-    unit, is_of_p = curve % len(units), curve < len(units)
+    unit = curve % len(units)
+    is_of_p = curve < len(units)
     window = units.window_mw[unit] if is_of_p else units.q_range_mvar[unit]
     if np.isinf(window).any() or not (is_of_p or task.network_limits):
         raise NoBoundError(f"{units.label(unit)} lacks the limits that its cost's envelope needs")

@@ -29,7 +29,8 @@ class LiftedVoltages:
         self._drop, self._turn = (program.variables(np.zeros(len(self._pairs))) for _ in range(2))
 
     def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
-        add, factors = self._program.add, np.broadcast_to(factor, rows.shape)
+        add = self._program.add
+        factors = np.broadcast_to(factor, rows.shape)
         add(rows, factors.real / 2, self._square[node])
         add(rows, factors.real / 2, self._square[other])
         rows, factors, node, other = (part[node != other] for part in (rows, factors, node, other))

@@ -33,7 +33,8 @@ def mixed_integer_bound(
     pieces = [allowed_pieces(task, unit, window) for unit, window in enumerate(windows_mw)]
     twins = _twins(task, pieces)
     scale = OBJECTIVE_SIZE / (abs(answer) or 1.0)
-    landings, bound = answer_mw[None], -np.inf
+    landings = answer_mw[None]
+    bound = -np.inf
     for round_number in range(MOST_ROUNDS):
         runs = list(_runs(below, pieces, twins, landings))
         if round_number == 0:

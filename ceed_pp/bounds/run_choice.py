@@ -19,7 +19,8 @@ class RunChoice:
         owner = np.array([unit for unit, _ in runs])
         run_of = np.repeat(np.arange(len(runs)), [len(run) for _, run in runs])
         at_mw, value = np.concatenate([run for _, run in runs]).T
-        vertex, choice = np.arange(len(at_mw)), len(at_mw) + np.arange(len(runs))
+        vertex = np.arange(len(at_mw))
+        choice = len(at_mw) + np.arange(len(runs))
         self._value = np.append(value, np.zeros(len(runs)))
         self._has_rivals = np.append(np.zeros(len(vertex)), np.bincount(owner)[owner] > 1)
 

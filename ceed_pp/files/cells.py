@@ -66,7 +66,8 @@ def _worksheets(file: Path) -> list[Sheet]:
         content = io.BytesIO(file.read_bytes())
         return openpyxl.load_workbook(content, read_only=True, data_only=data_only)
 
-    sheets, cell_count = [], 0
+    sheets = []
+    cell_count = 0
     with warnings.catch_warnings(), blaming(file, "the workbook is damaged", _SAVE_AGAIN):
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         for values, formulas in zip(workbook(True), workbook(False), strict=True):

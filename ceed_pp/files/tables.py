@@ -119,7 +119,8 @@ def read_table(
     (header_line, headers), *rows = sheet.rows[start:]
     if not rows:
         raise error_in(sheet.place, "it has a header, but no rows", "Fill in the table")
-    faults, lines = Faults(), [line for line, _ in rows]
+    faults = Faults()
+    lines = [line for line, _ in rows]
     for unused in renamed.keys() - set(map(normalised, headers)):
         problem = f"{sheet.place} has no column {unused}"
         faults.add_option("columns", problem, "Map only its own headers")
@@ -127,10 +128,8 @@ def read_table(
     cells: dict[str, list[Any]] = {}
     by_column = zip_longest(headers, *(row for _, row in rows), fillvalue="")
     for place, (header, *column) in enumerate(by_column):
-        name, add_fault = (
-            name_of(header),
-            partial(faults.add, sheet.place, header_line, str(header)),
-        )
+        name = name_of(header)
+        add_fault = partial(faults.add, sheet.place, header_line, str(header))
         if header == "":
             check_headless(sheet, place, dict(zip(lines, column, strict=True)), faults)
         elif name in cells:

@@ -203,6 +203,5 @@ def _blocks(inputs: dict[Column, Floats], rows: int, width: int) -> Iterator[tup
         block = slice(first, min(first + block_rows, rows))
         parts = [values[block] for values in inputs.values()] or [np.empty((block.stop - first, 0))]
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-        # Any other layout would make Numba compile the kernel again.
-        is_plain = values.flags.carray
-        yield block, values if is_plain else np.array(values, order="C")
+        # The kernel is called without a check of the layout, and would misread any other.
+        yield block, values if values.flags.carray else np.array(values, order="C")

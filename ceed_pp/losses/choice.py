@@ -33,7 +33,8 @@ def checked_formula(system: System, coefficients: KronCoefficients) -> LossFormu
     """A per-unit matrix taken as per MW gives a hundred times the loss."""
     check_one_island(system.grid)
     formula = LossFormula.of(coefficients, system.units.keys)
-    sign, demand_mw = system.units.sign, system.island_demand_mw.sum()
+    sign = system.units.sign
+    demand_mw = system.island_demand_mw.sum()
     low_mw, high_mw = np.sort(system.likely_window_mw * sign[:, None], axis=1).T
     level = np.clip((demand_mw - low_mw.sum()) / ((high_mw - low_mw).sum() or 1.0), 0, 1)
     loss_mw = formula.loss_mw(sign * (low_mw + level * (high_mw - low_mw)))

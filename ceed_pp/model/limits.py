@@ -85,7 +85,8 @@ def list_limits(
     emission_cap: float | None,
     tolerance_mw: float,
 ) -> Limits:
-    layout, per_mva = Layout.of(system), 1 / system.grid.base_mva
+    layout = Layout.of(system)
+    per_mva = 1 / system.grid.base_mva
     parts = [
         *_active_power(system, layout, _Rule(tolerance_mw, per_mva, True)),
         *_reactive_power(system, layout, _Rule(TOLERANCE_MVAR, per_mva, network_limits)),
@@ -93,7 +94,8 @@ def list_limits(
         *_loadings(system, layout, _Rule(TOLERANCE_PERCENT, 0.01, network_limits)),
     ]
     if emission_cap is not None:
-        owner, scale = _Owners("net", NO_ELEMENT, layout.emission), emission_cap or 1.0
+        owner = _Owners("net", NO_ELEMENT, layout.emission)
+        scale = emission_cap or 1.0
         rule = _Rule(TOLERANCE_OF_CAP * scale, 1 / scale, True)
         parts += _forbid(owner, "emission_cap", emission_cap, np.inf, rule)
     fields = map(np.concatenate, zip(*parts, strict=True))

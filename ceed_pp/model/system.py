@@ -60,7 +60,8 @@ class System:
     @cached_property
     def dcline_supply_mw(self) -> Floats:
         """Per node, what the regulators that are no units inject."""
-        regulators, others = self.grid.regulators, slice(self.regulating_units, None)
+        regulators = self.grid.regulators
+        others = slice(self.regulating_units, None)
         return sum_by(regulators.node[others], regulators.p_mw[others], self.grid.node_count)
 
     @cached_property

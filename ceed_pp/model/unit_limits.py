@@ -12,7 +12,8 @@ UNCROSS = "Correct one of them, or swap them"
 
 def read_p_range(roster: Roster, is_pinned: Flags, faults: Faults) -> Floats:
     """A wind farm's limits default to zero and its rating."""
-    names, rated_mw = columns.POWER_LIMITS[:2], roster.column("rated_p_mw")
+    names = columns.POWER_LIMITS[:2]
+    rated_mw = roster.column("rated_p_mw")
     defaults = np.column_stack([np.where(np.isnan(rated_mw), np.nan, 0.0), rated_mw])
     limits = np.where(np.isnan(given := roster.table(names)), defaults, given)
     for column, limit in zip(names, limits.T, strict=True):
@@ -87,7 +88,8 @@ def check_zones_leave_room(
     remedy = "Narrow the zones, or take it out of service"
     roster.report(faults, covers_range, "zone1_from_mw", problem, remedy)
 
-    low, high = np.maximum(low, ramp_range_mw[:, :1]), np.minimum(high, ramp_range_mw[:, 1:])
+    low = np.maximum(low, ramp_range_mw[:, :1])
+    high = np.minimum(high, ramp_range_mw[:, 1:])
     covers_window = ((start < low) & (low <= high) & (high < end)).any(axis=1) & ~covers_range
     problem = "a prohibited zone covers every output that its limits and ramp limits allow"
     remedy = "Narrow the zone, or widen the limits"

@@ -23,7 +23,8 @@ def read_costs(file: Path, gencost: Floats, gen_count: int) -> list[Cost]:
     if len(gencost) not in (0, gen_count, 2 * gen_count) or 0 < gencost.shape[1] <= COST:
         problem = f"mpc.gencost has shape {gencost.shape} for {gen_count} gens"
         raise error_in(file, problem, "Give one full row per gen")
-    faults, costs = Faults(), []
+    faults = Faults()
+    costs = []
     for row, cost in enumerate(gencost, start=1):
         add_fault = partial(faults.add, f"{file} gencost", row, None)
         count = cost[NCOST] * (2 if cost[MODEL] == PW_LINEAR else 1)

@@ -119,7 +119,8 @@ def _write_costs(
 ) -> None:
     """A polynomial from the table takes the place of a piecewise cost."""
     existing = dict(zip(unit_keys(net.poly_cost), net.poly_cost.index, strict=True))
-    zeros, new = dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0), []
+    zeros = dict.fromkeys(columns.P_COST + columns.Q_COST, 0.0)
+    new = []
     for row, cost in costs.items():
         et, element = keys[row]
         if (et, element) in existing:

@@ -37,7 +37,8 @@ def draw_fronts(sweeps: pd.DataFrame, compromises: pd.DataFrame, path: Path) -> 
     figure, axes = new_figure(1, sweeps["case"].nunique(), width=4.8)
     for ax, (case, own) in zip(axes, sweeps[sweeps["on_front"]].groupby("case"), strict=True):
         prepared(ax, f"Case {case}", *GOAL_LABELS.values())
-        points, is_ours = own[list(GOAL_LABELS)].to_numpy(), own["algorithm"] == "gpsoa"
+        points = own[list(GOAL_LABELS)].to_numpy()
+        is_ours = own["algorithm"] == "gpsoa"
         best = compromises.loc[(case, "gpsoa"), list(GOAL_LABELS)]
         ax.plot(*points[~is_ours].T, ".", color=GREY, markersize=2, label="rivals")
         ax.plot(*points[is_ours].T, "o", markersize=4, label="gpsoa")

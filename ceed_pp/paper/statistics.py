@@ -16,7 +16,8 @@ def compare(runs: pd.DataFrame) -> pd.DataFrame:
     excess = above_best.groupby(runs["algorithm"])
     table["rank"] = excess.mean().round(TIE_DECIMALS).rank(method="min").astype(int)
 
-    ours, rivals = excess.get_group("gpsoa"), table.index.drop("gpsoa")
+    ours = excess.get_group("gpsoa")
+    rivals = table.index.drop("gpsoa")
     tests = [mannwhitneyu(ours, excess.get_group(rival)) for rival in rivals]
     p_values = holm(pd.Series([test.pvalue for test in tests], index=rivals).fillna(1.0))
     sides = ["better" if test.statistic < len(ours) ** 2 / 2 else "worse" for test in tests]

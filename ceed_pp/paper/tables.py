@@ -44,7 +44,8 @@ def best_compromises(sweeps: pd.DataFrame, factors: dict[int, float]) -> pd.Data
 def satisfaction_across_runs(repeated: pd.DataFrame, sweeps: pd.DataFrame) -> pd.DataFrame:
     """The MSD of the repeated compromise runs, all measured on GPSOA's front."""
     fronts = sweeps[sweeps["on_front"] & (sweeps["algorithm"] == "gpsoa")]
-    runs, rows = repeated[repeated["goal"] == "compromise"], {}
+    runs = repeated[repeated["goal"] == "compromise"]
+    rows = {}
     for (case, algorithm), own in runs.groupby(["case", "algorithm"], sort=False):
         front = fronts.loc[fronts["case"] == case, GOALS]
         degrees = satisfaction(own[GOALS].to_numpy(), front.to_numpy())

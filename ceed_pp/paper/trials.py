@@ -34,7 +34,8 @@ def carry_out(pool: Executor | None, trials: Iterable[Trials], bar: Any) -> pd.D
 def _run(job: tuple[int, Trials]) -> tuple[int, list[dict[str, Any]]]:
     number, (labels, task, optimiser, runs) = job
     names = [f"{name}.p_mw" for name in task.system.units.name]
-    judge, rows = Judge(task), []
+    judge = Judge(task)
+    rows = []
     for seed in range(runs):
         search = run_search(judge, optimiser, seed)
         outputs = dict(zip(names, search.best.state, strict=False))

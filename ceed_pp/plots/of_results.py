@@ -28,7 +28,8 @@ def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
     is_named = len(table) <= MOST_NAMED_UNITS
     ax = prepared(ax, "Dispatch against limits", "" if is_named else "units, by size", "MW")
     table = table if is_named else table.sort_values(["max_p_mw", "p_mw"], ascending=False)
-    place, width = np.arange(len(table)), 0.7 if is_named else 1.0
+    place = np.arange(len(table))
+    width = 0.7 if is_named else 1.0
 
     def draw_range(start: str, end: str, **style: Any) -> None:
         ax.bar(place, table[end] - table[start], width, bottom=table[start], **style)
@@ -43,7 +44,8 @@ def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
             ax.plot(place[chosen], table["p_mw"][chosen], "o", color=colour, ms=size, label=label)
     if is_named:
         is_tight = sum(len(name) + 2 for name in table["name"]) > 60
-        names, font_size = list(map(literal, table["name"])), 8 if len(table) > 20 else None
+        names = list(map(literal, table["name"]))
+        font_size = 8 if len(table) > 20 else None
         ax.set_xticks(place, names, rotation=90 * is_tight, fontsize=font_size)
     ax.use_sticky_edges = False
     ax.margins(x=0.02, y=0.05)

@@ -86,7 +86,8 @@ def _add(
     is_useful = (total >= useful[0] - SUM_SLACK) & (total <= useful[1] + SUM_SLACK)
     kept = np.flatnonzero(is_useful & (regret <= most_regret))
     if len(kept) > 1:
-        regret_kept, offset = regret[kept], total[kept] - total[kept].min()
+        regret_kept = regret[kept]
+        offset = total[kept] - total[kept].min()
         bucket = (offset * (buckets / (offset.max() or 1.0))).astype(np.int64)
         least, winner = np.full(buckets + 1, np.inf), np.full(buckets + 1, -1)
         np.minimum.at(least, bucket, regret_kept)

@@ -84,7 +84,8 @@ class _Island(NamedTuple):
 def _linear_balance(judge: Judge, start: Candidate) -> tuple[Floats, Floats, Floats]:
     """(outputs, what one more MW from each adds to its island's surplus, the surpluses)."""
     system, layout = judge.task.system, judge.task.layout
-    count, sign = len(system.units), system.units.sign
+    count = len(system.units)
+    sign = system.units.sign
     step_mw = PROBE_PU * system.grid.base_mva
     states = np.tile(start.state, (count, 1))
     states[np.arange(count), np.arange(count)] += step_mw

@@ -130,7 +130,8 @@ class _Refinement:
         return solution
 
     def _across_corners(self, solution: Solution, box_mw: Floats) -> Floats:
-        task, next_box = self.judge.task, box_mw.copy()
+        task = self.judge.task
+        next_box = box_mw.copy()
         blend = task.blend.weights(solution.emission_price)
         for unit, pieces in self.pieces.of_unit.items():
             p_mw, price = solution.candidate.state[unit], solution.unit_price[unit]

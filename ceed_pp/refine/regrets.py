@@ -30,14 +30,16 @@ class Sketch(NamedTuple):
 
 
 def sketch_of(task: Task, unit: int, blend: Floats, earned: float, here_mw: float) -> Sketch:
-    curves, window_mw = task.system.units.curves, task.system.likely_window_mw[unit]
+    curves = task.system.units.curves
+    window_mw = task.system.likely_window_mw[unit]
     pieces = allowed_pieces(task, unit, window_mw)
 
     def value_at(p_mw: Floats) -> Floats:
         which = np.searchsorted(pieces[:, 0], p_mw + BALANCE_SLACK_MW) - 1
         start, end = pieces[which.clip(min=0)].T
         is_allowed = (p_mw >= start - BALANCE_SLACK_MW) & (p_mw <= end + BALANCE_SLACK_MW)
-        at_mw, values = p_mw[is_allowed], np.full(len(p_mw), np.inf)
+        at_mw = p_mw[is_allowed]
+        values = np.full(len(p_mw), np.inf)
         values[is_allowed] = curve_terms(curves, unit, at_mw)[:, :, VALUE] @ blend - earned * at_mw
         return values
 

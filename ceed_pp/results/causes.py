@@ -20,7 +20,8 @@ def explain(task: Task, candidate: Candidate) -> list[str]:
     """The causes in the data, then the limits that the candidate breaches."""
     if candidate.violation == 0:
         return []
-    limits, loss_mw = task.limits, candidate.state[task.layout.loss]
+    limits = task.limits
+    loss_mw = candidate.state[task.layout.loss]
     causes = [
         *_capacity(task, np.nan_to_num(loss_mw)),
         *_set_points(task),

@@ -117,7 +117,8 @@ class Details:
         grid, voltage = self.task.system.grid, self.candidate.voltage
         vm_pu = va_degree = price = emission = np.full(grid.node_count, np.nan)
         if len(voltage):
-            vm_pu, va_degree = np.abs(voltage), np.angle(voltage, deg=True)
+            vm_pu = np.abs(voltage)
+            va_degree = np.angle(voltage, deg=True)
         if self.solution:
             price, marginal = load_sensitivities(self.solution).T
             emission = emission if self.task.system.units.lacks_emission.any() else marginal

@@ -29,7 +29,8 @@ class GPSOA(Gravitating):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        memory, velocity = Memory.of(scores), np.zeros_like(scores.positions)
+        memory = Memory.of(scores)
+        velocity = np.zeros_like(scores.positions)
         factors = np.array([self.c1, self.c2, self.c3, self.c4], dtype=np.float64)
         for progress in self._progress():
             inertia = self.first_inertia + (self.last_inertia - self.first_inertia) * progress

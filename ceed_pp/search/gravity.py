@@ -26,7 +26,8 @@ class Gravitating(Budget):
         agents = len(scores.objective)
         attracting = max(1, int(agents * (1.0 - (1.0 - LAST_ATTRACTING_SHARE) * progress) + 0.5))
         strength = self.gravity * math.exp(-self.gravity_decay * progress)
-        mass, acceleration = np.empty(agents), np.zeros(scores.positions.shape)
+        mass = np.empty(agents)
+        acceleration = np.zeros(scores.positions.shape)
         _weigh(scores.objective, scores.violation, mass)
         draws = rng.random((agents, agents))
         _attract(scores.positions, mass, attracting, strength, draws, acceleration)
@@ -43,7 +44,8 @@ def _weigh(objective: Floats, violation: Floats, mass: Floats) -> None:
     best, worst, most_violation = np.inf, -np.inf, 0.0
     for agent in range(len(mass)):
         if violation[agent] == 0.0:
-            best, worst = min(best, objective[agent]), max(worst, objective[agent])
+            best = min(best, objective[agent])
+            worst = max(worst, objective[agent])
         elif violation[agent] < np.inf:
             most_violation = max(most_violation, violation[agent])
     total = 0.0

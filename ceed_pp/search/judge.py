@@ -58,12 +58,14 @@ class Population:
 class Judge:
     def __init__(self, task: Task, threads: int = 1) -> None:
         self.task, self.threads = task, threads
-        self.fleet, self.priced = fleet_of(task), priced_columns(task)
+        self.fleet = fleet_of(task)
+        self.priced = priced_columns(task)
         enforced, layout = task.limits.enforced.column, task.layout
         limits_a_meter = ((enforced >= layout.q) & (enforced < layout.balance)).any()
         self._ranks_by_meters = bool(limits_a_meter or len(self.priced) > layout.q)
         if task.solver:
-            self._variation, self._meters = variation_of(task, task.solver), meters_of(task)
+            self._variation = variation_of(task, task.solver)
+            self._meters = meters_of(task)
         self._place_and_repair = Repeated(place_and_repair)
         self._relieve_slacks = Repeated(relieve_slacks)
         self._read_meters = Repeated(read_meters)
@@ -84,7 +86,6 @@ class Judge:
             flows.voltage[:] = np.nan
             needed_mw += solver.base_loss_mw
         states = np.tile(self.task.stored_state, (rows, 1))
-        states[:, self.task.layout.balances] = 0.0  # and stays so, where a load flow balances
         return Population(states, needed_mw, flows, np.empty(rows), np.empty(rows))
 
     def repair(
@@ -106,7 +107,6 @@ class Judge:
         """
         population = self.new_population(len(states))
         population.states[:] = states
-        population.states[:, self.task.layout.balances] = 0.0
         if population.flows and voltage is not None:
             population.flows.voltage[:] = voltage
         self._settle(population, np.zeros(len(states)), MOST_SLACK_ROUNDS if relieve else 0)
@@ -137,7 +137,8 @@ class Judge:
         solver, flows, states = self.task.solver, population.flows, population.states
         if not (solver and flows):
             return
-        rows, needed_mw = np.arange(len(states)), population.needed_mw
+        rows = np.arange(len(states))
+        needed_mw = population.needed_mw
         for rounds_left in range(rounds, -1, -1):
             solver.solve(self._variation, states, flows, rows, True, self.threads)
             tolerance_mw = self.task.tolerance_mw / 2 if rounds_left else np.inf

@@ -72,7 +72,8 @@ def meters_of(task: Task) -> Meters:
 
 def priced_columns(task: Task) -> Ints:
     """The entries of a state that have a cost or an emission: every P, and some Q."""
-    curves, count = task.system.units.curves, len(task.system.units)
+    curves = task.system.units.curves
+    count = len(task.system.units)
     is_priced = curves.polynomial.any(axis=1) | (np.diff(curves.kink_start) > 0)
     is_priced &= bool(task.solver)
     is_priced[:count] = True

@@ -92,7 +92,8 @@ def score(
             excess = min(value - bounds.low[limit], bounds.high[limit] - value)
             if excess > bounds.tolerance[limit]:
                 total += excess * bounds.weight[limit]
-        objective[row], violation[row] = blend.per_cost * cost, total
+        objective[row] = blend.per_cost * cost
+        violation[row] = total
         if blend.per_emission:  # else an emission that overflows must not spoil the objective
             objective[row] += blend.per_emission * emission
         if np.isnan(state[layout.loss]):

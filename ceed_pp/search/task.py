@@ -70,6 +70,7 @@ class Task:
         state = np.full(layout.size, np.nan)
         state[: layout.q] = units.stored_p_mw
         if self.solver:
+            state[layout.balances] = 0.0  # every load flow balances
             state[layout.unit_q] = units.stored_q_mvar.clip(*units.q_range_mvar.T)
             regulators = system.grid.regulators
             stored_pu = np.bincount(regulators.group, regulators.vm_pu / regulators.group_size)

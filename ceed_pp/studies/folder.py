@@ -68,10 +68,8 @@ def opened(folder: Path, identity: dict[str, Any]) -> Iterator[Store]:
             database.executescript(_SCHEMA)
             yield Store(database)
     except sqlite3.DatabaseError as error:
-        problem, remedy = (
-            f"it cannot be used ({error})",
-            "Free some space, or choose another folder",
-        )
+        problem = f"it cannot be used ({error})"
+        remedy = "Free some space, or choose another folder"
         if error.sqlite_errorname == "SQLITE_BUSY":
             problem, remedy = "another process is running this study", "Wait for it to end"
         raise error_in(folder / RUNS, problem, remedy) from error

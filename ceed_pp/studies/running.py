@@ -74,7 +74,8 @@ def study(
         )
     task = prepare(net, chosen, faults)
     rows = ONE_ROW if profile is None else read_profile(profile, net, task.system, table_format)
-    plan, runs = Plan(task, chosen, rows.targets), Runs(rows, every_algorithm, every_seed)
+    plan = Plan(task, chosen, rows.targets)
+    runs = Runs(rows, every_algorithm, every_seed)
 
     with ExitStack() as stack:
         place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))

@@ -13,8 +13,8 @@ from machine_peaks import peak_bytes_per_s, peak_operations_per_s
 
 import ceed_pp as cp
 from ceed_pp.flow import rows as kernel
-from ceed_pp.flow.lanes import LANES
 from ceed_pp.flow.workspace import Workspace
+from ceed_pp.kernels import LANES
 
 
 def work_per_flow(pattern, steps):

@@ -6,7 +6,7 @@ import numba
 from common import least_time
 
 from ceed_pp.flow.lane_memory import lane_array, load, load_block, store
-from ceed_pp.flow.lanes import LANES
+from ceed_pp.kernels import LANES
 
 SPIN_ROUNDS = 20_000_000
 

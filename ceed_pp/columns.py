@@ -1,4 +1,4 @@
-"""The columns that ceed-pp adds to a net's gen, sgen and ext_grid tables."""
+"""The columns that ceed-pp adds to a net's tables, and those of pandapower that it reads."""
 
 import re
 from collections.abc import Iterable
@@ -27,6 +27,12 @@ WIND = (
 )
 RAMP = ("previous_p_mw", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
 UNIT_DATA = (*VALVE, *EMISSION, *WIND, *RAMP)
+
+ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance
+
+# pandapower's reactive capability curves
+CURVE_TABLE, CURVE_POINTS = "q_capability_curve_table", ("p_mw", "q_min_mvar", "q_max_mvar")
+CURVE_FLAG, CURVE_ID = "reactive_capability_curve", "id_q_capability_characteristic"
 
 ZONE = re.compile(r"zone([1-9]\d*)_(from|to)_mw")
 

@@ -85,7 +85,7 @@ def _read_net(case: object) -> Net | None:
         )
     file = readable(path)
     if suffix in (".m", ".mat"):
-        from ceed_pp.nets.matpower import read_matpower  # its imports take a moment
+        from ceed_pp.matpower.conversion import read_matpower  # its imports take a moment
 
         return read_matpower(file)
     if suffix == ".json":

@@ -34,8 +34,8 @@ def _task_for(system: System, options: Options, formula: LossFormula | None) -> 
     """No `formula` means AC losses."""
     blend = blend_for(system, options.objective, options.weight)
     if np.isnan(blend.per_emission):
-        problem = "it needs a price penalty factor, but no unit with a max_p_mw emits anything"
-        remedy = "Give the thermal units emission data and a max_p_mw"
+        problem = "it needs a price penalty factor, but no unit emits anything"
+        remedy = "Give the thermal units emission data above zero"
         raise option_error("objective", problem, remedy)
     is_ac = formula is None
     return Task(

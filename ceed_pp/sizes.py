@@ -8,6 +8,9 @@ MOST_TABLE_CELLS = 20_000_000
 MOST_BUSES = 100_000
 MOST_BUS_INDEX = 100_000_000
 MOST_UNITS = 20_000
+MOST_MATLAB_NESTING = 20
+MOST_MATLAB_TERMS = 1_000_000  # a row of plain numbers is one term
+MOST_MATLAB_CELLS = 100_000_000  # of all values that a case file computes, added up
 MOST_BATCH_BYTES = 8 * 2**30
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ceed_pp.bounds.proof import Bound, prove
 from ceed_pp.options import Options
+from ceed_pp.refine.last_resorts import without_last_resorts
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.refinement import refine
 from ceed_pp.results.causes import NO_FLOW, breaches, explain
@@ -27,10 +28,30 @@ class Finding(NamedTuple):
 
 
 def find(task: Task, options: Options) -> Finding:
+    """Last resorts join the search only if it finds nothing feasible or cheaper without them."""
+    narrowed, price = without_last_resorts(task)
+    if narrowed is not task:
+        found = _search_and_refine(narrowed, options)
+        unit_price = found.solution.unit_price if found.solution else np.zeros(1)
+        if found.best.violation == 0 and np.abs(unit_price).max() < price:
+            return found._replace(best=_within_windows(found.judge, found.best))
+    return _search_and_refine(task, options)
+
+
+def _search_and_refine(task: Task, options: Options) -> Finding:
     judge = Judge(task, options.threads)
     search = run_search(judge, options.optimiser, options.seed)
     best, solution = refine(judge, search.best) if options.refine else (search.best, None)
     return Finding(best, search, solution, judge)
+
+
+def _within_windows(judge: Judge, candidate: Candidate) -> Candidate:
+    """A slack's P is exact only to the load flow's tolerance, which a last resort would price."""
+    population = judge.as_given(candidate.state[None], candidate.voltage)
+    outputs_mw = population.states[:, : judge.task.layout.q]
+    outputs_mw[:] = outputs_mw.clip(*judge.task.system.units.window_mw.T)
+    judge.rescore(population)
+    return population.candidate(0)
 
 
 def solve(task: Task, options: Options) -> DispatchResult:

@@ -23,14 +23,13 @@ def conic_bound(
     if task.system.grid.load_shares.any():
         raise NoBoundError("loads that depend on voltage have no cone relaxation here")
     deadline = time.monotonic() + time_limit_s
-    limit = task.loading_limit_percent
-    is_limited = np.isfinite(limit)
-    loading = answer.state[task.layout.loadings]
+    usage = task.branch_usage(answer.state)
+    is_limited = ~np.isnan(usage)
     try:
         return _solve(task, below, priced, answer, is_limited, time_limit_s)
     except NoBoundError:
         # With fewer limits it is easier to solve, and still a bound.
-        is_binding = is_limited & (loading > NEARLY_BINDING * limit)
+        is_binding = usage > NEARLY_BINDING
         if np.array_equal(is_binding, is_limited) or (left_s := deadline - time.monotonic()) <= 0:
             raise
         return _solve(task, below, priced, answer, is_binding, left_s)
@@ -45,7 +44,7 @@ def _solve(
     time_limit_s: float,
 ) -> float:
     window_mw = task.system.units.window_mw
-    formulation = Formulation(task, answer, window_mw, watched, voltages=LiftedVoltages)
+    formulation = Formulation(task, answer, window_mw, watched, relaxation=LiftedVoltages)
     program, voltages = formulation.program, formulation.voltages
     assert isinstance(voltages, LiftedVoltages)
     cones = [voltages.add_cones()]

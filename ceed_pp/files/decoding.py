@@ -17,8 +17,11 @@ _MARKS = (
 )
 
 
-def decode(file: Path, encoding: str | None = None) -> str:
-    """The file's text, with every kind of line end as a newline."""
+def decode(file: Path, encoding: str | None = None, is_code: bool = False) -> str:
+    """The file's text, with every kind of line end as a newline.
+
+    Code has no numbers that a wrong code page could change, so any will do for it.
+    """
     raw = file.read_bytes()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
@@ -34,7 +37,9 @@ def decode(file: Path, encoding: str | None = None) -> str:
             raise error_in(
                 file, f"it is not {encoding or marked} text", "Save it as CSV in UTF-8"
             ) from error
-        text = _as_windows_text(file, raw, error.start)
+        text = (
+            raw.decode("cp1252", "replace") if is_code else _as_windows_text(file, raw, error.start)
+        )
     if "\0" in text:
         raise error_in(file, "it is not a text file", "Save it as CSV in UTF-8, or as xlsx")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))

@@ -13,7 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ceed_pp.arrays import Floats
-from ceed_pp.flow.lanes import LANES, LLVM_INT32, LLVM_VECTOR, emit_spread, lanes
+from ceed_pp.flow.lanes import LLVM_INT32, LLVM_VECTOR, emit_spread, lanes
+from ceed_pp.kernels import LANES
 
 CACHE_LINE_BYTES = 64
 

@@ -10,12 +10,12 @@ from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 8 if "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()) else 4
+from ceed_pp.kernels import LANES
 
 Vector: TypeAlias = Any  # a value of the type below, which exists only in compiled code
 

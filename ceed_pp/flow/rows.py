@@ -7,12 +7,12 @@ import numpy as np
 from ceed_pp.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.flow import newton
 from ceed_pp.flow.lane_memory import gather, group_of, load, load_pair, scatter, store
-from ceed_pp.flow.lanes import LANES, choose, spread
+from ceed_pp.flow.lanes import choose, spread
 from ceed_pp.flow.newton import injected_power, scheduled
 from ceed_pp.flow.pattern import Pattern
 from ceed_pp.flow.schedule import HOLDS_Q, VM, P, Q, Variation
 from ceed_pp.flow.workspace import Factors, Workspace
-from ceed_pp.kernels import kernel, subkernel
+from ceed_pp.kernels import LANES, kernel, subkernel
 
 CONVERGED, DIVERGED, WEAK_PIVOT = 0, 1, 2
 HOPELESS_MISMATCH_PU = 1e9

@@ -10,13 +10,12 @@ import numpy as np
 from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.flow import rows as kernel
 from ceed_pp.flow.dc_flow import DcFlow
-from ceed_pp.flow.lanes import LANES
 from ceed_pp.flow.pattern import analyse
 from ceed_pp.flow.pivoting import solve_with_pivoting
 from ceed_pp.flow.rows import CONVERGED, WEAK_PIVOT, Flows, Setup
 from ceed_pp.flow.schedule import P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.flow.workspace import Factors, Workspace
-from ceed_pp.kernels import Repeated
+from ceed_pp.kernels import LANES, Repeated
 from ceed_pp.model.grid import Grid
 
 TOLERANCE_PU = 1e-9  # a tenth of runpp's, so that voltages too are right to 1e-8

@@ -6,9 +6,9 @@ import numpy as np
 
 from ceed_pp.arrays import Floats, Ints
 from ceed_pp.flow.lane_memory import lane_array
-from ceed_pp.flow.lanes import LANES
 from ceed_pp.flow.pattern import Pattern
 from ceed_pp.flow.schedule import FIELDS
+from ceed_pp.kernels import LANES
 
 
 class Workspace(NamedTuple):

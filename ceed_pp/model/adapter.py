@@ -18,7 +18,7 @@ from ceed_pp.arrays import Floats, Ints
 from ceed_pp.columns import UNIT_TABLES
 from ceed_pp.errors import Faults, error_in
 from ceed_pp.model.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
-from ceed_pp.model.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE
+from ceed_pp.model.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE, NOT_MODELLED
 from ceed_pp.model.ratings import branch_ratings
 from ceed_pp.nets.reading import Net, holds_objects, numbers
 
@@ -60,9 +60,9 @@ def _scratch_copy(net: Net) -> Net:
     """A copy that pandapower may write to, at a fraction of the cost of a deep one."""
     scratch = copy.copy(net)
     for name, table in net.items():
-        is_input = isinstance(table, pd.DataFrame) and not name.startswith("res_")
-        if is_input and (len(table.index) or name in UNIT_TABLES):
-            scratch[name] = table.copy()
+        if isinstance(table, pd.DataFrame) and not name.startswith("res_"):
+            # What is not modelled is out of service, but pandapower would add parts for it.
+            scratch[name] = (table.iloc[:0] if name in NOT_MODELLED else table).copy()
     for name in MUST_BE_FINITE:  # pandapower cannot compute with None where a limit is empty
         table = scratch[name]
         for column in MAY_BE_EMPTY:

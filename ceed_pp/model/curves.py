@@ -6,6 +6,8 @@ import numpy as np
 
 from ceed_pp.arrays import Flags, Floats, Ints
 
+ROUNDING = 1e-3  # of a slope
+
 
 class Curves(NamedTuple):
     """With n units there are 2n curves: one for each unit's P in MW, then one for its Q in Mvar.
@@ -24,6 +26,14 @@ class Curves(NamedTuple):
     @property
     def kink_owner(self) -> Ints:
         return np.repeat(np.arange(len(self.polynomial)), np.diff(self.kink_start))
+
+    @property
+    def is_deep_dip(self) -> Flags:
+        """The kinks at which a slope falls by more than rounded data would explain."""
+        owner, change = self.kink_owner, self.kink[:, 1]
+        total = np.append(0.0, np.cumsum(change))
+        slope = self.polynomial[owner, 1] + total[:-1] - total[self.kink_start[owner]]
+        return change < -ROUNDING * np.abs(slope)
 
     def kinks_of(self, curve: int) -> Floats:
         return self.kink[self.kink_start[curve] : self.kink_start[curve + 1]]

@@ -6,13 +6,14 @@ import numpy as np
 
 from ceed_pp.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.model.angle_limits import check_angle_limits, read_angle_limits
 from ceed_pp.model.grid import Grid
 from ceed_pp.model.grid_checks import check_grid
 from ceed_pp.model.recent_grids import read_grid
 from ceed_pp.model.system import System
 from ceed_pp.model.unit_limits import UNCROSS, read_band
 from ceed_pp.model.units import read_units
-from ceed_pp.nets.reading import Net, check_is_net, flags, numbers
+from ceed_pp.nets.reading import Net, check_is_net, numbers
 from ceed_pp.nets.roster import Roster
 
 
@@ -27,11 +28,14 @@ def read_system(net: Net, faults: Faults) -> tuple[System, Roster]:
     unit_band_pu = read_band(roster, "min_vm_pu", "max_vm_pu", faults)
     bus_band_pu = _read_bus_band(net, faults)
     _check_branch_limits(net, faults)
+    check_angle_limits(net, faults)
     if grid is None:
         raise faults.as_error()
     _warn_of_runpp_differences(net, grid)
     unit_node = grid.unit_nodes(roster)
-    return System(_as_runpp_reports(grid), units, bus_band_pu, unit_band_pu, unit_node), roster
+    angle_limits = read_angle_limits(net, grid)
+    grid = _as_runpp_reports(grid)
+    return System(grid, units, bus_band_pu, unit_band_pu, unit_node, angle_limits), roster
 
 
 def _as_runpp_reports(grid: Grid) -> Grid:
@@ -65,12 +69,6 @@ def _warn_of_runpp_differences(net: Net, grid: Grid) -> None:
             "a dispatch sets every unit's output, so the stored option "
             "distributed_slack is not applied"
         )
-    for et in ("gen", "sgen"):
-        if (has_curve := flags(net[et], "reactive_capability_curve", False)).any():
-            warn(
-                f"{et} {some_of(net[et].index[has_curve])}: min_q_mvar and "
-                "max_q_mvar apply, not the capability curve"
-            )
     regulators = grid.regulators
     shared = regulators.is_slack & (regulators.total_on_node(regulators.is_slack) > 1)
     if shared.any():

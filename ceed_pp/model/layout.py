@@ -14,6 +14,8 @@ class Layout(NamedTuple):
     q: int  # Mvar of each unit, then of the regulators that are no units
     vm: int  # pu, per node
     loading: int  # percent, per branch end
+    angle: int  # degrees, across each branch that has an angle limit
+    q_margin: int  # Mvar: for each capability curve, Q less its least and less its most
     balance: int  # MW per island: generation less load and loss
     loss: int  # MW
     cost: int
@@ -26,9 +28,11 @@ class Layout(NamedTuple):
         q = len(system.units)
         vm = 2 * q + len(grid.regulators.node) - system.regulating_units
         loading = vm + grid.node_count
-        balance = loading + len(grid.ends.node)
+        angle = loading + len(grid.ends.node)
+        q_margin = angle + len(system.angle_limits.branch)
+        balance = q_margin + 2 * len(system.units.capability.unit)
         loss = balance + system.island_count
-        return cls(q, vm, loading, balance, loss, loss + 1, loss + 2, loss + 3)
+        return cls(q, vm, loading, angle, q_margin, balance, loss, loss + 1, loss + 2, loss + 3)
 
     @property
     def unit_q(self) -> slice:
@@ -36,7 +40,11 @@ class Layout(NamedTuple):
 
     @property
     def loadings(self) -> slice:
-        return slice(self.loading, self.balance)
+        return slice(self.loading, self.angle)
+
+    @property
+    def angles(self) -> slice:
+        return slice(self.angle, self.q_margin)
 
     @property
     def balances(self) -> slice:

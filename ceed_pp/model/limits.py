@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ceed_pp.arrays import Flags, Floats, Ints, rows_of
+from ceed_pp.columns import ANGLE_LIMITS
 from ceed_pp.model.layout import Layout, regulator_q_columns
 from ceed_pp.model.system import System
 
@@ -20,8 +21,9 @@ TOLERANCE_MW = 1e-6
 TOLERANCE_MVAR = 1e-5
 TOLERANCE_PU = 1e-7
 TOLERANCE_PERCENT = 1e-5
+TOLERANCE_DEGREE = 1e-5
 TOLERANCE_OF_CAP = 1e-9
-NO_ELEMENT = -1
+NO_ELEMENT = AS_LIMITED = -1
 
 
 class Bounds(NamedTuple):
@@ -44,6 +46,7 @@ class Limits:
     element: Ints
     limit: NDArray[np.str_]  # the net's column that sets it
     is_enforced: Flags
+    shown_column: Ints  # what is reported; it differs where the limit itself moves with the state
     bounds: Bounds
 
     @cached_property
@@ -57,7 +60,9 @@ class Limits:
 
     def reading(self, state: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """For these limits: the state's value, and the forbidden interval's low and high end."""
-        return state[self.bounds.column[rows]], self.bounds.low[rows], self.bounds.high[rows]
+        value = state[self.shown_column[rows]]
+        offset = np.nan_to_num(value - state[self.bounds.column[rows]])
+        return value, self.bounds.low[rows] + offset, self.bounds.high[rows] + offset
 
     def is_breached(self, states: Floats) -> Flags:
         return self.excess(states) > self.bounds.tolerance
@@ -67,6 +72,7 @@ class _Owners(NamedTuple):
     et: ArrayLike
     element: ArrayLike
     column: ArrayLike  # of the quantity in a state
+    shown_column: ArrayLike = AS_LIMITED
 
 
 class _Rule(NamedTuple):
@@ -92,6 +98,7 @@ def list_limits(
         *_reactive_power(system, layout, _Rule(TOLERANCE_MVAR, per_mva, network_limits)),
         *_voltages(system, layout, holds_set_point, _Rule(TOLERANCE_PU, 1.0, network_limits)),
         *_loadings(system, layout, _Rule(TOLERANCE_PERCENT, 0.01, network_limits)),
+        *_angles(system, layout, _Rule(TOLERANCE_DEGREE, np.radians(1), network_limits)),
     ]
     if emission_cap is not None:
         owner = _Owners("net", NO_ELEMENT, layout.emission)
@@ -99,8 +106,10 @@ def list_limits(
         rule = _Rule(TOLERANCE_OF_CAP * scale, 1 / scale, True)
         parts += _forbid(owner, "emission_cap", emission_cap, np.inf, rule)
     fields = map(np.concatenate, zip(*parts, strict=True))
-    et, element, column, limit, low, high, tolerance, weight, is_enforced = fields
-    return Limits(et, element, limit, is_enforced, Bounds(column, low, high, tolerance, weight))
+    et, element, column, shown, limit, low, high, tolerance, weight, is_enforced = fields
+    shown = np.where(shown == AS_LIMITED, column, shown)
+    bounds = Bounds(column, low, high, tolerance, weight)
+    return Limits(et, element, limit, is_enforced, shown, bounds)
 
 
 def _active_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
@@ -126,6 +135,14 @@ def _reactive_power(system: System, layout: Layout, rule: _Rule) -> Iterator[_Pa
     )
     range_mvar = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])[others]
     yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, rule)
+    unit = units.capability.unit
+    below = layout.q_margin + 2 * np.arange(len(unit))
+    owners = _Owners(units.et[unit], units.element[unit], below, layout.q + unit)
+    on_curve = np.zeros(len(unit))
+    yield from _forbid(owners, "min_q_curve_mvar", -np.inf, on_curve, rule)
+    yield from _forbid(
+        owners._replace(column=below + 1), "max_q_curve_mvar", on_curve, np.inf, rule
+    )
 
 
 def _voltages(
@@ -150,6 +167,12 @@ def _loadings(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
     ends = system.grid.ends
     owners = _Owners(ends.et, ends.element, layout.loading + np.arange(len(ends.node)))
     yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, rule)
+
+
+def _angles(system: System, layout: Layout, rule: _Rule) -> Iterator[_Part]:
+    ends, (branch, band_degree, _) = system.grid.ends, system.angle_limits
+    owners = _Owners(ends.et[branch], ends.element[branch], layout.angle + np.arange(len(branch)))
+    yield from _band(owners, *ANGLE_LIMITS, band_degree, rule)
 
 
 def _band(owners: _Owners, lower: str, upper: str, band: Floats, rule: _Rule) -> Iterator[_Part]:

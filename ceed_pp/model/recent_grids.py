@@ -3,12 +3,15 @@
 import pickle
 from collections import deque
 
+import numpy as np
 import pandas as pd
 
 from ceed_pp.errors import some_of, warn
 from ceed_pp.model.adapter import build_grid
 from ceed_pp.model.grid import NO_NODE, Grid
-from ceed_pp.nets.reading import Net, flags
+from ceed_pp.nets.reading import Net, flags, numbers
+
+LOAD_SHARES = [f"const_{kind}_{power}_percent" for power in "pq" for kind in "iz"]
 
 # pandapower takes longer to build a small model than the swarm takes to search it, and users
 # dispatch one net many times. So the last few models are kept, each with the data it came from.
@@ -26,6 +29,7 @@ def read_grid(net: Net, enforce_q_lims: bool = False) -> Grid:
         if content is not None:
             _recent.appendleft((content, grid))
     _warn_of_unsupplied(net, grid)
+    _warn_of_averaged_loads(net, grid)
     return grid
 
 
@@ -53,3 +57,26 @@ def _warn_of_unsupplied(net: Net, grid: Grid) -> None:
                 f"{et} {some_of(elements.index[cut_off])} ({p_mw:.6g} MW) {state}: "
                 "its bus is out of service or has no path to a slack"
             )
+
+
+def _warn_of_averaged_loads(net: Net, grid: Grid) -> None:
+    """pandapower gives all demand at a bus, less its sgens, the plain mean of its loads' shares."""
+    if not grid.load_shares.any():
+        return
+    loads = grid.elements["load"]
+    is_live = loads.node != NO_NODE
+    own_shares = np.column_stack([numbers(net.load, name, 0.0) for name in LOAD_SHARES]) / 100
+    own_mva = np.column_stack([loads.p_mw, loads.q_mvar]) * loads.scaling[:, None]
+    stated_mva = np.zeros(grid.load_shares.shape)
+    np.add.at(stated_mva, loads.node[is_live], (own_shares * own_mva.repeat(2, axis=1))[is_live])
+    total_mva = np.column_stack([grid.demand_mva.real, grid.demand_mva.imag])
+    is_moved = ~np.isclose(grid.load_shares * total_mva.repeat(2, axis=1), stated_mva).all(axis=1)
+    for et in ("sgen", "storage"):  # they may be idle now, and run in a dispatch
+        nodes = grid.elements[et].node[grid.elements[et].node != NO_NODE]
+        is_moved[nodes] |= grid.load_shares[nodes].any(axis=1)
+    if is_moved.any():
+        warn(
+            f"bus {some_of(grid.buses_at(np.flatnonzero(is_moved)))}: as in runpp, the plain mean "
+            "of the voltage-dependent loads' percentages applies to all loads and sgens there, "
+            "which moves the bus's demand. Give them equal percentages, or buses of their own"
+        )

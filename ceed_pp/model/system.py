@@ -7,6 +7,7 @@ import numpy as np
 
 from ceed_pp.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.columns import REGULATOR_TABLES
+from ceed_pp.model.angle_limits import AngleLimits
 from ceed_pp.model.grid import Grid
 from ceed_pp.model.units import Units
 
@@ -20,6 +21,7 @@ class System:
     bus_band_pu: Floats  # (buses, 2), in net.bus order; infinite where there is no limit
     unit_band_pu: Floats  # (units, 2): a gen's own voltage limits
     unit_node: Ints
+    angle_limits: AngleLimits
 
     @cached_property
     def regulating_units(self) -> int:

@@ -20,8 +20,9 @@ def read_p_range(roster: Roster, is_pinned: Flags, faults: Faults) -> Floats:
         remedy = "Give a finite limit in MW, or set controllable to False"
         is_missing = np.isnan(limit) & ~is_pinned & (roster.et != "ext_grid")
         roster.report(faults, is_missing, column, "the limit is missing", remedy)
-        remedy = "Give a finite limit in MW; only an ext_grid's may be left empty"
-        roster.report(faults, np.isinf(limit) & ~is_pinned, column, "the limit is infinite", remedy)
+        remedy = "Give a finite limit in MW; only an ext_grid's may be infinite"
+        is_endless = np.isinf(limit) & ~is_pinned & (roster.et != "ext_grid")
+        roster.report(faults, is_endless, column, "the limit is infinite", remedy)
     _report_crossed(roster, limits, *names, faults)
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
 

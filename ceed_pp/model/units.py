@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ceed_pp import columns, sizes
 from ceed_pp.arrays import Flags, Floats, Ints
 from ceed_pp.errors import Faults, some_of
+from ceed_pp.model.capability import Capability, read_capability
 from ceed_pp.model.costs import read_curves
 from ceed_pp.model.curves import Curves
 from ceed_pp.model.unit_checks import check_unit_columns
@@ -39,6 +40,7 @@ class Units:
     q_range_mvar: Floats  # (units, 2)
     ramp_range_mw: Floats  # (units, 2): what the ramp limits allow
     zones_mw: Floats  # (units, most zones, 2), rising, padded with NaN; the edges are allowed
+    capability: Capability
     curves: Curves
     lacks_emission: Flags  # a generator that can run, is no wind farm, and has no emission data
 
@@ -110,6 +112,7 @@ def read_units(roster: Roster, faults: Faults) -> Units:
         q_range_mvar=q_range_mvar,
         ramp_range_mw=ramp_range_mw,
         zones_mw=zones_mw,
+        capability=read_capability(roster, faults),
         curves=read_curves(roster, p_range_mw[:, 0] != p_range_mw[:, 1], faults),
         lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
     )

@@ -34,18 +34,21 @@ def blend_for(system: System, objective: str, weight: float | None = None) -> Bl
 def price_penalty_factor(system: System) -> float:
     """Cost per tonne of the marginal thermal unit, with units ranked by that ratio at full output.
 
-    NaN if no unit emits, or if emission data or a unit's maximum are missing.
+    Units without a maximum count only if no other emits, with the demand as their full output. NaN
+    if no unit emits, or if emission data are missing.
     """
     units = system.units
-    max_p_mw = units.p_range_mw[:, 1]
-    is_thermal = (units.sign > 0) & ~units.is_wind
-    thermal = np.flatnonzero(is_thermal & (max_p_mw > 0) & np.isfinite(max_p_mw))
-    cost, emission = curve_terms(units.curves, thermal, max_p_mw[thermal])[:, :, VALUE].T
-    emits = emission > 0
+    demand_mw = system.island_demand_mw.sum()
+    is_limited = np.isfinite(units.p_range_mw[:, 1])
+    stand_in_mw = np.where(demand_mw > 0, demand_mw, system.likely_window_mw[:, 1])
+    full_mw = np.where(is_limited, units.p_range_mw[:, 1], stand_in_mw)
+    cost, emission = curve_terms(units.curves, np.arange(len(units)), full_mw)[:, :, VALUE].T
+    emits = (units.sign > 0) & ~units.is_wind & (full_mw > 0) & (emission > 0)
+    if (emits & is_limited).any():
+        emits &= is_limited
     if units.lacks_emission.any() or not emits.any():
         return np.nan
     ratio = cost[emits] / emission[emits]
     order = np.argsort(ratio)
-    capacity_mw = np.cumsum(max_p_mw[thermal][emits][order])
-    marginal = np.searchsorted(capacity_mw, system.island_demand_mw.sum())
+    marginal = np.searchsorted(np.cumsum(full_mw[emits][order]), demand_mw)
     return float(ratio[order[min(marginal, len(order) - 1)]])

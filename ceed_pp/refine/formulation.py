@@ -10,6 +10,7 @@ import numpy as np
 
 from ceed_pp.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.model.layout import regulator_q_columns
+from ceed_pp.refine.capability_lines import capability_lines
 from ceed_pp.refine.program import ONE, Program
 from ceed_pp.refine.voltages import RectangularVoltages, Voltages
 from ceed_pp.search.judge import Candidate
@@ -20,8 +21,9 @@ class Formulation:
     """Balance and limits of a task, with each unit's P held within `box_mw`.
 
     Args:
-        watched: the branch ends whose limits are included.
+        watched: the branch limits that are included, in the order of `Task.branch_usage`.
         elastic: limits may be breached, at a price that the objective pays.
+        relaxation: makes the voltages of a relaxed program, which cuts off no feasible point.
     """
 
     def __init__(
@@ -31,7 +33,7 @@ class Formulation:
         box_mw: Floats,
         watched: Flags,
         elastic: bool = False,
-        voltages: Callable[[Program, Task, Complexes], Voltages] = RectangularVoltages,
+        relaxation: Callable[[Program, Task, Complexes], Voltages] | None = None,
     ) -> None:
         self.task = task
         self.program = Program()
@@ -43,11 +45,14 @@ class Formulation:
         is_result[task.reference_units] = True
         self.p = self._outputs(state[: task.layout.q], box_mw / self.base_mva, is_result)
         if task.solver:
-            self.voltages = voltages(self.program, task, start.voltage)
+            self.voltages = (relaxation or RectangularVoltages)(self.program, task, start.voltage)
             self.q = self._reactive_outputs(state[task.layout.q : task.layout.vm])
             self.balance = self._add_nodal_balance(start.voltage)
             self._add_voltage_limits()
-            self._add_branch_limits(np.flatnonzero(watched), start.voltage)
+            by_loading, by_angle = np.split(watched, [len(task.system.grid.ends.node)])
+            self._add_branch_limits(np.flatnonzero(by_loading), start.voltage)
+            self._add_angle_limits(by_angle.reshape(-1, 2))
+            self._add_capability_curves(box_mw, None if relaxation else state * self.base_mva)
         else:
             self.q = self.p[:0]
             self.balance = self._add_formula_balance()
@@ -173,6 +178,24 @@ class Formulation:
             products(definition, turn * far.conj(), node, far_node)
             program.add(rows, 1.0, part, part)
         self.discs.append((parts[0], parts[1]))
+
+    def _add_angle_limits(self, watched: Flags) -> None:
+        """Each row is |V_i| |V_j| sin(angle - limit), which has the sign of the excess."""
+        ends, limits = self.task.system.grid.ends, self.task.system.angle_limits
+        row, side = np.nonzero(watched)
+        end = limits.branch[row]
+        factor = -1j * np.exp(-1j * np.radians(limits.band_degree[row, side])) * (2 * side - 1)
+        rows = self.limit_rows(np.full(len(end), -np.inf), np.zeros(len(end)))
+        self.voltages.add_products(rows, factor, ends.node[end], ends.far_node[end])
+
+    def _add_capability_curves(self, box_mw: Floats, around_mw: Floats | None) -> None:
+        system = self.task.system
+        lines = capability_lines(system.units.capability, box_mw, around_mw)
+        holds = (lines[0] >= system.regulating_units) | self.task.network_limits
+        unit, slope, low_mvar, high_mvar = (part[holds] for part in lines)
+        rows = self.limit_rows(low_mvar / self.base_mva, high_mvar / self.base_mva)
+        self.program.add(rows, 1.0, self.q[unit])
+        self.program.add(rows, -slope, self.p[unit])
 
     def _add_formula_balance(self) -> Ints:
         """Units' output - the formula's loss = demand. Returns one row for each node."""

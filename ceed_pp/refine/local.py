@@ -6,17 +6,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ceed_pp.arrays import Flags, Floats
+from ceed_pp.arrays import Floats, Ints
 from ceed_pp.model.curves import Curves
+from ceed_pp.refine.capability_lines import dents_of
 from ceed_pp.refine.formulation import Formulation
+from ceed_pp.refine.pieces import AT_EDGE_MW
 from ceed_pp.refine.smooth import SmoothProblem
 from ceed_pp.refine.uno import Point, minimise
 from ceed_pp.refine.voltages import RectangularVoltages
 from ceed_pp.search.judge import Candidate, Judge
+from ceed_pp.search.task import Task
 
 # Most branch limits never bind, so only those loaded beyond this share enter the program.
 WATCH_ABOVE = 0.7
-MOST_WATCH_ROUNDS = 6
+MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -75,24 +78,47 @@ def solve_locally(
     is_bounded = np.isfinite(box_mw).all(axis=1)
     inside[: task.layout.q] = inside[: task.layout.q].clip(*box_mw.T)
     inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
-    watched = _loaded_ends(judge, start, WATCH_ABOVE)
+    watched = task.branch_usage(start.state) > WATCH_ABOVE
     curves = curves or task.system.units.curves
-    for _ in range(MOST_WATCH_ROUNDS):
+    dented, dent_at = _dents(task, curves, box_mw)
+    inside[dented] = _just_within(start.state, box_mw)[dented]
+    for _ in range(MOST_ROUNDS):
         formulation = Formulation(task, start, box_mw, watched, elastic)
         problem = SmoothProblem(formulation, curves, judge.priced, inside)
         point = minimise(problem, stay_nearby)
         solution = Solution(_judged(judge, start, formulation, point.x, box_mw), problem, point)
-        overlooked = _loaded_ends(judge, solution.candidate, 1.0) & ~watched
-        if not (point.is_optimal and overlooked.any()):
+        usage = task.branch_usage(state := solution.candidate.state)
+        beyond = (state[dented] - dent_at) * np.where(inside[dented] > dent_at, -1, 1)
+        has_crossed = (beyond > AT_EDGE_MW).any()
+        if not (point.is_optimal and (has_crossed or (usage[~watched] > 1).any())):
             break
-        watched |= _loaded_ends(judge, solution.candidate, WATCH_ABOVE)
+        watched |= usage > WATCH_ABOVE
+        if has_crossed:
+            start = solution.candidate
+            inside[dented] = _just_within(state, box_mw)[dented]
     return solution
 
 
-def _loaded_ends(judge: Judge, candidate: Candidate, share: float) -> Flags:
-    """Where no flow is known, every end with a limit counts as loaded."""
-    layout, limit = judge.task.layout, judge.task.loading_limit_percent
-    return np.isfinite(limit) & ~(candidate.state[layout.loadings] <= share * limit)
+def _dents(task: Task, curves: Curves, box_mw: Floats) -> tuple[Ints, Floats]:
+    """(output, value) of each corner within the box at which the program is not convex.
+
+    These are where a cost's slope falls, or a capability curve bends inwards. A solve continues the
+    side that it starts on, which errs to the safe side, and is repeated if it ends on the other.
+    """
+    falls = curves.kink[:, 1] < 0
+    unit, p_mw = dents_of(task.system.units.capability)
+    output, at = np.append(curves.kink_owner[falls], unit), np.append(curves.kink[falls, 0], p_mw)
+    low, high = np.concatenate([box_mw, task.system.units.q_range_mvar])[output].T
+    is_within = (low < at) & (at < high)
+    return output[is_within], at[is_within]
+
+
+def _just_within(state: Floats, box_mw: Floats) -> Floats:
+    """Off the box's edges, where it would be unclear which smooth piece is meant."""
+    state = np.nan_to_num(state)
+    margin = np.minimum(np.diff(box_mw)[:, 0] / 2, AT_EDGE_MW)
+    state[: len(box_mw)] = state[: len(box_mw)].clip(box_mw[:, 0] + margin, box_mw[:, 1] - margin)
+    return state
 
 
 def _judged(

@@ -35,9 +35,10 @@ def _corners_mw(task: Task, unit: int, with_convex_kinks: bool) -> Floats:
     units = task.system.units
     if not task.blend.per_cost:
         return np.zeros(0)
-    kinks = units.curves.kinks_of(unit)
+    corners = units.curves.kinks_of(unit)[:, 0]
+    if len(corners) and not with_convex_kinks:
+        corners = corners[units.curves.is_deep_dip[units.curves.kink_owner == unit]]
     amplitude, rate, origin = units.curves.valve[unit]
-    corners = kinks[(kinks[:, 1] < 0) | with_convex_kinks, 0]
     if not amplitude:
         return corners
     return np.append(corners, np.arange(origin, units.window_mw[unit, 1], np.pi / rate))
@@ -54,7 +55,7 @@ class Pieces:
         curves = units.curves
         count = len(units)
         by_cost = (curves.valve[:count, 0] > 0) | (curves.polynomial[:count, 2] < 0)
-        by_cost |= np.isin(np.arange(count), curves.kink_owner[curves.kink[:, 1] < 0])
+        by_cost |= np.isin(np.arange(count), curves.kink_owner[curves.is_deep_dip])
         by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)
         counts_emission = bool(blend.per_emission) or self.task.emission_cap is not None
         has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))

@@ -35,8 +35,12 @@ def refine(judge: Judge, start: Candidate) -> tuple[Candidate, Solution | None]:
     search = _Refinement(judge, Pieces(judge.task), start)
     search.run()
     best = best_of(within_reach(judge, search.best, start), start)
-    settled = search.settled
-    if settled and math.isclose(settled.candidate.objective, best.objective, rel_tol=1e-6):
+    if (settled := search.settled) and math.isclose(
+        settled.candidate.objective,
+        best.objective,
+        rel_tol=1e-6,
+        abs_tol=1e-6 / settled.problem.scale,
+    ):
         return best, settled
     return best, None
 
@@ -55,6 +59,9 @@ class _Refinement:
         start = self.best if np.isfinite(self.best.violation) else self._at_rest()
         if not self.pieces.is_rugged.any():
             self._descend(start, task.system.units.window_mw)
+            # An infeasible start says little about where the best optimum lies.
+            if task.solver and self.settled and 0 < start.violation < np.inf:
+                self._polish(self._at_rest(), task.system.units.window_mw, stay_nearby=False)
             return
         # Without ripples and zones the optimum is easy to find, and shows what the network allows.
         curves = task.system.units.curves

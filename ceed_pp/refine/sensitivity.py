@@ -7,9 +7,12 @@ from scipy.sparse.linalg import splu
 from ceed_pp.arrays import Floats
 from ceed_pp.objectives.curves import SLOPE, curve_terms
 from ceed_pp.refine.local import Solution
+from ceed_pp.refine.smooth import TYPICAL_PRICE
 
 _TOUCHING = 1e-14
 _REGULARISATION = 1e-11
+_PROBES = 3
+_JUMP = 1e5  # the relative change of a price per unit of load
 
 
 def load_sensitivities(solution: Solution) -> Floats:
@@ -18,6 +21,9 @@ def load_sensitivities(solution: Solution) -> Floats:
     Differentiating the optimality conditions gives a symmetric linear system, so one solve for each
     of the two quantities serves all nodes. Each bound enters with its barrier's stiffness, which
     is huge where it binds and nil where it does not.
+
+    Where limits keep the dispatch from following the load both ways, the cost has a corner and no
+    derivative. Such a node gets NaN. It shows by a price that jumps when the loads are nudged.
     """
     problem, (x, multipliers, _) = solution.problem, solution.point
     formulation, quadratics, jacobian = problem.formulation, problem.quadratics, solution.jacobian
@@ -41,8 +47,15 @@ def load_sensitivities(solution: Solution) -> Floats:
     terms = curve_terms(problem.whole_curves, problem.priced, output)
     gradients[problem.curved] = terms[:, :, SLOPE]
     right = np.concatenate([gradients[free], np.zeros((len(give), 2))])
-    adjoint = splu(sparse.block_array(blocks, format="csc")).solve(right)
-    return adjoint[len(free) + formulation.balance]
+    balance = len(free) + formulation.balance
+    nudges = np.zeros((len(right), _PROBES))
+    nudges[balance] = np.random.default_rng(0).normal(size=(len(balance), _PROBES))
+    factors = splu(sparse.block_array(blocks, format="csc"))
+    sensitivities, jumps = np.hsplit(factors.solve(np.hstack([right, nudges]))[balance], [2])
+    prices = sensitivities @ formulation.task.blend.weights() * problem.scale * formulation.base_mva
+    size = np.maximum(np.abs(prices), TYPICAL_PRICE)
+    sensitivities[np.abs(jumps).max(axis=1) > _JUMP * size] = np.nan
+    return sensitivities
 
 
 def _room(value: Floats, low: Floats, high: Floats) -> Floats:

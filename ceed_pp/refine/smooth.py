@@ -35,13 +35,20 @@ class SmoothProblem:
         self.formulation, self.whole_curves, self.priced = formulation, curves, priced
         outputs = np.concatenate([formulation.p, formulation.q])
         self.curved, self._inside = outputs[priced], inside[priced]
-        is_steeper = curves.kink[:, 1] > 0
+        _, low, high, _ = program.variable_table()
+        # A fixed output adds only a constant, and its slope would distort the solver's tolerances.
+        self._moves = low[self.curved] < high[self.curved]
+        is_steeper = (curves.kink[:, 1] > 0) & np.isin(curves.kink_owner, priced)
+        priced_kinks = np.flatnonzero(is_steeper)
+        at, kinked = curves.kink[priced_kinks, 0] / base_mva, outputs[curves.kink_owner[is_steeper]]
+        is_steeper[priced_kinks] = (low[kinked] < at) & (at < high[kinked])
         self._curves = curves.with_kinks(~is_steeper)
         self._terms = np.empty((len(priced), 2, 3))
         self._terms_at = b""
 
         _, slopes, bends = (task.blend.weights() @ curve_terms(curves, priced, self._inside)).T
-        typical = np.mean(np.abs(slopes) + np.abs(bends) * base_mva / 10) * base_mva
+        sizes = (np.abs(slopes) + np.abs(bends) * base_mva / 10) * self._moves
+        typical = np.mean(sizes) * base_mva
         self.scale = TYPICAL_PRICE / (typical or 1.0)
         if formulation.elastic:
             self.scale *= TIE_BREAK * VIOLATION_PRICE
@@ -54,7 +61,7 @@ class SmoothProblem:
             cap = np.array([task.emission_cap * self.cap_scale])
             self.cap_row = int(formulation.limit_rows(np.array([-np.inf]), cap)[0])
         excesses = program.variable_count
-        is_steeper &= np.isin(curves.kink_owner, priced) & (task.blend.per_cost > 0)
+        is_steeper &= task.blend.per_cost > 0
         owner = curves.kink_owner[is_steeper]
         kink_mw, rise = curves.kink[is_steeper].T
         beyond = program.variables(
@@ -79,11 +86,11 @@ class SmoothProblem:
         return self._terms
 
     def objective(self, x: Floats) -> float:
-        return float((self._terms_for(x)[:, :, VALUE] @ self._blend).sum() + self._price @ x)
+        return float(self._terms_for(x)[:, :, VALUE] @ self._blend @ self._moves + self._price @ x)
 
     def gradient(self, x: Floats) -> Floats:
         gradient = self._price.copy()
-        slope = self._terms_for(x)[:, :, SLOPE] @ self._blend
+        slope = self._terms_for(x)[:, :, SLOPE] @ self._blend * self._moves
         gradient[self.curved] += slope * self.formulation.base_mva
         return gradient
 
@@ -106,6 +113,6 @@ class SmoothProblem:
         if self.cap_row is not None:
             weights[EMISSION] += multipliers[self.cap_row] * self.cap_scale
         entries: Floats = self.quadratics.hessian_map @ multipliers
-        curvature = self._terms_for(x)[:, :, CURVATURE] @ weights
+        curvature = self._terms_for(x)[:, :, CURVATURE] @ weights * self._moves
         entries[self.quadratics.curved_entries] += curvature * self.formulation.base_mva**2
         return entries

@@ -10,8 +10,10 @@ import pandas as pd
 from ceed_pp.arrays import Flags, Floats, finite_or_nan
 from ceed_pp.bounds.proof import Bound
 from ceed_pp.columns import WIND, zone_columns
+from ceed_pp.errors import some_of, warn
 from ceed_pp.model import wind
 from ceed_pp.model.limits import NO_ELEMENT
+from ceed_pp.model.system import WIDEST_BAND_PU
 from ceed_pp.objectives.curves import VALUE, curve_terms
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.sensitivity import load_sensitivities
@@ -21,6 +23,7 @@ from ceed_pp.search.task import Task
 PUBLIC_TABLES = ("units", "wind", "violations", "binding", "buses", "branches")
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
 BINDING_PU = 1e-5
+UNRATED_MVA = 9e4  # converters write 99999 MVA or kA for "no rating"
 
 
 @dataclass(frozen=True)
@@ -115,13 +118,15 @@ class Details:
     @cached_property
     def buses(self) -> pd.DataFrame:
         grid, voltage = self.task.system.grid, self.candidate.voltage
-        vm_pu = va_degree = price = emission = np.full(grid.node_count, np.nan)
+        vm_pu = va_degree = np.full(grid.node_count, np.nan)
         if len(voltage):
             vm_pu = np.abs(voltage)
             va_degree = np.angle(voltage, deg=True)
-        if self.solution:
-            price, marginal = load_sensitivities(self.solution).T
-            emission = emission if self.task.system.units.lacks_emission.any() else marginal
+        price, emission = self._marginals.T
+        if self.task.system.units.lacks_emission.any():
+            emission = emission * np.nan
+        if self.solution and self.price_reason:
+            warn(f"some prices are NaN: {self.price_reason}")
         by_bus = {
             "vm_pu": grid.at_buses(vm_pu),
             "va_degree": grid.at_buses(va_degree),
@@ -129,6 +134,39 @@ class Details:
             "marginal_emission_t_per_mwh": grid.at_buses(emission),
         }
         return pd.DataFrame(by_bus, index=pd.Index(grid.bus_index, name="bus"))
+
+    @cached_property
+    def _marginals(self) -> Floats:
+        if self.solution:
+            return load_sensitivities(self.solution)
+        return np.full((self.task.system.grid.node_count, 2), np.nan)
+
+    @cached_property
+    def price_reason(self) -> str:
+        if self.candidate.violation > 0:
+            return "the dispatch is not feasible"
+        if not self.solution:
+            return "the dispatch is not an optimum that the local solver has confirmed"
+        nodes = np.flatnonzero(np.isnan(self._marginals[:, 0]))
+        if not len(buses := self.task.system.grid.buses_at(nodes)):
+            return ""
+        return (
+            f"at bus {some_of(buses)} the cost has a corner, since units or branches stand at "
+            "their limits: one more MW of load costs something else than one less saves"
+        )
+
+    @cached_property
+    def missing_limits(self) -> list[str]:
+        """The kinds of network limit that would be enforced, but of which the net has none."""
+        system, grid = self.task.system, self.task.system.grid
+        if not (self.task.network_limits and grid.has_branches):
+            return []
+        low_pu, high_pu = system.node_band_pu.T
+        has_voltage_limit = (low_pu > WIDEST_BAND_PU[0]) | (high_pu < WIDEST_BAND_PU[1])
+        is_rated = grid.ends.rated_power_pu * grid.base_mva < UNRATED_MVA
+        has_loading_limit = is_rated & np.isfinite(grid.ends.limit_percent)
+        kinds = {"voltage": has_voltage_limit, "loading": has_loading_limit}
+        return [kind for kind, has_limit in kinds.items() if not has_limit.any()]
 
     @cached_property
     def branches(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from ceed_pp.bounds.proof import Bound
 from ceed_pp.files.paths import PathLike
 from ceed_pp.nets.reading import Net
 from ceed_pp.results import storage, text
-from ceed_pp.results.applying import apply_set_points
+from ceed_pp.results.applying import apply_set_points, warn_of_stored_options
 from ceed_pp.results.result_file import read_result, result_tables, result_to_dict
 from ceed_pp.results.summary import dispatch_sections
 
@@ -77,9 +77,14 @@ class DispatchResult(storage.Saveable, text.Readable):
         """By bus: vm_pu, va_degree, price_per_mwh and marginal_emission_t_per_mwh.
 
         The last two are the change in cost and emission per extra MW of load, once the dispatch
-        has adjusted. They need a feasible, refined dispatch, and are NaN otherwise.
+        has adjusted. Where they are NaN, `price_reason` says why.
         """
         return self._table("buses")
+
+    @property
+    def price_reason(self) -> str:
+        """Why prices are NaN at supplied buses. It is empty if all of them have one."""
+        return str(self._details.price_reason)
 
     @property
     def branches(self) -> pd.DataFrame:
@@ -108,6 +113,8 @@ class DispatchResult(storage.Saveable, text.Readable):
     def apply(self, net: Net) -> None:
         """Write the set points to `net`. With AC losses, a plain runpp then shows this state."""
         apply_set_points(net, self._table("set_points"))
+        if self.losses == "ac" and net.get("user_pf_options"):
+            warn_of_stored_options(net, self)
 
     def to_dict(self) -> dict[str, Any]:
         return result_to_dict(self)

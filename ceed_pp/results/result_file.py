@@ -30,13 +30,15 @@ FIGURES = (
     "price_penalty_factor",
     "emission_price",
 )
+REMARKS = {"price_reason": "", "missing_limits": ()}  # and what a file without them means
 
 
 def result_to_dict(result: "DispatchResult") -> dict[str, Any]:
     tables = {name: flat(result._table(name)) for name in TABLES}
     # Rows alone would lose the columns of an empty table, and the type of an empty column.
     schema = {name: table.dtypes.map(str).to_dict() for name, table in tables.items()}
-    return storage.document("result", {**_scalars(result), **tables, "schema": schema})
+    remarks = {name: getattr(result._details, name) for name in REMARKS}
+    return storage.document("result", {**_scalars(result), **remarks, **tables, "schema": schema})
 
 
 def result_tables(result: "DispatchResult") -> dict[str, pd.DataFrame]:
@@ -61,12 +63,13 @@ def read_result(path: PathLike) -> dict[str, Any]:
         tables = {name: _as_table(content[name], content["schema"][name]) for name in TABLES}
         tables["buses"] = tables["buses"].set_index("bus")
         bound = Bound(content["lower_bound"], content["bound_reason"])
+        remarks = {name: content.get(name, absent) for name, absent in REMARKS.items()}
         return {
             **{name: _as_figure(content[name]) for name in FIGURES},
             **{name: content[name] for name in ("feasible", "swarm_feasible", "losses", "options")},
             "causes": tuple(content["causes"]),
             "history": np.array(content["history"], dtype=np.float64),
-            "_details": SimpleNamespace(bound=bound, **tables),
+            "_details": SimpleNamespace(bound=bound, **tables, **remarks),
         }
     except (KeyError, TypeError, ValueError) as error:
         problem = f"part of the result is missing or damaged ({error})"
@@ -75,7 +78,8 @@ def read_result(path: PathLike) -> dict[str, Any]:
 
 def _scalars(result: "DispatchResult") -> dict[str, Any]:
     names = [field.name for field in fields(result) if field.name != "_details"]
-    return {name: getattr(result, name) for name in (*names, "lower_bound", "gap", "bound_reason")}
+    names += ["lower_bound", "gap", "bound_reason", "price_reason"]
+    return {name: getattr(result, name) for name in names}
 
 
 def _as_table(rows: list[dict[str, Any]], schema: dict[str, str]) -> pd.DataFrame:

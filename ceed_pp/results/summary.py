@@ -35,10 +35,13 @@ def _verdict(result: "DispatchResult") -> str:
         return "NOT FEASIBLE: this is the least-violating dispatch found"
     if not result.feasible:
         return "NOT FEASIBLE"
-    if not (count := len(result.violations)):
-        return "Feasible"
-    limits = "1 limit that is" if count == 1 else f"{count} limits that are"
-    return f"Feasible, but it breaches {limits} not enforced"
+    reservations = []
+    if count := len(result.violations):
+        limits = "1 limit that is" if count == 1 else f"{count} limits that are"
+        reservations.append(f"it breaches {limits} not enforced")
+    if missing := result._details.missing_limits:
+        reservations.append(f"the net has no {' or '.join(missing)} limits to keep")
+    return f"Feasible, but {', and '.join(reservations)}" if reservations else "Feasible"
 
 
 def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:

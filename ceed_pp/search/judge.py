@@ -10,6 +10,7 @@ from ceed_pp.arrays import Complexes, Floats
 from ceed_pp.flow.rows import Flows
 from ceed_pp.kernels import Repeated
 from ceed_pp.losses.formula import NO_LOSS
+from ceed_pp.model.capability import move_within_capability, read_capability_margins
 from ceed_pp.search.links import fleet_of, meters_of, priced_columns, variation_of
 from ceed_pp.search.repair import Space, place_and_repair, relieve_slacks
 from ceed_pp.search.scoring import read_meters, score, tally_balance
@@ -139,7 +140,12 @@ class Judge:
             return
         rows = np.arange(len(states))
         needed_mw = population.needed_mw
+        units, first_set = self.task.system.units, self.task.system.regulating_units
         for rounds_left in range(rounds, -1, -1):
+            if rounds and len(units.capability.unit):
+                move_within_capability(
+                    units.capability, units.q_range_mvar, first_set, self.task.layout.q, states
+                )
             solver.solve(self._variation, states, flows, rows, True, self.threads)
             tolerance_mw = self.task.tolerance_mw / 2 if rounds_left else np.inf
             changed = self._relieve_slacks(
@@ -155,6 +161,8 @@ class Judge:
             states[:, layout.loss] = flows.loss_pu * task.system.grid.base_mva
             if with_meters:
                 self._read_meters(self._meters, layout, flows.voltage, flows.supply, states)
+                if len((capability := task.system.units.capability).unit):
+                    read_capability_margins(capability, layout.q, layout.q_margin, states)
         else:
             demand_mw = task.system.island_demand_mw
             self._tally_balance(self.fleet, task.formula, layout, demand_mw, states)

@@ -54,7 +54,7 @@ def variation_of(task: Task, solver: FlowSolver) -> Variation:
 
 
 def meters_of(task: Task) -> Meters:
-    grid = task.system.grid
+    grid, angles = task.system.grid, task.system.angle_limits
     ends, (offset_mvar, share) = grid.ends, grid.regulators.reactive_sharing
     percent = 100 / ends.rating_pu(task.limits_power)
     return Meters(
@@ -67,6 +67,9 @@ def meters_of(task: Task) -> Meters:
         own_percent=ends.own_admittance * percent,
         far_percent=ends.far_admittance * percent,
         limits_power=task.limits_power,
+        angle_end=angles.branch,
+        shift_degree=angles.shift_degree,
+        unshift=np.exp(-1j * np.radians(angles.shift_degree)),
     )
 
 

@@ -17,7 +17,7 @@ from ceed_pp.search.repair import Fleet, supply_mw
 
 
 class Meters(NamedTuple):
-    """How Q and loading follow from a load flow."""
+    """How Q, loading and angle differences follow from a load flow."""
 
     q_column: Ints  # per regulator
     q_group: Ints
@@ -28,6 +28,9 @@ class Meters(NamedTuple):
     own_percent: Complexes  # admittances, scaled so that the current is the loading
     far_percent: Complexes
     limits_power: bool
+    angle_end: Ints  # per branch with an angle limit
+    shift_degree: Floats
+    unshift: Complexes  # turns a voltage back by that shift
 
 
 @kernel
@@ -36,7 +39,7 @@ def read_meters(
 ) -> None:
     for row in range(len(states)):
         state, voltages = states[row], voltage[row]
-        vm_pu, loading = state[layout.vm : layout.loading], state[layout.loading : layout.balance]
+        vm_pu, loading = state[layout.vm : layout.loading], state[layout.loading : layout.angle]
         if np.isnan(voltages[0].real):
             continue
         for regulator, column in enumerate(meters.q_column):
@@ -50,6 +53,11 @@ def read_meters(
             current += meters.far_percent[end] * voltages[far_node]
             percent = math.sqrt(current.real**2 + current.imag**2)
             loading[end] = percent * vm_pu[node] if meters.limits_power else percent
+        for place, end in enumerate(meters.angle_end):
+            across = voltages[meters.end_node[end]] * voltages[meters.end_far_node[end]].conjugate()
+            across *= meters.unshift[place]
+            degree = math.degrees(math.atan2(across.imag, across.real))
+            state[layout.angle + place] = meters.shift_degree[place] + degree
 
 
 @kernel

@@ -77,7 +77,19 @@ class Task:
             state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)
         return state
 
-    @cached_property
-    def loading_limit_percent(self) -> Floats:
-        """Per branch end, the limit that is enforced, or infinity."""
-        return np.where(self.network_limits, self.system.grid.ends.limit_percent, np.inf)
+    def branch_usage(self, state: Floats) -> Floats:
+        """The share of each branch limit that a state uses up, or NaN where none is enforced.
+
+        The loading of each branch end comes first, then the least and most angle of each branch
+        that has angle limits. Where the state has no flow, all count as overloaded.
+        """
+        layout, (_, band, shift) = self.layout, self.system.angle_limits
+        limit_percent = self.system.grid.ends.limit_percent
+        # A limit beyond the angle of greatest transfer cannot bind in a stable flow.
+        can_bind = np.abs(band - shift[:, None]) <= 90
+        band = np.where(can_bind, band, 0.0)
+        excess = (state[layout.angles, None] - band) * [-1, 1]
+        by_angle = 1 + excess / np.maximum(np.abs(band - shift[:, None]), 1.0)
+        usage = np.append(state[layout.loadings] / limit_percent, by_angle)
+        is_enforced = np.append(np.isfinite(limit_percent), can_bind) & self.network_limits
+        return np.where(is_enforced, np.nan_to_num(usage, nan=np.inf), np.nan)

@@ -1,0 +1,1 @@
+"""MATPOWER cases: their MATLAB text, their matrices, and the pandapower net that equals them."""

@@ -1,8 +1,8 @@
 """How bad input is reported: every fault at once, each with its place and its remedy."""
 
-import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,6 +66,14 @@ class Faults(list[Fault]):
     def add_option(self, name: str, problem: str, remedy: str) -> None:
         self.append(option_fault(name, problem, remedy))
 
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Takes the faults of an InputError, and carries on."""
+        try:
+            yield
+        except InputError as error:
+            self.extend(error.faults)
+
     def as_error(self) -> InputError:
         return InputError(*dict.fromkeys(self))
 
@@ -89,13 +97,6 @@ def error_in(place: str | Path, problem: str, remedy: str, row: object = None) -
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def nearest(name: object, known: Iterable[str], likeness: float = 0.0) -> str | None:
-    """The known name most like `name`, if any reaches `likeness` (0 to 1)."""
-    spelt = {each.lower(): each for each in known}
-    matches = difflib.get_close_matches(str(name).lower(), spelt, n=1, cutoff=likeness)
-    return spelt[matches[0]] if matches else None
 
 
 def some_of(things: Iterable[object], most: int = 6) -> str:

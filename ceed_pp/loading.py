@@ -14,6 +14,7 @@ from ceed_pp.files.tables import TableFormat, TableSource
 from ceed_pp.model.units import read_units
 from ceed_pp.nets import net_files
 from ceed_pp.nets.b_matrix import read_b_matrix
+from ceed_pp.nets.foreign_formats import check_not_foreign
 from ceed_pp.nets.named import grid_from_folder, pandapower_net
 from ceed_pp.nets.reading import Net, UnitKey, check_is_net, flags
 from ceed_pp.nets.roster import Roster
@@ -83,7 +84,7 @@ def _read_net(case: object) -> Net | None:
             "pickles are never loaded, since they can run code",
             "Save the net with pandapower.to_json",
         )
-    file = readable(path)
+    check_not_foreign(file := readable(path))
     if suffix in (".m", ".mat"):
         from ceed_pp.matpower.conversion import read_matpower  # its imports take a moment
 
@@ -119,8 +120,8 @@ def _check_rows(net: Net, rows: UnitRows, keys: list[UnitKey]) -> None:
     row_of: dict[object, int] = {key: row for row, key in enumerate(keys)}
     for fault in found:
         if (row := row_of.get((fault.table, fault.row))) is not None:
-            rows.table.add_fault(row, fault.column, fault.problem, fault.remedy)
-    rows.table.faults.raise_any()
+            rows.rows[row].add_fault(fault.column, fault.problem, fault.remedy)
+    rows.faults.raise_any()
 
 
 def _scale_loads(net: Net, demand_mw: float) -> None:

@@ -6,13 +6,14 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from ceed_pp.errors import Faults, nearest
+from ceed_pp.errors import Faults
+from ceed_pp.spelling import nearest
 
 
 def check_choice(name: str, value: object, choices: Collection[str], faults: Faults) -> None:
     if not (isinstance(value, str) and value in choices):
         listed = ", ".join(repr(choice) for choice in choices)
-        guess = nearest(value, choices, likeness=0.6)
+        guess = nearest(value, choices)
         remedy = f"Did you mean {guess!r}? Use one of {listed}" if guess else f"Use one of {listed}"
         faults.add_option(name, f"{value!r} is unknown", remedy)
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, TypedDict
 
-from ceed_pp.errors import Faults, nearest
+from ceed_pp.errors import Faults
 from ceed_pp.nets.coefficients import KronCoefficients
 from ceed_pp.objectives.blend import OBJECTIVES
 from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.search.algorithms import ALGORITHMS, algorithm_name
 from ceed_pp.search.problem import Optimiser
+from ceed_pp.spelling import did_you_mean
 
 LOSS_MODELS = ("ac", "kron", "none")
 BRANCH_LIMITS = ("current", "power")
@@ -56,7 +57,9 @@ class Options:
         known = [field.name for field in fields(cls) if field.name not in set_here]
         for name in sorted(given.keys() - set(known)):
             problem = "this function sets it itself" if name in set_here else "it is unknown"
-            remedy = f"Leave it out; the nearest option is {nearest(name, known)}"
+            remedy = (
+                f"{did_you_mean(name, known) or 'Leave it out. '}The options are {', '.join(known)}"
+            )
             faults.add_option(name, problem, remedy)
         options = cls(**{name: given[name] for name in known if name in given})
         options._check(faults)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ceed_pp.bounds.proof import Bound, prove
 from ceed_pp.options import Options
-from ceed_pp.refine.last_resorts import without_last_resorts
+from ceed_pp.refine.last_resorts import find_last_resorts
 from ceed_pp.refine.local import Solution
 from ceed_pp.refine.refinement import refine
 from ceed_pp.results.causes import NO_FLOW, breaches, explain
@@ -24,17 +24,18 @@ class Finding(NamedTuple):
     best: Candidate
     search: Search
     solution: Solution | None  # the local optimum that prices `best`, if there is one
-    judge: Judge
+    judge: Judge  # of the task whose lower bound is proved
 
 
 def find(task: Task, options: Options) -> Finding:
     """Last resorts join the search only if it finds nothing feasible or cheaper without them."""
-    narrowed, price = without_last_resorts(task)
-    if narrowed is not task:
-        found = _search_and_refine(narrowed, options)
+    if resorts := find_last_resorts(task):
+        found = _search_and_refine(resorts.without, options)
         unit_price = found.solution.unit_price if found.solution else np.zeros(1)
-        if found.best.violation == 0 and np.abs(unit_price).max() < price:
-            return found._replace(best=_within_windows(found.judge, found.best))
+        is_cheaper = np.abs(unit_price).max() < resorts.price * task.blend.per_cost
+        if found.best.violation == 0 and is_cheaper:
+            best = _within_windows(found.judge, found.best)
+            return found._replace(best=best, judge=Judge(resorts.cheapened, options.threads))
     return _search_and_refine(task, options)
 
 

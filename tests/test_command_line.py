@@ -181,3 +181,24 @@ def test_reproduce_writes_the_papers_tables_and_plots(run, tmp_path, monkeypatch
     assert {"compromise.csv", "ranks.csv", "convergence.png", "fronts.png", "boxes.png"} <= {
         file.name for file in (tmp_path / "paper").iterdir()
     }
+
+
+def test_an_unwritable_file_is_refused_before_the_work(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("ceed_pp.dispatch", None)
+    assert main(["dispatch", "valve3", "--out", str(tmp_path / f"{'x' * 250}.csv")]) == 2
+    assert "cannot be written" in capsys.readouterr().err
+
+
+def test_a_late_failure_to_write_costs_neither_the_result_nor_other_files(
+    tmp_path, capsys, monkeypatch
+):
+    def disk_is_full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("zipfile.ZipFile.write", disk_is_full)
+    files = [f"--out={tmp_path / name}" for name in ("a.xlsx", "b.json")]
+    assert main(["dispatch", "valve3", *files]) == 2
+    printed = capsys.readouterr()
+    assert "8234.07" in printed.out
+    assert "a.xlsx: it cannot be written" in printed.err
+    assert [file.name for file in tmp_path.iterdir()] == ["b.json"]

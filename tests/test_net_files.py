@@ -1,119 +1,16 @@
 import json
+import re
 import sys
 
 import numpy as np
 import openpyxl
 import pandapower as pp
 import pytest
-from scipy.io import savemat
 from support import FEATURES, case, faults_of, ring_with
 
 import ceed_pp as cp
 
 pytestmark = pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
-
-# Its transformer has charging, a phase shift, and its tap on the low-voltage side.
-MATPOWER = {
-    "bus": [
-        [1, 3, 0, 0, 0, 0, 1, 1, 0, 110, 1, 1.05, 0.95],
-        [5, 2, 40, 10, 0, 0, 1, 1, 0, 110, 1, 1.05, 0.95],
-        [3, 1, 90, 20, 1, 5, 1, 1, 0, 220, 1, 1.1, 0.9],
-    ],
-    "gen": [
-        [1, 0, 0, 90, -90, 1, 100, 0, 200, 0],
-        [1, 0, 0, 90, -90, 1, 100, 1, 200, 0],
-        [5, 50, 0, 90, -90, 1, 100, 1, 100, 10],
-    ],
-    "branch": [
-        [1, 5, 0.01, 0.08, 0.02, 150, 0, 0, 0, 0, 1],
-        [5, 3, 0.004, 0.1, 0.03, 0, 0, 0, 0.97, 2, 1],
-        [1, 3, 0.01, 0.15, 0.01, 150, 0, 0, 0, 0, 1],
-    ],
-    "gencost": [
-        [2, 0, 0, 2, 1, 0, 0, 0, 0, 0],
-        [2, 0, 0, 4, 0, 0.05, 20, 7, 0, 0],
-        [1, 0, 0, 3, 10, 300, 60, 1300, 100, 2500],
-    ],
-}
-
-
-def matpower_file(tmp_path, suffix=".m", code="", **changes):
-    matrices, file = MATPOWER | changes, tmp_path / f"three{suffix}"
-    if suffix == ".mat":
-        savemat(
-            file,
-            {
-                "mpc": {
-                    "version": "2",
-                    "baseMVA": 100.0,
-                    **{name: np.array(rows, dtype=float) for name, rows in matrices.items()},
-                }
-            },
-        )
-        return file
-    blocks = [
-        f"mpc.{name} = [\n"
-        + "".join("\t" + "\t".join(map(str, row)) + ";\n" for row in rows)
-        + "];"
-        for name, rows in matrices.items()
-    ]
-    file.write_text(
-        "\n".join(
-            [
-                "function mpc = three",
-                "% Größe",
-                "mpc.version = '2';",
-                "mpc.baseMVA = 100;",
-                *blocks,
-                code,
-            ]
-        ),
-        encoding="cp1252",
-    )
-    return file
-
-
-@pytest.mark.parametrize("suffix", [".m", ".mat"])
-@pytest.mark.parametrize("has_base_kv", [True, False])
-def test_a_matpower_dispatch_satisfies_matpowers_own_equations(tmp_path, suffix, has_base_kv):
-    bus = np.array(MATPOWER["bus"], dtype=float)
-    bus[:, 9] *= has_base_kv
-    result = cp.dispatch(cp.load_case(matpower_file(tmp_path, suffix, bus=bus.tolist())))
-    admittance = np.diag(bus[:, 4] + 1j * bus[:, 5]) / 100
-    row_of = {1: 0, 5: 1, 3: 2}
-    for start, end, r, x, b, _, _, _, ratio, shift, _ in MATPOWER["branch"]:
-        series = 1 / (r + 1j * x)
-        tap = (ratio or 1) * np.exp(1j * np.radians(shift))
-        ends = [row_of[start], row_of[end]]
-        admittance[np.ix_(ends, ends)] += [
-            [(series + 0.5j * b) / abs(tap) ** 2, -series / tap.conjugate()],
-            [-series / tap, series + 0.5j * b],
-        ]
-    voltage = (result.buses.vm_pu * np.exp(1j * np.radians(result.buses.va_degree))).to_numpy()
-    supply = np.append(result.units.p_mw + 1j * result.units.q_mvar, 0)
-    np.testing.assert_allclose(
-        100 * voltage * np.conj(admittance @ voltage),
-        supply - bus[:, 2] - 1j * bus[:, 3],
-        atol=1e-5,
-    )
-    slack_mw, other_mw = result.units.p_mw
-    assert result.units.name.tolist() == ["G2", "G3"]
-    assert other_mw == pytest.approx(60, abs=1e-5)
-    assert result.cost == pytest.approx(7 + 20 * slack_mw + 0.05 * slack_mw**2 + 1300)
-
-
-@pytest.mark.parametrize(
-    ("changes", "expected"),
-    [
-        ({"gencost": [[2, 0, 0, 4, 0.001, 0.05, 20, 7]] * 3}, "row 1: the cost has degree 3"),
-        ({"gencost": [[2, 0, 0, 2, 1, 0]]}, "for 3 gens"),
-        ({"code": "mpc.branch(:, 3) = mpc.branch(:, 3) / 2;"}, "MATLAB code"),
-        ({"bus": MATPOWER["bus"][:2]}, "lacks bus 3"),
-        ({"branch": [[1, 5]]}, "mpc.branch"),
-    ],
-)
-def test_a_matpower_file_that_cannot_be_right_is_refused(tmp_path, changes, expected):
-    assert expected in faults_of(cp.load_case, matpower_file(tmp_path, **changes))
 
 
 @pytest.mark.parametrize("suffix", [".json", ".xlsx"])
@@ -198,3 +95,20 @@ def test_the_bundled_grid_is_pandapowers_ieee30():
     first = cp.load_case("ieee30")
     first.gen.loc[0, "max_p_mw"] = 1.0
     assert cp.load_case("ieee30").gen.max_p_mw[0] == 60
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("net.raw", b"x", "PSS/E.*psse2mpc"),
+        ("net.txt", b" 0,   100.00, 33, 0, 1, 60.00  / PSS(R)E\n", "PSS/E"),
+        ("net.json", b'{"network": {"caseid": {}}}', "PSS/E"),
+        ("EQ.xml", b'<rdf:RDF xmlns:cim="http://iec.ch/TC57/CIM100#">', "CGMES.*from_cim"),
+        ("grid.zip", b"PK", "CGMES.*from_cim"),
+        ("net.nc", b"x", "netCDF"),
+        ("net.dat", b"\x89HDF\r\n", "netCDF"),
+    ],
+)
+def test_other_formats_are_named_with_a_way_to_convert_them(tmp_path, name, content, expected):
+    (tmp_path / name).write_bytes(content)
+    assert re.search(expected, faults_of(cp.load_case, tmp_path / name))

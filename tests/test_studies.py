@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import sqlite3
@@ -7,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -207,3 +209,70 @@ def test_a_bad_profile_is_refused_before_any_run(profile, expected, tmp_path):
         cp.study, case("ieee30_wind"), pd.DataFrame(profile), tmp_path / "out"
     )
     assert not (tmp_path / "out").exists()
+
+
+def test_a_resumed_study_keeps_outputs_with_their_units_and_repeats_failed_runs(
+    tmp_path, monkeypatch
+):
+    net, profile = case("ieee30"), pd.DataFrame({"load_scale": [0.8, 1.0]})
+    expected, find = cp.study(net, profile).results, plan.find
+
+    def short_of_memory(task, options):
+        if task.system.island_demand_mw[0] > 250:
+            raise MemoryError
+        return find(task, options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "find", short_of_memory)
+        assert cp.study(net, profile, tmp_path).results.feasible.tolist() == [True, False]
+    for _ in range(2):
+        net.gen = net.gen.iloc[[2, 0, 1, 4, 3]]
+        resumed = cp.study(net, profile, tmp_path).results
+        pd.testing.assert_frame_equal(resumed[expected.columns], expected, atol=1e-3)
+
+
+def test_a_folder_without_a_list_of_units_resumes_only_in_their_order(tmp_path):
+    first = cp.study(net := case("ieee30"), out=tmp_path).results
+    content = json.loads((file := tmp_path / "study.json").read_text())
+    del content["units"]
+    file.write_text(json.dumps(content))
+    assert cp.study(net, out=tmp_path).results.equals(first)
+    net.gen = net.gen.iloc[::-1]
+    assert "another order" in faults_of(cp.study, net, out=tmp_path)
+
+
+class Sampler:
+    __slots__ = ("setting",)
+
+    def __init__(self, setting):
+        self.setting = setting
+
+    def search(self, problem, rng):
+        problem.evaluate(problem.sample(3))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        lambda n: (1, n),
+        lambda n: {"rates": np.full(2000, 0.5) + n * (np.arange(2000) == 900)},
+        lambda n: cp.GPSOA(agents=5 + n),
+        lambda n: lambda x: x * n,
+        lambda n: [np.sin, np.cos][n],
+        np.random.default_rng,
+    ],
+)
+def test_any_change_of_the_optimiser_is_another_study(setting, tmp_path):
+    run = partial(cp.study, case("valve3"), out=tmp_path, refine=False)
+    assert run(algorithm=Sampler(setting(0))).results.equals(
+        run(algorithm=Sampler(setting(0))).results
+    )
+    assert "not the same: optimiser" in faults_of(run, algorithm=Sampler(setting(1)))
+
+
+def test_a_file_that_cannot_be_written_does_not_cost_the_study(tmp_path):
+    first = cp.study(case("valve3"), out=tmp_path)
+    (tmp_path / "totals.csv").unlink()
+    (tmp_path / "totals.csv").mkdir()
+    with pytest.warns(cp.InputWarning, match="totals.csv.*The runs are stored"):
+        assert cp.study(case("valve3"), out=tmp_path).totals.equals(first.totals)

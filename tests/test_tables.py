@@ -94,11 +94,11 @@ def saved(tmp_path, text, form="clean"):
 @pytest.mark.parametrize("form", FORMS)
 class TestEveryForm:
     def test_unit_table(self, form, tmp_path):
-        rows = UnitRows.read(saved(tmp_path, UNITS, form), None)
-        assert rows.names == NAMES
-        assert rows.values == pd.read_csv(io.StringIO(UNITS)).drop(columns="name").to_dict(
-            "records"
-        )
+        rows = UnitRows.read(saved(tmp_path, UNITS, form), None).rows
+        assert [row.name for row in rows] == NAMES
+        assert [row.values for row in rows] == pd.read_csv(io.StringIO(UNITS)).drop(
+            columns="name"
+        ).to_dict("records")
 
     def test_b_matrix(self, form, tmp_path):
         coefficients = read_b_matrix(saved(tmp_path, B_MATRIX, form), KEYS, NAMES, None)
@@ -305,3 +305,9 @@ def test_files_beyond_the_limits_are_refused(tmp_path, monkeypatch):
             )
     monkeypatch.setattr(sizes, "MOST_BUSES", 29)
     assert "30 buses" in faults_of(cp.BatchPowerFlow, case("ieee30"))
+
+
+def test_too_many_cells_are_refused_before_any_is_split(tmp_path, monkeypatch):
+    monkeypatch.setattr(sizes, "MOST_TABLE_CELLS", 23)
+    monkeypatch.delattr("csv.reader")
+    assert "24 cells" in faults_of(cp.load_case, saved(tmp_path, UNITS), demand_mw=1)

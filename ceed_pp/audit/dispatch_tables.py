@@ -9,11 +9,14 @@ import pandas as pd
 
 from ceed_pp.arrays import Floats
 from ceed_pp.columns import SET_POINTS
-from ceed_pp.errors import nearest, option_error, some_of
-from ceed_pp.files.sheet_layout import normalised
+from ceed_pp.errors import option_error, some_of
+from ceed_pp.files.headers import Vocabulary, normalised
 from ceed_pp.files.tables import Table, TableFormat, TableSource, read_table
 from ceed_pp.model.unit_names import unit_aliases
 from ceed_pp.model.units import Units
+from ceed_pp.nets.unit_rows import NAME_ALIASES
+from ceed_pp.results.details import PUBLIC_TABLES
+from ceed_pp.spelling import did_you_mean
 
 _IDENTITY = ("et", "element", "name")
 # Saved results and fronts can be read back; their figures are worked out anew.
@@ -28,6 +31,14 @@ _RESULT_COLUMNS = (
     "emission_cap",
 )
 _LABELS = ("dispatch", "label", "time")
+_RESULT_SHEETS = {"summary", "history", *PUBLIC_TABLES}
+_SAVED_SHEETS = (
+    _RESULT_SHEETS,
+    _RESULT_SHEETS | {"breaches", "spread", "farms", "risk"},
+    {"points", "compromise"},
+    {"dispatches", "violations", "units"},
+)
+_OUTPUT_ALIASES = dict.fromkeys(("pg_mw", "pi_mw", "output_mw", "power_mw"), "p_mw")
 
 
 class Dispatches(NamedTuple):
@@ -75,8 +86,10 @@ def _from_table(source: TableSource, units: Units, table_format: TableFormat | N
         for column in SET_POINTS
     }
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
-    known = dict.fromkeys((*wide, *SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS))
-    table = read_table(source, known, table_format, text_columns=("et", "name", *_LABELS))
+    known = dict.fromkeys((*SET_POINTS, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
+    texts, other_names = ("et", "name", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
+    vocabulary = Vocabulary(known, texts, other_names, saved_sheets=_SAVED_SHEETS)
+    table = read_table(source, vocabulary, table_format)
     if "p_mw" in table:
         dispatches = _one_per_unit(table, units, aliases)
     else:
@@ -124,8 +137,7 @@ def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispat
     seen = set()
     for row, name in enumerate(names):
         if (unit := aliases.get(normalised(name))) is None:
-            guess = nearest(normalised(name), aliases)
-            remedy = f"Give its name, or et and element; the nearest is {guess}"
+            remedy = f"{did_you_mean(name, aliases)}Give its name, or et and element"
             table.add_fault(row, "name", f"{name!r} is not one unit of the net", remedy)
         elif (place := (dispatch_of[labels[row]], unit)) in seen:
             table.add_fault(row, "name", f"{name} appears twice", "Keep one row per unit")

@@ -1,10 +1,11 @@
-"""What each command does. Each returns the text to print, and whether the outcome is feasible."""
+"""What each command does."""
 
 from pathlib import Path
 from typing import Any
 
 import ceed_pp as cp
 from ceed_pp.analysis.risk_sampling import RiskRun
+from ceed_pp.cli.main import Outcome
 from ceed_pp.cli.outputs import check_outputs, is_net_file, shown, write_outputs
 from ceed_pp.cli.translation import (
     Given,
@@ -15,12 +16,10 @@ from ceed_pp.cli.translation import (
     risk_run,
     table_format,
 )
-from ceed_pp.errors import error_in, option_error
+from ceed_pp.errors import Faults, error_in, option_error
 from ceed_pp.files.paths import TABLE_SUFFIXES, check_writable
 from ceed_pp.files.writing import csv_text, write_tables
 from ceed_pp.nets.reading import Net
-
-Outcome = tuple[str, bool]
 
 
 def dispatch(given: Given) -> Outcome:
@@ -73,7 +72,7 @@ def study(given: Given) -> Outcome:
     output = shown(given, result)
     if "json" not in given:
         output += f"\n\nThe rows, statistics and a plot are in {given['out']}"
-    return output, result.feasible
+    return Outcome(output, result.feasible)
 
 
 def reproduce(given: Given) -> Outcome:
@@ -81,7 +80,7 @@ def reproduce(given: Given) -> Outcome:
 
     options = picked(given, "runs", "workers")
     result = reproduction.reproduce(Path(given["out"]), progress=True, **options)
-    return shown(given, result), result.feasible
+    return Outcome(shown(given, result), result.feasible)
 
 
 def template(given: Given) -> Outcome:
@@ -91,15 +90,16 @@ def template(given: Given) -> Outcome:
         raise error_in(path, problem, "Remove it, or choose another name")
     table = cp.unit_table(load_net(given))
     if path is None:
-        return csv_text(table).rstrip("\n"), True
+        return Outcome(csv_text(table).rstrip("\n"))
     write_tables(path, {"units": table})
-    return f"Wrote {len(table)} units to {path}. Fill it in, and pass it as --units.", True
+    return Outcome(f"Wrote {len(table)} units to {path}. Fill it in, and pass it as --units.")
 
 
 def _finish(given: Given, result: Any, net: Net, run: RiskRun | None = None) -> Outcome:
-    risk = None
+    risk, faults = None, Faults()
     try:
-        risk = run.of(result, progress=True) if run else None
+        with faults.collecting():
+            risk = run.of(result, progress=True) if run else None
     finally:  # a dispatch is not lost because its risk cannot be sampled
-        write_outputs(given, result, net, risk)
-    return shown(given, result, risk), result.feasible
+        write_outputs(given, result, net, risk, faults)
+    return Outcome(shown(given, result, risk), result.feasible, faults)

@@ -9,11 +9,11 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from ceed_pp.catalogue import bundled_cases
 from ceed_pp.cli.arguments import build_parser
-from ceed_pp.errors import InputError, InputWarning
+from ceed_pp.errors import Fault, InputError, InputWarning
 
 SUCCESS, BAD_INPUT, NOT_FEASIBLE, INTERRUPTED = 0, 2, 3, 130
 COMPILING = (
@@ -22,10 +22,18 @@ COMPILING = (
 _STANDARD_OUTPUT = 1
 
 
+class Outcome(NamedTuple):
+    output: str
+    is_feasible: bool = True
+    faults: Sequence[Fault] = ()  # of what failed once there was a result
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     given = vars(build_parser().parse_args(arguments))
     try:
-        output, is_feasible = (_cases(given), True) if given["command"] == "cases" else _run(given)
+        output, is_feasible, faults = (
+            Outcome(_cases(given)) if given["command"] == "cases" else _run(given)
+        )
     except InputError as error:
         print(f"ceed-pp: error: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -36,8 +44,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+    except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_OUTPUT)
+        if not isinstance(error, BrokenPipeError):  # then a reader such as `head` has seen enough
+            problem = f"it cannot be written ({error.strerror})"
+            faults = [*faults, Fault("standard output", None, None, problem, "Send it elsewhere")]
+    if faults:
+        print(f"ceed-pp: error: {InputError(*faults)}", file=sys.stderr)
+        return BAD_INPUT
     return SUCCESS if is_feasible else NOT_FEASIBLE
 
 
@@ -50,7 +64,7 @@ def _cases(given: dict[str, Any]) -> str:
     return "\n".join([*lines, "", others])
 
 
-def _run(given: dict[str, Any]) -> tuple[str, bool]:
+def _run(given: dict[str, Any]) -> Outcome:
     with _only_our_messages():
         # The imports make many lasting objects, which the collector would scan again and again.
         gc.disable()

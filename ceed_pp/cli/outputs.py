@@ -10,14 +10,15 @@ import pandapower
 import ceed_pp as cp
 from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.cli.translation import Given
-from ceed_pp.errors import error_in
-from ceed_pp.files.paths import PAGE_SUFFIXES, check_writable, replacing
+from ceed_pp.errors import Faults, error_in
+from ceed_pp.files.paths import PAGE_SUFFIXES, blaming, check_writable, replacing
 from ceed_pp.files.writing import write_tables
 from ceed_pp.nets.reading import Net
 from ceed_pp.results import storage
 
 NET_ENDING = ".net.json"
 INPUT_FILES = ("case", "units", "b_matrix", "dispatch_file")
+_UNWRITTEN = ("it cannot be written", "Choose another place or format")
 
 
 def check_outputs(given: Given) -> None:
@@ -37,19 +38,28 @@ def is_net_file(path: str) -> bool:
     return path.lower().endswith(NET_ENDING)
 
 
-def write_outputs(given: Given, result: Any, net: Net, risk: WindRisk | None = None) -> None:
+def write_outputs(
+    given: Given, result: Any, net: Net, risk: WindRisk | None, faults: Faults
+) -> None:
+    """A file that cannot be written costs neither the others nor the printed result."""
     for path in given.get("out", ()):
-        if is_net_file(path):
-            dispatched = copy.deepcopy(net)
-            getattr(result, "compromise", result).apply(dispatched)
-            with replacing(path) as draft:
-                pandapower.to_json(dispatched, str(draft))
-        elif path.lower().endswith(".json"):
-            storage.write_json(path, _as_data(result, risk))
-        else:
-            write_tables(path, result._tables() | (risk._tables() if risk else {}))
+        with faults.collecting(), blaming(Path(path), *_UNWRITTEN):
+            _write(path, result, net, risk)
     if "report" in given:
-        cp.write_report(result, given["report"], net, risk=risk)
+        with faults.collecting(), blaming(Path(given["report"]), *_UNWRITTEN):
+            cp.write_report(result, given["report"], net, risk=risk)
+
+
+def _write(path: str, result: Any, net: Net, risk: WindRisk | None) -> None:
+    if is_net_file(path):
+        dispatched = copy.deepcopy(net)
+        getattr(result, "compromise", result).apply(dispatched)
+        with replacing(path) as draft:
+            pandapower.to_json(dispatched, str(draft))
+    elif path.lower().endswith(".json"):
+        storage.write_json(path, _as_data(result, risk))
+    else:
+        write_tables(path, result._tables() | (risk._tables() if risk else {}))
 
 
 def shown(given: Given, result: Any, risk: WindRisk | None = None) -> str:

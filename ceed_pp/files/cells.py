@@ -4,8 +4,10 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,12 @@ from ceed_pp.errors import error_in
 from ceed_pp.files.decoding import decode
 from ceed_pp.files.paths import PICKLE_SUFFIXES, WORKBOOK_SUFFIXES, PathLike, blaming, readable
 
+BLANKS = " "
 # A comma may be a decimal mark, so it loses ties to the first two.
-DELIMITERS = ("\t", ";", ",", "|")
+DELIMITERS = ("\t", ";", ",", "|", BLANKS)
+HEAD_ROWS = 50
+MOST_COLUMNS = 4 * sizes.MOST_BUSES
+_WORD = re.compile(r"[^\s(\[]\S*\s+[(\[][^\s)\]]*[)\]]|\S+")  # with a unit in brackets after it
 _NOT_TABLES = (".xls", ".xlsb", ".ods", ".numbers", *PICKLE_SUFFIXES)
 _SAVE_AGAIN = "Save it again as xlsx or CSV"
 
@@ -27,8 +33,17 @@ class Sheet:
     """One way to read a file as rows: a worksheet, or text split at one delimiter."""
 
     place: str
-    rows: list[Row]  # those that are not empty
+    read: Callable[[], Iterable[Row]]  # of a file, only the rows that are not empty
     delimiter: str | None  # None for a worksheet
+
+    @cached_property
+    def head(self) -> list[Row]:
+        """Enough rows to tell whether this is the right way, which is then the only one read."""
+        return list(islice(self.read(), HEAD_ROWS))
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        return list(self.read())
 
 
 def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
@@ -38,25 +53,43 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     if file.suffix.lower() in WORKBOOK_SUFFIXES:
         return _worksheets(file)
     text = decode(file, encoding)
+    delimiters = [each for each in DELIMITERS if each in text or each == "\t"]
     if hint := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE):
-        return [_split(file, text[hint.end() :], hint[1])]
-    return [
-        _split(file, text, delimiter)
-        for delimiter in DELIMITERS
-        if delimiter in text or delimiter == "\t"
-    ]
+        text, delimiters = text[hint.end() :], [hint[1]]
+    most_marks = max(text.count(each) for each in delimiters if each != BLANKS or hint)
+    _check_cells(file, most_marks + text.count("\n") + (not text.endswith("\n")))
+    return [Sheet(str(file), partial(_split, file, text, each), each) for each in delimiters]
 
 
-def _split(file: Path, text: str, delimiter: str) -> Sheet:
-    _check_cells(file, text.count(delimiter) + text.count("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+def _split(file: Path, text: str, delimiter: str) -> Iterator[Row]:
+    lines = (line[0] for line in re.finditer(r".+\n?|\n", text))
+    if delimiter == BLANKS:
+        return filter(_is_filled, _split_at_blanks(file, lines))
+    return filter(_is_filled, _split_as_csv(file, lines, delimiter))
+
+
+def _is_filled(row: Row) -> bool:
+    return any(cell != "" for cell in row[1])
+
+
+def _split_as_csv(file: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
-        rows = [(reader.line_num, [_trimmed(cell) for cell in row]) for row in reader]
+        for row in reader:
+            _check_width(file, len(row))
+            yield reader.line_num, [_trimmed(cell) for cell in row]
     except csv.Error as error:
-        raise error_in(
-            file, str(error), "Look for an unclosed quote", row=reader.line_num
-        ) from error
-    return Sheet(str(file), _without_empty(rows), delimiter)
+        remedy = "Look for an unclosed quote"
+        raise error_in(file, str(error), remedy, row=reader.line_num) from error
+
+
+def _split_at_blanks(file: Path, lines: Iterable[str]) -> Iterator[Row]:
+    cell_count = 0
+    for number, line in enumerate(lines, start=1):
+        cells: list[object] = [cell[0] for cell in islice(_WORD.finditer(line), MOST_COLUMNS + 1)]
+        _check_width(file, len(cells))
+        _check_cells(file, cell_count := cell_count + len(cells))
+        yield number, cells
 
 
 def _worksheets(file: Path) -> list[Sheet]:
@@ -75,7 +108,9 @@ def _worksheets(file: Path) -> list[Sheet]:
             for line, cells in enumerate(_worksheet_rows(values, formulas), start=1):
                 _check_cells(file, cell_count := cell_count + len(cells))
                 rows.append((line, cells))
-            sheets.append(Sheet(f"{file} [{values.title}]", _without_empty(rows), None))
+            sheets.append(
+                Sheet(f"{file} [{values.title}]", partial(filter, _is_filled, rows), None)
+            )
     return sheets
 
 
@@ -94,11 +129,11 @@ def _check_cells(file: Path, cells: int) -> None:
     sizes.check_size(str(file), cells, sizes.MOST_TABLE_CELLS, "cells", "Split the table")
 
 
+def _check_width(file: Path, cells: int) -> None:
+    sizes.check_size(str(file), cells, MOST_COLUMNS, "cells in a row", "Give one row per line")
+
+
 def _trimmed(cell: object) -> object:
     if isinstance(cell, str):
         return cell.strip().strip("\u200b\ufeff")
     return "" if cell is None else cell
-
-
-def _without_empty(rows: list[Row]) -> list[Row]:
-    return [(line, cells) for line, cells in rows if any(cell != "" for cell in cells)]

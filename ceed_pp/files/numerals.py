@@ -1,11 +1,11 @@
-"""Numbers as people write them: with a decimal point or comma, and perhaps grouped thousands."""
+"""Numbers as people write them: decimal point or comma, grouped thousands, powers of ten."""
 
 import math
 import re
 from collections.abc import Iterable
 from numbers import Real
 
-EMPTY = frozenset({"", "nan", "na", "n/a", "null", "none"})
+EMPTY = frozenset({"", "nan", "na", "n/a", "null", "none", "-"})
 MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -19,8 +19,29 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+_DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-"))
+_RAISED = "\u207a\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+_LOWERED = str.maketrans(_RAISED, "+-0123456789")
+# Copying loses a superscript. With a sign it is still clear, but 10^3 would become 103.
+_POWER_OF_TEN = re.compile(
+    rf"(?:\s*[x*\u00d7\u00b7\u22c5]\s*10(?=[-+^{_RAISED}])|^(?P<sign>[-+]?)10(?=[\^{_RAISED}]))"
+    rf"\^?[({{]?(?P<exponent>[-+]?\d+|[{_RAISED}]+)[)}}]?$",
+    re.IGNORECASE,
+)
+
+
+def _plain(text: str) -> str:
+    """With a hyphen for minus, and e for a power of ten."""
+    text = re.sub(r"^-\s+", "-", text.translate(_DASHES))
+    if power := _POWER_OF_TEN.search(text[-100:]):
+        factor = text.removesuffix(power[0]) if power["sign"] is None else f"{power['sign']}1"
+        return f"{factor}e{power['exponent'].translate(_LOWERED)}"
+    return text
+
+
 def _read(text: str, mark: str) -> float | None:
-    text = text.replace("\u2212", "-")
+    if not _PATTERNS[mark].fullmatch(text):
+        text = _plain(text)
     if not _PATTERNS[mark].fullmatch(text):
         return None
     return float(re.sub(rf"[^\deE+{mark}-]", "", text).replace(",", "."))
@@ -52,7 +73,7 @@ def to_number(cell: object, mark: str | None) -> float:
             raise ValueError("it is infinite", "Give a number, or leave it empty")
         return float(cell)
     text = str(cell)
-    if text.lower() in EMPTY:
+    if text.lower().translate(_DASHES) in EMPTY:
         return math.nan
     readings = {each: number for each in _PATTERNS if (number := _read(text, each)) is not None}
     if text.startswith("="):
@@ -61,9 +82,8 @@ def to_number(cell: object, mark: str | None) -> float:
             "Open the file in a spreadsheet and save it",
         )
     if not readings or any(math.isinf(number) for number in readings.values()):
-        raise ValueError(
-            f"{text!r} is not a number", "Give a plain number without a unit, or leave it empty"
-        )
+        remedy = "Give a plain number such as 1.2e-3, without a unit, or leave it empty"
+        raise ValueError(f"{text!r} is not a number", remedy)
     if mark is None and len(set(readings.values())) > 1:
         problem = f"{text!r} could be {readings['.']:g} or {readings[',']:g}"
         raise ValueError(problem, "Name the decimal mark with the decimal option")

@@ -4,7 +4,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -53,10 +53,32 @@ def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
             "its ending names no format that can be written",
             f"End it in {' or '.join(suffixes)}",
         )
-    if file.is_dir() or not file.parent.is_dir():
-        problem = "it is a folder" if file.is_dir() else f"the folder {file.parent} does not exist"
-        raise error_in(file, problem, "Name a file in an existing folder")
+    with _refusing_to_write(file):
+        if file.is_dir() or not file.parent.is_dir():
+            missing = f"the folder {file.parent} does not exist"
+            problem = "it is a folder" if file.is_dir() else missing
+            raise error_in(file, problem, "Name a file in an existing folder")
+        if file.exists() and not os.access(file, os.W_OK):
+            raise error_in(
+                file, "it is read-only", "Choose another name, or change its permissions"
+            )
+        # Only a trial tells: permissions do not show a read-only disk, or a name that is too long.
+        (trial := _draft_of(file)).touch()
+        trial.unlink()
     return file
+
+
+def _draft_of(file: Path) -> Path:
+    return file.with_name(f".{file.stem}.{uuid.uuid4().hex[:8]}{file.suffix.lower()}")
+
+
+@contextmanager
+def _refusing_to_write(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        problem = f"it cannot be written ({error.strerror or error})"
+        raise error_in(file, problem, "Choose another place") from error
 
 
 def make_folder(folder: Path) -> None:
@@ -66,6 +88,9 @@ def make_folder(folder: Path) -> None:
         raise error_in(
             folder, f"it cannot be made a folder ({error.strerror})", "Choose another place"
         ) from error
+    with _refusing_to_write(folder):
+        (trial := _draft_of(folder / "trial")).touch()
+        trial.unlink()
 
 
 @contextmanager
@@ -83,16 +108,13 @@ def blaming(file: Path, problem: str, remedy: str) -> Iterator[None]:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yields a draft to write, which takes the file's place only once it is whole."""
     file = Path(path)
-    draft = file.with_name(f".{file.stem}.{uuid.uuid4().hex[:8]}{file.suffix.lower()}")
+    draft = _draft_of(file)
     try:
-        yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        draft.replace(file)
-    except OSError as error:
-        raise error_in(
-            file, f"it cannot be written ({error.strerror or error})", "Choose another place"
-        ) from error
+        with _refusing_to_write(file):
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            draft.replace(file)
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()

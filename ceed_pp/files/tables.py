@@ -1,8 +1,8 @@
 """Tables with a header, from a file or a DataFrame. Every reader of users' tables starts here."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
 from typing import Any, TypeAlias
@@ -11,20 +11,22 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Floats
-from ceed_pp.errors import Faults, error_in, nearest, option_error
+from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error
 from ceed_pp.files import numerals
 from ceed_pp.files.cells import Sheet, read_sheets
+from ceed_pp.files.headers import IGNORE, Vocabulary, normalised
 from ceed_pp.files.paths import PathLike
 from ceed_pp.files.sheet_layout import (
+    Block,
+    best_sheet,
     check_for_totals,
     check_headless,
-    find_header,
-    normalised,
-    warn_of_short_rows,
+    check_not_transposed,
+    check_short_rows,
+    find_blocks,
 )
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
-IGNORE = "ignore"
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")  # text that a spreadsheet would run
 
 
@@ -95,66 +97,78 @@ class Table:
 
 
 def read_table(
-    source: TableSource,
-    known: Collection[str],
-    table_format: TableFormat | None = None,
-    text_columns: Collection[str] = (),
-    is_also_known: Callable[[str], object] = lambda _: False,
-    explain: Callable[[str], tuple[str, str] | None] = lambda _: None,
+    source: TableSource, vocabulary: Vocabulary, table_format: TableFormat | None
 ) -> Table:
-    """`known` holds normalised names. `explain` may give (problem, remedy) for an unknown one."""
+    """The only table of a file."""
+    first, *others = read_tables(source, vocabulary, table_format)
+    if others:
+        problem = f"a second table stands here, after the one in {first.place}"
+        remedy = "Join them into one table, or keep only one"
+        raise error_in(others[0].place, problem, remedy, row=others[0].lines[0])
+    return first
+
+
+def read_tables(
+    source: TableSource, vocabulary: Vocabulary, table_format: TableFormat | None
+) -> list[Table]:
+    """Every table of a file, on all its sheets. They share one list of faults."""
     table_format = table_format or TableFormat()
     renamed = {normalised(old): normalised(new) for old, new in table_format.columns.items()}
+    vocabulary = replace(vocabulary, renamed=renamed)
+    sheets = _sheets(source, vocabulary, table_format.encoding)
+    blocks = find_blocks(sheets, vocabulary)
+    faults = Faults()
+    headers = [header for block in blocks for header in block.headers]
+    for unused in renamed.keys() - {name for each in headers for name in vocabulary.names_in(each)}:
+        problem = f"{blocks[0].sheet.place} has no column {unused}"
+        faults.add_option("columns", problem, "Map only its own headers")
+    columns = [_columns(block, vocabulary, faults) for block in blocks]
+    if faults:
+        check_not_transposed(sheets, vocabulary)
+    faults.raise_any()
+    tables = []
+    for block, cells in zip(blocks, columns, strict=True):
+        check_short_rows(block)
+        numeric = (cell for name in cells if name not in vocabulary.texts for cell in cells[name])
+        mark = table_format.decimal or numerals.decimal_mark(numeric, block.sheet.delimiter)
+        lines = [line for line, _ in block.rows]
+        tables.append(Table(block.sheet.place, lines, cells, mark, faults))
+    return tables
 
-    def name_of(header: object) -> str:
-        return renamed.get(normalised(header), normalised(header))
 
-    def is_known(name: str) -> bool:
-        return name in known or bool(is_also_known(name))
-
-    def is_header(cell: object) -> bool:
-        return is_known(name_of(cell)) or bool(explain(name_of(cell)))
-
-    sheet, start = find_header(_sheets(source, table_format), is_header)
-    (header_line, headers), *rows = sheet.rows[start:]
+def _columns(block: Block, vocabulary: Vocabulary, faults: Faults) -> dict[str, list[Any]]:
+    sheet, header_line, headers, rows = block
     if not rows:
         raise error_in(sheet.place, "it has a header, but no rows", "Fill in the table")
-    faults = Faults()
-    lines = [line for line, _ in rows]
-    for unused in renamed.keys() - set(map(normalised, headers)):
-        problem = f"{sheet.place} has no column {unused}"
-        faults.add_option("columns", problem, "Map only its own headers")
-
     cells: dict[str, list[Any]] = {}
     by_column = zip_longest(headers, *(row for _, row in rows), fillvalue="")
     for place, (header, *column) in enumerate(by_column):
-        name = name_of(header)
         add_fault = partial(faults.add, sheet.place, header_line, str(header))
         if header == "":
-            check_headless(sheet, place, dict(zip(lines, column, strict=True)), faults)
+            by_line = {line: cell for (line, _), cell in zip(rows, column, strict=True)}
+            check_headless(sheet, place, by_line, faults)
+        elif not isinstance(name := vocabulary.column_of(header), str):
+            add_fault(*name)
         elif name in cells:
             add_fault("the column appears twice", "Keep one of them")
-        elif is_known(name):
-            is_csv_text = sheet.delimiter and name in text_columns
-            cells[name] = [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
         elif name != IGNORE:
-            add_fault(*(explain(name) or _unknown(name, known)))
+            is_csv_text = sheet.delimiter and name in vocabulary.texts
+            cells[name] = [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
+        if len(faults) > MOST_FAULTS_SHOWN:
+            break
     check_for_totals(sheet, rows, faults)
-    faults.raise_any()
-    warn_of_short_rows(sheet, start)
-    numeric = (cell for name in cells if name not in text_columns for cell in cells[name])
-    mark = table_format.decimal or numerals.decimal_mark(numeric, sheet.delimiter)
-    return Table(sheet.place, lines, cells, mark, faults)
+    return cells
 
 
-def _unknown(name: str, known: Collection[str]) -> tuple[str, str]:
-    problem = f"the column is unknown; the nearest known one is {nearest(name, known)}"
-    return problem, f"Rename it, or map it to that name or to {IGNORE!r}"
-
-
-def _sheets(source: TableSource, table_format: TableFormat) -> list[Sheet]:
-    """A DataFrame's rows are counted from 0, as `iloc` does."""
-    if not isinstance(source, pd.DataFrame):
-        return read_sheets(source, table_format.encoding)
-    cells = source.astype(object).where(source.notna(), "").to_numpy().tolist()
-    return [Sheet("table", list(enumerate([list(source.columns), *cells], start=-1)), None)]
+def _sheets(source: TableSource, vocabulary: Vocabulary, encoding: str | None) -> list[Sheet]:
+    """A DataFrame's rows are counted from 0, as `iloc` does. A known index is a column."""
+    if isinstance(source, pd.DataFrame):
+        names = [name for name in source.index.names if name not in source.columns]
+        table = source.reset_index([name for name in names if name and vocabulary.is_header(name)])
+        cells = table.astype(object).where(table.notna(), "").to_numpy().tolist()
+        return [Sheet("table", partial(enumerate, [list(table.columns), *cells], -1), None)]
+    sheets = read_sheets(source, encoding)
+    titles = {sheet.place.rpartition(" [")[2].removesuffix("]") for sheet in sheets}
+    if titles in vocabulary.saved_sheets:
+        return [best_sheet(sheets, vocabulary)]
+    return sheets

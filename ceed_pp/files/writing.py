@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.files.paths import TABLE_SUFFIXES, PathLike, check_writable, replacing
+from ceed_pp.files.paths import TABLE_SUFFIXES, PathLike, blaming, check_writable, replacing
 from ceed_pp.files.tables import FORMULA_START
 
 
@@ -35,9 +35,10 @@ def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
             draft.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
             return
         options = {"strings_to_formulas": False, "strings_to_urls": False}
-        with pd.ExcelWriter(
-            draft, engine="xlsxwriter", engine_kwargs={"options": options}
-        ) as writer:
+        with (
+            blaming(file, "it cannot be written", "Choose another place, or CSV for a long table"),
+            pd.ExcelWriter(draft, "xlsxwriter", engine_kwargs={"options": options}) as writer,
+        ):
             for name, table in tables.items():
                 sheet = writer.book.add_worksheet(name)
                 sheet.add_write_handler(str, _write_text)  # the options above miss array formulas

@@ -39,7 +39,7 @@ def add_capability_curves(net: Net, case: Case) -> None:
     for et in GENERATOR_TABLES:
         net[et][CURVE_ID] = net[et]["name"].map(number_of).astype("Int64")
         net[et][CURVE_FLAG] = net[et][CURVE_ID].notna()
-        net[et]["curve_style"] = np.where(net[et][CURVE_FLAG], "straightLineYValues", None)
+        net[et]["curve_style"] = net[et][CURVE_FLAG].map({True: "straightLineYValues", False: None})
     create_q_capability_characteristics_object(net)
 
 

@@ -90,7 +90,8 @@ def _choose_regulators(case: Case) -> None:
     if len(running) and not is_slack.any():
         largest = running["GEN_BUS"][running["PMAX"].idxmax()]
         warn(
-            f"{case.file}: no gen is in service at a reference bus, so bus {largest:.0f} is the slack"
+            f"{case.file}: no gen is in service at a reference bus, "
+            f"so bus {largest:.0f} is the slack"
         )
         bus.loc[bus["BUS_TYPE"] == REF, "BUS_TYPE"] = PV
         bus.loc[largest, "BUS_TYPE"] = REF

@@ -115,7 +115,8 @@ class _Workspace:
             raise MatlabError(f"it asks for {len(targets)} values, but gets {len(values)}")
         for target, value in zip(targets, values, strict=False):
             if target.arguments is not None:
-                value = self._with_part(target, value, deletes=source == Matrix([], [], False))
+                deletes = isinstance(source, Matrix) and not (source.rows or source.is_cell_array)
+                value = self._with_part(target, value, deletes)
             self.variables = self._with_field(self.variables, target.path, value)
 
     def _with_field(self, struct: Value, path: list[str], value: Value) -> dict[str, Value]:
@@ -160,8 +161,8 @@ class _Workspace:
 
     def _value(self, expression: Expression) -> Value:
         match expression:
-            case Constant(value):
-                return value
+            case Constant():
+                return expression.value
             case Matrix():
                 return self._matrix(expression)
             case Reference():

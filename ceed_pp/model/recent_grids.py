@@ -70,7 +70,8 @@ def _warn_of_averaged_loads(net: Net, grid: Grid) -> None:
     stated_mva = np.zeros(grid.load_shares.shape)
     np.add.at(stated_mva, loads.node[is_live], (own_shares * own_mva.repeat(2, axis=1))[is_live])
     total_mva = np.column_stack([grid.demand_mva.real, grid.demand_mva.imag])
-    is_moved = ~np.isclose(grid.load_shares * total_mva.repeat(2, axis=1), stated_mva).all(axis=1)
+    modelled_mva = grid.load_shares * total_mva.repeat(2, axis=1)
+    is_moved = np.count_nonzero(~np.isclose(modelled_mva, stated_mva), axis=1) > 0
     for et in ("sgen", "storage"):  # they may be idle now, and run in a dispatch
         nodes = grid.elements[et].node[grid.elements[et].node != NO_NODE]
         is_moved[nodes] |= grid.load_shares[nodes].any(axis=1)

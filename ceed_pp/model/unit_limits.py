@@ -65,6 +65,7 @@ def read_zones(roster: Roster, faults: Faults) -> Floats:
     zones = np.empty((len(roster), len(names), 2))
     for place, (start, end) in enumerate(names):
         zones[:, place] = roster.group((start, end), faults)
+        zones[(zones[:, place] == 0).all(axis=1), place] = np.nan  # how papers pad their tables
         is_reversed = zones[:, place, 0] >= zones[:, place, 1]
         problem = f"it is not below {end}"
         roster.report(faults, is_reversed, start, problem, "Give the lower edge first")

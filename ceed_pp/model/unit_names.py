@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from ceed_pp.files.sheet_layout import normalised
+from ceed_pp.files.headers import normalised
 from ceed_pp.model.units import Units
 from ceed_pp.nets.reading import UnitKey
 

@@ -1,5 +1,8 @@
 """Reads Kron's loss coefficients from a CSV, xlsx or JSON file."""
 
+import re
+from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,14 +13,17 @@ from ceed_pp.errors import Faults, error_in, some_of
 from ceed_pp.files import numerals
 from ceed_pp.files.cells import Sheet, read_sheets
 from ceed_pp.files.decoding import read_json
+from ceed_pp.files.headers import normalised
 from ceed_pp.files.paths import PathLike, readable
-from ceed_pp.files.sheet_layout import normalised
 from ceed_pp.files.tables import Table, TableFormat
 from ceed_pp.nets.coefficients import KronCoefficients
 from ceed_pp.nets.reading import UnitKey
 
 JSON_KEYS = ("b_per_mw", "b0", "b00_mw")
 EXTRA_ROWS = {"b0": "b0", "b00": "b00_mw", "b00_mw": "b00_mw"}
+_SCALE = re.compile(
+    r"[x*\u00d7]\s*10[-^\u2212\u2013\u207b]\S+|\b10[\^\u207b]\S+|\b1e-\d+", re.IGNORECASE
+)
 
 
 class _Row(NamedTuple):
@@ -32,6 +38,10 @@ class _Reading(NamedTuple):
     sheet: Sheet
     column_labels: list[str]
     rows: list[_Row]
+
+    @property
+    def is_all_numbers(self) -> bool:
+        return self.number_count == sum(len(row.cells) for row in self.rows)
 
     @property
     def number_count(self) -> int:
@@ -68,18 +78,42 @@ def _reading(sheet: Sheet, size: int) -> _Reading:
     margin = min((_filled(cells)[0] for _, cells in sheet.rows), default=0)
     header: list[str] = []
     rows: list[_Row] = []
+    of_b = _rows_of_b(sheet, size)
+    has_numbered_columns = len(of_b) == size + 1  # they make one row of numbers too many
+    has_numbered_rows = _is_numbering([cells[0] for cells in of_b], size)
     for line, whole in sheet.rows:
         cells = whole[margin : _filled(whole)[-1] + 1]
         has_numbers = any(map(numerals.could_be_number, cells))
-        # Numbered columns show by the empty corner above the rows' labels.
-        if not rows and (not has_numbers or cells[0] == ""):
-            if len(labels := [str(cell) for cell in cells if cell != ""]) >= size:
-                header = labels[-size:]
-        elif not numerals.could_be_number(cells[0]) or (header and len(cells) == size + 1):
-            rows.append(_Row(line, str(cells[0]), cells[1:]))
+        is_remark = str(cells[0]).startswith(("#", "%"))
+        are_labels = cells[0] == "" or (
+            not header and _is_numbering(cells[-size:], size) and has_numbered_columns
+        )
+        if not rows and (not has_numbers or is_remark or are_labels):
+            if len(labels := [_label(cell) for cell in cells if cell != ""]) >= size:
+                header = header if is_remark else labels[-size:]
+        elif not numerals.could_be_number(cells[0]) or (
+            len(cells) == size + 1 and (header or has_numbered_rows)
+        ):
+            rows.append(_Row(line, _label(cells[0]), cells[1:]))
         else:
             rows.append(_Row(line, "", cells))
     return _Reading(sheet, header, rows)
+
+
+def _label(cell: object) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def _is_numbering(labels: Sequence[object], size: int) -> bool:
+    """Whether they count the units from 0 or 1, in any order."""
+    given = set(map(_label, labels))
+    return len(labels) == size and any(given == set(map(str, range(n, n + size))) for n in (0, 1))
+
+
+def _rows_of_b(sheet: Sheet, size: int) -> list[list[object]]:
+    rows = [[cell for cell in cells if cell != ""] for _, cells in sheet.rows]
+    rows = [cells for cells in rows if normalised(cells[0]) not in EXTRA_ROWS]
+    return [cells for cells in rows if sum(map(numerals.could_be_number, cells)) >= size]
 
 
 def _filled(cells: list[object]) -> list[int]:
@@ -94,7 +128,8 @@ def _best_reading(path: PathLike, size: int, encoding: str | None) -> _Reading:
     if readings[0].sheet.delimiter is None and len(readings) > 1:
         raise error_in(Path(path), "several sheets hold numbers", "Keep only the one with B")
     # Semicolons or tabs with decimal commas also split at commas, into more but wrong numbers.
-    return next((each for each in readings if each.number_count > len(each.rows)), readings[0])
+    wide = [each for each in readings if each.number_count > len(each.rows)]
+    return next((each for each in wide if each.is_all_numbers), (wide or readings)[0])
 
 
 def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> dict[str, Any]:
@@ -102,6 +137,10 @@ def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> d
     every_cell = (cell for row in rows for cell in row.cells)
     mark = table_format.decimal or numerals.decimal_mark(every_cell, sheet.delimiter)
     faults = Faults()
+    for line, cells in takewhile(lambda row: row[0] < rows[0].line, sheet.rows):
+        if scale := _SCALE.search(" ".join(map(str, cells))):
+            problem = f"the title gives a factor ({scale[0]}), which would not be applied"
+            faults.add(sheet.place, line, None, problem, "Multiply it in, and remove it")
 
     def values(row: _Row, count: int) -> Floats:
         if len(row.cells) != count:
@@ -135,10 +174,14 @@ def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> d
 
 
 def _order(place: str, labels: list[str], names: list[str]) -> list[int]:
-    """Where each unit stands. Labels that name no unit at all are decoration."""
+    """Where each unit stands. Labels that name no unit can still count them, as G1, G2 do."""
     given, wanted = [normalised(label) for label in labels], [normalised(name) for name in names]
-    if not set(given) & set(wanted) or given == wanted:
-        return list(range(len(names)))
+    if given == wanted or not set(given) & set(wanted):
+        numbers = [re.sub(r"^\D*", "", label) for label in given]
+        is_counted = given != wanted and _is_numbering(numbers, len(names))
+        return (
+            np.argsort(list(map(int, numbers))).tolist() if is_counted else list(range(len(names)))
+        )
     if sorted(given) != sorted(set(wanted)):
         problem = (
             "its labels and the units' names differ in "

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ceed_pp.arrays import Floats
-from ceed_pp.errors import Fault, InputError, some_of
+from ceed_pp.errors import Fault, InputError, some_of, warn
 from ceed_pp.nets.reading import UnitKey
 
 DERIVE_AGAIN = "Derive new ones with kron_coefficients(net) and pass them as losses"
@@ -52,6 +52,7 @@ class KronCoefficients:
                 raise coefficients_error(problem, "Give one per unit", name)
         if not np.isfinite(self._b.sum() + self._b0.sum() + self.b00_mw):
             raise coefficients_error("a value is missing or infinite", "Give finite numbers")
+        _warn_of_asymmetry(self._b)
 
     def __repr__(self) -> str:
         return (
@@ -80,6 +81,17 @@ class KronCoefficients:
         if self.units is None:
             return pd.RangeIndex(len(self._b0))
         return pd.MultiIndex.from_tuples(self.units, names=["et", "element"])
+
+
+def _warn_of_asymmetry(b_per_mw: Floats) -> None:
+    """Published matrices are symmetric, so a difference is most likely a slip in copying."""
+    difference = np.triu(np.abs(b_per_mw - b_per_mw.T))
+    if difference.max(initial=0) > 1e-9 * np.abs(b_per_mw).max(initial=0):
+        row, column = np.unravel_index(difference.argmax(), difference.shape)
+        warn(
+            f"B is not symmetric: row {row + 1}, column {column + 1} is {b_per_mw[row, column]:g}, "
+            f"but its mirror is {b_per_mw[column, row]:g}. The loss depends only on their mean"
+        )
 
 
 def arrays_for(coefficients: KronCoefficients, keys: list[UnitKey]) -> tuple[Floats, Floats, float]:

@@ -7,8 +7,9 @@ import pandapower
 import pandas as pd
 
 from ceed_pp.catalogue import bundled_cases
-from ceed_pp.errors import nearest, option_error
+from ceed_pp.errors import option_error
 from ceed_pp.nets.reading import Net, check_is_net
+from ceed_pp.spelling import did_you_mean
 
 
 def pandapower_net(name: str) -> Net:
@@ -23,7 +24,7 @@ def pandapower_net(name: str) -> Net:
     }
     if name not in makers:
         remedy = (
-            f"Did you mean {nearest(name, (*bundled_cases(), *makers))}? "
+            f"{did_you_mean(name, (*bundled_cases(), *makers))}"
             "`ceed-pp cases` lists the bundled ones"
         )
         raise option_error("case", f"{name!r} is no bundled case, pandapower net or file", remedy)

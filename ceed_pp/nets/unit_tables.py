@@ -1,30 +1,28 @@
 """Writes the rows of a unit table to a net. What is wrong is added to the table's faults."""
 
-from functools import partial
-
 import numpy as np
 import pandapower
 import pandas as pd
 
 from ceed_pp import columns
-from ceed_pp.errors import error_in, nearest, some_of, warn
-from ceed_pp.files.sheet_layout import normalised
+from ceed_pp.errors import error_in, some_of, warn
 from ceed_pp.nets.create import add_wind_sgen, set_values
 from ceed_pp.nets.reading import Net, UnitKey, unit_keys
-from ceed_pp.nets.unit_rows import IDENTITY, UnitRows
+from ceed_pp.nets.unit_rows import IDENTITY, UnitRow, UnitRows
+from ceed_pp.spelling import nearest
 
 
-def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]]:
+def net_from_units(table: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]]:
     """A net of one bus, and the element that each row became. The first thermal one is slack."""
-    thermal = [row for row in range(len(rows.names)) if not rows.is_wind(row)]
+    thermal = [number for number, row in enumerate(table.rows) if not row.is_wind]
     if not thermal:
-        raise error_in(rows.table.place, "it has only wind farms", "Add a thermal unit")
-    if len({values.get("bus") for values in rows.values}) > 1:
-        warn(f"{rows.table.place}: without a network, the column bus has no effect")
-    for row in thermal:
-        for column in {"min_p_mw", "max_p_mw"} - rows.values[row].keys():
-            rows.table.add_fault(row, column, "the limit is missing", "Give it in MW")
-    net = pandapower.create_empty_network(name=rows.table.place, sn_mva=100.0, add_stdtypes=False)
+        raise error_in(table.place, "it has only wind farms", "Add a thermal unit")
+    if len({row.values.get("bus") for row in table.rows}) > 1:
+        warn(f"{table.place}: without a network, the column bus has no effect")
+    for number in thermal:
+        for column in {"min_p_mw", "max_p_mw"} - table.rows[number].values.keys():
+            table.rows[number].add_fault(column, "the limit is missing", "Give it in MW")
+    net = pandapower.create_empty_network(name=table.place, sn_mva=100.0, add_stdtypes=False)
     bus = pandapower.create_bus(net, vn_kv=110.0)
     pandapower.create_load(net, bus, p_mw=demand_mw)
     pandapower.create_ext_grid(net, bus)
@@ -32,10 +30,10 @@ def net_from_units(rows: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey]
         pandapower.create_gens(net, [bus] * (len(thermal) - 1), p_mw=0.0, controllable=True)
     elements = [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)]
     keys = dict(zip(thermal, elements, strict=True))
-    return net, _write_rows(net, rows, keys, wind_bus=int(bus))
+    return net, _write_rows(net, table, keys, wind_bus=int(bus))
 
 
-def attach_units(net: Net, rows: UnitRows) -> list[UnitKey]:
+def attach_units(net: Net, table: UnitRows) -> list[UnitKey]:
     """Write the filled cells to the net's units, and add the wind farms that are new."""
     by_name: dict[str, list[UnitKey]] = {}
     for et in columns.UNIT_TABLES:
@@ -43,27 +41,19 @@ def attach_units(net: Net, rows: UnitRows) -> list[UnitKey]:
             for alias in {str(name).strip(), f"{et} {element}"}:
                 by_name.setdefault(alias, []).append((et, element))
     keys: dict[int, UnitKey] = {}
-    for row, et in enumerate(rows.table.texts("et")):
-        if key := _match(net, rows, row, normalised(et), by_name):
+    for number, row in enumerate(table.rows):
+        if key := _match(net, row, by_name):
             if key in keys.values():
-                rows.table.add_fault(
-                    row,
-                    None,
-                    f"an earlier row is for {key[0]} {key[1]} too",
-                    "Keep one row per unit",
-                )
-            keys[row] = key
-    return _write_rows(net, rows, keys, wind_bus=None)
+                problem = f"an earlier row is for {key[0]} {key[1]} too"
+                row.add_fault(None, problem, "Keep one row per unit, and call it alike everywhere")
+            keys[number] = key
+    return _write_rows(net, table, keys, wind_bus=None)
 
 
-def _match(
-    net: Net, rows: UnitRows, row: int, et: str, by_name: dict[str, list[UnitKey]]
-) -> UnitKey | None:
+def _match(net: Net, row: UnitRow, by_name: dict[str, list[UnitKey]]) -> UnitKey | None:
     """The element that a row is about. None for a new wind farm, or after a fault."""
-    name = rows.names[row]
-    element = rows.values[row].get("element")
-    bus = rows.values[row].get("bus")
-    add_fault = partial(rows.table.add_fault, row)
+    et, name, add_fault = row.et, row.name, row.add_fault
+    element, bus = row.values.get("element"), row.values.get("bus")
     matches = [key for key in by_name.get(name, []) if key[0] == et or not et]
     if (et or element is not None) and et not in columns.UNIT_TABLES:
         add_fault(
@@ -80,8 +70,8 @@ def _match(
         add_fault("bus", problem, "Correct or empty the cell")
     elif matches:
         add_fault("name", f"{len(matches)} elements are called {name!r}", "Give et and element")
-    elif not rows.is_wind(row):
-        hint = f"; the nearest is {nearest(name, by_name)!r}" if name else ""
+    elif not row.is_wind:
+        hint = f"; the nearest is {guess!r}" if (guess := nearest(name, by_name)) else ""
         remedy = "Give et and element, as in the net's template"
         add_fault("name", f"no unit is called {name!r}{hint}", remedy)
     elif bus not in net.bus.index:
@@ -90,32 +80,33 @@ def _match(
 
 
 def _write_rows(
-    net: Net, rows: UnitRows, keys: dict[int, UnitKey], wind_bus: int | None
+    net: Net, table: UnitRows, keys: dict[int, UnitKey], wind_bus: int | None
 ) -> list[UnitKey]:
-    rows.table.faults.raise_any()
+    table.faults.raise_any()
     costs = {}
-    for row, filled in enumerate(rows.values):
+    for number, row in enumerate(table.rows):
+        filled = row.values
         data = {
             column: value
             for column, value in filled.items()
             if column not in (*IDENTITY, *columns.P_COST)
         }
-        if row not in keys:
+        if number not in keys:
             bus = int(filled["bus"]) if wind_bus is None else wind_bus
-            keys[row] = "sgen", add_wind_sgen(net, bus, rows.names[row] or None, data)
-        et, element = keys[row]
+            keys[number] = "sgen", add_wind_sgen(net, bus, row.name or None, data)
+        et, element = keys[number]
         set_values(net, et, element, data)
-        if rows.names[row] not in ("", f"{et} {element}"):
+        if row.name not in ("", f"{et} {element}"):
             net[et]["name"] = net[et]["name"].astype(object)
-            net[et].at[element, "name"] = rows.names[row]
+            net[et].at[element, "name"] = row.name
         if cost := {column: filled[column] for column in columns.P_COST if column in filled}:
-            costs[row] = cost
-    _write_costs(net, rows, keys, costs)
-    return [keys[row] for row in range(len(rows.values))]
+            costs[number] = cost
+    _write_costs(net, table, keys, costs)
+    return [keys[number] for number in range(len(table.rows))]
 
 
 def _write_costs(
-    net: Net, rows: UnitRows, keys: dict[int, UnitKey], costs: dict[int, dict[str, float]]
+    net: Net, table: UnitRows, keys: dict[int, UnitKey], costs: dict[int, dict[str, float]]
 ) -> None:
     """A polynomial from the table takes the place of a piecewise cost."""
     existing = dict(zip(unit_keys(net.poly_cost), net.poly_cost.index, strict=True))
@@ -127,9 +118,9 @@ def _write_costs(
             set_values(net, "poly_cost", existing[et, element], cost)
             continue
         for column in columns.P_COST:
-            if column in rows.table and column not in cost:
+            if table.rows[row].has_column(column) and column not in cost:
                 problem = "it is empty, though the row has a cost"
-                rows.table.add_fault(row, column, problem, "Give a number, or 0")
+                table.rows[row].add_fault(column, problem, "Give a number, or 0")
         new.append({"et": et, "element": element, **zeros, **cost})
     if new and len(net.poly_cost):
         index = net.poly_cost.index.max() + 1 + np.arange(len(new))

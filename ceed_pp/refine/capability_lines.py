@@ -4,6 +4,8 @@ A curve that bulges outwards everywhere is exactly a set of such lines. One with
 local solve gets the convex part of its area around the start, and a bound gets its convex hull.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ceed_pp.arrays import Floats, Ints
@@ -12,10 +14,15 @@ from ceed_pp.model.capability import Capability
 STRAIGHT = 1e-12  # Mvar per MW; slopes that differ by less are the same
 
 
-def capability_lines(
-    capability: Capability, box_mw: Floats, around_mw: Floats | None
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """Each line's unit, slope, and low and high in Mvar. No `around_mw` means the hull."""
+class Lines(NamedTuple):
+    unit: Ints
+    slope: Floats
+    low_mvar: Floats
+    high_mvar: Floats
+
+
+def capability_lines(capability: Capability, box_mw: Floats, around_mw: Floats | None) -> Lines:
+    """Without `around_mw`, each unit's output to start from, they are those of the hull."""
     bands: dict[tuple[int, float], list[float]] = {}
     for curve, unit in enumerate(capability.unit.tolist()):
         points = capability.points_of(curve)
@@ -32,7 +39,7 @@ def capability_lines(
             for slope, at_zero in lines.tolist():
                 bands.setdefault((unit, sign * slope), [-np.inf, np.inf])[side] = sign * at_zero
     table = np.array([(*key, *band) for key, band in bands.items()]).reshape(-1, 4)
-    return table[:, 0].astype(np.int64), table[:, 1], table[:, 2], table[:, 3]
+    return Lines(table[:, 0].astype(np.int64), *table[:, 1:].T)
 
 
 def dents_of(capability: Capability) -> tuple[Ints, Floats]:

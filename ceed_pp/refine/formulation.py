@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ceed_pp.arrays import Complexes, Flags, Floats, Ints
+from ceed_pp.arrays import Complexes, Flags, Floats, Ints, rows_of
 from ceed_pp.model.layout import regulator_q_columns
 from ceed_pp.refine.capability_lines import capability_lines
 from ceed_pp.refine.program import ONE, Program
@@ -191,8 +191,8 @@ class Formulation:
     def _add_capability_curves(self, box_mw: Floats, around_mw: Floats | None) -> None:
         system = self.task.system
         lines = capability_lines(system.units.capability, box_mw, around_mw)
-        holds = (lines[0] >= system.regulating_units) | self.task.network_limits
-        unit, slope, low_mvar, high_mvar = (part[holds] for part in lines)
+        holds = (lines.unit >= system.regulating_units) | self.task.network_limits
+        unit, slope, low_mvar, high_mvar = rows_of(lines, holds)
         rows = self.limit_rows(low_mvar / self.base_mva, high_mvar / self.base_mva)
         self.program.add(rows, 1.0, self.q[unit])
         self.program.add(rows, -slope, self.p[unit])

@@ -5,58 +5,68 @@ MWh would blur the whole dispatch, though it cannot change the optimum.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ceed_pp.arrays import Floats
-from ceed_pp.objectives.curves import SLOPE, curve_terms
-from ceed_pp.refine.pieces import AT_EDGE_MW, allowed_pieces
+from ceed_pp.model.curves import Curves
+from ceed_pp.objectives.curves import COST, SLOPE, VALUE, curve_terms
 from ceed_pp.search.task import Task
 
 # A price is prohibitive if it is above both: a multiple of the merit order's, and a fixed one.
 TIMES_MERIT_ORDER, LEAST_PROHIBITIVE = 100.0, 1e3
 
 
-def without_last_resorts(task: Task) -> tuple[Task, float]:
-    """The task with windows narrowed to leave them out, and the price from which they count.
+class LastResorts(NamedTuple):
+    price: float  # per MWh, from which an output counts as one
+    cheapened: Task  # with those at that price, so that its lower bound holds for the true task
+    without: Task  # the same, with windows that leave them out
 
-    The task itself comes back if it has none.
-    """
+
+def find_last_resorts(task: Task) -> LastResorts | None:
+    units, curves = task.system.units, task.system.units.curves
+    steepest = np.abs(curves.polynomial[: len(units), 1]).max() + np.abs(curves.kink[:, 1]).sum()
+    if not task.blend.per_cost or steepest <= LEAST_PROHIBITIVE:
+        return None
+    price = max(TIMES_MERIT_ORDER * _merit_order_price(task), LEAST_PROHIBITIVE)
+    cheaper = curves._replace(polynomial=curves.polynomial.copy(), kink=curves.kink.copy())
+    range_mw = units.p_range_mw.copy()
+    is_plain = units.is_free & ~np.isfinite(units.zones_mw).any(axis=(1, 2))
+    for unit in np.flatnonzero(is_plain).tolist():
+        kinks = curves.kinks_of(unit)
+        slopes = curves.polynomial[unit, 1] + np.append(0.0, np.cumsum(kinks[:, 1]))
+        side = np.sign(slopes) * (np.abs(slopes) > price)  # -1 is too valuable to give up
+        edges_mw = np.array([-np.inf, *kinks[:, 0], np.inf]).clip(*units.window_mw[unit])
+        kept_mw = edges_mw[[np.sum(side < 0), np.sum(side <= 0)]]
+        anchor_mw = np.clip(0.0, *kept_mw)
+        if side.any() and (np.diff(side) >= 0).all() and np.isfinite(anchor_mw):
+            range_mw[unit] = kept_mw
+            _set_slopes(cheaper, unit, slopes.clip(-price, price), anchor_mw)
+    if np.array_equal(range_mw, units.p_range_mw):
+        return None
+    cheapened = replace(units, curves=cheaper)
+    variants = (cheapened, replace(cheapened, p_range_mw=range_mw))
+    return LastResorts(
+        price, *(replace(task, system=replace(task.system, units=each)) for each in variants)
+    )
+
+
+def _set_slopes(curves: Curves, unit: int, slopes: Floats, anchor_mw: float) -> None:
+    """The cost at `anchor_mw` stays as it is."""
+    before = curve_terms(curves, unit, anchor_mw)[COST, VALUE]
+    curves.polynomial[unit, 1], curves.kinks_of(unit)[:, 1] = slopes[0], np.diff(slopes)
+    curves.polynomial[unit, 0] += before - curve_terms(curves, unit, anchor_mw)[COST, VALUE]
+
+
+def _merit_order_price(task: Task) -> float:
+    """That of the last unit needed to meet the demand, if each offers all at its lowest price."""
     system, units = task.system, task.system.units
     window_mw = system.likely_window_mw
-    slopes = _slopes(task, np.arange(len(units))[:, None], window_mw + [AT_EDGE_MW, -AT_EDGE_MW])
-    if not (np.abs(slopes[units.is_free]) > LEAST_PROHIBITIVE).any():
-        return task, np.inf
-    price = max(TIMES_MERIT_ORDER * _merit_order_price(task, slopes), LEAST_PROHIBITIVE)
-    range_mw = units.p_range_mw.copy()
-    for unit in np.flatnonzero(units.is_free & (np.abs(slopes) > price).any(axis=1)).tolist():
-        pieces = allowed_pieces(task, unit, window_mw[unit])
-        at_ends = _slopes(task, unit, pieces + [AT_EDGE_MW, -AT_EDGE_MW])
-        is_too_dear, is_too_valuable = (at_ends > price).all(axis=1), (at_ends < -price).all(axis=1)
-        low = pieces[is_too_valuable, 1].max(initial=-np.inf)
-        high = pieces[is_too_dear, 0].min(initial=np.inf)
-        is_convex = not (pieces[~is_too_dear, 1] > high).any()
-        is_convex &= not (pieces[~is_too_valuable, 0] < low).any()
-        # The ends of an ext_grid without limits are only stand-ins.
-        stand_ins = window_mw[unit][np.isinf(units.window_mw[unit])]
-        if is_convex and not np.isin([low, high], stand_ins).any():
-            range_mw[unit] = np.clip([low, high], *range_mw[unit])
-    if np.array_equal(range_mw, units.p_range_mw):
-        return task, np.inf
-    return replace(task, system=replace(system, units=replace(units, p_range_mw=range_mw))), price
-
-
-def _slopes(task: Task, unit: object, p_mw: Floats) -> Floats:
-    terms = curve_terms(task.system.units.curves, np.asarray(unit), p_mw)
-    return terms[..., SLOPE] @ task.blend.weights()
-
-
-def _merit_order_price(task: Task, slopes: Floats) -> float:
-    """That of the last unit needed to meet the demand, if each offers all at its first price."""
-    system = task.system
-    supply_mw = system.likely_window_mw * system.units.sign[:, None]
+    slopes = curve_terms(units.curves, np.arange(len(units))[:, None], window_mw)[..., COST, SLOPE]
     prices = np.abs(slopes).min(axis=1)
     order = np.argsort(prices)
+    supply_mw = window_mw * units.sign[:, None]
     # What can be consumed counts as demand, so that giving it up is an offer like any other.
     needed_mw = system.island_demand_mw.sum() - supply_mw.min(axis=1).sum()
     marginal = np.searchsorted(np.cumsum(np.ptp(supply_mw, axis=1)[order]), needed_mw)

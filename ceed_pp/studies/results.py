@@ -30,9 +30,11 @@ class StudyResult(storage.Saveable, text.Readable):
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        """By algorithm and seed, sums over the feasible rows, each of which counts as one hour."""
+        """By algorithm and seed, sums over the feasible rows, each weighted by its duration."""
         groups = [self.results["algorithm"], self.results["seed"]]
-        sums = self._feasible_only([*GOALS, "loss_mw"]).groupby(groups, sort=False).sum(min_count=1)
+        duration_h = self.results.get("duration_h", 1.0)
+        amounts = self._feasible_only([*GOALS, "loss_mw"]).mul(duration_h, axis=0)
+        sums = amounts.groupby(groups, sort=False).sum(min_count=1)
         feasible = self.results["feasible"].groupby(groups, sort=False)
         counts = feasible.agg(rows="size", feasible_rows="sum")
         return counts.join(sums.rename(columns={"loss_mw": "loss_mwh"}))
@@ -81,6 +83,10 @@ def load_study(folder: PathLike) -> StudyResult:
     storage.read_document(place / DESCRIPTION, "study")
     if not (place / RESULTS).is_file():
         raise error_in(place, "the study has not ended", "Run the same command again to resume it")
+    return read_results(place / RESULTS)
+
+
+def read_results(file: Path) -> StudyResult:
     texts = dict.fromkeys(TEXT_COLUMNS, as_plain_text)
-    table = pd.read_csv(place / RESULTS, converters=texts, float_precision="round_trip")
+    table = pd.read_csv(file, converters=texts, float_precision="round_trip")
     return StudyResult(table.rename(columns=as_plain_text))

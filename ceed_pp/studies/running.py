@@ -1,5 +1,6 @@
 """study: one dispatch for each row of a profile, each algorithm and each seed."""
 
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
@@ -7,10 +8,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
 from ceed_pp import drawing
 from ceed_pp.arrays import Ints
-from ceed_pp.errors import Faults
-from ceed_pp.files.paths import PathLike
+from ceed_pp.errors import Faults, warn
+from ceed_pp.files.paths import PathLike, replacing
 from ceed_pp.files.tables import TableFormat, TableSource
 from ceed_pp.files.writing import write_tables
 from ceed_pp.model.unit_names import distinct_names
@@ -22,10 +25,10 @@ from ceed_pp.progress import progress_bar
 from ceed_pp.search.problem import Optimiser
 from ceed_pp.search.task import Task
 from ceed_pp.studies import folder, over_time
-from ceed_pp.studies.identity import identity_of
+from ceed_pp.studies.identity import Identity
 from ceed_pp.studies.plan import Plan
-from ceed_pp.studies.profiles import ONE_ROW, read_profile
-from ceed_pp.studies.results import StudyResult, load_study
+from ceed_pp.studies.profiles import ONE_ROW, at_highest_limits, read_profile
+from ceed_pp.studies.results import StudyResult, read_results
 from ceed_pp.studies.runs import Run, Runs, algorithm_list, seed_list
 from ceed_pp.studies.workers import core_count, executor_for, outcomes
 
@@ -52,8 +55,10 @@ def study(
     """Dispatch the net once per row of a profile. The results do not depend on the workers.
 
     Args:
-        profile: a table with any of `time`, `load_scale`, `<load>.p_mw`, `<load>.q_mvar`,
-            `<farm>.weibull_scale_m_per_s` and `<farm>.weibull_shape`. None means the net as it is.
+        profile: a table with any of `time`, `demand_mw` or `load_scale`, `p_mw` and `q_mvar` of a
+            load or sgen (as in `load.3.p_mw`), a unit's `max_p_mw`, and a farm's
+            `weibull_scale_m_per_s` and `weibull_shape`. Timestamps, also in a DataFrame's index,
+            give each row its length. None means the net as it is.
         out: the study's folder. Runs are stored as they end, and the same call resumes.
         seeds: the seeds for each row, or how many, counted from `seed`.
         algorithms: the algorithms for each row.
@@ -74,12 +79,16 @@ def study(
         )
     task = prepare(net, chosen, faults)
     rows = ONE_ROW if profile is None else read_profile(profile, net, task.system, table_format)
+    if (highest := at_highest_limits(net, task.system, rows)) is not net:
+        task = prepare(highest, chosen, faults)
+    if len(rows.times) > 1:
+        _warn_of_ramps(task)
     plan = Plan(task, chosen, rows.targets)
     runs = Runs(rows, every_algorithm, every_seed)
 
     with ExitStack() as stack:
         place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
-        store = stack.enter_context(folder.opened(place, identity_of(net, plan, runs)))
+        store = stack.enter_context(folder.opened(place, Identity(net, plan, runs)))
         if len(pending := store.pending(len(runs))):
             with (
                 executor_for(workers or _worker_count(task, pending), scheduler, executor) as pool,
@@ -89,11 +98,25 @@ def study(
                     store.add(ended)
                     bar.update(len(ended))
         names = distinct_names(task.system.units.name, task.system.units.keys)
-        store.write_results(place / folder.RESULTS, runs.labels(), names)
-        result = load_study(place)
+        # The runs are safe by now, so a file that cannot be written does not cost the result.
+        table = Path(stack.enter_context(tempfile.TemporaryDirectory()), folder.RESULTS)
+        store.write_results(table, runs.labels(), names)
+        result = read_results(table)
         if out is not None:
-            _write_summaries(place, result)
+            with faults.collecting():
+                _write_files(place, table, result)
+            for fault in faults:
+                warn(f"{fault} The runs are stored, and the same call writes the files again")
         return result
+
+
+def _warn_of_ramps(task: Task) -> None:
+    units = task.system.units
+    if (has_ramps := np.isfinite(units.ramp_range_mw).sum(axis=1) > 0).any():
+        warn(
+            f"a study's rows are independent: the ramp limits of {units.labels(has_ramps)} count "
+            "from previous_p_mw in every row, and not from the row before"
+        )
 
 
 def _size(task: Task) -> int:
@@ -111,7 +134,9 @@ def _jobs(task: Task, runs: Runs, pending: Ints) -> Iterator[list[Run]]:
         yield [runs[number] for number in pending[first : first + per_job].tolist()]
 
 
-def _write_summaries(place: Path, result: StudyResult) -> None:
+def _write_files(place: Path, table: Path, result: StudyResult) -> None:
+    with replacing(place / folder.RESULTS) as draft:
+        shutil.copyfile(table, draft)
     write_tables(place / folder.TOTALS, {"totals": result.totals})
     write_tables(place / folder.STATISTICS, {"statistics": result.statistics})
     figure, (top, bottom) = drawing.new_figure(rows=2, width=11)

@@ -46,7 +46,8 @@ class Runs:
             for place, name in enumerate(names, start=1)
         ]
         for (row, time), name, seed in product(enumerate(self.profile.times), distinct, self.seeds):
-            yield {"row": row, "time": time, "algorithm": name, "seed": seed}
+            when = {"row": row, "time": time, "duration_h": float(self.profile.duration_h[row])}
+            yield when | {"algorithm": name, "seed": seed}
 
 
 def seed_list(seeds: Any, first: int, faults: Faults) -> list[int]:

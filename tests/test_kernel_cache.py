@@ -1,0 +1,42 @@
+"""Cached machine code is never used for other sources or another lane count."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import ceed_pp as cp
+
+SHOW = """
+import numpy as np
+from ceed_pp.model.curves import Curves
+from ceed_pp.model.wind import complete_farm
+from ceed_pp.kernels import LANES
+from ceed_pp.objectives.curves import curve_terms, fill_terms
+farm = complete_farm(np.array([50, 9, 2, 3, 16, 25, 1, 3, 2.0]))[None]
+curves = Curves(*(np.zeros((1, n)) for n in (3, 3, 5)), farm, np.zeros(2, int), np.zeros((0, 2)))
+print(curve_terms(curves, 0, 20.0)[0, 0].item(), len(fill_terms.stats.cache_hits), LANES)
+print(fill_terms.__qualname__)
+"""
+
+
+def test_a_changed_subkernel_or_lane_count_is_compiled_anew(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(Path(cp.__file__).parent, tmp_path / "ceed_pp", ignore=ignored)
+
+    def shown(**environment):
+        command = [sys.executable, "-c", SHOW]
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | environment).split()
+
+    cost, _, _, _ = shown()
+    assert shown()[:2] == [cost, b"1"]
+    source = package / "model" / "wind.py"
+    source.write_text(
+        source.read_text().replace("delivered_mw + min(p_mw, 0.0),", "delivered_mw / 2,")
+    )
+    changed, hits, _, _ = shown()
+    assert (changed != cost, hits) == (True, b"0")
+    _, _, lanes, cache_name = shown(NUMBA_CPU_NAME="generic")
+    assert lanes == b"4"
+    assert cache_name.startswith(b"fill_terms_4_")

@@ -22,6 +22,7 @@ BENCHMARKS = (
     "flow_scaling",
     "dispatch_speed",
     "nets",
+    "references",
     "local_solvers",
     "non_convex",
     "front",

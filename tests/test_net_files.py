@@ -112,3 +112,9 @@ def test_the_bundled_grid_is_pandapowers_ieee30():
 def test_other_formats_are_named_with_a_way_to_convert_them(tmp_path, name, content, expected):
     (tmp_path / name).write_bytes(content)
     assert re.search(expected, faults_of(cp.load_case, tmp_path / name))
+
+
+def test_an_index_that_is_no_number_is_refused():
+    net = case("case9")
+    net.bus.index = [*"abcdefgh", 8]
+    assert "bus, row h: it is no index" in faults_of(cp.dispatch, net)

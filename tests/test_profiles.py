@@ -69,6 +69,9 @@ AUTUMN = pd.date_range("2026-10-25 01:00", periods=4, freq="h", tz="Europe/Berli
         ({"time": ["8:00", "9:00", "10:00", "14:00"]}, [1, 1, 4, 4], "Add any missing rows"),
         ({"time": ["8:00", "8:30", "8:30"]}, [0.5] * 3, "repeats"),
         ({"time": ["8:00", "noon"]}, [1, 1], "not all its times can be read"),
+        ({"time": ["31 Jan 2026 23:30", "1-Feb-26 00:00"]}, [0.5] * 2, ""),
+        ({"time": [46024.9791666667, 46024.9895833333]}, [0.25] * 2, ""),
+        ({"time": [0, 15, 30]}, [1] * 3, "have no unit"),
         ({"time": ["peak", "night"]}, [1, 1], ""),
     ],
 )

@@ -85,8 +85,8 @@ def _block(sheet: Sheet, start: int, end: int) -> Block:
 
 def _is_row_of_units(cells: list[object]) -> bool:
     filled = _filled(cells)
-    has_a_word = any(len(str(cell)) > 1 for cell in filled)
-    return has_a_word and not _has_numbers(filled) and all(map(is_unit, filled))
+    is_more_than_a_name = sum(len(str(cell)) for cell in filled) > 1
+    return is_more_than_a_name and not _has_numbers(filled) and all(map(is_unit, filled))
 
 
 def _filled(cells: list[object]) -> list[object]:

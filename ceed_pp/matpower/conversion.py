@@ -5,6 +5,7 @@ takes its charging for magnetising current. So the case is first rewritten into 
 that converts exactly, and what the converter drops is added afterwards.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -154,7 +155,8 @@ def _converted(case: Case, is_isolated: pd.Series) -> Net:
     ):
         matrices[name] = table[headers.split()].to_numpy(np.float64, copy=True)
         matrices[name][:, :buses] -= 1
-    net = from_ppc({"baseMVA": case.base_mva, "gen_name": gen["name"].to_numpy(), **matrices})
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about its own code
+        net = from_ppc({"baseMVA": case.base_mva, "gen_name": gen["name"].to_numpy(), **matrices})
     net.name = case.file.stem
     return net
 

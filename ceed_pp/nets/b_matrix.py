@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -101,7 +102,11 @@ def _reading(sheet: Sheet, size: int) -> _Reading:
 
 
 def _label(cell: object) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    """A number loses the decimals that a spreadsheet may have given it."""
+    with suppress(ValueError):
+        if (number := numerals.to_number(cell, None)).is_integer():
+            return str(int(number))
+    return str(cell)
 
 
 def _is_numbering(labels: Sequence[object], size: int) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.arrays import Flags, Floats
+from ceed_pp.columns import UNIT_TABLES
 from ceed_pp.errors import Faults, option_error
 
 # A pandapowerNet. Naming the class would import pandapower, which a study's workers do without.
@@ -25,6 +26,11 @@ def check_is_net(net: object) -> None:
         if isinstance(table, pd.DataFrame) and not table.columns.is_unique:
             for column in table.columns[table.columns.duplicated()]:
                 faults.add(name, None, column, "the column appears twice", "Keep one of them")
+    for name in ("bus", *UNIT_TABLES, "line", "trafo", "trafo3w", "impedance"):
+        if len(index := net[name].index) and index.dtype.kind not in "iu":
+            labels = pd.to_numeric(index.to_numpy(), errors="coerce")
+            remedy = "Give each row a whole number as its index; in Excel, in the first column"
+            faults.add_rows(name, index[labels % 1 != 0], None, "it is no index", remedy)
     faults.raise_any()
 
 

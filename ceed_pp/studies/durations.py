@@ -20,6 +20,12 @@ _STAMP = re.compile(
     r"(?(clock)(?: ?[-\u2013] ?[\d.:/ -]+)?)",  # of an interval, the start
     re.IGNORECASE,
 )
+_NAMED_MONTH = re.compile(
+    r"(?:(?P<before>\d\d?)[-. ]+)?(?P<month>[A-Za-z]{3})[a-z]*[-. ]+"
+    r"(?(before)|(?P<after>\d\d?),? +)"
+)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_SERIAL_ZERO, _SERIAL_DAYS = date(1899, 12, 30), (25_000, 75_000)  # a spreadsheet's dates
 _CLOCK_CHANGE_MONTHS, _FRIDAY, _LATEST_CLOCK_CHANGE_H = (3, 4, 9, 10, 11), 4, 4
 
 
@@ -85,10 +91,9 @@ def _clock_changes(day: Floats, hour: Floats, surplus_h: Floats) -> Flags:
 
 
 def _read_column(table: Table, name: str) -> _Stamps | None:
-    texts = table.texts(name)
-    if name == "hour" and all(re.fullmatch(r"\d+([.,]\d+)?", text) for text in texts):
-        hours = np.array([float(text.replace(",", ".")) for text in texts])
-        return _Stamps(np.zeros(len(texts)), hours, False)
+    texts = [_with_month_number(text) for text in table.texts(name)]
+    if all(re.fullmatch(r"\d+([.,]\d+)?", text) for text in texts):
+        return _read_numbers(table, name, np.array([float(t.replace(",", ".")) for t in texts]))
     stamps = [match for text in texts if text and (match := _STAMP.fullmatch(text))]
     is_alike = len(stamps) == len(texts) and len({not stamp["date"] for stamp in stamps}) == 1
     if is_alike:
@@ -96,10 +101,32 @@ def _read_column(table: Table, name: str) -> _Stamps | None:
         days = _days(stamps) if stamps[0]["date"] else np.zeros(len(stamps))
         if days is not None:
             return _Stamps(days, hours, bool(days.any()) and not stamps[0]["offset"])
-    if stamps or any(re.search(r"\d:\d\d|\d{8}", text) for text in texts):
+    if stamps or any(re.search(r"\d:\d\d|\d{8}|\d\D\d+\D\d", text) for text in texts):
         warn(
             f"{table.place}, column {name}: not all its times can be read, so they give no row "
             "its length. Write them as 2026-03-29 14:15"
+        )
+    return None
+
+
+def _with_month_number(text: str) -> str:
+    """2 Jan 2026 and January 2, 2026 become 2.1.2026."""
+    if not (found := _NAMED_MONTH.match(text)) or found["month"].lower() not in _MONTHS:
+        return text
+    month = _MONTHS.index(found["month"].lower()) + 1
+    return f"{found['before'] or found['after']}.{month}.{text[found.end() :]}"
+
+
+def _read_numbers(table: Table, name: str, numbers: Floats) -> _Stamps | None:
+    if name == "hour":
+        return _Stamps(np.zeros(len(numbers)), numbers, False)
+    if _SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1]:
+        days, seconds = np.divmod((numbers * 86400).round(), 86400)
+        return _Stamps(days + _SERIAL_ZERO.toordinal(), seconds / 3600, True)
+    if (np.diff(numbers) != 1).any():
+        warn(
+            f"{table.place}, column {name}: its numbers have no unit, so they give no row its "
+            "length. Give timestamps, or head hours with `hour`"
         )
     return None
 

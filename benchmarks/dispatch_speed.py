@@ -29,7 +29,7 @@ PARTS = {
     "read_system": "Checks, and reading the units",
     "FlowSolver.__init__": "Ordering, and the base flow",
     "FlowSolver.solve": "Load flows, with those repeated for the slack",
-    "Judge.rescore": "Cost and limits, with the incomplete gamma function",
+    "Evaluator.rescore": "Cost and limits, with the incomplete gamma function",
     "Gravitating._acceleration": "Gravity, with its random numbers",
     "Problem.evaluate": "Repair and bookkeeping",
     "GPSOA.search": "Velocities, with their random numbers",

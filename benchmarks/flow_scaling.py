@@ -12,9 +12,9 @@ from llvmlite import binding
 from machine_peaks import peak_bytes_per_s, peak_operations_per_s
 
 import ceed_pp as cp
-from ceed_pp.flow import rows as kernel
-from ceed_pp.flow.workspace import Workspace
-from ceed_pp.kernels import LANES
+from ceed_pp.common.kernels import LANES
+from ceed_pp.powerflow import iteration as kernel
+from ceed_pp.powerflow.pattern import Workspace
 
 
 def work_per_flow(pattern, steps):

@@ -10,7 +10,7 @@ from pymoo.termination.max_time import TimeBasedTermination
 from scipy import optimize
 
 import ceed_pp as cp
-from ceed_pp.objectives.curves import curve_terms
+from ceed_pp.network.curves import curve_terms
 from ceed_pp.options import PAPER_MODE
 
 
@@ -37,7 +37,7 @@ def slsqp_optimum(net, weight, factor):
     """Shares only the load flow with our refinement: finite differences, from the stored point."""
     units = cp.unit_table(net)
     flow = cp.BatchPowerFlow(net, tolerance_pu=1e-11)
-    wind = cp.dispatch(net, losses="none")._details.task.system.units.curves
+    wind = cp.dispatch(net, losses="none")._details.problem.system.units.curves
 
     def solved(x):
         batch = flow.solve(

@@ -8,7 +8,7 @@ from common import case, table, timed
 from nets import OPTIMA, options_for
 
 import ceed_pp as cp
-from ceed_pp.refine.uno import minimise
+from ceed_pp.solvers.local.uno import minimise
 
 SOLVERS = {
     "Uno": ("unopy", minimise),
@@ -35,12 +35,12 @@ def run(solve, names):
     """(nets solved to 0.01 %, seconds in the solver)."""
     seconds = []
 
-    def clocked(problem, stay_nearby):
-        took, point = timed(lambda: solve(problem, stay_nearby))
+    def clocked(nlp, stay_nearby):
+        took, point = timed(lambda: solve(nlp, stay_nearby))
         seconds.append(took)
         return point
 
-    with patch("ceed_pp.refine.local.minimise", clocked):
+    with patch("ceed_pp.solvers.local.solve.minimise", clocked):
         cp.dispatch(case("case9"))
         seconds.clear()
         results = {name: cp.dispatch(case(name), **options_for(name)) for name in names}

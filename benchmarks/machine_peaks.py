@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 from common import least_time
 
-from ceed_pp.flow.lane_memory import lane_array, load, load_block, store
-from ceed_pp.kernels import LANES
+from ceed_pp.common.kernels import LANES
+from ceed_pp.powerflow.lanes import lane_array, load, load_block, store
 
 SPIN_ROUNDS = 20_000_000
 

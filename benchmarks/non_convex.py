@@ -8,10 +8,10 @@ from common import case, table, timed
 import ceed_pp as cp
 from ceed_pp.errors import Faults
 from ceed_pp.options import Options
-from ceed_pp.preparing import prepare
-from ceed_pp.refine.local import solve_locally
-from ceed_pp.refine.pieces import Pieces
-from ceed_pp.search.judge import Judge
+from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.solvers.local.solve import solve_locally
+from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 
 SEEDS = range(30)
 # The best published costs, by case and load.
@@ -69,20 +69,20 @@ def cone_gaps():
 
 def on_a_network():
     net = case("ieee30_valve_wind")
-    task = prepare(net, Options(), Faults())
-    judge = Judge(task)
-    pieces = Pieces(task)
+    problem = build_problem(net, Options(), Faults())
+    evaluator = Evaluator(problem)
+    pieces = SmoothPieces(problem)
 
     def from_outputs(state):
-        start = judge.as_given(state[None]).candidate(0)
+        start = evaluator.evaluate(state[None]).candidate(0)
         box_mw = pieces.box_around(np.where(np.isnan(state) | (state == 0), start.state, state))
-        found = solve_locally(judge, start, box_mw, stay_nearby=True).candidate
+        found = solve_locally(evaluator, start, box_mw, stay_nearby=True).candidate
         return found.objective if found.violation == 0 else np.inf
 
     def from_every_piece():
         """Combinations whose outputs cannot meet the load are left out."""
         costs = []
-        state = task.stored_state.copy()
+        state = problem.stored_state.copy()
         for boxes in map(np.array, product(*pieces.of_unit.values())):
             state[list(pieces.of_unit)] = boxes.mean(axis=1)
             state[6:8] = 20.0
@@ -90,7 +90,7 @@ def on_a_network():
                 costs.append(from_outputs(state))
         return min(costs), len(costs)
 
-    seconds, local = timed(lambda: from_outputs(task.stored_state))
+    seconds, local = timed(lambda: from_outputs(problem.stored_state))
     yield ["One local solve from the stored operating point", f"{local:.3f}", "", f"{seconds:.2f}"]
     for label, refine in (("The swarm alone", False), ("The default: swarm and refinement", True)):
         seconds, results = zip(

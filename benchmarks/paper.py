@@ -7,8 +7,8 @@ from pathlib import Path
 from common import HERE, case, table, timed
 
 import ceed_pp as cp
-from ceed_pp.drawing import new_figure, save_figure
 from ceed_pp.paper.reproduction import reproduce
+from ceed_pp.results.drawing import new_figure, save_figure
 
 PICTURES = HERE.parent / "docs" / "pictures"
 # What the paper prints for GPSOA, as (cost, emission), or as the total cost of a compromise.

@@ -8,7 +8,7 @@ import numpy as np
 import pounce
 from scipy import optimize, sparse
 
-from ceed_pp.refine.uno import MOST_ITERATIONS, Point
+from ceed_pp.solvers.local.uno import MOST_ITERATIONS, PrimalDual
 
 IPOPT = {
     "print_level": 0,
@@ -20,53 +20,50 @@ IPOPT = {
 }
 
 
-def bounds(problem):
-    return [
-        np.clip(each, -1e20, 1e20)
-        for each in (problem.low, problem.high, problem.row_low, problem.row_high)
-    ]
+def bounds(nlp):
+    return [np.clip(each, -1e20, 1e20) for each in (nlp.low, nlp.high, nlp.row_low, nlp.row_high)]
 
 
-def places(problem):
-    quadratics = problem.quadratics
+def places(nlp):
+    quadratics = nlp.quadratics
     return (quadratics.jacobian_rows, quadratics.jacobian_columns), (
         quadratics.hessian_rows,
         quadratics.hessian_columns,
     )
 
 
-def with_pounce(problem, stay_nearby):
-    jacobian, hessian = places(problem)
+def with_pounce(nlp, stay_nearby):
+    jacobian, hessian = places(nlp)
     callbacks = SimpleNamespace(
         **{
-            name: getattr(problem, name)
+            name: getattr(nlp, name)
             for name in ("objective", "gradient", "constraints", "jacobian")
         },
-        hessian=lambda x, multipliers, factor: problem.hessian(x, factor, multipliers),
+        hessian=lambda x, multipliers, factor: nlp.hessian(x, factor, multipliers),
         jacobianstructure=lambda: jacobian,
         hessianstructure=lambda: hessian,
     )
-    solver = pounce.Problem(len(problem.start), len(problem.row_low), callbacks, *bounds(problem))
+    solver = pounce.Problem(len(nlp.start), len(nlp.row_low), callbacks, *bounds(nlp))
     for name, value in IPOPT.items():
         solver.add_option(name, value)
-    x, info = solver.solve(problem.start)
-    return Point(x, info["mult_g"], info["status"] in (0, 1))
+    x, info = solver.solve(nlp.start)
+    return PrimalDual(x, info["mult_g"], info["status"] in (0, 1))
 
 
-def with_ipyopt(problem, stay_nearby):
+def with_ipyopt(nlp, stay_nearby):
     def into(function):
         return lambda *arguments: (
             np.copyto(arguments[-1], function(*arguments[:-1])),
             arguments[-1],
         )[1]
 
-    low, high, row_low, row_high = bounds(problem)
-    hessian = into(lambda x, multipliers, factor: problem.hessian(x, factor, multipliers))
+    low, high, row_low, row_high = bounds(nlp)
+    hessian = into(lambda x, multipliers, factor: nlp.hessian(x, factor, multipliers))
     callbacks = (
-        problem.objective,
-        into(problem.gradient),
-        into(problem.constraints),
-        into(problem.jacobian),
+        nlp.objective,
+        into(nlp.gradient),
+        into(nlp.constraints),
+        into(nlp.jacobian),
         hessian,
     )
     solver = ipyopt.Problem(
@@ -76,14 +73,12 @@ def with_ipyopt(problem, stay_nearby):
         len(row_low),
         row_low,
         row_high,
-        *places(problem),
+        *places(nlp),
         *callbacks,
         ipopt_options=IPOPT,
     )
-    x, _, status = solver.solve(
-        problem.start.copy(), mult_g=(multipliers := np.zeros(len(row_low)))
-    )
-    return Point(x, multipliers, status in (0, 1))
+    x, _, status = solver.solve(nlp.start.copy(), mult_g=(multipliers := np.zeros(len(row_low))))
+    return PrimalDual(x, multipliers, status in (0, 1))
 
 
 class Wrapped(casadi.Callback):
@@ -117,10 +112,10 @@ class Wrapped(casadi.Callback):
         return 0
 
 
-def with_casadi(problem, stay_nearby):
-    (rows, columns), (lower_rows, lower_columns) = places(problem)
-    size = len(problem.start)
-    count = len(problem.row_low)
+def with_casadi(nlp, stay_nearby):
+    (rows, columns), (lower_rows, lower_columns) = places(nlp)
+    size = len(nlp.start)
+    count = len(nlp.row_low)
     dense = casadi.Sparsity.dense
     by_column = np.lexsort((rows, columns))
     jacobian = casadi.Sparsity.triplet(count, size, rows.tolist(), columns.tolist())
@@ -128,27 +123,24 @@ def with_casadi(problem, stay_nearby):
     point = [dense(size), dense(0)]
 
     def f(x, _):
-        return problem.objective(x)
+        return nlp.objective(x)
 
     def g(x, _):
-        return problem.constraints(x)
+        return nlp.constraints(x)
 
     oracle = Wrapped("nlp", point, [dense(1), dense(count)], [f, g])
     derivatives = {
         "grad_f": Wrapped(
-            "grad_f", point, [dense(1), dense(size)], [f, lambda x, _: problem.gradient(x)]
+            "grad_f", point, [dense(1), dense(size)], [f, lambda x, _: nlp.gradient(x)]
         ),
         "jac_g": Wrapped(
-            "jac_g",
-            point,
-            [dense(count), jacobian],
-            [g, lambda x, _: problem.jacobian(x)[by_column]],
+            "jac_g", point, [dense(count), jacobian], [g, lambda x, _: nlp.jacobian(x)[by_column]]
         ),
         "hess_lag": Wrapped(
             "hess_lag",
             [*point, dense(1), dense(count)],
             [hessian],
-            [lambda x, _, factor, weights: problem.hessian(x, factor[0], weights)],
+            [lambda x, _, factor, weights: nlp.hessian(x, factor[0], weights)],
         ),
     }
     x = casadi.MX.sym("x", size)
@@ -165,43 +157,35 @@ def with_casadi(problem, stay_nearby):
         {"x": x, **dict(zip("fg", oracle(x, casadi.MX(0, 1)), strict=True))},
         settings,
     )
-    found = solver(
-        x0=problem.start,
-        lbx=problem.low,
-        ubx=problem.high,
-        lbg=problem.row_low,
-        ubg=problem.row_high,
-    )
-    return Point(
+    found = solver(x0=nlp.start, lbx=nlp.low, ubx=nlp.high, lbg=nlp.row_low, ubg=nlp.row_high)
+    return PrimalDual(
         np.array(found["x"]).ravel(), np.array(found["lam_g"]).ravel(), solver.stats()["success"]
     )
 
 
-def with_scipy(problem, stay_nearby):
-    jacobian, hessian = places(problem)
-    size, count = len(problem.start), len(problem.row_low)
+def with_scipy(nlp, stay_nearby):
+    jacobian, hessian = places(nlp)
+    size, count = len(nlp.start), len(nlp.row_low)
 
     def curvature(x, factor, multipliers):
-        lower = sparse.csr_array(
-            (problem.hessian(x, factor, multipliers), hessian), shape=(size, size)
-        )
+        lower = sparse.csr_array((nlp.hessian(x, factor, multipliers), hessian), shape=(size, size))
         return lower + sparse.triu(lower.T, 1)
 
     rows = optimize.NonlinearConstraint(
-        problem.constraints,
-        problem.row_low,
-        problem.row_high,
-        lambda x: sparse.csr_array((problem.jacobian(x), jacobian), shape=(count, size)),
+        nlp.constraints,
+        nlp.row_low,
+        nlp.row_high,
+        lambda x: sparse.csr_array((nlp.jacobian(x), jacobian), shape=(count, size)),
         lambda x, multipliers: curvature(x, 0.0, multipliers),
     )
     found = optimize.minimize(
-        problem.objective,
-        problem.start.clip(problem.low, problem.high),
+        nlp.objective,
+        nlp.start.clip(nlp.low, nlp.high),
         method="trust-constr",
-        jac=problem.gradient,
+        jac=nlp.gradient,
         hess=lambda x: curvature(x, 1.0, np.zeros(count)),
-        bounds=optimize.Bounds(problem.low, problem.high),
+        bounds=optimize.Bounds(nlp.low, nlp.high),
         constraints=rows,
         options={"maxiter": 3 * MOST_ITERATIONS},
     )
-    return Point(found.x, found.v[0], found.success)
+    return PrimalDual(found.x, found.v[0], found.success)

@@ -1,107 +1,207 @@
-"""The options of a dispatch, which the front, the loss comparison and studies share."""
+"""The options of a dispatch. Each is declared here once, with its check and its description.
 
-from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any, TypedDict
+The signatures and help texts of the public functions follow from this, and so do the command's
+flags. It imports nothing heavy, so that `--help` answers at once.
+"""
 
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from ceed_pp.common.checks import check_choice, check_count, check_number, check_switch
+from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults
-from ceed_pp.nets.coefficients import KronCoefficients
-from ceed_pp.objectives.blend import OBJECTIVES
-from ceed_pp.option_checks import check_choice, check_count, check_number, check_switch
-from ceed_pp.search.algorithms import ALGORITHMS, algorithm_name
-from ceed_pp.search.problem import Optimiser
-from ceed_pp.spelling import did_you_mean
 
-LOSS_MODELS = ("ac", "kron", "none")
-BRANCH_LIMITS = ("current", "power")
+if TYPE_CHECKING:
+    from ceed_pp import KronCoefficients, Optimiser
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+ALGORITHM_NAMES = ("gpsoa", "pso", "gsa", "psogsa", "ga", "ogsa", "tv-mopso")
 PAPER_MODE: dict[str, Any] = {"network_limits": False, "optimize_voltage": False}
+PROBLEM, SEARCH = "the problem", "the search"
 
 
-class DispatchOptions(TypedDict, total=False):
-    """The keywords of `dispatch`, for the functions that pass them on."""
+class Kind(NamedTuple):
+    """The values that an option takes."""
 
-    objective: str
-    weight: float | None
-    losses: str | KronCoefficients
-    algorithm: str | Optimiser
-    network_limits: bool
-    optimize_voltage: bool
-    branch_limit: str
-    emission_cap: float | None
-    refine: bool
-    seed: int
-    threads: int
-    lower_bound: bool | None
-    bound_time_limit_s: float
+    check: Callable[..., None]  # called with the option's name, its value, and `faults`
+    on_command_line: dict[str, Any]  # keywords for argparse; none make a pair of switches
+
+
+class Declaration(NamedTuple):
+    kind: Kind
+    about: str
+    group: str
+    in_python: str = ""  # what only a caller from Python needs to know
+    flag: str = ""  # if it is not the name with hyphens
+    not_for: tuple[str, ...] = ()  # the commands that lack it
+
+
+def _choice(*choices: str, or_with: str = "") -> Kind:
+    """`or_with` is an attribute that marks the objects which may stand in for a name."""
+
+    def check(name: str, value: object, faults: Faults) -> None:
+        if or_with and isinstance(value, type):
+            faults.add_option(name, "it is a class", f"Pass an instance: {value.__name__}()")
+        elif not hasattr(value, or_with):
+            check_choice(name, value, choices, faults)
+
+    return Kind(check, {"metavar": "{" + ",".join(choices) + "}"})
+
+
+def _number(metavar: str, **limits: Any) -> Kind:
+    return Kind(partial(check_number, **limits), {"type": float, "metavar": metavar})
+
+
+def _count(least: int) -> Kind:
+    return Kind(partial(check_count, least=least), {"type": int, "metavar": "N"})
+
+
+_SWITCH = Kind(check_switch, {})
+ALGORITHM = _choice(*ALGORITHM_NAMES, or_with="search")
+_AUDIT = ("evaluate",)
+_WITHOUT_BOUND = ("evaluate", "pareto", "losses", "study")
+
+
+def _option(default: Any, kind: Kind, about: str, group: str = PROBLEM, **more: Any) -> Any:
+    declaration = Declaration(kind, about, group, **more)
+    return field(default=default, metadata={"declaration": declaration})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    objective: str = "cost"
-    weight: float | None = None
-    losses: str | KronCoefficients = "ac"
-    algorithm: str | Optimiser = "gpsoa"
-    network_limits: bool = True
-    optimize_voltage: bool = True
-    branch_limit: str = "current"
-    emission_cap: float | None = None
-    refine: bool = True
-    seed: int = 0
-    threads: int = 1
-    lower_bound: bool | None = None
-    bound_time_limit_s: float = 10.0
+    objective: str = _option(
+        "cost",
+        _choice("cost", "emission", "combined"),
+        "what is minimised: the cost F, the emission E, "
+        "or F + Pf E with the price penalty factor Pf",
+        in_python='It is "cost", "emission" or "combined"',
+        not_for=("evaluate", "pareto"),
+    )
+    weight: float | None = _option(
+        None,
+        _number("W", least=0, most=1),
+        "w from 0 to 1, which turns the combined objective into w F + (1 - w) Pf E",
+        not_for=("evaluate", "pareto"),
+    )
+    losses: "str | KronCoefficients" = _option(
+        "ac",
+        _choice("ac", "kron", "none", or_with="b00_mw"),
+        'the loss model: "ac" solves a load flow for every candidate, "kron" uses the B '
+        'coefficients stored with the net or else derives them, and "none" ignores losses',
+        in_python='Coefficients may be given too. On a net without branches, "ac" means its '
+        "stored coefficients, if it has any",
+        not_for=("losses",),
+    )
+    algorithm: "str | Optimiser" = _option(
+        "gpsoa",
+        ALGORITHM,
+        "the population method",
+        SEARCH,
+        in_python=f"It is one of {', '.join(ALGORITHM_NAMES)}, a settings object such as "
+        "`GPSOA(agents=50)`, or an `Optimiser` of your own",
+        not_for=_AUDIT,
+    )
+    network_limits: bool = _option(
+        True, _SWITCH, "enforce voltage, branch and reactive limits, which needs AC losses"
+    )
+    optimize_voltage: bool = _option(
+        True,
+        _SWITCH,
+        "let voltage set points vary where runopp does, which needs AC losses",
+        not_for=_AUDIT,
+    )
+    branch_limit: str = _option(
+        "current",
+        _choice("current", "power"),
+        'what a branch rating limits: the "current" as in pandapower, or the apparent "power" as '
+        "in MATPOWER",
+    )
+    emission_cap: float | None = _option(
+        None, _number("T_PER_H", least=0), "the largest total emission, in t/h"
+    )
+    refine: bool = _option(
+        True, _SWITCH, "follow the swarm with local solves", SEARCH, not_for=_AUDIT
+    )
+    seed: int = _option(
+        0,
+        _count(0),
+        "the seed of the random numbers, which fixes the result whatever the threads",
+        SEARCH,
+        not_for=_AUDIT,
+    )
+    threads: int = _option(
+        1,
+        _count(1),
+        "threads for the load flows; more of them help on nets above about 300 buses",
+        SEARCH,
+        not_for=_AUDIT,
+    )
+    lower_bound: bool | None = _option(
+        None,
+        _SWITCH,
+        "whether to compute a lower bound; by default only where that is quick",
+        SEARCH,
+        flag="bound",
+        not_for=_WITHOUT_BOUND,
+    )
+    bound_time_limit_s: float = _option(
+        10.0,
+        _number("SECONDS", above=0),
+        "the time limit for the lower bound, in seconds",
+        SEARCH,
+        flag="bound-time-limit",
+        not_for=_WITHOUT_BOUND,
+    )
 
     @classmethod
-    def read(cls, given: Any, faults: Faults, set_here: tuple[str, ...] = ()) -> "Options":
+    def read(
+        cls, given: Mapping[str, Any], faults: Faults, set_here: tuple[str, ...] = ()
+    ) -> "Options":
         """Options from keywords. Those `set_here` are the calling function's, not its user's."""
-        known = [field.name for field in fields(cls) if field.name not in set_here]
+        known = [name for name in DECLARATIONS if name not in set_here]
         for name in sorted(given.keys() - set(known)):
             problem = "this function sets it itself" if name in set_here else "it is unknown"
-            remedy = (
-                f"{did_you_mean(name, known) or 'Leave it out. '}The options are {', '.join(known)}"
-            )
-            faults.add_option(name, problem, remedy)
-        options = cls(**{name: given[name] for name in known if name in given})
-        options._check(faults)
+            hint = did_you_mean(name, known) or "Leave it out. "
+            faults.add_option(name, problem, f"{hint}The options are {', '.join(known)}")
+        chosen = {name: given[name] for name in known if name in given}
+        for name, value in chosen.items():
+            if value is not getattr(cls, name):
+                DECLARATIONS[name].kind.check(name, value, faults=faults)
+        options = cls(**chosen)
+        if options.weight is not None and options.objective != "combined":
+            remedy = "Add objective='combined'"
+            faults.add_option("weight", "only the combined objective has one", remedy)
         return options
 
-    def _check(self, faults: Faults) -> None:
-        check_choice("objective", self.objective, OBJECTIVES, faults)
-        check_choice("branch_limit", self.branch_limit, BRANCH_LIMITS, faults)
-        if not isinstance(self.losses, KronCoefficients):
-            check_choice("losses", self.losses, LOSS_MODELS, faults)
-        check_algorithm(self.algorithm, faults)
-        for name in ("network_limits", "optimize_voltage", "refine"):
-            check_switch(name, getattr(self, name), faults)
-        if self.lower_bound is not None:
-            check_switch("lower_bound", self.lower_bound, faults)
-        check_number("weight", self.weight, faults, least=0, most=1, optional=True)
-        check_number("emission_cap", self.emission_cap, faults, least=0, optional=True)
-        check_number("bound_time_limit_s", self.bound_time_limit_s, faults, above=0)
-        check_count("seed", self.seed, 0, faults)
-        check_count("threads", self.threads, 1, faults)
-        if self.weight is not None and self.objective != "combined":
-            faults.add_option(
-                "weight", "only the combined objective has one", "Add objective='combined'"
-            )
 
-    @property
-    def optimiser(self) -> Optimiser:
-        return ALGORITHMS[self.algorithm]() if isinstance(self.algorithm, str) else self.algorithm
-
-    def as_data(self) -> dict[str, Any]:
-        data = {field.name: getattr(self, field.name) for field in fields(self)}
-        data["losses"] = self.losses if isinstance(self.losses, str) else "given coefficients"
-        data["algorithm"] = algorithm_name(self.algorithm)
-        settings = getattr(self.optimiser, "__dict__", {}).items()
-        data["algorithm_settings"] = {
-            name: value for name, value in settings if isinstance(value, str | Real)
-        }
-        return data
+DECLARATIONS: dict[str, Declaration] = {
+    option.name: option.metadata["declaration"] for option in fields(Options)
+}
 
 
-def check_algorithm(algorithm: object, faults: Faults) -> None:
-    if isinstance(algorithm, type):
-        faults.add_option("algorithm", "it is a class", f"Pass an instance: {algorithm.__name__}()")
-    elif not isinstance(algorithm, Optimiser):
-        check_choice("algorithm", algorithm, ALGORITHMS, faults)
+def lists_options(function: Function) -> Function:
+    """Shows a function's `**options` one by one, in its signature and in its docstring."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    listed = [
+        inspect.Parameter(each.name, rest.KEYWORD_ONLY, default=each.default, annotation=each.type)
+        for each in fields(Options)
+        if each.name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=[*own, *listed])  # type: ignore[attr-defined]
+    lines = [
+        textwrap.fill(
+            f"{name}: {'. '.join(filter(None, [each.about, each.in_python]))}.",
+            92,
+            subsequent_indent="    ",
+        )
+        for name, each in DECLARATIONS.items()
+    ]
+    described = textwrap.indent("\n".join(lines), "    ").lstrip()
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
+    return function

@@ -5,7 +5,7 @@ import pytest
 from support import add_unit, case, confirmed_by_runpp, faults_of, ring
 
 import ceed_pp as cp
-from ceed_pp.columns import WIND
+from ceed_pp.network.columns import WIND
 
 
 def changed(name, table, row, **values):
@@ -95,7 +95,7 @@ def test_all_faults_come_at_once_before_any_kernel_and_the_net_is_unchanged(monk
     net.poly_cost = net.poly_cost.drop(4)
     net.sgen.loc[0, "rated_m_per_s"] = 1.0
     before = pp.to_json(net)
-    monkeypatch.setattr("ceed_pp.flow.rows.solve_rows", None)
+    monkeypatch.setattr("ceed_pp.powerflow.iteration.solve_rows", None)
     with pytest.raises(cp.InputError) as raised:
         cp.dispatch(net, objective="cots", sead=1)
     places = {(fault.table, fault.row, fault.column) for fault in raised.value.faults}

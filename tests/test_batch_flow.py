@@ -20,7 +20,7 @@ from support import (
 )
 
 import ceed_pp as cp
-from ceed_pp.flow import solver
+from ceed_pp.powerflow import solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
 POWERS = [(et, column) for et in ("sgen", "load", "storage") for column in ("p_mw", "q_mvar")]

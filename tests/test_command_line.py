@@ -10,11 +10,10 @@ import pytest
 from support import runpp
 
 import ceed_pp as cp
-from ceed_pp.catalogue import NETWORKS
-from ceed_pp.cli.arguments import build_parser
-from ceed_pp.cli.help_texts import EXAMPLES
+from ceed_pp.cli.arguments import EXAMPLES, build_parser
 from ceed_pp.cli.main import main
-from ceed_pp.refine.smooth import SmoothProblem
+from ceed_pp.io.catalogue import NETWORKS
+from ceed_pp.problem.nlp import NonlinearProgram
 
 
 @pytest.fixture
@@ -110,9 +109,9 @@ def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
             sent.append(signal.raise_signal(signal.SIGINT))
         return hessian(*arguments)
 
-    hessian, sent = SmoothProblem.hessian, []
+    hessian, sent = NonlinearProgram.hessian, []
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(SmoothProblem, "hessian", interrupted)
+    monkeypatch.setattr(NonlinearProgram, "hessian", interrupted)
     ended = run("dispatch ieee30 --out result.json", status=130)
     signal.signal(signal.SIGINT, before)
     assert ended.out == ""

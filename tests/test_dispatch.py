@@ -22,7 +22,7 @@ from support import (
 )
 
 import ceed_pp as cp
-from ceed_pp.search.algorithms import ALGORITHMS
+from ceed_pp.solvers.swarm import ALGORITHMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
 

@@ -22,15 +22,20 @@ def test_the_front_of_ieee30_wind():
         1 - points.weight, front.price_penalty_factor * points.emission
     )
     np.testing.assert_allclose(weighted.diagonal(), weighted.min(axis=1), rtol=1e-9)
-    membership = (points.max() - points)[["cost", "emission"]] / (points.max() - points.min())[
-        ["cost", "emission"]
-    ]
-    assert front.compromise.cost == points.cost[membership.sum(axis=1).idxmax()]
-    assert front.msd == pytest.approx(membership.mean(axis=1).max())
     assert front.hypervolume == pytest.approx(
         HV(ref_point=np.array(front.reference_point))(points[["cost", "emission"]].to_numpy())
     )
     confirmed_by_runpp(net, front.results[7])
+
+
+def test_the_compromise_of_a_front_that_is_known_in_closed_form():
+    """With x MW from A, the cost is 1000 - x and the emission x^2 / 100.
+
+    The memberships x/100 and 1 - (x/100)^2 have their largest mean, 0.625, at x = 50.
+    """
+    units = {"min_p_mw": 0, "max_p_mw": 100, "cp1_eur_per_mw": [9, 10], "em2_t_per_mw2h": [0.01, 0]}
+    front = cp.pareto(cp.load_case(pd.DataFrame(units), demand_mw=100), sweep="caps", points=5)
+    assert (front.compromise.cost, front.msd) == pytest.approx((950, 0.625), rel=1e-3)
 
 
 def test_lossless_points_are_those_of_an_independent_solver():

@@ -1,4 +1,4 @@
-"""Cached machine code is never used for other sources or another lane count."""
+"""Machine code is never run for other sources, another lane count or other types."""
 
 import os
 import shutil
@@ -6,15 +6,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+
 import ceed_pp as cp
+from ceed_pp.common.kernels import BoundKernel
+from ceed_pp.problem.scoring import best_row
 
 SHOW = """
 import numpy as np
-from ceed_pp.model.curves import Curves
-from ceed_pp.model.wind import complete_farm
-from ceed_pp.kernels import LANES
-from ceed_pp.objectives.curves import curve_terms, fill_terms
-farm = complete_farm(np.array([50, 9, 2, 3, 16, 25, 1, 3, 2.0]))[None]
+from ceed_pp.network.curves import Curves
+from ceed_pp.network.columns import WIND
+from ceed_pp.network.sources import source_row
+from ceed_pp.common.kernels import LANES
+from ceed_pp.network.curves import curve_terms
+from ceed_pp.network.curves import fill_terms
+farm = source_row(dict(zip(WIND, [50, 9, 2, 3, 16, 25, 1, 3, 2])))[None]
 curves = Curves(*(np.zeros((1, n)) for n in (3, 3, 5)), farm, np.zeros(2, int), np.zeros((0, 2)))
 print(curve_terms(curves, 0, 20.0)[0, 0].item(), len(fill_terms.stats.cache_hits), LANES)
 print(fill_terms.__qualname__)
@@ -31,7 +37,7 @@ def test_a_changed_subkernel_or_lane_count_is_compiled_anew(tmp_path):
 
     cost, _, _, _ = shown()
     assert shown()[:2] == [cost, b"1"]
-    source = package / "model" / "wind.py"
+    source = package / "network" / "sources.py"
     source.write_text(
         source.read_text().replace("delivered_mw + min(p_mw, 0.0),", "delivered_mw / 2,")
     )
@@ -40,3 +46,11 @@ def test_a_changed_subkernel_or_lane_count_is_compiled_anew(tmp_path):
     _, _, lanes, cache_name = shown(NUMBA_CPU_NAME="generic")
     assert lanes == b"4"
     assert cache_name.startswith(b"fill_terms_4_")
+
+
+def test_a_bound_kernel_follows_its_arguments_types_and_layouts():
+    bound = BoundKernel(best_row, np.zeros(3))
+    objective = np.array([3.0, 0.0, 2.0, 9.0, 1.0, 9.0])
+    assert bound(objective[:3]) == 1
+    assert bound(objective[::2]) == 2
+    assert bound(np.array([1, 2, 3], dtype=np.int32)) == 0

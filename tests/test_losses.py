@@ -115,10 +115,15 @@ def test_the_comparison_agrees_with_runpp():
         )
         lines = comparison.violations.loc[[model]].query("et == 'line'").element
         assert set(lines) == set(shown.res_line.query("loading_percent > 100").index)
-    error = comparison.samples.stored - comparison.samples.ac
-    assert comparison.errors.loc["stored"].tolist() == pytest.approx(
-        [error.mean(), np.sqrt((error**2).mean()), error.abs().max(), 500]
-    )
+
+
+def test_a_formula_that_is_off_by_a_known_amount_shows_that_error():
+    """Without resistance the network loses nothing, so a B00 of 2 MW is the whole error."""
+    net = case("case9")
+    net.line["r_ohm_per_km"] = 0.0
+    cp.create_kron_coefficients(net, cp.KronCoefficients(np.zeros((3, 3)), b00_mw=-2.0))
+    errors = cp.compare_losses(net, samples=50).errors
+    assert errors.loc["stored"].tolist() == pytest.approx([-2, 2, 2, 50], abs=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:.*did not settle")

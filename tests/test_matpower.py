@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from support import SEEDS, faults_of
 
 import ceed_pp as cp
-from ceed_pp.matpower.evaluation import evaluate
-from ceed_pp.matpower.syntax import MatlabError, parse
+from ceed_pp.io.matpower.evaluation import evaluate
+from ceed_pp.io.matpower.syntax import MatlabError, parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
 

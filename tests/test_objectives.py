@@ -5,10 +5,10 @@ from scipy import integrate, stats
 from support import SEEDS, case
 
 import ceed_pp as cp
-from ceed_pp.columns import WIND
 from ceed_pp.errors import Faults
-from ceed_pp.model.from_net import read_system
-from ceed_pp.objectives.curves import CURVATURE, SLOPE, VALUE, curve_terms
+from ceed_pp.network.columns import WIND
+from ceed_pp.network.curves import CURVATURE, SLOPE, VALUE, curve_terms
+from ceed_pp.network.reading import read_system
 
 
 def wind_cost_by_quadrature(farm, p_mw):

@@ -1,6 +1,5 @@
 import json
 import re
-from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -9,11 +8,10 @@ from matplotlib.figure import Figure
 from support import case, faults_of
 
 import ceed_pp as cp
-from ceed_pp.columns import WIND
-from ceed_pp.files.paths import replacing
+from ceed_pp.io.files import replacing
+from ceed_pp.network.columns import WIND
 
 AWKWARD_NAMES = ["=1+1", "<script>x</script>", "$\\bad{$", "{=A1}", "_G\x1b[2J"]
-STORED = Path(__file__).parent / "data" / "format_1"
 
 
 @pytest.fixture(scope="module")
@@ -41,16 +39,6 @@ def test_a_saved_result_loads_whole(dispatched, tmp_path):
     assert "Upgrade" in faults_of(cp.load_result, file)
     file.write_text(json.dumps({key: value for key, value in content.items() if key != "units"}))
     assert "damaged" in faults_of(cp.load_result, file)
-
-
-def test_files_of_format_1_open():
-    result = cp.load_result(STORED / "result.json")
-    assert result.cost == pytest.approx(15449.8995)
-    assert result.units.name.tolist() == [f"G{n}" for n in range(1, 7)]
-    assert cp.evaluate(
-        cp.load_case(STORED / "units.csv", demand_mw=1263), result.units, losses="none"
-    ).cost == pytest.approx(result.cost)
-    assert cp.load_study(STORED / "study").results.cost.tolist() == pytest.approx([8234.0717] * 2)
 
 
 def test_names_stay_text(dispatched, tmp_path):

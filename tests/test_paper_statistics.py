@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ceed_pp.paper.statistics import compare, holm
+from ceed_pp.paper.tables import compare, holm
 
 
 def test_rivals_are_ranked_and_tested_and_rounding_noise_is_a_tie():

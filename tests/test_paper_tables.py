@@ -8,8 +8,8 @@ import pytest
 from support import case, faults_of
 
 import ceed_pp as cp
-from ceed_pp.files.numerals import to_number
-from ceed_pp.spelling import nearest
+from ceed_pp.common.spelling import nearest
+from ceed_pp.io.tables.numerals import to_number
 
 CLEAN = "name,min_p_mw,max_p_mw,cp1_eur_per_mw\n1,100,600,7.9\n2,100,400,7.8\n3,0,90,9\n"
 ROWS = CLEAN.partition("\n")[2]

@@ -4,21 +4,23 @@ import ast
 import inspect
 import re
 import shlex
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 import ceed_pp as cp
-from ceed_pp.analysis.risk_sampling import RiskRun
-from ceed_pp.cli.arguments import ALGORITHM_NAMES
+from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.cli.main import main
-from ceed_pp.options import DispatchOptions, Options
-from ceed_pp.search.algorithms import ALGORITHMS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "networks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = sorted((ROOT / "ceed_pp").rglob("*.py"))
+MODULE_NAMED = {
+    ".".join(module.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): module
+    for module in MODULES
+}
 
 
 def read(path):
@@ -57,29 +59,53 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def imported_layers(module):
-    for node in ast.walk(ast.parse(read(module))):
-        if isinstance(node, ast.ImportFrom) and node.module == "ceed_pp":
-            yield from (alias.name for alias in node.names if not alias.name.startswith("__"))
-        elif isinstance(node, ast.ImportFrom) and node.module.startswith("ceed_pp."):
-            yield node.module.split(".")[1]
+def imported_modules(module):
+    """Those that it needs at run time."""
+    code = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", read(module))
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("ceed_pp"):
+            for alias in node.names:
+                names = (f"{node.module}.{alias.name}", node.module)
+                yield next(name for name in names if name in MODULE_NAMED)
 
 
-def test_imports_follow_the_layers():
+def test_imports_follow_the_layers_and_make_no_circle():
     rows = re.findall(r"^\| (`.*?) \|", read(ROOT / "docs" / "architecture.md"), re.MULTILINE)
-    layers = re.findall(r"`(\w+)`", " ".join(rows))
-    for module in MODULES:
-        layer = module.relative_to(ROOT / "ceed_pp").parts[0].removesuffix(".py")
-        if not layer.startswith("__"):
-            assert set(imported_layers(module)) <= set(layers[: layers.index(layer) + 1]), module
+    layers = ["", *re.findall(r"`(\w+)`", " ".join(rows)), "__main__"]
+    graph = {name: set(imported_modules(module)) for name, module in MODULE_NAMED.items()}
+    for name, imported in graph.items():
+        own, *others = (layers.index([*each.split("."), ""][1]) for each in (name, *imported))
+        assert max(others, default=0) <= own, name
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_the_options_are_the_same_wherever_they_are_listed():
-    parameters = inspect.signature(cp.dispatch).parameters.values()
-    defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
-    assert defaults == vars(Options())
-    assert defaults.keys() == DispatchOptions.__optional_keys__
-    assert all(name in ALGORITHM_NAMES and name in cp.dispatch.__doc__ for name in ALGORITHMS)
+def public_callables():
+    things = [getattr(cp, name) for name in cp.__all__ if name != "plots"]
+    things += [getattr(cp.plots, name) for name in cp.plots.__all__]
+    for thing in things:
+        yield thing
+        if inspect.isclass(thing) and not hasattr(thing, "agents"):
+            methods = inspect.getmembers(thing, inspect.isfunction)
+            yield from (
+                each for name, each in methods if name[0] != "_" and "ceed" in each.__module__
+            )
+
+
+@pytest.mark.parametrize("thing", public_callables(), ids=lambda thing: thing.__qualname__)
+def test_every_public_argument_and_result_is_described(thing):
+    described = inspect.getdoc(thing)
+    assert described
+    if inspect.isfunction(thing) or "Args:" in described:
+        signature = inspect.signature(thing)
+        for name in signature.parameters.keys() - {"self", "unknown"}:
+            assert re.search(rf"^ +{name}: ", described, re.MULTILINE), name
+        if signature.return_annotation not in (None, signature.empty) and "Args:" in described:
+            assert "Returns:" in described
+
+
+def test_the_manuals_reference_lists_every_public_name():
+    listed = re.findall(r"^::: ceed_pp\.(\w+)", read(ROOT / "docs" / "reference.md"), re.MULTILINE)
+    assert sorted(listed) == sorted(cp.__all__)
 
 
 def test_the_command_samples_risk_with_the_librarys_defaults():

@@ -9,10 +9,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from hypothesis import given, settings
-from support import FEATURE_SETS, SEEDS, add_unit, case, empty_net, ring, ring_with
+from support import FEATURE_SETS, SEEDS, add_unit, case, empty_net, ring, ring_with, runpp
 
 import ceed_pp as cp
-from ceed_pp.refine import refinement
+from ceed_pp.solvers import refinement
 
 
 def shed_by_sgens(net, price):
@@ -173,3 +173,43 @@ def test_feasible_says_which_limits_the_net_lacks():
     assert repr(cp.dispatch(net)).startswith("Feasible, but the net has no loading limits to keep")
     net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
     assert "no voltage or loading limits" in repr(cp.dispatch(net, optimize_voltage=False))
+
+
+@settings(max_examples=6)
+@given(FEATURE_SETS, SEEDS)
+@pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
+def test_apply_replaces_an_earlier_flow_and_branches_show_runpps_flows(features, seed):
+    net = runpp(ring_with(features | {"trafo3w", "shifted trafo"}, seed))
+    (result := cp.dispatch(net)).apply(net)
+    assert net.res_cost == result.cost
+    for unit in result.units.itertuples():
+        assert net[f"res_{unit.et}"].p_mw[unit.element] == pytest.approx(unit.p_mw, abs=1e-4)
+        assert net[unit.et].bus[unit.element] == unit.bus
+    for branch in result.branches.itertuples():
+        shown = net[f"res_{branch.et}"].loc[branch.element]
+        theirs = shown.get("p_from_mw", shown.get("p_hv_mw")), shown.pl_mw, shown.ql_mvar
+        ours = branch.p_from_mw, branch.pl_mw, branch.q_from_mvar + branch.q_to_mvar
+        assert ours == pytest.approx(theirs, abs=1e-4)
+
+
+def test_apply_without_a_load_flow_leaves_only_the_outputs():
+    net = runpp(ring())
+    (result := cp.dispatch(net, losses="none")).apply(net)
+    assert net.res_ext_grid.p_mw[0] == result.units.p_mw[0]
+    assert net.res_bus.vm_pu.isna().all()
+    assert net.res_line.loading_percent.isna().all()
+
+
+def test_stages_are_logged_and_shown_on_a_terminal(caplog, capsys, monkeypatch):
+    monkeypatch.setattr("ceed_pp.common.progress.QUIET_S", 0.0)
+    with caplog.at_level("INFO", "ceed_pp"):
+        cp.dispatch(ring())
+    assert [text.partition(":")[0] for text in caplog.messages] == [
+        "reading the net",
+        "swarm",
+        "refinement",
+    ]
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    cp.dispatch(ring(), algorithm=cp.GPSOA(iterations=5000))
+    assert "swarm: iteration" in capsys.readouterr().err

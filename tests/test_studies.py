@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 from support import case, faults_of
 
 import ceed_pp as cp
-from ceed_pp.studies import plan
+from ceed_pp.analysis.studies import plan
 
 PROFILE = pd.DataFrame(
     {
@@ -85,12 +85,14 @@ def test_seeds_and_algorithms_come_in_order_with_their_statistics(tmp_path):
 
 
 def test_failed_and_infeasible_rows_are_recorded_and_stop_nothing(monkeypatch, tmp_path):
-    find = plan.find
+    find_best_dispatch = plan.find_best_dispatch
     monkeypatch.setattr(
         plan,
-        "find",
-        lambda task, options: (
-            find(task, options) if task.system.island_demand_mw[0] > 200 else 1 / 0
+        "find_best_dispatch",
+        lambda problem, options: (
+            find_best_dispatch(problem, options)
+            if problem.system.island_demand_mw[0] > 200
+            else 1 / 0
         ),
     )
     study = cp.study(case("ieee30"), pd.DataFrame({"load_scale": [0.5, 1.9, 1.0]}), tmp_path)
@@ -173,8 +175,12 @@ def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_
     assert 0 < stored < len(PROFILE)
     assert "has not ended" in faults_of(cp.load_study, folder)
 
-    runs, find = [], plan.find
-    monkeypatch.setattr(plan, "find", lambda *arguments: runs.append(1) or find(*arguments))
+    runs, find_best_dispatch = [], plan.find_best_dispatch
+    monkeypatch.setattr(
+        plan,
+        "find_best_dispatch",
+        lambda *arguments: runs.append(1) or find_best_dispatch(*arguments),
+    )
     cp.study(case("ieee30_wind"), profile, folder, workers=1)
     assert len(runs) == len(PROFILE) - stored
     assert (folder / "results.csv").read_bytes() == (in_one_process / "results.csv").read_bytes()
@@ -215,15 +221,15 @@ def test_a_resumed_study_keeps_outputs_with_their_units_and_repeats_failed_runs(
     tmp_path, monkeypatch
 ):
     net, profile = case("ieee30"), pd.DataFrame({"load_scale": [0.8, 1.0]})
-    expected, find = cp.study(net, profile).results, plan.find
+    expected, find_best_dispatch = cp.study(net, profile).results, plan.find_best_dispatch
 
-    def short_of_memory(task, options):
-        if task.system.island_demand_mw[0] > 250:
+    def short_of_memory(problem, options):
+        if problem.system.island_demand_mw[0] > 250:
             raise MemoryError
-        return find(task, options)
+        return find_best_dispatch(problem, options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "find", short_of_memory)
+        patch.setattr(plan, "find_best_dispatch", short_of_memory)
         assert cp.study(net, profile, tmp_path).results.feasible.tolist() == [True, False]
     for _ in range(2):
         net.gen = net.gen.iloc[[2, 0, 1, 4, 3]]

@@ -11,10 +11,10 @@ from hypothesis import given, strategies as st
 from support import SEEDS, case, faults_of
 
 import ceed_pp as cp
-from ceed_pp import sizes
-from ceed_pp.files.writing import write_tables
-from ceed_pp.nets.b_matrix import read_b_matrix
-from ceed_pp.nets.unit_rows import UnitRows
+from ceed_pp.common import sizes
+from ceed_pp.io.b_matrix import read_b_matrix
+from ceed_pp.io.tables.writing import write_tables
+from ceed_pp.io.unit_rows import UnitRows
 
 UNITS = """name,min_p_mw,max_p_mw,cp0_eur,cp1_eur_per_mw,cp2_eur_per_mw2
 Süd,100,1600.5,561,7.92,0.001562

@@ -1,1 +1,1 @@
-"""What is built from many dispatches or flows: the front, the loss comparison, wind risk."""
+"""What builds on a dispatch: audits, fronts, loss comparisons, risk and studies."""

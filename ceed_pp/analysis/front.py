@@ -1,7 +1,7 @@
-"""The cost-emission front, and its best compromise."""
+"""pareto: the cost-emission front from a sweep of dispatches, and its best compromise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from operator import attrgetter
@@ -11,15 +11,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp.arrays import Flags, Floats
-from ceed_pp.columns import SET_POINTS
-from ceed_pp.model.unit_names import distinct_names
-from ceed_pp.nets.reading import unit_keys
+from ceed_pp.api import solve
+from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.checks import check_choice, check_count
+from ceed_pp.common.progress import progress_bar
+from ceed_pp.errors import Faults
+from ceed_pp.io.tables.headers import distinct_names
+from ceed_pp.network.columns import SET_POINTS
+from ceed_pp.network.tables import Net, unit_keys
+from ceed_pp.options import Options
+from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
 
 REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
 SAME_POINT = 1e-9  # relative
+
+SWEEPS = ("weights", "caps", "both")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +48,7 @@ class Front(storage.Saveable, text.Readable):
 
     @property
     def feasible(self) -> bool:
+        """Whether the front has a point."""
         return bool(self.results)
 
     @cached_property
@@ -90,7 +100,14 @@ class Front(storage.Saveable, text.Readable):
         return self.hypervolume_to(self.reference_point)
 
     def hypervolume_to(self, reference_point: ArrayLike) -> float:
-        """The same up to another (cost, emission), to compare fronts."""
+        """The area that the front dominates, to compare fronts.
+
+        Args:
+            reference_point: the (cost per hour, emission in t/h) up to which it is measured.
+
+        Returns:
+            The area, in cost per hour times t/h.
+        """
         cost, emission = np.minimum(self._goals, reference_point).T
         most_cost, most_emission = np.asarray(reference_point)
         return float(np.diff(cost, append=most_cost) @ (most_emission - emission))
@@ -168,3 +185,52 @@ def non_dominated(goals: Floats) -> Flags:
     """For rows by rising cost. Of points that differ only by rounding, the first is kept."""
     cleanest_before = np.minimum.accumulate(np.append(np.inf, goals[:-1, 1]))[: len(goals)]
     return goals[:, 1] + SAME_POINT * np.abs(goals[:, 1]) < cleanest_before
+
+
+def pareto(
+    net: Net, *, sweep: str = "weights", points: int = 31, progress: bool = False, **options: Any
+) -> Front:
+    """Trace the trade-off between cost and emission. The net is not changed.
+
+    Args:
+        net: a pandapower net with costs and limits.
+        sweep: "weights" minimises w F + (1 - w) Pf E for evenly spaced w, as the paper does.
+            "caps" minimises cost under evenly spaced emission caps, which also finds the points
+            of a non-convex front that no weight reaches. "both" does both.
+        points: dispatches per sweep.
+        progress: show a progress bar, if standard error is a terminal.
+        options: those of `dispatch`, except `objective` and `weight`.
+
+    Returns:
+        The front, with a full dispatch for each point.
+
+    Raises:
+        InputError: with every fault of the net and the options.
+    """
+    faults = Faults()
+    check_choice("sweep", sweep, SWEEPS, faults)
+    check_count("points", points, 2, faults)
+    given = Options.read(options, faults, set_here=("objective", "weight"))
+    chosen = replace(given, objective="combined")
+    problem = build_problem(net, chosen, faults)
+    return front_of(_sweep(problem, chosen, sweep, points, progress), problem.price_penalty_factor)
+
+
+def _sweep(
+    problem: DispatchProblem, options: Options, sweep: str, points: int, progress: bool
+) -> list[DispatchResult]:
+    weights = np.linspace(0, 1, 2 if sweep == "caps" else points).tolist()
+    cap_count = 0 if sweep == "weights" else points - 2
+    with progress_bar("dispatches", len(weights) + cap_count, progress) as bar:
+
+        def solved(**changes: Any) -> DispatchResult:
+            own = replace(options, **changes)
+            aimed = problem.with_objective(own.objective, own.weight)
+            bar.update()
+            return solve(replace(aimed, emission_cap=own.emission_cap), own)
+
+        swept = [solved(objective="combined", weight=weight) for weight in weights]
+        if cap_count and swept[0].feasible and swept[-1].feasible:
+            caps = np.linspace(swept[0].emission, swept[-1].emission, points)[1:-1]
+            swept += [solved(objective="cost", emission_cap=cap) for cap in caps.tolist()]
+    return swept

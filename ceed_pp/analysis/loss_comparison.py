@@ -31,6 +31,7 @@ class LossComparison(storage.Saveable, text.Readable):
 
     @property
     def feasible(self) -> bool:
+        """Whether the dispatch with AC losses is."""
         return self.dispatches["ac"].feasible
 
     @cached_property
@@ -119,7 +120,9 @@ class LossComparison(storage.Saveable, text.Readable):
                 "The AC dispatch is not feasible either", list(self.dispatches["ac"].causes)
             ),
             text.Section("Each model's dispatch in the AC network", self.table),
-            text.Section(f"Formula less AC loss, over {drawn}", self.errors),
+            text.Section(
+                f"Error of each formula (its loss less the AC loss), over {drawn}", self.errors
+            ),
             text.Section("The same by wind output", self.errors_by_wind),
             text.Section("Breached limits", worst_breaches, 40),
         ]

@@ -6,9 +6,38 @@ from collections.abc import Callable
 from typing import Any
 
 from ceed_pp import __version__
-from ceed_pp.cli.help_texts import EXAMPLES, SUMMARIES
+from ceed_pp.options import DECLARATIONS, PAPER_MODE, PROBLEM, SEARCH, Options
 
-ALGORITHM_NAMES = "gpsoa (default), pso, gsa, psogsa, ga, ogsa or tv-mopso"
+SUMMARIES = {
+    "dispatch": "find the best dispatch",
+    "evaluate": "audit dispatches that you bring, without repairing them",
+    "pareto": "trace the cost-emission front and its best compromise",
+    "losses": "compare Kron's loss formula with the AC load flow",
+    "study": "dispatch each row of a profile, on all cores or a Dask cluster",
+    "reproduce": "run the source paper's experiments again",
+    "cases": "list the bundled cases",
+    "template": "write a case's unit table, to fill in and pass as --units",
+}
+EXAMPLES = {
+    "dispatch": [
+        "ieee30_wind",
+        "ieee30_wind --objective combined --report report.html",
+        "units.csv --demand 1800 --b-matrix b.csv --out result.xlsx",
+        "case118 --units units.csv --out dispatched.net.json",
+        "ieee30_wind --risk 100000 --correlation 0.6",
+    ],
+    "evaluate": ["valve3 --p-mw 300.27,400,149.73", "ieee30_wind dispatches.csv --out audit.xlsx"],
+    "pareto": ["ieee30_wind --report front.html", "ceed10 --sweep both --out front.csv"],
+    "losses": ["ieee30", "ieee30_wind --report losses.html"],
+    "study": [
+        "ieee30_wind --profile profile.csv --out year",
+        "valve40 --seeds 30 --algorithms gpsoa,pso --no-refine --out seeds",
+        "case118 --profile profile.csv --out year --scheduler tcp://127.0.0.1:8786",
+    ],
+    "reproduce": ["--out paper"],
+    "cases": [""],
+    "template": ["case118 --out units.xlsx"],
+}
 
 
 def build_parser() -> ArgumentParser:
@@ -33,9 +62,7 @@ def build_parser() -> ArgumentParser:
         _add_case(commands[name])
     _add_own_options(commands)
     for name in ("dispatch", "evaluate", "pareto", "losses", "study"):
-        _add_problem(commands[name], name)
-    for name in ("dispatch", "pareto", "losses", "study"):
-        _add_search(commands[name], name)
+        _add_dispatch_options(commands[name], name)
     for name in ("dispatch", "evaluate"):
         _add_risk(commands[name])
     for name, command in commands.items():
@@ -163,70 +190,25 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     )
 
 
-def _add_problem(command: ArgumentParser, name: str) -> None:
-    add = command.add_argument_group("the problem").add_argument
-    default = "off" if name == "losses" else "on"
-    if name in ("dispatch", "losses", "study"):
-        add("--objective", choices=("cost", "emission", "combined"), help="default: cost")
-        add(
-            "--weight",
-            type=float,
-            metavar="W",
-            help="of cost in the combined objective, from 0 to 1",
-        )
-    if name != "losses":
-        add("--losses", choices=("ac", "kron", "none"), help="default: ac")
-    add(
-        "--network-limits",
-        action=BooleanOptionalAction,
-        help=f"enforce voltage, branch and reactive limits (default: {default})",
-    )
-    add(
-        "--branch-limit",
-        choices=("current", "power"),
-        help="pandapower's rule (default), or MATPOWER's",
-    )
-    add("--emission-cap", type=float, metavar="T_PER_H", help="the most total emission")
-    if name == "evaluate":
-        return
-    add(
-        "--optimize-voltage",
-        action=BooleanOptionalAction,
-        help=f"let voltage set points vary (default: {default})",
-    )
-    add(
-        "--paper-mode",
-        action="store_true",
-        help="short for --no-network-limits --no-optimize-voltage",
-    )
-
-
-def _add_search(command: ArgumentParser, name: str) -> None:
-    add = command.add_argument_group("the search").add_argument
-    add("--algorithm", metavar="NAME", help=ALGORITHM_NAMES)
-    add("--agents", type=int, metavar="N", help="default: 30")
-    add("--iterations", type=int, metavar="N", help="default: 100")
-    add(
-        "--refine",
-        action=BooleanOptionalAction,
-        help="follow the swarm with local solves (default: on)",
-    )
-    add("--seed", type=int, metavar="N", help="default: 0")
-    add("--threads", type=int, metavar="N", help="for the load flows (default 1)")
-    if name == "dispatch":
-        add(
-            "--bound",
-            dest="lower_bound",
-            action=BooleanOptionalAction,
-            help="prove a lower bound (default: where it is cheap)",
-        )
-        add(
-            "--bound-time-limit",
-            dest="bound_time_limit_s",
-            type=float,
-            metavar="SECONDS",
-            help="default: 10",
-        )
+def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
+    groups = {title: command.add_argument_group(title) for title in (PROBLEM, SEARCH)}
+    defaults = vars(Options(**PAPER_MODE) if name == "losses" else Options())
+    for option, declared in DECLARATIONS.items():
+        if name not in declared.not_for:
+            default = defaults[option]
+            shown = ("off", "on")[default] if isinstance(default, bool) else default
+            groups[declared.group].add_argument(
+                f"--{declared.flag or option.replace('_', '-')}",
+                dest=option,
+                help=declared.about + (f" (default: {shown})" if default not in (None, ()) else ""),
+                **(declared.kind.on_command_line or {"action": BooleanOptionalAction}),
+            )
+    if name != "evaluate":
+        about = "short for --no-network-limits --no-optimize-voltage"
+        groups[PROBLEM].add_argument("--paper-mode", action="store_true", help=about)
+        for setting, default in (("agents", 30), ("iterations", 100)):
+            about = f"of the population method (default: {default})"
+            groups[SEARCH].add_argument(f"--{setting}", type=int, metavar="N", help=about)
 
 
 def _add_risk(command: ArgumentParser) -> None:
@@ -255,6 +237,7 @@ def _add_output(command: ArgumentParser, name: str) -> None:
         add("--out", metavar="FILE", help=".csv or .xlsx (default: CSV on standard output)")
         return
     add("--json", action="store_true", help="print one JSON object, and nothing else")
+    add("--verbose", action="store_true", help="log each stage with its time, on standard error")
     if name == "study":
         add(
             "--out",

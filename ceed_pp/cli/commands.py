@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import ceed_pp as cp
-from ceed_pp.analysis.risk_sampling import RiskRun
-from ceed_pp.cli.main import Outcome
+from ceed_pp.analysis.risk import RiskRun
+from ceed_pp.cli import Outcome
 from ceed_pp.cli.outputs import check_outputs, is_net_file, shown, write_outputs
 from ceed_pp.cli.translation import (
     Given,
@@ -17,9 +17,9 @@ from ceed_pp.cli.translation import (
     table_format,
 )
 from ceed_pp.errors import Faults, error_in, option_error
-from ceed_pp.files.paths import TABLE_SUFFIXES, check_writable
-from ceed_pp.files.writing import csv_text, write_tables
-from ceed_pp.nets.reading import Net
+from ceed_pp.io.files import TABLE_SUFFIXES, check_writable
+from ceed_pp.io.tables.writing import csv_text, write_tables
+from ceed_pp.network.tables import Net
 
 
 def dispatch(given: Given) -> Outcome:

@@ -9,23 +9,19 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
-from ceed_pp.catalogue import bundled_cases
+from ceed_pp.cli import Outcome
 from ceed_pp.cli.arguments import build_parser
 from ceed_pp.errors import Fault, InputError, InputWarning
+from ceed_pp.io.catalogue import bundled_cases
 
 SUCCESS, BAD_INPUT, NOT_FEASIBLE, INTERRUPTED = 0, 2, 3, 130
 COMPILING = (
     "Compiling the kernels for this machine. That happens once, and takes about half a minute."
 )
+LOGGER = "ceed_pp"
 _STANDARD_OUTPUT = 1
-
-
-class Outcome(NamedTuple):
-    output: str
-    is_feasible: bool = True
-    faults: Sequence[Fault] = ()  # of what failed once there was a result
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -65,7 +61,7 @@ def _cases(given: dict[str, Any]) -> str:
 
 
 def _run(given: dict[str, Any]) -> Outcome:
-    with _only_our_messages():
+    with _only_our_messages("verbose" in given):
         # The imports make many lasting objects, which the collector would scan again and again.
         gc.disable()
         try:
@@ -78,11 +74,16 @@ def _run(given: dict[str, Any]) -> Outcome:
 
 
 @contextmanager
-def _only_our_messages() -> Iterator[None]:
+def _only_our_messages(is_verbose: bool) -> Iterator[None]:
     """Silences dependencies, native solvers too, and shows our warnings as plain lines."""
     sys.stdout.flush()
     kept = os.dup(_STANDARD_OUTPUT)
-    logging.disable(logging.CRITICAL)
+    # With a handler of ours at the root, Python no longer prints other packages' records.
+    handler = logging.StreamHandler() if is_verbose else logging.NullHandler()
+    handler.addFilter(logging.Filter(LOGGER))
+    handler.setFormatter(logging.Formatter("ceed-pp: %(message)s"))
+    logging.root.addHandler(handler)
+    logging.getLogger(LOGGER).setLevel(logging.INFO if is_verbose else logging.NOTSET)
     with warnings.catch_warnings(), open(os.devnull, "w") as nowhere:  # noqa: PTH123
         seen: set[str] = set()
 
@@ -102,7 +103,7 @@ def _only_our_messages() -> Iterator[None]:
                 ctypes.CDLL(None).fflush(None)
             os.dup2(kept, _STANDARD_OUTPUT)
             os.close(kept)
-            logging.disable(logging.NOTSET)
+            logging.root.removeHandler(handler)
 
 
 def _announcing_compilation() -> Any:

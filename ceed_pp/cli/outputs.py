@@ -11,9 +11,9 @@ import ceed_pp as cp
 from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.cli.translation import Given
 from ceed_pp.errors import Faults, error_in
-from ceed_pp.files.paths import PAGE_SUFFIXES, blaming, check_writable, replacing
-from ceed_pp.files.writing import write_tables
-from ceed_pp.nets.reading import Net
+from ceed_pp.io.files import PAGE_SUFFIXES, blaming, check_writable, replacing
+from ceed_pp.io.tables.writing import write_tables
+from ceed_pp.network.tables import Net
 from ceed_pp.results import storage
 
 NET_ENDING = ".net.json"

@@ -4,12 +4,12 @@ from dataclasses import fields
 from typing import Any
 
 import ceed_pp as cp
-from ceed_pp.analysis.risk_sampling import RiskRun
+from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.errors import Faults, option_error
-from ceed_pp.nets.reading import Net
-from ceed_pp.options import PAPER_MODE, Options, check_algorithm
-from ceed_pp.search.algorithms import ALGORITHMS
-from ceed_pp.search.problem import Optimiser
+from ceed_pp.network.tables import Net
+from ceed_pp.options import ALGORITHM, PAPER_MODE, Options
+from ceed_pp.solvers.swarm import ALGORITHMS
+from ceed_pp.solvers.swarm.interface import Optimiser
 
 Given = dict[str, Any]  # by the library's names for them
 
@@ -38,7 +38,7 @@ def dispatch_options(given: Given) -> Given:
 
 
 def optimiser(name: str, given: Given) -> Optimiser:
-    check_algorithm(name, faults := Faults())
+    ALGORITHM.check("algorithm", name, faults=(faults := Faults()))
     faults.raise_any()
     return ALGORITHMS[name](**picked(given, "agents", "iterations"))
 

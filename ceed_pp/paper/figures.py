@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ceed_pp.drawing import GREY, RED, new_figure, prepared, save_figure
+from ceed_pp.results.drawing import GREY, RED, new_figure, prepared, save_figure
 
 GOAL_LABELS = {"cost": "cost per hour", "emission": "emission in t/h"}
 LEAST_EXCESS_PERCENT = 1e-6

@@ -1,31 +1,34 @@
 """Runs the paper's three cases with the swarms alone, and writes its tables and plots."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ceed_pp.analysis.studies.workers import core_count, executor_for, outcomes
+from ceed_pp.api import key_figures
+from ceed_pp.common.checks import check_count
+from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults
-from ceed_pp.files.paths import make_folder
-from ceed_pp.files.writing import write_tables
-from ceed_pp.loading import load_case
-from ceed_pp.option_checks import check_count
+from ceed_pp.io.cases import load_case
+from ceed_pp.io.files import make_folder
+from ceed_pp.io.tables.writing import write_tables
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.paper import figures, tables
 from ceed_pp.paper.tables import GOALS
-from ceed_pp.paper.trials import Trials, carry_out
-from ceed_pp.preparing import prepare
-from ceed_pp.progress import progress_bar
+from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
-from ceed_pp.search.algorithms import ALGORITHMS
-from ceed_pp.search.gpsoa import GPSOA
-from ceed_pp.search.task import Task
-from ceed_pp.solving import find
-from ceed_pp.studies.workers import core_count, executor_for
+from ceed_pp.solvers.pipeline import find_best_dispatch
+from ceed_pp.solvers.swarm import ALGORITHMS
+from ceed_pp.solvers.swarm.gpsoa import GPSOA
+from ceed_pp.solvers.swarm.interface import Optimiser, run_search
 
 SWARM_ONLY = Options(**PAPER_MODE, refine=False)
 CASES = {1: ("ieee30", "ac"), 2: ("ieee30_wind_paper", "none"), 3: ("ieee30_wind_paper", "ac")}
@@ -34,6 +37,37 @@ TUNING_CASES = ("ieee30", "valve13", "valve40")
 FACTORS = (0.1, 0.5, 0.9)
 WEIGHTS = 31
 AIMS = (*GOALS, "compromise")
+
+
+class Trials(NamedTuple):
+    """One problem and one optimiser, for the seeds from 0 on."""
+
+    labels: dict[str, Any]
+    problem: DispatchProblem
+    optimiser: Optimiser
+    runs: int
+
+
+def carry_out(pool: Executor | None, trials: Iterable[Trials], bar: Any) -> pd.DataFrame:
+    """One row per run, in the order of `trials` whichever ends first."""
+    ended = {}
+    for number, rows in outcomes(pool, _run, enumerate(trials)):
+        ended[number] = rows
+        bar.update(len(rows))
+    return pd.DataFrame([row for number in sorted(ended) for row in ended[number]])
+
+
+def _run(job: tuple[int, Trials]) -> tuple[int, list[dict[str, Any]]]:
+    number, (labels, problem, optimiser, runs) = job
+    names = [f"{name}.p_mw" for name in problem.system.units.name]
+    evaluator = Evaluator(problem)
+    rows = []
+    for seed in range(runs):
+        search = run_search(evaluator, optimiser, seed)
+        outputs = dict(zip(names, search.best.state, strict=False))
+        found = key_figures(problem, search.best)
+        rows.append({**labels, "seed": seed, **found, **outputs, "history": search.history})
+    return number, rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,20 +105,20 @@ def reproduce(
     check_count("workers", 1 if workers is None else workers, 1, faults)
     faults.raise_any()
     make_folder(folder)
-    tasks = {case: _task(*source) for case, source in CASES.items()}
-    tuning_tasks = {name: _task(name, "ac") for name in TUNING_CASES}
+    problems = {case: _problem(*source) for case, source in CASES.items()}
+    tuning_problems = {name: _problem(name, "ac") for name in TUNING_CASES}
     tuning_runs = runs * len(TUNING_CASES) * len(FACTORS) ** 2
     other_runs = len(CASES) * len(ALGORITHMS) * (WEIGHTS + len(AIMS) * runs)
     with (
         executor_for(workers or core_count()) as pool,
         progress_bar("swarm runs", tuning_runs + other_runs, progress) as bar,
     ):
-        tuning = carry_out(pool, _tuning_trials(tuning_tasks, runs), bar)
-        sweeps = carry_out(pool, _sweep_trials(tasks), bar)
+        tuning = carry_out(pool, _tuning_trials(tuning_problems, runs), bar)
+        sweeps = carry_out(pool, _sweep_trials(problems), bar)
         sweeps["on_front"] = tables.is_on_front(sweeps)
-        factors = {case: task.price_penalty_factor for case, task in tasks.items()}
+        factors = {case: problem.price_penalty_factor for case, problem in problems.items()}
         compromises = tables.best_compromises(sweeps, factors)
-        repeated = carry_out(pool, _repeated_trials(tasks, compromises, runs), bar)
+        repeated = carry_out(pool, _repeated_trials(problems, compromises, runs), bar)
 
     statistics = tables.statistics_table(repeated)
     summaries = {
@@ -98,7 +132,10 @@ def reproduce(
     for name, table in (summaries | every_run).items():
         write_tables(folder / f"{name}.csv", {name: table})
     optima = pd.DataFrame(
-        {goal: {case: _optimum(task, goal) for case, task in tasks.items()} for goal in GOALS}
+        {
+            goal: {case: _optimum(problem, goal) for case, problem in problems.items()}
+            for goal in GOALS
+        }
     )
     figures.draw_convergence(repeated, optima, folder / "convergence.png")
     figures.draw_boxes(repeated, optima, folder / "boxes.png")
@@ -106,31 +143,33 @@ def reproduce(
     return Reproduction(folder, summaries, bool(repeated["feasible"].all()))
 
 
-def _task(name: str, losses: str) -> Task:
-    return prepare(load_case(name), replace(SWARM_ONLY, losses=losses), Faults())
+def _problem(name: str, losses: str) -> DispatchProblem:
+    return build_problem(load_case(name), replace(SWARM_ONLY, losses=losses), Faults())
 
 
-def _optimum(task: Task, goal: str) -> float:
-    return find(task.aimed_at(goal), replace(SWARM_ONLY, refine=True)).best.objective
+def _optimum(problem: DispatchProblem, goal: str) -> float:
+    return find_best_dispatch(
+        problem.with_objective(goal), replace(SWARM_ONLY, refine=True)
+    ).best.objective
 
 
-def _tuning_trials(tasks: dict[str, Task], runs: int) -> Iterator[Trials]:
-    for (name, task), c3, c4 in product(tasks.items(), FACTORS, FACTORS):
-        yield Trials({"case": name, "c3": c3, "c4": c4}, task, GPSOA(c3=c3, c4=c4), runs)
+def _tuning_trials(problems: dict[str, DispatchProblem], runs: int) -> Iterator[Trials]:
+    for (name, problem), c3, c4 in product(problems.items(), FACTORS, FACTORS):
+        yield Trials({"case": name, "c3": c3, "c4": c4}, problem, GPSOA(c3=c3, c4=c4), runs)
 
 
-def _sweep_trials(tasks: dict[int, Task]) -> Iterator[Trials]:
+def _sweep_trials(problems: dict[int, DispatchProblem]) -> Iterator[Trials]:
     weights = np.linspace(0, 1, WEIGHTS).tolist()
-    for (case, task), algorithm, weight in product(tasks.items(), ALGORITHMS, weights):
+    for (case, problem), algorithm, weight in product(problems.items(), ALGORITHMS, weights):
         labels = {"case": case, "algorithm": algorithm, "weight": weight}
-        yield Trials(labels, task.aimed_at("combined", weight), ALGORITHMS[algorithm](), 1)
+        yield Trials(labels, problem.with_objective("combined", weight), ALGORITHMS[algorithm](), 1)
 
 
 def _repeated_trials(
-    tasks: dict[int, Task], compromises: pd.DataFrame, runs: int
+    problems: dict[int, DispatchProblem], compromises: pd.DataFrame, runs: int
 ) -> Iterator[Trials]:
     """For the compromise, all algorithms minimise at the weight of GPSOA's."""
-    for (case, task), goal, algorithm in product(tasks.items(), AIMS, ALGORITHMS):
-        aimed = task.aimed_at(goal, compromises.at[(case, "gpsoa"), "weight"])
+    for (case, problem), goal, algorithm in product(problems.items(), AIMS, ALGORITHMS):
+        aimed = problem.with_objective(goal, compromises.at[(case, "gpsoa"), "weight"])
         labels = {"case": case, "goal": goal, "algorithm": algorithm}
         yield Trials(labels, aimed, ALGORITHMS[algorithm](), runs)

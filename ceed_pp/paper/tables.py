@@ -1,11 +1,15 @@
 """The paper's tables, from one row per swarm run."""
 
+import numpy as np
 import pandas as pd
+from scipy.stats import mannwhitneyu
 
 from ceed_pp.analysis.front import non_dominated, satisfaction
-from ceed_pp.paper.statistics import compare
 
 GOALS = ["cost", "emission"]
+
+SIGNIFICANCE = 0.05
+TIE_DECIMALS = 6  # objectives within a millionth of each other count as equal
 
 
 def tuning_table(runs: pd.DataFrame) -> pd.DataFrame:
@@ -69,3 +73,27 @@ def ranks(statistics: pd.DataFrame) -> pd.DataFrame:
 
 def _dispatch_table(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     return rows.set_index(["case", "algorithm"])[[*columns, *rows.filter(like=".p_mw").columns]]
+
+
+def compare(runs: pd.DataFrame) -> pd.DataFrame:
+    """One row per algorithm, for the runs of one case and goal."""
+    objectives = runs.groupby("algorithm", sort=False)["objective"]
+    table = objectives.agg(best="min", mean="mean", worst="max", std="std")
+    above_best = (runs["objective"] / runs["objective"].min() - 1).round(TIE_DECIMALS)
+    excess = above_best.groupby(runs["algorithm"])
+    table["rank"] = excess.mean().round(TIE_DECIMALS).rank(method="min").astype(int)
+
+    ours = excess.get_group("gpsoa")
+    rivals = table.index.drop("gpsoa")
+    tests = [mannwhitneyu(ours, excess.get_group(rival)) for rival in rivals]
+    p_values = holm(pd.Series([test.pvalue for test in tests], index=rivals).fillna(1.0))
+    sides = ["better" if test.statistic < len(ours) ** 2 / 2 else "worse" for test in tests]
+    is_significant = p_values[rivals] < SIGNIFICANCE
+    verdicts = pd.Series(sides, index=rivals).where(is_significant, "no different")
+    return table.assign(p_value=p_values, gpsoa_is=verdicts)
+
+
+def holm(p_values: "pd.Series[float]") -> "pd.Series[float]":
+    """Holm's correction for testing against several rivals."""
+    rising = p_values.sort_values()
+    return (rising * np.arange(len(rising), 0, -1)).cummax().clip(upper=1.0)

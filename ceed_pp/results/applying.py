@@ -1,18 +1,19 @@
-"""Writes a dispatch's set points to a net."""
+"""Writes a dispatch to a net: its set points, and the result tables that show it."""
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ceed_pp.errors import Faults, warn
-from ceed_pp.nets.reading import Net, check_is_net, unit_keys
-
-if TYPE_CHECKING:
-    from ceed_pp.results.result import DispatchResult
+from ceed_pp.network.tables import Net, check_is_net, unit_keys
 
 SAME_MVA, SAME_PU, SAME_PERCENT = 1e-3, 1e-5, 1e-2
+# Stored options that let runpp depart from the set points, or report in other terms.
+_DEPARTING = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "trafo_loading")
+
+Tables = Any  # with a result's `units`, `buses` and `branches`
 
 
 def apply_set_points(net: Net, set_points: pd.DataFrame) -> None:
@@ -45,37 +46,56 @@ def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:
             table.loc[known.index, str(column)] = known
 
 
-def warn_of_stored_options(net: Net, result: "DispatchResult") -> None:
+def write_results(net: Net, units: pd.DataFrame, cost: float, has_flow: bool) -> None:
+    """Without a load flow, only the units' P is known, and all other results become NaN."""
+    from pandapower.results import init_results  # a study's workers do without pandapower
+
+    stored = net.get("user_pf_options", {})
+    options = {name: value for name, value in stored.items() if name not in _DEPARTING}
+    solved = _solved(net, options | {"max_iteration": 50}) if has_flow else None
+    if solved is None:
+        init_results(net)
+        for et, rows in units.groupby("et"):
+            net[f"res_{et}"].loc[rows["element"], "p_mw"] = rows["p_mw"].to_numpy()
+    else:
+        net.update({name: table for name, table in solved.items() if name.startswith("res_")})
+    net["res_cost"], net["converged"], net["OPF_converged"] = cost, solved is not None, False
+
+
+def warn_of_stored_options(net: Net, result: Tables, is_by_current: bool) -> None:
     """Any option in `net.user_pf_options` may change what runpp does, so runpp is asked."""
     stored = dict(net.user_pf_options)
-    if result.buses["vm_pu"].isna().all() or _runpp_shows(result, net, stored):
-        return
-    culprits = [
-        name
-        for name in stored
-        if _runpp_shows(result, net, {key: stored[key] for key in stored if key != name})
-    ]
-    names = ", ".join(f"{name}={stored[name]!r}" for name in culprits or stored)
-    warn(f"with the stored option {names}, a plain runpp does not show this dispatch")
+
+    def is_shown_without(name: str | None) -> bool:
+        solved = _solved(net, {key: stored[key] for key in stored if key != name})
+        return solved is not None and _shows(solved, result, is_by_current)
+
+    if not is_shown_without(None):
+        culprits = list(filter(is_shown_without, stored)) or list(stored)
+        names = ", ".join(f"{name}={stored[name]!r}" for name in culprits)
+        warn(f"with the stored option {names}, a plain runpp does not show this dispatch")
 
 
-def _runpp_shows(result: "DispatchResult", net: Net, options: dict[str, Any]) -> bool:
-    import pandapower  # a study's workers do without it
+def _solved(net: Net, options: dict[str, Any]) -> Net | None:
+    """A copy, since runpp also changes input tables."""
+    import pandapower
 
     net = copy.deepcopy(net)
     net.user_pf_options = options
     try:
         pandapower.runpp(net, numba=False, lightsim2grid=False)
     except Exception:  # an option can make it fail in any way
-        return False
+        return None
+    return net
 
+
+def _shows(net: Net, result: Tables, is_by_current: bool) -> bool:
     def agrees(table: pd.DataFrame, column: str, tolerance: float) -> bool:
         own = table[[column in net[f"res_{et}"] for et in table["et"]]]
         shown = [net[f"res_{et}"][column].get(element, np.nan) for et, element in unit_keys(own)]
         return bool(np.allclose(shown, own[column], rtol=0, atol=tolerance, equal_nan=True))
 
     vm_pu = net.res_bus["vm_pu"].reindex(result.buses.index)
-    is_by_current = result.options.get("branch_limit") != "power"
     return (
         np.allclose(vm_pu, result.buses["vm_pu"], rtol=0, atol=SAME_PU, equal_nan=True)
         and all(agrees(result.units, column, SAME_MVA) for column in ("p_mw", "q_mvar"))

@@ -1,18 +1,26 @@
-"""DispatchResult: what `dispatch` and `evaluate` return."""
+"""DispatchResult: what `dispatch` and `evaluate` return, how it reads, and how it is stored."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ceed_pp.arrays import Floats
-from ceed_pp.bounds.proof import Bound
-from ceed_pp.files.paths import PathLike
-from ceed_pp.nets.reading import Net
+from ceed_pp.common.arrays import Floats
+from ceed_pp.errors import error_in
+from ceed_pp.io.files import PathLike
+from ceed_pp.io.tables.writing import flat
+from ceed_pp.network.tables import Net
+from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.results import storage, text
-from ceed_pp.results.applying import apply_set_points, warn_of_stored_options
-from ceed_pp.results.result_file import read_result, result_tables, result_to_dict
-from ceed_pp.results.summary import dispatch_sections
+from ceed_pp.results.applying import apply_set_points, warn_of_stored_options, write_results
+from ceed_pp.results.tables import PUBLIC_TABLES, TABLES
+from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
+from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -27,7 +35,10 @@ class DispatchResult(storage.Saveable, text.Readable):
         causes: why it is not feasible, as sentences.
         objective: the value that was minimised.
         balance_error_mw: generation less load and loss.
-        swarm_cost, swarm_objective, swarm_feasible: the search's own answer, before refinement.
+        losses: "ac", "kron" or "none".
+        swarm_cost: the cost of the swarm's own answer, before refinement.
+        swarm_objective: its objective.
+        swarm_feasible: whether it is feasible.
         history: the objective of the best candidate after each iteration. It can rise while no
             candidate is feasible.
         price_penalty_factor: the cost per tonne that the combined objective uses.
@@ -50,11 +61,11 @@ class DispatchResult(storage.Saveable, text.Readable):
     price_penalty_factor: float
     emission_price: float
     options: dict[str, Any]
-    _details: Any  # live `Details`, or the tables and bound of a result that was loaded
+    _details: Any  # live `ResultTables`, or the tables and bound of a result that was loaded
 
     @property
     def units(self) -> pd.DataFrame:
-        """et, element, name, p_mw, q_mvar, vm_pu, cost and emission of each unit."""
+        """et, element, name, bus, p_mw, q_mvar, vm_pu, cost and emission of each unit."""
         return self._table("units")
 
     @property
@@ -88,19 +99,24 @@ class DispatchResult(storage.Saveable, text.Readable):
 
     @property
     def branches(self) -> pd.DataFrame:
-        """Loading and limit of each rated branch, under the chosen `branch_limit` rule."""
+        """Each rated branch's loading under the chosen `branch_limit`, its limit, and its flows.
+
+        `p_from_mw`, `q_from_mvar`, `p_to_mw` and `q_to_mvar` flow into the branch, and `pl_mw` is
+        its loss. A transformer's from side is its high-voltage side. Its to side is the other, or
+        the sum of the other two.
+        """
         return self._table("branches")
 
     @property
     def lower_bound(self) -> float | None:
         """No feasible dispatch has a lower objective. It is proved when first asked for."""
-        bound: Bound = self._details.bound
+        bound: LowerBound = self._details.bound
         return bound.value
 
     @property
     def bound_reason(self) -> str:
         """How the bound was proved, or why there is none."""
-        bound: Bound = self._details.bound
+        bound: LowerBound = self._details.bound
         return bound.reason
 
     @property
@@ -111,10 +127,23 @@ class DispatchResult(storage.Saveable, text.Readable):
         return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
 
     def apply(self, net: Net) -> None:
-        """Write the set points to `net`. With AC losses, a plain runpp then shows this state."""
+        """Write the set points to a net, and fill its `res_*` tables and `res_cost`.
+
+        With AC losses, a plain runpp then shows the same state. A warning names any option in
+        `net.user_pf_options` that prevents this. With other loss models there is no load flow, so
+        the result tables hold only the units' `p_mw`.
+
+        Args:
+            net: the net that was dispatched, or a copy of it.
+
+        Raises:
+            InputError: if the net lacks a unit of the result.
+        """
         apply_set_points(net, self._table("set_points"))
-        if self.losses == "ac" and net.get("user_pf_options"):
-            warn_of_stored_options(net, self)
+        has_flow = self.losses == "ac" and not math.isnan(self.loss_mw)
+        write_results(net, self.units, self.cost, has_flow)
+        if has_flow and net.get("user_pf_options"):
+            warn_of_stored_options(net, self, self.options.get("branch_limit") != "power")
 
     def to_dict(self) -> dict[str, Any]:
         return result_to_dict(self)
@@ -131,5 +160,150 @@ class DispatchResult(storage.Saveable, text.Readable):
 
 
 def load_result(path: PathLike) -> DispatchResult:
-    """Read a result that `DispatchResult.save` or `--out` wrote as JSON."""
+    """Read a dispatch that `DispatchResult.save` or `--out` wrote.
+
+    Args:
+        path: a JSON file.
+
+    Returns:
+        The result, with all its tables.
+
+    Raises:
+        InputError: if the file is no saved dispatch, is damaged, or is of a later format version.
+    """
     return DispatchResult(**read_result(path))
+
+
+LOSS_LABELS = {"ac": "AC load flow", "kron": "Kron's formula", "none": "no losses"}
+
+WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
+
+
+def dispatch_sections(result: DispatchResult) -> list[Section]:
+    farms = result.wind[["name", "p_mw", "shortfall_mw", "surplus_mw", *WIND_COSTS]]
+    return [
+        Section(_verdict(result), dict(_figures(result))),
+        Section("Why", list(result.causes)),
+        Section("Breached limits", result.violations, MOST_LIMIT_ROWS),
+        Section("Units", result.units),
+        Section("Wind (expected values)", farms),
+        Section("Binding limits", result.binding, MOST_LIMIT_ROWS),
+    ]
+
+
+def _was_searched(result: DispatchResult) -> bool:
+    return len(result.history) > 0
+
+
+def _verdict(result: DispatchResult) -> str:
+    if not result.feasible and _was_searched(result):
+        return "NOT FEASIBLE: this is the least-violating dispatch found"
+    if not result.feasible:
+        return "NOT FEASIBLE"
+    reservations = []
+    if count := len(result.violations):
+        limits = "1 limit that is" if count == 1 else f"{count} limits that are"
+        reservations.append(f"it breaches {limits} not enforced")
+    if missing := result._details.missing_limits:
+        reservations.append(f"the net has no {' or '.join(missing)} limits to keep")
+    return f"Feasible, but {', and '.join(reservations)}" if reservations else "Feasible"
+
+
+def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
+    yield "cost", f"{number(result.cost)} per hour"
+    yield "emission", "no data" if math.isnan(result.emission) else f"{number(result.emission)} t/h"
+    yield "loss", f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
+    if result.losses != "ac" and len(result.branches):
+        yield "network limits", "not checked; that needs AC losses"
+    if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
+        error = number(result.balance_error_mw)
+        yield "balance error", f"{error} MW (generation less load and loss)"
+    if result.options.get("objective") == "combined":
+        price = number(result.price_penalty_factor)
+        yield "objective", f"{number(result.objective)}, with emission at {price} per t"
+    if not math.isnan(result.emission_price):
+        yield "price of the cap", f"{number(result.emission_price)} per t"
+    if not _was_searched(result):
+        return
+    if result.options["refine"]:
+        remark = "" if result.swarm_feasible else " (not feasible)"
+        yield "swarm alone", number(result.swarm_objective) + remark
+    if result.gap is None:
+        yield "lower bound", f"none: {result.bound_reason}"
+    else:
+        gap = f"gap {100 * result.gap:.4f} %"
+        yield "lower bound", f"{number(result.lower_bound)}, {gap} ({result.bound_reason})"
+
+
+FIGURES = (
+    "cost",
+    "emission",
+    "loss_mw",
+    "objective",
+    "balance_error_mw",
+    "swarm_cost",
+    "swarm_objective",
+    "price_penalty_factor",
+    "emission_price",
+)
+
+REMARKS = {"price_reason": "", "missing_limits": ()}  # and what a file without them means
+
+
+def result_to_dict(result: DispatchResult) -> dict[str, Any]:
+    tables = {name: flat(result._table(name)) for name in TABLES}
+    # Rows alone would lose the columns of an empty table, and the type of an empty column.
+    schema = {name: table.dtypes.map(str).to_dict() for name, table in tables.items()}
+    remarks = {name: getattr(result._details, name) for name in REMARKS}
+    return storage.document("result", {**_scalars(result), **remarks, **tables, "schema": schema})
+
+
+def result_tables(result: DispatchResult) -> dict[str, pd.DataFrame]:
+    scalars = _scalars(result)
+    history, options, causes = scalars.pop("history"), scalars.pop("options"), scalars.pop("causes")
+    summary = list(scalars.items())
+    summary += [("cause", cause) for cause in causes]
+    summary += [(name, str(value)) for name, value in options.items()]
+    iteration = np.arange(len(history)) + 1
+    return {
+        "units": result.units,
+        "summary": pd.DataFrame(summary, columns=["figure", "value"]),
+        **{name: result._table(name) for name in PUBLIC_TABLES if name != "units"},
+        "history": pd.DataFrame({"iteration": iteration, "best_objective": history}),
+    }
+
+
+def read_result(path: PathLike) -> dict[str, Any]:
+    """The fields of a DispatchResult."""
+    content = storage.read_document(path, "result")
+    try:
+        tables = {name: _as_table(content[name], content["schema"][name]) for name in TABLES}
+        tables["buses"] = tables["buses"].set_index("bus")
+        if "bus" not in tables["units"]:  # a file may have it among the units' data only
+            tables["units"].insert(3, "bus", tables["unit_data"]["bus"])
+        bound = LowerBound(content["lower_bound"], content["bound_reason"])
+        remarks = {name: content.get(name, absent) for name, absent in REMARKS.items()}
+        return {
+            **{name: _as_figure(content[name]) for name in FIGURES},
+            **{name: content[name] for name in ("feasible", "swarm_feasible", "losses", "options")},
+            "causes": tuple(content["causes"]),
+            "history": np.array(content["history"], dtype=np.float64),
+            "_details": SimpleNamespace(bound=bound, **tables, **remarks),
+        }
+    except (KeyError, TypeError, ValueError) as error:
+        problem = f"part of the result is missing or damaged ({error})"
+        raise error_in(Path(path), problem, "Save it again") from error
+
+
+def _scalars(result: DispatchResult) -> dict[str, Any]:
+    names = [field.name for field in fields(result) if field.name != "_details"]
+    names += ["lower_bound", "gap", "bound_reason", "price_reason"]
+    return {name: getattr(result, name) for name in names}
+
+
+def _as_table(rows: list[dict[str, Any]], schema: dict[str, str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=list(schema)).astype(schema)
+
+
+def _as_figure(value: float | None) -> float:
+    return math.nan if value is None else float(value)

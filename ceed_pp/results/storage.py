@@ -12,9 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.errors import error_in
-from ceed_pp.files.decoding import read_json
-from ceed_pp.files.paths import TABLE_SUFFIXES, PathLike, check_writable, readable, replacing
-from ceed_pp.files.writing import flat, write_tables
+from ceed_pp.io.files import (
+    TABLE_SUFFIXES,
+    PathLike,
+    check_writable,
+    read_json,
+    readable,
+    replacing,
+)
+from ceed_pp.io.tables.writing import flat, write_tables
 
 FORMAT_VERSION = 1
 SUFFIXES = (".json", *TABLE_SUFFIXES)
@@ -79,7 +85,14 @@ class Saveable(ABC):
     def _tables(self) -> dict[str, pd.DataFrame]: ...
 
     def save(self, path: PathLike) -> None:
-        """Write .json (everything), .xlsx (all tables) or .csv (the main table), atomically."""
+        """Write the result. An existing file is replaced only once the new one is whole.
+
+        Args:
+            path: a .json file for everything, .xlsx for all tables, or .csv for the main table.
+
+        Raises:
+            InputError: if the file cannot be written.
+        """
         file = check_writable(path, SUFFIXES)
         if file.suffix.lower() == ".json":
             write_json(file, self.to_dict())

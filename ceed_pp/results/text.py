@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ceed_pp.files.writing import flat
+from ceed_pp.io.tables.writing import flat
 
 MOST_ROWS = 60
 MOST_LIMIT_ROWS = 25

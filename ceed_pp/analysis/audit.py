@@ -1,0 +1,228 @@
+"""evaluate: the verdict on dispatches that the user brings."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Never, overload
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ceed_pp.api import as_data, audited, key_figures
+from ceed_pp.common import sizes
+from ceed_pp.common.arrays import Floats
+from ceed_pp.common.checks import check_number
+from ceed_pp.errors import Faults, option_error
+from ceed_pp.io.dispatch_tables import as_rows, read_dispatches
+from ceed_pp.io.files import PathLike
+from ceed_pp.io.tables.reading import TableFormat
+from ceed_pp.network.grid import SAME_SET_POINT_PU
+from ceed_pp.network.loss_coefficients import KronCoefficients
+from ceed_pp.network.system import System
+from ceed_pp.network.tables import Net
+from ceed_pp.options import Options
+from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.evaluator import Evaluator, Population
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results import storage, text
+from ceed_pp.results.result import DispatchResult, load_result
+
+SUMMARY = ["cost", "emission", "loss_mw", "balance_error_mw", "feasible"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
+    """The results for a table of dispatches, in its order. `table` has a row for each."""
+
+    labels: list[str]
+    _problem: DispatchProblem
+    _population: Population
+    _options: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @overload
+    def __getitem__(self, row: int) -> DispatchResult: ...
+    @overload
+    def __getitem__(self, row: slice) -> list[DispatchResult]: ...
+    def __getitem__(self, row: int | slice) -> DispatchResult | list[DispatchResult]:
+        if isinstance(row, slice):
+            return [self[each] for each in range(len(self))[row]]
+        return audited(self._problem, self._population.candidate(row), self._options)
+
+    @property
+    def feasible(self) -> bool:
+        """Every dispatch is."""
+        return bool(self.table["feasible"].all())
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each dispatch's cost, emission, loss_mw, balance_error_mw and feasible."""
+        rows = [
+            key_figures(self._problem, self._population.candidate(row)) for row in range(len(self))
+        ]
+        return pd.DataFrame(rows, index=pd.Index(self.labels, name="dispatch"))[SUMMARY]
+
+    def to_dict(self) -> dict[str, Any]:
+        labelled = zip(self.labels, self, strict=True)
+        dispatches = [{"dispatch": label, **result.to_dict()} for label, result in labelled]
+        head = storage.document("evaluations", {"feasible": self.feasible})
+        return {**head, "dispatches": dispatches}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "dispatches": self.table,
+            "violations": self._stacked("violations"),
+            "units": self._stacked("units"),
+        }
+
+    def _stacked(self, name: str) -> pd.DataFrame:
+        parts = [getattr(result, name) for result in self]
+        return pd.concat(parts, keys=self.labels, names=["dispatch", None]).droplevel(1)
+
+    def _sections(self) -> list[text.Section]:
+        failed = np.flatnonzero(~self.table["feasible"])
+        causes = [
+            f"{self.labels[row]}: {cause}"
+            for row in failed[: text.MOST_LIMIT_ROWS]
+            for cause in self[row].causes
+        ]
+        return [
+            text.Section(
+                f"{len(self) - len(failed)} of {len(self)} dispatches are feasible", self.table
+            ),
+            text.Section("Why not", causes),
+        ]
+
+
+def evaluate(
+    net: Net,
+    p_mw: ArrayLike | pd.DataFrame | dict[Any, float] | PathLike,
+    losses: str | KronCoefficients = "ac",
+    *,
+    q_mvar: ArrayLike | None = None,
+    vm_pu: ArrayLike | None = None,
+    network_limits: bool = True,
+    branch_limit: str = "current",
+    emission_cap: float | None = None,
+    tolerance_mw: float = 0.01,
+    table_format: TableFormat | None = None,
+    **unknown: Never,
+) -> Any:
+    """Audit a dispatch as it is given, without repairing it. The net is not changed.
+
+    Args:
+        net: a pandapower net with costs and limits.
+        p_mw: the units' outputs, in the order of `result.units` (ext_grid, gen, sgen) or by name;
+            or a table of them such as `result.units`, or a file. With AC losses the slack's may be
+            NaN, and is then taken from the load flow.
+        losses: the loss model, as for `dispatch`.
+        q_mvar: the units' reactive set points in the same order. Where they are left out or NaN,
+            the net's own apply.
+        vm_pu: their voltage set points, likewise.
+        network_limits: whether voltage, branch and reactive limits decide on feasibility.
+        branch_limit: "current" or "power", as for `dispatch`.
+        emission_cap: the largest total emission, in t/h.
+        tolerance_mw: how far the balance and the limits on P may be missed. The default allows for
+            the rounding of a printed dispatch.
+        table_format: how to read a table where the file does not tell.
+
+    Returns:
+        A `DispatchResult`, or `Evaluations` for a table of dispatches.
+
+    Raises:
+    InputError: with every fault of the net, the dispatches and the options.
+    """
+    faults = Faults()
+    for name in unknown:
+        faults.add_option(name, "evaluate has no such option", "Leave it out")
+    check_number("tolerance_mw", tolerance_mw, faults, least=0)
+    given = {
+        "losses": losses,
+        "network_limits": network_limits,
+        "branch_limit": branch_limit,
+        "emission_cap": emission_cap,
+    }
+    options = Options.read({**given, "optimize_voltage": False}, faults)
+    problem = build_problem(net, options, faults)
+    problem = replace(problem, tolerance_mw=max(tolerance_mw, problem.tolerance_mw))
+    if isinstance(p_mw, str | os.PathLike) and Path(p_mw).suffix.lower() == ".json":
+        p_mw = load_result(p_mw).units
+    labels, set_points = read_dispatches(p_mw, problem.system.units, table_format)
+    for name, values in (("q_mvar", q_mvar), ("vm_pu", vm_pu)):
+        if values is not None:
+            set_points[name] = as_rows(name, values, problem.system.units)
+            if len(set_points[name]) not in (1, len(set_points["p_mw"])):
+                message = "it has another number of rows than p_mw"
+                raise option_error(name, message, "Give one row, or one per dispatch")
+    if "vm_pu" in set_points and np.isfinite(set_points["vm_pu"]).any():
+        # The stored set points no longer bind.
+        problem = replace(problem, optimize_voltage=problem.is_ac)
+    described = as_data(options)
+    recorded = {name: described[name] for name in given} | {"tolerance_mw": tolerance_mw}
+    population = _audit(problem, states_from(problem, set_points))
+    results = Evaluations(labels or [""], problem, population, recorded)
+    return results if labels else results[0]
+
+
+def _audit(problem: DispatchProblem, states: Floats) -> Population:
+    """Scores states as given. A slack's stated output less its true one is the balance error."""
+    evaluator = Evaluator(problem)
+    layout = problem.layout
+    population = evaluator.evaluate(states)
+    for unit in problem.reference_units:
+        is_stated = ~np.isnan(states[:, unit])
+        error_mw = np.where(is_stated, states[:, unit] - population.states[:, unit], 0.0)
+        population.states[:, layout.balance + problem.system.unit_island[unit]] += error_mw
+        population.states[is_stated, unit] = states[is_stated, unit]
+    evaluator.rescore(population)
+    return population
+
+
+def states_from(problem: DispatchProblem, set_points: dict[str, Floats]) -> Floats:
+    """From given p_mw and, where they are not NaN, q_mvar and vm_pu."""
+    system = problem.system
+    layout = problem.layout
+    p_mw = set_points["p_mw"]
+    sizes.check_result_bytes("p_mw", 24 * len(p_mw) * layout.size, "Audit fewer at a time")
+    _check_complete(problem, p_mw)
+    states = np.tile(problem.stored_state, (len(p_mw), 1))
+    states[:, layout.unit_p] = p_mw
+    if problem.is_ac:
+        q_mvar = set_points.get("q_mvar", np.nan)
+        states[:, layout.unit_q] = np.where(np.isnan(q_mvar), system.units.stored_q_mvar, q_mvar)
+        stored_pu = system.set_point_range_pu(optimize_voltage=False)[:, 0]
+        states[:, layout.vm + system.grid.regulators.nodes] = stored_pu
+        if "vm_pu" in set_points:
+            vm_pu = _by_node(system, set_points["vm_pu"])
+            np.copyto(states[:, layout.vm : layout.loading], vm_pu, where=~np.isnan(vm_pu))
+    return states
+
+
+def _check_complete(problem: DispatchProblem, p_mw: Floats) -> None:
+    """Only what a load flow finds may be left out."""
+    is_missing = np.isnan(p_mw)
+    is_missing[:, problem.reference_units] = False
+    if is_missing.any():
+        row = np.flatnonzero(is_missing.any(axis=1))[0]
+        where = f" in dispatch {row}" if len(p_mw) > 1 else ""
+        message = f"no output is given{where} for {problem.system.units.labels(is_missing[row])}"
+        raise option_error("p_mw", message, "Give one for each unit")
+
+
+def _by_node(system: System, vm_pu: Floats) -> Floats:
+    placed = np.full((len(vm_pu), system.grid.node_count), np.nan)
+    for unit, node in enumerate(system.unit_node[: system.regulating_units]):
+        differs = np.abs(vm_pu[:, unit] - placed[:, node]) > SAME_SET_POINT_PU
+        if ((vm_pu[:, unit] <= 0) | differs).any():
+            problem = (
+                f"the set point of {system.units.label(unit)} is not above zero, "
+                "or differs from another on its bus"
+            )
+            raise option_error("vm_pu", problem, "Give one positive set point per bus")
+        placed[:, node] = np.fmax(placed[:, node], vm_pu[:, unit])
+    return placed

@@ -1,0 +1,102 @@
+"""StudyResult: a finished study's rows, totals and statistics."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ceed_pp.analysis.studies.folder import DESCRIPTION, RESULTS, TEXT_COLUMNS
+from ceed_pp.errors import error_in
+from ceed_pp.io.files import PathLike
+from ceed_pp.io.tables.reading import as_plain_text
+from ceed_pp.results import storage, text
+
+GOALS = ["cost", "emission"]
+SPREAD = ["mean", "std", "min", "max"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudyResult(storage.Saveable, text.Readable):
+    """`results` is the folder's results.csv: a row per run, by profile row, algorithm and seed."""
+
+    results: pd.DataFrame
+
+    @property
+    def feasible(self) -> bool:
+        """At least one run is."""
+        return bool(self.results["feasible"].any())
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        """By algorithm and seed, sums over the feasible rows, each weighted by its duration."""
+        groups = [self.results["algorithm"], self.results["seed"]]
+        duration_h = self.results.get("duration_h", 1.0)
+        amounts = self._feasible_only([*GOALS, "loss_mw"]).mul(duration_h, axis=0)
+        sums = amounts.groupby(groups, sort=False).sum(min_count=1)
+        feasible = self.results["feasible"].groupby(groups, sort=False)
+        counts = feasible.agg(rows="size", feasible_rows="sum")
+        return counts.join(sums.rename(columns={"loss_mw": "loss_mwh"}))
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        """By profile row and algorithm, cost and emission across the feasible seeds."""
+        groups = [self.results[column] for column in ("row", "time", "algorithm")]
+        table = self._feasible_only(GOALS).groupby(groups, sort=False).agg(SPREAD)
+        table.columns = [f"{goal}_{statistic}" for goal, statistic in table.columns]
+        return table.assign(
+            feasible_seeds=self.results["feasible"].groupby(groups, sort=False).sum()
+        )
+
+    def _feasible_only(self, columns: list[str]) -> pd.DataFrame:
+        return self.results[columns].where(self.results["feasible"])
+
+    def to_dict(self) -> dict[str, Any]:
+        counts = {"runs": len(self.results), "feasible_runs": self.results["feasible"].sum()}
+        return storage.document(
+            "study summary", {"feasible": self.feasible, **counts, "totals": self.totals}
+        )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"results": self.results, "totals": self.totals, "statistics": self.statistics}
+
+    def _sections(self) -> list[text.Section]:
+        failed = self.results[~self.results["feasible"]]
+        reasons = [
+            f"row {run.row} {run.time}".rstrip() + f": {run.reason}"
+            for run in failed.drop_duplicates("row").head(5).itertuples()
+        ]
+        spread = self.totals["cost"].groupby("algorithm", sort=False).agg(SPREAD)
+        has_seeds = self.results["seed"].nunique() > 1
+        share = f"{len(self.results) - len(failed)} of {len(self.results)}"
+        return [
+            text.Section(f"{share} runs are feasible; their totals", self.totals),
+            text.Section("Total cost across seeds", spread if has_seeds else []),
+            text.Section("The first runs that are not feasible", reasons),
+        ]
+
+
+def load_study(folder: PathLike) -> StudyResult:
+    """Read a finished study.
+
+    Args:
+        folder: the folder that was the study's `out`.
+
+    Returns:
+        Its results.
+
+    Raises:
+        InputError: if the folder holds no study, or one that has not ended.
+    """
+    place = Path(folder)
+    storage.read_document(place / DESCRIPTION, "study")
+    if not (place / RESULTS).is_file():
+        raise error_in(place, "the study has not ended", "Run the same command again to resume it")
+    return read_results(place / RESULTS)
+
+
+def read_results(file: Path) -> StudyResult:
+    texts = dict.fromkeys(TEXT_COLUMNS, as_plain_text)
+    table = pd.read_csv(file, converters=texts, float_precision="round_trip")
+    return StudyResult(table.rename(columns=as_plain_text))

@@ -1,0 +1,155 @@
+"""study: one dispatch for each row of a profile, each algorithm and each seed."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ceed_pp.analysis.studies import folder, over_time
+from ceed_pp.analysis.studies.identity import Identity
+from ceed_pp.analysis.studies.plan import Plan, Run, Runs, algorithm_list, seed_list
+from ceed_pp.analysis.studies.results import StudyResult, read_results
+from ceed_pp.analysis.studies.workers import core_count, executor_for, outcomes
+from ceed_pp.common.arrays import Ints
+from ceed_pp.common.checks import check_count
+from ceed_pp.common.progress import progress_bar
+from ceed_pp.errors import Faults, warn
+from ceed_pp.io.files import PathLike, replacing
+from ceed_pp.io.profiles import ONE_ROW, at_highest_limits, read_profile
+from ceed_pp.io.tables.headers import distinct_names
+from ceed_pp.io.tables.reading import TableFormat, TableSource
+from ceed_pp.io.tables.writing import write_tables
+from ceed_pp.network.tables import Net
+from ceed_pp.options import Options
+from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results import drawing
+from ceed_pp.solvers.swarm.interface import Optimiser
+
+NODE_RUNS_PER_JOB = 600  # about half a second of work, which is also the most that a kill loses
+MOST_RUNS_PER_JOB = 20
+LEAST_JOBS = 16
+NODE_RUNS_WORTH_A_POOL = 4000
+
+
+def study(
+    net: Net,
+    profile: TableSource | None = None,
+    out: PathLike | None = None,
+    *,
+    seeds: int | Sequence[int] | None = None,
+    algorithms: Sequence[str | Optimiser] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | Any = None,
+    table_format: TableFormat | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> StudyResult:
+    """Dispatch the net once per row of a profile. The results do not depend on the workers.
+
+    Args:
+        net: a pandapower net with costs and limits.
+        profile: a table with any of `time`, `demand_mw` or `load_scale`, `p_mw` and `q_mvar` of a
+            load or sgen (as in `load.3.p_mw`), a unit's `max_p_mw`, and a farm's
+            `weibull_scale_m_per_s` and `weibull_shape`. Timestamps, also in a DataFrame's index,
+            give each row its length. None means the net as it is.
+        out: the study's folder. Runs are stored as they end, and the same call resumes.
+        seeds: the seeds for each row, or how many, counted from `seed`.
+        algorithms: the algorithms for each row.
+        workers: local processes; by default all cores, or none for a short study.
+        scheduler: the address of a Dask scheduler, instead.
+        executor: a `concurrent.futures` executor or a Dask client, instead.
+        table_format: how to read the profile where the file does not tell.
+        progress: show a progress bar, if standard error is a terminal.
+        options: those of `dispatch`.
+
+    Returns:
+        A row per run, with totals and statistics.
+
+    Raises:
+        InputError: for faults of the net, the profile or the options, or a folder of another study.
+    """
+    faults = Faults()
+    chosen = Options.read(options, faults)
+    every_seed = seed_list(seeds, chosen.seed, faults)
+    every_algorithm = algorithm_list(algorithms, chosen.algorithm, faults)
+    if workers is not None:
+        check_count("workers", workers, 1, faults)
+    if sum(place is not None for place in (workers, scheduler, executor)) > 1:
+        faults.add_option(
+            "workers", "workers, scheduler and executor exclude each other", "Give one"
+        )
+    problem = build_problem(net, chosen, faults)
+    rows = ONE_ROW if profile is None else read_profile(profile, net, problem.system, table_format)
+    if (highest := at_highest_limits(net, problem.system, rows)) is not net:
+        problem = build_problem(highest, chosen, faults)
+    if len(rows.times) > 1:
+        _warn_of_ramps(problem)
+    plan = Plan(problem, chosen, rows.targets)
+    runs = Runs(rows, every_algorithm, every_seed)
+
+    with ExitStack() as stack:
+        place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
+        store = stack.enter_context(folder.opened(place, Identity(net, plan, runs)))
+        if len(pending := store.pending(len(runs))):
+            with (
+                executor_for(
+                    workers or _worker_count(problem, pending), scheduler, executor
+                ) as pool,
+                progress_bar("runs", len(runs), progress, done=len(runs) - len(pending)) as bar,
+            ):
+                for ended in outcomes(pool, plan.carry_out, _jobs(problem, runs, pending)):
+                    store.add(ended)
+                    bar.update(len(ended))
+        names = distinct_names(problem.system.units.name, problem.system.units.keys)
+        # The runs are safe by now, so a file that cannot be written does not cost the result.
+        table = Path(stack.enter_context(tempfile.TemporaryDirectory()), folder.RESULTS)
+        store.write_results(table, runs.labels(), names)
+        result = read_results(table)
+        if out is not None:
+            with faults.collecting():
+                _write_files(place, table, result)
+            for fault in faults:
+                warn(f"{fault} The runs are stored, and the same call writes the files again")
+        return result
+
+
+def _warn_of_ramps(problem: DispatchProblem) -> None:
+    units = problem.system.units
+    if (has_ramps := np.isfinite(units.ramp_range_mw).sum(axis=1) > 0).any():
+        warn(
+            f"a study's rows are independent: the ramp limits of {units.labels(has_ramps)} count "
+            "from previous_p_mw in every row, and not from the row before"
+        )
+
+
+def _size(problem: DispatchProblem) -> int:
+    return max(problem.system.grid.node_count, len(problem.system.units))
+
+
+def _worker_count(problem: DispatchProblem, pending: Ints) -> int:
+    return core_count() if len(pending) * _size(problem) > NODE_RUNS_WORTH_A_POOL else 1
+
+
+def _jobs(problem: DispatchProblem, runs: Runs, pending: Ints) -> Iterator[list[Run]]:
+    most = min(NODE_RUNS_PER_JOB // _size(problem), len(pending) // LEAST_JOBS, MOST_RUNS_PER_JOB)
+    per_job = max(most, 1)
+    for first in range(0, len(pending), per_job):
+        yield [runs[number] for number in pending[first : first + per_job].tolist()]
+
+
+def _write_files(place: Path, table: Path, result: StudyResult) -> None:
+    with replacing(place / folder.RESULTS) as draft:
+        shutil.copyfile(table, draft)
+    write_tables(place / folder.TOTALS, {"totals": result.totals})
+    write_tables(place / folder.STATISTICS, {"statistics": result.statistics})
+    figure, (top, bottom) = drawing.new_figure(rows=2, width=11)
+    over_time.study_cost(result, top)
+    over_time.study_outputs(result, bottom)
+    drawing.save_figure(figure, place / folder.PLOT)

@@ -1,1 +1,0 @@
-"""The verdict on dispatches that the user brings."""

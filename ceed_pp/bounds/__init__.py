@@ -1,1 +1,0 @@
-"""Proven lower bounds on the objective, from relaxations that libraries solve."""

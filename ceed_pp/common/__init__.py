@@ -1,0 +1,1 @@
+"""What all other packages use: array types, kernels, checks on options, and progress."""

@@ -1,0 +1,106 @@
+"""How kernels are compiled and called."""
+
+import hashlib
+import re
+from collections.abc import Callable, Hashable
+from functools import cache
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEATURES = numba.config.CPU_FEATURES  # None unless another processor than this one is named
+_FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
+LANES = 8 if "+avx512f" in _FEATURES else 4  # load flows in one vector register
+
+# Kernels never allocate, so reference counting is off: they compile and are called faster.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OUR_IMPORT = re.compile(rb"^from (ceed_pp[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk if possible."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    # Numba stamps its cache with the kernel's own file only, and names it after the kernel. So
+    # all else that the machine code depends on goes into that name.
+    function.__qualname__ += f"_{LANES}_{_sources_digest(function.__module__)}"
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _sources_digest(module: str) -> str:
+    """Of a module, and of all our modules that it imports, directly or not."""
+    modules = [module]
+    for each in modules:
+        modules += [name for name in _read_module(each)[1] if name not in modules]
+    return hashlib.sha256(b"".join(_read_module(each)[0] for each in modules)).hexdigest()[:12]
+
+
+@cache
+def _read_module(module: str) -> tuple[bytes, list[str]]:
+    """Its source, and the names of ours that it imports. Both are empty if it is no module."""
+    file = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
+    source = file.read_bytes() if file.is_file() else b""
+    imported = [
+        (parent + name).decode()
+        for parent, names in _OUR_IMPORT.findall(source)
+        for name in (b"", *(b"." + name for name in re.findall(rb"\b[a-z]\w*", names)))
+    ]
+    return source, list(dict.fromkeys(imported))
+
+
+def subkernel(function: Function) -> Function:
+    """Let kernels call a function. Called from Python, it stays plain Python."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+class BoundKernel:
+    """A kernel with its first arguments bound, as by `functools.partial`, for many short calls.
+
+    Numba takes longer to tell the type of a named tuple than a swarm's kernels take to run. So the
+    bound arguments are typed once. The others are checked on every call, by a quick key that
+    differs wherever their Numba types do.
+    """
+
+    def __init__(self, kernel: Callable[..., Any], *bound: Any) -> None:
+        self._kernel: Any = kernel
+        self._bound = bound
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = _type_key(arguments)
+        arguments = self._bound + arguments
+        if key not in self._compiled:
+            self._compiled[key] = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self._compiled[key](*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By name, since a pickled kernel would be compiled again."""
+        return _rebound, (f"{self._kernel.__module__}:{self._kernel.__name__}", self._bound)
+
+
+def _type_key(values: tuple[Any, ...]) -> Any:
+    """`flags.num` holds an array's memory order and whether it can be written."""
+    return type(values), *[
+        (value.dtype, value.ndim, value.flags.num)
+        if type(value) is np.ndarray
+        else _type_key(value)
+        if isinstance(value, tuple)
+        else type(value)
+        if isinstance(value, int | float)
+        else numba.typeof(value)
+        for value in values
+    ]
+
+
+def _rebound(name: str, bound: tuple[Any, ...]) -> BoundKernel:
+    return BoundKernel(resolve_name(name), *bound)

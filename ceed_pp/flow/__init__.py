@@ -1,1 +1,0 @@
-"""The batched AC Newton-Raphson load flow."""

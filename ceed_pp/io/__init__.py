@@ -1,0 +1,1 @@
+"""What users bring: cases, unit tables, profiles and dispatches, as files or DataFrames."""

@@ -1,0 +1,223 @@
+"""Helpers that add our data to a pandapower net, in the manner of pandapower's own."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandapower
+from numpy.typing import ArrayLike
+
+from ceed_pp.common.checks import check_choice, check_number
+from ceed_pp.errors import Fault, Faults, InputError
+from ceed_pp.network import columns
+from ceed_pp.network.loss_coefficients import KronCoefficients, write_stored
+from ceed_pp.network.sources import source_faults
+from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.network.unit_table import UnitTable
+
+
+def create_wind_farm(
+    net: Net,
+    bus: int,
+    rated_p_mw: float,
+    *,
+    weibull_scale_m_per_s: float,
+    weibull_shape: float,
+    cut_in_m_per_s: float,
+    rated_m_per_s: float,
+    cut_out_m_per_s: float,
+    direct_cost_per_mwh: float,
+    shortfall_cost_per_mwh: float,
+    surplus_cost_per_mwh: float,
+    name: str | None = None,
+) -> int:
+    """Add a wind farm: a controllable sgen from 0 to `rated_p_mw`, at zero reactive power.
+
+    Args:
+        net: a pandapower net.
+        bus: the index of its bus.
+        rated_p_mw: its rating in MW.
+        weibull_scale_m_per_s: the scale c of the wind speed's Weibull distribution.
+        weibull_shape: its shape k.
+        cut_in_m_per_s: the speed from which the output rises linearly.
+        rated_m_per_s: the speed at which it reaches the rating.
+        cut_out_m_per_s: the speed above which the farm stops.
+        direct_cost_per_mwh: the price of scheduled power.
+        shortfall_cost_per_mwh: the price of scheduled power that the wind does not deliver.
+        surplus_cost_per_mwh: the price of available power that is not scheduled.
+        name: its name.
+
+    Returns:
+        Its index in `net.sgen`.
+
+    Raises:
+        InputError: if the bus does not exist, or a value is not possible.
+    """
+    check_is_net(net)
+    speeds = (cut_in_m_per_s, rated_m_per_s, cut_out_m_per_s)
+    prices = (direct_cost_per_mwh, shortfall_cost_per_mwh, surplus_cost_per_mwh)
+    data = (rated_p_mw, weibull_scale_m_per_s, weibull_shape, *speeds, *prices)
+    values = dict(zip(columns.WIND, data, strict=True))
+    faults = _number_faults(values)
+    if not faults:
+        faults.extend(Fault("sgen", None, *fault) for fault in source_faults(values))
+    if bus not in net.bus.index:
+        faults.add_option("bus", f"there is no bus {bus}", "Give an index of net.bus")
+    faults.raise_any()
+    return add_source_sgen(net, bus, name, values)
+
+
+def create_emission_curve(
+    net: Net,
+    element: int,
+    et: str,
+    *,
+    em0_t_per_h: float = 0.0,
+    em1_t_per_mwh: float = 0.0,
+    em2_t_per_mw2h: float = 0.0,
+    em_exp_t_per_h: float = 0.0,
+    em_exp_per_mw: float = 0.0,
+) -> None:
+    """Give a unit the emission `em0 + em1 P + em2 P^2 + em_exp_t * exp(em_exp_per_mw * P)` in t/h.
+
+    Args:
+        net: a pandapower net.
+        element: the unit's index in its table.
+        et: its table: "ext_grid", "gen" or "sgen".
+        em0_t_per_h: the constant term.
+        em1_t_per_mwh: the linear term, for P in MW.
+        em2_t_per_mw2h: the quadratic term.
+        em_exp_t_per_h: the factor of the exponential term.
+        em_exp_per_mw: its rate.
+
+    Raises:
+        InputError: if the unit does not exist, or a value is not a finite number.
+    """
+    terms = (em0_t_per_h, em1_t_per_mwh, em2_t_per_mw2h, em_exp_t_per_h, em_exp_per_mw)
+    _set_checked(net, element, et, dict(zip(columns.EMISSION, terms, strict=True)))
+
+
+def create_valve_points(
+    net: Net, element: int, et: str, *, valve_cost_per_h: float, valve_rad_per_mw: float
+) -> None:
+    """Add `|valve_cost * sin(valve_rad * (min_p - P))|` to a unit's cost.
+
+    Args:
+        net: a pandapower net.
+        element: the unit's index in its table.
+        et: its table: "ext_grid", "gen" or "sgen".
+        valve_cost_per_h: the height of the ripple, often called e.
+        valve_rad_per_mw: its rate, often called f.
+
+    Raises:
+        InputError: if the unit does not exist, or a value is not a finite number.
+    """
+    values = (valve_cost_per_h, valve_rad_per_mw)
+    _set_checked(net, element, et, dict(zip(columns.VALVE, values, strict=True)))
+
+
+def create_prohibited_zone(
+    net: Net, element: int, et: str, *, from_mw: float, to_mw: float
+) -> None:
+    """Forbid a unit a range of outputs. A unit may have several zones.
+
+    Args:
+        net: a pandapower net.
+        element: the unit's index in its table.
+        et: its table: "ext_grid", "gen" or "sgen".
+        from_mw: the zone's lower edge, which is allowed.
+        to_mw: its upper edge, which is allowed too.
+
+    Raises:
+        InputError: if the unit does not exist, or the edges are not two rising numbers.
+    """
+    _check_unit(net, element, et, {"from_mw": from_mw, "to_mw": to_mw})
+    if from_mw >= to_mw:
+        raise InputError(
+            Fault(et, element, "from_mw", "it is not below to_mw", "Give the lower edge first")
+        )
+    number = 1
+    table = net[et]
+    while (start := columns.zone_columns(number)[0]) in table and table[start].notna()[element]:
+        number += 1
+    start, end = columns.zone_columns(number)
+    set_values(net, et, element, {start: from_mw, end: to_mw})
+
+
+def create_ramp_limits(
+    net: Net,
+    element: int,
+    et: str,
+    *,
+    previous_p_mw: float,
+    ramp_up_mw_per_h: float,
+    ramp_down_mw_per_h: float,
+) -> None:
+    """Keep a unit within reach of its output in the hour before.
+
+    Args:
+        net: a pandapower net.
+        element: the unit's index in its table.
+        et: its table: "ext_grid", "gen" or "sgen".
+        previous_p_mw: its output in that hour.
+        ramp_up_mw_per_h: the largest rise.
+        ramp_down_mw_per_h: the largest fall, as a positive number.
+
+    Raises:
+        InputError: if the unit does not exist, or a value is not a finite number.
+    """
+    values = (previous_p_mw, ramp_up_mw_per_h, ramp_down_mw_per_h)
+    _set_checked(net, element, et, dict(zip(columns.RAMP, values, strict=True)))
+
+
+def create_kron_coefficients(net: Net, coefficients: KronCoefficients | ArrayLike) -> None:
+    """Store loss coefficients with the net, for `losses="kron"`.
+
+    Args:
+        net: a pandapower net.
+        coefficients: the coefficients, or a bare B per MW in the order of `unit_table(net)`.
+
+    Raises:
+        InputError: if they do not fit the net's units.
+    """
+    check_is_net(net)
+    if not isinstance(coefficients, KronCoefficients):
+        coefficients = KronCoefficients(coefficients)
+    write_stored(UnitTable.of(net), coefficients)
+
+
+def add_source_sgen(net: Net, bus: int, name: str | None, values: Mapping[str, float]) -> int:
+    limits = dict(zip(columns.POWER_LIMITS, (0.0, values["rated_p_mw"], 0.0, 0.0), strict=True))
+    index = int(pandapower.create_sgen(net, bus, 0.0, name=name, type="WP", controllable=True))
+    set_values(net, "sgen", index, {**limits, **values})
+    return index
+
+
+def set_values(net: Net, et: str, element: int, values: Mapping[str, float]) -> None:
+    table = net[et]
+    for column, value in values.items():
+        if column not in table.columns:
+            table[column] = np.nan
+        elif table[column].dtype.kind in "iu":
+            table[column] = table[column].astype(np.float64)
+        table.at[element, column] = float(value)
+
+
+def _set_checked(net: Net, element: int, et: str, values: Mapping[str, float]) -> None:
+    _check_unit(net, element, et, values)
+    set_values(net, et, element, values)
+
+
+def _check_unit(net: Net, element: int, et: str, values: Mapping[str, float]) -> None:
+    check_is_net(net)
+    faults = _number_faults(values)
+    check_choice("et", et, columns.GENERATOR_TABLES, faults)
+    if et in columns.GENERATOR_TABLES and element not in net[et].index:
+        faults.add(et, element, None, "there is no such element", f"Give an index of net.{et}")
+    faults.raise_any()
+
+
+def _number_faults(values: Mapping[str, float]) -> Faults:
+    faults = Faults()
+    for name, value in values.items():
+        check_number(name, value, faults)
+    return faults

@@ -1,0 +1,155 @@
+"""Reads the dispatches that a user brings, one or many, in any of their forms."""
+
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.common.spelling import did_you_mean
+from ceed_pp.errors import option_error, some_of
+from ceed_pp.io.tables.headers import Vocabulary, normalised, unit_aliases
+from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
+from ceed_pp.io.unit_rows import NAME_ALIASES
+from ceed_pp.network.columns import SET_POINTS
+from ceed_pp.network.units import Units
+
+_IDENTITY = ("et", "element", "name")
+# Saved results and fronts can be read back; their figures are worked out anew.
+_RESULT_COLUMNS = (
+    "bus",
+    "cost",
+    "emission",
+    "loss_mw",
+    "total_cost",
+    "satisfaction",
+    "weight",
+    "emission_cap",
+)
+_LABELS = ("dispatch", "label", "time")
+_RESULT_SHEETS = {
+    "units",
+    "summary",
+    "wind",
+    "violations",
+    "binding",
+    "buses",
+    "branches",
+    "history",
+}
+_SAVED_SHEETS = (
+    _RESULT_SHEETS,
+    _RESULT_SHEETS | {"breaches", "spread", "farms", "risk"},
+    {"points", "compromise"},
+    {"dispatches", "violations", "units"},
+)
+_OUTPUT_ALIASES = dict.fromkeys(("pg_mw", "pi_mw", "output_mw", "power_mw"), "p_mw")
+
+
+class Dispatches(NamedTuple):
+    """Arrays have shape (dispatches, units), with NaN where nothing is given."""
+
+    labels: list[str] | None  # None if one dispatch was given, and not a table of them
+    set_points: dict[str, Floats]
+
+
+def read_dispatches(given: object, units: Units, table_format: TableFormat | None) -> Dispatches:
+    """A sequence, a 2-D array, a mapping by name, or a table with a row per unit or dispatch."""
+    if isinstance(given, pd.Series):
+        given = given.to_numpy() if given.index.dtype.kind in "iu" else given.to_dict()
+    if isinstance(given, Mapping):
+        names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
+        given = pd.DataFrame({"name": names, "p_mw": list(given.values())})
+    has_headers = isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"
+    if has_headers or isinstance(given, str | os.PathLike):
+        return _from_table(given, units, table_format)
+    p_mw = as_rows("p_mw", given, units)
+    is_many = np.ndim(given) == 2  # type: ignore[arg-type]
+    return Dispatches([str(row) for row in range(len(p_mw))] if is_many else None, {"p_mw": p_mw})
+
+
+def as_rows(name: str, given: object, units: Units) -> Floats:
+    remedy = f"Give {len(units)} numbers per dispatch, in this order: {some_of(units.name, 12)}"
+    try:
+        rows = np.array(given, dtype=np.float64, ndmin=2)
+    except (TypeError, ValueError) as error:
+        raise option_error(name, "it is not a list or table of numbers", remedy) from error
+    if rows.ndim != 2 or rows.shape[1] != len(units) or not len(rows):
+        raise option_error(
+            name, f"its shape is {rows.shape}, but the net has {len(units)} units", remedy
+        )
+    if np.isinf(rows).any():
+        raise option_error(name, "it holds an infinite value", remedy)
+    return rows
+
+
+def _from_table(source: TableSource, units: Units, table_format: TableFormat | None) -> Dispatches:
+    aliases = unit_aliases(units)
+    wide = {
+        f"{alias}_{column}": (column, unit)
+        for alias, unit in aliases.items()
+        for column in SET_POINTS
+    }
+    wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
+    known = dict.fromkeys((*SET_POINTS, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
+    texts, other_names = ("et", "name", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
+    vocabulary = Vocabulary(known, texts, other_names, saved_sheets=_SAVED_SHEETS)
+    table = read_table(source, vocabulary, table_format)
+    if "p_mw" in table:
+        dispatches = _one_per_unit(table, units, aliases)
+    else:
+        dispatches = _one_per_dispatch(table, units, wide)
+    table.faults.raise_any()
+    return dispatches
+
+
+def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int]]) -> Dispatches:
+    set_points = {column: np.full((len(table), len(units)), np.nan) for column in SET_POINTS}
+    seen = set()
+    for header in table.cells:
+        if header in wide and wide[header] not in seen:
+            seen.add(wide[header])
+            column, unit = wide[header]
+            set_points[column][:, unit] = table.numbers(header)
+        elif header not in (*_LABELS, "name", *_RESULT_COLUMNS):
+            misplaced = "it belongs in a table with a column p_mw"
+            problem = "it repeats a unit" if header in wide else misplaced
+            table.add_column_fault(header, problem, "Give one column per unit, headed by its name")
+    label = next((column for column in (*_LABELS, "name") if column in table), None)
+    labels = table.texts(label) if label else [str(row) for row in range(len(table))]
+    return Dispatches(labels, set_points)
+
+
+def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispatches:
+    """With a label column, the table holds several dispatches one below the other."""
+    for header in table.cells.keys() - {*SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS}:
+        remedy = "Give a row per unit or a column per unit"
+        table.add_column_fault(header, "a unit's column stands beside p_mw", remedy)
+    label = next((column for column in _LABELS if column in table), None)
+    labels = table.texts(label) if label else [""] * len(table)
+    dispatch_of = {text: number for number, text in enumerate(dict.fromkeys(labels))}
+    if "element" in table:
+        names = [
+            f"{et} {element:g}"
+            for et, element in zip(table.texts("et"), table.numbers("element"), strict=True)
+        ]
+    elif "name" in table or len(table) != len(units):
+        names = table.texts("name")
+    else:
+        names = [f"{et} {element}" for et, element in units.keys]
+    values = {column: table.numbers(column) for column in SET_POINTS}
+    set_points = {column: np.full((len(dispatch_of), len(units)), np.nan) for column in SET_POINTS}
+    seen = set()
+    for row, name in enumerate(names):
+        if (unit := aliases.get(normalised(name))) is None:
+            remedy = f"{did_you_mean(name, aliases)}Give its name, or et and element"
+            table.add_fault(row, "name", f"{name!r} is not one unit of the net", remedy)
+        elif (place := (dispatch_of[labels[row]], unit)) in seen:
+            table.add_fault(row, "name", f"{name} appears twice", "Keep one row per unit")
+        else:
+            seen.add(place)
+            for column in SET_POINTS:
+                set_points[column][place] = values[column][row]
+    return Dispatches(list(dispatch_of) if label else None, set_points)

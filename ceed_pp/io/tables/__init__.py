@@ -1,0 +1,1 @@
+"""Tables as people save or print them, read and written."""

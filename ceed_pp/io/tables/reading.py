@@ -1,0 +1,177 @@
+"""Tables with a header, from a file or a DataFrame. Every reader of users' tables starts here."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import zip_longest
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error
+from ceed_pp.io.files import PathLike
+from ceed_pp.io.tables import numerals
+from ceed_pp.io.tables.cells import Sheet, read_sheets
+from ceed_pp.io.tables.headers import IGNORE, Vocabulary, normalised
+from ceed_pp.io.tables.layout import (
+    Block,
+    best_sheet,
+    check_for_totals,
+    check_headless,
+    check_not_transposed,
+    check_short_rows,
+    find_blocks,
+)
+
+TableSource: TypeAlias = PathLike | pd.DataFrame
+FORMULA_START = re.compile(r"'*[=+\-@\t\r]")  # text that a spreadsheet would run
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFormat:
+    """How to read a table where the file itself does not tell.
+
+    Args:
+        columns: maps headers to known column names, or to "ignore".
+        decimal: "." or ",".
+        encoding: a code page such as "cp1250".
+
+    Raises:
+    InputError: if `decimal` is no decimal mark.
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise option_error("decimal", f"{self.decimal!r} is no decimal mark", "Use '.' or ','")
+
+
+def as_plain_text(text: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it."""
+    return text[1:] if text.startswith("'") and FORMULA_START.match(text) else text
+
+
+@dataclass
+class Table:
+    """Cells by column. Reading them adds to `faults`, which the caller raises once it is done."""
+
+    place: str
+    lines: list[int]
+    cells: dict[str, list[object]]
+    mark: str | None
+    faults: Faults
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.cells
+
+    def add_fault(self, row: int, column: str | None, problem: str, remedy: str) -> None:
+        self.faults.add(self.place, self.lines[row], column, problem, remedy)
+
+    def add_column_fault(self, column: str, problem: str, remedy: str) -> None:
+        self.faults.add(self.place, None, column, problem, remedy)
+
+    def numbers(self, column: str, required: bool = False) -> Floats:
+        values = np.full(len(self), np.nan)
+        for row, cell in enumerate(self.cells.get(column, ())):
+            try:
+                values[row] = numerals.to_number(cell, self.mark)
+            except ValueError as error:
+                self.add_fault(row, column, *error.args)
+            else:
+                if required and np.isnan(values[row]):
+                    self.add_fault(row, column, "it is empty", "Give a number")
+        return values
+
+    def texts(self, column: str) -> list[str]:
+        cells = self.cells.get(column, [""] * len(self))
+        return [
+            str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+            for cell in cells
+        ]
+
+
+def read_table(
+    source: TableSource, vocabulary: Vocabulary, table_format: TableFormat | None
+) -> Table:
+    """The only table of a file."""
+    first, *others = read_tables(source, vocabulary, table_format)
+    if others:
+        problem = f"a second table stands here, after the one in {first.place}"
+        remedy = "Join them into one table, or keep only one"
+        raise error_in(others[0].place, problem, remedy, row=others[0].lines[0])
+    return first
+
+
+def read_tables(
+    source: TableSource, vocabulary: Vocabulary, table_format: TableFormat | None
+) -> list[Table]:
+    """Every table of a file, on all its sheets. They share one list of faults."""
+    table_format = table_format or TableFormat()
+    renamed = {normalised(old): normalised(new) for old, new in table_format.columns.items()}
+    vocabulary = replace(vocabulary, renamed=renamed)
+    sheets = _sheets(source, vocabulary, table_format.encoding)
+    blocks = find_blocks(sheets, vocabulary)
+    faults = Faults()
+    headers = [header for block in blocks for header in block.headers]
+    for unused in renamed.keys() - {name for each in headers for name in vocabulary.names_in(each)}:
+        problem = f"{blocks[0].sheet.place} has no column {unused}"
+        faults.add_option("columns", problem, "Map only its own headers")
+    columns = [_columns(block, vocabulary, faults) for block in blocks]
+    if faults:
+        check_not_transposed(sheets, vocabulary)
+    faults.raise_any()
+    tables = []
+    for block, cells in zip(blocks, columns, strict=True):
+        check_short_rows(block)
+        numeric = (cell for name in cells if name not in vocabulary.texts for cell in cells[name])
+        mark = table_format.decimal or numerals.decimal_mark(numeric, block.sheet.delimiter)
+        lines = [line for line, _ in block.rows]
+        tables.append(Table(block.sheet.place, lines, cells, mark, faults))
+    return tables
+
+
+def _columns(block: Block, vocabulary: Vocabulary, faults: Faults) -> dict[str, list[Any]]:
+    sheet, header_line, headers, rows = block
+    if not rows:
+        raise error_in(sheet.place, "it has a header, but no rows", "Fill in the table")
+    cells: dict[str, list[Any]] = {}
+    by_column = zip_longest(headers, *(row for _, row in rows), fillvalue="")
+    for place, (header, *column) in enumerate(by_column):
+        add_fault = partial(faults.add, sheet.place, header_line, str(header))
+        if header == "":
+            by_line = {line: cell for (line, _), cell in zip(rows, column, strict=True)}
+            check_headless(sheet, place, by_line, faults)
+        elif not isinstance(name := vocabulary.column_of(header), str):
+            add_fault(*name)
+        elif name in cells:
+            add_fault("the column appears twice", "Keep one of them")
+        elif name != IGNORE:
+            is_csv_text = sheet.delimiter and name in vocabulary.texts
+            cells[name] = [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
+        if len(faults) > MOST_FAULTS_SHOWN:
+            break
+    check_for_totals(sheet, rows, faults)
+    return cells
+
+
+def _sheets(source: TableSource, vocabulary: Vocabulary, encoding: str | None) -> list[Sheet]:
+    """A DataFrame's rows are counted from 0, as `iloc` does. A known index is a column."""
+    if isinstance(source, pd.DataFrame):
+        names = [name for name in source.index.names if name not in source.columns]
+        table = source.reset_index([name for name in names if name and vocabulary.is_header(name)])
+        cells = table.astype(object).where(table.notna(), "").to_numpy().tolist()
+        return [Sheet("table", partial(enumerate, [list(table.columns), *cells], -1), None)]
+    sheets = read_sheets(source, encoding)
+    titles = {sheet.place.rpartition(" [")[2].removesuffix("]") for sheet in sheets}
+    if titles in vocabulary.saved_sheets:
+        return [best_sheet(sheets, vocabulary)]
+    return sheets

@@ -1,1 +1,0 @@
-"""Kron's loss formula: its value, its derivation, and which one a dispatch uses."""

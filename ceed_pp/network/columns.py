@@ -1,0 +1,62 @@
+"""The columns that ceed-pp adds to a net's tables, and those of pandapower that it reads."""
+
+import re
+from collections.abc import Iterable
+
+REGULATOR_TABLES = ("ext_grid", "gen")  # these hold a voltage, and their Q is a result
+GENERATOR_TABLES = (*REGULATOR_TABLES, "sgen")
+UNIT_TABLES = (*GENERATOR_TABLES, "load", "storage")
+
+P_COST = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+Q_COST = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
+SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
+POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+
+VALVE = ("valve_cost_per_h", "valve_rad_per_mw")
+EMISSION = ("em0_t_per_h", "em1_t_per_mwh", "em2_t_per_mw2h", "em_exp_t_per_h", "em_exp_per_mw")
+# An uncertain source has a rating, the columns of its kind, and three prices.
+SOURCE_PRICES = ("direct_cost_per_mwh", "shortfall_cost_per_mwh", "surplus_cost_per_mwh")
+WEIBULL = ("weibull_scale_m_per_s", "weibull_shape")
+WIND = (
+    "rated_p_mw",
+    *WEIBULL,
+    "cut_in_m_per_s",
+    "rated_m_per_s",
+    "cut_out_m_per_s",
+    *SOURCE_PRICES,
+)
+SOURCES = WIND
+RAMP = ("previous_p_mw", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
+UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP)
+
+ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance
+
+# pandapower's reactive capability curves
+CURVE_TABLE, CURVE_POINTS = "q_capability_curve_table", ("p_mw", "q_min_mvar", "q_max_mvar")
+CURVE_FLAG, CURVE_ID = "reactive_capability_curve", "id_q_capability_characteristic"
+
+ZONE = re.compile(r"zone([1-9]\d*)_(from|to)_mw")
+
+# Stored loss coefficients: each unit has a number, and holds its row of B.
+KRON_ID, KRON_B0, KRON_B00 = "kron_id", "kron_b0", "kron_b00_mw"
+KRON_B = re.compile(r"kron_b([1-9]\d*)_per_mw")
+
+
+def zone_columns(number: int) -> tuple[str, str]:
+    return f"zone{number}_from_mw", f"zone{number}_to_mw"
+
+
+def zone_numbers(columns: Iterable[object]) -> list[int]:
+    return sorted({int(match[1]) for name in columns if (match := ZONE.fullmatch(str(name)))})
+
+
+def kron_column(unit_id: int) -> str:
+    return f"kron_b{unit_id}_per_mw"
+
+
+def is_kron(column: str) -> bool:
+    return column in (KRON_ID, KRON_B0, KRON_B00) or bool(KRON_B.fullmatch(column))
+
+
+def is_ours(column: str) -> bool:
+    return column in UNIT_DATA or bool(ZONE.fullmatch(column)) or is_kron(column)

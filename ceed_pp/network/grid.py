@@ -1,0 +1,194 @@
+"""The electrical model of a net.
+
+A *node* is a bus as the solver sees it: buses joined by closed switches are one node, and some
+elements add inner nodes. Per-unit values are on `Grid.base_mva`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.network.tables import Net
+from ceed_pp.network.unit_table import UnitTable
+
+NO_NODE = -1
+SAME_SET_POINT_PU = 1e-8
+UNLIMITED_MVAR = 1e9  # pandapower's stand-in for a missing limit, which its sharing rule uses
+
+
+@dataclass(frozen=True)
+class Elements:
+    """One of the net's tables, row for row, with its stored powers before scaling."""
+
+    index: Ints
+    node: Ints  # NO_NODE if out of service or cut off
+    scaling: Floats
+    p_mw: Floats
+    q_mvar: Floats
+
+
+@dataclass(frozen=True)
+class Regulators:
+    """Everything that holds a voltage: ext_grids, gens, dcline ends and xwards' sources."""
+
+    et: NDArray[np.str_]
+    element: Ints
+    node: Ints
+    p_mw: Floats  # scaled; 0 for an ext_grid
+    vm_pu: Floats
+    va_rad: Floats
+    min_q_mvar: Floats
+    max_q_mvar: Floats
+    is_slack: Flags
+    slack_weight: Floats
+    slack_node: Ints  # where its share of a distributed slack enters
+
+    @cached_property
+    def nodes(self) -> Ints:
+        """The regulated nodes, each once."""
+        return np.unique(self.node)
+
+    @cached_property
+    def group(self) -> Ints:
+        """For each regulator, the position of its node in `nodes`."""
+        return np.searchsorted(self.nodes, self.node)
+
+    @cached_property
+    def group_size(self) -> Ints:
+        """For each regulator, the number of regulators on its node."""
+        return np.bincount(self.group)[self.group]
+
+    @cached_property
+    def first_on_node(self) -> Ints:
+        return np.unique(self.group, return_index=True)[1][self.group]
+
+    def label(self, regulator: int | np.integer) -> str:
+        return f"{self.et[regulator]} {self.element[regulator]}"
+
+    def total_on_node(self, values: Floats | Flags) -> Floats:
+        """For each regulator, the sum of `values` over all regulators on its node."""
+        return sum_by(self.group, values, len(self.nodes))[self.group]
+
+    def equal_shares(self, takes_part: Flags) -> Floats:
+        """Each regulator's share of its node, if those that take part share alike."""
+        return takes_part / np.maximum(self.total_on_node(takes_part), 1)
+
+    @cached_property
+    def reactive_sharing(self) -> tuple[Floats, Floats]:
+        """(offset_mvar, share): a regulator gives `offset + share * Q` of its node's total Q.
+
+        This is runpp's rule: all sit at the same fraction of their range, and an ext_grid has
+        no range.
+        """
+        ranged = self.et != "ext_grid"
+        low = np.maximum(self.min_q_mvar, -UNLIMITED_MVAR) * ranged
+        high = np.minimum(self.max_q_mvar, UNLIMITED_MVAR) * ranged
+        middle = (low + high) / 2
+        total_range = self.total_on_node(high - low)
+        share = np.divide(high - low, total_range, out=1 / self.group_size, where=total_range > 0)
+        offset = np.where(total_range > 0, middle - share * self.total_on_node(middle), 0.0)
+        return offset, share
+
+    def shared_q_mvar(self, node_q_mvar: Floats) -> Floats:
+        """Each regulator's Q, from the total on its node."""
+        offset_mvar, share = self.reactive_sharing
+        return offset_mvar + share * node_q_mvar
+
+
+@dataclass(frozen=True)
+class BranchEnds:
+    """Both ends of every live branch. An end's current is `own * V[node] + far * V[far_node]`."""
+
+    et: NDArray[np.str_]
+    element: Ints
+    node: Ints
+    far_node: Ints
+    own_admittance: Complexes
+    far_admittance: Complexes
+    rated_current_pu: Floats  # at 100 % loading; infinite where there is no rating
+    rated_power_pu: Floats
+    max_loading_percent: Floats  # infinite where there is no limit
+
+    @cached_property
+    def limit_percent(self) -> Floats:
+        """A limit counts only where there is a rating."""
+        return np.where(np.isfinite(self.rated_power_pu), self.max_loading_percent, np.inf)
+
+    def on_base(self, base_mva: float) -> "BranchEnds":
+        """From a base of 1 MVA."""
+        scaled = ("own_admittance", "far_admittance", "rated_current_pu", "rated_power_pu")
+        return replace(self, **{name: getattr(self, name) / base_mva for name in scaled})
+
+    def rating_pu(self, limits_power: bool) -> Floats:
+        return self.rated_power_pu if limits_power else self.rated_current_pu
+
+    def current_pu(self, voltage: Complexes) -> Complexes:
+        """Into the branch. Shape (..., ends), from voltages of shape (..., nodes)."""
+        own, far = voltage[..., self.node], voltage[..., self.far_node]
+        return self.own_admittance * own + self.far_admittance * far
+
+    def power_pu(self, voltage: Complexes) -> Complexes:
+        return voltage[..., self.node] * self.current_pu(voltage).conj()
+
+    def loading_percent(self, voltage: Complexes) -> Floats:
+        return 100 * np.abs(self.current_pu(voltage)) / self.rated_current_pu
+
+
+@dataclass(frozen=True)
+class Grid:
+    base_mva: float
+    admittance: sparse.csr_array
+    bus_index: Ints
+    bus_node: Ints  # in net.bus order; NO_NODE if dead or cut off
+    demand_mva: Complexes  # per node at 1 pu voltage: loads, motors, wards and storage, less sgens
+    load_shares: Floats  # (nodes, 4): constant current and impedance parts of P, then of Q
+    regulators: Regulators
+    ends: BranchEnds
+    elements: dict[str, Elements]  # ext_grid, gen, sgen, load, storage
+    branch_index: dict[str, Ints]  # line, trafo, trafo3w
+    # The DC flow that gives start angles.
+    dc_susceptance: Floats  # per branch
+    shift_rad: Floats
+    shunt_conductance: Floats  # per node
+
+    @property
+    def node_count(self) -> int:
+        return len(self.demand_mva)
+
+    @property
+    def has_branches(self) -> bool:
+        return len(self.ends.node) > 0
+
+    @cached_property
+    def island(self) -> Ints:
+        """For each node, the number of its connected part."""
+        links = (np.ones(len(self.ends.node)), (self.ends.node, self.ends.far_node))
+        graph = sparse.coo_array(links, shape=(self.node_count,) * 2)
+        return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+    @cached_property
+    def dcline_loss_mw(self) -> float:
+        return -float(self.regulators.p_mw[np.char.startswith(self.regulators.et, "dcline")].sum())
+
+    def unit_table(self, net: Net) -> UnitTable:
+        """The units of the net that this grid was made from."""
+        return UnitTable.of(net, {et: table.node != NO_NODE for et, table in self.elements.items()})
+
+    def unit_nodes(self, unit_table: UnitTable) -> Ints:
+        return np.concatenate(
+            [self.elements[et].node[rows] for et, rows in unit_table.rows.items()]
+        )
+
+    def buses_at(self, nodes: Ints) -> Ints:
+        return self.bus_index[np.isin(self.bus_node, nodes)]
+
+    def at_buses(self, by_node: Floats) -> Floats:
+        """Values of shape (..., nodes) in net.bus order, with NaN at dead buses."""
+        by_bus = by_node.take(self.bus_node, axis=-1)
+        by_bus[..., self.bus_node == NO_NODE] = np.nan
+        return by_bus

@@ -1,0 +1,185 @@
+"""Kron's loss coefficients, as users give and get them, and as a net stores them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.errors import Fault, InputError, some_of, warn
+from ceed_pp.network import columns
+from ceed_pp.network.tables import UnitKey
+from ceed_pp.network.unit_table import UnitTable
+
+DERIVE_AGAIN = "Derive new ones with kron_coefficients(net) and pass them as losses"
+
+
+def coefficients_error(problem: str, remedy: str, column: str | None = None) -> InputError:
+    return InputError(Fault("loss coefficients", None, column, problem, remedy))
+
+
+class KronCoefficients:
+    """The loss in MW is `P' B P + B0' P + B00`, for the units' outputs P in MW.
+
+    Args:
+        b_per_mw: B, of shape (units, units). Divide a per-unit matrix by its base in MVA.
+        b0: B0, zeros by default.
+        b00_mw: B00. Multiply a per-unit value by its base in MVA.
+        units: (et, element) for each row. Without it, rows are in the order of `result.units`.
+
+    Raises:
+    InputError: if B is not square, the sizes differ, or a value is not finite.
+    """
+
+    def __init__(
+        self,
+        b_per_mw: ArrayLike,
+        b0: ArrayLike | None = None,
+        b00_mw: float = 0.0,
+        units: Sequence[UnitKey] | None = None,
+    ) -> None:
+        try:
+            self._b = np.array(b_per_mw, dtype=np.float64, ndmin=2)
+            count = len(self._b)
+            self._b0 = np.zeros(count) if b0 is None else np.array(b0, dtype=np.float64).ravel()
+            self.b00_mw = float(b00_mw)
+        except (TypeError, ValueError) as error:
+            remedy = "Give B as a square table of numbers"
+            raise coefficients_error("they are not all numbers", remedy) from error
+        self.units = None if units is None else [(str(et), int(element)) for et, element in units]
+        if self._b.shape != (count, count):
+            remedy = "Give one row and one column per unit"
+            raise coefficients_error(f"B has shape {self._b.shape}", remedy, "b_per_mw")
+        for name, entries in (("b0", self._b0), ("units", self.units)):
+            if entries is not None and len(entries) != count:
+                problem = f"it has {len(entries)} entries, but B has {count} rows"
+                raise coefficients_error(problem, "Give one per unit", name)
+        if not np.isfinite(self._b.sum() + self._b0.sum() + self.b00_mw):
+            raise coefficients_error("a value is missing or infinite", "Give finite numbers")
+        _warn_of_asymmetry(self._b)
+
+    def __repr__(self) -> str:
+        return (
+            f"B per MW\n{self.b_per_mw}\n\nB0\n{self.b0.to_string()}\n\nB00: {self.b00_mw:.6g} MW"
+        )
+
+    @property
+    def b_per_mw(self) -> pd.DataFrame:
+        """B, labelled with each unit's table and index."""
+        return pd.DataFrame(self._b, index=self._labels(), columns=self._labels(), copy=True)
+
+    @property
+    def b0(self) -> "pd.Series[float]":
+        """B0, labelled likewise."""
+        return pd.Series(self._b0, index=self._labels(), name="b0", copy=True)
+
+    def loss_mw(self, p_mw: ArrayLike) -> Floats:
+        """The formula's loss.
+
+        Args:
+            p_mw: the units' outputs, of shape (units,) or (dispatches, units).
+
+        Returns:
+            The loss in MW of each dispatch.
+
+        Raises:
+            InputError: if the number of outputs is not that of the units.
+        """
+        outputs = np.asarray(p_mw, dtype=np.float64)
+        if outputs.shape[-1:] != self._b0.shape:
+            problem = (
+                f"they are for {len(self._b0)} units, but the dispatch has shape {outputs.shape}"
+            )
+            raise coefficients_error(problem, "Give one output per unit")
+        return ((outputs @ self._b + self._b0) * outputs).sum(axis=-1) + self.b00_mw
+
+    def _labels(self) -> pd.Index:
+        if self.units is None:
+            return pd.RangeIndex(len(self._b0))
+        return pd.MultiIndex.from_tuples(self.units, names=["et", "element"])
+
+
+def _warn_of_asymmetry(b_per_mw: Floats) -> None:
+    """Published matrices are symmetric, so a difference is most likely a slip in copying."""
+    difference = np.triu(np.abs(b_per_mw - b_per_mw.T))
+    if difference.max(initial=0) > 1e-9 * np.abs(b_per_mw).max(initial=0):
+        row, column = np.unravel_index(difference.argmax(), difference.shape)
+        warn(
+            f"B is not symmetric: row {row + 1}, column {column + 1} is {b_per_mw[row, column]:g}, "
+            f"but its mirror is {b_per_mw[column, row]:g}. The loss depends only on their mean"
+        )
+
+
+def arrays_for(coefficients: KronCoefficients, keys: list[UnitKey]) -> tuple[Floats, Floats, float]:
+    """(symmetric B, B0, B00) in the order of `keys`, which must be the units they were made for."""
+    b_per_mw, b0, own = coefficients._b, coefficients._b0, coefficients.units
+    if own is None and len(b0) != len(keys):
+        names = some_of(f"{et} {element}" for et, element in keys)
+        problem = f"B is {len(b0)} by {len(b0)}, but the net has {len(keys)} units ({names})"
+        raise coefficients_error(
+            problem, f"Give one row and one column per unit. Or: {DERIVE_AGAIN.lower()}"
+        )
+    if own is not None:
+        if changed := sorted(set(own) ^ set(keys)):
+            names = some_of(f"{et} {element}" for et, element in changed)
+            raise coefficients_error(
+                f"they are stale: the net's units have changed ({names})", DERIVE_AGAIN
+            )
+        row_of = {key: row for row, key in enumerate(own)}
+        order = [row_of[key] for key in keys]
+        b_per_mw, b0 = b_per_mw[np.ix_(order, order)], b0[order]
+    return (b_per_mw + b_per_mw.T) / 2, b0.copy(), coefficients.b00_mw
+
+
+def has_stored(unit_table: UnitTable) -> bool:
+    return any(columns.KRON_ID in unit_table.net[et].columns for et in columns.UNIT_TABLES)
+
+
+def read_stored(unit_table: UnitTable) -> KronCoefficients:
+    ids = unit_table.column(columns.KRON_ID)
+    expected = {
+        int(match[1])
+        for name in unit_table.column_names
+        if (match := columns.KRON_B.fullmatch(name))
+    }
+    if np.isnan(ids).any():
+        added = some_of(
+            name for name, unit_id in zip(unit_table.names, ids, strict=True) if np.isnan(unit_id)
+        )
+        problem = f"the stored ones are stale: they do not cover {added}"
+        raise coefficients_error(problem, DERIVE_AGAIN, columns.KRON_ID)
+    if sorted(ids) != sorted(expected):
+        problem = (
+            "the stored ones are stale: they were made for "
+            f"{len(expected)} units, not for these {len(ids)}"
+        )
+        raise coefficients_error(problem, DERIVE_AGAIN, columns.KRON_ID)
+    b_per_mw = unit_table.table(tuple(columns.kron_column(int(unit_id)) for unit_id in ids))
+    return KronCoefficients(
+        b_per_mw,
+        unit_table.column(columns.KRON_B0),
+        unit_table.column(columns.KRON_B00)[0],
+        unit_table.keys,
+    )
+
+
+def write_stored(unit_table: UnitTable, coefficients: KronCoefficients) -> None:
+    """Each unit gets a number and its row of B, so the data survive reindexing and saving."""
+    b_per_mw, b0, b00_mw = arrays_for(coefficients, unit_table.keys)
+    ids = np.arange(1, len(unit_table) + 1)
+    names = [
+        columns.KRON_ID,
+        columns.KRON_B0,
+        columns.KRON_B00,
+        *map(columns.kron_column, ids.tolist()),
+    ]
+    data = np.column_stack([ids, b0, np.full(len(ids), b00_mw), b_per_mw])
+    for et in columns.UNIT_TABLES:
+        table = unit_table.net[et]
+        own = unit_table.et == et
+        table = table.drop(columns=[name for name in table.columns if columns.is_kron(str(name))])
+        if own.any():
+            added = pd.DataFrame(data[own], index=unit_table.element[own], columns=names)
+            table = pd.concat([table, added.reindex(table.index)], axis=1)
+        unit_table.net[et] = table

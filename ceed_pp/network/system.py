@@ -1,0 +1,113 @@
+"""A grid together with its units and limits: all that a dispatch needs to know of a net."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.network.angle_limits import AngleLimits
+from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.network.grid import Grid
+from ceed_pp.network.units import Units
+
+WIDEST_BAND_PU = (0.1, 2.0)  # runopp's is 0 to 2
+
+
+@dataclass(frozen=True)
+class System:
+    grid: Grid
+    units: Units
+    bus_band_pu: Floats  # (buses, 2), in net.bus order; infinite where there is no limit
+    unit_band_pu: Floats  # (units, 2): a gen's own voltage limits
+    unit_node: Ints
+    angle_limits: AngleLimits
+
+    @cached_property
+    def regulating_units(self) -> int:
+        """The first so many units are the first so many regulators: the ext_grids and gens."""
+        return int(np.isin(self.units.et, REGULATOR_TABLES).sum())
+
+    @cached_property
+    def is_reference(self) -> Flags:
+        """The regulators whose P is a result of the load flow.
+
+        runpp gives every slack gen the angle zero, so those always are. An island without one
+        takes its first ext_grid. Other ext_grids are steered by their angle, as in runopp.
+        """
+        regulators = self.grid.regulators
+        island = self.grid.island[regulators.node]
+        is_reference = regulators.is_slack & (regulators.et == "gen")
+        for regulator in np.flatnonzero(regulators.is_slack):
+            is_reference[regulator] |= not is_reference[island == island[regulator]].any()
+        return is_reference
+
+    @cached_property
+    def unit_island(self) -> Ints:
+        return self.grid.island[self.unit_node]
+
+    @cached_property
+    def island_count(self) -> int:
+        return int(self.grid.island.max()) + 1
+
+    @cached_property
+    def fixed_demand_mva(self) -> Complexes:
+        """Per node, what is consumed whatever the dispatch, before dclines."""
+        units, count = self.units, self.grid.node_count
+        sign = units.sign * (np.arange(len(units)) >= self.regulating_units)
+        p_mw = sum_by(self.unit_node, sign * units.stored_p_mw, count)
+        q_mvar = sum_by(self.unit_node, sign * units.stored_q_mvar, count)
+        return np.asarray(self.grid.demand_mva + p_mw + 1j * q_mvar)
+
+    @cached_property
+    def dcline_supply_mw(self) -> Floats:
+        """Per node, what the regulators that are no units inject."""
+        regulators = self.grid.regulators
+        others = slice(self.regulating_units, None)
+        return sum_by(regulators.node[others], regulators.p_mw[others], self.grid.node_count)
+
+    @cached_property
+    def island_demand_mw(self) -> Floats:
+        """What each island's units must supply besides the network's loss."""
+        demand_mw = self.fixed_demand_mva.real - self.dcline_supply_mw
+        return sum_by(self.grid.island, demand_mw, self.island_count)
+
+    @cached_property
+    def likely_window_mw(self) -> Floats:
+        """The units' windows, with a generous finite stand-in where an ext_grid has no limit."""
+        window = self.units.window_mw
+        sizes_mw = np.where(np.isfinite(window), np.abs(window), 0).max(axis=1)
+        reach_mw = 1.5 * np.abs(self.island_demand_mw).sum() + sizes_mw.sum() or 1.0
+        return window.clip(-reach_mw, reach_mw)
+
+    @cached_property
+    def node_band_pu(self) -> Floats:
+        """(nodes, 2): the tightest voltage limits of each node's buses and gens."""
+        is_live = self.grid.bus_node >= 0
+        nodes = np.concatenate([self.grid.bus_node[is_live], self.unit_node])
+        bands = np.concatenate([self.bus_band_pu[is_live], self.unit_band_pu])
+        band = np.tile([-np.inf, np.inf], (self.grid.node_count, 1))
+        np.maximum.at(band[:, 0], nodes, bands[:, 0])
+        np.minimum.at(band[:, 1], nodes, bands[:, 1])
+        return band
+
+    def with_units(self, **changes: Any) -> "System":
+        return replace(self, units=replace(self.units, **changes))
+
+    def holds_set_point(self, optimize_voltage: bool) -> Flags:
+        """The regulators whose voltage set point may not move."""
+        holds = np.ones(len(self.grid.regulators.node), dtype=bool)
+        if optimize_voltage:
+            holds[: self.regulating_units] = ~self.units.is_controllable[: self.regulating_units]
+        return holds
+
+    def set_point_range_pu(self, optimize_voltage: bool) -> Floats:
+        """(regulated nodes, 2). Pinned set points that disagree meet at their mean."""
+        regulators = self.grid.regulators
+        holds = self.holds_set_point(optimize_voltage)
+        groups = len(regulators.nodes)
+        holders = sum_by(regulators.group, holds, groups)
+        held_pu = sum_by(regulators.group, regulators.vm_pu * holds, groups) / holders.clip(min=1)
+        free_pu = np.sort(np.clip(self.node_band_pu[regulators.nodes], *WIDEST_BAND_PU), axis=1)
+        return np.where(holders[:, None] > 0, held_pu[:, None], free_pu)

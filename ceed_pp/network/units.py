@@ -1,0 +1,268 @@
+"""The units that are dispatched, read and checked with their limits, ramps and zones."""
+
+import re
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cache, cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ceed_pp.common import sizes
+from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.common.spelling import nearest
+from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.network import columns
+from ceed_pp.network.capability import Capability, read_capability
+from ceed_pp.network.costs import read_curves
+from ceed_pp.network.curves import Curves
+from ceed_pp.network.sources import RATED_MW
+from ceed_pp.network.tables import UnitKey, check_numeric, flags, numbers
+from ceed_pp.network.unit_table import UnitTable
+
+UNCROSS = "Correct one of them, or swap them"
+
+_KNOWN = (*columns.UNIT_DATA, *columns.zone_columns(1), *columns.zone_columns(2))
+_OUR_PREFIX = re.compile(r"em_?\d|em_exp|valve_|weibull|cut_?(in|out)|zone_?\d", re.IGNORECASE)
+_LIKENESS_OF_A_TYPO = 0.87
+
+
+@dataclass(frozen=True)
+class Units:
+    """Powers are what the net receives, after scaling, in each table's own sign convention."""
+
+    et: NDArray[np.str_]
+    element: Ints
+    name: list[str]
+    bus: Ints
+    is_controllable: Flags
+    stored_p_mw: Floats
+    stored_q_mvar: Floats
+    p_range_mw: Floats  # (units, 2); infinite only for an ext_grid without limits
+    q_range_mvar: Floats  # (units, 2)
+    ramp_range_mw: Floats  # (units, 2): what the ramp limits allow
+    zones_mw: Floats  # (units, most zones, 2), rising, padded with NaN; the edges are allowed
+    capability: Capability
+    curves: Curves
+    lacks_emission: Flags  # a generator that can run, is not uncertain, and has no emission data
+
+    def __len__(self) -> int:
+        return len(self.et)
+
+    def label(self, unit: int) -> str:
+        place = f"{self.et[unit]} {self.element[unit]}"
+        return place if self.name[unit] == place else f"{self.name[unit]} ({place})"
+
+    def labels(self, chosen: Flags, most: int = 6) -> str:
+        return some_of(map(self.label, np.flatnonzero(chosen).tolist()), most)
+
+    @cached_property
+    def keys(self) -> list[UnitKey]:
+        return list(zip(self.et.tolist(), self.element.tolist(), strict=True))
+
+    @cached_property
+    def sign(self) -> Floats:
+        """1 for a unit that counts generation as positive, -1 for load and storage."""
+        return np.where(np.isin(self.et, columns.GENERATOR_TABLES), 1.0, -1.0)
+
+    @cached_property
+    def is_uncertain(self) -> Flags:
+        return self.curves.source[: len(self), RATED_MW] > 0
+
+    @cached_property
+    def is_thermal(self) -> Flags:
+        """The generators whose power is certain."""
+        return (self.sign > 0) & ~self.is_uncertain
+
+    @cached_property
+    def sources(self) -> Floats:
+        """The rows of the uncertain units, as `network.sources` has them."""
+        return self.curves.source[: len(self)][self.is_uncertain]
+
+    @cached_property
+    def is_free(self) -> Flags:
+        return self.window_mw[:, 0] < self.window_mw[:, 1]
+
+    @cached_property
+    def window_mw(self) -> Floats:
+        """(units, 2): the lowest and highest output that limits, ramps and zones allow."""
+        low = np.maximum(self.p_range_mw[:, 0], self.ramp_range_mw[:, 0])
+        high = np.minimum(self.p_range_mw[:, 1], self.ramp_range_mw[:, 1])
+        for start, end in self.zones_mw.transpose(1, 2, 0):
+            low = np.where((start < low) & (low < end), end, low)
+            high = np.where((start < high) & (high < end), start, high)
+        return np.column_stack([low, high])
+
+
+def read_units(unit_table: UnitTable, faults: Faults) -> Units:
+    """What comes back is sound only if no fault was added."""
+    sizes.check_size("net", len(unit_table), sizes.MOST_UNITS, "units", "Merge small units")
+    check_unit_columns(unit_table, faults)
+    p_mw, q_mvar = unit_table.stored_powers()
+    is_pinned = ~unit_table.is_controllable & (unit_table.et != "ext_grid")
+    p_range_mw = read_p_range(unit_table, is_pinned, faults)
+    p_range_mw[is_pinned] = p_mw[is_pinned, None]
+    holds_q = is_pinned & (unit_table.et != "gen")
+    q_range_mvar = read_band(unit_table, "min_q_mvar", "max_q_mvar", faults)
+    q_range_mvar[holds_q] = q_mvar[holds_q, None]
+    ramp_range_mw = read_ramps(unit_table, p_range_mw, faults)
+    zones_mw = read_zones(unit_table, faults)
+    check_zones_leave_room(unit_table, zones_mw, p_range_mw, ramp_range_mw, faults)
+
+    has_no_emission = np.isnan(unit_table.table(columns.EMISSION)).all(axis=1)
+    is_generator = np.isin(unit_table.et, columns.GENERATOR_TABLES)
+    is_thermal = is_generator & ~unit_table.is_uncertain
+    return Units(
+        et=unit_table.et,
+        element=unit_table.element,
+        name=unit_table.names,
+        bus=unit_table.column("bus", -1).astype(np.int64),
+        is_controllable=unit_table.is_controllable,
+        stored_p_mw=p_mw,
+        stored_q_mvar=q_mvar,
+        p_range_mw=p_range_mw,
+        q_range_mvar=q_range_mvar,
+        ramp_range_mw=ramp_range_mw,
+        zones_mw=zones_mw,
+        capability=read_capability(unit_table, faults),
+        curves=read_curves(unit_table, p_range_mw[:, 0] != p_range_mw[:, 1], faults),
+        lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
+    )
+
+
+def read_p_range(unit_table: UnitTable, is_pinned: Flags, faults: Faults) -> Floats:
+    """A wind farm's limits default to zero and its rating."""
+    names = columns.POWER_LIMITS[:2]
+    rated_mw = unit_table.column("rated_p_mw")
+    defaults = np.column_stack([np.where(np.isnan(rated_mw), np.nan, 0.0), rated_mw])
+    limits = np.where(np.isnan(given := unit_table.table(names)), defaults, given)
+    for column, limit in zip(names, limits.T, strict=True):
+        remedy = "Give a finite limit in MW, or set controllable to False"
+        is_missing = np.isnan(limit) & ~is_pinned & (unit_table.et != "ext_grid")
+        unit_table.report(faults, is_missing, column, "the limit is missing", remedy)
+        remedy = "Give a finite limit in MW; only an ext_grid's may be infinite"
+        is_endless = np.isinf(limit) & ~is_pinned & (unit_table.et != "ext_grid")
+        unit_table.report(faults, is_endless, column, "the limit is infinite", remedy)
+    _report_crossed(unit_table, limits, *names, faults)
+    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
+
+
+def read_band(unit_table: UnitTable, lower: str, upper: str, faults: Faults) -> Floats:
+    """Shape (units, 2); infinite where a limit is empty."""
+    limits = np.column_stack([unit_table.column(lower, -np.inf), unit_table.column(upper, np.inf)])
+    _report_crossed(unit_table, limits, lower, upper, faults)
+    return limits
+
+
+def _report_crossed(
+    unit_table: UnitTable, limits: Floats, lower: str, upper: str, faults: Faults
+) -> None:
+    low, high = limits.T
+    for unit in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
+        problem = f"{low[unit]:g} is above {upper}, {high[unit]:g}"
+        unit_table.add_fault(faults, unit, lower, problem, UNCROSS)
+
+
+def read_ramps(unit_table: UnitTable, p_range_mw: Floats, faults: Faults) -> Floats:
+    previous_mw, up_mw, down_mw = unit_table.table(columns.RAMP).T
+    for column, ramp_mw in zip(columns.RAMP[1:], (up_mw, down_mw), strict=True):
+        unit_table.report(
+            faults, ramp_mw < 0, column, "it is negative", "Give its size, zero or more"
+        )
+    is_adrift = np.isnan(previous_mw) & ~(np.isnan(up_mw) & np.isnan(down_mw))
+    problem = "ramp limits have no output to start from"
+    remedy = "Give the output of the hour before, or empty the ramp limits"
+    unit_table.report(faults, is_adrift, "previous_p_mw", problem, remedy)
+
+    window = np.column_stack([previous_mw - down_mw, previous_mw + up_mw])
+    is_out_of_reach = (window[:, 0] > p_range_mw[:, 1]) | (window[:, 1] < p_range_mw[:, 0])
+    for unit in np.flatnonzero(is_out_of_reach):
+        span = "{:g} to {:g} MW".format(*p_range_mw[unit])
+        problem = f"its ramp limits keep it from {previous_mw[unit]:g} MW reaching {span}"
+        remedy = "Correct it, or widen the ramp limits"
+        unit_table.add_fault(faults, unit, "previous_p_mw", problem, remedy)
+    return np.where(np.isnan(window), [-np.inf, np.inf], window)
+
+
+def read_zones(unit_table: UnitTable, faults: Faults) -> Floats:
+    names = [
+        columns.zone_columns(number) for number in columns.zone_numbers(unit_table.column_names)
+    ]
+    zones = np.empty((len(unit_table), len(names), 2))
+    for place, (start, end) in enumerate(names):
+        zones[:, place] = unit_table.group((start, end), faults)
+        zones[(zones[:, place] == 0).all(axis=1), place] = np.nan  # how papers pad their tables
+        is_reversed = zones[:, place, 0] >= zones[:, place, 1]
+        problem = f"it is not below {end}"
+        unit_table.report(faults, is_reversed, start, problem, "Give the lower edge first")
+    order = np.argsort(zones[:, :, 0], axis=1)
+    zones = np.take_along_axis(zones, order[:, :, None], axis=1)
+    for unit, place in np.argwhere(zones[:, 1:, 0] < zones[:, :-1, 1]):
+        spans = [f"{start:g} to {end:g} MW" for start, end in zones[unit, place : place + 2]]
+        problem = f"prohibited zones overlap: {spans[0]} and {spans[1]}"
+        column = names[order[unit, place + 1]][0]
+        unit_table.add_fault(faults, unit, column, problem, "Merge them into one")
+    return zones
+
+
+def check_zones_leave_room(
+    unit_table: UnitTable,
+    zones_mw: Floats,
+    p_range_mw: Floats,
+    ramp_range_mw: Floats,
+    faults: Faults,
+) -> None:
+    start, end = zones_mw[:, :, 0], zones_mw[:, :, 1]
+    low, high = p_range_mw[:, :1], p_range_mw[:, 1:]
+    covered_mw = np.nansum(np.maximum(np.minimum(end, high) - np.maximum(start, low), 0), axis=1)
+    covers_range = (covered_mw > 0) & (covered_mw >= (high - low)[:, 0])
+    problem = "prohibited zones cover the unit's whole range"
+    remedy = "Narrow the zones, or take it out of service"
+    unit_table.report(faults, covers_range, "zone1_from_mw", problem, remedy)
+
+    low = np.maximum(low, ramp_range_mw[:, :1])
+    high = np.minimum(high, ramp_range_mw[:, 1:])
+    covers_window = ((start < low) & (low <= high) & (high < end)).any(axis=1) & ~covers_range
+    problem = "a prohibited zone covers every output that its limits and ramp limits allow"
+    remedy = "Narrow the zone, or widen the limits"
+    unit_table.report(faults, covers_window, "zone1_from_mw", problem, remedy)
+
+
+@cache
+def _looks_like_ours(column: str) -> bool:
+    is_near = get_close_matches(column.strip().lower(), _KNOWN, cutoff=_LIKENESS_OF_A_TYPO)
+    return bool(_OUR_PREFIX.match(column) or is_near)
+
+
+def check_unit_columns(unit_table: UnitTable, faults: Faults) -> None:
+    for et in columns.UNIT_TABLES:
+        table = unit_table.net[et]
+        if not len(table):
+            continue
+        has_data = np.zeros(len(table), dtype=bool)
+        for column in map(str, table.columns):
+            if columns.is_ours(column):
+                has_data |= _check_values(table, et, column, faults)
+            elif _looks_like_ours(column):
+                intended = nearest(column, _KNOWN)
+                problem = f"the column is unknown, but looks like {intended or 'one of ours'}"
+                ours = intended or "a column that `ceed-pp template` lists, in that column's unit"
+                remedy = f"Rename it to {ours}, or to something unlike it"
+                faults.add(et, None, column, problem, remedy)
+        has_data[unit_table.rows.get(et, [])] = False
+        is_ignored = has_data & flags(table, "in_service", True)
+        if et not in columns.REGULATOR_TABLES and is_ignored.any():
+            warn(
+                f"{et} {some_of(table.index[is_ignored])}: not dispatched, "
+                "so its emission and other unit data are left out"
+            )
+
+
+def _check_values(table: pd.DataFrame, et: str, column: str, faults: Faults) -> Flags:
+    """Returns the rows that have a value."""
+    check_numeric(table, et, column, faults)
+    values = numbers(table, column)
+    infinite = table.index.to_numpy()[np.isinf(values)]
+    faults.add_rows(et, infinite, column, "it is infinite", "Give a number, or leave it empty")
+    return ~np.isnan(values)

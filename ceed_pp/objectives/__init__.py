@@ -1,1 +1,0 @@
-"""What is minimised: cost and emission as functions of the outputs, and their blend."""

@@ -1,0 +1,199 @@
+"""Plots of a dispatch, a front and a loss comparison."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ceed_pp.analysis.front import Front
+from ceed_pp.analysis.loss_comparison import LossComparison
+from ceed_pp.errors import option_error
+from ceed_pp.network.columns import zone_columns, zone_numbers
+from ceed_pp.network.sources import source_cost, source_row
+from ceed_pp.network.tables import unit_keys
+from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, RED, literal, prepared
+from ceed_pp.results.result import WIND_COSTS, DispatchResult
+
+MOST_NAMED_UNITS = 45
+
+
+def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
+    """Each unit's output in MW, within its limits and zones. Many units are sorted by size.
+
+    Args:
+        result: a dispatch.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    farms = set(unit_keys(result.wind))
+    is_uncertain = [key in farms for key in unit_keys(result.units)]
+    table = result._table("unit_data").assign(p_mw=result.units["p_mw"], is_uncertain=is_uncertain)
+    is_named = len(table) <= MOST_NAMED_UNITS
+    ax = prepared(ax, "Dispatch against limits", "" if is_named else "units, by size", "MW")
+    table = table if is_named else table.sort_values(["max_p_mw", "p_mw"], ascending=False)
+    place = np.arange(len(table))
+    width = 0.7 if is_named else 1.0
+
+    def draw_range(start: str, end: str, **style: Any) -> None:
+        ax.bar(place, table[end] - table[start], width, bottom=table[start], **style)
+
+    draw_range("min_p_mw", "max_p_mw", color=LIGHT, label="allowed range")
+    for number in zone_numbers(table.columns):
+        label = "prohibited zone" if number == 1 else None
+        draw_range(*zone_columns(number), color=RED, alpha=0.35, label=label)
+    size = 7 if len(table) < 20 else 4 if is_named else 2
+    for label, colour, of_wind in (("output", BLUE, False), ("scheduled wind", GREEN, True)):
+        if (chosen := table["is_uncertain"] == of_wind).any():
+            ax.plot(place[chosen], table["p_mw"][chosen], "o", color=colour, ms=size, label=label)
+    if is_named:
+        is_tight = sum(len(name) + 2 for name in table["name"]) > 60
+        names = list(map(literal, table["name"]))
+        font_size = 8 if len(table) > 20 else None
+        ax.set_xticks(place, names, rotation=90 * is_tight, fontsize=font_size)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.02, y=0.05)
+    ax.grid(False)
+    _add_legend_on_top(ax)
+    return ax
+
+
+def _add_legend_on_top(ax: Axes) -> None:
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 1.02)}
+    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1, **place)
+    ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
+
+
+def convergence(
+    results: DispatchResult | Mapping[str, DispatchResult], ax: Axes | None = None
+) -> Axes:
+    """The swarm's best objective by iteration.
+
+    Args:
+        results: a dispatch, or several by their labels.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = prepared(ax, "Convergence", "iteration", "objective of the best candidate")
+    labelled = (
+        results
+        if isinstance(results, Mapping)
+        else {"swarm" if results.swarm_feasible else "swarm (not feasible)": results}
+    )
+    for label, result in labelled.items():
+        ax.plot(np.arange(len(result.history)) + 1, result.history, label=literal(label))
+    if isinstance(results, DispatchResult) and results.options.get("refine"):
+        ax.axhline(results.objective, color=ORANGE, linestyle="--", label="refined")
+        if results.lower_bound is not None:
+            ax.axhline(results.lower_bound, color=GREY, linestyle=":", label="lower bound")
+    ax.legend(frameon=False)
+    return ax
+
+
+def front(front: Front, ax: Axes | None = None) -> Axes:
+    """The cost-emission front with its best compromise.
+
+    Args:
+        front: from `pareto`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = prepared(ax, "Cost against emission", "cost per hour", "emission in t/h")
+    cost, emission = front.points["cost"], front.points["emission"]
+    ax.plot(cost, emission, "o", markersize=4, label="non-dominated dispatch")
+    if front.feasible:
+        best = front.compromise
+        ax.plot(best.cost, best.emission, "*", color=RED, markersize=16, label="best compromise")
+    ax.legend(frameon=False)
+    return ax
+
+
+def losses(comparison: LossComparison, ax: Axes | None = None) -> Axes:
+    """Each formula's loss against the AC loss in MW, for the sampled dispatches.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = prepared(ax, "B-loss against AC loss", "AC loss in MW", "formula's loss in MW")
+    return _scatter_samples(ax, comparison, comparison.samples["ac"], 0.0, slope=1)
+
+
+def loss_errors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
+    """Each formula's error in MW against the wind output, or without wind against the AC loss.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    has_wind = len(comparison.errors_by_wind) > 0
+    samples = comparison.samples
+    ax = prepared(
+        ax,
+        "The formula's error",
+        "wind output in MW" if has_wind else "AC loss in MW",
+        "error of the formula in MW",
+    )
+    return _scatter_samples(
+        ax, comparison, samples["wind_mw" if has_wind else "ac"], samples["ac"], slope=0
+    )
+
+
+def _scatter_samples(
+    ax: Axes, comparison: LossComparison, along: np.ndarray, less: float | np.ndarray, slope: float
+) -> Axes:
+    for model in comparison.errors.index:
+        ax.plot(
+            along,
+            comparison.samples[model] - less,
+            ".",
+            markersize=2,
+            alpha=0.5,
+            label=f"{model} B",
+            rasterized=True,
+        )
+    start = float(np.min(along)) if len(along) else 0.0
+    ax.axline((start, start * slope), slope=slope, color=GREY, linewidth=1, label="exact")
+    ax.legend(frameon=False, markerscale=5)
+    return ax
+
+
+def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
+    """Each farm's expected cost per hour against its schedule, with the dispatched one marked.
+
+    Args:
+        result: a dispatch.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if it has no farm.
+    """
+    if result.wind.empty:
+        raise option_error("result", "it has no wind farm", "Add one with create_wind_farm")
+    ax = prepared(
+        ax, "Wind cost against schedule", "scheduled wind in MW", "expected cost per hour"
+    )
+    for _, row in result.wind.iterrows():
+        farm = source_row(row.to_dict())
+        schedule_mw = np.linspace(0, row["rated_p_mw"], 81)
+        costs = [source_cost(farm, p_mw)[0] for p_mw in schedule_mw]
+        (line,) = ax.plot(schedule_mw, costs, label=literal(row["name"]))
+        ax.plot(row["p_mw"], row[WIND_COSTS].sum(), "o", color=line.get_color())
+    ax.plot([], [], "o", color=GREY, label="dispatched")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,180 @@
+"""The network, with branch loading and each bus's voltage or price."""
+
+import json
+from typing import Any
+
+import networkx
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import Bbox
+from scipy.sparse.csgraph import shortest_path
+
+from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.checks import check_choice
+from ceed_pp.errors import Faults
+from ceed_pp.network.tables import Net, flags
+from ceed_pp.results.drawing import ORANGE, RED, literal, prepared
+from ceed_pp.results.result import DispatchResult
+
+BUS_QUANTITIES = {
+    "vm_pu": ("Voltage and loading", "voltage in pu"),
+    "price_per_mwh": ("Nodal price and loading", "price per MWh"),
+    "marginal_emission_t_per_mwh": ("Marginal emission and loading", "t per MWh"),
+}
+LOADING_COLOURS = LinearSegmentedColormap.from_list(
+    "loading", [(0, "#c9ced4"), (0.5, "#8a9099"), (0.8, ORANGE), (1, RED)]
+).with_extremes(over="#8b0000", bad="#c9ced4")
+
+BRANCH_ENDS = [
+    ("line", "from_bus", "to_bus"),
+    ("impedance", "from_bus", "to_bus"),
+    ("dcline", "from_bus", "to_bus"),
+    ("trafo", "hv_bus", "lv_bus"),
+    ("trafo3w", "hv_bus", "mv_bus"),
+    ("trafo3w", "hv_bus", "lv_bus"),
+    ("switch", "bus", "element"),
+]
+MOST_BUSES_FOR_SPRINGS = 200
+LANDMARKS = 50
+MOST_LABELLED_BUSES, MOST_UNIT_LABELS = 120, 25
+
+
+def network(
+    net: Net, result: DispatchResult, ax: Axes | None = None, *, colour: str = "vm_pu"
+) -> Axes:
+    """A map of the net, with each branch coloured by its loading as a share of its limit.
+
+    Buses with a unit are squares, and are labelled where there is room. Buses stand at the net's
+    coordinates, if it has them for all.
+
+    Args:
+        net: the net that was dispatched.
+        result: its dispatch.
+        ax: the axes to draw on; by default new ones.
+        colour: the column of `result.buses` that colours the buses: "vm_pu", "price_per_mwh" or
+            "marginal_emission_t_per_mwh".
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if `colour` is unknown.
+    """
+    faults = Faults()
+    check_choice("colour", colour, BUS_QUANTITIES, faults)
+    faults.raise_any()
+    title, label = BUS_QUANTITIES[colour]
+    ax = prepared(ax, title)
+    links = links_of(net).merge(result.branches, how="left", on=["et", "element"])
+    places = pd.DataFrame(coordinates_of(net, links), index=net.bus.index)
+    scale = float(np.clip(10 / np.sqrt(len(places)), 0.3, 2.0))
+    _draw_branches(ax, links, places, scale)
+    has_unit = places.index.isin(result.units["bus"])
+    _draw_buses(ax, places, result.buses[colour].reindex(places.index), has_unit, label, scale)
+    ax.set_axis_off()
+    ax.margins(0.07)
+    _label(ax, places, result.units)
+    return ax
+
+
+def _draw_branches(ax: Axes, links: pd.DataFrame, places: pd.DataFrame, scale: float) -> None:
+    """The most loaded lie on top, and those at their limit are thicker."""
+    percent = 100 * links["loading_percent"] / links["max_loading_percent"].fillna(100.0)
+    links = links.assign(percent=percent).sort_values("percent", na_position="first")
+    segments = np.stack([places.loc[links[end]].to_numpy() for end in ("start", "end")], axis=1)
+    lines = LineCollection(
+        list(segments),
+        cmap=LOADING_COLOURS,
+        norm=Normalize(0, 100.001),
+        linewidths=np.where(links["percent"] >= 99.9, 2 * scale + 0.5, scale),
+        array=links["percent"],
+    )
+    ax.add_collection(lines)
+    label = "loading in % of limit"
+    ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.8, extend="max", pad=0.03)
+
+
+def _draw_buses(
+    ax: Axes, places: pd.DataFrame, values: pd.Series, has_unit: Flags, label: str, scale: float
+) -> None:
+    # Among many buses, a few extreme ones would leave all others in one colour.
+    is_clipped = len(values) > 100
+    low, high = values.quantile([0.01, 0.99] if is_clipped else [0, 1]).fillna(0.0)
+    norm = Normalize(low - 1e-4 * abs(low), high + 1e-4 * abs(high))
+    for marker, chosen, size in (("o", ~has_unit, 14), ("s", has_unit, 24)):
+        x, y = places[chosen].to_numpy().T
+        area = size * scale**1.5 + 1
+        dots = ax.scatter(x, y, area, values[chosen], marker=marker, norm=norm, zorder=3, lw=0)
+    extend = "both" if is_clipped else "neither"
+    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, pad=0.02, format="%.4g", extend=extend)
+
+
+def _label(ax: Axes, places: pd.DataFrame, units: pd.DataFrame) -> None:
+    """The largest units first, then other buses. A label that would touch another is left out."""
+    by_size = units.iloc[np.argsort(-units["p_mw"].abs().to_numpy(), kind="stable")]
+    names = by_size.groupby("bus", sort=False)["name"].agg(list)
+    labels = {
+        bus: f"{bus}: {literal(own[0])}" + f" +{len(own) - 1}" * (len(own) > 1)
+        for bus, own in names.head(MOST_UNIT_LABELS).items()
+    }
+    if len(places) <= MOST_LABELLED_BUSES:
+        labels |= {bus: str(bus) for bus in places.index if bus not in labels}
+    ax.figure.figure.draw_without_rendering()  # fixes the layout, on which the room depends
+    halo = [withStroke(linewidth=2, foreground="white")]
+    taken: list[Bbox] = []
+    for bus, label in labels.items():
+        style: dict[str, Any] = {
+            "fontsize": 7,
+            "weight": "bold" if bus in names else "normal",
+            "path_effects": halo,
+        }
+        text = ax.annotate(
+            label,
+            tuple(places.loc[bus]),
+            (0, 4),
+            textcoords="offset points",
+            ha="center",
+            in_layout=False,
+            **style,
+        )
+        if (box := text.get_window_extent().padded(1)).count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box)
+
+
+def links_of(net: Net) -> pd.DataFrame:
+    rows = []
+    for et, start, end in BRANCH_ENDS:
+        table = net[et]
+        if et == "switch":
+            table = table[(table["et"] == "b") & table["closed"]]
+        table = table[flags(table, "in_service", True)]
+        rows += [(et, *link) for link in zip(table.index, table[start], table[end], strict=True)]
+    links = pd.DataFrame(rows, columns=["et", "element", "start", "end"])
+    return links.astype({"element": np.int64})
+
+
+def coordinates_of(net: Net, links: pd.DataFrame) -> Floats:
+    try:
+        points = [json.loads(geo) if isinstance(geo, str) else geo for geo in net.bus["geo"]]
+        given = np.array([point["coordinates"][:2] for point in points], dtype=np.float64)
+        if np.isfinite(given).all() and np.ptp(given, axis=0).any():
+            return given
+    except (KeyError, TypeError, ValueError):
+        pass  # no usable coordinates, so the buses are laid out below
+    graph = networkx.Graph()
+    graph.add_nodes_from(net.bus.index)
+    graph.add_edges_from(zip(links["start"], links["end"], strict=True))
+    if len(graph) <= MOST_BUSES_FOR_SPRINGS:
+        return np.array(list(networkx.kamada_kawai_layout(graph).values()))
+    # Classical scaling of the hop counts to a few buses stays quick on thousands of them.
+    landmarks = np.linspace(0, len(graph) - 1, LANDMARKS).astype(int)
+    hops = shortest_path(networkx.to_scipy_sparse_array(graph), unweighted=True, indices=landmarks)
+    squared = np.minimum(hops, hops[np.isfinite(hops)].max() + 1).T ** 2
+    centred = squared - squared.mean(axis=0) - squared.mean(axis=1, keepdims=True) + squared.mean()
+    return np.linalg.svd(centred, full_matrices=False)[0][:, :2]

@@ -1,0 +1,140 @@
+"""write_report: one HTML page for a result, verdict first, that loads nothing from elsewhere."""
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ceed_pp import plots
+from ceed_pp.analysis.front import Front
+from ceed_pp.analysis.loss_comparison import LossComparison
+from ceed_pp.analysis.risk import WindRisk
+from ceed_pp.errors import option_error
+from ceed_pp.io.files import PAGE_SUFFIXES, PathLike, check_writable, replacing
+from ceed_pp.network.tables import Net
+from ceed_pp.results import storage, text
+from ceed_pp.results.drawing import DOTS_PER_INCH, new_figure
+from ceed_pp.results.result import DispatchResult
+
+STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329; }
+body { max-width: 1180px; margin: 0 auto; padding: 1.2rem; }
+header { border-left: 8px solid #009e73; background: #eef8f4; padding: .6rem 1.2rem; }
+header.warning { border-color: #e69f00; background: #fdf6e6; }
+header.failed { border-color: #d55e00; background: #fcefe7; }
+header > p, footer { color: #555; margin: .3rem 0; }
+h1 { font-size: 1.5rem; margin: .2rem 0 .6rem; }
+h2 { font-size: 1.15rem; margin: 1.8rem 0 .5rem; }
+header h2 { margin-top: .8rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; }
+thead th { border-bottom: 1px solid #888; position: sticky; top: 0; background: white; }
+.table { overflow: auto; max-height: 32rem; }
+.table tbody tr:nth-child(even) { background: #f4f5f7; }
+.figures th, .figures td { text-align: left; padding-left: 0; white-space: normal; }
+.plots { display: grid; gap: 1.2rem; margin-top: 1.5rem; }
+.plots { grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)); }
+img { width: 100%; }
+footer { margin-top: 2rem; font-size: .85rem; }
+"""
+MOST_PAGE_ROWS = 1000
+
+Drawing = tuple[str, Callable[..., Any]]  # what it shows, and the function that draws it on `ax`
+
+
+def write_report(
+    result: DispatchResult | Front | LossComparison,
+    path: PathLike,
+    net: Net | None = None,
+    *,
+    risk: WindRisk | None = None,
+) -> None:
+    """Write an HTML page with the verdict, plots and tables. It works offline.
+
+    Args:
+        result: a dispatch, a front or a loss comparison.
+        path: a file name that ends in .html.
+        net: the net that was dispatched, to draw its map.
+        risk: a wind risk of the dispatch, to add its tables.
+
+    Raises:
+        InputError: if the result has no report, or the file cannot be written.
+    """
+    if not isinstance(result, DispatchResult | Front | LossComparison):
+        raise option_error(
+            "result", "it has no report", "Pass one dispatch, a front or a loss comparison"
+        )
+    file = check_writable(path, PAGE_SUFFIXES)
+    kind, main, drawings = _content(result, net)
+    sections = result._sections() + (risk._sections() if risk else [])
+    sections = [section._replace(most_rows=MOST_PAGE_ROWS) for section in sections]
+    lead = [section for section in sections[1:2] if isinstance(section.body, list)]
+    has_breaches = len((result if isinstance(result, LossComparison) else main).violations) > 0
+    mood = "failed" if not result.feasible else "warning" if has_breaches else ""
+    title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
+    options = ", ".join(
+        f"{name}={value}"
+        for name, value in main.options.items()
+        if value is not None and name != "algorithm_settings"
+    )
+    versions = ", ".join(
+        f"{name} {version}" for name, version in storage.package_versions().items()
+    )
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>{STYLE}</style>
+</head>
+<body>
+<header class="{mood}">
+<p>{title}</p>
+{text.as_html(sections[:1], "h1")}
+{text.as_html(lead, "h2")}
+</header>
+<div class="plots">{"".join(_image(*drawing) for drawing in drawings)}</div>
+{text.as_html(sections[1 + len(lead) :], "h2")}
+<footer><p>Options: {html.escape(options)}</p><p>{versions}</p></footer>
+</body>
+</html>
+"""
+    with replacing(file) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _content(
+    result: DispatchResult | Front | LossComparison, net: Net | None
+) -> tuple[str, DispatchResult, list[Drawing]]:
+    """The kind of report, the dispatch that it is mainly about, and its plots."""
+    if isinstance(result, LossComparison):
+        drawings: list[Drawing] = [
+            ("B-loss against AC loss", partial(plots.losses, result)),
+            ("The formula's error", partial(plots.loss_errors, result)),
+        ]
+        return "Loss comparison", result.dispatches["ac"], drawings
+    main = result.compromise if isinstance(result, Front) else result
+    drawings = []
+    if isinstance(result, Front):
+        drawings.append(("The cost-emission front", partial(plots.front, result)))
+    drawings.append(("Dispatch against limits", partial(plots.dispatch, main)))
+    if main is result and len(main.history):
+        drawings.append(("Convergence", partial(plots.convergence, main)))
+    if net is not None and main.losses == "ac":
+        for colour in main.buses[["vm_pu", "price_per_mwh"]].dropna(axis=1, how="all"):
+            draw = partial(plots.network, net, main, colour=colour)
+            drawings.append((f"The network, coloured by {colour}", draw))
+    if len(main.wind):
+        drawings.append(("Wind cost against schedule", partial(plots.wind_cost, main)))
+    return "Dispatch" if main is result else "Cost-emission front", main, drawings
+
+
+def _image(description: str, draw: Callable[..., Any]) -> str:
+    figure, ax = new_figure(height=4.4)
+    draw(ax=ax)
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<img alt="{html.escape(description)}" src="{source}">'

@@ -1,0 +1,1 @@
+"""The physics: batches of AC Newton-Raphson load flows, and Kron's loss formula."""

@@ -1,0 +1,229 @@
+"""BatchPowerFlow: many AC load flows of one net, in pandapower's terms."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ceed_pp.common.arrays import Floats, rows_of
+from ceed_pp.common.checks import check_count, check_number, check_switch
+from ceed_pp.errors import Faults
+from ceed_pp.network.grid import NO_NODE
+from ceed_pp.network.grid_checks import check_grid
+from ceed_pp.network.reading import read_grid
+from ceed_pp.network.tables import Net, check_is_net, flags, numbers
+from ceed_pp.powerflow.batch_inputs import Column, check_set_points, read_inputs
+from ceed_pp.powerflow.batch_result import BatchResult
+from ceed_pp.powerflow.iteration import Flows
+from ceed_pp.powerflow.outer_loops import OuterLoops, slack_shares
+from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
+from ceed_pp.powerflow.solver import MAX_ITERATIONS, FlowSolver
+
+BLOCK_VALUES = 2**21  # rows are solved in blocks of about this many numbers, to bound memory
+
+
+class BatchPowerFlow:
+    """Solves many AC load flows of one net, each as `pandapower.runpp` would.
+
+    The net is read once, here; later changes to it have no effect. It needs no cost data.
+
+    Args:
+        net: a pandapower net.
+        enforce_q_lims: as in runpp. By default what `net.user_pf_options` says, else False.
+        distributed_slack: likewise.
+        tolerance_pu: the largest mismatch, per unit of `net.sn_mva`. The default does not depend
+            on `sn_mva`, and is tight enough for voltages that are right to 1e-8 pu.
+        max_iterations: Newton steps before a row counts as diverged.
+
+    Raises:
+    InputError: with every fault of the net and the options.
+    """
+
+    def __init__(
+        self,
+        net: Net,
+        *,
+        enforce_q_lims: bool | None = None,
+        distributed_slack: bool | None = None,
+        tolerance_pu: float | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> None:
+        check_is_net(net)
+        stored = net.get("user_pf_options", {})
+        if enforce_q_lims is None:
+            enforce_q_lims = stored.get("enforce_q_lims", False)
+        if distributed_slack is None:
+            distributed_slack = stored.get("distributed_slack", False)
+        faults = Faults()
+        check_switch("enforce_q_lims", enforce_q_lims, faults)
+        check_switch("distributed_slack", distributed_slack, faults)
+        check_count("max_iterations", max_iterations, 1, faults)
+        check_number("tolerance_pu", tolerance_pu, faults, above=0, optional=True)
+        check_grid(net, faults)
+        faults.raise_any()
+
+        self._enforce_q_lims = bool(enforce_q_lims)
+        self._grid = grid = read_grid(net, self._enforce_q_lims)
+        self._shares = slack_shares(grid) if distributed_slack else None
+        self._sgen_q_range = (
+            numbers(net.sgen, "min_q_mvar", -np.inf),
+            numbers(net.sgen, "max_q_mvar", np.inf),
+        )
+        self._has_capability_curve = {
+            et for et in ("gen", "sgen") if flags(net[et], "reactive_capability_curve", False).any()
+        }
+        check_set_points(grid, grid.regulators.vm_pu[None], "vm_pu")
+        is_reference = grid.regulators.is_slack
+        if distributed_slack:
+            is_reference = grid.regulators.node == grid.regulators.node[is_reference].min()
+            is_reference &= grid.regulators.is_slack
+        tolerance_pu = tolerance_pu and tolerance_pu * net.sn_mva / grid.base_mva
+        # The last corrections of a distributed slack are below the tolerance at every single node.
+        min_iterations = int(distributed_slack)
+        self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations, min_iterations)
+        self._is_scheduled = ~grid.regulators.is_slack | bool(distributed_slack)
+        self._linked: dict[tuple[Column, ...], Variation | OuterLoops] = {}
+
+    def solve(
+        self,
+        *,
+        gen_p_mw: ArrayLike | None = None,
+        gen_vm_pu: ArrayLike | None = None,
+        ext_grid_vm_pu: ArrayLike | None = None,
+        sgen_p_mw: ArrayLike | None = None,
+        sgen_q_mvar: ArrayLike | None = None,
+        load_p_mw: ArrayLike | None = None,
+        load_q_mvar: ArrayLike | None = None,
+        storage_p_mw: ArrayLike | None = None,
+        storage_q_mvar: ArrayLike | None = None,
+        threads: int = 1,
+    ) -> BatchResult:
+        """Solve one load flow per row.
+
+        Each argument has shape (rows, len(table)) and stands for that column of the net's table,
+        so `scaling` still applies. A single row serves all flows. What is left out stays as
+        stored. A row's result depends neither on other rows nor on `threads`.
+
+        Args:
+            gen_p_mw: each gen's active power.
+            gen_vm_pu: each gen's voltage set point.
+            ext_grid_vm_pu: each ext_grid's voltage set point.
+            sgen_p_mw: each sgen's active power.
+            sgen_q_mvar: its reactive power.
+            load_p_mw: each load's active power.
+            load_q_mvar: its reactive power.
+            storage_p_mw: each store's active power, positive when it charges.
+            storage_q_mvar: its reactive power.
+            threads: how many threads share the rows.
+
+        Returns:
+            The flows. One that does not converge holds NaN, and raises no error.
+
+        Raises:
+            InputError: if an array has the wrong shape, or a value is not finite.
+        """
+        given = {
+            ("gen", "p_mw"): gen_p_mw,
+            ("gen", "vm_pu"): gen_vm_pu,
+            ("ext_grid", "vm_pu"): ext_grid_vm_pu,
+            ("sgen", "p_mw"): sgen_p_mw,
+            ("sgen", "q_mvar"): sgen_q_mvar,
+            ("load", "p_mw"): load_p_mw,
+            ("load", "q_mvar"): load_q_mvar,
+            ("storage", "p_mw"): storage_p_mw,
+            ("storage", "q_mvar"): storage_q_mvar,
+        }
+        inputs, rows = self._read(given, threads)
+        if (columns := tuple(inputs)) not in self._linked:
+            self._linked[columns] = self._link(columns)
+        linked = self._linked[columns]
+        flows = self._solver.new_flows(rows)
+        # A copy, since the caller may reuse its array before the result is read.
+        gen_rows = inputs["gen", "p_mw"].copy() if ("gen", "p_mw") in inputs else None
+        looped = []
+        if isinstance(linked, OuterLoops):
+            for block, values in _blocks(inputs, rows, linked.columns):
+                own_rows = None if gen_rows is None else gen_rows[block]
+                p_mw = self._scheduled_p_mw(own_rows, len(values))
+                looped.append(linked.solve(values, p_mw, rows_of(flows, block), threads))
+        else:
+            width = sum(values.shape[1] for values in inputs.values())
+            for block, values in _blocks(inputs, rows, width):
+                every_row = np.arange(len(values))
+                self._solver.solve(linked, values, rows_of(flows, block), every_row, False, threads)
+        find_powers = partial(self._regulator_powers, flows, gen_rows, looped)
+        return BatchResult(self._grid, flows, find_powers)
+
+    def _read(
+        self, arguments: dict[Column, ArrayLike | None], threads: int
+    ) -> tuple[dict[Column, Floats], int]:
+        faults = Faults()
+        check_count("threads", threads, 1, faults)
+        given = {key: rows for key, rows in arguments.items() if rows is not None}
+        for et, column in given:
+            if self._enforce_q_lims and et in self._has_capability_curve and column != "vm_pu":
+                problem = f"capability curves of net.{et} are not modelled for powers that vary"
+                remedy = "Set reactive_capability_curve to False"
+                faults.add_option(f"{et}_{column}", problem, remedy)
+        inputs, rows = read_inputs(self._grid, given, faults)
+        if self._enforce_q_lims and ("sgen", "q_mvar") in inputs:
+            inputs["sgen", "q_mvar"] = inputs["sgen", "q_mvar"].clip(*self._sgen_q_range)
+        return inputs, rows
+
+    def _link(self, columns: tuple[Column, ...]) -> Variation | OuterLoops:
+        """How these columns, side by side, enter the load flow."""
+        grid, regulators = self._grid, self._grid.regulators
+        links = VariationBuilder(grid, stored_schedule(grid, self._is_scheduled))
+        first = 0
+        for et, column in columns:
+            elements = grid.elements[et]
+            own = regulators.et == et
+            live = np.flatnonzero(elements.node != NO_NODE)
+            if column == "vm_pu":
+                share = 1 / regulators.group_size[own]
+                links.link(first + live, VM, elements.node[live], share, regulators.vm_pu[own])
+            else:
+                live = live[self._is_scheduled[own]] if et == "gen" else live
+                kind, stored = (P, elements.p_mw) if column == "p_mw" else (Q, elements.q_mvar)
+                if self._enforce_q_lims and (et, column) == ("sgen", "q_mvar"):
+                    stored = np.clip(stored, *self._sgen_q_range)
+                nodes, scaling = elements.node[live], elements.scaling[live]
+                links.link_power(et, kind, first + live, nodes, scaling, stored[live])
+            first += len(elements.index)
+        if self._enforce_q_lims or self._shares is not None:
+            return OuterLoops(self._solver, links, first, self._enforce_q_lims, self._shares)
+        return links.build(self._solver.position)
+
+    def _scheduled_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:
+        regulators = self._grid.regulators
+        gens = self._grid.elements["gen"]
+        p_mw = np.tile(regulators.p_mw, (rows, 1))
+        if gen_rows is not None:
+            p_mw[:, regulators.et == "gen"] = (gen_rows * gens.scaling)[:, gens.node != NO_NODE]
+        return p_mw * self._is_scheduled
+
+    def _regulator_powers(
+        self, flows: Flows, gen_rows: Floats | None, looped: list[tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
+        regulators = self._grid.regulators
+        p_mw = self._scheduled_p_mw(gen_rows, len(flows.status))
+        supply_mva = flows.supply[:, regulators.group] * self._grid.base_mva
+        if looped:
+            amount_mw, q_mvar = (np.concatenate(parts) for parts in zip(*looped, strict=True))
+        else:
+            q_mvar = regulators.shared_q_mvar(supply_mva.imag)
+        if self._shares is not None:
+            return p_mw + amount_mw[:, None] * self._shares, q_mvar
+        return p_mw + supply_mva.real * regulators.equal_shares(regulators.is_slack), q_mvar
+
+
+def _blocks(inputs: dict[Column, Floats], rows: int, width: int) -> Iterator[tuple[slice, Floats]]:
+    """The inputs side by side, in blocks of rows."""
+    block_rows = max(BLOCK_VALUES // (width + 1), 256)
+    for first in range(0, rows, block_rows):
+        block = slice(first, min(first + block_rows, rows))
+        parts = [values[block] for values in inputs.values()] or [np.empty((block.stop - first, 0))]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        # The kernel gathers from C-ordered rows, and another layout would be compiled anew.
+        yield block, values if values.flags.carray else np.array(values, order="C")

@@ -1,0 +1,146 @@
+"""The results of a batch of load flows. Each is worked out when it is first asked for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
+from ceed_pp.common.kernels import kernel
+from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.powerflow.iteration import CONVERGED, Flows
+
+
+@dataclass(frozen=True, repr=False)
+class BatchResult:
+    """One row per load flow; columns follow the rows of the net's table.
+
+    A flow that did not converge has NaN throughout, and so has a dead bus.
+    """
+
+    _grid: Grid
+    _flows: Flows
+    _find_regulator_powers: Callable[[], tuple[Floats, Floats]]
+
+    def __len__(self) -> int:
+        return len(self._flows.status)
+
+    def __repr__(self) -> str:
+        return f"<BatchResult: {self.converged.sum()} of {len(self)} load flows converged>"
+
+    @cached_property
+    def converged(self) -> Flags:
+        """Shape (rows,)."""
+        return np.asarray(self._flows.status == CONVERGED)
+
+    @property
+    def iterations(self) -> Ints:
+        """Newton steps of each row's last solve."""
+        return self._flows.iterations
+
+    @cached_property
+    def loss_mw(self) -> Floats:
+        """Generation less load: what branches, shunts and dclines take."""
+        return self._flows.loss_pu * self._grid.base_mva + self._grid.dcline_loss_mw
+
+    @cached_property
+    def vm_pu(self) -> Floats:
+        """Voltage magnitudes, of shape (rows, buses)."""
+        return self._at_buses(_fill_magnitudes)
+
+    @cached_property
+    def va_degree(self) -> Floats:
+        """Voltage angles, of shape (rows, buses)."""
+        return self._at_buses(_fill_angles)
+
+    @cached_property
+    def ext_grid_p_mw(self) -> Floats:
+        """Shape (rows, ext_grids)."""
+        return self._by_element("ext_grid", self._regulator_powers[0])
+
+    @cached_property
+    def ext_grid_q_mvar(self) -> Floats:
+        """Shape (rows, ext_grids)."""
+        return self._by_element("ext_grid", self._regulator_powers[1])
+
+    @cached_property
+    def gen_p_mw(self) -> Floats:
+        """Shape (rows, gens)."""
+        return self._by_element("gen", self._regulator_powers[0])
+
+    @cached_property
+    def gen_q_mvar(self) -> Floats:
+        """Shape (rows, gens)."""
+        return self._by_element("gen", self._regulator_powers[1])
+
+    @cached_property
+    def line_loading_percent(self) -> Floats:
+        """By current, of shape (rows, lines)."""
+        return self._loading_percent("line")
+
+    @cached_property
+    def trafo_loading_percent(self) -> Floats:
+        """By current, of shape (rows, trafos)."""
+        return self._loading_percent("trafo")
+
+    @cached_property
+    def trafo3w_loading_percent(self) -> Floats:
+        """By current, of shape (rows, trafo3ws)."""
+        return self._loading_percent("trafo3w")
+
+    @cached_property
+    def _regulator_powers(self) -> tuple[Floats, Floats]:
+        return self._find_regulator_powers()
+
+    def _at_buses(self, fill: Callable[[Complexes, Ints, Floats], None]) -> Floats:
+        values = np.empty((len(self), len(self._grid.bus_node)))
+        fill(self._flows.voltage, self._grid.bus_node, values)
+        return values
+
+    def _zeros(self, columns: int) -> Floats:
+        return np.where(self.converged, 0.0, np.nan)[:, None] * np.ones(columns)
+
+    def _by_element(self, et: str, by_regulator: Floats) -> Floats:
+        node = self._grid.elements[et].node
+        values = self._zeros(len(node))
+        values[:, node != NO_NODE] += by_regulator[:, self._grid.regulators.et == et]
+        return values
+
+    def _loading_percent(self, et: str) -> Floats:
+        ends = self._grid.ends
+        index = self._grid.branch_index[et]
+        own = ends.et == et
+        order = np.argsort(index)
+        columns = order[np.searchsorted(index, ends.element[own], sorter=order)]
+        loading = self._zeros(len(index))
+        with np.errstate(invalid="ignore"):
+            by_end = ends.loading_percent(self._flows.voltage)[:, own]
+            np.maximum.at(loading.T, columns, by_end.T)
+        return loading
+
+
+@kernel
+def _fill_magnitudes(voltage: Complexes, bus_node: Ints, vm_pu: Floats) -> None:
+    """NumPy's `abs` guards against overflow, and would take half as long as the load flows.
+
+    Shapes: `voltage` (rows, nodes), `bus_node` (buses,), `vm_pu` (rows, buses).
+    """
+    for row in range(len(vm_pu)):
+        for bus, node in enumerate(bus_node):
+            own = voltage[row, node]
+            vm_pu[row, bus] = np.nan if node == NO_NODE else math.sqrt(own.real**2 + own.imag**2)
+
+
+@kernel
+def _fill_angles(voltage: Complexes, bus_node: Ints, va_degree: Floats) -> None:
+    """`atan` takes half the time of `atan2`, and serves all but angles beyond 90 degrees.
+
+    Shapes: `voltage` (rows, nodes), `bus_node` (buses,), `va_degree` (rows, buses).
+    """
+    for row in range(len(va_degree)):
+        for bus, node in enumerate(bus_node):
+            real, imag = voltage[row, node].real, voltage[row, node].imag
+            va_rad = math.atan(imag / real) if real > 0 else math.atan2(imag, real)
+            va_degree[row, bus] = np.nan if node == NO_NODE else math.degrees(va_rad)

@@ -1,0 +1,263 @@
+"""One Newton-Raphson step for several load flows at once, one in each lane.
+
+It is the usual step in angles and magnitudes, written in currents. Dividing the linearised
+S = V conj(Y V) by V, and conjugating, gives
+
+    Y dV + (I / conj V) conj(dV) = conj(dS / V),    where dV = V (growth + j angle).
+
+So off its diagonal the Jacobian is the admittance matrix itself, and is never built.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats, Record
+from ceed_pp.common.kernels import subkernel
+from ceed_pp.powerflow.lanes import (
+    Vector,
+    choose,
+    larger,
+    load,
+    load_block,
+    load_pair,
+    spread,
+    store,
+)
+from ceed_pp.powerflow.pattern import Factors, Pattern, Workspace
+from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q
+
+Pair: TypeAlias = tuple[Vector, Vector]
+Block: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # by rows
+
+
+@subkernel
+def scheduled(work: Workspace, at: int, field: int) -> Vector:
+    return load(work.schedule, field * len(work.voltage) + at)
+
+
+@subkernel
+def injected_power(work: Workspace, at: int) -> Pair:
+    return times_conjugate(load_pair(work.voltage, at), load_pair(work.current, at))
+
+
+@subkernel
+def _current_per_power(work: Workspace, at: int) -> Pair:
+    """1 / conj(V)"""
+    real, imag = load_pair(work.voltage, at)
+    scale = 1.0 / (real * real + imag * imag)
+    return real * scale, imag * scale
+
+
+@subkernel
+def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> tuple[Pair, Pair]:
+    """A node's extra P and Q demand for not being at 1 pu, and their slopes in growth."""
+    real, imag = load_pair(work.voltage, at)
+    squared = real * real + imag * imag
+    vm = np.sqrt(squared)
+    current_p, impedance_p, current_q, impedance_q = load_block(load_shares, at)
+    p, q = scheduled(work, at, DEMAND_P), scheduled(work, at, DEMAND_Q)
+    extra_p = p * (current_p * (vm - 1.0) + impedance_p * (squared - 1.0))
+    extra_q = q * (current_q * (vm - 1.0) + impedance_q * (squared - 1.0))
+    slope_p = p * (current_p * vm + 2.0 * impedance_p * squared)
+    slope_q = q * (current_q * vm + 2.0 * impedance_q * squared)
+    return (extra_p, extra_q), (slope_p, slope_q)
+
+
+@subkernel
+def measure_currents(pattern: Pattern, work: Workspace) -> None:
+    """Fill `work.current` with Y V."""
+    for at in range(len(pattern.nodes)):
+        own = pattern.nodes[np.uint64(at)]
+        current = applied(as_block(own.admittance), load_pair(work.voltage, at))
+        for index in range(own.first_link, own.last_link):
+            link = pattern.links[index]
+            g, b = link.admittance.real, link.admittance.imag
+            real, imag = load_pair(work.voltage, link.column)
+            current = current[0] + g * real - b * imag, current[1] + g * imag + b * real
+        store(work.current, at, current)
+
+
+@subkernel
+def measure_mismatch(pattern: Pattern, load_shares: Floats, work: Workspace) -> Vector:
+    """Fill `work.step` with the mismatch, and return its largest entry, or NaN if one is NaN."""
+    worst = total = spread(0.0)
+    for at in range(pattern.free_count):
+        p, q = injected_power(work, at)
+        short_p, short_q = scheduled(work, at, P) - p, scheduled(work, at, Q) - q
+        if len(load_shares):
+            extra_p, extra_q = _voltage_dependence(load_shares, work, at)[0]
+            short_p -= extra_p
+            short_q -= extra_q
+        short_q *= scheduled(work, at, HOLDS_Q)
+        store(work.step, at, (short_p, short_q))
+        worst = larger(worst, larger(abs(short_p), abs(short_q)))
+        total += short_p + short_q
+    return worst + 0.0 * total  # `larger` can drop a NaN, but a sum keeps it
+
+
+@subkernel
+def linearise(pattern: Pattern, work: Workspace) -> None:
+    """Turn `work.step` into conj(dS / V), and `work.current` into I / conj(V).
+
+    In a loop of their own, the divisions do not hold up the elimination.
+    """
+    for at in range(pattern.free_count):
+        per_power = _current_per_power(work, at)
+        store(work.step, at, times_conjugate(per_power, load_pair(work.step, at)))
+        store(work.current, at, complex_product(per_power, load_pair(work.current, at)))
+
+
+@subkernel
+def _diagonal(own: Record, load_shares: Floats, work: Workspace, at: int) -> Block:
+    g, b = own.admittance.real, own.admittance.imag
+    real, imag = load_pair(work.current, at)
+    w, x, y, z = g + real, imag - b, imag + b, g - real
+    if len(load_shares):
+        per_power = _current_per_power(work, at)  # its product with dV is the growth
+        drawn = times_conjugate(per_power, _voltage_dependence(load_shares, work, at)[1])
+        w, x = w + drawn[0] * per_power[0], x + drawn[0] * per_power[1]
+        y, z = y + drawn[1] * per_power[0], z + drawn[1] * per_power[1]
+    return w, x, y, z
+
+
+@subkernel
+def _reduced(pattern: Pattern, entry: Record, work: Workspace) -> Block:
+    """An entry of the Jacobian, once the earlier rows are eliminated."""
+    block = as_block(entry.admittance)
+    for index in range(entry.first_term, entry.last_term):
+        term = pattern.terms[index]
+        left, right = load_block(work.lower, term.slot), load_block(work.upper, term.upper)
+        block = minus_product(block, left, right)
+    return block
+
+
+@subkernel
+def _inverse_pivot(pivot: Block, work: Workspace, at: int) -> tuple[Block, Vector]:
+    """The pivot's inverse, and that of its determinant.
+
+    A node that holds its voltage and not its Q can only move along jV, and only has an equation
+    along V. Its pivot is inverted for these directions alone, so one pattern serves PV and PQ.
+    """
+    a, b, c, d = pivot
+    real, imag = load_pair(work.voltage, at)
+    holds_q = scheduled(work, at, HOLDS_Q)
+    w, x = choose(holds_q, d, -real * imag), choose(holds_q, -b, -imag * imag)
+    y, z = choose(holds_q, -c, real * real), choose(holds_q, a, real * imag)
+    scale = (1.0 + holds_q) / ((a * w + b * y) + (c * x + d * z))
+    return (w * scale, x * scale, y * scale, z * scale), scale
+
+
+@subkernel
+def eliminate(
+    pattern: Pattern, load_shares: Floats, work: Workspace, kept: Factors, keeps: bool
+) -> Vector:
+    """Factorise the Jacobian row by row, taking the mismatch along.
+
+    Unless it `keeps` the factors, only the upper part outlives its row, which halves the memory
+    traffic. Returns by what factor the weakest pivot fell short of a healthy one.
+    """
+    weakness = spread(0.0)
+    for at in range(pattern.free_count):
+        own = pattern.nodes[np.uint64(at)]
+        pivot = _diagonal(own, load_shares, work, at)
+        remainder = load_pair(work.step, at)
+        first = own.first_lower
+        for index in range(first, own.last_lower):
+            entry = pattern.lower[index]
+            lower = _reduced(pattern, entry, work)
+            store(work.lower, index - first, lower)
+            remainder = minus_applied(remainder, lower, load_pair(work.step, entry.column))
+            pivot = minus_product(pivot, lower, load_block(work.upper, entry.mirror))
+
+        inverse, scale = _inverse_pivot(pivot, work, at)
+        weakness = larger(abs(scale) * own.healthy_pivot, weakness)
+        store(work.step, at, applied(inverse, remainder))
+        for index in range(own.first_upper, own.last_upper):
+            upper = _reduced(pattern, pattern.upper[index], work)
+            store(work.upper, index, product(inverse, upper))
+        if keeps:
+            store(kept.inverse_pivot, at, inverse)
+            for index in range(first, own.last_lower):
+                store(kept.lower, index, load_block(work.lower, index - first))
+    return weakness
+
+
+@subkernel
+def substitute_forward(pattern: Pattern, kept: Factors, work: Workspace) -> None:
+    """Do to the mismatch what `eliminate` would, with factors that it kept earlier."""
+    for at in range(pattern.free_count):
+        own = pattern.nodes[np.uint64(at)]
+        remainder = load_pair(work.step, at)
+        for index in range(own.first_lower, own.last_lower):
+            earlier = load_pair(work.step, pattern.lower[index].column)
+            remainder = minus_applied(remainder, load_block(kept.lower, index), earlier)
+        store(work.step, at, applied(load_block(kept.inverse_pivot, at), remainder))
+
+
+@subkernel
+def substitute_back(pattern: Pattern, upper: Floats, work: Workspace) -> None:
+    for at in range(pattern.free_count - 1, -1, -1):
+        own = pattern.nodes[np.uint64(at)]
+        step = load_pair(work.step, at)
+        for index in range(own.first_upper, own.last_upper):
+            later = load_pair(work.step, pattern.upper[index].column)
+            step = minus_applied(step, load_block(upper, index), later)
+        store(work.step, at, step)
+
+
+@subkernel
+def move_voltages(pattern: Pattern, work: Workspace, moving: Vector) -> None:
+    """Lanes that are not `moving` keep their voltages exactly."""
+    for at in range(pattern.free_count):
+        growth, angle = times_conjugate(load_pair(work.step, at), _current_per_power(work, at))
+        growth = choose(moving, growth * scheduled(work, at, HOLDS_Q), spread(0.0))
+        angle = choose(moving, angle, spread(0.0))
+        # z / conj(z) has length 1 and, for this z, the wanted angle to fifth order: no sine needed.
+        z_real, z_imag = 1.0 - angle * angle * (1 / 12), 0.5 * angle
+        scale = (1.0 + growth) / (z_real * z_real + z_imag * z_imag)
+        turn = (z_real * z_real - z_imag * z_imag) * scale, z_real * angle * scale
+        store(work.voltage, at, complex_product(load_pair(work.voltage, at), turn))
+
+
+@subkernel
+def as_block(factor: complex) -> Block:
+    """The block that multiplies a pair by a complex number."""
+    return spread(factor.real), spread(-factor.imag), spread(factor.imag), spread(factor.real)
+
+
+@subkernel
+def complex_product(left: Pair, right: Pair) -> Pair:
+    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
+
+
+@subkernel
+def times_conjugate(left: Pair, right: Pair) -> Pair:
+    return left[0] * right[0] + left[1] * right[1], left[1] * right[0] - left[0] * right[1]
+
+
+@subkernel
+def product(left: Block, right: Block) -> Block:
+    a, b, c, d = left
+    e, f, g, h = right
+    return a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
+
+
+@subkernel
+def minus_product(target: Block, left: Block, right: Block) -> Block:
+    a, b, c, d = left
+    e, f, g, h = right
+    w, x, y, z = target
+    return w - a * e - b * g, x - a * f - b * h, y - c * e - d * g, z - c * f - d * h
+
+
+@subkernel
+def applied(block: Block, pair: Pair) -> Pair:
+    a, b, c, d = block
+    return a * pair[0] + b * pair[1], c * pair[0] + d * pair[1]
+
+
+@subkernel
+def minus_applied(target: Pair, block: Block, pair: Pair) -> Pair:
+    a, b, c, d = block
+    return target[0] - a * pair[0] - b * pair[1], target[1] - c * pair[0] - d * pair[1]

@@ -1,0 +1,89 @@
+"""Second tries for a load flow: runpp's start from a DC flow, and Newton with a pivoting LU."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
+from ceed_pp.network.grid import Grid
+from ceed_pp.powerflow.iteration import HOPELESS_MISMATCH_PU, Setup
+from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, VM, P, Q
+
+
+class DcFlow:
+    def __init__(self, grid: Grid, reference_nodes: Ints, reference_rad: Floats) -> None:
+        nodes, ends = grid.node_count, grid.ends
+        self._regulated = grid.regulators.nodes
+        self._is_free = np.ones(nodes, dtype=bool)
+        self._is_free[reference_nodes] = False
+        self._flat_rad = np.full(nodes, reference_rad[0])
+        self._flat_rad[reference_nodes] = reference_rad
+
+        susceptance = np.tile(grid.dc_susceptance, 2)
+        shift_rad = np.concatenate([grid.shift_rad, -grid.shift_rad])
+        across_rad = self._flat_rad[ends.node] - self._flat_rad[ends.far_node] - shift_rad
+        into_branches_pu = sum_by(ends.node, susceptance * across_rad, nodes)
+        self._flat_power_pu = into_branches_pu + grid.shunt_conductance
+
+        row = np.tile(ends.node, 2)
+        column = np.concatenate([ends.node, ends.far_node])
+        inside = self._is_free[row] & self._is_free[column]
+        rank = np.cumsum(self._is_free) - 1
+        entries = np.concatenate([susceptance, -susceptance])[inside]
+        self._matrix = sparse.csc_array(
+            (entries, (rank[row[inside]], rank[column[inside]])), shape=(rank[-1] + 1,) * 2
+        )
+
+    def voltages(self, schedules: Floats) -> Complexes:
+        """`schedules` has shape (rows, FIELDS, nodes), by node."""
+        angle_rad = np.tile(self._flat_rad, (len(schedules), 1))
+        surplus_pu = (schedules[:, P] - self._flat_power_pu)[:, self._is_free]
+        # With reactances that cancel, or without a free node, the angles stay flat.
+        with suppress(RuntimeError, ValueError):
+            factors = splu(self._matrix)
+            angle_rad[:, self._is_free] += [factors.solve(row) for row in surplus_pu]
+        set_point_pu = schedules[:, VM, self._regulated]
+        vm_pu = np.ones_like(angle_rad) * set_point_pu.mean(axis=1, keepdims=True)
+        vm_pu[:, self._regulated] = set_point_pu
+        return vm_pu * np.exp(1j * angle_rad)
+
+
+def solve_with_pivoting(
+    grid: Grid, setup: Setup, schedule: Floats, reference_nodes: Ints, start: Complexes
+) -> tuple[Complexes, int] | None:
+    """(voltages, iterations), or None if the flow diverges. `schedule` is by node."""
+    nodes = grid.node_count
+    is_unknown = np.concatenate([np.ones(nodes, dtype=bool), schedule[HOLDS_Q] != 0])
+    is_unknown[reference_nodes] = False
+    unknown = np.flatnonzero(is_unknown)
+    angle = np.angle(start)
+    vm = np.where(schedule[HOLDS_Q] != 0, np.abs(start), schedule[VM])
+    demand = schedule[[DEMAND_P, DEMAND_Q]]
+    by_current, by_impedance = grid.load_shares[:, 0::2].T, grid.load_shares[:, 1::2].T
+
+    for iteration in range(setup.max_iterations + 1):
+        voltage = vm * np.exp(1j * angle)
+        power = voltage * np.conj(grid.admittance @ voltage)
+        extra = demand * (by_current * (vm - 1) + by_impedance * (vm**2 - 1))
+        mismatch = (schedule[[P, Q]] - extra - [power.real, power.imag]).ravel()[unknown]
+        worst = np.abs(mismatch).max(initial=0.0)
+        if worst < setup.tolerance_pu:
+            return voltage, iteration
+        if not worst < HOPELESS_MISMATCH_PU:
+            return None
+
+        terms = sparse.diags_array(voltage) @ (grid.admittance @ sparse.diags_array(voltage)).conj()
+        slope = demand * (by_current * vm + 2 * by_impedance * vm**2)
+        by_angle = 1j * (sparse.diags_array(power) - terms)
+        by_growth = terms + sparse.diags_array(power + slope[0] + 1j * slope[1])
+        blocks = [[by_angle.real, by_growth.real], [by_angle.imag, by_growth.imag]]
+        jacobian = sparse.block_array(blocks, format="csc")[unknown][:, unknown]
+        step = np.zeros(2 * nodes)
+        try:
+            step[unknown] = splu(jacobian).solve(mismatch)
+        except RuntimeError:  # singular in every order
+            return None
+        angle, vm = angle + step[:nodes], vm * (1 + step[nodes:])
+    return None

@@ -1,0 +1,1 @@
+"""The dispatch problem, apart from its solvers: objective, limits, evaluator and formulation."""

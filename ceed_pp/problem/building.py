@@ -1,0 +1,79 @@
+"""Builds the dispatch problem of a net and options, after every check."""
+
+import numpy as np
+
+from ceed_pp.common.progress import stage
+from ceed_pp.errors import Faults, option_error, some_of, warn
+from ceed_pp.network import columns
+from ceed_pp.network.reading import read_system
+from ceed_pp.network.system import WIDEST_BAND_PU, System
+from ceed_pp.network.tables import Net
+from ceed_pp.options import Options
+from ceed_pp.powerflow.kron import NO_LOSS, LossFormula, loss_formula
+from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.problem.objective import weights_for
+from ceed_pp.problem.problem import DispatchProblem
+
+ADD_EMISSION = (
+    "Add them with create_emission_curve(net, element, et, ...), or fill in the em columns of "
+    "`ceed-pp template` and pass it as --units; zeros mark a clean unit"
+)
+
+
+def build_problem(net: Net, options: Options, faults: Faults) -> DispatchProblem:
+    """`faults` holds what is already known to be wrong; it is raised together with the net's."""
+    with stage("reading the net"):
+        system, unit_table = read_system(net, faults)
+    _check_emission_data(system, options, faults)
+    faults.raise_any()
+    problem = _problem_for(system, options, loss_formula(system, unit_table, options.losses))
+    _warn_of_unbounded_set_points(problem)
+    return problem
+
+
+def _problem_for(system: System, options: Options, formula: LossFormula | None) -> DispatchProblem:
+    """No `formula` means AC losses."""
+    weights = weights_for(system, options.objective, options.weight)
+    if np.isnan(weights.per_emission):
+        problem = "it needs a price penalty factor, but no unit emits anything"
+        remedy = "Give the thermal units emission data above zero"
+        raise option_error("objective", problem, remedy)
+    is_ac = formula is None
+    return DispatchProblem(
+        system=system,
+        flow_solver=FlowSolver(system.grid, system.is_reference) if is_ac else None,
+        formula=formula or NO_LOSS,
+        weights=weights,
+        network_limits=bool(options.network_limits) and is_ac,
+        optimize_voltage=bool(options.optimize_voltage) and is_ac,
+        limits_power=options.branch_limit == "power",
+        emission_cap=options.emission_cap,
+    )
+
+
+def _warn_of_unbounded_set_points(problem: DispatchProblem) -> None:
+    grid = problem.system.grid
+    low, high = problem.set_point_range_pu.T
+    if len(nodes := grid.regulators.nodes[(low < high) & (high >= WIDEST_BAND_PU[1])]):
+        warn(
+            f"bus {some_of(grid.buses_at(nodes))} has a free set point but no max_vm_pu, "
+            "so as in runopp it may rise to 2 pu"
+        )
+
+
+def _check_emission_data(system: System, options: Options, faults: Faults) -> None:
+    units = system.units
+    column = columns.EMISSION[0]
+    if not units.lacks_emission.any():
+        return
+    is_asked_for = options.objective in ("emission", "combined") or options.emission_cap is not None
+    has_some = units.curves.emission.any()
+    if is_asked_for and has_some:
+        for unit in np.flatnonzero(units.lacks_emission):
+            faults.add(*units.keys[unit], column, "the unit has no emission data", ADD_EMISSION)
+    elif is_asked_for:
+        problem = "emission is asked for, but it has no emission data"
+        faults.add("net", None, column, problem, ADD_EMISSION)
+    elif has_some:
+        lacking = units.labels(units.lacks_emission)
+        warn(f"no emission data for {lacking}, so the total emission is unknown (NaN)")

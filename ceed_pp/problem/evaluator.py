@@ -1,0 +1,198 @@
+"""The evaluator: solves rows of set points under a problem's physics, and scores them."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Complexes, Floats
+from ceed_pp.common.kernels import BoundKernel
+from ceed_pp.network.capability import move_within_capability, read_capability_margins
+from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.powerflow.iteration import Flows
+from ceed_pp.powerflow.kron import NO_LOSS
+from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
+from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.repair import SearchSpace, fleet_of, place_and_repair, relieve_slacks
+from ceed_pp.problem.scoring import (
+    measure_balance,
+    measure_flows,
+    measurements_of,
+    priced_columns,
+    score,
+)
+
+MOST_SLACK_ROUNDS = 12
+BLOCK_VALUES = 2**20
+
+
+class OperatingPoint(NamedTuple):
+    """One evaluated state of the net."""
+
+    violation: float
+    objective: float
+    state: Floats
+    voltage: Complexes  # empty without AC losses
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Smaller is better: a feasible candidate outranks every infeasible one."""
+        return self.violation, self.objective
+
+
+def best_of(*candidates: OperatingPoint) -> OperatingPoint:
+    """Of equals, the first."""
+    return min(candidates, key=attrgetter("rank"))
+
+
+@dataclass
+class Population:
+    """The arrays of a batch. They are reused, so each row starts from its last flow."""
+
+    states: Floats
+    needed_mw: Floats  # (rows, islands): the generation that balanced the row's last flow
+    flows: Flows | None
+    objective: Floats
+    violation: Floats
+
+    def candidate(self, row: int) -> OperatingPoint:
+        voltage = self.flows.voltage[row].copy() if self.flows else np.zeros(0, dtype=np.complex128)
+        return OperatingPoint(
+            float(self.violation[row]), float(self.objective[row]), self.states[row].copy(), voltage
+        )
+
+
+class Evaluator:
+    """Turns set points into full states, and gives each its objective and its violation."""
+
+    def __init__(self, problem: DispatchProblem, threads: int = 1) -> None:
+        self.problem, self.threads = problem, threads
+        self.fleet = fleet_of(problem)
+        self.priced = priced_columns(problem)
+        enforced, layout = problem.limits.enforced.column, problem.layout
+        limits_a_measurement = ((enforced >= layout.q) & (enforced < layout.balance)).any()
+        self._ranks_by_measurements = bool(limits_a_measurement or len(self.priced) > layout.q)
+        if problem.flow_solver:
+            self._variation = variation_of(problem, problem.flow_solver)
+            self._relieve_slacks = BoundKernel(relieve_slacks, self.fleet, NO_LOSS)
+            self._measure_flows = BoundKernel(measure_flows, measurements_of(problem), layout)
+        self._place_and_repair = BoundKernel(place_and_repair, self.fleet, problem.formula)
+        self._measure_balance = BoundKernel(measure_balance, self.fleet, problem.formula, layout)
+        rules = problem.system.units.curves, self.priced, problem.weights, problem.limits.enforced
+        self._score = BoundKernel(score, *rules, layout)
+
+    def block_sizes(self, rows: int) -> list[int]:
+        """Splits many rows into batches of bounded memory."""
+        most = max(BLOCK_VALUES // self.problem.layout.size, 64)
+        return [min(most, rows - first) for first in range(0, rows, most)]
+
+    def new_population(self, rows: int) -> Population:
+        system, solver = self.problem.system, self.problem.flow_solver
+        needed_mw = np.tile(system.island_demand_mw, (rows, 1))
+        flows = None
+        if solver:
+            flows = solver.new_flows(rows)
+            flows.voltage[:] = np.nan
+            needed_mw += solver.base_loss_mw
+        states = np.tile(self.problem.stored_state, (rows, 1))
+        return Population(states, needed_mw, flows, np.empty(rows), np.empty(rows))
+
+    def repair(
+        self, space: SearchSpace, positions: Floats, draws: Floats, population: Population
+    ) -> None:
+        """Place, balance and score positions. Every row ends as a true solution of the physics."""
+        states, needed_mw = population.states, population.needed_mw
+        self._place_and_repair(space, positions, draws, needed_mw, states)
+        self._solve_flows(population, draws, MOST_SLACK_ROUNDS)
+        self._complete(population, self._ranks_by_measurements)
+
+    def evaluate(
+        self, states: Floats, voltage: Complexes | None = None, relieve: bool = False
+    ) -> Population:
+        """Score set points as they are. A load flow finds the slacks' outputs.
+
+        With `relieve`, a slack's excess over its limits moves to other units.
+        """
+        population = self.new_population(len(states))
+        population.states[:] = states
+        if population.flows and voltage is not None:
+            population.flows.voltage[:] = voltage
+        self._solve_flows(population, np.zeros(len(states)), MOST_SLACK_ROUNDS if relieve else 0)
+        self._complete(population, True)
+        return population
+
+    def evaluate_one(
+        self, state: Floats, voltage: Complexes | None = None, relieve: bool = False
+    ) -> OperatingPoint:
+        return self.evaluate(state[None], voltage, relieve).candidate(0)
+
+    def evaluate_from_cold_start(self, states: Floats, relieve: bool = False) -> Population:
+        """`evaluate`, from the start that runpp takes."""
+        solver = self.problem.flow_solver
+        assert solver
+        schedules = self._variation.schedules(states)[:, :, solver.position]
+        return self.evaluate(states, solver.dc_flow.voltages(schedules), relieve)
+
+    def rescore(self, population: Population) -> None:
+        self._score(population.states, population.objective, population.violation)
+
+    def _solve_flows(self, population: Population, draws: Floats, rounds: int) -> None:
+        """Solve the load flows, and solve again those whose slack had to be relieved."""
+        solver, flows, states = self.problem.flow_solver, population.flows, population.states
+        if not (solver and flows):
+            return
+        rows = np.arange(len(states))
+        needed_mw = population.needed_mw
+        units, first_set = self.problem.system.units, self.problem.system.regulating_units
+        for rounds_left in range(rounds, -1, -1):
+            if rounds and len(units.capability.unit):
+                move_within_capability(
+                    units.capability, units.q_range_mvar, first_set, self.problem.layout.q, states
+                )
+            solver.solve(self._variation, states, flows, rows, True, self.threads)
+            tolerance_mw = self.problem.tolerance_mw / 2 if rounds_left else np.inf
+            changed = self._relieve_slacks(
+                flows.supply, draws, tolerance_mw, rows, needed_mw, states
+            )
+            if not changed:
+                return
+            rows = rows[:changed]
+
+    def _complete(self, population: Population, with_measurements: bool) -> None:
+        problem, layout, states = self.problem, self.problem.layout, population.states
+        if flows := population.flows:
+            states[:, layout.loss] = flows.loss_pu * problem.system.grid.base_mva
+            if with_measurements:
+                self._measure_flows(flows.voltage, flows.supply, states)
+                if len((capability := problem.system.units.capability).unit):
+                    read_capability_margins(capability, layout.q, layout.q_margin, states)
+        else:
+            demand_mw = problem.system.island_demand_mw
+            self._measure_balance(demand_mw, states)
+        self.rescore(population)
+
+
+def variation_of(problem: DispatchProblem, solver: FlowSolver) -> Variation:
+    """Links a state's set points to the load flow's schedule."""
+    system, units, grid = problem.system, problem.system.units, problem.system.grid
+    schedule = stored_schedule(grid, ~system.is_reference)
+    schedule[VM] = 0.0
+    links = VariationBuilder(grid, schedule)
+    links.link(problem.layout.vm + grid.regulators.nodes, VM, grid.regulators.nodes, 1.0)
+    is_set = np.ones(len(units), dtype=bool)
+    is_set[problem.reference_units] = False
+    for et in dict.fromkeys(units.et.tolist()):
+        unit = np.flatnonzero(is_set & (units.et == et))
+        links.link_power(et, P, unit, system.unit_node[unit], 1.0, units.stored_p_mw[unit])
+        if et not in REGULATOR_TABLES:
+            links.link_power(
+                et,
+                Q,
+                problem.layout.q + unit,
+                system.unit_node[unit],
+                1.0,
+                units.stored_q_mvar[unit],
+            )
+    return links.build(solver.position)

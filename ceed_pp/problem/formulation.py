@@ -1,0 +1,238 @@
+"""A problem's constraints as a program, in per unit.
+
+The AC equations are linear in the products V_i conj(V_j). How those products are written is left
+to a `Voltages` object: exactly for the local solve, or relaxed for the lower bound.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
+from ceed_pp.problem.capability_lines import capability_lines
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.program import ONE, Program
+from ceed_pp.problem.state import regulator_q_columns
+
+
+class Voltages(Protocol):
+    def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
+        """Add Re(factor * V[node] * conj(V[other])) to each of `rows`."""
+
+
+class RectangularVoltages:
+    def __init__(self, program: Program, problem: DispatchProblem, start: Complexes) -> None:
+        self._program = program
+        self.real, self.imag = program.variables(start.real), program.variables(start.imag)
+        assert problem.flow_solver
+        nodes, angle = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
+        rows = program.rows(len(nodes))
+        program.add(rows, np.sin(angle), self.real[nodes])
+        program.add(rows, -np.cos(angle), self.imag[nodes])
+        self._reference = nodes[0], np.exp(1j * angle[0])
+
+    def at(self, x: Floats) -> Complexes:
+        """All voltages turned by 180 degrees solve the same equations; this undoes that."""
+        voltage = x[self.real] + 1j * x[self.imag]
+        node, direction = self._reference
+        return voltage if (voltage[node] / direction).real >= 0 else -voltage
+
+    def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
+        add, real, imag = self._program.add, self.real, self.imag
+        along = np.real(factor)
+        across = np.imag(factor) * (node != other)
+        add(rows, along, real[node], real[other])
+        add(rows, along, imag[node], imag[other])
+        add(rows, -across, imag[node], real[other])
+        add(rows, across, real[node], imag[other])
+
+
+class Formulation:
+    """Adds one operating point to a program: its variables, its power balance and its limits.
+
+    Args:
+        start: where the variables start.
+        box_mw: shape (units, 2), the range of each unit's P.
+        monitored: which branch limits are included, in the order of `branch_usage`.
+        relaxation: makes the voltages of a relaxed program, which cuts off no feasible point.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        problem: DispatchProblem,
+        start: OperatingPoint,
+        box_mw: Floats,
+        monitored: Flags,
+        relaxation: Callable[[Program, DispatchProblem, Complexes], Voltages] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.program = program
+        self.base_mva = problem.system.grid.base_mva
+        self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
+        state = np.nan_to_num(start.state) / self.base_mva
+        is_result = np.zeros(len(box_mw), dtype=bool)
+        is_result[problem.reference_units] = True
+        self.p = self._outputs(state[problem.layout.unit_p], box_mw / self.base_mva, is_result)
+        if problem.is_ac:
+            self.voltages = (relaxation or RectangularVoltages)(
+                self.program, problem, start.voltage
+            )
+            self.q = self._reactive_outputs(state[problem.layout.q : problem.layout.vm])
+            self.balance = self._add_nodal_balance(start.voltage)
+            self._add_voltage_limits()
+            by_loading, by_angle = np.split(monitored, [len(problem.system.grid.ends.node)])
+            self._add_branch_limits(np.flatnonzero(by_loading), start.voltage)
+            self._add_angle_limits(by_angle.reshape(-1, 2))
+            self._add_capability_curves(box_mw, None if relaxation else state * self.base_mva)
+        else:
+            self.q = self.p[:0]
+            self.balance = self._add_formula_balance()
+
+    def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
+        """An output that a load flow finds can leave its limits; one that we set cannot."""
+        is_soft = is_result & self.program.elastic
+        low, high = np.where(is_soft[:, None], [-np.inf, np.inf], limits).T
+        outputs = self.program.variables(start, low, high)
+        self.program.add(self.program.limit_rows(*limits[is_soft].T), 1.0, outputs[is_soft])
+        return outputs
+
+    def _reactive_outputs(self, start: Floats) -> Ints:
+        system = self.problem.system
+        regulators, program = system.grid.regulators, self.program
+        place = regulator_q_columns(system) - self.problem.layout.q
+        limits = np.empty((len(start), 2))
+        is_result = np.zeros(len(start), dtype=bool)
+        limits[place] = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])
+        limits[: len(system.units)] = system.units.q_range_mvar
+        is_result[place] = True
+        if not self.problem.network_limits:
+            limits[place] = [-np.inf, np.inf]
+        q = self._outputs(start, limits / self.base_mva, is_result)
+
+        # Regulators on one node share its Q as runpp shares it, tied to the one with most range.
+        offset_mvar, share = regulators.reactive_sharing
+        by_share = np.lexsort((-share, regulators.group))
+        leader = by_share[np.searchsorted(regulators.group[by_share], regulators.group)]
+        tied = np.flatnonzero(leader != np.arange(len(leader)))
+        ratio = share[tied] / share[leader[tied]]
+        constant = (offset_mvar[tied] - ratio * offset_mvar[leader[tied]]) / self.base_mva
+        rows = program.rows(len(tied), constant, constant)
+        program.add(rows, 1.0, q[place[tied]])
+        program.add(rows, -ratio, q[place[leader[tied]]])
+        return q
+
+    def _add_nodal_balance(self, voltage: Complexes) -> Ints:
+        """Units' output - injection into the network = fixed demand. Returns the rows for P."""
+        system, program, units = self.problem.system, self.program, self.problem.system.units
+        grid, regulators, held = system.grid, system.grid.regulators, system.regulating_units
+        links = grid.admittance.tocoo()
+        by_dclines = system.dcline_supply_mw / self.base_mva
+        p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
+        q_rows = program.rows(grid.node_count)
+        demand = system.fixed_demand_mva / self.base_mva
+        for rows, turn, outputs, load, shares in (
+            (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2]),
+            (q_rows, -1j, self.q, demand.imag, grid.load_shares[:, 2:]),
+        ):
+            injection = turn * links.data.conj()
+            self.voltages.add_products(rows[links.row], -injection, links.row, links.col)
+            factor = self._load_factors(shares, voltage)
+            program.add(rows, -load, factor)
+            scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
+            program.add(rows[system.unit_node], units.sign, outputs[: len(units)], scaled)
+        program.add(q_rows[regulators.node[held:]], 1.0, self.q[len(units) :])
+        return p_rows
+
+    def _load_factors(self, shares: Floats, voltage: Complexes) -> Ints:
+        """Per node, the variable by which its demand scales with voltage."""
+        factor = np.full(len(shares), ONE)
+        if shares.any():
+            program = self.program
+            node = np.flatnonzero(shares.any(axis=1))
+            by_current, by_impedance = shares[node].T
+            vm = program.variables(np.abs(voltage[node]), low=0.0)
+            rows = program.rows(len(node))
+            self.voltages.add_products(rows, 1.0, node, node)
+            program.add(rows, -1.0, vm, vm)
+            factor[node] = program.variables(np.ones(len(node)))
+            constant = 1 - by_current - by_impedance
+            rows = program.rows(len(node), constant, constant)
+            program.add(rows, 1.0, factor[node])
+            program.add(rows, -by_current, vm)
+            program.add(rows, -by_impedance, vm, vm)
+        return factor
+
+    def _add_voltage_limits(self) -> None:
+        regulated = self.problem.system.grid.regulators.nodes
+        rows = self.program.rows(len(regulated), *(self.problem.set_point_range_pu.T**2))
+        self.voltages.add_products(rows, 1.0, regulated, regulated)
+        if self.problem.network_limits:
+            band = self.problem.system.node_band_pu
+            low = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf)
+            high = band[:, 1] ** 2
+            node = np.setdiff1d(np.flatnonzero(np.isfinite(low) | np.isfinite(high)), regulated)
+            self.voltages.add_products(
+                self.program.limit_rows(low[node], high[node], 0.5), 1.0, node, node
+            )
+
+    def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
+        """Each row is the square of an end's loading, as a share of its limit."""
+        ends = self.problem.system.grid.ends
+        program = self.program
+        products = self.voltages.add_products
+        share = ends.max_loading_percent[end] / 100
+        limit = share * ends.rating_pu(self.problem.limits_power)[end]
+        own, far = ends.own_admittance[end] / limit, ends.far_admittance[end] / limit
+        node, far_node = ends.node[end], ends.far_node[end]
+        rows = self.program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
+        if not self.problem.limits_power:
+            products(rows, np.abs(own) ** 2, node, node)
+            products(rows, np.abs(far) ** 2, far_node, far_node)
+            products(rows, 2 * own * far.conj(), node, far_node)
+            return
+        power = voltage[node] * np.conj(own * voltage[node] + far * voltage[far_node])
+        parts = []
+        for turn in (1, -1j):
+            parts.append(part := program.variables((turn * power).real))
+            definition = program.rows(len(end))
+            program.add(definition, -1.0, part)
+            products(definition, turn * own.conj(), node, node)
+            products(definition, turn * far.conj(), node, far_node)
+            program.add(rows, 1.0, part, part)
+        self.discs.append((parts[0], parts[1]))
+
+    def _add_angle_limits(self, monitored: Flags) -> None:
+        """Each row is |V_i| |V_j| sin(angle - limit), which has the sign of the excess."""
+        ends, limits = self.problem.system.grid.ends, self.problem.system.angle_limits
+        row, side = np.nonzero(monitored)
+        end = limits.branch[row]
+        factor = -1j * np.exp(-1j * np.radians(limits.band_degree[row, side])) * (2 * side - 1)
+        rows = self.program.limit_rows(np.full(len(end), -np.inf), np.zeros(len(end)))
+        self.voltages.add_products(rows, factor, ends.node[end], ends.far_node[end])
+
+    def _add_capability_curves(self, box_mw: Floats, around_mw: Floats | None) -> None:
+        system = self.problem.system
+        lines = capability_lines(system.units.capability, box_mw, around_mw)
+        holds = (lines.unit >= system.regulating_units) | self.problem.network_limits
+        unit, slope, low_mvar, high_mvar = rows_of(lines, holds)
+        rows = self.program.limit_rows(low_mvar / self.base_mva, high_mvar / self.base_mva)
+        self.program.add(rows, 1.0, self.q[unit])
+        self.program.add(rows, -slope, self.p[unit])
+
+    def _add_formula_balance(self) -> Ints:
+        """Units' output - the formula's loss = demand. Returns one row for each node."""
+        system, formula = self.problem.system, self.problem.formula
+        demand = (system.island_demand_mw + formula.b00_mw) / self.base_mva
+        rows = self.program.limit_rows(demand, demand)
+        self.program.add(rows[system.unit_island], system.units.sign, self.p)
+        if len(formula.b0):
+            # A formula has one island, and so one row.
+            first, second = np.indices(formula.b_per_mw.shape).reshape(2, -1)
+            self.program.add(rows[system.unit_island], -formula.b0, self.p)
+            b_pu = self.base_mva * formula.b_per_mw.ravel()
+            self.program.add(rows.repeat(len(b_pu)), -b_pu, self.p[first], self.p[second])
+        return rows[system.grid.island]

@@ -1,0 +1,189 @@
+"""Every limit of a system in one table, over one vector of quantities.
+
+The search, the verdict on a result and the wind risk all read this table, so they cannot disagree.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
+from ceed_pp.network.columns import ANGLE_LIMITS
+from ceed_pp.network.system import System
+from ceed_pp.problem.state import StateLayout, regulator_q_columns
+
+# A limit counts as breached only beyond these, which lie above the noise of a load flow.
+TOLERANCE_MW = 1e-6
+TOLERANCE_MVAR = 1e-5
+TOLERANCE_PU = 1e-7
+TOLERANCE_PERCENT = 1e-5
+TOLERANCE_DEGREE = 1e-5
+TOLERANCE_OF_CAP = 1e-9
+NO_ELEMENT = AS_LIMITED = -1
+
+
+class ForbiddenIntervals(NamedTuple):
+    """The excess over a limit is `min(value - low, high - value)`.
+
+    That makes each limit a forbidden interval: a maximum forbids (max, inf), a minimum forbids
+    (-inf, min), and a prohibited zone is one as it stands.
+    """
+
+    column: Ints
+    low: Floats
+    high: Floats
+    tolerance: Floats
+    weight: Floats  # turns an excess into per unit, so that excesses can be added
+
+
+@dataclass(frozen=True)
+class Limits:
+    et: NDArray[np.str_]
+    element: Ints
+    limit: NDArray[np.str_]  # the net's column that sets it
+    is_enforced: Flags
+    shown_column: Ints  # what is reported; it differs where the limit itself moves with the state
+    bounds: ForbiddenIntervals
+
+    @cached_property
+    def enforced(self) -> ForbiddenIntervals:
+        return rows_of(self.bounds, self.is_enforced)
+
+    def excess(self, states: Floats) -> Floats:
+        """Shape (..., limits); positive beyond a limit, NaN where the quantity is unknown."""
+        value = states[..., self.bounds.column]
+        return np.minimum(value - self.bounds.low, self.bounds.high - value)
+
+    def reading(self, state: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        """For these limits: the state's value, and the forbidden interval's low and high end."""
+        value = state[self.shown_column[rows]]
+        offset = np.nan_to_num(value - state[self.bounds.column[rows]])
+        return value, self.bounds.low[rows] + offset, self.bounds.high[rows] + offset
+
+    def is_breached(self, states: Floats) -> Flags:
+        return self.excess(states) > self.bounds.tolerance
+
+
+class _Owners(NamedTuple):
+    et: ArrayLike
+    element: ArrayLike
+    column: ArrayLike  # of the quantity in a state
+    shown_column: ArrayLike = AS_LIMITED
+
+
+class _Rule(NamedTuple):
+    tolerance: float
+    weight: float
+    is_enforced: bool
+
+
+_Part = list[np.ndarray]  # owners, limit, low, high and rule of some limits
+
+
+def list_limits(
+    system: System,
+    network_limits: bool,
+    holds_set_point: Flags,
+    emission_cap: float | None,
+    tolerance_mw: float,
+) -> Limits:
+    layout = StateLayout.of(system)
+    per_mva = 1 / system.grid.base_mva
+    parts = [
+        *_active_power(system, layout, _Rule(tolerance_mw, per_mva, True)),
+        *_reactive_power(system, layout, _Rule(TOLERANCE_MVAR, per_mva, network_limits)),
+        *_voltages(system, layout, holds_set_point, _Rule(TOLERANCE_PU, 1.0, network_limits)),
+        *_loadings(system, layout, _Rule(TOLERANCE_PERCENT, 0.01, network_limits)),
+        *_angles(system, layout, _Rule(TOLERANCE_DEGREE, np.radians(1), network_limits)),
+    ]
+    if emission_cap is not None:
+        owner = _Owners("net", NO_ELEMENT, layout.emission)
+        scale = emission_cap or 1.0
+        rule = _Rule(TOLERANCE_OF_CAP * scale, 1 / scale, True)
+        parts += _forbid(owner, "emission_cap", emission_cap, np.inf, rule)
+    fields = map(np.concatenate, zip(*parts, strict=True))
+    et, element, column, shown, limit, low, high, tolerance, weight, is_enforced = fields
+    shown = np.where(shown == AS_LIMITED, column, shown)
+    bounds = ForbiddenIntervals(column, low, high, tolerance, weight)
+    return Limits(et, element, limit, is_enforced, shown, bounds)
+
+
+def _active_power(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+    units = system.units
+    island = np.arange(system.island_count)
+    owners = _Owners(units.et, units.element, np.arange(len(units)))
+    yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, rule)
+    yield from _band(owners, "ramp_down_mw_per_h", "ramp_up_mw_per_h", units.ramp_range_mw, rule)
+    for start, end in units.zones_mw.transpose(1, 2, 0):
+        yield from _forbid(owners, "prohibited_zone", start, end, rule)
+    owners = _Owners("island", island, layout.balance + island)
+    yield from _band(owners, "balance_mw", "balance_mw", np.zeros((len(island), 2)), rule)
+
+
+def _reactive_power(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+    units = system.units
+    regulators = system.grid.regulators
+    others = slice(system.regulating_units, None)
+    owners = _Owners(units.et, units.element, layout.q + np.arange(len(units)))
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, rule)
+    owners = _Owners(
+        regulators.et[others], regulators.element[others], regulator_q_columns(system)[others]
+    )
+    range_mvar = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])[others]
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, rule)
+    unit = units.capability.unit
+    below = layout.q_margin + 2 * np.arange(len(unit))
+    owners = _Owners(units.et[unit], units.element[unit], below, layout.q + unit)
+    on_curve = np.zeros(len(unit))
+    yield from _forbid(owners, "min_q_curve_mvar", -np.inf, on_curve, rule)
+    yield from _forbid(
+        owners._replace(column=below + 1), "max_q_curve_mvar", on_curve, np.inf, rule
+    )
+
+
+def _voltages(
+    system: System, layout: StateLayout, holds_set_point: Flags, rule: _Rule
+) -> Iterator[_Part]:
+    grid, units, regulators = system.grid, system.units, system.grid.regulators
+    live = grid.bus_node >= 0
+    owners = _Owners("bus", grid.bus_index[live], layout.vm + grid.bus_node[live])
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], rule)
+    owners = _Owners(units.et, units.element, layout.vm + system.unit_node)
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, rule)
+    # Pinned set points on one node can disagree, whether or not network limits are enforced.
+    shared = holds_set_point & (regulators.total_on_node(holds_set_point) > 1)
+    owners = _Owners(
+        regulators.et[shared], regulators.element[shared], layout.vm + regulators.node[shared]
+    )
+    pinned_pu = regulators.vm_pu[shared, None].repeat(2, axis=1)
+    yield from _band(owners, "vm_pu", "vm_pu", pinned_pu, rule._replace(is_enforced=True))
+
+
+def _loadings(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+    ends = system.grid.ends
+    owners = _Owners(ends.et, ends.element, layout.loading + np.arange(len(ends.node)))
+    yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, rule)
+
+
+def _angles(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+    ends, (branch, band_degree, _) = system.grid.ends, system.angle_limits
+    owners = _Owners(ends.et[branch], ends.element[branch], layout.angle + np.arange(len(branch)))
+    yield from _band(owners, *ANGLE_LIMITS, band_degree, rule)
+
+
+def _band(owners: _Owners, lower: str, upper: str, band: Floats, rule: _Rule) -> Iterator[_Part]:
+    yield from _forbid(owners, lower, -np.inf, band[:, 0], rule)
+    yield from _forbid(owners, upper, band[:, 1], np.inf, rule)
+
+
+def _forbid(
+    owners: _Owners, limit: str, low: ArrayLike, high: ArrayLike, rule: _Rule
+) -> Iterator[_Part]:
+    """An empty interval stands for no limit."""
+    if len(exists := np.flatnonzero(np.less(low, high))):
+        fields = [np.asarray(field) for field in (*owners, limit, low, high, *rule)]
+        yield [field[exists] if field.ndim else field.repeat(len(exists)) for field in fields]

@@ -1,0 +1,153 @@
+"""A program with its objective, as the smooth functions that a local solver asks for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.progress import count_iteration
+from ceed_pp.network.curves import (
+    COST,
+    CURVATURE,
+    EMISSION,
+    SLOPE,
+    VALUE,
+    Curves,
+    curve_terms,
+    fill_terms,
+)
+from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.program import VIOLATION_PRICE, Program, Quadratics
+
+TYPICAL_PRICE = 10.0  # the objective is scaled to about this slope per unit of power
+TIE_BREAK = 1e-6  # in an elastic solve, the objective only picks among equal violations
+
+
+class PricedPoint(NamedTuple):
+    """An operating point whose cost and emission count."""
+
+    formulation: Formulation
+    curves: Curves
+    priced: Ints  # the entries of its state that have a curve
+    inside: Floats  # a state whose outputs lie on the smooth pieces that are meant
+    duration_h: float = 1.0
+
+
+class NonlinearProgram:
+    """Minimises the summed objectives of the operating points, under a cap on their emission.
+
+    A kink at which a cost gets steeper needs no piece of its own: a variable for the output beyond
+    it, with the extra slope as its price, is exact.
+    """
+
+    def __init__(
+        self, program: Program, points: Sequence[PricedPoint], emission_cap: float | None = None
+    ) -> None:
+        self.elastic = program.elastic
+        self.base_mva = base_mva = points[0].formulation.base_mva
+        curves = Curves.joined([point.curves for point in points])
+        count = len(points[0].curves.polynomial)  # of each point's curves
+        self._whole_curves = curves
+        self._priced = priced = np.concatenate(
+            [point.priced + place * count for place, point in enumerate(points)]
+        )
+        outputs = np.zeros(len(curves.polynomial), dtype=np.int64)
+        outputs[priced] = self.curved = np.concatenate(
+            [np.append(each.formulation.p, each.formulation.q)[each.priced] for each in points]
+        )
+        inside = np.concatenate([point.inside[:count] for point in points])
+        self._inside = inside[priced]
+        duration_h = np.repeat([point.duration_h for point in points], count)
+        by_point = [point.formulation.problem.weights for point in points]
+        weights = np.repeat(by_point, count, axis=0) * duration_h[:, None]
+
+        _, low, high, _ = program.variable_table()
+        # A fixed output adds only a constant, and its slope would distort the solver's tolerances.
+        weights *= (low[outputs] < high[outputs])[:, None]
+        terms = curve_terms(curves, priced, self._inside)
+        _, slopes, bends = np.abs(np.einsum("cg,cgo->oc", weights[priced], terms))
+        self.scale = TYPICAL_PRICE / (np.mean(slopes + bends * base_mva / 10) * base_mva or 1.0)
+        if program.elastic:
+            self.scale *= TIE_BREAK * VIOLATION_PRICE
+        weights *= self.scale
+        self._weights = weights[priced]
+
+        self.first_objective_row = program.row_count  # the rows from here on are not the network's
+        self.cap_row = None
+        self.cap_scale = 1 / (abs(emission_cap or 0.0) or 1.0)
+        self._duration_h = duration_h[priced]
+        if emission_cap is not None:
+            cap = np.array([emission_cap * self.cap_scale])
+            self.cap_row = int(program.limit_rows(np.array([-np.inf]), cap)[0])
+
+        owner, (kink_mw, rise) = curves.kink_owner, curves.kink.T
+        is_within = (low[outputs[owner]] < kink_mw / base_mva) & (
+            kink_mw / base_mva < high[outputs[owner]]
+        )
+        is_steeper = (rise > 0) & is_within
+        self._curves = curves.with_kinks(~is_steeper)
+        is_steeper &= weights[owner, COST] > 0
+        owner, kink_mw, rise = owner[is_steeper], kink_mw[is_steeper], rise[is_steeper]
+        beyond = program.variables(
+            np.maximum(inside[owner] - kink_mw, 0) / base_mva,
+            low=0.0,
+            price=weights[owner, COST] * rise * base_mva,
+        )
+        rows = program.rows(len(owner), -np.inf, kink_mw / base_mva)
+        program.add(rows, 1.0, outputs[owner])
+        program.add(rows, -1.0, beyond)
+
+        self.start, self.low, self.high, self._price = program.variable_table()
+        self.row_low, self.row_high = program.row_table()
+        self.quadratics = Quadratics(program, self.curved, self.cap_row)
+        self._terms = np.empty((len(priced), 2, 3))
+        self._terms_at = b""
+
+    def goal_gradients(self, x: Floats) -> Floats:
+        """Shape (variables, 2): the total cost and emission per MW of each output."""
+        gradients = np.zeros((len(x), 2))
+        terms = curve_terms(self._whole_curves, self._priced, x[self.curved] * self.base_mva)
+        gradients[self.curved] = terms[:, :, SLOPE] * self._duration_h[:, None]
+        return gradients
+
+    def _terms_for(self, x: Floats) -> Floats:
+        output = x[self.curved] * self.base_mva
+        if output.tobytes() != self._terms_at:
+            fill_terms(self._curves, self._priced, output, self._inside, self._terms)
+            self._terms_at = output.tobytes()
+        return self._terms
+
+    def objective(self, x: Floats) -> float:
+        return float(np.vdot(self._terms_for(x)[:, :, VALUE], self._weights) + self._price @ x)
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient = self._price.copy()
+        slope = np.vecdot(self._terms_for(x)[:, :, SLOPE], self._weights)
+        gradient[self.curved] += slope * self.base_mva
+        return gradient
+
+    def constraints(self, x: Floats) -> Floats:
+        values = self.quadratics.values(x)
+        if self.cap_row is not None:
+            emission = self._terms_for(x)[:, EMISSION, VALUE] @ self._duration_h
+            values[self.cap_row] += emission * self.cap_scale
+        return values
+
+    def jacobian(self, x: Floats) -> Floats:
+        entries: Floats = self.quadratics.jacobian_map @ x
+        if self.cap_row is not None:
+            slope = self._terms_for(x)[:, EMISSION, SLOPE] * self._duration_h * self.cap_scale
+            entries[self.quadratics.extra_entries] += slope * self.base_mva
+        return entries
+
+    def hessian(self, x: Floats, objective_factor: float, multipliers: Floats) -> Floats:
+        """The lower triangle of the Lagrangian's Hessian."""
+        count_iteration()
+        weights = objective_factor * self._weights
+        if self.cap_row is not None:
+            weights[:, EMISSION] += multipliers[self.cap_row] * self.cap_scale * self._duration_h
+        entries: Floats = self.quadratics.hessian_map @ multipliers
+        curvature = np.vecdot(self._terms_for(x)[:, :, CURVATURE], weights)
+        entries[self.quadratics.curved_entries] += curvature * self.base_mva**2
+        return entries

@@ -1,0 +1,101 @@
+"""A dispatch to be found: the system, the physics that holds, and what is minimised."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.network.system import System
+from ceed_pp.powerflow.kron import LossFormula
+from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.problem.limits import TOLERANCE_MW, Limits, list_limits
+from ceed_pp.problem.objective import ObjectiveWeights, price_penalty_factor, weights_for
+from ceed_pp.problem.state import StateLayout
+
+
+@dataclass(frozen=True)
+class DispatchProblem:
+    """What every solver is given. It knows nothing of how it is solved."""
+
+    system: System
+    flow_solver: FlowSolver | None  # with AC losses
+    formula: LossFormula  # otherwise
+    weights: ObjectiveWeights
+    network_limits: bool  # only ever True with AC losses, like the next
+    optimize_voltage: bool
+    limits_power: bool  # branch limits bound apparent power, not current
+    emission_cap: float | None
+    tolerance_mw: float = TOLERANCE_MW
+
+    @property
+    def is_ac(self) -> bool:
+        return self.flow_solver is not None
+
+    @property
+    def losses(self) -> str:
+        return "ac" if self.is_ac else "kron" if len(self.formula.b0) else "none"
+
+    def with_objective(self, objective: str, weight: float | None = None) -> "DispatchProblem":
+        return replace(self, weights=weights_for(self.system, objective, weight))
+
+    def with_formula(self, formula: LossFormula) -> "DispatchProblem":
+        """Without a load flow, and so without network limits or voltages."""
+        return replace(
+            self, flow_solver=None, formula=formula, network_limits=False, optimize_voltage=False
+        )
+
+    @cached_property
+    def price_penalty_factor(self) -> float:
+        return price_penalty_factor(self.system)
+
+    @cached_property
+    def layout(self) -> StateLayout:
+        return StateLayout.of(self.system)
+
+    @cached_property
+    def reference_units(self) -> Ints:
+        """Those whose P a load flow finds."""
+        return np.flatnonzero(self.system.is_reference & self.is_ac)
+
+    @cached_property
+    def limits(self) -> Limits:
+        holds = self.system.holds_set_point(self.optimize_voltage)
+        return list_limits(
+            self.system, self.network_limits, holds, self.emission_cap, self.tolerance_mw
+        )
+
+    @cached_property
+    def set_point_range_pu(self) -> Floats:
+        return self.system.set_point_range_pu(self.optimize_voltage)
+
+    @cached_property
+    def stored_state(self) -> Floats:
+        """The net's own set points as a state vector, with NaN for all that is yet to be found."""
+        system, layout, units = self.system, self.layout, self.system.units
+        state = np.full(layout.size, np.nan)
+        state[layout.unit_p] = units.stored_p_mw
+        if self.is_ac:
+            state[layout.balances] = 0.0  # every load flow balances
+            state[layout.unit_q] = units.stored_q_mvar.clip(*units.q_range_mvar.T)
+            regulators = system.grid.regulators
+            stored_pu = np.bincount(regulators.group, regulators.vm_pu / regulators.group_size)
+            state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)
+        return state
+
+    def branch_usage(self, state: Floats) -> Floats:
+        """The share of each branch limit that a state uses up, or NaN where none is enforced.
+
+        The loading of each branch end comes first, then the least and most angle of each branch
+        that has angle limits. Where the state has no flow, all count as overloaded.
+        """
+        layout, (_, band, shift) = self.layout, self.system.angle_limits
+        limit_percent = self.system.grid.ends.limit_percent
+        # A limit beyond the angle of greatest transfer cannot bind in a stable flow.
+        can_bind = np.abs(band - shift[:, None]) <= 90
+        band = np.where(can_bind, band, 0.0)
+        excess = (state[layout.angles, None] - band) * [-1, 1]
+        by_angle = 1 + excess / np.maximum(np.abs(band - shift[:, None]), 1.0)
+        usage = np.append(state[layout.loadings] / limit_percent, by_angle)
+        is_enforced = np.append(np.isfinite(limit_percent), can_bind) & self.network_limits
+        return np.where(is_enforced, np.nan_to_num(usage, nan=np.inf), np.nan)

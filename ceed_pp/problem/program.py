@@ -1,0 +1,123 @@
+"""A program whose constraints are quadratic, built term by term.
+
+In rectangular voltages the AC equations are quadratic, and so is Kron's formula.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ceed_pp.common.arrays import Floats, Ints, sum_by
+
+ONE = 0  # the variable that is fixed at 1, through which linear and constant terms are written
+VIOLATION_PRICE = 100.0
+
+
+class Program:
+    """Variables and rows, to which any number of operating points and their couplings are added.
+
+    In an `elastic` program, limits may be breached at a price.
+    """
+
+    def __init__(self, elastic: bool = False) -> None:
+        self.elastic = elastic
+        self._variables: list[Floats] = []
+        self._rows: list[Floats] = []
+        self._terms: list[Floats] = []
+        self.variable_count = self.row_count = 0
+        self.variables(np.ones(1), 1.0, 1.0)
+
+    def variables(
+        self,
+        start: Floats,
+        low: ArrayLike = -np.inf,
+        high: ArrayLike = np.inf,
+        price: ArrayLike = 0.0,
+    ) -> Ints:
+        """New variables. `price` is their linear term in the objective."""
+        self._variables.append(_stacked(len(start), start, low, high, price))
+        self.variable_count += len(start)
+        return np.arange(self.variable_count - len(start), self.variable_count)
+
+    def rows(self, count: int, low: ArrayLike = 0.0, high: ArrayLike = 0.0) -> Ints:
+        """New constraints `low <= sum of the row's terms <= high`."""
+        self._rows.append(_stacked(count, low, high))
+        self.row_count += count
+        return np.arange(self.row_count - count, self.row_count)
+
+    def limit_rows(self, low: Floats, high: Floats, weight: Floats | float = 1.0) -> Ints:
+        """Rows held between `low` and `high`, or only pulled there if the program is elastic."""
+        rows = self.rows(len(low), np.minimum(low, high), np.maximum(low, high))
+        if self.elastic:
+            for bound, sign in ((low, 1.0), (high, -1.0)):
+                has = np.isfinite(bound)
+                price = VIOLATION_PRICE * np.broadcast_to(weight, low.shape)[has]
+                excess = self.variables(np.zeros(len(price)), low=0.0, price=price)
+                self.add(rows[has], sign, excess)
+        return rows
+
+    def add(
+        self, rows: Ints, coefficient: ArrayLike, first: ArrayLike, second: ArrayLike = ONE
+    ) -> None:
+        """Add `coefficient * x[first] * x[second]` to each of `rows`."""
+        self._terms.append(_stacked(len(rows), rows, first, second, coefficient))
+
+    def variable_table(self) -> Floats:
+        """Shape (4, variables): start, low, high, price."""
+        return np.concatenate(self._variables, axis=1)
+
+    def row_table(self) -> Floats:
+        """Shape (2, rows): low, high."""
+        return np.concatenate(self._rows, axis=1)
+
+    def terms(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """(row, first, second, coefficient), with first >= second."""
+        table = np.concatenate(self._terms, axis=1)
+        table = table[:, table[3] != 0]
+        row, first, second = table[:3].astype(np.int64)
+        return row, np.maximum(first, second), np.minimum(first, second), table[3]
+
+
+def _stacked(count: int, *columns: ArrayLike) -> Floats:
+    table = np.empty((len(columns), count))
+    for place, column in enumerate(columns):
+        table[place] = column
+    return table
+
+
+class Quadratics:
+    """Values and derivatives of a program's rows.
+
+    The Jacobian also has room for `extra_row` over the variables `curved`, and the Hessian for
+    their diagonal: that is where cost and emission, which are not quadratic, go.
+    """
+
+    def __init__(self, program: Program, curved: Ints, extra_row: int | None) -> None:
+        row, first, second, coefficient = program.terms()
+        size, self._row_count = program.variable_count, program.row_count
+        self._terms = row, first, second, coefficient
+
+        by, times = np.concatenate([first, second]), np.concatenate([second, first])
+        varies = by != ONE
+        extra = curved + size * extra_row if extra_row is not None else curved[:0]
+        places = np.concatenate([extra, (np.tile(row, 2) * size + by)[varies]])
+        keys, entry = np.unique(places, return_inverse=True)
+        self.jacobian_rows, self.jacobian_columns = np.divmod(keys, size)
+        self.extra_entries, entry = entry[: len(extra)], entry[len(extra) :]
+        self.jacobian_map = sparse.csr_array(
+            (np.tile(coefficient, 2)[varies], (entry, times[varies])), shape=(len(keys), size)
+        )
+
+        bends = second != ONE
+        places = np.concatenate([curved * (size + 1), (first * size + second)[bends]])
+        keys, entry = np.unique(places, return_inverse=True)
+        self.hessian_rows, self.hessian_columns = np.divmod(keys, size)  # the lower triangle
+        self.curved_entries, entry = entry[: len(curved)], entry[len(curved) :]
+        second_derivative = (coefficient * (1 + (first == second)))[bends]
+        self.hessian_map = sparse.csr_array(
+            (second_derivative, (entry, row[bends])), shape=(len(keys), self._row_count)
+        )
+
+    def values(self, x: Floats) -> Floats:
+        row, first, second, coefficient = self._terms
+        return sum_by(row, coefficient * x[first] * x[second], self._row_count)

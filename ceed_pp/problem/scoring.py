@@ -1,0 +1,175 @@
+"""Kernels that complete a state: what the flow implies, its cost, and how far it is off limits."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
+from ceed_pp.common.kernels import kernel, subkernel
+from ceed_pp.network.curves import Curves, cost_terms, emission_terms
+from ceed_pp.powerflow.kron import LossFormula, formula_loss_mw
+from ceed_pp.problem.limits import ForbiddenIntervals
+from ceed_pp.problem.objective import ObjectiveWeights
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.repair import Fleet, supply_mw
+from ceed_pp.problem.state import StateLayout, regulator_q_columns
+
+
+class Measurements(NamedTuple):
+    """How Q, loading and angle differences follow from a load flow."""
+
+    q_column: Ints  # per regulator
+    q_group: Ints
+    q_offset_mvar: Floats
+    q_mvar_per_pu: Floats
+    end_node: Indices  # per branch end
+    end_far_node: Indices
+    own_percent: Complexes  # admittances, scaled so that the current is the loading
+    far_percent: Complexes
+    limits_power: bool
+    angle_end: Ints  # per branch with an angle limit
+    shift_degree: Floats
+    unshift: Complexes  # turns a voltage back by that shift
+
+
+@kernel
+def measure_flows(
+    measurements: Measurements,
+    layout: StateLayout,
+    voltage: Complexes,
+    supply: Complexes,
+    states: Floats,
+) -> None:
+    """Writes each flow's Q, voltages, loadings and angle differences to its state.
+
+    Shapes: `voltage` (rows, nodes), `supply` (rows, regulated nodes), `states` (rows, layout.size).
+    """
+    for row in range(len(states)):
+        state, voltages = states[row], voltage[row]
+        vm_pu, loading = state[layout.vm : layout.loading], state[layout.loading : layout.angle]
+        if np.isnan(voltages[0].real):
+            continue
+        for regulator, column in enumerate(measurements.q_column):
+            q_pu = supply[row, measurements.q_group[regulator]].imag
+            state[column] = (
+                measurements.q_offset_mvar[regulator] + measurements.q_mvar_per_pu[regulator] * q_pu
+            )
+        for node in range(len(vm_pu)):
+            vm_pu[node] = math.sqrt(voltages[node].real ** 2 + voltages[node].imag ** 2)
+        for end in range(len(loading)):
+            node, far_node = measurements.end_node[end], measurements.end_far_node[end]
+            current = measurements.own_percent[end] * voltages[node]
+            current += measurements.far_percent[end] * voltages[far_node]
+            percent = math.sqrt(current.real**2 + current.imag**2)
+            loading[end] = percent * vm_pu[node] if measurements.limits_power else percent
+        for place, end in enumerate(measurements.angle_end):
+            across = (
+                voltages[measurements.end_node[end]]
+                * voltages[measurements.end_far_node[end]].conjugate()
+            )
+            across *= measurements.unshift[place]
+            degree = math.degrees(math.atan2(across.imag, across.real))
+            state[layout.angle + place] = measurements.shift_degree[place] + degree
+
+
+@kernel
+def measure_balance(
+    fleet: Fleet, formula: LossFormula, layout: StateLayout, demand_mw: Floats, states: Floats
+) -> None:
+    """Loss and balance where no load flow finds them.
+
+    Shapes: `demand_mw` (islands,), `states` (rows, layout.size).
+    """
+    for row in range(len(states)):
+        state = states[row]
+        state[layout.loss] = formula_loss_mw(formula, state)
+        for island in range(len(demand_mw)):
+            surplus_mw = supply_mw(fleet, state, island) - demand_mw[island]
+            state[layout.balance + island] = surplus_mw - state[layout.loss]
+
+
+@kernel
+def score(
+    curves: Curves,
+    priced: Ints,
+    weights: ObjectiveWeights,
+    bounds: ForbiddenIntervals,
+    layout: StateLayout,
+    states: Floats,
+    objective: Floats,
+    violation: Floats,
+) -> None:
+    """Price the `priced` columns of each state, and add up its weighted excesses over `bounds`.
+
+    A state without a loss has no load flow, and ranks last.
+
+    Shapes: `priced` (columns,), `states` (rows, layout.size), `objective` and `violation` (rows,).
+    """
+    for row in range(len(states)):
+        state = states[row]
+        cost = emission = total = 0.0
+        for column in priced:
+            cost += cost_terms(curves, column, state[column], state[column])[0]
+            emission += emission_terms(curves, column, state[column])[0]
+        state[layout.cost], state[layout.emission] = cost, emission
+        for limit in range(len(bounds.column)):
+            value = state[np.uint64(bounds.column[limit])]
+            excess = min(value - bounds.low[limit], bounds.high[limit] - value)
+            if excess > bounds.tolerance[limit]:
+                total += excess * bounds.weight[limit]
+        objective[row] = weights.per_cost * cost
+        violation[row] = total
+        if weights.per_emission:  # else an emission that overflows must not spoil the objective
+            objective[row] += weights.per_emission * emission
+        if np.isnan(state[layout.loss]):
+            objective[row] = violation[row] = np.inf
+
+
+@subkernel
+def outranks(
+    violation: float, objective: float, other_violation: float, other_objective: float
+) -> bool:
+    if violation == other_violation:
+        return objective < other_objective
+    return violation < other_violation
+
+
+@kernel
+def best_row(violation: Floats, objective: Floats) -> int:
+    """Both arrays have shape (rows,)."""
+    best = 0
+    for row in range(len(violation)):
+        if outranks(violation[row], objective[row], violation[best], objective[best]):
+            best = row
+    return best
+
+
+def measurements_of(problem: DispatchProblem) -> Measurements:
+    grid, angles = problem.system.grid, problem.system.angle_limits
+    ends, (offset_mvar, share) = grid.ends, grid.regulators.reactive_sharing
+    percent = 100 / ends.rating_pu(problem.limits_power)
+    return Measurements(
+        q_column=regulator_q_columns(problem.system),
+        q_group=grid.regulators.group,
+        q_offset_mvar=offset_mvar,
+        q_mvar_per_pu=share * grid.base_mva,
+        end_node=ends.node.astype(np.uint32),
+        end_far_node=ends.far_node.astype(np.uint32),
+        own_percent=ends.own_admittance * percent,
+        far_percent=ends.far_admittance * percent,
+        limits_power=problem.limits_power,
+        angle_end=angles.branch,
+        shift_degree=angles.shift_degree,
+        unshift=np.exp(-1j * np.radians(angles.shift_degree)),
+    )
+
+
+def priced_columns(problem: DispatchProblem) -> Ints:
+    """The entries of a state that have a cost or an emission: every P, and some Q."""
+    curves = problem.system.units.curves
+    count = len(problem.system.units)
+    is_priced = curves.polynomial.any(axis=1) | (np.diff(curves.kink_start) > 0)
+    is_priced &= problem.is_ac
+    is_priced[:count] = True
+    return np.flatnonzero(is_priced)

@@ -1,1 +1,0 @@
-"""Refinement: local solves with exact derivatives, and moves between smooth pieces."""

@@ -1,0 +1,207 @@
+"""Why a dispatch is not feasible, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ceed_pp.common.arrays import Flags, Ints
+from ceed_pp.errors import some_of
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.limits import NO_ELEMENT, TOLERANCE_MW, TOLERANCE_PU
+from ceed_pp.problem.problem import DispatchProblem
+
+NO_FLOW = "The load flow does not converge."
+MIRRORED_SHARE = 0.6
+PLACEHOLDER_MVA = 99.999
+OFF_NOMINAL = 0.01
+
+
+def explain(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
+    """The causes in the data, then the limits that the candidate breaches."""
+    if candidate.violation == 0:
+        return []
+    limits = problem.limits
+    loss_mw = candidate.state[problem.layout.loss]
+    causes = [
+        *_capacity(problem, np.nan_to_num(loss_mw)),
+        *_set_points(problem),
+        *_reactive_sharing(problem),
+    ]
+    if np.isnan(loss_mw):
+        return [*causes, f"{NO_FLOW} The load may be beyond what the network can carry."]
+    is_breached = limits.is_breached(candidate.state) & limits.is_enforced
+    kinds = set(limits.limit[is_breached])
+    if kinds & {"min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu"}:
+        causes += _mirrored_reactive_limits(problem)
+    if not causes and "balance_mw" in kinds and np.isfinite(problem.system.units.zones_mw).any():
+        causes.append("The load seems to fall into a gap that the prohibited zones leave.")
+    causes += [*_placeholder_ratings(problem, is_breached), *_taps(problem, is_breached)]
+    return causes + breaches(problem, candidate)
+
+
+def breaches(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
+    """One sentence for each kind of enforced limit that is breached."""
+    limits, state = problem.limits, candidate.state
+    excess = limits.excess(state)
+    sentences = []
+    is_breached = limits.is_breached(state) & limits.is_enforced
+    for limit in dict.fromkeys(limits.limit[is_breached].tolist()):
+        rows = np.flatnonzero(is_breached & (limits.limit == limit))
+        rows = rows[np.argsort(-excess[rows], kind="stable")]
+        names = (f"{limits.et[row]} {limits.element[row]}" for row in rows)
+        places = [name.removesuffix(f" {NO_ELEMENT}") for name in dict.fromkeys(names)]
+        (value,), (low,), (high,) = limits.reading(state, rows[:1])
+        bound = f"{low if np.isfinite(low) else high:.6g}"
+        if np.isfinite(low + high):
+            bound = f"the zone {low:.6g} to {high:.6g}"
+        others = f", and at {some_of(places[1:], 4)}" if places[1:] else ""
+        sentences.append(
+            f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}."
+        )
+    return sentences
+
+
+def _capacity(problem: DispatchProblem, loss_mw: float) -> Iterator[str]:
+    system, units = problem.system, problem.system.units
+    supply, unramped = (
+        np.sort(ranges * units.sign[:, None], axis=1)
+        for ranges in (units.window_mw, units.p_range_mw)
+    )
+    for island, demand_mw in enumerate(system.island_demand_mw):
+        own = system.unit_island == island
+        least_mw, most_mw = supply[own].sum(axis=0)
+        floor_mw, capacity_mw = unramped[own].sum(axis=0)
+        load = f"The load of {demand_mw:.6g} MW"
+        if system.island_count > 1:
+            load += f" in island {island}"
+        needed_mw = demand_mw + loss_mw * (system.island_count == 1)
+        if demand_mw <= most_mw < needed_mw:
+            load += f", with about {loss_mw:.4g} MW of loss,"
+        has_ramps = np.isfinite(units.ramp_range_mw[own]).any()
+        narrowing = "ramp limits" if has_ramps else "prohibited zones"
+        if needed_mw > most_mw + TOLERANCE_MW:
+            if most_mw < capacity_mw and demand_mw <= capacity_mw:
+                yield (
+                    f"{load} is above the {most_mw:.6g} MW that the units can "
+                    f"reach within their {narrowing}."
+                )
+            else:
+                yield (
+                    f"{load} is above the units' capacity of {capacity_mw:.6g} MW. "
+                    "Raise a max_p_mw, or lower the load."
+                )
+        elif needed_mw < least_mw - TOLERANCE_MW:
+            if least_mw > floor_mw and demand_mw >= floor_mw:
+                yield (
+                    f"{load} is below the {least_mw:.6g} MW that the units must "
+                    f"give within their {narrowing}."
+                )
+            else:
+                yield (
+                    f"{load} is below the units' least output of {floor_mw:.6g} MW. Lower "
+                    "a min_p_mw, or take a unit out of service."
+                )
+
+
+def _set_points(problem: DispatchProblem) -> Iterator[str]:
+    if not problem.is_ac:
+        return
+    system, regulators = problem.system, problem.system.grid.regulators
+    holds = system.holds_set_point(problem.optimize_voltage)
+    vm_pu = regulators.vm_pu
+
+    def named(chosen: Flags) -> str:
+        return some_of(
+            f"{regulators.label(each)} at {vm_pu[each]:.6g} pu" for each in np.flatnonzero(chosen)
+        )
+
+    met_pu = problem.set_point_range_pu[regulators.group, 0]
+    disagrees = holds & (np.abs(vm_pu - met_pu) > TOLERANCE_PU)
+    if disagrees.any():
+        yield (
+            "Voltage set points disagree on one bus, or on buses fused by a closed "
+            f"switch: {named(disagrees)}. Make them equal."
+        )
+    low, high = system.node_band_pu[regulators.node].T
+    is_outside = (
+        holds
+        & ((vm_pu < low - TOLERANCE_PU) | (vm_pu > high + TOLERANCE_PU))
+        & problem.network_limits
+    )
+    if is_outside.any():
+        remedy = (
+            "Make the unit controllable" if problem.optimize_voltage else "Let the set points vary"
+        )
+        yield (
+            "A pinned set point lies outside its bus's voltage band: "
+            f"{named(is_outside)}. {remedy}, or widen the band."
+        )
+    is_crossed = system.node_band_pu[:, 0] > system.node_band_pu[:, 1]
+    if problem.network_limits and is_crossed.any():
+        buses = system.grid.buses_at(np.flatnonzero(is_crossed))
+        yield f"The voltage bands that apply at bus {some_of(buses)} do not overlap."
+
+
+def _reactive_sharing(problem: DispatchProblem) -> Iterator[str]:
+    regulators = problem.system.grid.regulators
+    offset_mvar, share = regulators.reactive_sharing
+    is_outside = (offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar)
+    is_stuck = is_outside & (share == 0)
+    for each in np.flatnonzero(is_stuck & problem.network_limits):
+        yield (
+            f"{regulators.label(each)} shares its bus with a "
+            "gen, so runpp gives it 0 Mvar, outside its limits."
+        )
+
+
+def _mirrored_reactive_limits(problem: DispatchProblem) -> list[str]:
+    """Machines can nearly always give more reactive power than they can take."""
+    units = problem.system.units
+    low, high = units.q_range_mvar[: problem.system.regulating_units].T
+    is_lopsided = np.isfinite(low) & np.isfinite(high) & (low != -high) & (low < high)
+    takes_more = is_lopsided & (-low > high)
+    if takes_more.sum() < max(MIRRORED_SHARE * is_lopsided.sum(), 2):
+        return []
+    return [
+        f"The reactive limits look mirrored: {units.labels(takes_more, 3)} can absorb more "
+        "than they can supply. Check the signs of min_q_mvar and max_q_mvar."
+    ]
+
+
+def _placeholder_ratings(problem: DispatchProblem, is_breached: Flags) -> Iterator[str]:
+    grid = problem.system.grid
+    overloaded = _columns(problem, is_breached, "max_loading_percent") - problem.layout.loading
+    rated_mva = grid.ends.rated_power_pu[overloaded] * grid.base_mva
+    if len(suspects := overloaded[np.isclose(rated_mva, PLACEHOLDER_MVA, rtol=1e-7)]):
+        yield (
+            f"The rating of {_branches(problem, suspects)} is {PLACEHOLDER_MVA} MVA, which older "
+            "converters wrote for 'no rating'. Give the true rating, or empty max_loading_percent."
+        )
+
+
+def _taps(problem: DispatchProblem, is_breached: Flags) -> Iterator[str]:
+    """Transformers whose tap pushes a bus the way in which it breaches its band."""
+    ends = problem.system.grid.ends
+    ratio = np.abs(ends.far_admittance / ends.own_admittance)  # to the far voltage, at no load
+    column = problem.layout.vm + ends.node
+    lowers = (ratio < 1 - OFF_NOMINAL) & np.isin(
+        column, _columns(problem, is_breached, "min_vm_pu")
+    )
+    raises = (ratio > 1 + OFF_NOMINAL) & np.isin(
+        column, _columns(problem, is_breached, "max_vm_pu")
+    )
+    if len(suspects := np.flatnonzero((lowers | raises) & np.char.startswith(ends.et, "trafo"))):
+        yield (
+            f"The ratio of {_branches(problem, suspects)} pushes a bus out of its voltage band, "
+            "and taps are not dispatched. Check tap_pos and tap_side."
+        )
+
+
+def _columns(problem: DispatchProblem, is_breached: Flags, limit: str) -> Ints:
+    """The entries of the state that breach a limit of this kind."""
+    return problem.limits.bounds.column[is_breached & (problem.limits.limit == limit)]
+
+
+def _branches(problem: DispatchProblem, chosen_ends: Ints) -> str:
+    ends = problem.system.grid.ends
+    return some_of(dict.fromkeys(f"{ends.et[end]} {ends.element[end]}" for end in chosen_ends), 3)

@@ -1,1 +1,0 @@
-"""The search: candidates are repaired, solved and ranked, and an optimiser moves them."""

@@ -1,0 +1,1 @@
+"""What solves a dispatch problem: swarms, local solves, and relaxations for lower bounds."""

@@ -1,0 +1,146 @@
+"""One local solve from a candidate, checked by the load flow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.network.curves import Curves
+from ceed_pp.problem.capability_lines import dents_of
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.formulation import Formulation, RectangularVoltages
+from ceed_pp.problem.nlp import NonlinearProgram, PricedPoint
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.program import Program
+from ceed_pp.solvers.local.uno import PrimalDual, minimise
+from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
+
+# Most branch limits never bind, so only those loaded beyond this share enter the program.
+MONITOR_ABOVE = 0.7
+MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class LocalSolution:
+    candidate: OperatingPoint  # as the evaluator sees it, not as the solver claims
+    formulation: Formulation
+    nlp: NonlinearProgram
+    point: PrimalDual
+
+    @property
+    def has_prices(self) -> bool:
+        """An optimum of the problem's own objective, so that its multipliers mean something."""
+        return self.point.is_optimal and not self.nlp.elastic
+
+    @property
+    def is_feasible_optimum(self) -> bool:
+        return self.has_prices and self.candidate.violation == 0
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        quadratics, nlp = self.nlp.quadratics, self.nlp
+        places = quadratics.jacobian_rows, quadratics.jacobian_columns
+        shape = len(nlp.row_low), len(nlp.start)
+        return sparse.csr_array((nlp.jacobian(self.point.x), places), shape=shape)
+
+    @cached_property
+    def emission_price(self) -> float:
+        """What the objective would gain from one more t/h under the cap."""
+        nlp = self.nlp
+        if nlp.cap_row is None:
+            return 0.0
+        multiplier = self.point.multipliers[nlp.cap_row]
+        return max(float(multiplier * nlp.cap_scale / nlp.scale), 0.0)
+
+    @cached_property
+    def unit_price(self) -> Floats:
+        """What one more MW from each unit is worth to the network, in the objective's terms."""
+        nlp = self.nlp
+        multipliers = self.point.multipliers.copy()
+        multipliers[nlp.first_objective_row :] = 0.0
+        by_output = (multipliers @ self.jacobian)[self.formulation.p]
+        return -by_output / nlp.scale / nlp.base_mva
+
+
+def solve_locally(
+    evaluator: Evaluator,
+    start: OperatingPoint,
+    box_mw: Floats,
+    *,
+    elastic: bool = False,
+    stay_nearby: bool = False,
+    curves: Curves | None = None,
+) -> LocalSolution:
+    """Minimise with each unit's P within `box_mw`, on which its `curves` must be smooth."""
+    problem = evaluator.problem
+    inside = np.nan_to_num(start.state)
+    is_bounded = np.isfinite(box_mw).all(axis=1)
+    inside[problem.layout.unit_p] = inside[problem.layout.unit_p].clip(*box_mw.T)
+    inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
+    monitored = problem.branch_usage(start.state) > MONITOR_ABOVE
+    curves = curves or problem.system.units.curves
+    dented, dent_at = _dents(problem, curves, box_mw)
+    inside[dented] = _just_within(start.state, box_mw)[dented]
+    for _ in range(MOST_ROUNDS):
+        formulation = Formulation(program := Program(elastic), problem, start, box_mw, monitored)
+        priced = PricedPoint(formulation, curves, evaluator.priced, inside)
+        point = minimise(
+            nlp := NonlinearProgram(program, [priced], problem.emission_cap), stay_nearby
+        )
+        candidate = _evaluated(evaluator, start, formulation, point.x, box_mw)
+        solution = LocalSolution(candidate, formulation, nlp, point)
+        usage = problem.branch_usage(state := solution.candidate.state)
+        beyond = (state[dented] - dent_at) * np.where(inside[dented] > dent_at, -1, 1)
+        has_crossed = (beyond > AT_EDGE_MW).any()
+        if not (point.is_optimal and (has_crossed or (usage[~monitored] > 1).any())):
+            break
+        monitored |= usage > MONITOR_ABOVE
+        if has_crossed:
+            start = solution.candidate
+            inside[dented] = _just_within(state, box_mw)[dented]
+    return solution
+
+
+def _dents(problem: DispatchProblem, curves: Curves, box_mw: Floats) -> tuple[Ints, Floats]:
+    """(output, value) of each corner within the box at which the program is not convex.
+
+    These are where a cost's slope falls, or a capability curve bends inwards. A solve continues the
+    side that it starts on, which errs to the safe side, and is repeated if it ends on the other.
+    """
+    falls = curves.kink[:, 1] < 0
+    unit, p_mw = dents_of(problem.system.units.capability)
+    output, at = np.append(curves.kink_owner[falls], unit), np.append(curves.kink[falls, 0], p_mw)
+    low, high = np.concatenate([box_mw, problem.system.units.q_range_mvar])[output].T
+    is_within = (low < at) & (at < high)
+    return output[is_within], at[is_within]
+
+
+def _just_within(state: Floats, box_mw: Floats) -> Floats:
+    """Off the box's edges, where it would be unclear which smooth piece is meant."""
+    state = np.nan_to_num(state)
+    margin = np.minimum(np.diff(box_mw)[:, 0] / 2, AT_EDGE_MW)
+    state[: len(box_mw)] = state[: len(box_mw)].clip(box_mw[:, 0] + margin, box_mw[:, 1] - margin)
+    return state
+
+
+def _evaluated(
+    evaluator: Evaluator, start: OperatingPoint, formulation: Formulation, x: Floats, box_mw: Floats
+) -> OperatingPoint:
+    problem, layout = evaluator.problem, evaluator.problem.layout
+    if not np.isfinite(x).all():
+        return start
+    state = problem.stored_state.copy()
+    voltage = None
+    state[layout.unit_p] = (x[formulation.p] * formulation.base_mva).clip(*box_mw.T)
+    if problem.is_ac:
+        assert isinstance(formulation.voltages, RectangularVoltages)
+        units, regulated = problem.system.units, problem.system.grid.regulators.nodes
+        voltage = formulation.voltages.at(x)
+        q_mvar = x[formulation.q[: len(units)]] * formulation.base_mva
+        state[layout.unit_q] = q_mvar.clip(*units.q_range_mvar.T)
+        state[layout.vm + regulated] = np.abs(voltage[regulated]).clip(
+            *problem.set_point_range_pu.T
+        )
+    return evaluator.evaluate_one(state, voltage, relieve=not formulation.program.elastic)

@@ -1,0 +1,104 @@
+"""The local solver: Uno's interior-point method. No other module knows which solver it is."""
+
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import unopy
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.problem.nlp import NonlinearProgram
+
+# A feasible program takes 10 to 50 iterations. An elastic one is the last resort, and gets longer.
+MOST_ITERATIONS, ELASTIC_ITERATIONS = 100, 300
+OPTIONS = {
+    "logger": "SILENT",
+    "primal_tolerance": 1e-9,
+    "dual_tolerance": 1e-8,
+    "bound_relaxation_factor": 0.0,
+}
+# From a start that is nearly optimal, or whose local optimum is the one wanted, stay close to it.
+NEARBY_OPTIONS = {
+    "barrier_initial_parameter": 1e-4,
+    "barrier_push_variable_to_interior_k1": 1e-4,
+    "barrier_push_variable_to_interior_k2": 1e-4,
+}
+_ONE_AT_A_TIME = threading.Lock()  # Uno and its linear solver keep global state
+
+
+class PrimalDual(NamedTuple):
+    x: Floats
+    multipliers: Floats  # of the Lagrangian: objective + multipliers . constraints
+    is_optimal: bool
+
+
+def minimise(nlp: NonlinearProgram, stay_nearby: bool) -> PrimalDual:
+    solver = unopy.UnoSolver()
+    guard = _Guard()
+    solver.set_preset("ipopt")
+    is_elastic = nlp.elastic
+    solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_elastic else MOST_ITERATIONS)
+    for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
+        solver.set_option(name, value)
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+        found = solver.optimize(_model(nlp, guard))
+    if guard.raised:
+        raise guard.raised
+    if int(found.optimization_status) == unopy.USER_INTERRUPTION:
+        # Uno takes Ctrl-C for itself. Pass it on; if the program ignores it, solve again.
+        signal.raise_signal(signal.SIGINT)
+        return minimise(nlp, stay_nearby)
+    return PrimalDual(
+        np.array(found.primal_solution)[: len(nlp.start)],
+        np.array(found.constraint_dual_solution)[: len(nlp.row_low)],
+        int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP),
+    )
+
+
+class _Guard:
+    """Uno takes any exception for a point to step back from, and carries on.
+
+    So the first one is kept, fails every later call until Uno gives up, and is raised again.
+    """
+
+    def __init__(self) -> None:
+        self.raised: BaseException | None = None
+
+    def returning(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            if self.raised:
+                raise self.raised
+            try:
+                return function(*arguments)
+            except BaseException as error:
+                self.raised = error
+                raise
+
+        return call
+
+    def writing(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Uno passes the array for the result last."""
+        return self.returning(
+            lambda *arguments: np.copyto(arguments[-1], function(*arguments[:-1]))
+        )
+
+
+def _model(nlp: NonlinearProgram, guard: _Guard) -> Any:
+    quadratics = nlp.quadratics
+    bounds = nlp.low.tolist(), nlp.high.tolist()
+    model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(nlp.start), *bounds, unopy.ZERO_BASED_INDEXING)
+    model.set_objective(unopy.MINIMIZE, guard.returning(nlp.objective), guard.writing(nlp.gradient))
+
+    bounds = nlp.row_low.tolist(), nlp.row_high.tolist()
+    places = quadratics.jacobian_rows.tolist(), quadratics.jacobian_columns.tolist()
+    values, jacobian = guard.writing(nlp.constraints), guard.writing(nlp.jacobian)
+    model.set_constraints(len(nlp.row_low), values, *bounds, len(places[0]), *places, jacobian)
+
+    places = quadratics.hessian_rows.tolist(), quadratics.hessian_columns.tolist()
+    hessian = guard.writing(nlp.hessian)
+    model.set_lagrangian_hessian(len(places[0]), unopy.LOWER_TRIANGLE, *places, hessian)
+    model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
+    model.set_initial_primal_iterate(nlp.start.clip(nlp.low, nlp.high).tolist())
+    return model

@@ -1,0 +1,1 @@
+"""Moves between the smooth pieces that valve points and prohibited zones leave."""

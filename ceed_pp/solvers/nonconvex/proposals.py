@@ -1,0 +1,109 @@
+"""Proposes dispatches on other pieces, from a network model that is linear near a solution."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.nonconvex.knapsack import best_combinations
+from ceed_pp.solvers.nonconvex.reduced_costs import (
+    ReducedCost,
+    SampledCurve,
+    as_item,
+    reduced_costs_of,
+    sampled_curve,
+    with_errors,
+)
+
+PROBE_PU = 1e-4
+LEAST_WEIGHT = 0.05
+EXACT_WORK, SHAKEN_WORK = 8_000_000, 50_000
+PER_CLOSING_UNIT = 3
+SHAKE = 0.1  # errors are between this share of a unit's ripple and all of it
+
+
+class Proposer:
+    """The dynamic programmes of all islands, around one solution."""
+
+    def __init__(self, evaluator: Evaluator, around: LocalSolution) -> None:
+        problem, system = evaluator.problem, evaluator.problem.system
+        self._here_mw, weight, surplus_mw = _linear_balance(evaluator, around.candidate)
+        price = around.unit_price if around.has_prices else np.zeros_like(weight)
+        weights = problem.weights.as_array(around.emission_price if around.has_prices else 0.0)
+        self._islands = []
+        for island in np.unique(system.unit_island[system.units.is_free]):
+            units = np.flatnonzero(system.units.is_free & (system.unit_island == island))
+            # What a price holds beyond the island's common one is congestion, which a unit earns.
+            congestion = price[units] - np.median(price[units] / weight[units]) * weight[units]
+            curves = [
+                sampled_curve(problem, unit, weights, earned, self._here_mw[unit])
+                for unit, earned in zip(units.tolist(), congestion, strict=True)
+            ]
+            target = weight[units] @ self._here_mw[units] - surplus_mw[island]
+            reduced_costs = reduced_costs_of(curves, weight[units], target)
+            self._islands.append(_Island(units, weight[units], target, curves, reduced_costs))
+
+    def best(self, incumbent_mw: Floats | None, margin: float) -> list[Floats]:
+        """The outputs that the model likes best, up to `margin` above the incumbent."""
+        base_mw = self._here_mw if incumbent_mw is None else incumbent_mw
+        ranked: list[tuple[int, Floats]] = []
+        for island in self._islands:
+            most_reduced_cost = (
+                np.inf if incumbent_mw is None else margin + island.reduced_cost_at(base_mw)
+            )
+            ranked += enumerate(island.solve(most_reduced_cost, EXACT_WORK, base_mw))
+        return [p_mw for _, p_mw in sorted(ranked, key=lambda entry: entry[0])]
+
+    def shaken(self, rng: np.random.Generator) -> list[Floats]:
+        """The best outputs of a model with random errors, since the model has real ones too."""
+        island = self._islands[rng.integers(len(self._islands))]
+        strength = SHAKE ** rng.random()
+        reduced_costs = [
+            with_errors(curve, reduced_cost, strength, rng)
+            for curve, reduced_cost in zip(island.curves, island.reduced_costs, strict=True)
+        ]
+        return island._replace(reduced_costs=reduced_costs).solve(
+            np.inf, SHAKEN_WORK, self._here_mw
+        )
+
+
+class _Island(NamedTuple):
+    units: Ints
+    weight: Floats
+    target: float
+    curves: list[SampledCurve]
+    reduced_costs: list[ReducedCost]
+
+    def reduced_cost_at(self, p_mw: Floats) -> float:
+        pairs = zip(self.units, self.reduced_costs, strict=True)
+        return sum(reduced_cost(p_mw[[unit]])[0] for unit, reduced_cost in pairs)
+
+    def solve(self, most_reduced_cost: float, work: int, base_mw: Floats) -> list[Floats]:
+        """Other islands' units stay at `base_mw`."""
+        parts = zip(self.curves, self.weight, self.reduced_costs, strict=True)
+        items = [as_item(*each, most_reduced_cost) for each in parts]
+        found = best_combinations(items, self.target, most_reduced_cost, PER_CLOSING_UNIT, work)
+        proposals = []
+        for _, outputs in found:
+            proposals.append(base_mw.copy())
+            proposals[-1][self.units] = outputs
+        return proposals
+
+
+def _linear_balance(evaluator: Evaluator, start: OperatingPoint) -> tuple[Floats, Floats, Floats]:
+    """(outputs, what one more MW from each adds to its island's surplus, the surpluses)."""
+    system, layout = evaluator.problem.system, evaluator.problem.layout
+    count = len(system.units)
+    sign = system.units.sign
+    step_mw = PROBE_PU * system.grid.base_mva
+    states = np.tile(start.state, (count, 1))
+    states[np.arange(count), np.arange(count)] += step_mw
+    loss_mw = evaluator.evaluate(states, start.voltage).states[:, layout.loss]
+    delivered = np.nan_to_num(1 - sign * (loss_mw - start.state[layout.loss]) / step_mw, nan=1.0)
+    return (
+        start.state[:count],
+        sign * delivered.clip(min=LEAST_WEIGHT),
+        start.state[layout.balances],
+    )

@@ -1,0 +1,56 @@
+"""The solvers in turn: the swarm, then the refinement."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.progress import stage
+from ceed_pp.options import Options
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.solvers.last_resorts import find_last_resorts
+from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.refinement import refine
+from ceed_pp.solvers.swarm import optimiser_of
+from ceed_pp.solvers.swarm.interface import SwarmResult, run_search
+
+
+class BestDispatch(NamedTuple):
+    best: OperatingPoint
+    search: SwarmResult
+    solution: LocalSolution | None  # the local optimum that prices `best`, if there is one
+    evaluator: Evaluator  # of the problem whose lower bound is proved
+
+
+def find_best_dispatch(problem: DispatchProblem, options: Options) -> BestDispatch:
+    """Last resorts join the search only if it finds nothing feasible or cheaper without them."""
+    if resorts := find_last_resorts(problem):
+        found = _search_and_refine(resorts.without, options)
+        unit_price = found.solution.unit_price if found.solution else np.zeros(1)
+        is_cheaper = np.abs(unit_price).max() < resorts.price * problem.weights.per_cost
+        if found.best.violation == 0 and is_cheaper:
+            best = _within_windows(found.evaluator, found.best)
+            return found._replace(
+                best=best, evaluator=Evaluator(resorts.cheapened, options.threads)
+            )
+    return _search_and_refine(problem, options)
+
+
+def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispatch:
+    evaluator = Evaluator(problem, options.threads)
+    with stage("swarm"):
+        search = run_search(evaluator, optimiser_of(options.algorithm), options.seed)
+    if not options.refine:
+        return BestDispatch(search.best, search, None, evaluator)
+    with stage("refinement"):
+        best, solution = refine(evaluator, search.best)
+    return BestDispatch(best, search, solution, evaluator)
+
+
+def _within_windows(evaluator: Evaluator, candidate: OperatingPoint) -> OperatingPoint:
+    """A slack's P is exact only to the load flow's tolerance, which a last resort would price."""
+    population = evaluator.evaluate(candidate.state[None], candidate.voltage)
+    outputs_mw = population.states[:, evaluator.problem.layout.unit_p]
+    outputs_mw[:] = outputs_mw.clip(*evaluator.problem.system.units.window_mw.T)
+    evaluator.rescore(population)
+    return population.candidate(0)

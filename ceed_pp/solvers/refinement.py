@@ -1,0 +1,179 @@
+"""From the swarm's best candidate to the best local optimum that can be found."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
+from ceed_pp.solvers.convergence_guard import convergent_point
+from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
+from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, SmoothPieces
+from ceed_pp.solvers.nonconvex.proposals import Proposer
+
+MOST_ROUNDS = 12
+MOST_CORNER_CROSSINGS = 6
+SAME_OBJECTIVE, SAME_VIOLATION = 1e-9, 1e-6  # relative
+
+
+class Effort(NamedTuple):
+    best: int  # proposals of the model that are polished in a round
+    margin: float  # how far above the best so far they may seem, as a share of it
+    shaken: int  # further ones, from a model with random errors
+
+
+# The model is exact without losses, and roughest with network limits or an emission cap.
+EFFORT = {"none": Effort(6, 1e-5, 0), "kron": Effort(8, 5e-4, 4), "ac": Effort(8, 2e-2, 24)}
+
+
+def refine(
+    evaluator: Evaluator, start: OperatingPoint
+) -> tuple[OperatingPoint, LocalSolution | None]:
+    """The best candidate, never worse than `start`, and any local optimum that prices it."""
+    search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
+    search.run()
+    best = best_of(convergent_point(evaluator, search.best, start), start)
+    if (optimum := search.optimum) and math.isclose(
+        optimum.candidate.objective, best.objective, rel_tol=1e-6, abs_tol=1e-6 / optimum.nlp.scale
+    ):
+        return best, optimum
+    return best, None
+
+
+@dataclass
+class _Refinement:
+    evaluator: Evaluator
+    pieces: SmoothPieces
+    best: OperatingPoint
+    optimum: LocalSolution | None = None
+    _tried: set[bytes] = field(default_factory=set)
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    def run(self) -> None:
+        problem = self.evaluator.problem
+        start = self.best if np.isfinite(self.best.violation) else self._flat_start()
+        if not self.pieces.is_nonconvex.any():
+            self._descend(start, problem.system.units.window_mw)
+            # An infeasible start says little about where the best optimum lies.
+            if problem.is_ac and self.optimum and 0 < start.violation < np.inf:
+                self._polish(self._flat_start(), problem.system.units.window_mw, stay_nearby=False)
+            return
+        # Without ripples and zones the optimum is easy to find, and shows what the network allows.
+        curves = problem.system.units.curves
+        curves = curves.without_valves().with_kinks(curves.kink[:, 1] > 0)
+        relaxed = solve_locally(
+            self.evaluator, start, problem.system.units.window_mw, curves=curves
+        )
+        last = self._descend(start, self.pieces.box_around(start.state))
+        if np.isfinite(relaxed.candidate.violation):
+            self._explore(relaxed)
+        for _ in range(MOST_ROUNDS):
+            before = self.best
+            around = self.optimum or last
+            if np.isfinite(around.candidate.violation):
+                self._explore(around)
+            is_nearer = self.best.violation < before.violation * (1 - SAME_VIOLATION)
+            gain = before.objective - self.best.objective
+            if not is_nearer and gain <= SAME_OBJECTIVE * abs(before.objective):
+                return
+
+    def _descend(self, start: OperatingPoint, box_mw: Floats) -> LocalSolution:
+        """Solve within the box. Failing that, get as near to feasible as possible and try again."""
+        is_nonconvex = bool(self.pieces.is_nonconvex.any())
+        solution = self._polish(start, box_mw, stay_nearby=is_nonconvex)
+        if solution.is_feasible_optimum:
+            return solution
+        origins = (start, self._flat_start()) if self.evaluator.problem.is_ac else (start,)
+        for origin in origins:
+            if solution.is_feasible_optimum:
+                break
+            nearest = solution = self._note(
+                solve_locally(self.evaluator, origin, box_mw, elastic=True)
+            )
+            if nearest.candidate.violation < 1e-6:
+                solution = self._polish(nearest.candidate, box_mw, stay_nearby=True)
+            elif nearest.candidate.violation < origin.violation or nearest.point.is_optimal:
+                break
+        return solution
+
+    def _explore(self, around: LocalSolution) -> None:
+        problem = self.evaluator.problem
+        proposer = Proposer(self.evaluator, around)
+        effort = EFFORT[problem.losses]
+        incumbent_mw = self.best.state[problem.layout.unit_p] if self.best.violation == 0 else None
+        margin = effort.margin * abs(self.best.objective)
+        self._try_new(proposer.best(incumbent_mw, margin), effort.best, around)
+        for _ in range(effort.shaken if problem.emission_cap is None else EFFORT["ac"].shaken):
+            self._try_new(proposer.shaken(self._rng), 1, around)
+
+    def _try_new(self, proposals: list[Floats], count: int, around: LocalSolution) -> None:
+        """Polish the first `count` proposals that are unlike all before."""
+        for p_mw in islice(filter(self._is_new, proposals), count):
+            state = around.candidate.state.copy()
+            state[: len(p_mw)] = p_mw
+            start = self.evaluator.evaluate_one(state, around.candidate.voltage)
+            if np.isfinite(start.violation):
+                self.best = best_of(self.best, start)
+                self._polish(start, self.pieces.box_around(p_mw), stay_nearby=True)
+
+    def _is_new(self, p_mw: Floats) -> bool:
+        """Starts are alike if each unit is nearest to the same end or middle of a piece."""
+        low, high = self.pieces.box_around(p_mw)[self.pieces.is_nonconvex].clip(-1e12, 1e12).T
+        marks = np.array([low, (low + high) / 2, high])
+        key = np.choose(
+            np.abs(marks - p_mw[self.pieces.is_nonconvex]).argmin(axis=0), marks
+        ).tobytes()
+        is_new = key not in self._tried
+        self._tried.add(key)
+        return is_new
+
+    def _polish(self, start: OperatingPoint, box_mw: Floats, stay_nearby: bool) -> LocalSolution:
+        """Solve within the box, and go on across each corner beyond which the objective falls."""
+        for _ in range(MOST_CORNER_CROSSINGS):
+            solution = self._note(
+                solve_locally(self.evaluator, start, box_mw, stay_nearby=stay_nearby)
+            )
+            next_box = (
+                self._across_corners(solution, box_mw) if solution.is_feasible_optimum else box_mw
+            )
+            if np.array_equal(next_box, box_mw):
+                break
+            start, box_mw = solution.candidate, next_box
+        return solution
+
+    def _across_corners(self, solution: LocalSolution, box_mw: Floats) -> Floats:
+        problem = self.evaluator.problem
+        next_box = box_mw.copy()
+        weights = problem.weights.as_array(solution.emission_price)
+        for unit, pieces in self.pieces.of_unit.items():
+            p_mw, price = solution.candidate.state[unit], solution.unit_price[unit]
+            for side, direction in ((0, -1.0), (1, 1.0)):
+                edge_mw = box_mw[unit, side]
+                beyond = pieces[(pieces[:, 1 - side] == edge_mw) & (pieces[:, 0] < pieces[:, 1])]
+                if abs(p_mw - edge_mw) < AT_EDGE_MW and len(beyond):
+                    inside_mw = p_mw + 2 * direction * AT_EDGE_MW
+                    slopes = curve_terms(problem.system.units.curves, unit, p_mw, inside_mw)[
+                        :, SLOPE
+                    ]
+                    if direction * (slopes @ weights - price) < -1e-6 * abs(price):
+                        next_box[unit] = beyond[0]
+        return next_box
+
+    def _note(self, solution: LocalSolution) -> LocalSolution:
+        self.best = best_of(self.best, solution.candidate)
+        is_best = not self.optimum or solution.candidate.rank < self.optimum.candidate.rank
+        if solution.is_feasible_optimum and is_best:
+            self.optimum = solution
+        return solution
+
+    def _flat_start(self) -> OperatingPoint:
+        """A start that needs no load flow: mid-range outputs and flat voltages."""
+        problem = self.evaluator.problem
+        assert problem.flow_solver
+        state = problem.stored_state.copy()
+        state[problem.layout.unit_p] = problem.system.likely_window_mw.mean(axis=1)
+        return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())

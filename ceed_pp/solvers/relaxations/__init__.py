@@ -1,0 +1,1 @@
+"""Lower bounds on the objective, from relaxations of the problem."""

@@ -1,0 +1,131 @@
+"""Functions that never lie above a unit's objective: piecewise-linear ones, and convex ones."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.network.curves import SLOPE, VALUE, Curves, curve_terms
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
+
+SEGMENTS = 24  # per piece of a curve that is no convex quadratic
+
+
+class NoBoundError(Exception):
+    """No valid bound can be given. The message says why."""
+
+
+@dataclass(frozen=True)
+class Underestimator:
+    """Splits each curve into a convex part and a rest that is concave between corners.
+
+    Tangents lie below the first and chords below the second, so their sum lies below the curve.
+    """
+
+    curves: Curves
+    weights: Floats  # weights of cost and emission, neither negative
+
+    @cached_property
+    def _convex(self) -> Curves:
+        polynomial, emission = self.curves.polynomial.copy(), self.curves.emission.copy()
+        polynomial[:, 2] = polynomial[:, 2].clip(min=0)
+        emission[:, 2:4] = emission[:, 2:4].clip(min=0)
+        smooth = self.curves.with_kinks(np.zeros(len(self.curves.kink), dtype=bool))
+        return smooth.without_valves()._replace(polynomial=polynomial, emission=emission)
+
+    def polyline(self, curve: int, breakpoints: Floats) -> Floats:
+        """Shape (vertices, 2), exact at the rising `breakpoints`, among them every corner."""
+        values = curve_terms(self.curves, curve, breakpoints)[:, :, VALUE] @ self.weights
+        convex, slope = (self.weights @ curve_terms(self._convex, curve, breakpoints))[
+            :, [VALUE, SLOPE]
+        ].T
+        width, turn = np.diff(breakpoints), np.diff(slope)
+        # Where a segment's two tangents meet, and how far that is below the convex part's chord.
+        chord_slope = np.diff(convex) / width
+        share = np.divide(slope[1:] - chord_slope, turn, out=np.zeros_like(turn), where=turn > 0)
+        offset = width * share.clip(0, 1)
+        sag = (chord_slope - slope[:-1]).clip(min=0) * offset
+        on_chord = values[:-1] + np.diff(values) * offset / width
+        middles = np.column_stack([breakpoints[:-1] + offset, on_chord - sag])
+        is_between = (offset > 0) & (offset < width)
+        vertices = np.concatenate([np.column_stack([breakpoints, values]), middles[is_between]])
+        return vertices[np.argsort(vertices[:, 0], kind="stable")]
+
+
+def convex_runs(vertices: Floats) -> list[Floats]:
+    """Cuts a polyline where it bends down."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slope = np.diff(vertices[:, 1]) / np.diff(vertices[:, 0])
+        bends_down = np.diff(slope) < -1e-7 * np.abs(slope[1:])
+    cuts = [0, *(np.flatnonzero(bends_down) + 1), len(vertices) - 1]
+    return [vertices[first : last + 1] for first, last in pairwise(cuts)]
+
+
+def spread_breakpoints(start: float, end: float, segments: int, extra: Floats) -> Floats:
+    """Even breakpoints from `start` to `end`, and those of `extra` that are not too near one."""
+    breakpoints = np.unique(np.linspace(start, end, segments + 1))
+    for point in extra[(extra > start) & (extra < end)]:
+        if np.abs(breakpoints - point).min() > 1e-6 * (end - start):
+            breakpoints = np.insert(breakpoints, np.searchsorted(breakpoints, point), point)
+    return breakpoints
+
+
+def add_convex_objective(
+    formulation: Formulation, below: Underestimator, priced: Ints, answer: OperatingPoint
+) -> dict[int, float]:
+    """Convex quadratics enter as they are, and all other curves by their convex envelope.
+
+    Returns the quadratic coefficient of each variable that has one.
+    """
+    program, problem, base_mva = formulation.program, formulation.problem, formulation.base_mva
+    outputs = np.concatenate([formulation.p, formulation.q])
+    quadratic = {}
+    for curve in priced.tolist():
+        link = program.rows(1)
+        program.add(link, -1.0, outputs[curve])
+        parts = [below.curves.polynomial[curve], below.curves.emission[curve, :3]]
+        constant, linear, square = below.weights @ parts * base_mva ** np.arange(3)
+        if square >= 0 and _is_polynomial(problem, below, curve):
+            program.variables(np.ones(1), 1.0, 1.0, constant)
+            twin = program.variables(np.zeros(1), price=linear)
+            program.add(link, 1.0, twin)
+            quadratic[int(twin[0])] = square
+            continue
+        polylines = [
+            below.polyline(curve, spread_breakpoints(start, end, SEGMENTS, answer.state[[curve]]))
+            for start, end in _pieces(problem, curve)
+        ]
+        at, value = np.concatenate(polylines).T
+        shares = program.variables(np.zeros(len(at)), low=0.0, price=value)
+        program.add(link.repeat(len(at)), at / base_mva, shares)
+        program.add(program.rows(1, 1.0, 1.0).repeat(len(at)), 1.0, shares)
+    return quadratic
+
+
+def _is_polynomial(problem: DispatchProblem, below: Underestimator, curve: int) -> bool:
+    units, curves = problem.system.units, below.curves
+    per_cost, per_emission = below.weights
+    has_more_cost = (
+        curves.valve[curve, 0] or curves.source[curve].any() or len(curves.kinks_of(curve))
+    )
+    has_exponential = curves.emission[curve, 3]
+    has_zones = curve < len(units) and np.isfinite(units.zones_mw[curve]).any()
+    return not ((per_cost and has_more_cost) or (per_emission and has_exponential) or has_zones)
+
+
+def _pieces(problem: DispatchProblem, curve: int) -> Floats:
+    units = problem.system.units
+    unit = curve % len(units)
+    is_of_p = curve < len(units)
+    window = units.window_mw[unit] if is_of_p else units.q_range_mvar[unit]
+    if np.isinf(window).any() or not (is_of_p or problem.network_limits):
+        raise NoBoundError(f"{units.label(unit)} lacks the limits that its cost's envelope needs")
+    if is_of_p:
+        return allowed_pieces(problem, unit, window)
+    edges = np.unique(np.append(units.curves.kinks_of(curve)[:, 0], window).clip(*window))
+    return np.column_stack([edges, np.append(edges[1:], edges[-1])])

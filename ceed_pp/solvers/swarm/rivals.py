@@ -1,0 +1,182 @@
+"""The single-objective optimisers that the paper compares GPSOA with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats, rows_of
+from ceed_pp.solvers.swarm.interface import Problem
+from ceed_pp.solvers.swarm.population import Budget, Gravitating, Memory, joined, ranking
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSO(Budget):
+    """Particle swarm optimisation with falling inertia.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        c1: the pull of an agent's own best position (cognitive).
+        c2: the pull of the swarm's best position (social).
+        first_inertia: the weight of the last velocity at the start.
+        last_inertia: the same at the end.
+        max_speed: the largest step, as a share of each range.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    c1: float = 2.0
+    c2: float = 2.0
+    first_inertia: float = 0.9
+    last_inertia: float = 0.4
+    max_speed: float = 0.2
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        memory = Memory.of(scores)
+        velocity = np.zeros_like(scores.positions)
+        for progress in self._progress():
+            own, social = rng.random((2, *velocity.shape))
+            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
+            velocity += self.c1 * own * (memory.positions - scores.positions)
+            velocity += self.c2 * social * (problem.best_position - scores.positions)
+            velocity = velocity.clip(-self.max_speed, self.max_speed)
+            scores = problem.evaluate(scores.positions + velocity)
+            memory.update(scores)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GSA(Gravitating):
+    """The gravitational search algorithm.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        gravity: the strength of gravity at the start, G0.
+        gravity_decay: how fast it fades: G is G0 exp(-gravity_decay t / T).
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        velocity = np.zeros_like(scores.positions)
+        for progress in self._progress():
+            velocity *= rng.random(velocity.shape)
+            velocity += self._acceleration(scores, progress, rng)
+            scores = problem.evaluate(scores.positions + velocity)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSOGSA(Gravitating):
+    """PSO with gravity in place of each agent's memory.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        gravity: the strength of gravity at the start, G0.
+        gravity_decay: how fast it fades: G is G0 exp(-gravity_decay t / T).
+        c1: the weight of gravity.
+        c2: the pull of the swarm's best position.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    c1: float = 0.5
+    c2: float = 1.5
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        velocity = np.zeros_like(scores.positions)
+        for progress in self._progress():
+            inertia, gravity, social = rng.random((3, *velocity.shape))
+            velocity *= inertia
+            velocity += self.c1 * gravity * self._acceleration(scores, progress, rng)
+            velocity += self.c2 * social * (problem.best_position - scores.positions)
+            scores = problem.evaluate(scores.positions + velocity)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OGSA(Gravitating):
+    """Opposition-based GSA: at the start, and then now and again, agents meet their opposites.
+
+    The better half of both goes on. Scoring the opposites uses one iteration of the budget.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        gravity: the strength of gravity at the start, G0.
+        gravity_decay: how fast it fades: G is G0 exp(-gravity_decay t / T).
+        jumping_rate: the chance of that after each move.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    jumping_rate: float = 0.3
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        velocity = np.zeros_like(scores.positions)
+        mirror: Floats | None = np.ones(problem.dimension)
+        for progress in self._progress():
+            if mirror is not None:
+                both = joined(scores, problem.evaluate(mirror - scores.positions))
+                kept = ranking(both)[: self.agents]
+                scores = rows_of(both, kept)
+                mirror = None
+                velocity = np.concatenate([velocity, np.zeros_like(velocity)])[kept]
+                continue
+            velocity *= rng.random(velocity.shape)
+            velocity += self._acceleration(scores, progress, rng)
+            scores = problem.evaluate(scores.positions + velocity)
+            if rng.random() < self.jumping_rate:
+                mirror = scores.positions.min(axis=0) + scores.positions.max(axis=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GA(Budget):
+    """A real-coded genetic algorithm.
+
+    It has binary tournaments, simulated binary crossover, polynomial mutation of one gene per
+    child on average, and keeps the best of parents and children.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        crossover_rate: the chance that two parents are crossed.
+        crossover_index: the larger, the nearer a child lies to its parents.
+        mutation_index: the larger, the smaller a mutation.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    crossover_rate: float = 0.9
+    crossover_index: float = 15.0
+    mutation_index: float = 20.0
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        scores = problem.evaluate(problem.sample(self.agents))
+        for _ in self._progress():
+            scores = rows_of(scores, ranking(scores)[: self.agents])
+            winners = rng.integers(self.agents, size=(2, 2, self.agents)).min(axis=0)
+            mother, father = scores.positions[winners]
+            children = self._mutated(self._crossed(mother, father, rng), rng)
+            scores = joined(scores, problem.evaluate(children))
+
+    def _crossed(self, mother: Floats, father: Floats, rng: np.random.Generator) -> Floats:
+        draw, side, gene = rng.random((3, *mother.shape))
+        exponent = 1 / (self.crossover_index + 1)
+        spread = np.where(draw <= 0.5, 2 * draw, 0.5 / (1 - draw)) ** exponent
+        child = (mother + father + np.where(side < 0.5, spread, -spread) * (mother - father)) / 2
+        crosses = (rng.random((len(mother), 1)) < self.crossover_rate) & (gene < 0.5)
+        return np.where(crosses, child, mother)
+
+    def _mutated(self, children: Floats, rng: np.random.Generator) -> Floats:
+        draw, gene = rng.random((2, *children.shape))
+        size = 1 - (1 - np.abs(2 * draw - 1)) ** (1 / (self.mutation_index + 1))
+        return children + np.sign(draw - 0.5) * size * (gene * children.shape[1] < 1)

@@ -1,0 +1,46 @@
+site_name: ceed-pp
+site_description: Economic and emission dispatch with uncertain wind, on pandapower nets
+copyright: Copyright the ceed-pp contributors. BSD 3-Clause License.
+use_directory_urls: false  # so that the built manual also opens from disk
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - index.md
+  - Tutorials: [audit.md, own-case.md, losses.md, dispatch.md, non-convex.md, studies.md, extending.md]
+  - Reference: [data.md, cases.md, reference.md, method.md, limits.md, glossary.md]
+  - Measurements: [nets.md, paper.md, benchmarks.md]
+  - architecture.md
+
+validation:
+  anchors: warn
+  omitted_files: warn
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true  # names are imported lazily, and options are listed at run time
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: [save, to_dict]
+            members_order: source
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

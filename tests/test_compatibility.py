@@ -1,0 +1,58 @@
+"""What was written against a release, or stored with it, keeps working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from interface import interface
+from support import case, faults_of
+
+import ceed_pp as cp
+
+STORED = Path(__file__).parent / "data" / "format_1"
+PROFILE = pd.DataFrame(
+    {"load_scale": [0.8, 0.9, 1.0], "load.3.p_mw": [70, 80, 90], "W26.weibull_shape": [2, 2, 3]},
+    pd.date_range("2026-01-01", periods=3, freq="30min"),
+)
+
+
+def test_the_released_interface_is_whole():
+    released = set(json.loads((STORED / "interface.json").read_text()))
+    assert len(released) > 1000
+    assert released - interface() == set()
+
+
+def test_released_results_tables_and_studies_open():
+    result = cp.load_result(STORED / "result.json")
+    assert result.cost == pytest.approx(15449.8995)
+    assert result.units.name.tolist() == [f"G{n}" for n in range(1, 7)]
+    assert result.units.bus.tolist() == [0] * 6
+    net = cp.load_case(STORED / "units.csv", demand_mw=1263)
+    assert cp.evaluate(net, result.units, losses="none").cost == pytest.approx(result.cost)
+    study = cp.load_study(STORED / "study")
+    assert study.totals.cost.tolist() == pytest.approx([8234.0717] * 2)
+
+
+def test_a_released_net_gives_its_dispatch():
+    net = cp.load_case(STORED / "net.json")
+    assert cp.dispatch(net).cost == pytest.approx(15449.8995)
+
+
+def test_an_interrupted_study_of_the_release_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "interrupted_study", tmp_path / "study")
+    net = case("ieee30_wind")
+    assert "not the same: emission_cap" in faults_of(cp.study, net, PROFILE, folder, emission_cap=1)
+    resumed = cp.study(net, PROFILE, folder).results
+    pd.testing.assert_frame_equal(resumed, cp.study(net, PROFILE).results, atol=1e-3)
+
+
+def test_an_option_that_a_folder_does_not_know_had_its_default(tmp_path):
+    folder = shutil.copytree(STORED / "interrupted_study", tmp_path / "study")
+    content = json.loads((folder / "study.json").read_text())
+    del content["identity"]["refine"]
+    (folder / "study.json").write_text(json.dumps(content))
+    net = case("ieee30_wind")
+    assert "not the same: refine" in faults_of(cp.study, net, PROFILE, folder, refine=False)
+    assert cp.study(net, PROFILE, folder).results.feasible.all()

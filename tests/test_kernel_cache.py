@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import ceed_pp as cp
-from ceed_pp.common.kernels import BoundKernel
+from ceed_pp.common.kernels import Repeated
 from ceed_pp.problem.scoring import best_row
 
 SHOW = """
@@ -48,9 +48,9 @@ def test_a_changed_subkernel_or_lane_count_is_compiled_anew(tmp_path):
     assert cache_name.startswith(b"fill_terms_4_")
 
 
-def test_a_bound_kernel_follows_its_arguments_types_and_layouts():
-    bound = BoundKernel(best_row, np.zeros(3))
+def test_a_repeated_kernel_follows_its_arguments_types_and_layouts():
+    repeated = Repeated(best_row, np.zeros(3))
     objective = np.array([3.0, 0.0, 2.0, 9.0, 1.0, 9.0])
-    assert bound(objective[:3]) == 1
-    assert bound(objective[::2]) == 2
-    assert bound(np.array([1, 2, 3], dtype=np.int32)) == 0
+    assert repeated(objective[:3]) == 1
+    assert repeated(objective[::2]) == 2
+    assert repeated(np.array([1, 2, 3], dtype=np.int32)) == 0

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
@@ -21,6 +21,7 @@ LANES = 8 if "+avx512f" in _FEATURES else 4  # load flows in one vector register
 
 # Kernels never allocate, so reference counting is off: they compile and are called faster.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OWNS = 4  # the one flag of an array that Numba's type does not depend on
 _OUR_IMPORT = re.compile(rb"^from (ceed_pp[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
@@ -63,44 +64,56 @@ def subkernel(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-class BoundKernel:
-    """A kernel with its first arguments bound, as by `functools.partial`, for many short calls.
+class Repeated:
+    """A kernel for many short calls, with its first arguments bound as by `functools.partial`.
 
-    Numba takes longer to tell the type of a named tuple than a swarm's kernels take to run. So the
-    bound arguments are typed once. The others are checked on every call, by a quick key that
-    differs wherever their Numba types do.
+    Numba takes longer to tell the types of named tuples than a swarm's kernels take to run. So
+    each argument is compared with that of the last call, which it mostly is, and Numba is asked
+    again only if one has another type or memory layout.
     """
 
     def __init__(self, kernel: Callable[..., Any], *bound: Any) -> None:
         self._kernel: Any = kernel
         self._bound = bound
-        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._last: tuple[tuple[Any, ...], Any] = (), None
 
     def __call__(self, *arguments: Any) -> Any:
-        key = _type_key(arguments)
-        arguments = self._bound + arguments
-        if key not in self._compiled:
-            self._compiled[key] = self._kernel.compile(tuple(map(numba.typeof, arguments)))
-        return self._compiled[key](*arguments)
+        last, compiled = self._last
+        if compiled and _have_same_types(arguments, last):
+            result = compiled(*self._bound, *arguments)
+        else:
+            result = self._kernel(*self._bound, *arguments)
+            only, *others = self._kernel.overloads.values()
+            compiled = None if others else only.entry_point
+        self._last = arguments, compiled
+        return result
 
     def __reduce__(self) -> tuple[Any, ...]:
         """By name, since a pickled kernel would be compiled again."""
-        return _rebound, (f"{self._kernel.__module__}:{self._kernel.__name__}", self._bound)
+        return _repeated, (f"{self._kernel.__module__}:{self._kernel.__name__}", self._bound)
 
 
-def _type_key(values: tuple[Any, ...]) -> Any:
-    """`flags.num` holds an array's memory order and whether it can be written."""
-    return type(values), *[
-        (value.dtype, value.ndim, value.flags.num)
-        if type(value) is np.ndarray
-        else _type_key(value)
-        if isinstance(value, tuple)
-        else type(value)
-        if isinstance(value, int | float)
-        else numba.typeof(value)
-        for value in values
-    ]
+def _have_same_types(values: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
+    if len(values) != len(others):
+        return False
+    for new, old in zip(values, others, strict=False):
+        if new is old:
+            continue
+        if (kind := type(new)) is not type(old):
+            return False
+        if kind is np.ndarray:
+            if (
+                new.dtype is not old.dtype
+                or new.ndim != old.ndim
+                or new.flags.num | _OWNS != old.flags.num | _OWNS
+            ):
+                return False
+        elif not (
+            kind in (int, float, bool) or (isinstance(new, tuple) and _have_same_types(new, old))
+        ):
+            return False
+    return True
 
 
-def _rebound(name: str, bound: tuple[Any, ...]) -> BoundKernel:
-    return BoundKernel(resolve_name(name), *bound)
+def _repeated(name: str, bound: tuple[Any, ...]) -> Repeated:
+    return Repeated(resolve_name(name), *bound)

@@ -59,7 +59,8 @@ def _scratch_copy(net: Net) -> Net:
     """A copy that pandapower may write to, at a fraction of the cost of a deep one."""
     scratch = copy.copy(net)
     for name, table in net.items():
-        if isinstance(table, pd.DataFrame) and not name.startswith("res_"):
+        is_input = isinstance(table, pd.DataFrame) and not name.startswith("res_")
+        if is_input and (len(table.index) or name in UNIT_TABLES):
             # What is not modelled is out of service, but pandapower would add parts for it.
             scratch[name] = (table.iloc[:0] if name in NOT_MODELLED else table).copy()
     for name in MUST_BE_FINITE:  # pandapower cannot compute with None where a limit is empty

@@ -49,5 +49,5 @@ def read_angle_limits(net: Net, grid: Grid) -> AngleLimits:
     branch = np.flatnonzero(np.isfinite(band).any(axis=1))
     band, shift = band[branch], np.degrees(grid.shift_rad[branch])
     # A shift of 330 degrees is one of -30 too. It is counted in the turn where the limits lie.
-    middle = np.ma.masked_invalid(band).mean(axis=1).filled(0.0)
+    middle = np.where(np.isfinite(band), band, band[:, ::-1]).sum(axis=1) / 2
     return AngleLimits(branch, band, shift + 360 * np.round((middle - shift) / 360))

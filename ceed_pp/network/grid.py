@@ -139,7 +139,7 @@ class BranchEnds:
         return 100 * np.abs(self.current_pu(voltage)) / self.rated_current_pu
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     base_mva: float
     admittance: sparse.csr_array

@@ -27,7 +27,7 @@ def check_is_net(net: object) -> None:
             for column in table.columns[table.columns.duplicated()]:
                 faults.add(name, None, column, "the column appears twice", "Keep one of them")
     for name in ("bus", *UNIT_TABLES, "line", "trafo", "trafo3w", "impedance"):
-        if len(index := net[name].index) and index.dtype.kind not in "iu":
+        if (index := net[name].index).dtype.kind not in "iu" and len(index):
             labels = pd.to_numeric(index.to_numpy(), errors="coerce")
             remedy = "Give each row a whole number as its index; in Excel, in the first column"
             faults.add_rows(name, index[labels % 1 != 0], None, "it is no index", remedy)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
-from ceed_pp.common.kernels import LANES, BoundKernel
+from ceed_pp.common.kernels import LANES, Repeated
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow import iteration
 from ceed_pp.powerflow.iteration import CONVERGED, WEAK_PIVOT, Flows, Setup
@@ -54,7 +54,7 @@ class FlowSolver:
             min_iterations=min_iterations,
             max_iterations=int(max_iterations),
         )
-        self._solve_rows = BoundKernel(iteration.solve_rows, self.pattern, self.setup)
+        self._solve_rows = Repeated(iteration.solve_rows, self.pattern, self.setup)
         self._idle_workspaces: list[Workspace] = []
         self._solve_base()
 
@@ -141,7 +141,11 @@ class FlowSolver:
             work = self._idle_workspaces.pop()
         except IndexError:
             work = Workspace.of(self.pattern, iteration.NOTES)
-        failed = self._solve_rows(variation, values, rows, start, work, flows)
+        arguments = variation, values, rows, start, work, flows
+        if len(values) * self.grid.node_count < LEAST_NODE_ROWS_PER_SHARE:
+            failed = self._solve_rows(*arguments)
+        else:  # `Repeated` would keep the large arrays alive
+            failed = iteration.solve_rows(self.pattern, self.setup, *arguments)
         self._idle_workspaces.append(work)
         return failed
 

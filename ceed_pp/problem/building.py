@@ -1,10 +1,13 @@
 """Builds the dispatch problem of a net and options, after every check."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.network import columns
+from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
@@ -41,7 +44,7 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
     is_ac = formula is None
     return DispatchProblem(
         system=system,
-        flow_solver=FlowSolver(system.grid, system.is_reference) if is_ac else None,
+        flow_solver=_flow_solver(system.grid, system.is_reference.tobytes()) if is_ac else None,
         formula=formula or NO_LOSS,
         weights=weights,
         network_limits=bool(options.network_limits) and is_ac,
@@ -49,6 +52,12 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
         limits_power=options.branch_limit == "power",
         emission_cap=options.emission_cap,
     )
+
+
+@lru_cache(maxsize=3)
+def _flow_solver(grid: Grid, is_reference: bytes) -> FlowSolver:
+    """An unchanged net gives the same grid again, and then needs no new analysis."""
+    return FlowSolver(grid, np.frombuffer(is_reference, dtype=bool))
 
 
 def _warn_of_unbounded_set_points(problem: DispatchProblem) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Floats
-from ceed_pp.common.kernels import BoundKernel
+from ceed_pp.common.kernels import Repeated
 from ceed_pp.network.capability import move_within_capability, read_capability_margins
 from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.powerflow.iteration import Flows
@@ -76,12 +76,12 @@ class Evaluator:
         self._ranks_by_measurements = bool(limits_a_measurement or len(self.priced) > layout.q)
         if problem.flow_solver:
             self._variation = variation_of(problem, problem.flow_solver)
-            self._relieve_slacks = BoundKernel(relieve_slacks, self.fleet, NO_LOSS)
-            self._measure_flows = BoundKernel(measure_flows, measurements_of(problem), layout)
-        self._place_and_repair = BoundKernel(place_and_repair, self.fleet, problem.formula)
-        self._measure_balance = BoundKernel(measure_balance, self.fleet, problem.formula, layout)
+            self._relieve_slacks = Repeated(relieve_slacks, self.fleet, NO_LOSS)
+            self._measure_flows = Repeated(measure_flows, measurements_of(problem), layout)
+        self._place_and_repair = Repeated(place_and_repair, self.fleet, problem.formula)
+        self._measure_balance = Repeated(measure_balance, self.fleet, problem.formula, layout)
         rules = problem.system.units.curves, self.priced, problem.weights, problem.limits.enforced
-        self._score = BoundKernel(score, *rules, layout)
+        self._score = Repeated(score, *rules, layout)
 
     def block_sizes(self, rows: int) -> list[int]:
         """Splits many rows into batches of bounded memory."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.common.kernels import BoundKernel
+from ceed_pp.common.kernels import Repeated
 from ceed_pp.common.progress import count_iteration
 from ceed_pp.errors import option_error
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
@@ -52,7 +52,7 @@ class Problem:
         self._unknown_emission = (
             np.nan if evaluator.problem.system.units.lacks_emission.any() else 0.0
         )
-        self._read_positions = BoundKernel(read_positions, self._space)
+        self._read_positions = Repeated(read_positions, self._space)
         self.dimension = len(self._space.column)
         self.evaluations = 0
         self.best_position = np.zeros(self.dimension)

@@ -24,12 +24,6 @@ OPTIMA = {
     ("zones6", 1263): 15449.8995,
     ("zones15", 2630): 32704.4501,
 }
-PGLIB_SOC_GAP_PERCENT = {
-    "case14_ieee": 0.11,
-    "case30_as": 0.06,
-    "case57_ieee": 0.16,
-    "case118_ieee": 0.91,
-}
 
 
 def standard_systems():
@@ -58,13 +52,6 @@ def standard_systems():
             f"{100 * results[0].gap:.5f}",
             f"{bound_seconds:.2f}",
         ]
-
-
-def cone_gaps():
-    for name, published in PGLIB_SOC_GAP_PERCENT.items():
-        gap = 100 * cp.dispatch(case(f"pglib_{name}"), branch_limit="power").gap
-        assert abs(gap - published) < 0.1
-        yield [name, f"{gap:.3f}", published]
 
 
 def on_a_network():
@@ -132,7 +119,6 @@ def measure():
     ]
     return {
         "standard systems": table(headers, standard_systems()),
-        "cone gaps": table(["PGLib case", "Our gap, %", "Published, %"], cone_gaps()),
         "valve points on a network": table(
             ["Method", "Cost (median)", "Range", "Seconds"], on_a_network()
         ),

@@ -4,9 +4,11 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 from common import HERE, case, table, timed
 
 import ceed_pp as cp
+from ceed_pp.io.catalogue import NETWORKS
 from ceed_pp.paper.reproduction import reproduce
 from ceed_pp.results.drawing import new_figure, save_figure
 
@@ -39,6 +41,24 @@ def beside_the_paper(tables):
         ]
 
 
+def audited_table_3():
+    printed = pd.read_csv(NETWORKS / "paper_table3.csv", index_col="label")
+    outputs, net = printed.filter(regex=r"G\d"), case("ieee30")
+    by_flow = cp.evaluate(net, outputs, network_limits=False).table
+    by_formula = cp.evaluate(net, outputs, "kron").table
+    for label, claim in printed.iterrows():
+        flow = by_flow.loc[label]
+        yield [
+            label,
+            f"{claim.claimed_cost:.2f}, {flow.cost:.2f}",
+            f"{claim.claimed_emission:.4f}, {flow.emission:.4f}",
+            f"{claim.claimed_loss_mw:.2f}",
+            f"{by_formula.loss_mw[label]:.2f}",
+            f"{flow.loss_mw:.2f}",
+            f"{flow.balance_error_mw:+.2f}",
+        ]
+
+
 def draw_overview():
     net = case("ieee30_wind")
     figure, (left, right) = new_figure(columns=2, width=5.6, height=3.8)
@@ -68,6 +88,18 @@ def measure():
         "beside the paper": table(
             ["Case", "Goal", "Paper: cost, emission", "Ours", "Our loss, MW"],
             beside_the_paper(tables),
+        ),
+        "table 3": table(
+            [
+                "Method",
+                "Cost: printed, audited",
+                "Emission: printed, audited",
+                "Loss: printed",
+                "By Kron",
+                "By load flow",
+                "Balance error",
+            ],
+            audited_table_3(),
         ),
         "c3 and c4": table(
             ["c3", "c4", *BEST_KNOWN],

@@ -23,6 +23,7 @@ BENCHMARKS = (
     "dispatch_speed",
     "nets",
     "references",
+    "swarm",
     "local_solvers",
     "non_convex",
     "front",

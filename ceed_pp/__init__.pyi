@@ -31,7 +31,15 @@ from .powerflow.batch_result import BatchResult as BatchResult
 from .results.result import DispatchResult as DispatchResult, load_result as load_result
 from .solvers.swarm.gpsoa import GPSOA as GPSOA
 from .solvers.swarm.interface import Optimiser as Optimiser, Problem as Problem, Scores as Scores
-from .solvers.swarm.multi_objective import TVMOPSO as TVMOPSO
-from .solvers.swarm.rivals import GA as GA, GSA as GSA, OGSA as OGSA, PSO as PSO, PSOGSA as PSOGSA
+from .solvers.swarm.multi_objective import BBMOPSO as BBMOPSO, FCPSO as FCPSO, TVMOPSO as TVMOPSO
+from .solvers.swarm.rivals import (
+    GA as GA,
+    GSA as GSA,
+    MBFA as MBFA,
+    OGSA as OGSA,
+    OHS as OHS,
+    PSO as PSO,
+    PSOGSA as PSOGSA,
+)
 
 __version__: str

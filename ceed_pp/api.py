@@ -48,7 +48,7 @@ def dispatch(
 
 
 def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
-    best, search, solution, evaluator = find_best_dispatch(problem, options)
+    best, search, solution, evaluator, optima = find_best_dispatch(problem, options)
     emission_price = solution.emission_price if solution else 0.0
     find_bound = partial(
         find_lower_bound,
@@ -68,7 +68,7 @@ def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
         price_penalty_factor=problem.price_penalty_factor,
         emission_price=emission_price if solution and problem.emission_cap is not None else np.nan,
         options=as_data(options),
-        _details=ResultTables(problem, best, solution, find_bound),
+        _details=ResultTables(problem, best, solution, find_bound, optima),
     )
 
 

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-ALGORITHM_NAMES = ("gpsoa", "pso", "gsa", "psogsa", "ga", "ogsa", "tv-mopso")
+ALGORITHM_NAMES: tuple[str, ...] = ("gpsoa", "pso", "gsa", "psogsa", "ga", "ogsa", "tv-mopso")
+ALGORITHM_NAMES += ("mbfa", "ohs", "fcpso", "bb-mopso")
 PAPER_MODE: dict[str, Any] = {"network_limits": False, "optimize_voltage": False}
 PROBLEM, SEARCH = "the problem", "the search"
 

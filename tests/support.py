@@ -271,3 +271,26 @@ def ring_with(features, seed=0, sn_mva=100.0):
         if name in features:
             add(net)
     return net
+
+
+def wb5(load_scale=1.0, min_q_mvar=-30.0):
+    """A net with two optima, from Bukhsh, Grothey, McKinnon and Trodden (2013)."""
+    net, ohm = empty_net(), 345**2 / 100
+    pp.create_buses(net, 5, 345, min_vm_pu=0.95, max_vm_pu=1.05)
+    ends = [0, 0, 1, 2, 3, 1], [1, 2, 3, 4, 4, 2]
+    r_pu, x_pu = np.array([[4, 5, 55, 55, 6, 7], [9, 10, 90, 90, 10, 9]]) / 100
+    c_nf = np.array([0, 0, 0.45, 0.45, 0, 0]) / ohm / (100 * np.pi) * 1e9
+    pp.create_lines_from_parameters(net, *ends, 1, r_pu * ohm, x_pu * ohm, c_nf, 10)
+    pp.create_loads(net, [1, 2, 3], *load_scale * np.array([[130, 130, 65], [20, 20, 10]]))
+    for et, bus, price in (("ext_grid", 0, 4), ("gen", 4, 1)):
+        add_unit(net, et, bus, price, 5000.0, 0.0, min_q_mvar=min_q_mvar, max_q_mvar=1800.0)
+    return net
+
+
+def case9mod(load_scale=0.6, min_q_mvar=-5.0):
+    """From the same paper. It has at least three optima."""
+    net = case("case9")
+    net.load[["p_mw", "q_mvar"]] *= load_scale
+    net.gen["min_q_mvar"] = net.ext_grid["min_q_mvar"] = min_q_mvar
+    net.ext_grid["controllable"] = True
+    return net

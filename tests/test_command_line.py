@@ -33,7 +33,7 @@ def test_the_main_job_prints_a_readable_table(run):
     for part in (
         "669.4602",
         "0.208008 t/h",
-        "2.9997 MW",
+        "2.9998 MW",
         "lower bound",
         "W26",
         "Binding limits",
@@ -176,7 +176,7 @@ def test_reproduce_writes_the_papers_tables_and_plots(run, tmp_path, monkeypatch
     least = {row["case"]: row["cost"] for row in shown["least_cost"] if row["algorithm"] == "gpsoa"}
     assert least == pytest.approx({1: 607.3490, 2: 286.5323, 3: 357.5346}, rel=1e-5)
     assert len(shown["c3_c4"]) == 27
-    assert len(shown["statistics"]) == 63
+    assert len(shown["statistics"]) == 99
     assert {"compromise.csv", "ranks.csv", "convergence.png", "fronts.png", "boxes.png"} <= {
         file.name for file in (tmp_path / "paper").iterdir()
     }

@@ -343,7 +343,7 @@ def test_no_net_or_memory_layout_has_a_kernel_compiled_again():
 
     for net in (case("valve3"), case("zones6"), case("ieee30_wind"), ring_with(FEATURES)):
         cp.dispatch(net, algorithm=cp.GPSOA(iterations=3), refine=False)
-    cp.dispatch(case("ieee30_wind"), algorithm=Transposing(), refine=False)
+    cp.dispatch(case("ieee30_wind"), algorithm=Transposing(), refine=False, network_limits=False)
     kernels = {
         value
         for name, module in sys.modules.copy().items()

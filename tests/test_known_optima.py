@@ -103,6 +103,6 @@ def test_least_emission_of_non_convex_systems(name, emission):
     assert result.gap < 1e-5
 
 
-def test_the_cone_bound_does_not_depend_on_the_way_to_the_optimum():
+def test_the_bound_does_not_depend_on_the_way_to_the_optimum():
     bounds = [cp.dispatch(case("ieee30_wind"), seed=seed).lower_bound for seed in range(4)]
     assert max(bounds) / min(bounds) < 1 + 1e-5

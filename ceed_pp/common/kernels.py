@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
@@ -12,6 +13,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba.extending import register_jitable
+from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -62,6 +64,16 @@ def _read_module(module: str) -> tuple[bytes, list[str]]:
 def subkernel(function: Function) -> Function:
     """Let kernels call a function. Called from Python, it stays plain Python."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Small matrices gain nothing from more, and results would depend on their number."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 class Repeated:

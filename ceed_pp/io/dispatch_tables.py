@@ -39,12 +39,7 @@ _RESULT_SHEETS = {
     "branches",
     "history",
 }
-_SAVED_SHEETS = (
-    _RESULT_SHEETS,
-    _RESULT_SHEETS | {"breaches", "spread", "farms", "risk"},
-    {"points", "compromise"},
-    {"dispatches", "violations", "units"},
-)
+_SAVED_SHEETS = (_RESULT_SHEETS, {"points", "compromise"}, {"dispatches", "violations", "units"})
 _OUTPUT_ALIASES = dict.fromkeys(("pg_mw", "pi_mw", "output_mw", "power_mw"), "p_mw")
 
 

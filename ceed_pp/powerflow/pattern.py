@@ -44,7 +44,7 @@ def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
     is_free[reference_nodes] = False
     free = np.flatnonzero(is_free)
     among_free, rank = is_free[row] & is_free[column], np.cumsum(is_free) - 1
-    order, earlier, later = _order_and_fill(
+    order, earlier, later = order_and_fill(
         len(free), rank[row[among_free]], rank[column[among_free]]
     )
     node = np.concatenate([free[order], reference_nodes])
@@ -129,7 +129,7 @@ def _terms(lower: _Entries, upper: _Entries) -> tuple[Records, Ints, Ints]:
     return terms, start[:-1], start[1:]
 
 
-def _order_and_fill(size: int, row: Ints, column: Ints) -> tuple[Ints, Ints, Ints]:
+def order_and_fill(size: int, row: Ints, column: Ints) -> tuple[Ints, Ints, Ints]:
     """A minimum-degree order, and the (earlier, later) positions of all pairs once fill is added.
 
     SuperLU finds both while it factorises a stand-in with the same pattern, whose signs rule out

@@ -1,6 +1,8 @@
 """Second tries for a load flow: runpp's start from a DC flow, and Newton with a pivoting LU."""
 
 from contextlib import suppress
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,14 +38,28 @@ class DcFlow:
             (entries, (rank[row[inside]], rank[column[inside]])), shape=(rank[-1] + 1,) * 2
         )
 
-    def voltages(self, schedules: Floats) -> Complexes:
-        """`schedules` has shape (rows, FIELDS, nodes), by node."""
-        angle_rad = np.tile(self._flat_rad, (len(schedules), 1))
-        surplus_pu = (schedules[:, P] - self._flat_power_pu)[:, self._is_free]
+    def __getstate__(self) -> dict[str, Any]:
+        """SciPy's factors cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    @cached_property
+    def _factors(self) -> Any:
         # With reactances that cancel, or without a free node, the angles stay flat.
         with suppress(RuntimeError, ValueError):
-            factors = splu(self._matrix)
-            angle_rad[:, self._is_free] += [factors.solve(row) for row in surplus_pu]
+            return splu(self._matrix)
+        return None
+
+    def angles_rad(self, injection_pu: Floats) -> Floats:
+        """Each node's angle, which is zero at references. Both have shape (nodes,)."""
+        angle = np.zeros(len(injection_pu))
+        if self._factors:
+            angle[self._is_free] = self._factors.solve(injection_pu[self._is_free])
+        return angle
+
+    def voltages(self, schedules: Floats) -> Complexes:
+        """`schedules` has shape (rows, FIELDS, nodes), by node."""
+        surplus_pu = schedules[:, P] - self._flat_power_pu
+        angle_rad = self._flat_rad + list(map(self.angles_rad, surplus_pu))
         set_point_pu = schedules[:, VM, self._regulated]
         vm_pu = np.ones_like(angle_rad) * set_point_pu.mean(axis=1, keepdims=True)
         vm_pu[:, self._regulated] = set_point_pu

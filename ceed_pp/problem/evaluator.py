@@ -1,12 +1,13 @@
 """The evaluator: solves rows of set points under a problem's physics, and scores them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Complexes, Floats
+from ceed_pp.common.arrays import Complexes, Floats, Ints
 from ceed_pp.common.kernels import Repeated
 from ceed_pp.network.capability import move_within_capability, read_capability_margins
 from ceed_pp.network.columns import REGULATOR_TABLES
@@ -57,6 +58,10 @@ class Population:
     objective: Floats
     violation: Floats
 
+    @cached_property
+    def every_row(self) -> Ints:
+        return np.arange(len(self.states))
+
     def candidate(self, row: int) -> OperatingPoint:
         voltage = self.flows.voltage[row].copy() if self.flows else np.zeros(0, dtype=np.complex128)
         return OperatingPoint(
@@ -105,8 +110,12 @@ class Evaluator:
         """Place, balance and score positions. Every row ends as a true solution of the physics."""
         states, needed_mw = population.states, population.needed_mw
         self._place_and_repair(space, positions, draws, needed_mw, states)
-        self._solve_flows(population, draws, MOST_SLACK_ROUNDS)
-        self._complete(population, self._ranks_by_measurements)
+        self.solve(population, population.every_row, draws)
+
+    def solve(self, population: Population, rows: Ints, draws: Floats) -> None:
+        """Solve and score some rows at their set points, with the slacks kept within limits."""
+        self._solve_flows(population, rows, draws, MOST_SLACK_ROUNDS)
+        self._complete(population, rows, self._ranks_by_measurements)
 
     def evaluate(
         self, states: Floats, voltage: Complexes | None = None, relieve: bool = False
@@ -119,8 +128,9 @@ class Evaluator:
         population.states[:] = states
         if population.flows and voltage is not None:
             population.flows.voltage[:] = voltage
-        self._solve_flows(population, np.zeros(len(states)), MOST_SLACK_ROUNDS if relieve else 0)
-        self._complete(population, True)
+        rows, draws = population.every_row, np.zeros(len(states))
+        self._solve_flows(population, rows, draws, MOST_SLACK_ROUNDS if relieve else 0)
+        self._complete(population, rows, True)
         return population
 
     def evaluate_one(
@@ -135,15 +145,16 @@ class Evaluator:
         schedules = self._variation.schedules(states)[:, :, solver.position]
         return self.evaluate(states, solver.dc_flow.voltages(schedules), relieve)
 
-    def rescore(self, population: Population) -> None:
-        self._score(population.states, population.objective, population.violation)
+    def rescore(self, population: Population, rows: Ints | None = None) -> None:
+        rows = population.every_row if rows is None else rows
+        self._score(rows, population.states, population.objective, population.violation)
 
-    def _solve_flows(self, population: Population, draws: Floats, rounds: int) -> None:
+    def _solve_flows(self, population: Population, rows: Ints, draws: Floats, rounds: int) -> None:
         """Solve the load flows, and solve again those whose slack had to be relieved."""
         solver, flows, states = self.problem.flow_solver, population.flows, population.states
         if not (solver and flows):
             return
-        rows = np.arange(len(states))
+        rows = rows.copy()
         needed_mw = population.needed_mw
         units, first_set = self.problem.system.units, self.problem.system.regulating_units
         for rounds_left in range(rounds, -1, -1):
@@ -160,18 +171,18 @@ class Evaluator:
                 return
             rows = rows[:changed]
 
-    def _complete(self, population: Population, with_measurements: bool) -> None:
+    def _complete(self, population: Population, rows: Ints, with_measurements: bool) -> None:
         problem, layout, states = self.problem, self.problem.layout, population.states
         if flows := population.flows:
             states[:, layout.loss] = flows.loss_pu * problem.system.grid.base_mva
             if with_measurements:
-                self._measure_flows(flows.voltage, flows.supply, states)
+                self._measure_flows(flows.voltage, flows.supply, rows, states)
                 if len((capability := problem.system.units.capability).unit):
                     read_capability_margins(capability, layout.q, layout.q_margin, states)
         else:
             demand_mw = problem.system.island_demand_mw
             self._measure_balance(demand_mw, states)
-        self.rescore(population)
+        self.rescore(population, rows)
 
 
 def variation_of(problem: DispatchProblem, solver: FlowSolver) -> Variation:

@@ -23,6 +23,7 @@ class Program:
         self.elastic = elastic
         self._variables: list[Floats] = []
         self._rows: list[Floats] = []
+        self._prices: list[Floats] = []
         self._terms: list[Floats] = []
         self.variable_count = self.row_count = 0
         self.variables(np.ones(1), 1.0, 1.0)
@@ -62,9 +63,16 @@ class Program:
         """Add `coefficient * x[first] * x[second]` to each of `rows`."""
         self._terms.append(_stacked(len(rows), rows, first, second, coefficient))
 
+    def add_prices(self, variables: ArrayLike, price: ArrayLike) -> None:
+        """Add `price * x[variables]` to the objective."""
+        self._prices.append(_stacked(np.size(variables), variables, price))
+
     def variable_table(self) -> Floats:
         """Shape (4, variables): start, low, high, price."""
-        return np.concatenate(self._variables, axis=1)
+        table = np.concatenate(self._variables, axis=1)
+        for variables, price in self._prices:
+            np.add.at(table[3], variables.astype(np.int64), price)
+        return table
 
     def row_table(self) -> Floats:
         """Shape (2, rows): low, high."""

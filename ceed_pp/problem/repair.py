@@ -42,7 +42,7 @@ class SearchSpace(NamedTuple):
     span: Floats
 
     def position_of(self, state: Floats) -> Floats:
-        return (state[self.column] - self.low) / self.span
+        return (state[..., self.column] - self.low) / self.span
 
 
 @subkernel

@@ -33,19 +33,34 @@ class Measurements(NamedTuple):
     unshift: Complexes  # turns a voltage back by that shift
 
 
+@subkernel
+def _angle_rad(value: complex) -> float:
+    """`atan2` would take longer than the load flow. For small angles its series is as exact."""
+    if abs(value.imag) > 0.25 * value.real:
+        return math.atan2(value.imag, value.real)
+    tangent = value.imag / value.real
+    square = tangent * tangent
+    fourth, even, odd = square * square, 0.0, 0.0
+    for order in (21.0, 17.0, 13.0, 9.0, 5.0, 1.0):
+        even, odd = even * fourth + 1 / order, odd * fourth + 1 / (order + 2)
+    return tangent * (even - square * odd)
+
+
 @kernel
 def measure_flows(
     measurements: Measurements,
     layout: StateLayout,
     voltage: Complexes,
     supply: Complexes,
+    rows: Ints,
     states: Floats,
 ) -> None:
     """Writes each flow's Q, voltages, loadings and angle differences to its state.
 
-    Shapes: `voltage` (rows, nodes), `supply` (rows, regulated nodes), `states` (rows, layout.size).
+    Shapes: `voltage` (rows, nodes), `supply` (rows, regulated nodes), `states` (rows, layout.size),
+    and `rows` lists those to do.
     """
-    for row in range(len(states)):
+    for row in rows:
         state, voltages = states[row], voltage[row]
         vm_pu, loading = state[layout.vm : layout.loading], state[layout.loading : layout.angle]
         if np.isnan(voltages[0].real):
@@ -69,7 +84,7 @@ def measure_flows(
                 * voltages[measurements.end_far_node[end]].conjugate()
             )
             across *= measurements.unshift[place]
-            degree = math.degrees(math.atan2(across.imag, across.real))
+            degree = math.degrees(_angle_rad(across))
             state[layout.angle + place] = measurements.shift_degree[place] + degree
 
 
@@ -96,6 +111,7 @@ def score(
     weights: ObjectiveWeights,
     bounds: ForbiddenIntervals,
     layout: StateLayout,
+    rows: Ints,
     states: Floats,
     objective: Floats,
     violation: Floats,
@@ -104,9 +120,10 @@ def score(
 
     A state without a loss has no load flow, and ranks last.
 
-    Shapes: `priced` (columns,), `states` (rows, layout.size), `objective` and `violation` (rows,).
+    Shapes: `priced` (columns,), `states` (rows, layout.size), `objective` and `violation` (rows,),
+    and `rows` lists those to do.
     """
-    for row in range(len(states)):
+    for row in rows:
         state = states[row]
         cost = emission = total = 0.0
         for column in priced:

@@ -20,7 +20,7 @@ from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points, warn_of_stored_options, write_results
 from ceed_pp.results.tables import PUBLIC_TABLES, TABLES
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
-from ceed_pp.solvers.relaxations.lower_bound import LowerBound
+from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -108,8 +108,21 @@ class DispatchResult(storage.Saveable, text.Readable):
         return self._table("branches")
 
     @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct local optima that the refinement met, best first.
+
+        Each has its objective, cost, emission and loss_mw.
+        """
+        return self._table("optima")
+
+    @property
+    def proven_optimal(self) -> bool:
+        """Whether the lower bound shows that no dispatch is better by more than 0.01 %."""
+        return self.gap is not None and self.gap <= OPTIMAL_GAP
+
+    @property
     def lower_bound(self) -> float | None:
-        """No feasible dispatch has a lower objective. It is proved when first asked for."""
+        """No feasible dispatch has a lower objective. It is computed when first asked for."""
         bound: LowerBound = self._details.bound
         return bound.value
 
@@ -187,6 +200,7 @@ def dispatch_sections(result: DispatchResult) -> list[Section]:
         Section("Breached limits", result.violations, MOST_LIMIT_ROWS),
         Section("Units", result.units),
         Section("Wind (expected values)", farms),
+        Section("Local optima found", result.optima if len(result.optima) > 1 else [], 5),
         Section("Binding limits", result.binding, MOST_LIMIT_ROWS),
     ]
 
@@ -233,6 +247,8 @@ def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
     else:
         gap = f"gap {100 * result.gap:.4f} %"
         yield "lower bound", f"{number(result.lower_bound)}, {gap} ({result.bound_reason})"
+    if result.proven_optimal:
+        yield "optimality", f"proven optimal to within {100 * OPTIMAL_GAP:g} %"
 
 
 FIGURES = (
@@ -247,6 +263,7 @@ FIGURES = (
     "emission_price",
 )
 
+OPTIONAL_TABLES = ("optima",)  # a file may lack them
 REMARKS = {"price_reason": "", "missing_limits": ()}  # and what a file without them means
 
 
@@ -277,7 +294,9 @@ def read_result(path: PathLike) -> dict[str, Any]:
     """The fields of a DispatchResult."""
     content = storage.read_document(path, "result")
     try:
-        tables = {name: _as_table(content[name], content["schema"][name]) for name in TABLES}
+        stored = [name for name in TABLES if name in content or name not in OPTIONAL_TABLES]
+        tables = {name: pd.DataFrame() for name in OPTIONAL_TABLES}
+        tables |= {name: _as_table(content[name], content["schema"][name]) for name in stored}
         tables["buses"] = tables["buses"].set_index("bus")
         if "bus" not in tables["units"]:  # a file may have it among the units' data only
             tables["units"].insert(3, "bus", tables["unit_data"]["bus"])
@@ -297,7 +316,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
 
 def _scalars(result: DispatchResult) -> dict[str, Any]:
     names = [field.name for field in fields(result) if field.name != "_details"]
-    names += ["lower_bound", "gap", "bound_reason", "price_reason"]
+    names += ["lower_bound", "gap", "proven_optimal", "bound_reason", "price_reason"]
     return {name: getattr(result, name) for name in names}
 
 

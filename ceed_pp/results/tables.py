@@ -1,6 +1,6 @@
 """A result's tables and bound, each worked out when it is first asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +21,7 @@ from ceed_pp.solvers.local.prices import load_sensitivities
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
-PUBLIC_TABLES = ("units", "wind", "violations", "binding", "buses", "branches")
+PUBLIC_TABLES = ("units", "wind", "violations", "binding", "buses", "branches", "optima")
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
 BINDING_PU = 1e-5
 UNRATED_MVA = 9e4  # converters write 99999 MVA or kA for "no rating"
@@ -33,6 +33,7 @@ class ResultTables:
     candidate: OperatingPoint
     solution: LocalSolution | None
     find_bound: Callable[[], LowerBound]
+    local_optima: Sequence[OperatingPoint] = ()
 
     @cached_property
     def bound(self) -> LowerBound:
@@ -57,6 +58,20 @@ class ResultTables:
                 "vm_pu": state[layout.vm + system.unit_node],
                 "cost": cost,
                 "emission": np.where(units.lacks_emission, np.nan, emission),
+            }
+        )
+
+    @cached_property
+    def optima(self) -> pd.DataFrame:
+        system, layout = self.problem.system, self.problem.layout
+        states = np.reshape([each.state for each in self.local_optima], (-1, layout.size))
+        is_unknown = system.units.lacks_emission.any()
+        return pd.DataFrame(
+            {
+                "objective": np.array([each.objective for each in self.local_optima]),
+                "cost": states[:, layout.cost],
+                "emission": states[:, layout.emission] * (np.nan if is_unknown else 1.0),
+                "loss_mw": states[:, layout.loss] + system.grid.dcline_loss_mw,
             }
         )
 

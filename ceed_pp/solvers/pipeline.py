@@ -19,7 +19,8 @@ class BestDispatch(NamedTuple):
     best: OperatingPoint
     search: SwarmResult
     solution: LocalSolution | None  # the local optimum that prices `best`, if there is one
-    evaluator: Evaluator  # of the problem whose lower bound is proved
+    evaluator: Evaluator  # of the problem whose lower bound is computed
+    optima: list[OperatingPoint]
 
 
 def find_best_dispatch(problem: DispatchProblem, options: Options) -> BestDispatch:
@@ -41,10 +42,10 @@ def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispat
     with stage("swarm"):
         search = run_search(evaluator, optimiser_of(options.algorithm), options.seed)
     if not options.refine:
-        return BestDispatch(search.best, search, None, evaluator)
+        return BestDispatch(search.best, search, None, evaluator, [])
     with stage("refinement"):
-        best, solution = refine(evaluator, search.best)
-    return BestDispatch(best, search, solution, evaluator)
+        best, solution, optima = refine(evaluator, search, thorough=options.lower_bound is True)
+    return BestDispatch(best, search, solution, evaluator, optima)
 
 
 def _within_windows(evaluator: Evaluator, candidate: OperatingPoint) -> OperatingPoint:

@@ -3,19 +3,30 @@
 import math
 from dataclasses import dataclass, field
 from itertools import islice
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.solvers.convergence_guard import convergent_point
+from ceed_pp.solvers.local.duality import is_global_within
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
+from ceed_pp.solvers.multistart import other_starts
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, SmoothPieces
 from ceed_pp.solvers.nonconvex.proposals import Proposer
+from ceed_pp.solvers.swarm.interface import SwarmResult
 
 MOST_ROUNDS = 12
+MOST_NODES_SEARCHED = 50
+NARROW_GAP, WIDE_GAP = 1e-3, 1e-2  # between them, only the relaxation's solution is tried
+MOST_STARTS, PATIENCE = 30, 5  # the second is per known optimum
+# On nets with several optima, the multipliers' test overstates the possible gain fiftyfold or more.
+NEARLY_CONVEX = 0.25
+NEARLY_FEASIBLE = 0.1  # a larger violation is not put down to a poor start
 MOST_CORNER_CROSSINGS = 6
 SAME_OBJECTIVE, SAME_VIOLATION = 1e-9, 1e-6  # relative
 
@@ -30,18 +41,28 @@ class Effort(NamedTuple):
 EFFORT = {"none": Effort(6, 1e-5, 0), "kron": Effort(8, 5e-4, 4), "ac": Effort(8, 2e-2, 24)}
 
 
-def refine(
-    evaluator: Evaluator, start: OperatingPoint
-) -> tuple[OperatingPoint, LocalSolution | None]:
-    """The best candidate, never worse than `start`, and any local optimum that prices it."""
+class Refined(NamedTuple):
+    best: OperatingPoint  # never worse than the swarm's
+    solution: LocalSolution | None  # the local optimum that prices it, if there is one
+    optima: list[OperatingPoint]  # the distinct local optima that were met, best first
+
+
+def refine(evaluator: Evaluator, swarm: SwarmResult, thorough: bool = False) -> Refined:
+    """With `thorough`, a large net gets the global search too."""
+    start = swarm.best
     search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
-    search.run()
+    search.run(swarm.basins, thorough)
     best = best_of(convergent_point(evaluator, search.best, start), start)
-    if (optimum := search.optimum) and math.isclose(
-        optimum.candidate.objective, best.objective, rel_tol=1e-6, abs_tol=1e-6 / optimum.nlp.scale
-    ):
-        return best, optimum
-    return best, None
+    optimum = search.optimum
+    is_priced = optimum is not None and _is_same(optimum, best)
+    return Refined(
+        best, optimum if is_priced else None, sorted(search.optima, key=attrgetter("rank"))
+    )
+
+
+def _is_same(solution: LocalSolution, point: OperatingPoint) -> bool:
+    own, least = solution.candidate.objective, 1e-6 / solution.nlp.scale
+    return math.isclose(own, point.objective, rel_tol=1e-6, abs_tol=least)
 
 
 @dataclass
@@ -50,17 +71,17 @@ class _Refinement:
     pieces: SmoothPieces
     best: OperatingPoint
     optimum: LocalSolution | None = None
+    optima: list[OperatingPoint] = field(default_factory=list)
     _tried: set[bytes] = field(default_factory=set)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def run(self) -> None:
+    def run(self, basins: Floats, thorough: bool) -> None:
         problem = self.evaluator.problem
         start = self.best if np.isfinite(self.best.violation) else self._flat_start()
         if not self.pieces.is_nonconvex.any():
             self._descend(start, problem.system.units.window_mw)
-            # An infeasible start says little about where the best optimum lies.
-            if problem.is_ac and self.optimum and 0 < start.violation < np.inf:
-                self._polish(self._flat_start(), problem.system.units.window_mw, stay_nearby=False)
+            if problem.is_ac:
+                self._search_globally(start, basins, thorough)
             return
         # Without ripples and zones the optimum is easy to find, and shows what the network allows.
         curves = problem.system.units.curves
@@ -81,10 +102,46 @@ class _Refinement:
             if not is_nearer and gain <= SAME_OBJECTIVE * abs(before.objective):
                 return
 
+    def _search_globally(self, start: OperatingPoint, basins: Floats, thorough: bool) -> None:
+        """Local solves from other starts, for as long as the gap leaves room for a better one."""
+        problem = self.evaluator.problem
+        window_mw = problem.system.units.window_mw
+        if problem.system.grid.node_count > MOST_NODES_SEARCHED and not thorough:
+            if self.optimum and 0 < start.violation < np.inf:  # a poor guide to the best optimum
+                self._polish(self._flat_start(), window_mw, stay_nearby=False)
+            return
+        is_hopeless = not self.optimum and self.best.violation > NEARLY_FEASIBLE
+        if is_hopeless or self._is_nearly_convex():
+            return
+        price = self.optimum.emission_price if self.optimum else 0.0
+        bound, starts = other_starts(self.evaluator, self.best, price, basins, self._rng)
+        fruitless = 0
+        for other in islice(starts, MOST_STARTS):
+            if fruitless >= self._patience(bound):
+                return
+            known, before = len(self.optima), self.best
+            self._polish(other, window_mw, stay_nearby=False)
+            fruitless = fruitless + 1 if len(self.optima) == known else 0
+            if len(self.optima) > known and self.best is not before and self._is_nearly_convex():
+                return
+
+    def _patience(self, bound: float) -> int:
+        """How many starts in a row may find no new optimum."""
+        gap = (self.best.objective - bound) / (abs(self.best.objective) or 1.0)
+        if not self.optimum or gap > WIDE_GAP:
+            return PATIENCE * max(len(self.optima), 1)
+        return int(gap > NARROW_GAP)
+
+    def _is_nearly_convex(self) -> bool:
+        system = self.evaluator.problem.system
+        if system.grid.load_shares.any() or len(dents_of(system.units.capability)[0]):
+            return False
+        return self.optimum is not None and is_global_within(self.optimum, NEARLY_CONVEX)
+
     def _descend(self, start: OperatingPoint, box_mw: Floats) -> LocalSolution:
         """Solve within the box. Failing that, get as near to feasible as possible and try again."""
         is_nonconvex = bool(self.pieces.is_nonconvex.any())
-        solution = self._polish(start, box_mw, stay_nearby=is_nonconvex)
+        solution = self._polish(start, box_mw, stay_nearby=is_nonconvex or start.violation == 0)
         if solution.is_feasible_optimum:
             return solution
         origins = (start, self._flat_start()) if self.evaluator.problem.is_ac else (start,)
@@ -166,8 +223,11 @@ class _Refinement:
     def _note(self, solution: LocalSolution) -> LocalSolution:
         self.best = best_of(self.best, solution.candidate)
         is_best = not self.optimum or solution.candidate.rank < self.optimum.candidate.rank
-        if solution.is_feasible_optimum and is_best:
-            self.optimum = solution
+        if solution.is_feasible_optimum:
+            if not any(_is_same(solution, known) for known in self.optima):
+                self.optima.append(solution.candidate)
+            if is_best:
+                self.optimum = solution
         return solution
 
     def _flat_start(self) -> OperatingPoint:

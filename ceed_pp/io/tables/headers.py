@@ -79,7 +79,7 @@ class Vocabulary:
         texts: those that hold no numbers.
         aliases: other names with only one meaning, such as Pmin.
         explain: may say what is wrong with an unknown name.
-        saved_sheets: the sheets of each workbook of ours in which one holds the table, and all
+        saved_sheets: sheets that mark a workbook of ours, in which one holds the table, and all
             others follow from it.
         renamed: what the user says that headers mean.
     """

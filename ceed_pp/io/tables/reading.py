@@ -172,6 +172,6 @@ def _sheets(source: TableSource, vocabulary: Vocabulary, encoding: str | None) -
         return [Sheet("table", partial(enumerate, [list(table.columns), *cells], -1), None)]
     sheets = read_sheets(source, encoding)
     titles = {sheet.place.rpartition(" [")[2].removesuffix("]") for sheet in sheets}
-    if titles in vocabulary.saved_sheets:
+    if any(saved <= titles for saved in vocabulary.saved_sheets):
         return [best_sheet(sheets, vocabulary)]
     return sheets

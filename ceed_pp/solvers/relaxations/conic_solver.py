@@ -1,5 +1,8 @@
-"""Solves a program with second-order cones by Clarabel, and proves its minimum by duality."""
+"""Solves a conic program by Clarabel, and bounds its minimum from the dual solution."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import clarabel
@@ -14,59 +17,100 @@ OBJECTIVE_SIZE = 100.0
 RESIDUAL_SAFETY = 10.0
 
 
-def certified_minimum(
-    program: Program,
-    cones: list[Ints],
-    quadratic: dict[int, float],
-    size: float,
-    time_limit_s: float,
-) -> float:
-    """Each cone is a list of rows, of which the first is at least the norm of the others.
+@dataclass
+class ConicProgram:
+    """A program's linear rows, with cones in place of its quadratic ones.
 
-    Args:
+    Attributes:
         quadratic: the objective's coefficient of each variable's square.
         size: about how large the minimum is.
+        discs: tables of rows, in each of which the first is at least the norm of the others.
+        cones: the same for the voltages.
+        blocks: the rows of each matrix that is semidefinite.
     """
-    scale = OBJECTIVE_SIZE / size
-    price = scale * program.variable_table()[3]
-    curvature = np.zeros(len(price))
-    curvature[list(quadratic)] = list(quadratic.values())
-    hessian = sparse.diags_array(2 * scale * curvature, format="csc")
-    matrix, right, kinds = _constraints(program, cones)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.time_limit = time_limit_s
-    settings.max_threads = 1
-    found = clarabel.DefaultSolver(hessian, price, matrix, right, kinds, settings).solve()
-    if str(found.status) not in ("Solved", "AlmostSolved"):
-        raise NoBoundError(f"Clarabel did not solve the relaxation (status {found.status})")
 
-    # The dual value is a bound only if the dual point is feasible, so its residual is taken off.
-    x, dual = np.array(found.x), np.array(found.z)
-    residual = hessian @ x + price + matrix.T @ dual
-    margin = RESIDUAL_SAFETY * np.abs(residual) @ np.maximum(np.abs(x), 1.0)
-    return float((-x @ (hessian @ x) / 2 - right @ dual - margin) / scale)
+    program: Program
+    quadratic: dict[int, float]
+    size: float
+    discs: list[Ints]
+    cones: list[Ints]
+    blocks: list[Ints]
 
+    def solve(self, time_limit_s: float) -> Floats:
+        """Returns the solver's last point, whatever its status."""
+        self._scale = OBJECTIVE_SIZE / self.size
+        self._price = self._scale * self.program.variable_table()[3]
+        self._curvature = np.zeros(len(self._price))
+        self._curvature[list(self.quadratic)] = self._scale * np.array([*self.quadratic.values()])
+        hessian = sparse.diags_array(2 * self._curvature, format="csc")
+        kinds = self._assemble()
+        settings = clarabel.DefaultSettings()
+        settings.verbose = settings.chordal_decomposition_enable = False
+        settings.time_limit = time_limit_s
+        settings.max_threads = 1
+        self._found = clarabel.DefaultSolver(
+            hessian, self._price, self._matrix, self._right, kinds, settings
+        ).solve()
+        return np.array(self._found.x)
 
-def _constraints(program: Program, cones: list[Ints]) -> tuple[sparse.csc_array, Floats, list[Any]]:
-    """In Clarabel's form: `right - matrix @ x` lies in the listed kinds of cone."""
-    row, first, second, coefficient = program.terms()
-    is_linear = second == ONE  # the others belong to rows that cones stand in for
-    rows = sparse.csr_array(
-        (coefficient[is_linear], (row[is_linear], first[is_linear])),
-        shape=(program.row_count, program.variable_count),
-    )
-    linear = sparse.vstack([rows, sparse.eye_array(program.variable_count)], format="csr")
-    low, high = np.hstack([program.row_table(), program.variable_table()[1:3]])
-    equal = low == high
-    is_range = (low < high) & (np.diff(linear.indptr) > 0)
-    upper, lower = is_range & np.isfinite(high), is_range & np.isfinite(low)
-    cone_rows = np.concatenate([each.ravel() for each in cones])
-    blocks = [linear[equal], linear[upper], -linear[lower], -rows[cone_rows]]
-    right = np.concatenate([high[equal], high[upper], -low[lower], np.zeros(len(cone_rows))])
-    kinds = [
-        clarabel.ZeroConeT(int(equal.sum())),
-        clarabel.NonnegativeConeT(int(upper.sum() + lower.sum())),
-        *(clarabel.SecondOrderConeT(len(cone)) for alike in cones for cone in alike),
-    ]
-    return sparse.vstack(blocks, format="csc"), right, kinds
+    def dual_value(self) -> float:
+        """Of a program that was solved, less a margin for the dual point's residual."""
+        if str(status := self._found.status) not in ("Solved", "AlmostSolved"):
+            raise NoBoundError(f"Clarabel did not solve the relaxation (status {status})")
+        x, dual = np.array(self._found.x), np.array(self._found.z)
+        residual = 2 * self._curvature * x + self._price + self._matrix.T @ dual
+        margin = RESIDUAL_SAFETY * np.abs(residual) @ np.maximum(np.abs(x), 1.0)
+        return float((-self._curvature @ x**2 - self._right @ dual - margin) / self._scale)
+
+    def lagrangian_bound(
+        self, voltages: Ints, least_of_voltages: Callable[[Floats], float], largest: Floats
+    ) -> float:
+        """The Lagrangian's minimum, which is a bound for any multipliers of the right sign.
+
+        So it needs nothing of the solver's status. The voltages' cones are not priced: the minimum
+        over those variables is `least_of_voltages` of their prices. No other exceeds its `largest`.
+        """
+        dual = np.nan_to_num(np.array(self._found.z), posinf=0.0, neginf=0.0)
+        first_limit, first_disc, first_cone = self._starts
+        dual[first_limit:first_disc] = dual[first_limit:first_disc].clip(min=0)
+        discs = dual[first_disc:first_cone].reshape(-1, 3)
+        discs[:, 0] = np.maximum(discs[:, 0], np.hypot(discs[:, 1], discs[:, 2]))
+        dual[first_cone:] = 0.0
+        price = self._price + self._matrix.T @ dual
+        low, high = self.program.variable_table()[1:3].clip(-largest, largest)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            x = np.nan_to_num(-price / (2 * self._curvature)).clip(low, high)
+        x[voltages] = 0.0
+        least = (self._curvature * x + price) @ x + least_of_voltages(price)
+        return float((least - self._right @ dual) / self._scale)
+
+    def _assemble(self) -> list[Any]:
+        """Clarabel's form: `right - matrix @ x` lies in the kinds of cone that are returned."""
+        program = self.program
+        row, first, second, coefficient = program.terms()
+        is_linear = second == ONE  # the others belong to rows that cones stand in for
+        rows = sparse.csr_array(
+            (coefficient[is_linear], (row[is_linear], first[is_linear])),
+            shape=(program.row_count, program.variable_count),
+        )
+        linear = sparse.vstack([rows, sparse.eye_array(program.variable_count)], format="csr")
+        low, high = np.hstack([program.row_table(), program.variable_table()[1:3]])
+        equal = low == high
+        is_range = (low < high) & (np.diff(linear.indptr) > 0)
+        upper, lower = is_range & np.isfinite(high), is_range & np.isfinite(low)
+        conic = np.concatenate([each.ravel() for each in (*self.discs, *self.cones, *self.blocks)])
+        parts = [linear[equal], linear[upper], -linear[lower], -rows[conic]]
+        self._matrix = sparse.vstack(parts, format="csc")
+        self._right = np.concatenate([high[equal], high[upper], -low[lower], np.zeros(len(conic))])
+        counts = [equal.sum(), upper.sum() + lower.sum(), sum(each.size for each in self.discs)]
+        self._starts = np.cumsum(counts).tolist()
+        return [
+            clarabel.ZeroConeT(int(counts[0])),
+            clarabel.NonnegativeConeT(int(counts[1])),
+            *(
+                clarabel.SecondOrderConeT(len(row))
+                for rows in (*self.discs, *self.cones)
+                for row in rows
+            ),
+            *(clarabel.PSDTriangleConeT(math.isqrt(2 * len(block))) for block in self.blocks),
+        ]

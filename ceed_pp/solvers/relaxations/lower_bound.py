@@ -1,11 +1,15 @@
 """Picks the relaxation for a problem, and reports a bound only if it is valid."""
 
+import time
 from typing import NamedTuple
 
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.relaxations.underestimate import NoBoundError, Underestimator
 
 CHEAP_NODES, CHEAP_UNITS = 500, 200
+CHEAP_SEMIDEFINITE, MOST_SEMIDEFINITE = 2e7, 5e9  # see `semidefinite_work`
+OPTIMAL_GAP = 1e-4  # within it, an answer counts as proven optimal
 SOLVER_MARGIN = 1e-9  # relative; taken off for the solvers' rounding
 CONTRADICTION = 1e-6  # relative; a bound further above a feasible answer is wrong
 
@@ -36,30 +40,53 @@ def find_lower_bound(
             None, "it is slow at this size; ask for it with lower_bound=True (--bound)"
         )
 
-    # An emission cap moves into the objective at its shadow price. Any price gives a valid bound.
-    below = Underestimator(system.units.curves, problem.weights.as_array(emission_price))
-    allowance = emission_price * (problem.emission_cap or 0.0)
     try:
         if problem.is_ac:
-            from ceed_pp.solvers.relaxations.cone import (
-                conic_bound,  # only a run that asks pays for the import
-            )
-
-            method = "second-order-cone relaxation"
-            value = conic_bound(problem, below, evaluator.priced, answer, time_limit_s)
+            most_work = CHEAP_SEMIDEFINITE if wanted is None else MOST_SEMIDEFINITE
+            value, method = _ac_bound(evaluator, answer, emission_price, most_work, time_limit_s)
         else:
-            from ceed_pp.solvers.relaxations.piecewise_milp import mixed_integer_bound
-
+            value = _formula_bound(problem, answer, emission_price, time_limit_s)
             method = "piecewise-linear relaxation"
-            p_mw, emission = (
-                answer.state[problem.layout.unit_p],
-                answer.state[problem.layout.emission],
-            )
-            with_emission = answer.objective + emission_price * emission
-            value = mixed_integer_bound(problem, below, p_mw, with_emission, time_limit_s)
     except NoBoundError as error:
         return LowerBound(None, str(error))
-    value -= allowance + SOLVER_MARGIN * abs(value)
-    if value > answer.objective + CONTRADICTION * max(abs(answer.objective), abs(allowance)):
+    size = max(abs(answer.objective), abs(emission_price * (problem.emission_cap or 0.0)))
+    value -= SOLVER_MARGIN * size
+    if value > answer.objective + CONTRADICTION * size:
         return LowerBound(None, "the relaxation was not solved accurately enough")
     return LowerBound(min(float(value), answer.objective), method)
+
+
+def _ac_bound(
+    evaluator: Evaluator,
+    answer: OperatingPoint,
+    emission_price: float,
+    most_work: float,
+    time_limit_s: float,
+) -> tuple[float, str]:
+    """The cones first. The semidefinite relaxation follows if they leave a gap."""
+    from ceed_pp.solvers.relaxations.ac import AcRelaxation  # only a bound pays for the import
+
+    deadline = time.monotonic() + time_limit_s
+    relaxation = AcRelaxation(evaluator, answer, emission_price)
+    bounds = [(relaxation.cone(time_limit_s).bound, "second-order-cone relaxation")]
+    has_gap = answer.objective - bounds[0][0] > OPTIMAL_GAP * abs(answer.objective)
+    if (
+        has_gap
+        and 0 < relaxation.semidefinite_work <= most_work
+        and (left_s := deadline - time.monotonic()) > 0
+    ):
+        bounds.append((relaxation.semidefinite(left_s).bound, "semidefinite relaxation"))
+    return max(bounds)
+
+
+def _formula_bound(
+    problem: DispatchProblem, answer: OperatingPoint, emission_price: float, time_limit_s: float
+) -> float:
+    """An emission cap moves into the objective at its shadow price. Any price is valid."""
+    from ceed_pp.solvers.relaxations.piecewise_milp import mixed_integer_bound
+
+    below = Underestimator(problem.system.units.curves, problem.weights.as_array(emission_price))
+    with_emission = answer.objective + emission_price * answer.state[problem.layout.emission]
+    p_mw = answer.state[problem.layout.unit_p]
+    bound = mixed_integer_bound(problem, below, p_mw, with_emission, time_limit_s)
+    return bound - emission_price * (problem.emission_cap or 0.0)

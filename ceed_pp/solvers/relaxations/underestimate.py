@@ -11,6 +11,7 @@ from ceed_pp.network.curves import SLOPE, VALUE, Curves, curve_terms
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.program import ONE
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
 
 SEGMENTS = 24  # per piece of a curve that is no convex quadratic
@@ -86,15 +87,11 @@ def add_convex_objective(
     outputs = np.concatenate([formulation.p, formulation.q])
     quadratic = {}
     for curve in priced.tolist():
-        link = program.rows(1)
-        program.add(link, -1.0, outputs[curve])
         parts = [below.curves.polynomial[curve], below.curves.emission[curve, :3]]
         constant, linear, square = below.weights @ parts * base_mva ** np.arange(3)
         if square >= 0 and _is_polynomial(problem, below, curve):
-            program.variables(np.ones(1), 1.0, 1.0, constant)
-            twin = program.variables(np.zeros(1), price=linear)
-            program.add(link, 1.0, twin)
-            quadratic[int(twin[0])] = square
+            program.add_prices([ONE, outputs[curve]], [constant, linear])
+            quadratic[int(outputs[curve])] = square
             continue
         polylines = [
             below.polyline(curve, spread_breakpoints(start, end, SEGMENTS, answer.state[[curve]]))
@@ -102,6 +99,7 @@ def add_convex_objective(
         ]
         at, value = np.concatenate(polylines).T
         shares = program.variables(np.zeros(len(at)), low=0.0, price=value)
+        program.add(link := program.rows(1), -1.0, outputs[curve])
         program.add(link.repeat(len(at)), at / base_mva, shares)
         program.add(program.rows(1, 1.0, 1.0).repeat(len(at)), 1.0, shares)
     return quadratic

@@ -3,10 +3,10 @@
 from ceed_pp.options import ALGORITHM_NAMES
 from ceed_pp.solvers.swarm.gpsoa import GPSOA
 from ceed_pp.solvers.swarm.interface import Optimiser
-from ceed_pp.solvers.swarm.multi_objective import TVMOPSO
-from ceed_pp.solvers.swarm.rivals import GA, GSA, OGSA, PSO, PSOGSA
+from ceed_pp.solvers.swarm.multi_objective import BBMOPSO, FCPSO, TVMOPSO
+from ceed_pp.solvers.swarm.rivals import GA, GSA, MBFA, OGSA, OHS, PSO, PSOGSA
 
-_CLASSES: tuple[type, ...] = (GPSOA, PSO, GSA, PSOGSA, GA, OGSA, TVMOPSO)
+_CLASSES: tuple[type, ...] = (GPSOA, PSO, GSA, PSOGSA, GA, OGSA, TVMOPSO, MBFA, OHS, FCPSO, BBMOPSO)
 ALGORITHMS = dict(zip(ALGORITHM_NAMES, _CLASSES, strict=True))
 
 

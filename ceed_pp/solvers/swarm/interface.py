@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.common.kernels import Repeated
+from ceed_pp.common.kernels import Repeated, one_blas_thread
 from ceed_pp.common.progress import count_iteration
 from ceed_pp.errors import option_error
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
+from ceed_pp.problem.merit_order import merit_order_states
+from ceed_pp.problem.network_repair import NetworkRepair
 from ceed_pp.problem.repair import read_positions, space_of
 from ceed_pp.problem.scoring import best_row
 from ceed_pp.solvers.convergence_guard import convergent_point
+from ceed_pp.solvers.swarm.basins import Basins
 
 SET_POINT_SCATTER = 0.2  # of the band, around an agent's common voltage level
 
@@ -53,6 +56,10 @@ class Problem:
             np.nan if evaluator.problem.system.units.lacks_emission.any() else 0.0
         )
         self._read_positions = Repeated(read_positions, self._space)
+        self._network = None
+        if evaluator.problem.network_limits:
+            self._network = NetworkRepair(evaluator, self._space)
+        self._basins = Basins.of(len(self._space.column), evaluator.problem.layout.size)
         self.dimension = len(self._space.column)
         self.evaluations = 0
         self.best_position = np.zeros(self.dimension)
@@ -65,6 +72,7 @@ class Problem:
 
         Returns:
             Shape (count, dimension). With AC losses the first is the net's stored operating point.
+            With network limits the others are merit orders, each under more noise than the last.
         """
         problem, space = self._evaluator.problem, self._space
         positions = self._rng.random((count, self.dimension))
@@ -73,6 +81,10 @@ class Problem:
             is_voltage = space.column >= problem.layout.vm
             level = (1 - SET_POINT_SCATTER) * self._rng.random((count, 1))
             positions[:, is_voltage] = level + SET_POINT_SCATTER * positions[:, is_voltage]
+            if self._network:
+                positions = space.position_of(merit_order_states(problem, count, self._rng)).clip(
+                    0, 1
+                )
             stored = problem.stored_state.copy()
             if flow_solver.base_converged:
                 reference = problem.reference_units
@@ -97,7 +109,10 @@ class Problem:
         if self._population is None or len(self._population.states) != rows:
             self._population = self._evaluator.new_population(rows)
         population = self._population
-        self._evaluator.repair(self._space, points, self._rng.random(rows), population)
+        if self._network:
+            self._network.solve(points, self._rng.random(rows), population, self._best)
+        else:
+            self._evaluator.repair(self._space, points, self._rng.random(rows), population)
 
         states, layout = population.states, self._evaluator.problem.layout
         scores = Scores(
@@ -113,6 +128,8 @@ class Problem:
         if self._best is None or rank < self._best.rank:
             self._best = population.candidate(leader)
             self.best_position = scores.positions[leader].copy()
+        if self._network:
+            self._basins.keep(scores.positions, population)
         self._history.append(self._best.objective)
         self.evaluations += rows
         count_iteration()
@@ -145,16 +162,20 @@ class SwarmResult(NamedTuple):
     best: OperatingPoint
     history: Floats
     evaluations: int
+    basins: Floats  # (basins, layout.size): the best states that lie far apart, best first
 
 
 def run_search(evaluator: Evaluator, optimiser: Optimiser, seed: int) -> SwarmResult:
     rng = np.random.default_rng(seed)
     problem = Problem(evaluator, rng)
-    optimiser.search(problem, rng)
+    with one_blas_thread():
+        optimiser.search(problem, rng)
     if problem._best is None:
         raise option_error(
             "algorithm", "it scored no candidate", "Call problem.evaluate in its search method"
         )
     best = problem._best
     completed = convergent_point(evaluator, evaluator.evaluate_one(best.state, best.voltage))
-    return SwarmResult(completed, np.array(problem._history), problem.evaluations)
+    return SwarmResult(
+        completed, np.array(problem._history), problem.evaluations, problem._basins.ranked()
+    )

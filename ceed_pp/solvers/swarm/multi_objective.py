@@ -1,4 +1,8 @@
-"""Time-variant multi-objective particle swarm optimisation."""
+"""Multi-objective particle swarms. Each searches the whole cost-emission front.
+
+The result is the best point for the objective among all that were scored. Without emission data
+the front is a single point.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +10,9 @@ import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, rows_of
 from ceed_pp.solvers.swarm.interface import Problem, Scores
-from ceed_pp.solvers.swarm.population import Budget, joined
+from ceed_pp.solvers.swarm.population import Budget, joined, replaced
+
+CLUSTERING_ROUNDS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +49,7 @@ class TVMOPSO(Budget):
         scores = problem.evaluate(problem.sample(self.agents))
         own_best = scores
         velocity = np.zeros_like(scores.positions)
-        archive, loneliness = self._archived(scores)
+        archive, loneliness = _archived(scores, self.archive_size)
         for progress in self._progress():
             shift = (self.strong_pull - self.weak_pull) * progress
             spins = rng.random(self.agents) * loneliness.sum()
@@ -53,11 +59,8 @@ class TVMOPSO(Budget):
             velocity += (self.strong_pull - shift) * own * (own_best.positions - scores.positions)
             velocity += (self.weak_pull + shift) * social * (leaders - scores.positions)
             scores = problem.evaluate(self._mutated(scores.positions + velocity, progress, rng))
-            wins_a_tie = ~_dominates(own_best, scores) & (rng.random(self.agents) < 0.5)
-            is_replaced = _dominates(scores, own_best) | wins_a_tie
-            kept = np.arange(self.agents) + self.agents * is_replaced
-            own_best = rows_of(joined(own_best, scores), kept)
-            archive, loneliness = self._archived(joined(archive, scores))
+            own_best = _remembered(own_best, scores, rng)
+            archive, loneliness = _archived(joined(archive, scores), self.archive_size)
 
     def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
         """Some coordinates jump towards a bound, by less and less."""
@@ -65,19 +68,127 @@ class TVMOPSO(Budget):
         reach = 1 - draw ** ((1 - progress) ** self.mutation_decay)
         return positions + reach * (chosen < self.mutation_rate) * ((side < 0.5) - positions)
 
-    def _archived(self, scores: Scores) -> tuple[Scores, Floats]:
-        """The non-dominated points, and each one's distance to its nearest neighbour."""
-        goals = np.nan_to_num(np.column_stack([scores.cost, scores.emission]))
-        order = np.lexsort((goals[:, 1], goals[:, 0], scores.violation))
-        order = order[scores.violation[order] == scores.violation[order[0]]]
-        cleanest = np.minimum.accumulate(goals[order, 1])
-        order = order[np.concatenate([[True], cleanest[1:] < cleanest[:-1]])]
-        if len(order) < 3:
-            return rows_of(scores, order), np.ones(len(order))
-        gaps = np.hypot(*(np.diff(goals[order], axis=0) / np.ptp(goals[order], axis=0)).T)
-        loneliness = np.concatenate([[gaps.max()], np.minimum(gaps[1:], gaps[:-1]), [gaps.max()]])
-        kept = np.argsort(-loneliness, kind="stable")[: max(int(self.archive_size), 2)]
-        return rows_of(scores, order[kept]), loneliness[kept]
+
+@dataclass(frozen=True, kw_only=True)
+class FCPSO(Budget):
+    """Fuzzy clustering PSO.
+
+    The archive of non-dominated points is split into clusters by fuzzy c-means. An agent's leader
+    comes from a cluster chosen by niching, the sparser the likelier, and is its most typical point.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        c1: the pull of an agent's own best position.
+        c2: the pull of its leader.
+        first_inertia: the weight of the last velocity at the start.
+        last_inertia: the same at the end.
+        max_speed: the largest step, as a share of each range.
+        mutation_rate: the chance that a coordinate is drawn anew, at the start. It falls to zero.
+        clusters: the number of clusters.
+        archive_size: the most points that the archive holds.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    c1: float = 2.0
+    c2: float = 2.0
+    first_inertia: float = 0.9
+    last_inertia: float = 0.4
+    max_speed: float = 0.2
+    mutation_rate: float = 0.05
+    clusters: int = 10
+    archive_size: int = 100
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        own_best = scores = problem.evaluate(problem.sample(self.agents))
+        archive, _ = _archived(scores, self.archive_size)
+        velocity = np.zeros_like(scores.positions)
+        for progress in self._progress():
+            membership = _fuzzy_clusters(archive, max(int(self.clusters), 1))
+            sparseness = 1 / membership.sum(axis=0)
+            cluster = rng.choice(len(sparseness), self.agents, p=sparseness / sparseness.sum())
+            leaders = archive.positions[membership.argmax(axis=0)[cluster]]
+            own, social, mutate, fresh = rng.random((4, *velocity.shape))
+            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
+            velocity += self.c1 * own * (own_best.positions - scores.positions)
+            velocity += self.c2 * social * (leaders - scores.positions)
+            velocity = velocity.clip(-self.max_speed, self.max_speed)
+            is_mutated = mutate < self.mutation_rate * (1 - progress)
+            scores = problem.evaluate(np.where(is_mutated, fresh, scores.positions + velocity))
+            own_best = _remembered(own_best, scores, rng)
+            archive, _ = _archived(joined(archive, scores), self.archive_size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BBMOPSO(Budget):
+    """Bare-bones multi-objective PSO, which has no velocities.
+
+    Half of the coordinates are the leader's. The others are drawn from a normal distribution
+    between an agent's own best and its leader, as wide as those two lie apart.
+
+    Args:
+        agents: the size of the population.
+        iterations: how many populations are scored.
+        mutation_decay: how fast the chance and the size of a mutation fall.
+        archive_size: the most points that the archive holds.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    mutation_decay: float = 10.0
+    archive_size: int = 100
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        own_best = problem.evaluate(problem.sample(self.agents))
+        archive, loneliness = _archived(own_best, self.archive_size)
+        for progress in self._progress():
+            rivals = rng.integers(len(loneliness), size=(2, self.agents))
+            leaders = archive.positions[np.choose(loneliness[rivals].argmax(axis=0), rivals)]
+            share, keep, mutate = rng.random((3, *leaders.shape))
+            centre = share * own_best.positions + (1 - share) * leaders
+            drawn = rng.normal(centre, np.abs(own_best.positions - leaders))
+            strength = np.exp(-self.mutation_decay * progress)
+            jump = rng.normal(0, strength, leaders.shape) * (mutate * leaders.shape[1] < strength)
+            scores = problem.evaluate(np.where(keep < 0.5, leaders, drawn) + jump)
+            own_best = _remembered(own_best, scores, rng)
+            archive, loneliness = _archived(joined(archive, scores), self.archive_size)
+
+
+def _remembered(own_best: Scores, scores: Scores, rng: np.random.Generator) -> Scores:
+    """Where neither dominates, a coin decides."""
+    wins_a_tie = ~_dominates(own_best, scores) & (rng.random(len(scores.cost)) < 0.5)
+    return replaced(own_best, scores, _dominates(scores, own_best) | wins_a_tie)
+
+
+def _fuzzy_clusters(archive: Scores, count: int) -> Floats:
+    """Shape (points, clusters): each point's memberships, by fuzzy c-means on the front."""
+    goals = np.nan_to_num(np.column_stack([archive.cost, archive.emission]), posinf=0.0)
+    goals = goals / np.where(np.ptp(goals, axis=0) > 0, np.ptp(goals, axis=0), 1.0)
+    seeds = np.linspace(0, len(goals) - 1, min(count, len(goals))).astype(np.int64)
+    centres = goals[np.argsort(goals[:, 0])[seeds]]
+    for _ in range(CLUSTERING_ROUNDS):
+        nearness = 1 / (((goals[:, None] - centres) ** 2).sum(axis=2) + 1e-12)
+        membership = nearness / nearness.sum(axis=1, keepdims=True)
+        centres = (membership**2).T @ goals / (membership**2).sum(axis=0)[:, None]
+    return membership
+
+
+def _archived(scores: Scores, size: int) -> tuple[Scores, Floats]:
+    """The non-dominated points, and each one's distance to its nearest neighbour."""
+    goals = np.nan_to_num(np.column_stack([scores.cost, scores.emission]))
+    order = np.lexsort((goals[:, 1], goals[:, 0], scores.violation))
+    order = order[scores.violation[order] == scores.violation[order[0]]]
+    cleanest = np.minimum.accumulate(goals[order, 1])
+    order = order[np.concatenate([[True], cleanest[1:] < cleanest[:-1]])]
+    if len(order) < 3:
+        return rows_of(scores, order), np.ones(len(order))
+    gaps = np.hypot(*(np.diff(goals[order], axis=0) / np.ptp(goals[order], axis=0)).T)
+    loneliness = np.concatenate([[gaps.max()], np.minimum(gaps[1:], gaps[:-1]), [gaps.max()]])
+    kept = np.argsort(-loneliness, kind="stable")[: max(int(size), 2)]
+    return rows_of(scores, order[kept]), loneliness[kept]
 
 
 def _dominates(first: Scores, second: Scores) -> Flags:

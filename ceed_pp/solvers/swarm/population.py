@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.common.checks import check_count, check_number
 from ceed_pp.common.kernels import kernel
 from ceed_pp.errors import Faults
@@ -158,3 +158,7 @@ def _attract(
             for axis in range(dimension):
                 towards = positions[source, axis] - positions[agent, axis]
                 acceleration[agent, axis] += pull * towards
+
+
+def replaced(old: Scores, new: Scores, is_replaced: Flags) -> Scores:
+    return rows_of(joined(old, new), np.arange(len(is_replaced)) + len(is_replaced) * is_replaced)

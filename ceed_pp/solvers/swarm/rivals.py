@@ -1,4 +1,4 @@
-"""The single-objective optimisers that the paper compares GPSOA with."""
+"""The single-objective optimisers that the paper compares GPSOA with, in their customary forms."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, rows_of
 from ceed_pp.solvers.swarm.interface import Problem
-from ceed_pp.solvers.swarm.population import Budget, Gravitating, Memory, joined, ranking
+from ceed_pp.solvers.swarm.population import Budget, Gravitating, Memory, joined, ranking, replaced
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,3 +180,106 @@ class GA(Budget):
         draw, gene = rng.random((2, *children.shape))
         size = 1 - (1 - np.abs(2 * draw - 1)) ** (1 / (self.mutation_index + 1))
         return children + np.sign(draw - 0.5) * size * (gene * children.shape[1] < 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OHS(Budget):
+    """Opposition-based harmony search.
+
+    Each iteration improvises as many harmonies as the memory holds, and keeps the best of both. At
+    the start, and then at `jumping_rate`, the memory meets its opposites instead.
+
+    Args:
+        agents: the size of the harmony memory.
+        iterations: how many populations are scored.
+        memory_rate: the chance that a coordinate is taken from the memory (HMCR).
+        first_pitch_rate: the chance that it is then adjusted (PAR), at the start.
+        last_pitch_rate: the same at the end.
+        first_bandwidth: the largest adjustment at the start, as a share of the range.
+        last_bandwidth: the same at the end. It falls exponentially.
+        jumping_rate: the chance that an iteration scores opposites.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    memory_rate: float = 0.95
+    first_pitch_rate: float = 0.35
+    last_pitch_rate: float = 0.99
+    first_bandwidth: float = 0.05
+    last_bandwidth: float = 1e-4
+    jumping_rate: float = 0.3
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        memory = problem.evaluate(problem.sample(self.agents))
+        for number, progress in enumerate(self._progress()):
+            kept = memory.positions
+            if number == 0 or rng.random() < self.jumping_rate:
+                harmonies = (kept.min(axis=0) + kept.max(axis=0) if number else 1) - kept
+            else:
+                recall, adjust, pitch, fresh = rng.random((4, *kept.shape))
+                rate = (
+                    self.first_pitch_rate
+                    + (self.last_pitch_rate - self.first_pitch_rate) * progress
+                )
+                bandwidth = self.first_bandwidth ** (1 - progress) * self.last_bandwidth**progress
+                recalled = np.take_along_axis(kept, rng.integers(self.agents, size=kept.shape), 0)
+                recalled += (adjust < rate) * bandwidth * (2 * pitch - 1)
+                harmonies = np.where(recall < self.memory_rate, recalled, fresh)
+            both = joined(memory, problem.evaluate(harmonies))
+            memory = rows_of(both, ranking(both)[: self.agents])
+
+
+@dataclass(frozen=True, kw_only=True)
+class MBFA(Budget):
+    """Modified bacterial foraging, with a run length that falls.
+
+    Each iteration is one chemotactic step of all bacteria. One that has gained swims on in its
+    direction, and one that has not goes back and tumbles.
+
+    Args:
+        agents: the number of bacteria.
+        iterations: how many populations are scored.
+        first_step: the run length at the start, in the unit box.
+        last_step: the same at the end. It falls exponentially.
+        swim_length: the most steps in one direction.
+        chemotactic_steps: the steps between reproductions, in which the better half splits.
+        dispersal_rate: the chance that a bacterium is dispersed, at every second reproduction.
+
+    Raises:
+        InputError: if a setting is negative or not a number.
+    """
+
+    first_step: float = 0.3
+    last_step: float = 0.002
+    swim_length: int = 4
+    chemotactic_steps: int = 10
+    dispersal_rate: float = 0.25
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> None:
+        colony = problem.evaluate(problem.sample(self.agents))
+        direction, swum = np.zeros_like(colony.positions), np.zeros(self.agents, dtype=np.int64)
+        lifetime = max(int(self.chemotactic_steps), 1)
+        for number, progress in enumerate(self._progress(), start=1):
+            is_dispersed = np.zeros(self.agents, dtype=bool)
+            if number % lifetime == 0:
+                colony = rows_of(colony, ranking(colony)[np.arange(self.agents) // 2])
+                swum[:] = 0
+                is_dispersed = rng.random(self.agents) < self.dispersal_rate * (
+                    number % (2 * lifetime) == 0
+                )
+                is_dispersed[0] = False
+            tumble = rng.standard_normal(direction.shape)
+            direction[swum == 0] = (tumble / np.linalg.norm(tumble, axis=1)[:, None].clip(1e-12))[
+                swum == 0
+            ]
+            step = self.first_step ** (1 - progress) * self.last_step**progress
+            moved = colony.positions + step * direction
+            moved[is_dispersed] = rng.random(moved[is_dispersed].shape)
+            scores = problem.evaluate(moved)
+            is_tied = scores.violation == colony.violation
+            has_gained = np.where(
+                is_tied, scores.objective < colony.objective, scores.violation < colony.violation
+            )
+            colony = replaced(colony, scores, has_gained | is_dispersed)
+            swum = (swum + 1) * (has_gained & ~is_dispersed & (swum < self.swim_length))

@@ -1,0 +1,35 @@
+"""Whether a local optimum's own multipliers prove that it is the global one."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ceed_pp.network.system import WIDEST_BAND_PU
+from ceed_pp.problem.formulation import RectangularVoltages
+from ceed_pp.solvers.local.solve import LocalSolution
+
+
+def is_global_within(solution: LocalSolution, share: float) -> bool:
+    """True only if no feasible point is lower by more than `share` of the objective.
+
+    With convex costs, the Lagrangian is convex but for a quadratic form in the voltages, which is
+    zero at the optimum. If its least eigenvalue is -e, nothing lies more than e |V|^2 / 2 lower. A
+    symmetric factorisation tests this in a fraction of the time that a relaxation takes.
+    """
+    problem, nlp, (x, multipliers, _) = solution.formulation.problem, solution.nlp, solution.point
+    voltages, quadratics = solution.formulation.voltages, nlp.quadratics
+    assert isinstance(voltages, RectangularVoltages)
+    highest_pu = np.minimum(problem.system.node_band_pu[:, 1], WIDEST_BAND_PU[1])
+    allowed = 2 * share * abs(solution.candidate.objective) * nlp.scale / (highest_pu @ highest_pu)
+    places = quadratics.hessian_rows, quadratics.hessian_columns
+    lower = sparse.csc_array((nlp.hessian(x, 1.0, multipliers), places), shape=(len(x), len(x)))
+    own = np.append(voltages.real, voltages.imag)
+    lower = lower[:, own][own]
+    form = lower + lower.T + sparse.diags_array(allowed - lower.diagonal())
+    try:
+        factors = splu(
+            form.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # singular
+        return False
+    return bool((factors.U.diagonal() > 0).all() and np.array_equal(factors.perm_r, factors.perm_c))

@@ -1,0 +1,51 @@
+"""Starts for further local solves, each of which may lie in another basin."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.repair import space_of
+from ceed_pp.solvers.relaxations.underestimate import NoBoundError
+
+RELAXATION_TIME_LIMIT_S = 60.0  # far beyond what it takes, so that results do not depend on it
+RANDOM_BATCH = 32
+
+
+def other_starts(
+    evaluator: Evaluator,
+    best: OperatingPoint,
+    emission_price: float,
+    basins: Floats,
+    rng: np.random.Generator,
+) -> tuple[float, Iterator[OperatingPoint]]:
+    """A lower bound, and the starts: the relaxation's solution, the swarm's basins, random ones."""
+    from ceed_pp.solvers.relaxations.ac import AcRelaxation  # easy nets do without the import
+
+    starts = _evaluated_starts(evaluator, best, basins[1:], rng)
+    try:
+        relaxation = AcRelaxation(evaluator, best, emission_price)
+        relaxed = relaxation.cone(RELAXATION_TIME_LIMIT_S)
+    except NoBoundError:
+        return -np.inf, starts
+    return relaxed.bound, chain([relaxed.point], starts)
+
+
+def _evaluated_starts(
+    evaluator: Evaluator, best: OperatingPoint, basins: Floats, rng: np.random.Generator
+) -> Iterator[OperatingPoint]:
+    """Those that lie farthest from the best and from each other come first."""
+    space = space_of(evaluator.problem)
+    population = evaluator.new_population(RANDOM_BATCH)
+    positions = rng.random((RANDOM_BATCH, len(space.column)))
+    positions[: len(basins)] = space.position_of(basins)
+    evaluator.repair(space, positions, rng.random(RANDOM_BATCH), population)
+    solved = evaluator.evaluate(population.states)
+    positions = space.position_of(solved.states)
+    distance = np.linalg.norm(positions - space.position_of(best.state), axis=1)
+    distance[np.isinf(solved.violation)] = 0.0
+    while distance.max() > 0:
+        yield solved.candidate(row := int(distance.argmax()))
+        distance = np.fmin(distance, np.linalg.norm(positions - positions[row], axis=1))

@@ -1,0 +1,118 @@
+"""The relaxations with AC losses: second-order cones, and sparse semidefinite blocks."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.network.system import WIDEST_BAND_PU
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.program import ONE, Program
+from ceed_pp.solvers.relaxations.conic_solver import ConicProgram
+from ceed_pp.solvers.relaxations.lifted import LiftedVoltages, cliques_of
+from ceed_pp.solvers.relaxations.underestimate import (
+    NoBoundError,
+    Underestimator,
+    add_convex_objective,
+)
+
+NEARLY_BINDING = 0.9
+
+
+class Relaxed(NamedTuple):
+    bound: float
+    point: OperatingPoint  # near the relaxation's solution; it is no load flow
+
+
+@dataclass(frozen=True)
+class AcRelaxation:
+    """`answer` is the best known point. It only scales the variables and places breakpoints."""
+
+    evaluator: Evaluator
+    answer: OperatingPoint
+    emission_price: float = 0.0  # moves an emission cap into the objective; any price is valid
+
+    def cone(self, time_limit_s: float) -> Relaxed:
+        deadline = time.monotonic() + time_limit_s
+        usage = self.evaluator.problem.branch_usage(self.answer.state)
+        is_limited, is_binding = ~np.isnan(usage), usage > NEARLY_BINDING
+        try:
+            return self._solve(is_limited, None, time_limit_s)
+        except NoBoundError:
+            # With fewer limits it is easier to solve, and still a bound.
+            left_s = deadline - time.monotonic()
+            if np.array_equal(is_binding, is_limited) or left_s <= 0:
+                raise
+            return self._solve(is_binding, None, left_s)
+
+    def semidefinite(self, time_limit_s: float) -> Relaxed:
+        usage = self.evaluator.problem.branch_usage(self.answer.state)
+        return self._solve(~np.isnan(usage), self._cliques, time_limit_s)
+
+    @cached_property
+    def semidefinite_work(self) -> float:
+        """About the operations of one iteration. Zero where the cones are already as tight."""
+        return float(sum((len(clique) * (2 * len(clique) + 1)) ** 3 for clique in self._cliques))
+
+    @cached_property
+    def _cliques(self) -> list[Ints]:
+        return cliques_of(self.evaluator.problem.system.grid)
+
+    def _solve(self, monitored: Flags, cliques: list[Ints] | None, time_limit_s: float) -> Relaxed:
+        problem, answer = self.evaluator.problem, self.answer
+        units, program = problem.system.units, Program()
+        if problem.system.grid.load_shares.any():
+            raise NoBoundError("loads that depend on voltage have no cone relaxation here")
+        lifted = partial(LiftedVoltages, cliques=cliques or [])
+        formulation = Formulation(program, problem, answer, units.window_mw, monitored, lifted)
+        voltages = formulation.voltages
+        assert isinstance(voltages, LiftedVoltages)
+        cones, blocks, discs = voltages.add_cones(), voltages.add_blocks(), []
+        for real, imag in formulation.discs:
+            discs.append(program.rows(3 * len(real), -np.inf, np.inf).reshape(-1, 3))
+            for place, variable in enumerate([np.array(ONE), real, imag]):
+                program.add(discs[-1][:, place], 1.0, variable)
+        below = Underestimator(units.curves, problem.weights.as_array(self.emission_price))
+        quadratic = add_convex_objective(formulation, below, self.evaluator.priced, answer)
+        conic = ConicProgram(
+            program, quadratic, abs(answer.objective) or 1.0, discs, [cones], blocks
+        )
+        x = conic.solve(time_limit_s)
+        bound = conic.dual_value() if cliques is None else self._certified(conic, formulation)
+        allowance = self.emission_price * (problem.emission_cap or 0.0)
+        return Relaxed(bound - allowance, self._point(formulation, voltages, np.nan_to_num(x)))
+
+    def _certified(self, conic: ConicProgram, formulation: Formulation) -> float:
+        problem, voltages = formulation.problem, formulation.voltages
+        assert isinstance(voltages, LiftedVoltages)
+        grid, units = problem.system.grid, problem.system.units
+        highest_pu = np.full(grid.node_count, WIDEST_BAND_PU[1])
+        if problem.network_limits:
+            highest_pu = np.minimum(highest_pu, problem.system.node_band_pu[:, 1])
+        # No output exceeds what the network can take at a node, with all other units against it.
+        ranges_mva = np.abs(np.concatenate([units.window_mw, units.q_range_mvar]))
+        others_mva = ranges_mva[np.isfinite(ranges_mva)].sum() + np.abs(grid.demand_mva).max()
+        taken_pu = (highest_pu * (abs(grid.admittance) @ highest_pu)).max()
+        largest = np.ones(formulation.program.variable_count)  # all but outputs are shares
+        largest[np.append(formulation.p, formulation.q)] = 1 + taken_pu + others_mva / grid.base_mva
+
+        def least_of_voltages(price: Floats) -> float:
+            return min(voltages.least_per_square(price), 0.0) * float(highest_pu @ highest_pu)
+
+        return conic.lagrangian_bound(voltages.variables, least_of_voltages, largest)
+
+    def _point(
+        self, formulation: Formulation, voltages: LiftedVoltages, x: Floats
+    ) -> OperatingPoint:
+        problem, state = self.evaluator.problem, self.answer.state.copy()
+        assert problem.flow_solver
+        references = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
+        voltage = voltages.nearest_voltages(x, *references)
+        outputs = np.append(formulation.p, formulation.q)
+        state[: len(outputs)] = x[outputs] * formulation.base_mva
+        state[problem.layout.vm : problem.layout.loading] = np.abs(voltage)
+        return OperatingPoint(np.inf, np.inf, state, voltage)

@@ -5,7 +5,7 @@ import multiprocessing
 import re
 
 import pandapower as pp
-from common import against, case, in_child, table, timed
+from common import against, case as shipped, in_child, table, timed
 from scipy import sparse
 
 import ceed_pp as cp
@@ -34,19 +34,20 @@ OPTIMA = {
     "pglib_case300_ieee": 5.6522e5,
     "pglib_case1354_pegase": 1258844,
 }
-WITHOUT_REFERENCE = (
-    *(
-        "GBreducednetwork",
-        "case33bw",
-        "case57",
-        "case89pegase",
-        "case145",
-        "iceland",
-        "case_illinois200",
-        "case300",
-    ),
-    *("case1354pegase", "case1888rte", "GBnetwork", "case2848rte", "case2869pegase", "case3120sp"),
-)
+WITHOUT_REFERENCE = ("GBreducednetwork", "case33bw", "case145", "iceland", "GBnetwork")
+# These are infeasible as shipped, and have these optima after `correct_data`.
+CORRECTED = {
+    "case57": 41770.00,
+    "case89pegase": 5818.92,
+    "case_illinois200": 36787.72,
+    "case300": 724036.47,
+    "case1354pegase": 74065.34,
+    "case1888rte": 59807.93,
+    "case2848rte": 53025.54,
+    "case2869pegase": 133994.31,
+    "case3120sp": 2141933.07,
+}
+OPTIMA |= CORRECTED
 RUNOPP_TIMEOUT_S = 45
 CAUSES = {
     "look mirrored": "mirrored Q limits",
@@ -54,6 +55,13 @@ CAUSES = {
     "tap_side": "taps",
     "pinned set point": "pinned set point",
 }
+
+
+def case(name):
+    net = shipped(name)
+    if name in CORRECTED:
+        cp.correct_data(net)
+    return net
 
 
 def options_for(name):
@@ -152,7 +160,7 @@ def measure():
                 ratios.append((theirs[1] / seconds, name, result.cost / theirs[0] - 1))
         rows.append(
             [
-                name,
+                name + " †" * (name in CORRECTED),
                 len(net.bus),
                 f"{result.cost:,.3f}",
                 off,

@@ -20,10 +20,16 @@ from .io.create import (
     create_prohibited_zone as create_prohibited_zone,
     create_ramp_limits as create_ramp_limits,
     create_valve_points as create_valve_points,
-    create_wind_farm as create_wind_farm,
 )
+from .io.farms import (
+    create_solar_farm as create_solar_farm,
+    create_wind_farm as create_wind_farm,
+    fit_weibull as fit_weibull,
+)
+from .io.fuels import create_fuel_emissions as create_fuel_emissions
 from .io.tables.reading import TableFormat as TableFormat
 from .io.unit_tables import unit_table as unit_table
+from .network.conversion_faults import correct_data as correct_data
 from .network.loss_coefficients import KronCoefficients as KronCoefficients
 from .plots.report import write_report as write_report
 from .powerflow.batch import BatchPowerFlow as BatchPowerFlow

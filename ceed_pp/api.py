@@ -97,7 +97,7 @@ def key_figures(problem: DispatchProblem, candidate: OperatingPoint) -> dict[str
     return {
         "cost": float(state[layout.cost]),
         "emission": np.nan if system.units.lacks_emission.any() else float(state[layout.emission]),
-        "loss_mw": float(state[layout.loss]) + system.grid.dcline_loss_mw,
+        "loss_mw": float(problem.loss_mw(state)),
         "feasible": candidate.violation == 0,
         "objective": candidate.objective,
         "balance_error_mw": float(max(state[layout.balances], key=abs)) if has_flow else np.nan,

@@ -31,6 +31,7 @@ class Kind(NamedTuple):
 
     check: Callable[..., None]  # called with the option's name, its value, and `faults`
     on_command_line: dict[str, Any]  # keywords for argparse; none make a pair of switches
+    read: Callable[[Any], Any] = lambda value: value  # gives a checked value its standard form
 
 
 class Declaration(NamedTuple):
@@ -60,6 +61,20 @@ def _number(metavar: str, **limits: Any) -> Kind:
 
 def _count(least: int) -> Kind:
     return Kind(partial(check_count, least=least), {"type": int, "metavar": "N"})
+
+
+def _some_of(*choices: str) -> Kind:
+    def check(name: str, value: object, faults: Faults) -> None:
+        for each in value if isinstance(value, list | tuple | set | frozenset) else [value]:
+            check_choice(name, each, choices, faults)
+
+    def read(value: Any) -> tuple[str, ...]:
+        return tuple(
+            each for each in choices if each in ([value] if isinstance(value, str) else value)
+        )
+
+    listed = {"type": lambda text: text.replace(" ", "").split(","), "metavar": ",".join(choices)}
+    return Kind(check, listed, read)
 
 
 _SWITCH = Kind(check_switch, {})
@@ -125,6 +140,18 @@ class Options:
     emission_cap: float | None = _option(
         None, _number("T_PER_H", least=0), "the largest total emission, in t/h"
     )
+    carbon_price: float | None = _option(
+        None,
+        _number("PER_T", least=0),
+        "a price per tonne of emission, which counts in the objective and in nodal prices",
+        not_for=_AUDIT,
+    )
+    controls: tuple[str, ...] = _option(
+        (),
+        _some_of("taps", "shunts", "dclines"),
+        'what is dispatched besides the units: any of "taps", "shunts" and "dclines"',
+        not_for=("evaluate", "losses"),
+    )
     refine: bool = _option(
         True, _SWITCH, "follow the swarm with local solves", SEARCH, not_for=_AUDIT
     )
@@ -172,11 +199,16 @@ class Options:
         chosen = {name: given[name] for name in known if name in given}
         for name, value in chosen.items():
             if value is not getattr(cls, name):
-                DECLARATIONS[name].kind.check(name, value, faults=faults)
+                kind, known_faults = DECLARATIONS[name].kind, len(faults)
+                kind.check(name, value, faults=faults)
+                chosen[name] = kind.read(value) if len(faults) == known_faults else value
         options = cls(**chosen)
         if options.weight is not None and options.objective != "combined":
             remedy = "Add objective='combined'"
             faults.add_option("weight", "only the combined objective has one", remedy)
+        if options.carbon_price and options.objective == "emission":
+            remedy = "Leave it out, or use objective='cost'"
+            faults.add_option("carbon_price", "the emission objective has no prices", remedy)
         return options
 
 

@@ -1,5 +1,6 @@
 """evaluate: the verdict on dispatches that the user brings."""
 
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from ceed_pp.common import sizes
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_number
 from ceed_pp.errors import Faults, option_error
-from ceed_pp.io.dispatch_tables import as_rows, read_dispatches
+from ceed_pp.io.dispatch_tables import as_rows, read_dispatches, read_result_tables, result_tables
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.grid import SAME_SET_POINT_PU
@@ -24,12 +25,15 @@ from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
 from ceed_pp.options import Options
+from ceed_pp.powerflow.batch import BatchPowerFlow
 from ceed_pp.problem.building import build_problem
 from ceed_pp.problem.evaluator import Evaluator, Population
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
+from ceed_pp.results.applying import apply_set_points
 from ceed_pp.results.result import DispatchResult, load_result
 
+BALANCING_ROUNDS = 30
 SUMMARY = ["cost", "emission", "loss_mw", "balance_error_mw", "feasible"]
 
 
@@ -101,7 +105,7 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
 
 def evaluate(
     net: Net,
-    p_mw: ArrayLike | pd.DataFrame | dict[Any, float] | PathLike,
+    p_mw: ArrayLike | pd.DataFrame | dict[Any, Any] | PathLike | None = None,
     losses: str | KronCoefficients = "ac",
     *,
     q_mvar: ArrayLike | None = None,
@@ -119,7 +123,9 @@ def evaluate(
         net: a pandapower net with costs and limits.
         p_mw: the units' outputs, in the order of `result.units` (ext_grid, gen, sgen) or by name;
             or a table of them such as `result.units`, or a file. With AC losses the slack's may be
-            NaN, and is then taken from the load flow.
+            NaN, and is then taken from the load flow. Without `p_mw`, the net's stored set points
+            are audited. A table like `net.res_gen`, or several as in `{"gen": net.res_gen, "sgen":
+            net.res_sgen}`, replaces those of its elements.
         losses: the loss model, as for `dispatch`.
         q_mvar: the units' reactive set points in the same order. Where they are left out or NaN,
             the net's own apply.
@@ -148,11 +154,19 @@ def evaluate(
         "emission_cap": emission_cap,
     }
     options = Options.read({**given, "optimize_voltage": False}, faults)
-    problem = build_problem(net, options, faults)
+    problem = build_problem(net, options, faults, is_audit=True)
     problem = replace(problem, tolerance_mw=max(tolerance_mw, problem.tolerance_mw))
     if isinstance(p_mw, str | os.PathLike) and Path(p_mw).suffix.lower() == ".json":
-        p_mw = load_result(p_mw).units
-    labels, set_points = read_dispatches(p_mw, problem.system.units, table_format)
+        saved = load_result(p_mw)
+        problem, p_mw = with_controls_of(saved, net, problem), saved.units
+    units = problem.system.units
+    if (tables := result_tables(p_mw, net, units)) is None:
+        labels, set_points = read_dispatches(p_mw, units, table_format)
+    else:
+        labels, set_points = (
+            None,
+            _from_stored(net, problem, read_result_tables(tables, net, units)),
+        )
     for name, values in (("q_mvar", q_mvar), ("vm_pu", vm_pu)):
         if values is not None:
             set_points[name] = as_rows(name, values, problem.system.units)
@@ -167,6 +181,39 @@ def evaluate(
     population = _audit(problem, states_from(problem, set_points))
     results = Evaluations(labels or [""], problem, population, recorded)
     return results if labels else results[0]
+
+
+def with_controls_of(result: DispatchResult, net: Net, problem: DispatchProblem) -> DispatchProblem:
+    """The problem of the net with its taps, shunts and dclines as the result has them."""
+    if result.controls.empty:
+        return problem
+    apply_set_points(net := copy.deepcopy(net), result._table("set_points")[:0], result.controls)
+    options = Options(losses=problem.losses, optimize_voltage=False)
+    changed = build_problem(net, options, Faults(), is_audit=True)
+    return replace(problem, system=changed.system, flow_solver=changed.flow_solver)
+
+
+def _from_stored(net: Net, problem: DispatchProblem, given: dict[str, Floats]) -> dict[str, Floats]:
+    """The net's own outputs where none are given. Its slacks give what is then needed."""
+    system, units = problem.system, problem.system.units
+    is_slack = np.zeros(len(units), dtype=bool)
+    is_slack[: system.regulating_units] = system.grid.regulators.is_slack[: system.regulating_units]
+    is_open = is_slack & np.isnan(given["p_mw"][0])
+    p_mw = np.where(np.isnan(given["p_mw"][0]), units.stored_p_mw, given["p_mw"][0])
+    if problem.is_ac:
+        is_steered = is_open & ~np.isin(np.arange(len(units)), problem.reference_units)
+        if is_steered.any():  # its stored angle sets its output
+            rows = net.ext_grid.index.get_indexer(units.element[is_steered])
+            p_mw[is_steered] = BatchPowerFlow(net).solve().ext_grid_p_mw[0, rows]
+        p_mw[is_open & ~is_steered] = np.nan
+    else:
+        island = system.unit_island
+        sharers = np.bincount(island, is_open)[island].clip(min=1)
+        for _ in range(BALANCING_ROUNDS):
+            loss_mw = problem.formula.loss_mw(p_mw) if problem.losses == "kron" else 0.0
+            short_mw = system.island_demand_mw + loss_mw - np.bincount(island, units.sign * p_mw)
+            p_mw += is_open * short_mw[island] / sharers
+    return given | {"p_mw": p_mw[None]}
 
 
 def _audit(problem: DispatchProblem, states: Floats) -> Population:

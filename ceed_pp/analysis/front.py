@@ -23,7 +23,7 @@ from ceed_pp.options import Options
 from ceed_pp.problem.building import build_problem
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
-from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.result import ASSUMED, DispatchResult
 
 REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
 SAME_POINT = 1e-9  # relative
@@ -157,6 +157,7 @@ class Front(storage.Saveable, text.Readable):
         title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
         return [
             text.Section(title, figures),
+            text.Section(ASSUMED, list(compromise.assumptions)),
             text.Section("Points", self.points, 100),
             text.Section("Units at the compromise", compromise.units),
         ]

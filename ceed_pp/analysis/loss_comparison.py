@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ceed_pp.common.arrays import Flags
 from ceed_pp.results import storage, text
-from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.result import ASSUMED, DispatchResult
 
 WIND_BANDS = 5
 
@@ -36,7 +37,11 @@ class LossComparison(storage.Saveable, text.Readable):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """One row per model. `excess_cost` is its true cost less that of the AC optimum."""
+        """One row per model. `excess_cost` is its true cost less that of the AC optimum.
+
+        `added_breaches` counts the limits that it breaches and the AC optimum keeps. A row is
+        `feasible` if it keeps all limits, whether or not they were enforced.
+        """
         optimum = self.dispatches["ac"]
         rows = {}
         for model, planned in self.dispatches.items():
@@ -50,17 +55,26 @@ class LossComparison(storage.Saveable, text.Readable):
                 "slack_extra_mw": extra_mw,
                 "predicted_cost": planned.cost,
                 "true_cost": true_cost,
-                "excess_cost": true_cost - optimum.cost,
+                "excess_cost": true_cost + actual.carbon_cost - optimum.cost - optimum.carbon_cost,
                 "breached_limits": len(actual.violations),
-                "feasible": actual.feasible,
+                "added_breaches": int(self._is_added(actual.violations).sum()),
+                "feasible": actual.violations.empty,
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
 
     @cached_property
     def violations(self) -> pd.DataFrame:
-        """The limits that each model's dispatch breaches in the network."""
+        """The limits that each model's dispatch breaches. `added` marks those that AC keeps."""
         parts = {model: result.violations for model, result in self.in_network.items()}
-        return pd.concat(parts, names=["model", None]).droplevel(1)
+        table = pd.concat(parts, names=["model", None]).droplevel(1)
+        return table.assign(added=self._is_added(table))
+
+    def _is_added(self, violations: pd.DataFrame) -> Flags:
+        own, shared = (
+            pd.MultiIndex.from_frame(table[["et", "element", "limit"]])
+            for table in (violations, self.in_network["ac"].violations)
+        )
+        return ~own.isin(shared)
 
     @cached_property
     def errors(self) -> pd.DataFrame:
@@ -105,20 +119,30 @@ class LossComparison(storage.Saveable, text.Readable):
         others = self.table.drop("ac")
         findings = [f"{model}: {_finding(row)}" for model, row in others.iterrows()]
         worst = others["slack_extra_mw"].drop("none").abs().max()
-        breaching = (others["breached_limits"] > 0).sum()
+        adding = (others["added_breaches"].drop("none") > 0).sum()
         title = (
             f"Kron's formula misses the true loss of its dispatch by up to {worst:.3f} MW; "
-            f"{breaching} of {len(others)} models' dispatches breach limits"
+            f"{adding} of {len(others) - 1} formulas breach a limit that the AC dispatch keeps"
         )
+        if np.isnan(worst):
+            title = "No dispatch by Kron's formula has a load flow"
+        optimum = self.dispatches["ac"]
+        if (shared := len(optimum.violations)) and optimum.feasible:
+            findings.append(
+                f"ac: breaches {_limits(shared)} itself, since network limits are not enforced in "
+                "this comparison; these are no fault of a formula"
+            )
         drawn = f"{len(self.samples)} sampled dispatches"
         if self.diverged_samples:
             drawn += f" ({self.diverged_samples} more have no load flow)"
-        worst_breaches = self.violations.groupby("model", sort=False).head(8)
+        worst_breaches = self.violations.sort_values("added", ascending=False, kind="stable")
+        worst_breaches = worst_breaches.groupby("model", sort=False).head(8)
         return [
             text.Section(title, findings),
             text.Section(
                 "The AC dispatch is not feasible either", list(self.dispatches["ac"].causes)
             ),
+            text.Section(ASSUMED, list(optimum.assumptions)),
             text.Section("Each model's dispatch in the AC network", self.table),
             text.Section(
                 f"Error of each formula (its loss less the AC loss), over {drawn}", self.errors
@@ -132,12 +156,15 @@ def _finding(row: pd.Series) -> str:
     if np.isnan(row.true_loss_mw):
         return "its dispatch has no load flow"
     side = "below" if row.excess_cost < 0 else "above"
-    limits = "1 limit" if row.breached_limits == 1 else f"{row.breached_limits or 'no'} limits"
     return (
         f"predicts {row.predicted_loss_mw:.3f} MW of loss, and the network loses "
         f"{row.true_loss_mw:.3f} MW; the true cost is {abs(row.excess_cost):.3f} per hour "
-        f"{side} the AC optimum, with {limits} breached"
+        f"{side} the AC optimum, and it breaches {_limits(row.added_breaches)} that AC keeps"
     )
+
+
+def _limits(count: int) -> str:
+    return f"{count} limits" if count > 1 else f"{count or 'no'} limit"
 
 
 def _error_statistics(samples: pd.DataFrame) -> pd.DataFrame:

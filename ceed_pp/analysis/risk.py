@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp.analysis.audit import states_from
+from ceed_pp.analysis.audit import states_from, with_controls_of
 from ceed_pp.analysis.wind_sampling import SPREAD, PowerSampler, RiskStatistics, balanced_states
 from ceed_pp.common import sizes
 from ceed_pp.common.checks import check_choice, check_count, check_number, check_switch
@@ -162,7 +162,7 @@ class RiskRun:
         check_switch("curtail", self.curtail, faults)
         check_number("confidence", self.confidence, faults, above=0, most=1)
         given = {"branch_limit": self.branch_limit, "seed": self.seed, "threads": self.threads}
-        self._problem = build_problem(self.net, Options.read(given, faults), faults)
+        self._problem = build_problem(self.net, Options.read(given, faults), faults, is_audit=True)
         result_bytes = 8 * len(SPREAD) * self.samples
         sizes.check_result_bytes("option samples", result_bytes, "Take fewer samples")
         units = self._problem.system.units
@@ -192,12 +192,13 @@ class RiskRun:
         )
 
     def _sample(self, result: DispatchResult, progress: bool) -> RiskStatistics:
-        system = self._problem.system
-        evaluator = Evaluator(_without_wind_cost(self._problem), self.threads)
+        problem = with_controls_of(result, self.net, self._problem)
+        system = problem.system
+        evaluator = Evaluator(_without_wind_cost(problem), self.threads)
         planned = _planned(evaluator, result)
         most_mw = planned.state[self._wind_units] if self.curtail else np.inf
         by_headroom = self.balancing == "headroom"
-        statistics = RiskStatistics(self._problem, planned.state, self.samples)
+        statistics = RiskStatistics(problem, planned.state, self.samples)
         rng = np.random.default_rng(self.seed)
         with progress_bar("wind samples", self.samples, progress) as bar:
             for rows in evaluator.block_sizes(self.samples):

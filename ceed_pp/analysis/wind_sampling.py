@@ -131,7 +131,7 @@ class RiskStatistics:
         return [
             states[:, self._wind_units].sum(axis=1),
             change_mw @ (system.units.sign * ~system.units.is_uncertain),
-            states[:, layout.loss] + system.grid.dcline_loss_mw,
+            self._problem.loss_mw(states),
             states[:, layout.cost] + wind_cost,
         ]
 

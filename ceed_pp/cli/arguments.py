@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help answers at once."""
 
 import argparse
+import re
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
 from typing import Any
@@ -26,8 +27,16 @@ EXAMPLES = {
         "case118 --units units.csv --out dispatched.net.json",
         "ieee30_wind --risk 100000 --correlation 0.6",
     ],
-    "evaluate": ["valve3 --p-mw 300.27,400,149.73", "ieee30_wind dispatches.csv --out audit.xlsx"],
-    "pareto": ["ieee30_wind --report front.html", "ceed10 --sweep both --out front.csv"],
+    "evaluate": [
+        "case39",
+        "valve3 --p-mw 300.27,400,149.73",
+        "ieee30_wind dispatches.csv --out audit.xlsx",
+    ],
+    "pareto": [
+        "ieee30_wind --report front.html",
+        "case57 --correct-data --fuels merit-order --wind-farm 8:200",
+        "ceed10 --sweep both --out front.csv",
+    ],
     "losses": ["ieee30", "ieee30_wind --report losses.html"],
     "study": [
         "ieee30_wind --profile profile.csv --out year",
@@ -101,6 +110,18 @@ def _pair(text: str) -> tuple[str, str]:
     return header, name
 
 
+def _fuels(text: str) -> str | dict[str, str]:
+    return dict(_listed(_pair, "UNIT=FUEL pairs")(text)) if "=" in text else text
+
+
+def _farm(text: str) -> tuple[int, float]:
+    try:
+        bus, rated_p_mw = re.split("[:,=]", text)
+        return int(bus), float(rated_p_mw)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not BUS:MW, as in 25:80") from error
+
+
 def _add_case(command: ArgumentParser) -> None:
     add = command.add_argument_group("the case").add_argument
     add(
@@ -118,6 +139,32 @@ def _add_case(command: ArgumentParser) -> None:
         help="the total load; needed for a unit table",
     )
     add("--b-matrix", metavar="FILE", help="Kron's loss coefficients, with B per MW")
+    add(
+        "--correct-data",
+        action="store_true",
+        help="mend known conversion faults, and list the changes",
+    )
+    add(
+        "--fuels",
+        nargs="?",
+        const=None,
+        type=_fuels,
+        metavar="merit-order|UNIT=FUEL,...",
+        help="assume CO2 curves from the net's fuels, from a typical mix, or from those named",
+    )
+    for kind in ("wind", "solar"):
+        add(
+            f"--{kind}-farm",
+            action="append",
+            type=_farm,
+            metavar="BUS:MW",
+            help=f"add a {kind} farm with typical values at this bus index; repeatable",
+        )
+    add(
+        "--wind-speeds",
+        metavar="FILE",
+        help="a table with a column speed_m_per_s, to which the added farms' wind is fitted",
+    )
     add(
         "--map",
         dest="columns",
@@ -142,7 +189,7 @@ def _add_audit(command: ArgumentParser) -> None:
         metavar="DISPATCH",
         nargs="?",
         default=None,
-        help="a table of one or many dispatches, or a saved result",
+        help="a table of dispatches, or a saved result; by default the net's set points",
     )
     add(
         "--p-mw",

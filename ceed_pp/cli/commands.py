@@ -30,8 +30,8 @@ def dispatch(given: Given) -> Outcome:
 
 
 def evaluate(given: Given) -> Outcome:
-    if ("p_mw" in given) == (given["dispatch_file"] is not None):
-        problem = "exactly one dispatch source is needed"
+    if "p_mw" in given and given["dispatch_file"] is not None:
+        problem = "two dispatches are given"
         raise option_error("DISPATCH", problem, "Name a file, or give --p-mw")
     check_outputs(given)
     net = load_net(given)

@@ -17,7 +17,7 @@ from ceed_pp.network.tables import Net
 from ceed_pp.results import storage
 
 NET_ENDING = ".net.json"
-INPUT_FILES = ("case", "units", "b_matrix", "dispatch_file")
+INPUT_FILES = ("case", "units", "b_matrix", "dispatch_file", "wind_speeds", "profile")
 _UNWRITTEN = ("it cannot be written", "Choose another place or format")
 
 

@@ -109,7 +109,7 @@ def _bundled(name: str) -> Net:
     entry = bundled_cases()[name]
     tables = [UnitRows.read(NETWORKS / file, None) for file in entry["units"]]
     if "grid" in entry:
-        net = grid_from_folder(NETWORKS / entry["grid"])
+        net = _grid_from_folders(entry["grid"])
         for rows in tables:
             _check_rows(net, rows, attach_units(net, rows))
     else:
@@ -181,10 +181,11 @@ def _needs_no_argument(function: object) -> bool:
     return True
 
 
-def grid_from_folder(folder: Path) -> Net:
+def _grid_from_folders(folders: list[str]) -> Net:
     """Each CSV file is the pandapower table of its name, without the columns that are empty."""
     net = pandapower.create_empty_network(sn_mva=100.0, f_hz=60.0)
-    for file in folder.glob("*.csv"):
+    files = {file.name: file for folder in folders for file in (NETWORKS / folder).glob("*.csv")}
+    for file in files.values():
         table = pd.read_csv(file, float_precision="round_trip")
         empty = net[file.stem]
         table = table.reindex(columns=empty.columns.union(table.columns, sort=False))

@@ -10,60 +10,8 @@ from ceed_pp.common.checks import check_choice, check_number
 from ceed_pp.errors import Fault, Faults, InputError
 from ceed_pp.network import columns
 from ceed_pp.network.loss_coefficients import KronCoefficients, write_stored
-from ceed_pp.network.sources import source_faults
 from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.network.unit_table import UnitTable
-
-
-def create_wind_farm(
-    net: Net,
-    bus: int,
-    rated_p_mw: float,
-    *,
-    weibull_scale_m_per_s: float,
-    weibull_shape: float,
-    cut_in_m_per_s: float,
-    rated_m_per_s: float,
-    cut_out_m_per_s: float,
-    direct_cost_per_mwh: float,
-    shortfall_cost_per_mwh: float,
-    surplus_cost_per_mwh: float,
-    name: str | None = None,
-) -> int:
-    """Add a wind farm: a controllable sgen from 0 to `rated_p_mw`, at zero reactive power.
-
-    Args:
-        net: a pandapower net.
-        bus: the index of its bus.
-        rated_p_mw: its rating in MW.
-        weibull_scale_m_per_s: the scale c of the wind speed's Weibull distribution.
-        weibull_shape: its shape k.
-        cut_in_m_per_s: the speed from which the output rises linearly.
-        rated_m_per_s: the speed at which it reaches the rating.
-        cut_out_m_per_s: the speed above which the farm stops.
-        direct_cost_per_mwh: the price of scheduled power.
-        shortfall_cost_per_mwh: the price of scheduled power that the wind does not deliver.
-        surplus_cost_per_mwh: the price of available power that is not scheduled.
-        name: its name.
-
-    Returns:
-        Its index in `net.sgen`.
-
-    Raises:
-        InputError: if the bus does not exist, or a value is not possible.
-    """
-    check_is_net(net)
-    speeds = (cut_in_m_per_s, rated_m_per_s, cut_out_m_per_s)
-    prices = (direct_cost_per_mwh, shortfall_cost_per_mwh, surplus_cost_per_mwh)
-    data = (rated_p_mw, weibull_scale_m_per_s, weibull_shape, *speeds, *prices)
-    values = dict(zip(columns.WIND, data, strict=True))
-    faults = _number_faults(values)
-    if not faults:
-        faults.extend(Fault("sgen", None, *fault) for fault in source_faults(values))
-    if bus not in net.bus.index:
-        faults.add_option("bus", f"there is no bus {bus}", "Give an index of net.bus")
-    faults.raise_any()
-    return add_source_sgen(net, bus, name, values)
 
 
 def create_emission_curve(
@@ -187,7 +135,8 @@ def create_kron_coefficients(net: Net, coefficients: KronCoefficients | ArrayLik
 
 def add_source_sgen(net: Net, bus: int, name: str | None, values: Mapping[str, float]) -> int:
     limits = dict(zip(columns.POWER_LIMITS, (0.0, values["rated_p_mw"], 0.0, 0.0), strict=True))
-    index = int(pandapower.create_sgen(net, bus, 0.0, name=name, type="WP", controllable=True))
+    kind = "PV" if "lognormal_mu" in values else "WP"
+    index = int(pandapower.create_sgen(net, bus, 0.0, name=name, type=kind, controllable=True))
     set_values(net, "sgen", index, {**limits, **values})
     return index
 

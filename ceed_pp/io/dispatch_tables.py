@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +11,12 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import did_you_mean
-from ceed_pp.errors import option_error, some_of
+from ceed_pp.errors import Faults, option_error, some_of
 from ceed_pp.io.tables.headers import Vocabulary, normalised, unit_aliases
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
 from ceed_pp.io.unit_rows import NAME_ALIASES
-from ceed_pp.network.columns import SET_POINTS
+from ceed_pp.network.columns import SET_POINTS, UNIT_TABLES
+from ceed_pp.network.tables import Net, check_numeric, numbers
 from ceed_pp.network.units import Units
 
 _IDENTITY = ("et", "element", "name")
@@ -28,6 +31,7 @@ _RESULT_COLUMNS = (
     "weight",
     "emission_cap",
 )
+_RES_GEN = {*SET_POINTS, "va_degree"}
 _LABELS = ("dispatch", "label", "time")
 _RESULT_SHEETS = {
     "units",
@@ -63,6 +67,63 @@ def read_dispatches(given: object, units: Units, table_format: TableFormat | Non
     p_mw = as_rows("p_mw", given, units)
     is_many = np.ndim(given) == 2  # type: ignore[arg-type]
     return Dispatches([str(row) for row in range(len(p_mw))] if is_many else None, {"p_mw": p_mw})
+
+
+def result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFrame] | None:
+    """By table of the net, if `given` is nothing, or tables like its `res_*`. Otherwise None."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        are_tables = len(given) and all(isinstance(each, pd.DataFrame) for each in given.values())
+        return (
+            {str(et).removeprefix("res_"): each for et, each in given.items()}
+            if are_tables
+            else None
+        )
+    if isinstance(given, str | os.PathLike) and _is_saved_res_gen(Path(given)):
+        given = pd.read_csv(given, index_col=0, float_precision="round_trip")
+    if not (isinstance(given, pd.DataFrame) and {"p_mw"} <= set(given.columns) <= _RES_GEN):
+        return None
+    is_of_all_units = "va_degree" not in given and len(given) == len(units)
+    return None if is_of_all_units or len(given) > len(net.gen) else {"gen": given}
+
+
+def _is_saved_res_gen(file: Path) -> bool:
+    with suppress(OSError), file.open("rb") as lines:
+        return lines.readline(100).strip() == b",p_mw,q_mvar,va_degree,vm_pu"
+    return False
+
+
+def read_result_tables(
+    tables: dict[str, pd.DataFrame], net: Net, units: Units
+) -> dict[str, Floats]:
+    """One dispatch. A row of an element that is no unit must be idle, or as stored."""
+    set_points = {column: np.full((1, len(units)), np.nan) for column in SET_POINTS}
+    faults = Faults()
+    for et, table in tables.items():
+        if et not in UNIT_TABLES:
+            raise option_error(
+                "p_mw", f"{et!r} is no table of units", f"Use {some_of(UNIT_TABLES)}"
+            )
+        place, own = f"res_{et}", np.flatnonzero(units.et == et)
+        strangers = table.index[~table.index.isin(net[et].index) | table.index.duplicated()]
+        problem = f"net.{et} has no such row, or it is given twice"
+        faults.add_rows(place, strangers, None, problem, f"Index the table as net.{et} is")
+        if len(strangers):
+            continue
+        for column in SET_POINTS:
+            check_numeric(table, place, column, faults)
+            set_points[column][0, own] = numbers(table.reindex(units.element[own]), column)
+        lacking = units.element[own][~np.isfinite(set_points["p_mw"][0, own])]
+        faults.add_rows(place, lacking, "p_mw", "no output is given", "Give one for each unit")
+        others = table.drop(index=units.element[own], errors="ignore")
+        stored, p_mw = net[et].loc[others.index], numbers(others, "p_mw", 0.0)
+        stored_mw = numbers(stored, "p_mw", 0.0) * numbers(stored, "scaling", 1.0)
+        moved = others.index[(p_mw != 0) & ~np.isclose(p_mw, stored_mw, atol=1e-3)]
+        problem = "the element is not dispatched, and this is not its stored power"
+        faults.add_rows(place, moved, "p_mw", problem, "Make it controllable, or drop the row")
+    faults.raise_any()
+    return set_points
 
 
 def as_rows(name: str, given: object, units: Units) -> Floats:

@@ -15,12 +15,13 @@ from ceed_pp.errors import warn
 from ceed_pp.io.durations import TIME_COLUMNS, durations_h
 from ceed_pp.io.tables.headers import Complaint, Vocabulary, normalised, unit_aliases
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
-from ceed_pp.network.columns import WEIBULL
-from ceed_pp.network.sources import RATED_MW, source_data, source_row
+from ceed_pp.network.columns import LOGNORMAL, WEIBULL
+from ceed_pp.network.sources import RATED_MW, source_data, source_faults, source_row
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
 
 LABEL_COLUMNS = (*TIME_COLUMNS, "label")
+WEATHER = (*WEIBULL, *LOGNORMAL, "forecast_mw", "forecast_std_mw")
 POWERS = ("p_mw", "q_mvar")
 _TOTALS = ("load", "total_load", "system_load", "total_demand", "system_demand", "pd", "p_d")
 _INDEX_TIME = "datetime"
@@ -112,7 +113,8 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
                 known[f"{et}_{net[et].index[position]}_{field}"] = target
     units = system.units
     for alias, unit in unit_aliases(units).items():
-        fields = WEIBULL * bool(units.is_uncertain[unit])
+        own = source_data(units.curves.source[unit]) if units.is_uncertain[unit] else {}
+        fields = tuple(field for field in WEATHER if field in own)
         fields += ("max_p_mw",) * bool(units.is_controllable[unit] or units.et[unit] == "ext_grid")
         known |= {f"{alias}_{field}": Target(field, unit) for field in fields}
     return known
@@ -134,6 +136,11 @@ def _explain(net: Net, system: System, header: str) -> Complaint | None:
 def _impossible(system: System, target: Target, values: Floats) -> tuple[Flags, str]:
     if target.field in WEIBULL:
         return values <= 0, "Give a number above zero"
+    if target.field in WEATHER:
+        data = source_data(system.units.curves.source[target.position])
+        faults = [next(source_faults(data | {target.field: value}), None) for value in values]
+        _, problem, remedy = next(filter(None, faults), ("", "", ""))
+        return np.array([each is not None for each in faults]), f"{problem.capitalize()}. {remedy}"
     if target.field != "max_p_mw":
         return (values < 0) & (target.table == "net"), "Give zero or more"
     units, unit = system.units, target.position
@@ -187,7 +194,7 @@ def system_for(system: System, row: dict[Target, float]) -> System:
         np.add.at(demand_mva, elements.node[chosen], sign * (change_mva * elements.scaling)[chosen])
     farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
     for (field, unit, _), value in row.items():
-        if field in WEIBULL:
+        if field in WEATHER:
             farms[unit] = source_row(source_data(farms[unit]) | {field: value})
         elif field == "max_p_mw":
             range_mw[unit, 1] = value

@@ -10,13 +10,15 @@ from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_tabl
 from ceed_pp.network import columns
 
 IDENTITY = ("et", "element", "name", "bus")
-TEXTS = ("et", "name")
+NOTES = (columns.FUEL, columns.ASSUMED)
+TEXTS = ("et", "name", *NOTES)
 KNOWN = (
     *IDENTITY,
     *columns.POWER_LIMITS,
     *columns.P_COST,
     *columns.UNIT_DATA,
     *columns.zone_columns(1),
+    *NOTES,
 )
 _NAMES = "unit units unit_no unit_name unit_number no gen gen_no generator generator_no"
 NAME_ALIASES = dict.fromkeys(_NAMES.split(), "name") | {"bus_no": "bus"}
@@ -64,6 +66,7 @@ class UnitRow:
     name: str
     values: dict[str, float] = field(default_factory=dict)  # the cells that are filled in
     places: list[tuple[Table, int]] = field(default_factory=list)
+    notes: dict[str, str] = field(default_factory=dict)  # likewise, those of text
 
     @property
     def is_uncertain(self) -> bool:
@@ -106,11 +109,13 @@ class UnitRows:
 
 def _rows_of(table: Table) -> list[UnitRow]:
     numbers = {column: table.numbers(column) for column in table.cells if column not in TEXTS}
+    texts = {column: table.texts(column) for column in NOTES if column in table.cells}
     rows = []
     for row, (et, name) in enumerate(zip(table.texts("et"), table.texts("name"), strict=True)):
         values = {column: float(cells[row]) for column, cells in numbers.items()}
         filled = {column: value for column, value in values.items() if not math.isnan(value)}
-        rows.append(UnitRow(normalised(et), name, filled, [(table, row)]))
+        notes = {column: cells[row] for column, cells in texts.items() if cells[row]}
+        rows.append(UnitRow(normalised(et), name, filled, [(table, row)], notes))
     return rows
 
 
@@ -132,6 +137,10 @@ def _merge(rows: list[UnitRow], later: list[UnitRow]) -> None:
             for column, value in row.values.items():
                 if (first := earlier.values.setdefault(column, value)) != value:
                     problem = f"it is {value:g}, but {first:g} in an earlier table"
+                    row.add_fault(column, problem, "Keep one of them, or rename the unit")
+            for column, text in row.notes.items():
+                if (said := earlier.notes.setdefault(column, text)) != text:
+                    problem = f"it is {text!r}, but {said!r} in an earlier table"
                     row.add_fault(column, problem, "Keep one of them, or rename the unit")
             earlier.et, earlier.name = earlier.et or row.et, earlier.name or row.name
             earlier.places += row.places

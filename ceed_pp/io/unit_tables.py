@@ -8,8 +8,9 @@ from ceed_pp.common.arrays import finite_or_nan
 from ceed_pp.common.spelling import nearest
 from ceed_pp.errors import error_in, some_of, warn
 from ceed_pp.io.create import add_source_sgen, set_values
-from ceed_pp.io.unit_rows import IDENTITY, UnitRow, UnitRows
+from ceed_pp.io.unit_rows import IDENTITY, NOTES, UnitRow, UnitRows
 from ceed_pp.network import columns
+from ceed_pp.network.assumptions import set_text
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, numbers, unit_keys
 from ceed_pp.network.unit_table import UnitTable
 
@@ -99,8 +100,9 @@ def _write_rows(
         et, element = keys[number]
         set_values(net, et, element, data)
         if row.name not in ("", f"{et} {element}"):
-            net[et]["name"] = net[et]["name"].astype(object)
-            net[et].at[element, "name"] = row.name
+            set_text(net, et, element, "name", row.name)
+        for column, text in row.notes.items():
+            set_text(net, et, element, column, text)
         if cost := {column: filled[column] for column in columns.P_COST if column in filled}:
             costs[number] = cost
     _write_costs(net, table, keys, costs)
@@ -168,4 +170,6 @@ def unit_table(net: Net) -> pd.DataFrame:
     ]
     for column in (*columns.UNIT_DATA, *zones):
         table[column] = listed.column(column)
+    for column in filter(listed.column_names.__contains__, NOTES):
+        table[column] = [net[et].get(column, {}).get(element) for et, element in listed.keys]
     return table

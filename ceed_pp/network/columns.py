@@ -25,10 +25,14 @@ WIND = (
     "cut_out_m_per_s",
     *SOURCE_PRICES,
 )
-SOURCES = WIND
+LOGNORMAL = ("lognormal_mu", "lognormal_sigma")
+SOLAR = ("rated_p_mw", *LOGNORMAL, "standard_w_per_m2", "knee_w_per_m2", *SOURCE_PRICES)
+FORECAST = ("rated_p_mw", "forecast_mw", "forecast_std_mw", *SOURCE_PRICES)
+SOURCES = tuple(dict.fromkeys((*WIND, *SOLAR, *FORECAST)))
 RAMP = ("previous_p_mw", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
 UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP)
 
+FUEL, ASSUMED = "fuel", "assumed"  # the two columns of text
 ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance
 
 # pandapower's reactive capability curves

@@ -165,6 +165,12 @@ class Grid:
         return len(self.ends.node) > 0
 
     @cached_property
+    def port_nodes(self) -> Ints:
+        """Shape (2, ports): the node and far node of each branch end, then of each node's shunt."""
+        nodes = np.arange(self.node_count)
+        return np.array([np.append(self.ends.node, nodes), np.append(self.ends.far_node, nodes)])
+
+    @cached_property
     def island(self) -> Ints:
         """For each node, the number of its connected part."""
         links = (np.ones(len(self.ends.node)), (self.ends.node, self.ends.far_node))
@@ -174,6 +180,18 @@ class Grid:
     @cached_property
     def dcline_loss_mw(self) -> float:
         return -float(self.regulators.p_mw[np.char.startswith(self.regulators.et, "dcline")].sum())
+
+    def with_changes(self, port: Ints, own: Complexes, far: Complexes) -> "Grid":
+        """With these admittances added to the ports' own and far ones."""
+        node, far_node = self.port_nodes[:, port]
+        entries = np.append(own, far), (np.tile(node, 2), np.append(node, far_node))
+        admittance = self.admittance + sparse.csr_array(entries, shape=self.admittance.shape)
+        by_port = np.zeros((2, self.port_nodes.shape[1]), dtype=np.complex128)
+        np.add.at(by_port.T, port, np.column_stack([own, far]))
+        own, far = by_port[:, : len((ends := self.ends).node)]
+        own, far = ends.own_admittance + own, ends.far_admittance + far
+        ends = replace(ends, own_admittance=own, far_admittance=far)
+        return replace(self, admittance=admittance, ends=ends)
 
     def unit_table(self, net: Net) -> UnitTable:
         """The units of the net that this grid was made from."""

@@ -11,6 +11,8 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid
 from ceed_pp.network.angle_limits import check_angle_limits, read_angle_limits
+from ceed_pp.network.controls import read_adjustable
+from ceed_pp.network.conversion_faults import find_corrections
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.grid_checks import check_grid
 from ceed_pp.network.system import System
@@ -43,7 +45,9 @@ def read_system(net: Net, faults: Faults) -> tuple[System, UnitTable]:
     unit_node = grid.unit_nodes(unit_table)
     angle_limits = read_angle_limits(net, grid)
     grid = _as_runpp_reports(grid)
-    return System(grid, units, bus_band_pu, unit_band_pu, unit_node, angle_limits), unit_table
+    limits = bus_band_pu, unit_band_pu, unit_node, angle_limits
+    known_faults = tuple(dict.fromkeys(each.kind for each in find_corrections(net)))
+    return System(grid, units, *limits, read_adjustable(net, grid), known_faults), unit_table
 
 
 def _as_runpp_reports(grid: Grid) -> Grid:

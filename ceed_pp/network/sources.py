@@ -1,4 +1,4 @@
-"""Uncertain sources: units whose available power W is random, such as wind farms.
+"""Uncertain sources: units whose available power W is random, such as wind and solar farms.
 
 Each kind gives its expected delivery E[min(W, p)] at a schedule p, with two derivatives, and turns
 normal draws into samples of W. No other module asks which kind a source is.
@@ -21,7 +21,9 @@ from ceed_pp.network import columns
 KIND, MEAN_MW, RATED_MW, DIRECT, SHORTFALL, SURPLUS, OWN = range(7)
 SOURCE_FIELDS = OWN + 7
 SCALE, SHAPE, CUT_IN, RATED_SPEED, CUT_OUT, STORM_CHANCE, INTEGRAL_TO_CUT_IN = range(OWN, OWN + 7)
-WIND = 0
+MU, SIGMA, STANDARD, KNEE = range(OWN, OWN + 4)
+FORECAST_MW, STD_MW = range(OWN, OWN + 2)
+WIND, SOLAR, FORECAST = range(3)
 
 _TAIL_IS_NEGLIGIBLE = 100.0  # exp(-100) is far below rounding
 _POSITIVE = ("it is not above zero", "Give a positive number")
@@ -89,6 +91,74 @@ def _wind_rules(farm: Floats) -> list[Rule]:
     ]
 
 
+@subkernel
+def _normal(z: float) -> tuple[float, float]:
+    """The standard normal density at z, and the chance of exceeding z."""
+    return math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi), 0.5 * math.erfc(z / math.sqrt(2.0))
+
+
+@subkernel
+def _partial_moment(farm: Floats, order: float, up_to: float) -> float:
+    """E[G^order] over the irradiances G below `up_to`."""
+    mu, sigma = farm[MU], farm[SIGMA]
+    below = _normal(order * sigma - (math.log(up_to) - mu) / sigma)[1]
+    return math.exp(order * mu + 0.5 * (order * sigma) ** 2) * below
+
+
+@subkernel
+def _solar_delivery(farm: Floats, p_mw: float) -> Terms:
+    """Power rises with the square of the irradiance up to the knee, and in proportion above it."""
+    if p_mw <= 0.0:
+        return 0.0, 1.0, 0.0
+    mw_per_w, knee = farm[RATED_MW] / farm[STANDARD], farm[KNEE]
+    needed, growth = p_mw / mw_per_w, 1 / p_mw  # the irradiance for p, and the slope of its log
+    if needed < knee:
+        needed, growth = math.sqrt(needed * knee), growth / 2
+    below = _partial_moment(farm, 2.0, min(needed, knee)) / knee
+    below += _partial_moment(farm, 1.0, max(needed, knee)) - _partial_moment(farm, 1.0, knee)
+    density, survival = _normal((math.log(needed) - farm[MU]) / farm[SIGMA])
+    return mw_per_w * below + p_mw * survival, survival, -density * growth / farm[SIGMA]
+
+
+def _solar_power_mw(farm: Floats, normal: Floats) -> Floats:
+    irradiance = np.exp(farm[MU] + farm[SIGMA] * normal)
+    share = irradiance / farm[STANDARD] * np.minimum(irradiance / farm[KNEE], 1)
+    return farm[RATED_MW] * np.minimum(share, 1)
+
+
+def _solar_rules(farm: Floats) -> list[Rule]:
+    of_logarithm = "Give it for the natural logarithm of the irradiance in W/m2, such as"
+    return [
+        (abs(farm[MU]) > 20, "lognormal_mu", "it is far too large", f"{of_logarithm} 6"),
+        (not 0 < farm[SIGMA] <= 10, "lognormal_sigma", "it is out of range", f"{of_logarithm} 0.6"),
+        (farm[KNEE] <= 0, "knee_w_per_m2", *_POSITIVE),
+        (farm[STANDARD] < farm[KNEE], "standard_w_per_m2", "it is below the knee", "Raise it"),
+    ]
+
+
+@subkernel
+def _forecast_delivery(farm: Floats, p_mw: float) -> Terms:
+    """A normal error around the forecast. Power below zero or above the rating is cut to these."""
+    std_mw = farm[STD_MW]
+    at_zero, at_p = -farm[FORECAST_MW] / std_mw, (p_mw - farm[FORECAST_MW]) / std_mw
+    (first_density, first_survival), (density, survival) = _normal(at_zero), _normal(at_p)
+    delivered = first_density - at_zero * first_survival - density + at_p * survival
+    return std_mw * delivered, survival, -density / std_mw
+
+
+def _forecast_power_mw(farm: Floats, normal: Floats) -> Floats:
+    return np.clip(farm[FORECAST_MW] + farm[STD_MW] * normal, 0, farm[RATED_MW])
+
+
+def _forecast_rules(farm: Floats) -> list[Rule]:
+    is_outside = not 0 <= farm[FORECAST_MW] <= farm[RATED_MW]
+    certain = "Give a positive number; power that is certain is a max_p_mw"
+    return [
+        (is_outside, "forecast_mw", "it is not between 0 and rated_p_mw", "Give it in MW"),
+        (farm[STD_MW] <= 0, "forecast_std_mw", _POSITIVE[0], certain),
+    ]
+
+
 class SourceKind(NamedTuple):
     columns: tuple[str, ...]  # on the net: the rating, its own, and the prices
     rules: Callable[[Floats], list[Rule]]
@@ -105,14 +175,23 @@ class SourceKind(NamedTuple):
         return [RATED_MW, *range(OWN, OWN + len(self.own_columns)), DIRECT, SHORTFALL, SURPLUS]
 
 
-KINDS = (SourceKind(columns.WIND, _wind_rules, _wind_power_mw, _complete_wind),)
+KINDS = (
+    SourceKind(columns.WIND, _wind_rules, _wind_power_mw, _complete_wind),
+    SourceKind(columns.SOLAR, _solar_rules, _solar_power_mw),
+    SourceKind(columns.FORECAST, _forecast_rules, _forecast_power_mw),
+)
 
 
 @subkernel
 def delivery(source: Floats, p_mw: float) -> Terms:
     """E[min(W, p)] in MW, with its first and second derivative in p."""
     within_mw = min(max(p_mw, 0.0), source[RATED_MW])
-    delivered_mw, slope, curvature = _wind_delivery(source, within_mw)
+    if source[KIND] == WIND:
+        delivered_mw, slope, curvature = _wind_delivery(source, within_mw)
+    elif source[KIND] == SOLAR:
+        delivered_mw, slope, curvature = _solar_delivery(source, within_mw)
+    else:
+        delivered_mw, slope, curvature = _forecast_delivery(source, within_mw)
     return delivered_mw + min(p_mw, 0.0), slope, curvature
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.network.angle_limits import AngleLimits
 from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.network.controls import NO_CONTROLS, Adjustable, Controls
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.units import Units
 
@@ -23,6 +24,9 @@ class System:
     unit_band_pu: Floats  # (units, 2): a gen's own voltage limits
     unit_node: Ints
     angle_limits: AngleLimits
+    adjustable: Adjustable  # whether or not it is dispatched
+    conversion_faults: tuple[str, ...]  # the kinds that `correct_data` would mend
+    controls: Controls = NO_CONTROLS
 
     @cached_property
     def regulating_units(self) -> int:

@@ -14,9 +14,10 @@ from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.common.spelling import nearest
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network import columns
+from ceed_pp.network.assumptions import read_assumptions
 from ceed_pp.network.capability import Capability, read_capability
 from ceed_pp.network.costs import read_curves
-from ceed_pp.network.curves import Curves
+from ceed_pp.network.curves import COST, VALUE, Curves, curve_terms
 from ceed_pp.network.sources import RATED_MW
 from ceed_pp.network.tables import UnitKey, check_numeric, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
@@ -24,7 +25,9 @@ from ceed_pp.network.unit_table import UnitTable
 UNCROSS = "Correct one of them, or swap them"
 
 _KNOWN = (*columns.UNIT_DATA, *columns.zone_columns(1), *columns.zone_columns(2))
-_OUR_PREFIX = re.compile(r"em_?\d|em_exp|valve_|weibull|cut_?(in|out)|zone_?\d", re.IGNORECASE)
+_OUR_PREFIX = re.compile(
+    r"em_?\d|em_exp|valve_|weibull|lognormal|cut_?(in|out)|zone_?\d", re.IGNORECASE
+)
 _LIKENESS_OF_A_TYPO = 0.87
 
 
@@ -46,6 +49,7 @@ class Units:
     capability: Capability
     curves: Curves
     lacks_emission: Flags  # a generator that can run, is not uncertain, and has no emission data
+    assumptions: tuple[str, ...]  # sentences on the data that were not given
 
     def __len__(self) -> int:
         return len(self.et)
@@ -83,6 +87,12 @@ class Units:
     @cached_property
     def is_free(self) -> Flags:
         return self.window_mw[:, 0] < self.window_mw[:, 1]
+
+    def full_load_prices(self, full_mw: Floats) -> Floats:
+        """Each unit's mean incremental cost from no output to `full_mw`, without valve points."""
+        outputs_mw = np.column_stack([np.zeros(len(self)), np.where(full_mw > 0, full_mw, 1.0)])
+        terms = curve_terms(self.curves.without_valves(), np.arange(len(self))[:, None], outputs_mw)
+        return np.diff(terms[..., COST, VALUE])[:, 0] / outputs_mw[:, 1]
 
     @cached_property
     def window_mw(self) -> Floats:
@@ -128,6 +138,7 @@ def read_units(unit_table: UnitTable, faults: Faults) -> Units:
         capability=read_capability(unit_table, faults),
         curves=read_curves(unit_table, p_range_mw[:, 0] != p_range_mw[:, 1], faults),
         lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
+        assumptions=read_assumptions(unit_table),
     )
 
 

@@ -45,7 +45,7 @@ def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
         label = "prohibited zone" if number == 1 else None
         draw_range(*zone_columns(number), color=RED, alpha=0.35, label=label)
     size = 7 if len(table) < 20 else 4 if is_named else 2
-    for label, colour, of_wind in (("output", BLUE, False), ("scheduled wind", GREEN, True)):
+    for label, colour, of_wind in (("output", BLUE, False), ("farm's schedule", GREEN, True)):
         if (chosen := table["is_uncertain"] == of_wind).any():
             ax.plot(place[chosen], table["p_mw"][chosen], "o", color=colour, ms=size, label=label)
     if is_named:
@@ -185,9 +185,7 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
     """
     if result.wind.empty:
         raise option_error("result", "it has no wind farm", "Add one with create_wind_farm")
-    ax = prepared(
-        ax, "Wind cost against schedule", "scheduled wind in MW", "expected cost per hour"
-    )
+    ax = prepared(ax, "Farms' cost against schedule", "schedule in MW", "expected cost per hour")
     for _, row in result.wind.iterrows():
         farm = source_row(row.to_dict())
         schedule_mw = np.linspace(0, row["rated_p_mw"], 81)

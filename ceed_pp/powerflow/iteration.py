@@ -7,6 +7,7 @@ import numpy as np
 from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.common.kernels import LANES, kernel, subkernel
 from ceed_pp.powerflow import newton
+from ceed_pp.powerflow.changes import Varied, apply_changes, undo_changes
 from ceed_pp.powerflow.lanes import (
     choose,
     gather,
@@ -17,7 +18,7 @@ from ceed_pp.powerflow.lanes import (
     spread,
     store,
 )
-from ceed_pp.powerflow.newton import injected_power, scheduled
+from ceed_pp.powerflow.newton import if_live, injected_power, scheduled
 from ceed_pp.powerflow.pattern import Factors, Pattern, Workspace
 from ceed_pp.powerflow.schedule import HOLDS_Q, VM, P, Q, Variation
 
@@ -138,6 +139,7 @@ def _keep_start(setup: Setup, work: Workspace) -> None:
 @subkernel
 def _iterate(
     pattern: Pattern,
+    varied: Varied | None,
     setup: Setup,
     start: int,
     stragglers: int,
@@ -153,8 +155,8 @@ def _iterate(
         notes[EARLIER_STEPS, lane] = flows.iterations[row] if start == RESUME else 0
     for steps in range(setup.max_iterations + 1):
         if steps > 0 or start != WITH_BASE_CURRENTS:
-            newton.measure_currents(pattern, work)
-        store(notes, MISMATCH, newton.measure_mismatch(pattern, setup.load_shares, work))
+            newton.measure_currents(pattern, varied, work)
+        store(notes, MISMATCH, newton.measure_mismatch(pattern, varied, setup.load_shares, work))
         moving = _review(setup, steps, flows, group, notes)
         if keeps:
             _keep_start(setup, work)
@@ -165,7 +167,9 @@ def _iterate(
             newton.substitute_forward(pattern, setup.factors, work)
             newton.substitute_back(pattern, setup.factors.upper, work)
         else:
-            weakness = newton.eliminate(pattern, setup.load_shares, work, setup.factors, keeps)
+            weakness = newton.eliminate(
+                pattern, varied, setup.load_shares, work, setup.factors, keeps
+            )
             store(notes, WEAKNESS, weakness)
             if keeps:
                 return
@@ -175,15 +179,23 @@ def _iterate(
 
 
 @subkernel
-def _save(pattern: Pattern, setup: Setup, flows: Flows, group: Group, work: Workspace) -> None:
+def _save(
+    pattern: Pattern,
+    varied: Varied | None,
+    setup: Setup,
+    flows: Flows,
+    group: Group,
+    work: Workspace,
+) -> None:
     loss = spread(0.0)
     for at in range(len(pattern.nodes)):
-        loss += injected_power(work, at)[0]
+        loss += if_live(injected_power(work, at)[0], varied, at)
         node = pattern.nodes[np.uint64(at)].node
         scatter(flows.voltage, group, node, load_pair(work.voltage, at))
     for column, at in enumerate(setup.regulated):
         p, q = injected_power(work, at)
         supply = p - scheduled(work, at, P), q - scheduled(work, at, Q)
+        supply = if_live(supply[0], varied, at), if_live(supply[1], varied, at)
         scatter(flows.supply, group, column, supply)
     store(work.notes, LOSS, loss)
     for lane, row in enumerate(group):
@@ -196,9 +208,10 @@ def _save(pattern: Pattern, setup: Setup, flows: Flows, group: Group, work: Work
                 flows.supply[row, column] = complex(np.nan, np.nan)
 
 
-@kernel
-def solve_rows(
+@subkernel
+def _solve_rows(
     pattern: Pattern,
+    varied: Varied | None,
     setup: Setup,
     variation: Variation,
     values: Floats,
@@ -211,8 +224,6 @@ def solve_rows(
 
     A group does not wait for a few slow rows. They are set aside, and later resumed together,
     which changes no bit of their results.
-
-    `values` has shape (batch rows, columns of the variation), and `rows` (listed rows,).
     """
     for slot in range(len(variation.base)):
         store(work.schedule, slot, load(variation.base, slot))
@@ -230,8 +241,12 @@ def solve_rows(
             stragglers = LANES // 2 if taken < len(rows) else 0
         _load_schedules(variation, values, group, work)
         _load_voltages(pattern, setup, own_start, flows, group, work)
-        _iterate(pattern, setup, own_start, stragglers, flows, group, work)
-        _save(pattern, setup, flows, group, work)
+        if varied is not None:
+            apply_changes(varied, group, work.schedule)
+        _iterate(pattern, varied, setup, own_start, stragglers, flows, group, work)
+        _save(pattern, varied, setup, flows, group, work)
+        if varied is not None:
+            undo_changes(varied, group, work.schedule)
         for lane, row in enumerate(group):
             if stragglers and work.notes[MOVING, lane]:
                 work.set_aside[waiting] = row
@@ -240,3 +255,34 @@ def solve_rows(
     for row in rows:
         failed += flows.status[row] != CONVERGED
     return failed
+
+
+@kernel
+def solve_rows(
+    pattern: Pattern,
+    setup: Setup,
+    variation: Variation,
+    values: Floats,
+    rows: Ints,
+    start: int,
+    work: Workspace,
+    flows: Flows,
+) -> int:
+    """Shapes: `values` (batch rows, columns of the variation), `rows` (listed rows,)."""
+    return _solve_rows(pattern, None, setup, variation, values, rows, start, work, flows)
+
+
+@kernel
+def solve_varied_rows(
+    pattern: Pattern,
+    setup: Setup,
+    variation: Variation,
+    values: Floats,
+    rows: Ints,
+    start: int,
+    work: Workspace,
+    flows: Flows,
+    varied: Varied,
+) -> int:
+    """With changes to the network. As a kernel of its own, it costs other flows nothing."""
+    return _solve_rows(pattern, varied, setup, variation, values, rows, start, work, flows)

@@ -6,6 +6,8 @@ S = V conj(Y V) by V, and conjugating, gives
     Y dV + (I / conj V) conj(dV) = conj(dS / V),    where dV = V (growth + j angle).
 
 So off its diagonal the Jacobian is the admittance matrix itself, and is never built.
+
+`varied` is None unless the rows change the network. Numba then compiles no trace of it.
 """
 
 from typing import TypeAlias
@@ -14,6 +16,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Record
 from ceed_pp.common.kernels import subkernel
+from ceed_pp.powerflow.changes import LINK, LOWER, NODE, UPPER, Varied
 from ceed_pp.powerflow.lanes import (
     Vector,
     choose,
@@ -34,6 +37,22 @@ Block: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # by rows
 @subkernel
 def scheduled(work: Workspace, at: int, field: int) -> Vector:
     return load(work.schedule, field * len(work.voltage) + at)
+
+
+@subkernel
+def _admittance(entry: Record, varied: Varied | None, table: int, index: int) -> Pair:
+    if varied is None:
+        return spread(entry.admittance.real), spread(entry.admittance.imag)
+    real, imag = load_pair(varied.change, varied.slot[table, np.uint64(index)])
+    return entry.admittance.real + real, entry.admittance.imag + imag
+
+
+@subkernel
+def if_live(value: Vector, varied: Varied | None, at: int) -> Vector:
+    """Zero in the lanes where the node is cut off."""
+    if varied is None:
+        return value
+    return value * load(varied.is_live, at)
 
 
 @subkernel
@@ -65,21 +84,23 @@ def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> tuple[
 
 
 @subkernel
-def measure_currents(pattern: Pattern, work: Workspace) -> None:
+def measure_currents(pattern: Pattern, varied: Varied | None, work: Workspace) -> None:
     """Fill `work.current` with Y V."""
     for at in range(len(pattern.nodes)):
         own = pattern.nodes[np.uint64(at)]
-        current = applied(as_block(own.admittance), load_pair(work.voltage, at))
+        current = complex_product(_admittance(own, varied, NODE, at), load_pair(work.voltage, at))
         for index in range(own.first_link, own.last_link):
             link = pattern.links[index]
-            g, b = link.admittance.real, link.admittance.imag
+            g, b = _admittance(link, varied, LINK, index)
             real, imag = load_pair(work.voltage, link.column)
             current = current[0] + g * real - b * imag, current[1] + g * imag + b * real
         store(work.current, at, current)
 
 
 @subkernel
-def measure_mismatch(pattern: Pattern, load_shares: Floats, work: Workspace) -> Vector:
+def measure_mismatch(
+    pattern: Pattern, varied: Varied | None, load_shares: Floats, work: Workspace
+) -> Vector:
     """Fill `work.step` with the mismatch, and return its largest entry, or NaN if one is NaN."""
     worst = total = spread(0.0)
     for at in range(pattern.free_count):
@@ -89,7 +110,8 @@ def measure_mismatch(pattern: Pattern, load_shares: Floats, work: Workspace) -> 
             extra_p, extra_q = _voltage_dependence(load_shares, work, at)[0]
             short_p -= extra_p
             short_q -= extra_q
-        short_q *= scheduled(work, at, HOLDS_Q)
+        short_p = if_live(short_p, varied, at)
+        short_q = if_live(short_q, varied, at) * scheduled(work, at, HOLDS_Q)
         store(work.step, at, (short_p, short_q))
         worst = larger(worst, larger(abs(short_p), abs(short_q)))
         total += short_p + short_q
@@ -109,8 +131,8 @@ def linearise(pattern: Pattern, work: Workspace) -> None:
 
 
 @subkernel
-def _diagonal(own: Record, load_shares: Floats, work: Workspace, at: int) -> Block:
-    g, b = own.admittance.real, own.admittance.imag
+def _diagonal(admittance: Pair, load_shares: Floats, work: Workspace, at: int) -> Block:
+    g, b = admittance
     real, imag = load_pair(work.current, at)
     w, x, y, z = g + real, imag - b, imag + b, g - real
     if len(load_shares):
@@ -122,9 +144,9 @@ def _diagonal(own: Record, load_shares: Floats, work: Workspace, at: int) -> Blo
 
 
 @subkernel
-def _reduced(pattern: Pattern, entry: Record, work: Workspace) -> Block:
+def _reduced(pattern: Pattern, entry: Record, admittance: Pair, work: Workspace) -> Block:
     """An entry of the Jacobian, once the earlier rows are eliminated."""
-    block = as_block(entry.admittance)
+    block = as_block(admittance)
     for index in range(entry.first_term, entry.last_term):
         term = pattern.terms[index]
         left, right = load_block(work.lower, term.slot), load_block(work.upper, term.upper)
@@ -150,7 +172,12 @@ def _inverse_pivot(pivot: Block, work: Workspace, at: int) -> tuple[Block, Vecto
 
 @subkernel
 def eliminate(
-    pattern: Pattern, load_shares: Floats, work: Workspace, kept: Factors, keeps: bool
+    pattern: Pattern,
+    varied: Varied | None,
+    load_shares: Floats,
+    work: Workspace,
+    kept: Factors,
+    keeps: bool,
 ) -> Vector:
     """Factorise the Jacobian row by row, taking the mismatch along.
 
@@ -160,12 +187,12 @@ def eliminate(
     weakness = spread(0.0)
     for at in range(pattern.free_count):
         own = pattern.nodes[np.uint64(at)]
-        pivot = _diagonal(own, load_shares, work, at)
+        pivot = _diagonal(_admittance(own, varied, NODE, at), load_shares, work, at)
         remainder = load_pair(work.step, at)
         first = own.first_lower
         for index in range(first, own.last_lower):
             entry = pattern.lower[index]
-            lower = _reduced(pattern, entry, work)
+            lower = _reduced(pattern, entry, _admittance(entry, varied, LOWER, index), work)
             store(work.lower, index - first, lower)
             remainder = minus_applied(remainder, lower, load_pair(work.step, entry.column))
             pivot = minus_product(pivot, lower, load_block(work.upper, entry.mirror))
@@ -174,7 +201,8 @@ def eliminate(
         weakness = larger(abs(scale) * own.healthy_pivot, weakness)
         store(work.step, at, applied(inverse, remainder))
         for index in range(own.first_upper, own.last_upper):
-            upper = _reduced(pattern, pattern.upper[index], work)
+            entry = pattern.upper[index]
+            upper = _reduced(pattern, entry, _admittance(entry, varied, UPPER, index), work)
             store(work.upper, index, product(inverse, upper))
         if keeps:
             store(kept.inverse_pivot, at, inverse)
@@ -221,9 +249,9 @@ def move_voltages(pattern: Pattern, work: Workspace, moving: Vector) -> None:
 
 
 @subkernel
-def as_block(factor: complex) -> Block:
+def as_block(factor: Pair) -> Block:
     """The block that multiplies a pair by a complex number."""
-    return spread(factor.real), spread(-factor.imag), spread(factor.imag), spread(factor.real)
+    return factor[0], -factor[1], factor[1], factor[0]
 
 
 @subkernel

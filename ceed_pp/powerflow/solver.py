@@ -9,12 +9,13 @@ import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.common.kernels import LANES, Repeated
-from ceed_pp.network.grid import Grid
+from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow import iteration
+from ceed_pp.powerflow.changes import NetworkChanges, Varied, targets_of
 from ceed_pp.powerflow.iteration import CONVERGED, WEAK_PIVOT, Flows, Setup
 from ceed_pp.powerflow.pattern import Factors, Workspace, analyse
 from ceed_pp.powerflow.restart import DcFlow, solve_with_pivoting
-from ceed_pp.powerflow.schedule import P, Q, Variation, VariationBuilder, stored_schedule
+from ceed_pp.powerflow.schedule import HOLDS_Q, P, Q, Variation, VariationBuilder, stored_schedule
 
 TOLERANCE_PU = 1e-9  # a tenth of runpp's, so that voltages too are right to 1e-8
 MAX_ITERATIONS = 15
@@ -87,12 +88,13 @@ class FlowSolver:
         rows: Ints,
         warm: bool = False,
         threads: int = 1,
+        changes: NetworkChanges | None = None,
     ) -> None:
         """Solve the listed rows into `flows`; if `warm`, from the voltages that it holds."""
-        start = iteration.FROM_OWN if warm else self._cold_start(variation)
+        start = iteration.FROM_OWN if warm else self._cold_start(variation, changes)
 
         def solve_share(share: Ints) -> int:
-            return self._run(variation, values, share, start, flows)
+            return self._run(variation, values, share, start, flows, changes)
 
         if threads > 1 and len(shares := self._shares(rows, threads)) > 1:
             with ThreadPoolExecutor(threads) as pool:
@@ -102,7 +104,7 @@ class FlowSolver:
         if failed:
             pieces = min(1 + failed * self.grid.node_count // RETRY_NODE_ROWS, failed)
             for piece in np.array_split(rows[flows.status[rows] != CONVERGED], pieces):
-                self._solve_from_dc_flow(variation, values, flows, piece)
+                self._solve_from_dc_flow(variation, values, flows, piece, changes)
 
     @cached_property
     def base_loss_mw(self) -> Floats:
@@ -135,22 +137,35 @@ class FlowSolver:
         return np.split(rows, cuts[cuts > 0])
 
     def _run(
-        self, variation: Variation, values: Floats, rows: Ints, start: int, flows: Flows
+        self,
+        variation: Variation,
+        values: Floats,
+        rows: Ints,
+        start: int,
+        flows: Flows,
+        changes: NetworkChanges | None = None,
     ) -> int:
         try:
             work = self._idle_workspaces.pop()
         except IndexError:
             work = Workspace.of(self.pattern, iteration.NOTES)
         arguments = variation, values, rows, start, work, flows
-        if len(values) * self.grid.node_count < LEAST_NODE_ROWS_PER_SHARE:
+        if changes:
+            varied = Varied.of(changes, self.pattern, self._targets, self.position)
+            failed = iteration.solve_varied_rows(self.pattern, self.setup, *arguments, varied)
+        elif len(values) * self.grid.node_count < LEAST_NODE_ROWS_PER_SHARE:
             failed = self._solve_rows(*arguments)
         else:  # `Repeated` would keep the large arrays alive
             failed = iteration.solve_rows(self.pattern, self.setup, *arguments)
         self._idle_workspaces.append(work)
         return failed
 
-    def _cold_start(self, variation: Variation) -> int:
-        if not self._has_base_factors:
+    @cached_property
+    def _targets(self) -> Ints:
+        return targets_of(self.grid, self.pattern, self.position)
+
+    def _cold_start(self, variation: Variation, changes: NetworkChanges | None) -> int:
+        if changes or not self._has_base_factors:
             return iteration.FROM_BASE
         return (
             iteration.WITH_BASE_FACTORS
@@ -159,23 +174,32 @@ class FlowSolver:
         )
 
     def _solve_from_dc_flow(
-        self, variation: Variation, values: Floats, flows: Flows, rows: Ints
+        self,
+        variation: Variation,
+        values: Floats,
+        flows: Flows,
+        rows: Ints,
+        changes: NetworkChanges | None = None,
     ) -> None:
         """Then pivot, where a fixed pivot was too weak in this try or the one before."""
         schedules = variation.schedules(values[rows])[:, :, self.position]
         flows.voltage[rows] = starts = self.dc_flow.voltages(schedules)
         was_weak = flows.status[rows] == WEAK_PIVOT
-        self._run(variation, values, rows, iteration.FROM_OWN, flows)
+        self._run(variation, values, rows, iteration.FROM_OWN, flows, changes)
         status = flows.status[rows]
         for which in np.flatnonzero((status == WEAK_PIVOT) | (was_weak & (status != CONVERGED))):
             row, schedule = rows[which], schedules[which]
-            solved = solve_with_pivoting(
-                self.grid, self.setup, schedule, self.reference_nodes, starts[which]
-            )
-            if solved is not None:
+            grid, is_live = self.grid, np.ones(self.grid.node_count, dtype=bool)
+            if changes:
+                grid = grid.with_changes(changes.port[row], changes.own[row], changes.far[row])
+                is_live = ~np.isin(np.arange(len(is_live)), changes.dead[row])
+                schedule[HOLDS_Q, np.setdiff1d(changes.released[row], NO_NODE)] = 1.0
+            schedule[HOLDS_Q] *= is_live
+            held = np.append(self.reference_nodes, np.flatnonzero(~is_live))
+            if solved := solve_with_pivoting(grid, self.setup, schedule, held, starts[which]):
                 voltage, flows.iterations[row] = solved
-                power = voltage * np.conj(self.grid.admittance @ voltage)
-                supply = power - schedule[P] - 1j * schedule[Q]
+                power = voltage * np.conj(grid.admittance @ voltage) * is_live
+                supply = (power - schedule[P] - 1j * schedule[Q]) * is_live
                 flows.voltage[row] = voltage
                 flows.supply[row] = supply[self.grid.regulators.nodes]
                 flows.loss_pu[row] = power.real.sum()

@@ -1,5 +1,6 @@
 """Builds the dispatch problem of a net and options, after every check."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.network import columns
+from ceed_pp.network.controls import read_controls
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
@@ -19,24 +21,37 @@ from ceed_pp.problem.problem import DispatchProblem
 
 ADD_EMISSION = (
     "Add them with create_emission_curve(net, element, et, ...), or fill in the em columns of "
-    "`ceed-pp template` and pass it as --units; zeros mark a clean unit"
+    "`ceed-pp template` and pass it as --units; zeros mark a clean unit. To assume them from "
+    "fuels, use create_fuel_emissions or --fuels"
 )
 
 
-def build_problem(net: Net, options: Options, faults: Faults) -> DispatchProblem:
+def build_problem(
+    net: Net, options: Options, faults: Faults, is_audit: bool = False
+) -> DispatchProblem:
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
     with stage("reading the net"):
         system, unit_table = read_system(net, faults)
     _check_emission_data(system, options, faults)
     faults.raise_any()
-    problem = _problem_for(system, options, loss_formula(system, unit_table, options.losses))
-    _warn_of_unbounded_set_points(problem)
+    formula = loss_formula(system, unit_table, options.losses)
+    if options.controls:
+        if formula:
+            remedy = "Use losses='ac' on a net with branches, or leave the option out"
+            raise option_error("controls", "they act through the AC load flow", remedy)
+        controls = read_controls(net, system.grid, system.adjustable, options.controls, faults)
+        system = replace(system, controls=controls)
+    problem = _problem_for(system, options, formula)
+    if not is_audit:
+        _warn_of_unbounded_set_points(problem)
+        _warn_of_idle_dclines(problem)
     return problem
 
 
 def _problem_for(system: System, options: Options, formula: LossFormula | None) -> DispatchProblem:
     """No `formula` means AC losses."""
-    weights = weights_for(system, options.objective, options.weight)
+    carbon_price = float(options.carbon_price or 0.0)
+    weights = weights_for(system, options.objective, options.weight, carbon_price)
     if np.isnan(weights.per_emission):
         problem = "it needs a price penalty factor, but no unit emits anything"
         remedy = "Give the thermal units emission data above zero"
@@ -51,6 +66,7 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
         optimize_voltage=bool(options.optimize_voltage) and is_ac,
         limits_power=options.branch_limit == "power",
         emission_cap=options.emission_cap,
+        carbon_price=carbon_price,
     )
 
 
@@ -58,6 +74,15 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
 def _flow_solver(grid: Grid, is_reference: bytes) -> FlowSolver:
     """An unchanged net gives the same grid again, and then needs no new analysis."""
     return FlowSolver(grid, np.frombuffer(is_reference, dtype=bool))
+
+
+def _warn_of_idle_dclines(problem: DispatchProblem) -> None:
+    links = problem.system.adjustable.of_kinds(("dclines",))
+    if len(links.et) and not len(problem.system.controls.dcline_node):
+        warn(
+            f"{links.labels()} has room, but stays at its stored power. To dispatch it, use AC "
+            "losses and controls=['dclines'] (--controls dclines)"
+        )
 
 
 def _warn_of_unbounded_set_points(problem: DispatchProblem) -> None:
@@ -76,6 +101,7 @@ def _check_emission_data(system: System, options: Options, faults: Faults) -> No
     if not units.lacks_emission.any():
         return
     is_asked_for = options.objective in ("emission", "combined") or options.emission_cap is not None
+    is_asked_for |= bool(options.carbon_price)
     has_some = units.curves.emission.any()
     if is_asked_for and has_some:
         for unit in np.flatnonzero(units.lacks_emission):

@@ -11,6 +11,7 @@ from ceed_pp.common.arrays import Complexes, Floats, Ints
 from ceed_pp.common.kernels import Repeated
 from ceed_pp.network.capability import move_within_capability, read_capability_margins
 from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.powerflow.changes import NetworkChanges
 from ceed_pp.powerflow.iteration import Flows
 from ceed_pp.powerflow.kron import NO_LOSS
 from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
@@ -20,6 +21,7 @@ from ceed_pp.problem.repair import SearchSpace, fleet_of, place_and_repair, reli
 from ceed_pp.problem.scoring import (
     measure_balance,
     measure_flows,
+    measure_tapped_ends,
     measurements_of,
     priced_columns,
     score,
@@ -57,6 +59,7 @@ class Population:
     flows: Flows | None
     objective: Floats
     violation: Floats
+    outages: NetworkChanges | None = None
 
     @cached_property
     def every_row(self) -> Ints:
@@ -118,14 +121,18 @@ class Evaluator:
         self._complete(population, rows, self._ranks_by_measurements)
 
     def evaluate(
-        self, states: Floats, voltage: Complexes | None = None, relieve: bool = False
+        self,
+        states: Floats,
+        voltage: Complexes | None = None,
+        relieve: bool = False,
+        outages: NetworkChanges | None = None,
     ) -> Population:
         """Score set points as they are. A load flow finds the slacks' outputs.
 
         With `relieve`, a slack's excess over its limits moves to other units.
         """
         population = self.new_population(len(states))
-        population.states[:] = states
+        population.states[:], population.outages = states, outages
         if population.flows and voltage is not None:
             population.flows.voltage[:] = voltage
         rows, draws = population.every_row, np.zeros(len(states))
@@ -157,12 +164,13 @@ class Evaluator:
         rows = rows.copy()
         needed_mw = population.needed_mw
         units, first_set = self.problem.system.units, self.problem.system.regulating_units
+        changes = self._network_changes(population)
         for rounds_left in range(rounds, -1, -1):
             if rounds and len(units.capability.unit):
                 move_within_capability(
                     units.capability, units.q_range_mvar, first_set, self.problem.layout.q, states
                 )
-            solver.solve(self._variation, states, flows, rows, True, self.threads)
+            solver.solve(self._variation, states, flows, rows, True, self.threads, changes)
             tolerance_mw = self.problem.tolerance_mw / 2 if rounds_left else np.inf
             changed = self._relieve_slacks(
                 flows.supply, draws, tolerance_mw, rows, needed_mw, states
@@ -171,12 +179,24 @@ class Evaluator:
                 return
             rows = rows[:changed]
 
+    def _network_changes(self, population: Population) -> NetworkChanges | None:
+        """Puts taps and shunts on whole steps."""
+        controls = self.problem.system.controls
+        if not controls.stepped:
+            return population.outages
+        settings = population.states[:, self.problem.layout.controls]
+        settings[:, : controls.stepped] = np.rint(settings[:, : controls.stepped])
+        changes = population.outages or NetworkChanges.none(len(settings))
+        return changes.with_ports(controls.port, controls.changes_at(settings))
+
     def _complete(self, population: Population, rows: Ints, with_measurements: bool) -> None:
         problem, layout, states = self.problem, self.problem.layout, population.states
         if flows := population.flows:
             states[:, layout.loss] = flows.loss_pu * problem.system.grid.base_mva
             if with_measurements:
                 self._measure_flows(flows.voltage, flows.supply, rows, states)
+                if problem.system.controls.stepped:
+                    measure_tapped_ends(problem, flows.voltage, states)
                 if len((capability := problem.system.units.capability).unit):
                     read_capability_margins(capability, layout.q, layout.q_margin, states)
         else:
@@ -206,4 +226,9 @@ def variation_of(problem: DispatchProblem, solver: FlowSolver) -> Variation:
                 1.0,
                 units.stored_q_mvar[unit],
             )
+    controls = system.controls
+    dcline = np.arange(controls.stepped, len(controls))
+    for nodes, share in zip(controls.dcline_node.T, controls.dcline_share.T, strict=True):
+        stored_mw = controls.elements.stored[dcline]
+        links.link(problem.layout.control + dcline, P, nodes, share / grid.base_mva, stored_mw)
     return links.build(solver.position)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
 from ceed_pp.problem.capability_lines import capability_lines
+from ceed_pp.problem.control_terms import ControlTerms, held_steps
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
@@ -58,6 +59,7 @@ class Formulation:
         box_mw: shape (units, 2), the range of each unit's P.
         monitored: which branch limits are included, in the order of `branch_usage`.
         relaxation: makes the voltages of a relaxed program, which cuts off no feasible point.
+        control_box: shape (controls, 2), their ranges. By default only dclines move.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class Formulation:
         box_mw: Floats,
         monitored: Flags,
         relaxation: Callable[[Program, DispatchProblem, Complexes], Voltages] | None = None,
+        control_box: Floats | None = None,
     ) -> None:
         self.problem = problem
         self.program = program
@@ -81,6 +84,9 @@ class Formulation:
             self.voltages = (relaxation or RectangularVoltages)(
                 self.program, problem, start.voltage
             )
+            self._grid = problem.grid_at(start.state)
+            box = held_steps(problem, start.state) if control_box is None else control_box
+            self.controls = ControlTerms(program, problem, start, box, self.voltages.add_products)
             self.q = self._reactive_outputs(state[problem.layout.q : problem.layout.vm])
             self.balance = self._add_nodal_balance(start.voltage)
             self._add_voltage_limits()
@@ -129,7 +135,7 @@ class Formulation:
         """Units' output - injection into the network = fixed demand. Returns the rows for P."""
         system, program, units = self.problem.system, self.program, self.problem.system.units
         grid, regulators, held = system.grid, system.grid.regulators, system.regulating_units
-        links = grid.admittance.tocoo()
+        links = self._grid.admittance.tocoo()
         by_dclines = system.dcline_supply_mw / self.base_mva
         p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
         q_rows = program.rows(grid.node_count)
@@ -140,11 +146,14 @@ class Formulation:
         ):
             injection = turn * links.data.conj()
             self.voltages.add_products(rows[links.row], -injection, links.row, links.col)
+            ports = np.unique(self.controls.ports)
+            self.controls.add_power(rows[grid.port_nodes[0, ports]], -turn, ports)
             factor = self._load_factors(shares, voltage)
             program.add(rows, -load, factor)
             scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
             program.add(rows[system.unit_node], units.sign, outputs[: len(units)], scaled)
         program.add(q_rows[regulators.node[held:]], 1.0, self.q[len(units) :])
+        self.controls.add_dcline_supply(p_rows)
         return p_rows
 
     def _load_factors(self, shares: Floats, voltage: Complexes) -> Ints:
@@ -181,18 +190,22 @@ class Formulation:
 
     def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""
-        ends = self.problem.system.grid.ends
-        program = self.program
-        products = self.voltages.add_products
+        ends, program, products = self._grid.ends, self.program, self.voltages.add_products
         share = ends.max_loading_percent[end] / 100
         limit = share * ends.rating_pu(self.problem.limits_power)[end]
         own, far = ends.own_admittance[end] / limit, ends.far_admittance[end] / limit
         node, far_node = ends.node[end], ends.far_node[end]
-        rows = self.program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
-        if not self.problem.limits_power:
-            products(rows, np.abs(own) ** 2, node, node)
-            products(rows, np.abs(far) ** 2, far_node, far_node)
-            products(rows, 2 * own * far.conj(), node, far_node)
+        rows = program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
+        by_power = np.isin(end, self.controls.ports) | self.problem.limits_power
+        columns = np.array([rows, end, node, far_node]), np.array([own, far, limit])
+
+        (rows, end, node, far_node), (own, far, _) = (each[:, ~by_power] for each in columns)
+        products(rows, np.abs(own) ** 2, node, node)
+        products(rows, np.abs(far) ** 2, far_node, far_node)
+        products(rows, 2 * own * far.conj(), node, far_node)
+
+        (rows, end, node, far_node), (own, far, limit) = (each[:, by_power] for each in columns)
+        if not len(rows):
             return
         power = voltage[node] * np.conj(own * voltage[node] + far * voltage[far_node])
         parts = []
@@ -202,8 +215,12 @@ class Formulation:
             program.add(definition, -1.0, part)
             products(definition, turn * own.conj(), node, node)
             products(definition, turn * far.conj(), node, far_node)
+            self.controls.add_power(definition, turn / limit, end)
             program.add(rows, 1.0, part, part)
         self.discs.append((parts[0], parts[1]))
+        if not self.problem.limits_power:  # a tapped end's current: |S|^2 <= |V|^2
+            products(rows, -1.0, node, node)
+            program.add(rows, 1.0, ONE)
 
     def _add_angle_limits(self, monitored: Flags) -> None:
         """Each row is |V_i| |V_j| sin(angle - limit), which has the sign of the excess."""

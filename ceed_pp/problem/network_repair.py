@@ -15,15 +15,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from ceed_pp.common.arrays import Floats, Ints, rows_of
+from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.common.kernels import Repeated
 from ceed_pp.problem import projection
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
 from ceed_pp.problem.merit_order import least_flow_mw
 from ceed_pp.problem.projection import DESCENT_LENGTH, LinearModel
 from ceed_pp.problem.repair import SearchSpace
+from ceed_pp.problem.sensitivities import set_points_of, slopes_per_range
 
-PROBE = 1e-5  # of a set point's range, for finite differences
 WEIGHT_OF_QUANTITIES = 3.0  # in a step's squared length, against that of the set points
 MOST_MODEL_ENTRIES = 10_000_000  # set points times limited quantities
 QUICK_SWEEPS, CAREFUL_SWEEPS = 3, 30
@@ -41,10 +41,10 @@ class NetworkRepair:
     def __init__(self, evaluator: Evaluator, space: SearchSpace) -> None:
         problem = evaluator.problem
         self._evaluator, self._space = evaluator, space
-        axes = np.flatnonzero(~np.isin(space.column, problem.reference_units))
-        self._controls = rows_of(space, axes)
+        self._set_points = set_points_of(problem, space)
+        axes = np.searchsorted(space.column, self._set_points.column)
         self._limited, self._band, self._size = _limited_quantities(
-            evaluator, self._controls.column
+            evaluator, self._set_points.column
         )
         self._model: LinearModel | None = None
         self._modelled_at: OperatingPoint | None = None
@@ -52,7 +52,9 @@ class NetworkRepair:
         self._reach = np.full(1, np.inf)
         self._batches = self._model_due = 0
         self._trust, self._has_converged = FIRST_TRUST, False
-        self._place = Repeated(projection.place_and_project, evaluator.fleet, self._controls, axes)
+        self._place = Repeated(
+            projection.place_and_project, evaluator.fleet, self._set_points, axes
+        )
         self._project = Repeated(projection.project, evaluator.fleet)
         self._update_descent = Repeated(projection.update_descent)
 
@@ -94,7 +96,7 @@ class NetworkRepair:
                 population.states[lost, outputs] += share * towards_mw
                 evaluator.solve(population, lost, draws)
         leader = np.lexsort((population.objective, population.violation))[0]
-        if np.isfinite(population.violation[leader]) and len(self._controls.column):
+        if np.isfinite(population.violation[leader]) and len(self._set_points.column):
             self._linearise(point := population.candidate(leader), population)
             self._correct(population, draws, np.inf, len(positions))
             self._adapt_reach(population, point)
@@ -142,7 +144,7 @@ class NetworkRepair:
             self._evaluator.solve(population, rows, draws)
 
     def _linearise(self, point: OperatingPoint, population: Population) -> None:
-        controls, count = self._controls, len(self._controls.column)
+        controls, count = self._set_points, len(self._set_points.column)
         kept = self._nearest_to_limits(point, population)
         changes = self._probe(point, self._limited[kept])
         slopes, gradient = changes[:, :-1] / self._size[kept], changes[:, -1:]
@@ -172,7 +174,7 @@ class NetworkRepair:
 
     def _nearest_to_limits(self, point: OperatingPoint, population: Population) -> Ints:
         """All powers, and the other quantities with least room at the point and elsewhere."""
-        count = len(self._controls.column)
+        count = len(self._set_points.column)
         values = np.vstack([point.state[self._limited], population.states[:, self._limited]])
         room = np.minimum(values - self._band[:, 0], self._band[:, 1] - values) / self._size
         is_power = self._limited < self._evaluator.problem.layout.vm
@@ -182,18 +184,13 @@ class NetworkRepair:
 
     def _probe(self, point: OperatingPoint, columns: Ints) -> Floats:
         """Shape (set points, columns + 1): their slopes per range, and the objective's."""
-        evaluator, controls = self._evaluator, self._controls
-        parts, first = [], 0
-        for rows in evaluator.block_sizes(len(controls.column) + 1):  # the last row is the point
-            states = np.tile(point.state, (rows, 1))
-            probed = np.arange(first, min(first + rows, len(controls.column)))
-            states[probed - first, controls.column[probed]] += PROBE * controls.span[probed]
-            solved = evaluator.evaluate(states, point.voltage)
+
+        def measure(states: Floats) -> Floats:
+            solved = self._evaluator.evaluate(states, point.voltage)
             has_flow = np.where(np.isfinite(solved.violation), 1.0, np.nan)[:, None]
-            parts.append(np.column_stack([solved.states[:, columns], solved.objective]) * has_flow)
-            first += rows
-        values = np.concatenate(parts)
-        return np.nan_to_num(values[:-1] - values[-1]) / PROBE
+            return np.column_stack([solved.states[:, columns], solved.objective]) * has_flow
+
+        return slopes_per_range(self._evaluator, self._set_points, point.state, measure)
 
 
 def _limited_quantities(evaluator: Evaluator, set_points: Ints) -> tuple[Ints, Floats, Floats]:

@@ -62,6 +62,7 @@ class NonlinearProgram:
         by_point = [point.formulation.problem.weights for point in points]
         weights = np.repeat(by_point, count, axis=0) * duration_h[:, None]
 
+        self._goal_weights = weights[priced]
         _, low, high, _ = program.variable_table()
         # A fixed output adds only a constant, and its slope would distort the solver's tolerances.
         weights *= (low[outputs] < high[outputs])[:, None]
@@ -103,6 +104,10 @@ class NonlinearProgram:
         self.quadratics = Quadratics(program, self.curved, self.cap_row)
         self._terms = np.empty((len(priced), 2, 3))
         self._terms_at = b""
+
+    def true_objective(self, x: Floats) -> float:
+        terms = curve_terms(self._whole_curves, self._priced, x[self.curved] * self.base_mva)
+        return float(np.vdot(terms[:, :, VALUE], self._goal_weights))
 
     def goal_gradients(self, x: Floats) -> Floats:
         """Shape (variables, 2): the total cost and emission per MW of each output."""

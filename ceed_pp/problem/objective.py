@@ -20,17 +20,16 @@ class ObjectiveWeights(NamedTuple):
         return np.array([self.per_cost, self.per_emission + emission_price])
 
 
-def weights_for(system: System, objective: str, weight: float | None = None) -> ObjectiveWeights:
+def weights_for(
+    system: System, objective: str, weight: float | None, carbon_price: float
+) -> ObjectiveWeights:
     if objective == "cost":
-        return ObjectiveWeights(1.0, 0.0)
+        return ObjectiveWeights(1.0, carbon_price)
     if objective == "emission":
         return ObjectiveWeights(0.0, 1.0)
-    factor = price_penalty_factor(system)
-    return (
-        ObjectiveWeights(1.0, factor)
-        if weight is None
-        else ObjectiveWeights(float(weight), (1.0 - weight) * factor)
-    )
+    of_cost, of_emission = (1.0, 1.0) if weight is None else (float(weight), 1.0 - weight)
+    per_emission = of_cost * carbon_price + of_emission * price_penalty_factor(system)
+    return ObjectiveWeights(of_cost, per_emission)
 
 
 def price_penalty_factor(system: System) -> float:

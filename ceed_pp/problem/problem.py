@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.network.controls import NO_CONTROLS
+from ceed_pp.network.grid import Grid
 from ceed_pp.network.system import System
 from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.powerflow.solver import FlowSolver
@@ -26,6 +28,7 @@ class DispatchProblem:
     optimize_voltage: bool
     limits_power: bool  # branch limits bound apparent power, not current
     emission_cap: float | None
+    carbon_price: float = 0.0  # per tonne; it counts as cost, and is part of `weights`
     tolerance_mw: float = TOLERANCE_MW
 
     @property
@@ -37,12 +40,18 @@ class DispatchProblem:
         return "ac" if self.is_ac else "kron" if len(self.formula.b0) else "none"
 
     def with_objective(self, objective: str, weight: float | None = None) -> "DispatchProblem":
-        return replace(self, weights=weights_for(self.system, objective, weight))
+        return replace(self, weights=weights_for(self.system, objective, weight, self.carbon_price))
 
     def with_formula(self, formula: LossFormula) -> "DispatchProblem":
         """Without a load flow, and so without network limits or voltages."""
+        system = replace(self.system, controls=NO_CONTROLS)
         return replace(
-            self, flow_solver=None, formula=formula, network_limits=False, optimize_voltage=False
+            self,
+            system=system,
+            flow_solver=None,
+            formula=formula,
+            network_limits=False,
+            optimize_voltage=False,
         )
 
     @cached_property
@@ -75,6 +84,9 @@ class DispatchProblem:
         system, layout, units = self.system, self.layout, self.system.units
         state = np.full(layout.size, np.nan)
         state[layout.unit_p] = units.stored_p_mw
+        state[layout.controls] = system.controls.elements.stored.clip(
+            *system.controls.elements.band.T
+        )
         if self.is_ac:
             state[layout.balances] = 0.0  # every load flow balances
             state[layout.unit_q] = units.stored_q_mvar.clip(*units.q_range_mvar.T)
@@ -82,6 +94,18 @@ class DispatchProblem:
             stored_pu = np.bincount(regulators.group, regulators.vm_pu / regulators.group_size)
             state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)
         return state
+
+    def loss_mw(self, states: Floats) -> Floats:
+        """Generation less load, of states of shape (..., layout.size)."""
+        in_dclines_mw = self.system.controls.extra_dcline_loss_mw(states[..., self.layout.controls])
+        return states[..., self.layout.loss] + self.system.grid.dcline_loss_mw + in_dclines_mw
+
+    def grid_at(self, state: Floats) -> Grid:
+        """With the state's taps and shunt steps."""
+        grid, controls = self.system.grid, self.system.controls
+        if not controls.stepped:
+            return grid
+        return grid.with_changes(controls.port, *controls.changes_at(state[self.layout.controls]).T)
 
     def branch_usage(self, state: Floats) -> Floats:
         """The share of each branch limit that a state uses up, or NaN where none is enforced.

@@ -213,5 +213,6 @@ def space_of(problem: DispatchProblem) -> SearchSpace:
         ranges[layout.q + others] = q_range.clip(-reach_mvar, reach_mvar)
         low_pu, high_pu = np.hsplit(problem.set_point_range_pu, 2)
         ranges[layout.vm + system.grid.regulators.nodes] = np.clip(LIKELY_BAND_PU, low_pu, high_pu)
+    ranges[layout.controls] = system.controls.elements.band
     column = np.flatnonzero(ranges[:, 0] < ranges[:, 1])
     return SearchSpace(column, ranges[column, 0], ranges[column, 1] - ranges[column, 0])

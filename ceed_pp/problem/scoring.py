@@ -182,6 +182,18 @@ def measurements_of(problem: DispatchProblem) -> Measurements:
     )
 
 
+def measure_tapped_ends(problem: DispatchProblem, voltage: Complexes, states: Floats) -> None:
+    """Corrects the loadings that `measure_flows` found at the stored taps."""
+    ends, controls, layout = problem.system.grid.ends, problem.system.controls, problem.layout
+    is_end = controls.port < len(ends.node)
+    end, change = controls.port[is_end], controls.changes_at(states[:, layout.controls])[:, is_end]
+    own, far = voltage[:, ends.node[end]], voltage[:, ends.far_node[end]]
+    current = (ends.own_admittance[end] + change[..., 0]) * own
+    current += (ends.far_admittance[end] + change[..., 1]) * far
+    flow_pu = np.abs(current * own if problem.limits_power else current)
+    states[:, layout.loading + end] = 100 * flow_pu / ends.rating_pu(problem.limits_power)[end]
+
+
 def priced_columns(problem: DispatchProblem) -> Ints:
     """The entries of a state that have a cost or an emission: every P, and some Q."""
     curves = problem.system.units.curves

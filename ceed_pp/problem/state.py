@@ -16,6 +16,7 @@ class StateLayout(NamedTuple):
     loading: int  # percent, per branch end
     angle: int  # degrees, across each branch that has an angle limit
     q_margin: int  # Mvar: for each capability curve, Q less its least and less its most
+    control: int  # each control's tap position, step or MW
     balance: int  # MW per island: generation less load and loss
     loss: int  # MW
     cost: int
@@ -30,9 +31,10 @@ class StateLayout(NamedTuple):
         loading = vm + grid.node_count
         angle = loading + len(grid.ends.node)
         q_margin = angle + len(system.angle_limits.branch)
-        balance = q_margin + 2 * len(system.units.capability.unit)
+        control = q_margin + 2 * len(system.units.capability.unit)
+        balance = control + len(system.controls)
         loss = balance + system.island_count
-        return cls(q, vm, loading, angle, q_margin, balance, loss, loss + 1, loss + 2, loss + 3)
+        return cls(q, vm, loading, angle, q_margin, control, balance, *range(loss, loss + 4))
 
     @property
     def unit_p(self) -> slice:
@@ -49,6 +51,10 @@ class StateLayout(NamedTuple):
     @property
     def angles(self) -> slice:
         return slice(self.angle, self.q_margin)
+
+    @property
+    def controls(self) -> slice:
+        return slice(self.control, self.balance)
 
     @property
     def balances(self) -> slice:

@@ -16,16 +16,21 @@ _DEPARTING = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "trafo_lo
 Tables = Any  # with a result's `units`, `buses` and `branches`
 
 
-def apply_set_points(net: Net, set_points: pd.DataFrame) -> None:
+def apply_set_points(net: Net, set_points: pd.DataFrame, controls: pd.DataFrame) -> None:
     check_is_net(net)
     faults = Faults()
-    for et, element in unit_keys(set_points):
+    for et, element in unit_keys(set_points) + (unit_keys(controls) if len(controls) else []):
         if element not in net[et].index:
             remedy = "Apply it to the net that was dispatched"
-            faults.add(et, element, None, "the net lacks this unit of the result", remedy)
+            faults.add(et, element, None, "the net lacks this element of the result", remedy)
     faults.raise_any()
     for et, rows in set_points.groupby("et"):
         _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
+    for control in controls.itertuples():
+        table = net[control.et]
+        if table[control.column].dtype.kind in "iu" and control.value % 1:
+            table[control.column] = table[control.column].astype(np.float64)
+        table.loc[control.element, control.column] = control.value
 
 
 def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:

@@ -6,14 +6,16 @@ import numpy as np
 
 from ceed_pp.common.arrays import Flags, Ints
 from ceed_pp.errors import some_of
+from ceed_pp.network.controls import KIND_OF
+from ceed_pp.network.conversion_faults import PLACEHOLDER_MVA
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import NO_ELEMENT, TOLERANCE_MW, TOLERANCE_PU
 from ceed_pp.problem.problem import DispatchProblem
 
 NO_FLOW = "The load flow does not converge."
 MIRRORED_SHARE = 0.6
-PLACEHOLDER_MVA = 99.999
 OFF_NOMINAL = 0.01
+MOST_WIDENED = 12
 
 
 def explain(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
@@ -28,7 +30,8 @@ def explain(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
         *_reactive_sharing(problem),
     ]
     if np.isnan(loss_mw):
-        return [*causes, f"{NO_FLOW} The load may be beyond what the network can carry."]
+        causes.append(f"{NO_FLOW} The load may be beyond what the network can carry.")
+        return [*causes, *_remedies(problem, np.zeros(len(limits.et), dtype=bool), candidate)]
     is_breached = limits.is_breached(candidate.state) & limits.is_enforced
     kinds = set(limits.limit[is_breached])
     if kinds & {"min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu"}:
@@ -36,7 +39,49 @@ def explain(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
     if not causes and "balance_mw" in kinds and np.isfinite(problem.system.units.zones_mw).any():
         causes.append("The load seems to fall into a gap that the prohibited zones leave.")
     causes += [*_placeholder_ratings(problem, is_breached), *_taps(problem, is_breached)]
-    return causes + breaches(problem, candidate)
+    return [*causes, *breaches(problem, candidate), *_remedies(problem, is_breached, candidate)]
+
+
+def _remedies(
+    problem: DispatchProblem, is_breached: Flags, candidate: OperatingPoint
+) -> Iterator[str]:
+    system, limits = problem.system, problem.limits
+    if system.conversion_faults and problem.network_limits:
+        yield (
+            f"The net has known conversion faults ({', '.join(system.conversion_faults)}). Mend "
+            "them with cp.correct_data(net), or --correct-data."
+        )
+    of_network = is_breached & (limits.bounds.column >= problem.layout.q)
+    of_network &= limits.bounds.column < problem.layout.control
+    unused = {KIND_OF[et] for et in system.adjustable.et} - {
+        KIND_OF[et] for et in system.controls.elements.et
+    }
+    kinds = tuple(sorted(unused if of_network.any() else unused & {"dclines"}))
+    if kinds and problem.is_ac:
+        room = "; ".join(system.adjustable.of_kinds((kind,)).labels() for kind in kinds)
+        yield (
+            f"Controls with room stay as stored ({room}). Dispatch them with "
+            f"cp.dispatch(net, controls={list(kinds)}), or --controls {','.join(kinds)}."
+        )
+    if of_network.any():
+        yield from _widened_limits(problem, np.flatnonzero(of_network), candidate)
+        yield "To dispatch without network limits: cp.dispatch(net, network_limits=False)."
+
+
+def _widened_limits(problem: DispatchProblem, rows: Ints, point: OperatingPoint) -> Iterator[str]:
+    """Code that makes a few breached limits just wide enough."""
+    limits = problem.limits
+    values = limits.reading(point.state, rows)[0]
+    widened = {}
+    for row, value in sorted(zip(rows, values, strict=True), key=lambda pair: abs(pair[1])):
+        et, limit = limits.et[row], str(limits.limit[row])
+        if not limit.startswith(("min_", "max_")) or "curve" in limit or et.startswith("dcline"):
+            return
+        outwards = np.ceil if limit.startswith("max_") else np.floor
+        widened[f"net.{et}.loc[{limits.element[row]}, {limit!r}]"] = outwards(value * 1e3) / 1e3
+    if len(widened) <= MOST_WIDENED:
+        code = "; ".join(f"{place} = {value}" for place, value in widened.items())
+        yield f"If wider limits are acceptable, these admit this dispatch: {code}"
 
 
 def breaches(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
@@ -67,6 +112,8 @@ def _capacity(problem: DispatchProblem, loss_mw: float) -> Iterator[str]:
         np.sort(ranges * units.sign[:, None], axis=1)
         for ranges in (units.window_mw, units.p_range_mw)
     )
+    if len(system.controls.dcline_node):  # then no island's demand is fixed
+        return
     for island, demand_mw in enumerate(system.island_demand_mw):
         own = system.unit_island == island
         least_mw, most_mw = supply[own].sum(axis=0)
@@ -190,10 +237,12 @@ def _taps(problem: DispatchProblem, is_breached: Flags) -> Iterator[str]:
     raises = (ratio > 1 + OFF_NOMINAL) & np.isin(
         column, _columns(problem, is_breached, "max_vm_pu")
     )
-    if len(suspects := np.flatnonzero((lowers | raises) & np.char.startswith(ends.et, "trafo"))):
+    is_held = np.char.startswith(ends.et, "trafo")
+    is_held &= ~np.isin(np.arange(len(is_held)), problem.system.controls.port)
+    if len(suspects := np.flatnonzero((lowers | raises) & is_held)):
         yield (
             f"The ratio of {_branches(problem, suspects)} pushes a bus out of its voltage band, "
-            "and taps are not dispatched. Check tap_pos and tap_side."
+            "and its tap is not dispatched. Check tap_pos and tap_side."
         )
 
 

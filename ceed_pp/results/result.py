@@ -88,7 +88,7 @@ class DispatchResult(storage.Saveable, text.Readable):
         """By bus: vm_pu, va_degree, price_per_mwh and marginal_emission_t_per_mwh.
 
         The last two are the change in cost and emission per extra MW of load, once the dispatch
-        has adjusted. Where they are NaN, `price_reason` says why.
+        has adjusted. The price includes a `carbon_price`. `price_reason` explains any NaN.
         """
         return self._table("buses")
 
@@ -114,6 +114,21 @@ class DispatchResult(storage.Saveable, text.Readable):
         Each has its objective, cost, emission and loss_mw.
         """
         return self._table("optima")
+
+    @property
+    def controls(self) -> pd.DataFrame:
+        """Each dispatched tap, shunt and dcline: et, element, column, value, stored, min, max."""
+        return self._table("controls")
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """The data that were assumed for the net's units and not given, as sentences."""
+        return tuple(self._details.assumptions)
+
+    @property
+    def carbon_cost(self) -> float:
+        """The emission at the option `carbon_price`, per hour. It is not part of `cost`."""
+        return price * self.emission if (price := self.options.get("carbon_price")) else 0.0
 
     @property
     def proven_optimal(self) -> bool:
@@ -152,7 +167,7 @@ class DispatchResult(storage.Saveable, text.Readable):
         Raises:
             InputError: if the net lacks a unit of the result.
         """
-        apply_set_points(net, self._table("set_points"))
+        apply_set_points(net, self._table("set_points"), self.controls)
         has_flow = self.losses == "ac" and not math.isnan(self.loss_mw)
         write_results(net, self.units, self.cost, has_flow)
         if has_flow and net.get("user_pf_options"):
@@ -189,6 +204,7 @@ def load_result(path: PathLike) -> DispatchResult:
 
 LOSS_LABELS = {"ac": "AC load flow", "kron": "Kron's formula", "none": "no losses"}
 
+ASSUMED = "Assumed data"
 WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
 
 
@@ -197,9 +213,11 @@ def dispatch_sections(result: DispatchResult) -> list[Section]:
     return [
         Section(_verdict(result), dict(_figures(result))),
         Section("Why", list(result.causes)),
+        Section(ASSUMED, list(result.assumptions)),
         Section("Breached limits", result.violations, MOST_LIMIT_ROWS),
         Section("Units", result.units),
-        Section("Wind (expected values)", farms),
+        Section("Controls", result.controls),
+        Section("Wind and solar farms (expected values)", farms),
         Section("Local optima found", result.optima if len(result.optima) > 1 else [], 5),
         Section("Binding limits", result.binding, MOST_LIMIT_ROWS),
     ]
@@ -232,6 +250,9 @@ def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
     if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
         error = number(result.balance_error_mw)
         yield "balance error", f"{error} MW (generation less load and loss)"
+    if result.options.get("carbon_price"):
+        total = number(result.cost + result.carbon_cost)
+        yield "with carbon", f"{total} per hour, at {result.options['carbon_price']:g} per t"
     if result.options.get("objective") == "combined":
         price = number(result.price_penalty_factor)
         yield "objective", f"{number(result.objective)}, with emission at {price} per t"
@@ -263,8 +284,12 @@ FIGURES = (
     "emission_price",
 )
 
-OPTIONAL_TABLES = ("optima",)  # a file may lack them
-REMARKS = {"price_reason": "", "missing_limits": ()}  # and what a file without them means
+OPTIONAL_TABLES = ("optima", "controls")  # a file may lack them
+REMARKS = {
+    "price_reason": "",
+    "missing_limits": (),
+    "assumptions": (),
+}  # and what a file without them means
 
 
 def result_to_dict(result: DispatchResult) -> dict[str, Any]:
@@ -280,6 +305,7 @@ def result_tables(result: DispatchResult) -> dict[str, pd.DataFrame]:
     history, options, causes = scalars.pop("history"), scalars.pop("options"), scalars.pop("causes")
     summary = list(scalars.items())
     summary += [("cause", cause) for cause in causes]
+    summary += [("assumption", each) for each in result.assumptions]
     summary += [(name, str(value)) for name, value in options.items()]
     iteration = np.arange(len(history)) + 1
     return {

@@ -12,6 +12,7 @@ from ceed_pp.common.progress import stage
 from ceed_pp.errors import some_of, warn
 from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
+from ceed_pp.network.controls import COLUMN_OF
 from ceed_pp.network.curves import VALUE, curve_terms
 from ceed_pp.network.system import WIDEST_BAND_PU
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -21,7 +22,16 @@ from ceed_pp.solvers.local.prices import load_sensitivities
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
-PUBLIC_TABLES = ("units", "wind", "violations", "binding", "buses", "branches", "optima")
+PUBLIC_TABLES = (
+    "units",
+    "wind",
+    "violations",
+    "binding",
+    "buses",
+    "branches",
+    "optima",
+    "controls",
+)
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
 BINDING_PU = 1e-5
 UNRATED_MVA = 9e4  # converters write 99999 MVA or kA for "no rating"
@@ -71,9 +81,28 @@ class ResultTables:
                 "objective": np.array([each.objective for each in self.local_optima]),
                 "cost": states[:, layout.cost],
                 "emission": states[:, layout.emission] * (np.nan if is_unknown else 1.0),
-                "loss_mw": states[:, layout.loss] + system.grid.dcline_loss_mw,
+                "loss_mw": self.problem.loss_mw(states),
             }
         )
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        et, element, stored, band = self.problem.system.controls.elements
+        return pd.DataFrame(
+            {
+                "et": et.astype(object),
+                "element": element,
+                "column": np.array([COLUMN_OF[each] for each in et], dtype=object),
+                "value": self.candidate.state[self.problem.layout.controls] + 0.0,
+                "stored": stored,
+                "min": band[:, 0],
+                "max": band[:, 1],
+            }
+        )
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.problem.system.units.assumptions
 
     @cached_property
     def unit_data(self) -> pd.DataFrame:
@@ -145,6 +174,7 @@ class ResultTables:
             vm_pu = np.abs(voltage)
             va_degree = np.angle(voltage, deg=True)
         price, emission = self._marginals.T
+        price = price + self.problem.carbon_price * emission
         if self.problem.system.units.lacks_emission.any():
             emission = emission * np.nan
         if self.solution and self.price_reason:
@@ -192,7 +222,7 @@ class ResultTables:
 
     @cached_property
     def branches(self) -> pd.DataFrame:
-        ends = self.problem.system.grid.ends
+        ends = self.problem.grid_at(self.candidate.state).ends
         by_end = {
             "et": ends.et.astype(object),
             "element": ends.element,

@@ -5,14 +5,20 @@ stressed net to the edge of collapse or onto a low-voltage solution. That solves
 Newton's method does not get there from runpp's start, and nobody could operate there.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
+from ceed_pp.solvers.local.solve import solve_locally
+from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 
 # runpp allows ten steps. Its iterates differ a little from ours, so a retreat leaves room.
 MOST_STEPS, SAFE_STEPS = 9, 7
 SAME_SOLUTION_PU = 1e-5
 RETREATS = np.geomspace(1e-3, 1, 24)  # shares of the way back
+RESOLVED_RETREATS = (0.3, 0.6)
 
 
 def convergent_point(
@@ -24,12 +30,8 @@ def convergent_point(
     """
     if not evaluator.problem.is_ac or np.isinf(candidate.violation):
         return candidate
-    cold = evaluator.evaluate_from_cold_start(candidate.state[None])
-    assert cold.flows
-    is_same = np.abs(cold.flows.voltage[0] - candidate.voltage).max() < SAME_SOLUTION_PU
-    if is_same and cold.flows.iterations[0] <= MOST_STEPS:
+    if _is_found_from_cold(evaluator, candidate, MOST_STEPS):
         return candidate
-
     home = fallback.state if fallback else evaluator.problem.stored_state
     states = candidate.state + RETREATS[:, None] * np.nan_to_num(home - candidate.state)
     points = evaluator.evaluate_from_cold_start(
@@ -40,3 +42,30 @@ def convergent_point(
     is_safe &= (points.violation == 0) | (candidate.violation > 0)
     safe = [points.candidate(row) for row in np.flatnonzero(is_safe).tolist()]
     return best_of(*safe) if safe else candidate
+
+
+def resolved_retreats(
+    evaluator: Evaluator, optimum: OperatingPoint, safe: OperatingPoint, pieces: SmoothPieces
+) -> Iterator[OperatingPoint]:
+    """The optimum with voltage set points kept part of the way back to `safe`, if that helps."""
+    problem, system = evaluator.problem, evaluator.problem.system
+    held = system.regulating_units
+    there, back = (
+        each.state[problem.layout.vm + system.unit_node[:held]] for each in (optimum, safe)
+    )
+    for share in RESOLVED_RETREATS:
+        edge_pu, band_pu = there + share * (back - there), system.unit_band_pu.copy()
+        band_pu[:held, 0] = np.where(there < back - SAME_SOLUTION_PU, edge_pu, band_pu[:held, 0])
+        band_pu[:held, 1] = np.where(there > back + SAME_SOLUTION_PU, edge_pu, band_pu[:held, 1])
+        narrowed = Evaluator(replace(problem, system=replace(system, unit_band_pu=band_pu)))
+        found = solve_locally(narrowed, optimum, pieces.box_around(optimum.state)).candidate
+        if found.violation == 0 and _is_found_from_cold(evaluator, found, SAFE_STEPS):
+            yield found
+            return
+
+
+def _is_found_from_cold(evaluator: Evaluator, candidate: OperatingPoint, most_steps: int) -> bool:
+    cold = evaluator.evaluate_from_cold_start(candidate.state[None])
+    assert cold.flows
+    is_same = np.abs(cold.flows.voltage[0] - candidate.voltage).max() < SAME_SOLUTION_PU
+    return bool(is_same and cold.flows.iterations[0] <= most_steps)

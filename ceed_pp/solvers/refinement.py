@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from operator import attrgetter
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
-from ceed_pp.solvers.convergence_guard import convergent_point
+from ceed_pp.solvers.convergence_guard import convergent_point, resolved_retreats
+from ceed_pp.solvers.discrete_steps import search_steps
 from ceed_pp.solvers.local.duality import is_global_within
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 from ceed_pp.solvers.multistart import other_starts
@@ -53,6 +55,8 @@ def refine(evaluator: Evaluator, swarm: SwarmResult, thorough: bool = False) -> 
     search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
     search.run(swarm.basins, thorough)
     best = best_of(convergent_point(evaluator, search.best, start), start)
+    if best is not search.best and best.violation == 0 and search.optimum:
+        best = best_of(best, *resolved_retreats(evaluator, search.best, best, search.pieces))
     optimum = search.optimum
     is_priced = optimum is not None and _is_same(optimum, best)
     return Refined(
@@ -80,9 +84,20 @@ class _Refinement:
         start = self.best if np.isfinite(self.best.violation) else self._flat_start()
         if not self.pieces.is_nonconvex.any():
             self._descend(start, problem.system.units.window_mw)
-            if problem.is_ac:
+            if problem.is_ac and not problem.system.controls.stepped:
                 self._search_globally(start, basins, thorough)
-            return
+        else:
+            self._search_pieces(start)
+        if problem.system.controls.stepped:
+            start = self.best if np.isfinite(self.best.violation) else start
+            box_mw = self.pieces.box_around(start.state)
+            search_steps(self.evaluator, start, box_mw, partial(self._descend, box_mw=box_mw))
+            if self.pieces.is_nonconvex.any() and self.best is not start:
+                self._search_pieces(self.best)
+            self.optima = [self.optimum.candidate] if self.optimum else []  # not one per step
+
+    def _search_pieces(self, start: OperatingPoint) -> None:
+        problem = self.evaluator.problem
         # Without ripples and zones the optimum is easy to find, and shows what the network allows.
         curves = problem.system.units.curves
         curves = curves.without_valves().with_kinks(curves.kink[:, 1] > 0)
@@ -144,7 +159,7 @@ class _Refinement:
         solution = self._polish(start, box_mw, stay_nearby=is_nonconvex or start.violation == 0)
         if solution.is_feasible_optimum:
             return solution
-        origins = (start, self._flat_start()) if self.evaluator.problem.is_ac else (start,)
+        origins = (start, self._flat_start(start)) if self.evaluator.problem.is_ac else (start,)
         for origin in origins:
             if solution.is_feasible_optimum:
                 break
@@ -230,10 +245,15 @@ class _Refinement:
                 self.optimum = solution
         return solution
 
-    def _flat_start(self) -> OperatingPoint:
-        """A start that needs no load flow: mid-range outputs and flat voltages."""
+    def _flat_start(self, like: OperatingPoint | None = None) -> OperatingPoint:
+        """A start that needs no load flow: mid-range outputs and flat voltages.
+
+        The controls are those of `like`.
+        """
         problem = self.evaluator.problem
         assert problem.flow_solver
         state = problem.stored_state.copy()
         state[problem.layout.unit_p] = problem.system.likely_window_mw.mean(axis=1)
+        if like:
+            state[problem.layout.controls] = like.state[problem.layout.controls]
         return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())

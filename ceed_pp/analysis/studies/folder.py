@@ -59,11 +59,16 @@ class Store:
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", rows)
 
     def write_results(
-        self, path: Path, labels: Iterator[dict[str, Any]], unit_names: list[str]
+        self,
+        path: Path,
+        labels: Iterator[dict[str, Any]],
+        unit_names: list[str],
+        further: list[str],
     ) -> None:
         """Row by row, so that memory does not grow with the study."""
         outputs = [f"{name}.p_mw" for name in unit_names]
         header = ["row", "time", "algorithm", "seed", *FIGURES, *outputs, "reason", "duration_h"]
+        header += further
         with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(map(as_csv_text, header))

@@ -20,6 +20,7 @@ from ceed_pp.solvers.swarm import algorithm_name
 from ceed_pp.solvers.swarm.interface import Optimiser
 
 FIGURES = ("cost", "emission", "loss_mw", "feasible")
+CARBON_COST = "carbon_cost"
 FAILED = (
     "failed: "  # starts the reason of a run that raised an error, which a resumed study repeats
 )
@@ -92,6 +93,16 @@ class Plan:
     options: Options
     targets: list[Target]
 
+    @property
+    def control_columns(self) -> list[str]:
+        et, element, *_ = self.problem.system.controls.elements
+        return [f"{own} {at}.setting" for own, at in zip(et, element, strict=True)]
+
+    @property
+    def further_columns(self) -> list[str]:
+        """Those of results.csv that only some options have."""
+        return [CARBON_COST] * bool(self.problem.carbon_price) + self.control_columns
+
     def carry_out(self, runs: list[Run]) -> list[tuple[int, dict[str, Any]]]:
         return [(run.number, self._outcome(run)) for run in runs]
 
@@ -105,6 +116,9 @@ class Plan:
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
         found = key_figures(problem, best)
         outcome = {name: found[name] for name in FIGURES}
+        if problem.carbon_price:
+            outcome[CARBON_COST] = problem.carbon_price * found["emission"]
+        outcome |= dict(zip(self.control_columns, best.state[problem.layout.controls], strict=True))
         reason = " ".join(explain(problem, best))
         return {**outcome, "reason": reason, "p_mw": best.state[problem.layout.unit_p]}
 

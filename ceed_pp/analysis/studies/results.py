@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ceed_pp.analysis.studies.folder import DESCRIPTION, RESULTS, TEXT_COLUMNS
+from ceed_pp.analysis.studies.plan import CARBON_COST
 from ceed_pp.errors import error_in
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables.reading import as_plain_text
@@ -33,7 +34,8 @@ class StudyResult(storage.Saveable, text.Readable):
         """By algorithm and seed, sums over the feasible rows, each weighted by its duration."""
         groups = [self.results["algorithm"], self.results["seed"]]
         duration_h = self.results.get("duration_h", 1.0)
-        amounts = self._feasible_only([*GOALS, "loss_mw"]).mul(duration_h, axis=0)
+        summed = [*GOALS, "loss_mw", *self.results.columns.intersection([CARBON_COST])]
+        amounts = self._feasible_only(summed).mul(duration_h, axis=0)
         sums = amounts.groupby(groups, sort=False).sum(min_count=1)
         feasible = self.results["feasible"].groupby(groups, sort=False)
         counts = feasible.agg(rows="size", feasible_rows="sum")

@@ -91,6 +91,8 @@ def study(
         problem = build_problem(highest, chosen, faults)
     if len(rows.times) > 1:
         _warn_of_ramps(problem)
+    for assumption in problem.system.units.assumptions:
+        warn(assumption.removesuffix("."))
     plan = Plan(problem, chosen, rows.targets)
     runs = Runs(rows, every_algorithm, every_seed)
 
@@ -110,7 +112,7 @@ def study(
         names = distinct_names(problem.system.units.name, problem.system.units.keys)
         # The runs are safe by now, so a file that cannot be written does not cost the result.
         table = Path(stack.enter_context(tempfile.TemporaryDirectory()), folder.RESULTS)
-        store.write_results(table, runs.labels(), names)
+        store.write_results(table, runs.labels(), names, plan.further_columns)
         result = read_results(table)
         if out is not None:
             with faults.collecting():

@@ -1,5 +1,6 @@
 """The checked matrices of a MATPOWER .m or .mat file."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ TEXTS = {  # the matrix that each describes, and the net's column for it
 # MATPOWER itself makes no use of `areas`.
 KNOWN_FIELDS = ("version", "baseMVA", "gencost", "areas", *HEADERS, *TEXTS)
 VERSION_2_GEN_COLUMNS = 21
+_ROW_WITH_FUEL = re.compile(r"^[ \t]*(\d+)[^;\n]*; % (NG|COW|PEL|NUC|SYNC) *$", re.MULTILINE)
 _MAY_BE_INFINITE = "VMAX|VMIN|[PQ]M(AX|IN)[FT]?|RATE_.|ANGM..|MBASE"
 
 
@@ -88,8 +90,17 @@ def _fields_of_text(file: Path) -> dict[str, Any]:
         return {"version": "1"} | {name: variables[own] for name, own in given if own in variables}
     if script.outputs:
         case = variables.get(script.outputs[0])
-        return case if isinstance(case, dict) else {}
+        return _fuels_in_comments(text, case) | case if isinstance(case, dict) else {}
     return _case_among(file, variables)
+
+
+def _fuels_in_comments(text: str, case: dict[str, Any]) -> dict[str, Any]:
+    """PGLib has no genfuel, but ends each row of mpc.gen with a code such as `% NG`."""
+    block = re.search(r"^mpc\.gen = \[\n([^]]*)", text, re.MULTILINE)
+    rows = _ROW_WITH_FUEL.findall(block[1]) if block else []
+    gen = np.atleast_2d(case.get("gen", ()))
+    fits = bool(rows and gen.size) and [float(bus) for bus, _ in rows] == gen[:, 0].tolist()
+    return {"genfuel": [fuel for _, fuel in rows]} if fits else {}
 
 
 def _fields_of_binary(file: Path) -> dict[str, Any]:

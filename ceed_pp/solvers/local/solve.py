@@ -38,6 +38,11 @@ class LocalSolution:
     def is_feasible_optimum(self) -> bool:
         return self.has_prices and self.candidate.violation == 0
 
+    @property
+    def claimed_objective(self) -> float:
+        """At the solver's own point, which is not on whole steps if those were relaxed."""
+        return self.nlp.true_objective(self.point.x) if self.has_prices else -np.inf
+
     @cached_property
     def jacobian(self) -> sparse.csr_array:
         quadratics, nlp = self.nlp.quadratics, self.nlp
@@ -72,6 +77,7 @@ def solve_locally(
     elastic: bool = False,
     stay_nearby: bool = False,
     curves: Curves | None = None,
+    control_box: Floats | None = None,
 ) -> LocalSolution:
     """Minimise with each unit's P within `box_mw`, on which its `curves` must be smooth."""
     problem = evaluator.problem
@@ -84,7 +90,9 @@ def solve_locally(
     dented, dent_at = _dents(problem, curves, box_mw)
     inside[dented] = _just_within(start.state, box_mw)[dented]
     for _ in range(MOST_ROUNDS):
-        formulation = Formulation(program := Program(elastic), problem, start, box_mw, monitored)
+        formulation = Formulation(
+            program := Program(elastic), problem, start, box_mw, monitored, control_box=control_box
+        )
         priced = PricedPoint(formulation, curves, evaluator.priced, inside)
         point = minimise(
             nlp := NonlinearProgram(program, [priced], problem.emission_cap), stay_nearby
@@ -138,6 +146,7 @@ def _evaluated(
         assert isinstance(formulation.voltages, RectangularVoltages)
         units, regulated = problem.system.units, problem.system.grid.regulators.nodes
         voltage = formulation.voltages.at(x)
+        state[layout.controls] = formulation.controls.settings_at(x)
         q_mvar = x[formulation.q[: len(units)]] * formulation.base_mva
         state[layout.unit_q] = q_mvar.clip(*units.q_range_mvar.T)
         state[layout.vm + regulated] = np.abs(voltage[regulated]).clip(

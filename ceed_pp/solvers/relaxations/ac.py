@@ -67,6 +67,8 @@ class AcRelaxation:
         units, program = problem.system.units, Program()
         if problem.system.grid.load_shares.any():
             raise NoBoundError("loads that depend on voltage have no cone relaxation here")
+        if problem.system.controls.stepped:
+            raise NoBoundError("taps and shunt steps as variables have no relaxation here")
         lifted = partial(LiftedVoltages, cliques=cliques or [])
         formulation = Formulation(program, problem, answer, units.window_mw, monitored, lifted)
         voltages = formulation.voltages

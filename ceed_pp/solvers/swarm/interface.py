@@ -41,7 +41,7 @@ class Scores(NamedTuple):
 class Problem:
     """A dispatch as a search over the box [0, 1]^dimension.
 
-    The coordinates are the free outputs P, then free outputs Q, then free voltage set points.
+    The coordinates are the free outputs P, free outputs Q, free voltage set points, and controls.
     The problem remembers the best candidate that it has scored, which becomes the result.
     """
 
@@ -78,7 +78,9 @@ class Problem:
         positions = self._rng.random((count, self.dimension))
         if flow_solver := problem.flow_solver:
             # Neighbouring set points that differ widely drive huge reactive flows, or none at all.
-            is_voltage = space.column >= problem.layout.vm
+            is_voltage = (space.column >= problem.layout.vm) & (
+                space.column < problem.layout.loading
+            )
             level = (1 - SET_POINT_SCATTER) * self._rng.random((count, 1))
             positions[:, is_voltage] = level + SET_POINT_SCATTER * positions[:, is_voltage]
             if self._network:

@@ -1,0 +1,154 @@
+"""CO2 curves from the units' fuels."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ceed_pp.common.checks import check_number
+from ceed_pp.common.spelling import did_you_mean
+from ceed_pp.errors import Faults, option_error, some_of, warn
+from ceed_pp.io.create import set_values
+from ceed_pp.io.tables.headers import normalised, unit_aliases
+from ceed_pp.network.assumptions import EMISSION_FACTOR, assumed_values, note_assumed, set_text
+from ceed_pp.network.columns import FUEL
+from ceed_pp.network.tables import Net, UnitKey, check_is_net
+from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.network.units import Units, read_units
+
+# Tonnes of CO2 per TJ of fuel, from the 2006 IPCC Guidelines for National Greenhouse Gas
+# Inventories, volume 2, table 2.2. The net efficiency beside each is our assumption.
+BURNT = {
+    "coal": (94.6, 0.37),
+    "lignite": (101.0, 0.35),
+    "gas": (56.1, 0.48),
+    "oil": (77.4, 0.35),
+    "diesel": (74.1, 0.35),
+}
+CLEAN = ("nuclear", "hydro", "wind", "solar", "geothermal", "biomass", "storage", "none")
+T_PER_MWH = {fuel: round(t_per_tj * 3.6e-3 / share, 3) for fuel, (t_per_tj, share) in BURNT.items()}
+T_PER_MWH |= dict.fromkeys(CLEAN, 0.0)
+_CODES = {  # of MATPOWER's genfuel, and of PGLib
+    "coal": "cow bit hard_coal",
+    "gas": "ng natural_gas",
+    "oil": "pel rfo",
+    "diesel": "dfo",
+    "nuclear": "nuc",
+    "hydro": "hyc water hydrops",
+    "wind": "wnd",
+    "solar": "sun pv",
+    "biomass": "wood",
+    "storage": "ess",
+    "none": "sync syncgen sync_cond dl",
+}
+FUEL_OF_CODE = {code: fuel for fuel, codes in _CODES.items() for code in codes.split()}
+MERIT_ORDER = "merit-order"
+TYPICAL_MIX = {"nuclear": 0.15, "coal": 0.35, "gas": 0.45, "oil": 0.05}  # cheapest first
+
+
+def create_fuel_emissions(
+    net: Net,
+    fuels: Mapping[str | UnitKey, str] | str | None = None,
+    *,
+    factors_t_per_mwh: Mapping[str, float] | None = None,
+) -> None:
+    """Give the thermal units CO2 curves in proportion to their output, from their fuels.
+
+    A unit that has emission data of its own keeps them. Results name the others' as assumed.
+
+    Args:
+        net: a pandapower net.
+        fuels: by default each unit's column `fuel`. A mapping from a unit's name, or its
+            (et, element), to a fuel goes before that column. "merit-order" assumes, for the units
+            without a fuel, 15 % of their capacity to be nuclear, 35 % coal, 45 % gas and 5 % oil,
+            from the cheapest to the dearest.
+        factors_t_per_mwh: tonnes of CO2 per MWh of output, for further fuels or in place of ours.
+
+    Raises:
+        InputError: if a unit has no fuel, or one that is unknown. The net is then not changed.
+    """
+    check_is_net(net)
+    unit_table, faults = UnitTable.of(net), Faults()
+    units = read_units(unit_table, faults)
+    factors = _factors(factors_t_per_mwh or {}, faults)
+    faults.raise_any()
+    assumed = [assumed_values(net, *key) for key in units.keys]
+    is_open = units.lacks_emission | [EMISSION_FACTOR in own for own in assumed]
+    chosen = {
+        unit: _stored_fuel(net, units.keys[unit]) for unit in np.flatnonzero(is_open).tolist()
+    }
+    guessed = {}
+    if isinstance(fuels, Mapping):
+        chosen |= _mapped(units, fuels, is_open, faults)
+    elif isinstance(fuels, str) and fuels == MERIT_ORDER:
+        guessed = _by_merit_order(net, units, [unit for unit, fuel in chosen.items() if not fuel])
+    elif fuels is not None:
+        remedy = f"Give a mapping from units to fuels, or {MERIT_ORDER!r}"
+        raise option_error("fuels", f"{fuels!r} is unknown", remedy)
+    _check_fuels(units, chosen := chosen | guessed, factors, faults)
+    for unit, fuel in chosen.items():
+        factor = factors[normalised(fuel)]
+        set_values(net, *units.keys[unit], {EMISSION_FACTOR: factor})
+        set_text(net, *units.keys[unit], FUEL, fuel)
+        guess = {FUEL: fuel} if unit in guessed else {}
+        note_assumed(net, *units.keys[unit], {EMISSION_FACTOR: factor, **guess})
+    if not chosen:
+        warn("every thermal unit has emission data of its own, so fuels have no effect")
+
+
+def _factors(given: Mapping[str, float], faults: Faults) -> dict[str, float]:
+    for fuel, factor in given.items():
+        check_number(f"factors_t_per_mwh[{fuel!r}]", factor, faults, least=0)
+    own = {normalised(fuel): factor for fuel, factor in given.items()}
+    by_fuel = T_PER_MWH | own
+    return by_fuel | {code: by_fuel[fuel] for code, fuel in FUEL_OF_CODE.items()} | own
+
+
+def _stored_fuel(net: Net, key: UnitKey) -> str:
+    fuel = net[key[0]].get(FUEL, {}).get(key[1])
+    return fuel.strip() if isinstance(fuel, str) else ""
+
+
+def _mapped(
+    units: Units, fuels: Mapping[str | UnitKey, str], is_open: np.ndarray, faults: Faults
+) -> dict[int, str]:
+    aliases, found = unit_aliases(units), {}
+    for key, fuel in fuels.items():
+        name = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        if (unit := aliases.get(normalised(name))) is None:
+            remedy = f"{did_you_mean(name, aliases)}Give its name, or its table and index: 'gen 0'"
+            faults.add_option("fuels", f"{key!r} is not one unit of the net", remedy)
+        elif is_open[unit]:
+            found[unit] = str(fuel)
+        elif units.curves.emission[unit].any():
+            warn(f"{units.label(unit)} keeps its own emission data, so its fuel has no effect")
+    return found
+
+
+def _by_merit_order(net: Net, units: Units, chosen: list[int]) -> dict[int, str]:
+    """Of units with one price, the larger counts as cheaper."""
+    full_mw = units.p_range_mw[:, 1].clip(0, None)
+    full_mw[np.isinf(full_mw)] = abs(net.load["p_mw"].sum()) or 1.0
+    prices = units.full_load_prices(full_mw)[chosen]
+    order = np.array(chosen, dtype=np.int64)[np.lexsort((-full_mw[chosen], prices.round(9)))]
+    middle = (np.cumsum(full_mw[order]) - full_mw[order] / 2) / (full_mw[order].sum() or 1.0)
+    band = np.searchsorted(np.cumsum(list(TYPICAL_MIX.values()))[:-1], middle)
+    return {int(unit): list(TYPICAL_MIX)[each] for unit, each in zip(order, band, strict=True)}
+
+
+def _check_fuels(
+    units: Units, fuels: dict[int, str], factors: dict[str, float], faults: Faults
+) -> None:
+    if lacking := [units.label(unit) for unit, fuel in fuels.items() if not fuel]:
+        remedy = (
+            f"Fill in the column {FUEL}, give a mapping such as fuels={{'gen 0': 'coal'}}, or "
+            f"assume a typical mix with fuels={MERIT_ORDER!r} (--fuels {MERIT_ORDER})"
+        )
+        faults.add("net", None, FUEL, f"no fuel is given for {some_of(lacking)}", remedy)
+    for unit, fuel in fuels.items():
+        if fuel and normalised(fuel) not in factors:
+            remedy = (
+                f"{did_you_mean(fuel, factors)}Use one of {', '.join(T_PER_MWH)}, or give its "
+                "factor in factors_t_per_mwh"
+            )
+            faults.add(*units.keys[unit], FUEL, f"the fuel {fuel!r} is unknown", remedy)
+    faults.raise_any()

@@ -1,0 +1,227 @@
+"""Controls besides the units: transformer taps, shunt steps and dclines."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
+from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.network.adapter import build_grid
+from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.network.tables import Net, cells, check_numeric, flags, numbers
+
+KIND_OF = {"trafo": "taps", "trafo3w": "taps", "shunt": "shunts", "dcline": "dclines"}
+COLUMN_OF = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step", "dcline": "p_mw"}
+MOST_STEPS = 500
+LEAST_FORWARD_MW = 1e-9  # at exactly zero, pandapower takes a dcline's fixed loss at the other end
+
+
+class Adjustable(NamedTuple):
+    """The elements whose setting has a range. Dclines come last."""
+
+    et: NDArray[np.str_]
+    element: Ints
+    stored: Floats
+    band: Floats  # (elements, 2)
+
+    def of_kinds(self, kinds: tuple[str, ...]) -> "Adjustable":
+        return rows_of(self, np.isin(self.et, [et for et in KIND_OF if KIND_OF[et] in kinds]))
+
+    def labels(self) -> str:
+        return some_of((f"{et} {at}" for et, at in zip(self.et, self.element, strict=True)), 3)
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Those that a dispatch may move. Taps and shunts change the admittances of their ports."""
+
+    elements: Adjustable
+    port: Ints  # (ports,): see `Grid.port_nodes`
+    owner: Ints  # (ports,): its control
+    change: Complexes  # (ports, most steps, 2): own and far admittance less the stored, by step
+    dcline_node: Ints  # (dclines, 2): the to and the from end
+    dcline_share: Floats  # (dclines, 2): what each end injects per MW more of p_mw
+
+    def __len__(self) -> int:
+        return len(self.elements.et)
+
+    @cached_property
+    def stepped(self) -> int:
+        """The first so many are taps and shunts."""
+        return len(self) - len(self.dcline_node)
+
+    def changes_at(self, settings: Floats) -> Complexes:
+        """Shape (..., ports, 2), at the steps nearest to settings of shape (..., controls)."""
+        band = self.elements.band[self.owner]
+        step = np.rint(settings[..., self.owner].clip(*band.T) - band[:, 0]).astype(np.int64)
+        return self.change[np.arange(len(self.port)), step]
+
+    def extra_dcline_loss_mw(self, settings: Floats) -> Floats:
+        moved_mw = (settings - self.elements.stored)[..., self.stepped :]
+        return -moved_mw @ self.dcline_share.sum(axis=1)
+
+
+def read_adjustable(net: Net, grid: Grid) -> Adjustable:
+    parts: list[tuple[np.ndarray, ...]] = [NO_CONTROLS.elements]
+    for et, column in COLUMN_OF.items():
+        if len(table := net[et]):
+            band = _band(table, et)
+            if len(rows := np.flatnonzero(band[:, 0] < band[:, 1])):
+                rows = rows[_is_live(net, grid, et)[rows]]
+                index, stored = table.index.to_numpy(np.int64), numbers(table, column)
+                parts.append((np.full(len(rows), et), index[rows], stored[rows], band[rows]))
+    return Adjustable(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _band(table: pd.DataFrame, et: str) -> Floats:
+    if et == "dcline":
+        return _dcline_band_mw(table)
+    if et == "shunt":
+        return np.column_stack([np.zeros(len(table)), np.floor(numbers(table, "max_step"))])
+    low, high = np.ceil(numbers(table, "tap_min")), np.floor(numbers(table, "tap_max"))
+    acts = flags(table, "tap_dependency_table", False)
+    if "tap_changer_type" in table.columns:
+        acts |= pd.notna(cells(table, "tap_changer_type"))
+    return np.where(acts[:, None], np.column_stack([low, high]), np.nan)
+
+
+def _dcline_band_mw(table: pd.DataFrame) -> Floats:
+    """As in runopp, a link keeps its direction. Only one without loss may cross zero."""
+    p_mw, most_mw = numbers(table, "p_mw"), numbers(table, "max_p_mw")
+    least_mw = numbers(table, "min_p_mw")
+    has_loss = (numbers(table, "loss_percent") != 0) | (numbers(table, "loss_mw") != 0)
+    low = np.where(np.isnan(least_mw), np.where(p_mw < 0, -most_mw, 0.0), least_mw)
+    high = np.where(np.isnan(least_mw) & (p_mw < 0), 0.0, most_mw)
+    low = np.where(has_loss & (p_mw >= 0), np.maximum(low, LEAST_FORWARD_MW), low)
+    return np.column_stack([low, np.where(has_loss & (p_mw < 0), np.minimum(high, 0.0), high)])
+
+
+def _is_live(net: Net, grid: Grid, et: str) -> Flags:
+    table = net[et]
+    if et == "shunt":
+        node = grid.bus_node[net.bus.index.get_indexer(table["bus"])]
+        return flags(table, "in_service", True) & (node != NO_NODE)
+    if et == "dcline":
+        owners = grid.regulators.element[np.char.startswith(grid.regulators.et, "dcline")]
+        return np.count_nonzero(table.index.to_numpy()[:, None] == owners, axis=1) == 2
+    return np.isin(table.index, grid.ends.element[grid.ends.et == et])
+
+
+def read_controls(
+    net: Net, grid: Grid, adjustable: Adjustable, kinds: tuple[str, ...], faults: Faults
+) -> Controls:
+    _check(net, chosen := adjustable.of_kinds(kinds), kinds, faults)
+    faults.raise_any()
+    is_stepped = chosen.et != "dcline"
+    most = int(np.ptp(chosen.band[is_stepped], axis=1).max(initial=0)) + 1
+    parts = [(NO_CONTROLS.port, NO_CONTROLS.owner, np.zeros((0, most, 2), dtype=np.complex128))]
+    for et in dict.fromkeys(chosen.et[is_stepped].tolist()):
+        own = np.flatnonzero(chosen.et == et)
+        steps = np.minimum(chosen.band[own, :1] + np.arange(most), chosen.band[own, 1:])
+        read = _shunt_changes if et == "shunt" else _tap_changes
+        port, owner, change = read(net, grid, et, chosen.element[own], steps)
+        parts.append((port, own[owner], change))
+        for control in own[np.unique(owner[~np.isfinite(change).all(axis=(1, 2))])]:
+            problem, remedy = "a step in its range has no data", "Complete its characteristic"
+            faults.add(et, chosen.element[control], COLUMN_OF[et], problem, remedy)
+    faults.raise_any()
+    port, owner, change = map(np.concatenate, zip(*parts, strict=True))
+    return Controls(chosen, port, owner, change, *_dclines(net, grid, rows_of(chosen, ~is_stepped)))
+
+
+def _check(net: Net, chosen: Adjustable, kinds: tuple[str, ...], faults: Faults) -> None:
+    needs = {
+        "taps": "a transformer with tap_min, tap_max and tap_changer_type",
+        "shunts": "a shunt with max_step",
+        "dclines": "a dcline with max_p_mw",
+    }
+    for kind in kinds:
+        if not len(chosen.of_kinds((kind,)).et):
+            warn(f"the control {kind!r} moves nothing: the net lacks {needs[kind]} in service")
+    for et in (et for et in KIND_OF if KIND_OF[et] in kinds):
+        for column in ("tap_min", "tap_max", "max_step", "min_p_mw", "max_p_mw"):
+            check_numeric(net[et], et, column, faults)
+    for et, element, stored, (low, high) in zip(*chosen, strict=True):
+        if not np.isfinite(stored):
+            faults.add(et, element, COLUMN_OF[et], "it is empty", "Give today's setting")
+        if high - low > (np.finfo(float).max if et == "dcline" else MOST_STEPS):
+            problem = f"its range, {low:g} to {high:g}, is too wide"
+            faults.add(
+                et, element, None, problem, f"Give finite limits, and at most {MOST_STEPS} steps"
+            )
+    for name in ("poly_cost", "pwl_cost") * ("dclines" in kinds):
+        rows = net[name].index[net[name]["et"] == "dcline"]
+        problem = "a cost on a dcline that is dispatched is not modelled"
+        faults.add_rows(name, rows, "et", problem, "Drop the row, or the control 'dclines'")
+
+
+def _tap_changes(
+    net: Net, grid: Grid, et: str, elements: Ints, steps: Floats
+) -> tuple[Ints, Ints, Complexes]:
+    """pandapower models a copy of each transformer at each step, so every kind of tap is exact."""
+    scratch = copy.copy(net)
+    copies = net[et].loc[elements.repeat(steps.shape[1])].assign(tap_pos=steps.ravel())
+    first = int(net[et].index.max()) + 1
+    scratch[et] = pd.concat([net[et], copies.set_axis(first + np.arange(len(copies)))])
+    stepped = build_grid(scratch, enforce_q_lims=False)
+    ends = stepped.ends
+    is_copy = (ends.et == et) & (ends.element >= first)
+    by_step = np.column_stack([ends.own_admittance, ends.far_admittance])[is_copy]
+    by_step = by_step[np.argsort(ends.element[is_copy], kind="stable")] * stepped.base_mva
+    by_step = by_step.reshape(*steps.shape, -1, 2).swapaxes(1, 2).reshape(-1, steps.shape[1], 2)
+    ends = grid.ends
+    port = np.concatenate(
+        [np.flatnonzero((ends.et == et) & (ends.element == at)) for at in elements]
+    )
+    stored = np.column_stack([ends.own_admittance, ends.far_admittance])[port]
+    owner = np.arange(len(elements)).repeat(len(port) // len(elements))
+    return port, owner, by_step / grid.base_mva - stored[:, None]
+
+
+def _shunt_changes(
+    net: Net, grid: Grid, et: str, elements: Ints, steps: Floats
+) -> tuple[Ints, Ints, Complexes]:
+    shunts = net[et].loc[elements]
+    steps = np.column_stack([numbers(shunts, "step"), steps])
+    drawn_mva = (numbers(shunts, "p_mw") - 1j * numbers(shunts, "q_mvar"))[:, None] * steps
+    for row in np.flatnonzero(flags(shunts, "step_dependency_table", False)):
+        table = net["shunt_characteristic_table"]
+        own = table[table["id_characteristic"] == shunts["id_characteristic_table"].iloc[row]]
+        own = own.set_index("step").reindex(steps[row])
+        drawn_mva[row] = numbers(own, "p_mw") - 1j * numbers(own, "q_mvar")
+        drawn_mva[row, np.isnan(drawn_mva[row]) & (steps[row] == 0)] = 0.0
+    bus = net.bus.index.get_indexer(shunts["bus"])
+    ratio = np.nan_to_num(numbers(net.bus, "vn_kv")[bus] / numbers(shunts, "vn_kv"), nan=1.0)
+    own_change = (drawn_mva[:, 1:] - drawn_mva[:, :1]) * ratio[:, None] ** 2 / grid.base_mva
+    port = len(grid.ends.node) + grid.bus_node[bus]
+    return port, np.arange(len(port)), own_change[:, :, None] * [1, 0]
+
+
+def _dclines(net: Net, grid: Grid, chosen: Adjustable) -> tuple[Ints, Floats]:
+    if not len(chosen.et):
+        return np.zeros((0, 2), dtype=np.int64), np.zeros((0, 2))
+    table = net.dcline.loc[chosen.element]
+    buses = [net.bus.index.get_indexer(table[end]) for end in ("to_bus", "from_bus")]
+    kept = 1 - numbers(table, "loss_percent") / 100
+    is_forward = chosen.stored >= 0
+    share = np.column_stack([np.where(is_forward, kept, 1.0), -np.where(is_forward, 1.0, kept)])
+    faults, problem = Faults(), "at zero, a link with a fixed loss has no direction"
+    rows = table.index[(chosen.stored == 0) & (numbers(table, "loss_mw") != 0)]
+    faults.add_rows("dcline", rows, "p_mw", problem, "Give a small power, such as 1 or -1")
+    faults.raise_any()
+    return grid.bus_node[np.transpose(buses)], share
+
+
+NO_CONTROLS = Controls(
+    Adjustable(np.zeros(0, dtype="U7"), np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((0, 2))),
+    port=np.zeros(0, dtype=np.int64),
+    owner=np.zeros(0, dtype=np.int64),
+    change=np.zeros((0, 1, 2), dtype=np.complex128),
+    dcline_node=np.zeros((0, 2), dtype=np.int64),
+    dcline_share=np.zeros((0, 2)),
+)

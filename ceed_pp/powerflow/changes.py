@@ -1,0 +1,130 @@
+"""Changes to the network that differ from row to row: outages, taps and shunt steps.
+
+All rows keep one sparsity pattern. The few entries of the admittance matrix that a group of rows
+changes get a slot that holds a change for each lane. All other entries point at a slot of zeros.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
+from ceed_pp.common.kernels import LANES, subkernel
+from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.powerflow.lanes import lane_array
+from ceed_pp.powerflow.pattern import Pattern
+from ceed_pp.powerflow.schedule import HOLDS_Q
+
+NODE, LINK, LOWER, UPPER, NOWHERE = range(5)  # the tables of a Pattern, in which an entry can stand
+DEAD_NODE_SHUNT_PU = 1e3  # keeps the Jacobian of a part that is cut off regular
+
+
+class NetworkChanges(NamedTuple):
+    """By row. A port is a branch end, or else a node's shunt, counted on after the ends."""
+
+    port: Ints  # (rows, changes)
+    own: Complexes  # (rows, changes): added to the port's own admittance
+    far: Complexes  # (rows, changes): added to its admittance from the far node
+    dead: Ints  # (rows, most): the nodes that are cut off, padded with NO_NODE
+    released: Ints  # likewise, the nodes that no longer hold their voltage
+
+    def with_ports(self, port: Ints, change: Complexes) -> "NetworkChanges":
+        """Adds changes of shape (rows, ports, 2), but none to a port that is changed already."""
+        is_taken = (self.port[:, None] == port[:, None]) & (self.own[:, None] != 0)
+        own, far = np.moveaxis(change * ~is_taken.any(axis=2, keepdims=True), 2, 0)
+        added = np.tile(port, (len(own), 1)), own, far
+        port, own, far = (
+            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self, added, strict=False)
+        )
+        return self._replace(port=port, own=own, far=far)
+
+    @classmethod
+    def none(cls, rows: int) -> "NetworkChanges":
+        ints, complexes = np.zeros((rows, 0), np.int64), np.zeros((rows, 0), np.complex128)
+        return cls(ints, complexes, complexes, ints, ints)
+
+
+class Varied(NamedTuple):
+    """A batch's changes, and those of the current group as the Newton step reads them."""
+
+    changes: NetworkChanges
+    targets: Ints  # (ports, 3, 2): the table and index of its own entry, and twice of its far one
+    position: Ints  # of each node
+    slot: Indices  # (tables, longest table)
+    change: Floats  # lanes of (slots, 2)
+    is_live: Floats  # lanes of (positions,)
+
+    @classmethod
+    def of(
+        cls, changes: NetworkChanges, pattern: Pattern, targets: Ints, position: Ints
+    ) -> "Varied":
+        longest = max(len(pattern.nodes), len(pattern.links), len(pattern.lower))
+        slots = 1 + LANES * (3 * changes.port.shape[1] + changes.dead.shape[1])
+        is_live = lane_array(len(position))
+        is_live[:] = 1.0
+        slot = np.zeros((NOWHERE + 1, longest), dtype=np.uint32)
+        return cls(changes, targets, position, slot, lane_array(min(slots, slot.size), 2), is_live)
+
+
+def targets_of(grid: Grid, pattern: Pattern, position: Ints) -> Ints:
+    size, (row, column) = grid.node_count, position[grid.port_nodes]
+    targets = np.tile([NOWHERE, 0], (len(row), 3, 1))
+    targets[:, 0, 0], targets[:, 0, 1] = NODE, row
+    for kind, place, name in ((LINK, 1, "link"), (LOWER, 2, "lower"), (UPPER, 2, "upper")):
+        table = pattern.links if kind == LINK else getattr(pattern, name)
+        counts = pattern.nodes[f"last_{name}"] - pattern.nodes[f"first_{name}"]
+        keys = np.append(np.repeat(np.arange(size), counts) * size + table["column"], size**2)
+        index = keys.searchsorted(row * size + column)
+        is_there = keys[index] == row * size + column
+        targets[is_there, place, 0], targets[is_there, place, 1] = kind, index[is_there]
+    return targets
+
+
+@subkernel
+def _add(varied: Varied, table: int, index: int, lane: int, value: complex, used: int) -> int:
+    if not varied.slot[table, index]:
+        varied.slot[table, index] = used = used + 1
+        for each in range(LANES):
+            varied.change[used, 0, each] = varied.change[used, 1, each] = 0.0
+    varied.change[varied.slot[table, index], 0, lane] += value.real
+    varied.change[varied.slot[table, index], 1, lane] += value.imag
+    return used
+
+
+@subkernel
+def _set_released(varied: Varied, group: tuple[int, ...], schedule: Floats, holds_q: float) -> None:
+    for lane, row in enumerate(group):
+        for node in varied.changes.released[row]:
+            if node != NO_NODE:
+                schedule[HOLDS_Q * len(varied.position) + varied.position[node], lane] = holds_q
+
+
+@subkernel
+def apply_changes(varied: Varied, group: tuple[int, ...], schedule: Floats) -> None:
+    changes, used = varied.changes, 0
+    _set_released(varied, group, schedule, 1.0)
+    for lane, row in enumerate(group):
+        for place, port in enumerate(changes.port[row]):
+            for entry in range(3):
+                value = changes.far[row, place] if entry else changes.own[row, place]
+                table, index = varied.targets[port, entry, 0], varied.targets[port, entry, 1]
+                used = _add(varied, table, index, lane, value, used)
+        for node in changes.dead[row]:
+            if node == NO_NODE:
+                break
+            varied.is_live[varied.position[node], lane] = 0.0
+            used = _add(varied, NODE, varied.position[node], lane, DEAD_NODE_SHUNT_PU + 0j, used)
+
+
+@subkernel
+def undo_changes(varied: Varied, group: tuple[int, ...], schedule: Floats) -> None:
+    _set_released(varied, group, schedule, 0.0)
+    for lane, row in enumerate(group):
+        for port in varied.changes.port[row]:
+            for entry in range(3):
+                varied.slot[varied.targets[port, entry, 0], varied.targets[port, entry, 1]] = 0
+        for node in varied.changes.dead[row]:
+            if node == NO_NODE:
+                break
+            varied.is_live[varied.position[node], lane] = 1.0
+            varied.slot[NODE, varied.position[node]] = 0

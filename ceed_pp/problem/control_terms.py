@@ -1,0 +1,100 @@
+"""Controls as continuous variables of a program.
+
+A port's admittance is a polynomial in its control's setting, fitted to the true steps. The powers
+of the setting and the products of the port's voltages are variables, so all rows stay quadratic.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
+
+from ceed_pp.common.arrays import Complexes, Floats, Ints
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.program import ONE, Program
+
+DEGREE = 4
+
+
+class ControlTerms:
+    """Each control within its row of `box`. A tap or shunt without room stays as in `start`."""
+
+    def __init__(
+        self,
+        program: Program,
+        problem: DispatchProblem,
+        start: OperatingPoint,
+        box: Floats,
+        add_products: Callable[[Ints, ArrayLike, Ints, Ints], None],
+    ) -> None:
+        self._program, self._problem = program, problem
+        controls, self._start = problem.system.controls, start.state[problem.layout.controls]
+        band = controls.elements.band
+        self._middle, self._half = band.mean(axis=1), np.ptp(band, axis=1) / 2
+        low, high = (box.T - self._middle) / self._half
+        self.variables = program.variables(scaled := self._scaled(self._start), low, high)
+        free = np.flatnonzero((low < high)[controls.owner])
+        self.ports = controls.port[free]
+        if not len(free):
+            return
+        owner = controls.owner[free]
+        powers = [np.full(len(free), ONE), self.variables[owner]]
+        for degree in range(2, DEGREE + 1):
+            powers.append(program.variables(scaled[owner] ** degree))
+            program.add(rows := program.rows(len(free)), -1.0, powers[-1])
+            program.add(rows, 1.0, powers[-2], powers[1])
+        node, far_node = problem.system.grid.port_nodes[:, self.ports]
+        products = []
+        for turn, other in ((1, node), (1, far_node), (-1j, far_node)):
+            value = turn * start.voltage[node] * start.voltage[other].conj()
+            products.append(program.variables(value.real))
+            program.add(rows := program.rows(len(free)), -1.0, products[-1])
+            add_products(rows, turn, node, other)
+        self._powers, self._products = np.array(powers), np.array(products)
+        self._coefficients = np.stack([self._fitted(port) for port in free.tolist()], axis=-1)
+
+    def settings_at(self, x: Floats) -> Floats:
+        settings = self._middle + self._half * x[self.variables]
+        return settings.clip(*self._problem.system.controls.elements.band.T)
+
+    def add_power(self, rows: Ints, factor: ArrayLike, ports: Ints) -> None:
+        """Add Re(factor * S) to each row, where S is its port's power beyond that at the start."""
+        row, free = np.nonzero(ports[:, None] == self.ports)
+        if not len(row):
+            return
+        factors = np.broadcast_to(factor, ports.shape)[row]
+        for power, (own, far) in zip(self._powers, self._coefficients.conj(), strict=True):
+            for product, weight in zip(self._products, (own, far, 1j * far), strict=True):
+                coefficient = (factors * weight[free]).real
+                self._program.add(rows[row], coefficient, power[free], product[free])
+
+    def add_dcline_supply(self, node_rows: Ints) -> None:
+        """What each node gets beyond the stored powers."""
+        system = self._problem.system
+        controls, own = system.controls, slice(system.controls.stepped, None)
+        for node, share in zip(controls.dcline_node.T, controls.dcline_share.T, strict=True):
+            per_mw = share / system.grid.base_mva
+            self._program.add(node_rows[node], per_mw * self._half[own], self.variables[own])
+            at_middle_mw = (self._middle - controls.elements.stored)[own]
+            self._program.add(node_rows[node], per_mw * at_middle_mw, ONE)
+
+    def _scaled(self, settings: Floats) -> Floats:
+        return (settings - self._middle) / self._half
+
+    def _fitted(self, port: int) -> Complexes:
+        """Shape (DEGREE + 1, 2): the coefficients of its own and far admittance."""
+        controls = self._problem.system.controls
+        steps = int(2 * self._half[controls.owner[port]]) + 1
+        change = controls.change[port, :steps] - controls.changes_at(self._start)[port]
+        fitted = polynomial.polyfit(np.linspace(-1, 1, steps), change, min(DEGREE, steps - 1))
+        return np.pad(fitted, [(0, DEGREE + 1 - len(fitted)), (0, 0)])
+
+
+def held_steps(problem: DispatchProblem, state: Floats) -> Floats:
+    """Shape (controls, 2): taps and shunts where the state has them, and dclines free."""
+    controls = problem.system.controls
+    box = controls.elements.band.copy()
+    box[: controls.stepped] = np.rint(state[problem.layout.controls][: controls.stepped, None])
+    return box

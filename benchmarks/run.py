@@ -27,6 +27,7 @@ BENCHMARKS = (
     "local_solvers",
     "non_convex",
     "front",
+    "security",
     "paper",
     "studies",
 )

@@ -2,6 +2,7 @@
 
 from . import plots as plots
 from .analysis.audit import Evaluations as Evaluations, evaluate as evaluate
+from .analysis.contingencies import Contingencies as Contingencies, contingencies as contingencies
 from .analysis.front import Front as Front, pareto as pareto
 from .analysis.loss_comparison import LossComparison as LossComparison
 from .analysis.losses import (
@@ -31,6 +32,7 @@ from .io.tables.reading import TableFormat as TableFormat
 from .io.unit_tables import unit_table as unit_table
 from .network.conversion_faults import correct_data as correct_data
 from .network.loss_coefficients import KronCoefficients as KronCoefficients
+from .options import RiskLimit as RiskLimit
 from .plots.report import write_report as write_report
 from .powerflow.batch import BatchPowerFlow as BatchPowerFlow
 from .powerflow.batch_result import BatchResult as BatchResult

@@ -15,9 +15,11 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.diagnosis import NO_FLOW, breaches, explain
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.storage import plain
 from ceed_pp.results.tables import ResultTables
 from ceed_pp.solvers.pipeline import find_best_dispatch
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound, find_lower_bound
+from ceed_pp.solvers.security.rounds import Security
 from ceed_pp.solvers.swarm import algorithm_name, optimiser_of
 
 _NOT_SEARCHED = partial(LowerBound, None, "an audit does not optimise")
@@ -48,7 +50,7 @@ def dispatch(
 
 
 def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
-    best, search, solution, evaluator, optima = find_best_dispatch(problem, options)
+    best, search, solution, evaluator, optima, security = find_best_dispatch(problem, options)
     emission_price = solution.emission_price if solution else 0.0
     find_bound = partial(
         find_lower_bound,
@@ -59,8 +61,8 @@ def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
         options.bound_time_limit_s,
     )
     return DispatchResult(
-        **key_figures(problem, best),
-        causes=tuple(explain(problem, best)),
+        **key_figures(problem, best, security),
+        causes=tuple(explain(problem, best, security)),
         swarm_cost=key_figures(problem, search.best)["cost"],
         swarm_objective=search.best.objective,
         swarm_feasible=search.best.violation == 0,
@@ -68,7 +70,7 @@ def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
         price_penalty_factor=problem.price_penalty_factor,
         emission_price=emission_price if solution and problem.emission_cap is not None else np.nan,
         options=as_data(options),
-        _details=ResultTables(problem, best, solution, find_bound, optima),
+        _details=ResultTables(problem, best, solution, find_bound, optima, security),
     )
 
 
@@ -91,14 +93,16 @@ def audited(
     )
 
 
-def key_figures(problem: DispatchProblem, candidate: OperatingPoint) -> dict[str, Any]:
+def key_figures(
+    problem: DispatchProblem, candidate: OperatingPoint, security: Security | None = None
+) -> dict[str, Any]:
     system, layout, state = problem.system, problem.layout, candidate.state
     has_flow = not np.isnan(state[layout.loss])
     return {
         "cost": float(state[layout.cost]),
         "emission": np.nan if system.units.lacks_emission.any() else float(state[layout.emission]),
         "loss_mw": float(problem.loss_mw(state)),
-        "feasible": candidate.violation == 0,
+        "feasible": candidate.violation == 0 and (security is None or security.is_met),
         "objective": candidate.objective,
         "balance_error_mw": float(max(state[layout.balances], key=abs)) if has_flow else np.nan,
         "losses": problem.losses,
@@ -110,6 +114,8 @@ def as_data(options: Options) -> dict[str, Any]:
     settings = getattr(optimiser_of(options.algorithm), "__dict__", {}).items()
     return vars(options) | {
         "losses": options.losses if isinstance(options.losses, str) else "given coefficients",
+        "risk": options.risk
+        and plain(vars(options.risk) | {"correlation": np.asarray(options.risk.correlation)}),
         "algorithm": algorithm_name(options.algorithm),
         "algorithm_settings": {
             name: each for name, each in settings if isinstance(each, str | Real)

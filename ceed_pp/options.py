@@ -5,13 +5,15 @@ flags. It imports nothing heavy, so that `--help` answers at once.
 """
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ceed_pp.common.checks import check_choice, check_count, check_number, check_switch
+from ceed_pp.common.outage_sets import ALL, outage_sets
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults
 
@@ -24,6 +26,40 @@ ALGORITHM_NAMES: tuple[str, ...] = ("gpsoa", "pso", "gsa", "psogsa", "ga", "ogsa
 ALGORITHM_NAMES += ("mbfa", "ohs", "fcpso", "bb-mopso")
 PAPER_MODE: dict[str, Any] = {"network_limits": False, "optimize_voltage": False}
 PROBLEM, SEARCH = "the problem", "the search"
+
+
+BALANCING_RULES = ("headroom", "slack")
+LEAST_RISK = 1e-3  # a smaller one would need millions of load flows in each round
+
+
+@dataclass(frozen=True)
+class RiskLimit:
+    """The largest chance that the farms' true power makes a dispatch breach any limit.
+
+    The model is that of `wind_risk`.
+
+    Args:
+        probability: that chance, from 0.001 to 0.5.
+        curtail: farms deliver no more than their schedule.
+        balancing: "headroom" or "slack": who makes up the farms' deviation.
+        correlation: between the farms, as one number or a matrix.
+
+    Raises:
+        InputError: if a value is not allowed.
+    """
+
+    probability: float
+    _: KW_ONLY
+    curtail: bool = False
+    balancing: str = "headroom"
+    correlation: Any = 0.0
+
+    def __post_init__(self) -> None:
+        faults = Faults()
+        check_number("probability", self.probability, faults, least=LEAST_RISK, most=0.5)
+        check_switch("curtail", self.curtail, faults)
+        check_choice("balancing", self.balancing, BALANCING_RULES, faults)
+        faults.raise_any()
 
 
 class Kind(NamedTuple):
@@ -75,6 +111,29 @@ def _some_of(*choices: str) -> Kind:
 
     listed = {"type": lambda text: text.replace(" ", "").split(","), "metavar": ",".join(choices)}
     return Kind(check, listed, read)
+
+
+def _read_by(read: Callable[[Any], Any], **on_command_line: Any) -> Kind:
+    """`read` raises InputError."""
+    return Kind(lambda name, value, faults: None, on_command_line, read)
+
+
+def _outages(given: Any) -> Any:
+    return ALL if isinstance(given, str) and given == ALL else outage_sets(given) or None
+
+
+def outages_from_text(text: str) -> Any:
+    """As in `line:3,trafo:0+trafo:1`. What cannot be read is left to `outage_sets` to report."""
+
+    def element(part: str) -> Any:
+        found = re.fullmatch(r"\s*([a-z]\w*)[:. ](\d+)\s*", part)
+        return (found[1], int(found[2])) if found else part
+
+    return ALL if text == ALL else [[*map(element, own.split("+"))] for own in text.split(",")]
+
+
+def _risk(given: Any) -> RiskLimit:
+    return given if isinstance(given, RiskLimit) else RiskLimit(given)
 
 
 _SWITCH = Kind(check_switch, {})
@@ -152,6 +211,23 @@ class Options:
         'what is dispatched besides the units: any of "taps", "shunts" and "dclines"',
         not_for=("evaluate", "losses"),
     )
+    outages: Any = _option(
+        None,
+        _read_by(_outages, type=outages_from_text, metavar="all|line:3,gen:2,..."),
+        'the outages after each of which all limits must still hold; "all" is every branch that '
+        "cuts off no bus",
+        in_python='A list has elements such as ("line", 3), or lists of those that are out '
+        "together. pandapower's nminus1_cases work too",
+        not_for=("evaluate", "losses"),
+    )
+    risk: RiskLimit | None = _option(
+        None,
+        _read_by(_risk, type=float, metavar="P"),
+        "the largest chance that the farms' true power breaches any limit",
+        in_python="It is a `RiskLimit`, or just its probability",
+        flag="max-risk",
+        not_for=("evaluate", "losses"),
+    )
     refine: bool = _option(
         True, _SWITCH, "follow the swarm with local solves", SEARCH, not_for=_AUDIT
     )
@@ -201,7 +277,9 @@ class Options:
             if value is not getattr(cls, name):
                 kind, known_faults = DECLARATIONS[name].kind, len(faults)
                 kind.check(name, value, faults=faults)
-                chosen[name] = kind.read(value) if len(faults) == known_faults else value
+                chosen[name] = getattr(cls, name)
+                with faults.collecting():
+                    chosen[name] = kind.read(value) if len(faults) == known_faults else chosen[name]
         options = cls(**chosen)
         if options.weight is not None and options.objective != "combined":
             remedy = "Add objective='combined'"
@@ -209,6 +287,10 @@ class Options:
         if options.carbon_price and options.objective == "emission":
             remedy = "Leave it out, or use objective='cost'"
             faults.add_option("carbon_price", "the emission objective has no prices", remedy)
+        for name in ("outages", "risk"):
+            if getattr(options, name) and not (options.refine and options.network_limits):
+                remedy = "Leave refine and network_limits on"
+                faults.add_option(name, "it needs refinement and network limits", remedy)
         return options
 
 

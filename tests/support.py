@@ -294,3 +294,27 @@ def case9mod(load_scale=0.6, min_q_mvar=-5.0):
     net.gen["min_q_mvar"] = net.ext_grid["min_q_mvar"] = min_q_mvar
     net.ext_grid["controllable"] = True
     return net
+
+
+def without(net, elements):
+    net = copy.deepcopy(net)
+    for et, index in elements:
+        net[et].loc[index, "in_service"] = False
+    return net
+
+
+def keeps_limits(net, after_outage=True):
+    """Whether a plain runpp keeps all limits."""
+    runpp(net)
+    results = [("bus", "vm_pu", 1e-6), ("ext_grid", "p_mw", 1e-4)]
+    results += [(et, "q_mvar", 1e-4) for et in ("ext_grid", "gen")]
+    results += [(et, "loading_percent", 1e-4) for et in ("line", "trafo")]
+    for et, column, tolerance in results:
+        table = net[et][net[et].in_service]
+        for side, sign in (("min", -1), ("max", 1)):
+            limit = table.get(name := f"{side}_{column}", np.nan)
+            if after_outage and f"{name}_nminus1" in table:
+                limit = table[f"{name}_nminus1"].fillna(limit)
+            if (sign * (net[f"res_{et}"][column][table.index] - limit) > tolerance).any():
+                return False
+    return True

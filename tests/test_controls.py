@@ -129,7 +129,9 @@ def test_a_dcline_is_dispatched(stored_mw, prices, best_mw):
 
 def test_controls_that_cannot_act_are_named():
     net = case("ieee30_controls")
-    assert "through the AC load flow" in faults_of(cp.dispatch, net, controls="taps", losses="none")
+    assert "acts through the AC load flow" in faults_of(
+        cp.dispatch, net, controls="taps", losses="none"
+    )
     assert "Did you mean 'taps'" in faults_of(cp.dispatch, net, controls=["tapps"])
     with pytest.warns(cp.InputWarning, match="'dclines' moves nothing"):
         cp.dispatch(net, controls=["dclines"])

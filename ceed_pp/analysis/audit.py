@@ -26,7 +26,7 @@ from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
 from ceed_pp.options import Options
 from ceed_pp.powerflow.batch import BatchPowerFlow
-from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.building import Purpose, build_problem
 from ceed_pp.problem.evaluator import Evaluator, Population
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
@@ -154,7 +154,7 @@ def evaluate(
         "emission_cap": emission_cap,
     }
     options = Options.read({**given, "optimize_voltage": False}, faults)
-    problem = build_problem(net, options, faults, is_audit=True)
+    problem = build_problem(net, options, faults, Purpose.AUDIT)
     problem = replace(problem, tolerance_mw=max(tolerance_mw, problem.tolerance_mw))
     if isinstance(p_mw, str | os.PathLike) and Path(p_mw).suffix.lower() == ".json":
         saved = load_result(p_mw)
@@ -189,7 +189,7 @@ def with_controls_of(result: DispatchResult, net: Net, problem: DispatchProblem)
         return problem
     apply_set_points(net := copy.deepcopy(net), result._table("set_points")[:0], result.controls)
     options = Options(losses=problem.losses, optimize_voltage=False)
-    changed = build_problem(net, options, Faults(), is_audit=True)
+    changed = build_problem(net, options, Faults(), Purpose.AUDIT)
     return replace(problem, system=changed.system, flow_solver=changed.flow_solver)
 
 

@@ -158,9 +158,9 @@ def kron_coefficients(net: Net, *, settle: bool = False, **options: Any) -> Kron
 
 
 def ac_problem(net: Net, options: Options, faults: Faults) -> DispatchProblem:
-    if options.controls:
-        problem_text = "a loss formula holds for fixed taps, shunts and dclines"
-        faults.add_option("controls", problem_text, "Dispatch and apply them first")
+    for name in ("controls", "outages", "risk"):
+        if getattr(options, name):
+            faults.add_option(name, "a loss formula knows nothing of it", "Leave it out")
     problem = build_problem(net, options, faults)
     if not problem.is_ac:
         message = "it has no branches, so there is no AC loss to compare with"

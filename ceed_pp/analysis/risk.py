@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ceed_pp.analysis.audit import states_from, with_controls_of
-from ceed_pp.analysis.wind_sampling import SPREAD, PowerSampler, RiskStatistics, balanced_states
+from ceed_pp.analysis.risk_statistics import SPREAD, RiskStatistics
 from ceed_pp.common import sizes
 from ceed_pp.common.checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.common.progress import progress_bar
@@ -16,9 +16,10 @@ from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.columns import SET_POINTS
 from ceed_pp.network.tables import Net, unit_keys
 from ceed_pp.options import Options
-from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.building import Purpose, build_problem
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.wind_sampling import PowerSampler, balanced_states
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
 
@@ -162,7 +163,7 @@ class RiskRun:
         check_switch("curtail", self.curtail, faults)
         check_number("confidence", self.confidence, faults, above=0, most=1)
         given = {"branch_limit": self.branch_limit, "seed": self.seed, "threads": self.threads}
-        self._problem = build_problem(self.net, Options.read(given, faults), faults, is_audit=True)
+        self._problem = build_problem(self.net, Options.read(given, faults), faults, Purpose.AUDIT)
         result_bytes = 8 * len(SPREAD) * self.samples
         sizes.check_result_bytes("option samples", result_bytes, "Take fewer samples")
         units = self._problem.system.units

@@ -14,11 +14,13 @@ SUMMARIES = {
     "evaluate": "audit dispatches that you bring, without repairing them",
     "pareto": "trace the cost-emission front and its best compromise",
     "losses": "compare Kron's loss formula with the AC load flow",
+    "contingencies": "solve the load flow after each outage, and list the breached limits",
     "study": "dispatch each row of a profile, on all cores or a Dask cluster",
     "reproduce": "run the source paper's experiments again",
     "cases": "list the bundled cases",
     "template": "write a case's unit table, to fill in and pass as --units",
 }
+SOLVING = ("dispatch", "evaluate", "pareto", "losses", "study")
 EXAMPLES = {
     "dispatch": [
         "ieee30_wind",
@@ -26,6 +28,7 @@ EXAMPLES = {
         "units.csv --demand 1800 --b-matrix b.csv --out result.xlsx",
         "case118 --units units.csv --out dispatched.net.json",
         "ieee30_wind --risk 100000 --correlation 0.6",
+        "ieee30_wind --outages all --max-risk 0.05 --curtail",
     ],
     "evaluate": [
         "case39",
@@ -38,6 +41,7 @@ EXAMPLES = {
         "ceed10 --sweep both --out front.csv",
     ],
     "losses": ["ieee30", "ieee30_wind --report losses.html"],
+    "contingencies": ["case39", "ieee30_wind result.json --report outages.html"],
     "study": [
         "ieee30_wind --profile profile.csv --out year",
         "valve40 --seeds 30 --algorithms gpsoa,pso --no-refine --out seeds",
@@ -67,13 +71,13 @@ def build_parser() -> ArgumentParser:
         )
         for name, summary in SUMMARIES.items()
     }
-    for name in ("dispatch", "evaluate", "pareto", "losses", "study", "template"):
+    for name in (*SOLVING, "contingencies", "template"):
         _add_case(commands[name])
     _add_own_options(commands)
-    for name in ("dispatch", "evaluate", "pareto", "losses", "study"):
+    for name in SOLVING:
         _add_dispatch_options(commands[name], name)
-    for name in ("dispatch", "evaluate"):
-        _add_risk(commands[name])
+        if name != "losses":
+            _add_risk(commands[name], name)
     for name, command in commands.items():
         _add_output(command, name)
     return parser
@@ -218,6 +222,12 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     commands["losses"].add_argument(
         "--samples", type=int, metavar="N", help="random dispatches (default 5000)"
     )
+    add = commands["contingencies"].add_argument
+    about = "a saved result to screen; by default the net's set points"
+    add("dispatch_file", metavar="RESULT", nargs="?", default=None, help=about)
+    _add_option(add, "outages", "all", "the outages; join those that are out together by +")
+    for option in ("branch_limit", "threads"):
+        _add_option(add, option, getattr(Options, option))
     add = commands["study"].add_argument
     add("--profile", metavar="FILE", help="a table of loads and wind, one row per dispatch")
     add("--seeds", type=int, metavar="N", help="runs per row, with seeds counted from --seed")
@@ -237,19 +247,24 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     )
 
 
+def _add_option(add: Callable[..., Any], option: str, default: Any, about: str = "") -> None:
+    declared = DECLARATIONS[option]
+    shown = ("off", "on")[default] if isinstance(default, bool) else default
+    add(
+        f"--{declared.flag or option.replace('_', '-')}",
+        dest=option,
+        help=(about or declared.about)
+        + (f" (default: {shown})" if default not in (None, ()) else ""),
+        **(declared.kind.on_command_line or {"action": BooleanOptionalAction}),
+    )
+
+
 def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
     groups = {title: command.add_argument_group(title) for title in (PROBLEM, SEARCH)}
     defaults = vars(Options(**PAPER_MODE) if name == "losses" else Options())
     for option, declared in DECLARATIONS.items():
         if name not in declared.not_for:
-            default = defaults[option]
-            shown = ("off", "on")[default] if isinstance(default, bool) else default
-            groups[declared.group].add_argument(
-                f"--{declared.flag or option.replace('_', '-')}",
-                dest=option,
-                help=declared.about + (f" (default: {shown})" if default not in (None, ()) else ""),
-                **(declared.kind.on_command_line or {"action": BooleanOptionalAction}),
-            )
+            _add_option(groups[declared.group].add_argument, option, defaults[option])
     if name != "evaluate":
         about = "short for --no-network-limits --no-optimize-voltage"
         groups[PROBLEM].add_argument("--paper-mode", action="store_true", help=about)
@@ -258,16 +273,19 @@ def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
             groups[SEARCH].add_argument(f"--{setting}", type=int, metavar="N", help=about)
 
 
-def _add_risk(command: ArgumentParser) -> None:
+def _add_risk(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("wind risk").add_argument
-    add(
-        "--risk",
-        nargs="?",
-        const=100_000,
-        type=int,
-        metavar="SAMPLES",
-        help="solve sampled wind as AC flows (default 100000 samples)",
-    )
+    if name in ("dispatch", "evaluate"):
+        add(
+            "--risk",
+            dest="risk_samples",
+            nargs="?",
+            const=100_000,
+            type=int,
+            metavar="SAMPLES",
+            help="solve sampled wind as AC flows (default 100000 samples)",
+        )
+        add("--confidence", type=float, metavar="P", help="for the reserve (default 0.95)")
     add("--correlation", type=float, metavar="R", help="between the farms' wind (default 0)")
     add(
         "--balancing",
@@ -275,7 +293,6 @@ def _add_risk(command: ArgumentParser) -> None:
         help="who makes up the deviation (default: headroom)",
     )
     add("--curtail", action="store_true", help="farms deliver no more than their schedule")
-    add("--confidence", type=float, metavar="P", help="for the reserve (default 0.95)")
 
 
 def _add_output(command: ArgumentParser, name: str) -> None:
@@ -295,7 +312,11 @@ def _add_output(command: ArgumentParser, name: str) -> None:
     elif name == "reproduce":
         add("--out", metavar="FOLDER", default="reproduction", help="default: reproduction")
     elif name != "cases":
-        with_net = "" if name == "losses" else ", or .net.json for the dispatched pandapower net"
+        with_net = (
+            ""
+            if name in ("losses", "contingencies")
+            else ", or .net.json for the dispatched pandapower net"
+        )
         add(
             "--out",
             metavar="FILE",

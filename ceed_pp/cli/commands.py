@@ -26,7 +26,15 @@ def dispatch(given: Given) -> Outcome:
     check_outputs(given)
     net = load_net(given)
     run = risk_run(given, net)
-    return _finish(given, cp.dispatch(net, **dispatch_options(given)), net, run)
+    outcome = _finish(given, result := cp.dispatch(net, **dispatch_options(given)), net, run)
+    checks = ["outages (--outages all, or `ceed-pp contingencies`)"] * ("outages" not in given)
+    if len(result.wind) and not picked(given, "risk", "risk_samples"):
+        checks.append("the farms' true power (--risk, or --max-risk 0.05 --curtail)")
+    if "json" in given or not (checks and result.feasible and result.losses == "ac"):
+        return outcome
+    return outcome._replace(
+        output=f"{outcome.output}\n\nNot checked against {' or '.join(checks)}."
+    )
 
 
 def evaluate(given: Given) -> Outcome:
@@ -43,7 +51,7 @@ def evaluate(given: Given) -> Outcome:
         return _finish(given, result, net, run)
     if len(result) == 1:
         return _finish(given, result[0], net, run)
-    if picked(given, "risk", "report") or any(map(is_net_file, given.get("out", ()))):
+    if picked(given, "risk_samples", "report") or any(map(is_net_file, given.get("out", ()))):
         problem = "--risk, --report and a net as --out are for one dispatch"
         raise option_error("DISPATCH", problem, "Give a table with one")
     return _finish(given, result, net)
@@ -61,6 +69,15 @@ def losses(given: Given) -> Outcome:
     net = load_net(given)
     options = dispatch_options(given) | picked(given, "samples")
     return _finish(given, cp.compare_losses(net, progress=True, **options), net)
+
+
+def contingencies(given: Given) -> Outcome:
+    check_outputs(given)
+    net, options = load_net(given), picked(given, "outages", "branch_limit", "threads")
+    if given["dispatch_file"]:
+        (saved := cp.load_result(given["dispatch_file"])).apply(net)
+        options.setdefault("branch_limit", saved.options.get("branch_limit", "current"))
+    return _finish(given, cp.contingencies(net, **options), net)
 
 
 def study(given: Given) -> Outcome:
@@ -102,4 +119,8 @@ def _finish(given: Given, result: Any, net: Net, run: RiskRun | None = None) -> 
             risk = run.of(result, progress=True) if run else None
     finally:  # a dispatch is not lost because its risk cannot be sampled
         write_outputs(given, result, net, risk, faults)
-    return Outcome(shown(given, result, risk), result.feasible, faults)
+    return Outcome(
+        shown(given, result, risk),
+        result.secure if isinstance(result, cp.Contingencies) else result.feasible,
+        faults,
+    )

@@ -27,8 +27,8 @@ def check_outputs(given: Given) -> None:
     for path in given.get("out", ()):
         if check_writable(path, storage.SUFFIXES).resolve() in inputs:
             raise error_in(path, "it is an input of this command", "Choose another name for --out")
-        if is_net_file(path) and given["command"] == "losses":
-            problem = "a loss comparison has no single dispatched net"
+        if is_net_file(path) and given["command"] not in ("dispatch", "evaluate", "pareto"):
+            problem = "this command has no single dispatched net"
             raise error_in(path, problem, "Use .json, .csv or .xlsx")
     if "report" in given:
         check_writable(given["report"], PAGE_SUFFIXES)

@@ -17,7 +17,7 @@ from ceed_pp.solvers.swarm.interface import Optimiser
 
 Given = dict[str, Any]  # by the library's names for them
 
-RISK_OPTIONS = ("correlation", "balancing", "curtail", "confidence")
+WIND_MODEL = ("correlation", "balancing", "curtail")
 
 
 def picked(given: Given, *names: str) -> Given:
@@ -61,6 +61,13 @@ def dispatch_options(given: Given) -> Given:
     options = picked(given, *(field.name for field in fields(Options)))
     if picked(given, "agents", "iterations"):
         options["algorithm"] = optimiser(given.get("algorithm", Options.algorithm), given)
+    if "risk" in given:
+        options["risk"] = cp.RiskLimit(given["risk"], **picked(given, *WIND_MODEL))
+    unused = picked(given, "confidence", *WIND_MODEL * ("risk" not in given))
+    if unused and "risk_samples" not in given:
+        raise option_error(
+            next(iter(unused)), "it has an effect only with --risk or --max-risk", "Add one of them"
+        )
     return PAPER_MODE | options if "paper_mode" in given else options
 
 
@@ -71,9 +78,7 @@ def optimiser(name: str, given: Given) -> Optimiser:
 
 
 def risk_run(given: Given, net: Net) -> RiskRun | None:
-    if "risk" in given:
-        options = picked(given, *RISK_OPTIONS, "seed", "threads", "branch_limit")
-        return RiskRun(net, given["risk"], **options)
-    if unused := picked(given, *RISK_OPTIONS):
-        raise option_error(next(iter(unused)), "it has an effect only with --risk", "Add --risk")
-    return None
+    if "risk_samples" not in given:
+        return None
+    options = picked(given, *WIND_MODEL, "confidence", "seed", "threads", "branch_limit")
+    return RiskRun(net, given["risk_samples"], **options)

@@ -15,6 +15,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
 from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.outage_sets import BRANCH_TABLES
 from ceed_pp.errors import Faults, error_in
 from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
@@ -116,9 +117,7 @@ def _assemble(
         regulators=_regulators(net, scratch, whole, node_of_label, gen_vm_pu),
         ends=ends,
         elements={et: _elements(net, scratch, et, node_of_label) for et in UNIT_TABLES},
-        branch_index={
-            et: net[et].index.to_numpy(np.int64, copy=True) for et in ("line", "trafo", "trafo3w")
-        },
+        branch_index={et: net[et].index.to_numpy(np.int64, copy=True) for et in BRANCH_TABLES},
         dc_susceptance=scratch.sn_mva / base_mva / dc_reactance,
         shunt_conductance=shunt_mva.real / base_mva,
         shift_rad=np.radians(branch[:, idx_brch.SHIFT]),

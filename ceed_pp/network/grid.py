@@ -4,7 +4,7 @@ A *node* is a bus as the solver sees it: buses joined by closed switches are one
 elements add inner nodes. Per-unit values are on `Grid.base_mva`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -94,10 +94,18 @@ class Regulators:
         offset = np.where(total_range > 0, middle - share * self.total_on_node(middle), 0.0)
         return offset, share
 
-    def shared_q_mvar(self, node_q_mvar: Floats) -> Floats:
-        """Each regulator's Q, from the total on its node."""
+    def shared_q_mvar(self, node_q_mvar: Floats, is_out: Flags | None = None) -> Floats:
+        """Each regulator's Q, from the total on its node. `is_out` is by row and regulator."""
         offset_mvar, share = self.reactive_sharing
-        return offset_mvar + share * node_q_mvar
+        q_mvar = offset_mvar + share * node_q_mvar
+        if is_out is None:
+            return q_mvar
+        rows = np.flatnonzero((is_out & (self.group_size > 1)).any(axis=1))
+        for pattern in np.unique(is_out[rows], axis=0) if len(rows) else ():
+            own = np.ix_(rows[(is_out[rows] == pattern).all(axis=1)], ~pattern)
+            others = Regulators(*(getattr(self, each.name)[~pattern] for each in fields(self)))
+            q_mvar[own] = others.shared_q_mvar(node_q_mvar[own])
+        return q_mvar * ~is_out
 
 
 @dataclass(frozen=True)
@@ -150,7 +158,7 @@ class Grid:
     regulators: Regulators
     ends: BranchEnds
     elements: dict[str, Elements]  # ext_grid, gen, sgen, load, storage
-    branch_index: dict[str, Ints]  # line, trafo, trafo3w
+    branch_index: dict[str, Ints]  # line, trafo, trafo3w, impedance
     # The DC flow that gives start angles.
     dc_susceptance: Floats  # per branch
     shift_rad: Floats

@@ -27,14 +27,14 @@ LOAD_SHARES = [f"const_{kind}_{power}_percent" for power in "pq" for kind in "iz
 _recent: deque[tuple[bytes, Grid]] = deque(maxlen=3)
 
 
-def read_system(net: Net, faults: Faults) -> tuple[System, UnitTable]:
+def read_system(net: Net, faults: Faults, needs_costs: bool = True) -> tuple[System, UnitTable]:
     """Adds the net's faults to `faults`, and raises them all only if no grid can be built."""
     check_is_net(net)
     known = len(faults)
     check_grid(net, faults)
     grid = read_grid(net) if len(faults) == known else None
     unit_table = grid.unit_table(net) if grid else UnitTable.of(net)
-    units = read_units(unit_table, faults)
+    units = read_units(unit_table, faults, needs_costs)
     unit_band_pu = read_band(unit_table, "min_vm_pu", "max_vm_pu", faults)
     bus_band_pu = _read_bus_band(net, faults)
     _check_branch_limits(net, faults)

@@ -27,6 +27,7 @@ class System:
     adjustable: Adjustable  # whether or not it is dispatched
     conversion_faults: tuple[str, ...]  # the kinds that `correct_data` would mend
     controls: Controls = NO_CONTROLS
+    holds_all_slacks: bool = False  # at their stored angles, as in runpp
 
     @cached_property
     def regulating_units(self) -> int:
@@ -42,7 +43,7 @@ class System:
         """
         regulators = self.grid.regulators
         island = self.grid.island[regulators.node]
-        is_reference = regulators.is_slack & (regulators.et == "gen")
+        is_reference = regulators.is_slack & ((regulators.et == "gen") | self.holds_all_slacks)
         for regulator in np.flatnonzero(regulators.is_slack):
             is_reference[regulator] |= not is_reference[island == island[regulator]].any()
         return is_reference

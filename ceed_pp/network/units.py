@@ -105,13 +105,13 @@ class Units:
         return np.column_stack([low, high])
 
 
-def read_units(unit_table: UnitTable, faults: Faults) -> Units:
-    """What comes back is sound only if no fault was added."""
+def read_units(unit_table: UnitTable, faults: Faults, needs_costs: bool = True) -> Units:
+    """What comes back is sound only if no fault was added. Without costs, P limits may be empty."""
     sizes.check_size("net", len(unit_table), sizes.MOST_UNITS, "units", "Merge small units")
     check_unit_columns(unit_table, faults)
     p_mw, q_mvar = unit_table.stored_powers()
     is_pinned = ~unit_table.is_controllable & (unit_table.et != "ext_grid")
-    p_range_mw = read_p_range(unit_table, is_pinned, faults)
+    p_range_mw = read_p_range(unit_table, is_pinned | (not needs_costs), faults)
     p_range_mw[is_pinned] = p_mw[is_pinned, None]
     holds_q = is_pinned & (unit_table.et != "gen")
     q_range_mvar = read_band(unit_table, "min_q_mvar", "max_q_mvar", faults)
@@ -136,7 +136,9 @@ def read_units(unit_table: UnitTable, faults: Faults) -> Units:
         ramp_range_mw=ramp_range_mw,
         zones_mw=zones_mw,
         capability=read_capability(unit_table, faults),
-        curves=read_curves(unit_table, p_range_mw[:, 0] != p_range_mw[:, 1], faults),
+        curves=read_curves(
+            unit_table, (p_range_mw[:, 0] != p_range_mw[:, 1]) & needs_costs, faults
+        ),
         lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
         assumptions=read_assumptions(unit_table),
     )

@@ -3,14 +3,17 @@
 from ceed_pp.analysis.studies.over_time import study_cost, study_outputs
 from ceed_pp.plots.charts import convergence, dispatch, front, loss_errors, losses, wind_cost
 from ceed_pp.plots.maps import network
+from ceed_pp.plots.security import cost_against_risk, outages
 
 __all__ = [
     "convergence",
+    "cost_against_risk",
     "dispatch",
     "front",
     "loss_errors",
     "losses",
     "network",
+    "outages",
     "study_cost",
     "study_outputs",
     "wind_cost",

@@ -5,9 +5,10 @@ import html
 import io
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ceed_pp import plots
+from ceed_pp.analysis.contingencies import Contingencies
 from ceed_pp.analysis.front import Front
 from ceed_pp.analysis.loss_comparison import LossComparison
 from ceed_pp.analysis.risk import WindRisk
@@ -41,20 +42,17 @@ footer { margin-top: 2rem; font-size: .85rem; }
 """
 MOST_PAGE_ROWS = 1000
 
+Reported = DispatchResult | Front | LossComparison | Contingencies
 Drawing = tuple[str, Callable[..., Any]]  # what it shows, and the function that draws it on `ax`
 
 
 def write_report(
-    result: DispatchResult | Front | LossComparison,
-    path: PathLike,
-    net: Net | None = None,
-    *,
-    risk: WindRisk | None = None,
+    result: Reported, path: PathLike, net: Net | None = None, *, risk: WindRisk | None = None
 ) -> None:
     """Write an HTML page with the verdict, plots and tables. It works offline.
 
     Args:
-        result: a dispatch, a front or a loss comparison.
+        result: a dispatch, a front, a loss comparison or a screen of outages.
         path: a file name that ends in .html.
         net: the net that was dispatched, to draw its map.
         risk: a wind risk of the dispatch, to add its tables.
@@ -62,22 +60,19 @@ def write_report(
     Raises:
         InputError: if the result has no report, or the file cannot be written.
     """
-    if not isinstance(result, DispatchResult | Front | LossComparison):
-        raise option_error(
-            "result", "it has no report", "Pass one dispatch, a front or a loss comparison"
-        )
+    if not isinstance(result, Reported):
+        remedy = "Pass one dispatch, a front, a loss comparison or a screen of outages"
+        raise option_error("result", "it has no report", remedy)
     file = check_writable(path, PAGE_SUFFIXES)
-    kind, main, drawings = _content(result, net)
+    kind, mood, used, drawings = _content(result, net)
     sections = result._sections() + (risk._sections() if risk else [])
-    sections = [section._replace(most_rows=MOST_PAGE_ROWS) for section in sections]
+    sections = [each._replace(most_rows=MOST_PAGE_ROWS) for each in sections if len(each.body)]
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
-    has_breaches = len((result if isinstance(result, LossComparison) else main).violations) > 0
-    mood = "failed" if not result.feasible else "warning" if has_breaches else ""
     title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
     options = ", ".join(
         f"{name}={value}"
-        for name, value in main.options.items()
-        if value is not None and name != "algorithm_settings"
+        for name, value in used.items()
+        if value not in (None, (), []) and name != "algorithm_settings"
     )
     versions = ", ".join(
         f"{name} {version}" for name, version in storage.package_versions().items()
@@ -106,16 +101,28 @@ def write_report(
         draft.write_text(page, encoding="utf-8")
 
 
-def _content(
-    result: DispatchResult | Front | LossComparison, net: Net | None
-) -> tuple[str, DispatchResult, list[Drawing]]:
-    """The kind of report, the dispatch that it is mainly about, and its plots."""
+class _Content(NamedTuple):
+    kind: str
+    mood: str  # the header's class
+    options: dict[str, Any]
+    drawings: list[Drawing]
+
+
+def _mood(is_feasible: bool, has_breaches: bool = False) -> str:
+    return "failed" if not is_feasible else "warning" if has_breaches else ""
+
+
+def _content(result: Reported, net: Net | None) -> _Content:
+    if isinstance(result, Contingencies):
+        drawing = ("The worst outages", partial(plots.outages, result))
+        return _Content("Outages", _mood(result.secure), result.options, [drawing])
     if isinstance(result, LossComparison):
         drawings: list[Drawing] = [
             ("B-loss against AC loss", partial(plots.losses, result)),
             ("The formula's error", partial(plots.loss_errors, result)),
         ]
-        return "Loss comparison", result.dispatches["ac"], drawings
+        mood = _mood(result.feasible, len(result.violations) > 0)
+        return _Content("Loss comparison", mood, result.dispatches["ac"].options, drawings)
     main = result.compromise if isinstance(result, Front) else result
     drawings = []
     if isinstance(result, Front):
@@ -129,7 +136,10 @@ def _content(
             drawings.append((f"The network, coloured by {colour}", draw))
     if len(main.wind):
         drawings.append(("Wind cost against schedule", partial(plots.wind_cost, main)))
-    return "Dispatch" if main is result else "Cost-emission front", main, drawings
+    if len(main.outages):
+        drawings.append(("The worst outages", partial(plots.outages, main)))
+    kind = "Dispatch" if main is result else "Cost-emission front"
+    return _Content(kind, _mood(result.feasible, len(main.violations) > 0), main.options, drawings)
 
 
 def _image(description: str, draw: Callable[..., Any]) -> str:

@@ -1,14 +1,18 @@
 """BatchPowerFlow: many AC load flows of one net, in pandapower's terms."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp.common.arrays import Floats, rows_of
+from ceed_pp.common.arrays import Floats, rows_of, sum_by
 from ceed_pp.common.checks import check_count, check_number, check_switch
-from ceed_pp.errors import Faults
+from ceed_pp.common.outage_sets import OutageSet, outage_sets
+from ceed_pp.errors import Faults, option_error
+from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.grid_checks import check_grid
 from ceed_pp.network.reading import read_grid
@@ -16,6 +20,7 @@ from ceed_pp.network.tables import Net, check_is_net, flags, numbers
 from ceed_pp.powerflow.batch_inputs import Column, check_set_points, read_inputs
 from ceed_pp.powerflow.batch_result import BatchResult
 from ceed_pp.powerflow.iteration import Flows
+from ceed_pp.powerflow.outages import OutageModel, Outages, marks
 from ceed_pp.powerflow.outer_loops import OuterLoops, slack_shares
 from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.powerflow.solver import MAX_ITERATIONS, FlowSolver
@@ -97,6 +102,7 @@ class BatchPowerFlow:
         load_q_mvar: ArrayLike | None = None,
         storage_p_mw: ArrayLike | None = None,
         storage_q_mvar: ArrayLike | None = None,
+        outages: Sequence[Any] | None = None,
         threads: int = 1,
     ) -> BatchResult:
         """Solve one load flow per row.
@@ -115,6 +121,9 @@ class BatchPowerFlow:
             load_q_mvar: its reactive power.
             storage_p_mw: each store's active power, positive when it charges.
             storage_q_mvar: its reactive power.
+            outages: for each row an element that is out, such as `("line", 3)`; a list of those
+                that are out together; or None. It may be a line, trafo, trafo3w, impedance, gen,
+                sgen or storage. Buses that are cut off from every slack are dropped, as in runpp.
             threads: how many threads share the rows.
 
         Returns:
@@ -134,7 +143,9 @@ class BatchPowerFlow:
             ("storage", "p_mw"): storage_p_mw,
             ("storage", "q_mvar"): storage_q_mvar,
         }
-        inputs, rows = self._read(given, threads)
+        sets = None if outages is None else outage_sets(outages)
+        inputs, rows = self._read(given, threads, 1 if sets is None else len(sets))
+        out = None if sets is None else self._take_out(sets * (rows // (len(sets) or 1)), inputs)
         if (columns := tuple(inputs)) not in self._linked:
             self._linked[columns] = self._link(columns)
         linked = self._linked[columns]
@@ -146,17 +157,66 @@ class BatchPowerFlow:
             for block, values in _blocks(inputs, rows, linked.columns):
                 own_rows = None if gen_rows is None else gen_rows[block]
                 p_mw = self._scheduled_p_mw(own_rows, len(values))
-                looped.append(linked.solve(values, p_mw, rows_of(flows, block), threads))
+                looped.append(
+                    linked.solve(
+                        values,
+                        p_mw,
+                        rows_of(flows, block),
+                        threads,
+                        out.rows(block) if out else None,
+                    )
+                )
         else:
             width = sum(values.shape[1] for values in inputs.values())
             for block, values in _blocks(inputs, rows, width):
                 every_row = np.arange(len(values))
-                self._solver.solve(linked, values, rows_of(flows, block), every_row, False, threads)
-        find_powers = partial(self._regulator_powers, flows, gen_rows, looped)
-        return BatchResult(self._grid, flows, find_powers)
+                changes = rows_of(out.changes, block) if out else None
+                self._solver.solve(
+                    linked, values, rows_of(flows, block), every_row, False, threads, changes
+                )
+        find_powers = partial(self._regulator_powers, flows, gen_rows, looped, out)
+        return BatchResult(self._grid, flows, find_powers, out, self._lost_load_mw(out, inputs))
+
+    @cached_property
+    def _outage_model(self) -> OutageModel:
+        return OutageModel(self._grid)
+
+    def _take_out(self, sets: tuple[OutageSet, ...], inputs: dict[Column, Floats]) -> Outages:
+        """Sets the powers of the units that are out to zero."""
+        outages = self._outage_model.outages(sets)
+        if self._shares is not None and outages.regulator.size:
+            problem = "with a distributed slack, no outage may take away a gen"
+            raise option_error("outages", problem, "Leave those out, or the distributed slack")
+        lost = [
+            (row, *each) for row, own in enumerate(sets) for each in own if each[0] in UNIT_TABLES
+        ]
+        for et in {et for _, et, _ in lost}:
+            table = self._grid.elements[et]
+            rows, labels = np.array([(row, index) for row, own, index in lost if own == et]).T
+            for column in ("p_mw",) if et == "gen" else ("p_mw", "q_mvar"):
+                values = inputs.get((et, column), getattr(table, column))
+                if self._enforce_q_lims and (et, column) == ("sgen", "q_mvar"):
+                    values = values.clip(*self._sgen_q_range)
+                inputs[et, column] = np.broadcast_to(values, (len(sets), len(table.index))).copy()
+                inputs[et, column][rows, pd.Index(table.index).get_indexer(labels)] = 0.0
+        return outages
+
+    def _lost_load_mw(
+        self, outages: Outages | None, inputs: dict[Column, Floats]
+    ) -> Floats | float:
+        if not (outages and outages.changes.dead.size):
+            return 0.0
+        loads, dead = self._grid.elements["load"], outages.changes.dead
+        scaling = loads.scaling * (loads.node != NO_NODE)
+        if (p_mw := inputs.get(("load", "p_mw"))) is None:
+            by_node = sum_by(
+                loads.node.clip(min=0), loads.p_mw * scaling, self._grid.node_count + 1
+            )
+            return by_node[dead].sum(axis=1)
+        return (p_mw * marks(dead, self._grid.node_count)[:, loads.node]) @ scaling
 
     def _read(
-        self, arguments: dict[Column, ArrayLike | None], threads: int
+        self, arguments: dict[Column, ArrayLike | None], threads: int, outage_rows: int
     ) -> tuple[dict[Column, Floats], int]:
         faults = Faults()
         check_count("threads", threads, 1, faults)
@@ -166,7 +226,7 @@ class BatchPowerFlow:
                 problem = f"capability curves of net.{et} are not modelled for powers that vary"
                 remedy = "Set reactive_capability_curve to False"
                 faults.add_option(f"{et}_{column}", problem, remedy)
-        inputs, rows = read_inputs(self._grid, given, faults)
+        inputs, rows = read_inputs(self._grid, given, outage_rows, faults)
         if self._enforce_q_lims and ("sgen", "q_mvar") in inputs:
             inputs["sgen", "q_mvar"] = inputs["sgen", "q_mvar"].clip(*self._sgen_q_range)
         return inputs, rows
@@ -204,15 +264,21 @@ class BatchPowerFlow:
         return p_mw * self._is_scheduled
 
     def _regulator_powers(
-        self, flows: Flows, gen_rows: Floats | None, looped: list[tuple[Floats, Floats]]
+        self,
+        flows: Flows,
+        gen_rows: Floats | None,
+        looped: list[tuple[Floats, Floats]],
+        outages: Outages | None,
     ) -> tuple[Floats, Floats]:
         regulators = self._grid.regulators
         p_mw = self._scheduled_p_mw(gen_rows, len(flows.status))
+        is_out = marks(outages.regulator, p_mw.shape[1]) if outages else None
+        p_mw *= 1 if is_out is None else ~is_out
         supply_mva = flows.supply[:, regulators.group] * self._grid.base_mva
         if looped:
             amount_mw, q_mvar = (np.concatenate(parts) for parts in zip(*looped, strict=True))
         else:
-            q_mvar = regulators.shared_q_mvar(supply_mva.imag)
+            q_mvar = regulators.shared_q_mvar(supply_mva.imag, is_out)
         if self._shares is not None:
             return p_mw + amount_mw[:, None] * self._shares, q_mvar
         return p_mw + supply_mva.real * regulators.equal_shares(regulators.is_slack), q_mvar

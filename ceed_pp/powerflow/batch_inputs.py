@@ -15,11 +15,11 @@ Column = tuple[str, str]  # a table of the net, and one of its columns
 
 
 def read_inputs(
-    grid: Grid, given: Mapping[Column, ArrayLike], faults: Faults
+    grid: Grid, given: Mapping[Column, ArrayLike], outage_rows: int, faults: Faults
 ) -> tuple[dict[Column, Floats], int]:
     """Arrays that all have the same number of rows, and that number. Raises the `faults` too."""
     inputs = {key: _as_array(grid, *key, rows, faults) for key, rows in given.items()}
-    counts = {len(values) for values in inputs.values()} - {1}
+    counts = {outage_rows, *map(len, inputs.values())} - {1}
     if len(counts) > 1:
         problem = f"the arguments have different numbers of rows: {some_of(sorted(counts))}"
         faults.add_option("solve", problem, "Give each the same number, or a single row")

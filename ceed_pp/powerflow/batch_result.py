@@ -11,6 +11,7 @@ from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.common.kernels import kernel
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow.iteration import CONVERGED, Flows
+from ceed_pp.powerflow.outages import Outages, marks
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +24,8 @@ class BatchResult:
     _grid: Grid
     _flows: Flows
     _find_regulator_powers: Callable[[], tuple[Floats, Floats]]
+    _outages: Outages | None
+    _lost_load_mw: Floats | float
 
     def __len__(self) -> int:
         return len(self._flows.status)
@@ -44,6 +47,11 @@ class BatchResult:
     def loss_mw(self) -> Floats:
         """Generation less load: what branches, shunts and dclines take."""
         return self._flows.loss_pu * self._grid.base_mva + self._grid.dcline_loss_mw
+
+    @cached_property
+    def lost_load_mw(self) -> Floats:
+        """Of the loads that each row's outage cuts off."""
+        return np.zeros(len(self)) + self._lost_load_mw
 
     @cached_property
     def vm_pu(self) -> Floats:
@@ -94,9 +102,16 @@ class BatchResult:
     def _regulator_powers(self) -> tuple[Floats, Floats]:
         return self._find_regulator_powers()
 
+    @cached_property
+    def _voltage(self) -> Complexes:
+        if self._outages:
+            row, place = np.nonzero((dead := self._outages.changes.dead) != NO_NODE)
+            self._flows.voltage[row, dead[row, place]] = complex(np.nan, np.nan)
+        return self._flows.voltage
+
     def _at_buses(self, fill: Callable[[Complexes, Ints, Floats], None]) -> Floats:
         values = np.empty((len(self), len(self._grid.bus_node)))
-        fill(self._flows.voltage, self._grid.bus_node, values)
+        fill(self._voltage, self._grid.bus_node, values)
         return values
 
     def _zeros(self, columns: int) -> Floats:
@@ -116,8 +131,10 @@ class BatchResult:
         columns = order[np.searchsorted(index, ends.element[own], sorter=order)]
         loading = self._zeros(len(index))
         with np.errstate(invalid="ignore"):
-            by_end = ends.loading_percent(self._flows.voltage)[:, own]
-            np.maximum.at(loading.T, columns, by_end.T)
+            by_end = ends.loading_percent(self._voltage)
+            if self._outages:
+                by_end[np.isnan(by_end) | marks(self._outages.end, len(own))] = 0.0
+            np.maximum.at(loading.T, columns, by_end[:, own].T)
         return loading
 
 

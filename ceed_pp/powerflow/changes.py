@@ -32,9 +32,12 @@ class NetworkChanges(NamedTuple):
         """Adds changes of shape (rows, ports, 2), but none to a port that is changed already."""
         is_taken = (self.port[:, None] == port[:, None]) & (self.own[:, None] != 0)
         own, far = np.moveaxis(change * ~is_taken.any(axis=2, keepdims=True), 2, 0)
-        added = np.tile(port, (len(own), 1)), own, far
+        return self.joined(self._replace(port=np.tile(port, (len(own), 1)), own=own, far=far))
+
+    def joined(self, other: "NetworkChanges") -> "NetworkChanges":
+        """With the other's admittances too."""
         port, own, far = (
-            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self, added, strict=False)
+            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self[:3], other[:3], strict=True)
         )
         return self._replace(port=port, own=own, far=far)
 

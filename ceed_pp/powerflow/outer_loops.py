@@ -1,6 +1,8 @@
 """runpp's two options that change the equations, as loops around whole load flows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.errors import option_error
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.iteration import CONVERGED, DIVERGED, Flows
+from ceed_pp.powerflow.outages import Outages, marks
 from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q, VariationBuilder
 from ceed_pp.powerflow.solver import FlowSolver
 
@@ -59,7 +62,7 @@ class OuterLoops:
         self._variation = self.links.build(self.solver.position)
 
     def solve(
-        self, given: Floats, p_mw: Floats, flows: Flows, threads: int
+        self, given: Floats, p_mw: Floats, flows: Flows, threads: int, outages: Outages | None
     ) -> tuple[Floats, Floats]:
         """Returns the distributed amount in MW, and each regulator's Q in Mvar.
 
@@ -74,25 +77,40 @@ class OuterLoops:
         is_pinned = np.zeros(p_mw.shape, dtype=bool)
         rows = np.arange(len(given))
         warm = False
+        is_out = marks(outages.regulator, p_mw.shape[1]) if outages else np.zeros_like(is_pinned)
+        solve = partial(
+            self.solver.solve,
+            self._variation,
+            values,
+            flows,
+            threads=threads,
+            changes=outages.changes if outages else None,
+        )
         while len(rows):
-            self._solve_balanced(values, flows, rows, warm, threads)
+            self._solve_balanced(solve, values, flows, rows, warm)
             node_q_mvar = flows.supply[rows].imag[:, regulators.group] * grid.base_mva
-            shared_mvar = regulators.shared_q_mvar(node_q_mvar)
+            shared_mvar = regulators.shared_q_mvar(node_q_mvar, is_out[rows])
             q_mvar[rows] = np.where(is_pinned[rows], q_mvar[rows], shared_mvar)
             if not self.enforce_q_lims:
                 break
-            rows = self._pin(rows, q_mvar, p_mw, is_pinned, values)
+            rows = self._pin(rows, q_mvar, p_mw, is_pinned, is_out, values)
             warm = True
         q_mvar[flows.status != CONVERGED] = np.nan
         return values[:, self._amount] * grid.base_mva, q_mvar
 
     def _pin(
-        self, rows: Ints, q_mvar: Floats, p_mw: Floats, is_pinned: Flags, values: Floats
+        self,
+        rows: Ints,
+        q_mvar: Floats,
+        p_mw: Floats,
+        is_pinned: Flags,
+        is_out: Flags,
+        values: Floats,
     ) -> Ints:
         """Pin for good each node with a regulator outside its range. Returns the rows changed."""
         regulators = self.solver.grid.regulators
         allowed_mvar = np.clip(q_mvar[rows], regulators.min_q_mvar, regulators.max_q_mvar)
-        excess_mvar = (q_mvar[rows] - allowed_mvar) * ~regulators.is_slack
+        excess_mvar = (q_mvar[rows] - allowed_mvar) * ~(regulators.is_slack | is_out[rows])
         # A slack's node stays regulated, and the slack takes over what the others cannot give.
         slacks = regulators.total_on_node(regulators.is_slack)
         for slack in np.flatnonzero(regulators.is_slack):
@@ -110,11 +128,16 @@ class OuterLoops:
         return np.unique(rows[row])
 
     def _solve_balanced(
-        self, values: Floats, flows: Flows, rows: Ints, warm: bool, threads: int
+        self,
+        solve: Callable[[Ints, bool], None],
+        values: Floats,
+        flows: Flows,
+        rows: Ints,
+        warm: bool,
     ) -> None:
         """Solve. Secants find the amount of distributed slack that leaves the reference idle."""
         solver = self.solver
-        solver.solve(self._variation, values, flows, rows, warm, threads)
+        solve(rows, warm)
         if self.shares is None:
             return
         slope = np.ones(len(rows))
@@ -126,7 +149,7 @@ class OuterLoops:
                 return
             step = idle_pu / slope
             values[rows, self._amount] += step
-            solver.solve(self._variation, values, flows, rows, True, threads)
+            solve(rows, True)
             before = idle_pu
             idle_pu = self._left_at_reference(values, flows, rows)
             slope = np.clip((before - idle_pu) / step, 0.2, 5.0)

@@ -1,10 +1,12 @@
 """Builds the dispatch problem of a net and options, after every check."""
 
 from dataclasses import replace
+from enum import Enum, auto
 from functools import lru_cache
 
 import numpy as np
 
+from ceed_pp.common.outage_sets import label_of
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.network import columns
@@ -13,11 +15,13 @@ from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
-from ceed_pp.options import Options
+from ceed_pp.options import Options, RiskLimit
 from ceed_pp.powerflow.kron import NO_LOSS, LossFormula, loss_formula
 from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.problem.objective import weights_for
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.security import check_one_slack_per_island, read_outage_list
+from ceed_pp.problem.wind_sampling import PowerSampler
 
 ADD_EMISSION = (
     "Add them with create_emission_curve(net, element, et, ...), or fill in the em columns of "
@@ -26,26 +30,61 @@ ADD_EMISSION = (
 )
 
 
+class Purpose(Enum):
+    DISPATCH = auto()
+    AUDIT = auto()  # of given outputs
+    SCREEN = auto()  # of the stored set points, as runpp solves them; it needs no costs
+
+
 def build_problem(
-    net: Net, options: Options, faults: Faults, is_audit: bool = False
+    net: Net, options: Options, faults: Faults, purpose: Purpose = Purpose.DISPATCH
 ) -> DispatchProblem:
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
     with stage("reading the net"):
-        system, unit_table = read_system(net, faults)
-    _check_emission_data(system, options, faults)
+        system, unit_table = read_system(net, faults, needs_costs=purpose is not Purpose.SCREEN)
+    if purpose is Purpose.SCREEN:
+        system = replace(system, holds_all_slacks=True)
+    else:
+        _check_emission_data(system, options, faults)
     faults.raise_any()
     formula = loss_formula(system, unit_table, options.losses)
-    if options.controls:
-        if formula:
+    for name in ("controls", "outages", "risk"):
+        if formula and getattr(options, name):
             remedy = "Use losses='ac' on a net with branches, or leave the option out"
-            raise option_error("controls", "they act through the AC load flow", remedy)
+            raise option_error(name, "it acts through the AC load flow", remedy)
+    if options.controls:
         controls = read_controls(net, system.grid, system.adjustable, options.controls, faults)
         system = replace(system, controls=controls)
     problem = _problem_for(system, options, formula)
-    if not is_audit:
+    if options.outages:
+        problem = replace(problem, outages=read_outage_list(net, system, options.outages, faults))
+        _check_outages(problem)
+    if options.risk:
+        _check_risk(system, options.risk)
+        problem = replace(problem, risk=options.risk)
+    if purpose is Purpose.DISPATCH:
         _warn_of_unbounded_set_points(problem)
         _warn_of_idle_dclines(problem)
     return problem
+
+
+def _check_outages(problem: DispatchProblem) -> None:
+    assert problem.outages
+    units = set(problem.system.units.keys)
+    lost = {
+        each for outage in problem.outages.sets for each in outage if each[0] in ("sgen", "storage")
+    }
+    if fixed := sorted(lost - units):
+        message = f"{label_of(tuple(fixed))} is not a unit in service"
+        remedy = "Make it controllable, with equal limits if its output is fixed"
+        raise option_error("outages", message, remedy)
+    check_one_slack_per_island(problem.system, "outages")
+
+
+def _check_risk(system: System, risk: RiskLimit) -> None:
+    if not system.units.is_uncertain.any():
+        raise option_error("risk", "the net has no farm", "Add one with create_wind_farm")
+    PowerSampler(system.units.sources, risk.correlation)
 
 
 def _problem_for(system: System, options: Options, formula: LossFormula | None) -> DispatchProblem:

@@ -32,8 +32,8 @@ class ControlTerms:
         self._program, self._problem = program, problem
         controls, self._start = problem.system.controls, start.state[problem.layout.controls]
         band = controls.elements.band
-        self._middle, self._half = band.mean(axis=1), np.ptp(band, axis=1) / 2
-        low, high = (box.T - self._middle) / self._half
+        self.middle, self.half = band.mean(axis=1), np.ptp(band, axis=1) / 2
+        low, high = (box.T - self.middle) / self.half
         self.variables = program.variables(scaled := self._scaled(self._start), low, high)
         free = np.flatnonzero((low < high)[controls.owner])
         self.ports = controls.port[free]
@@ -56,7 +56,7 @@ class ControlTerms:
         self._coefficients = np.stack([self._fitted(port) for port in free.tolist()], axis=-1)
 
     def settings_at(self, x: Floats) -> Floats:
-        settings = self._middle + self._half * x[self.variables]
+        settings = self.middle + self.half * x[self.variables]
         return settings.clip(*self._problem.system.controls.elements.band.T)
 
     def add_power(self, rows: Ints, factor: ArrayLike, ports: Ints) -> None:
@@ -76,17 +76,17 @@ class ControlTerms:
         controls, own = system.controls, slice(system.controls.stepped, None)
         for node, share in zip(controls.dcline_node.T, controls.dcline_share.T, strict=True):
             per_mw = share / system.grid.base_mva
-            self._program.add(node_rows[node], per_mw * self._half[own], self.variables[own])
-            at_middle_mw = (self._middle - controls.elements.stored)[own]
+            self._program.add(node_rows[node], per_mw * self.half[own], self.variables[own])
+            at_middle_mw = (self.middle - controls.elements.stored)[own]
             self._program.add(node_rows[node], per_mw * at_middle_mw, ONE)
 
     def _scaled(self, settings: Floats) -> Floats:
-        return (settings - self._middle) / self._half
+        return (settings - self.middle) / self.half
 
     def _fitted(self, port: int) -> Complexes:
         """Shape (DEGREE + 1, 2): the coefficients of its own and far admittance."""
         controls = self._problem.system.controls
-        steps = int(2 * self._half[controls.owner[port]]) + 1
+        steps = int(2 * self.half[controls.owner[port]]) + 1
         change = controls.change[port, :steps] - controls.changes_at(self._start)[port]
         fitted = polynomial.polyfit(np.linspace(-1, 1, steps), change, min(DEGREE, steps - 1))
         return np.pad(fitted, [(0, DEGREE + 1 - len(fitted)), (0, 0)])

@@ -28,6 +28,7 @@ from ceed_pp.problem.scoring import (
 )
 
 MOST_SLACK_ROUNDS = 12
+CUT_TOLERANCE_PU = 1e-6
 BLOCK_VALUES = 2**20
 
 
@@ -59,7 +60,7 @@ class Population:
     flows: Flows | None
     objective: Floats
     violation: Floats
-    outages: NetworkChanges | None = None
+    changes: NetworkChanges | None = None  # besides those of the controls
 
     @cached_property
     def every_row(self) -> Ints:
@@ -125,14 +126,14 @@ class Evaluator:
         states: Floats,
         voltage: Complexes | None = None,
         relieve: bool = False,
-        outages: NetworkChanges | None = None,
+        changes: NetworkChanges | None = None,
     ) -> Population:
         """Score set points as they are. A load flow finds the slacks' outputs.
 
         With `relieve`, a slack's excess over its limits moves to other units.
         """
         population = self.new_population(len(states))
-        population.states[:], population.outages = states, outages
+        population.states[:], population.changes = states, changes
         if population.flows and voltage is not None:
             population.flows.voltage[:] = voltage
         rows, draws = population.every_row, np.zeros(len(states))
@@ -155,6 +156,9 @@ class Evaluator:
     def rescore(self, population: Population, rows: Ints | None = None) -> None:
         rows = population.every_row if rows is None else rows
         self._score(rows, population.states, population.objective, population.violation)
+        if cuts := self.problem.cuts:
+            excess = cuts.excess_at(population.states[rows])
+            population.violation[rows] += np.where(excess > CUT_TOLERANCE_PU, excess, 0).sum(axis=1)
 
     def _solve_flows(self, population: Population, rows: Ints, draws: Floats, rounds: int) -> None:
         """Solve the load flows, and solve again those whose slack had to be relieved."""
@@ -183,10 +187,10 @@ class Evaluator:
         """Puts taps and shunts on whole steps."""
         controls = self.problem.system.controls
         if not controls.stepped:
-            return population.outages
+            return population.changes
         settings = population.states[:, self.problem.layout.controls]
         settings[:, : controls.stepped] = np.rint(settings[:, : controls.stepped])
-        changes = population.outages or NetworkChanges.none(len(settings))
+        changes = population.changes or NetworkChanges.none(len(settings))
         return changes.with_ports(controls.port, controls.changes_at(settings))
 
     def _complete(self, population: Population, rows: Ints, with_measurements: bool) -> None:

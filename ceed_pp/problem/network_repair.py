@@ -22,7 +22,7 @@ from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
 from ceed_pp.problem.merit_order import least_flow_mw
 from ceed_pp.problem.projection import DESCENT_LENGTH, LinearModel
 from ceed_pp.problem.repair import SearchSpace
-from ceed_pp.problem.sensitivities import set_points_of, slopes_per_range
+from ceed_pp.problem.sensitivities import nudged_states, nudges, set_points_of, slopes_of
 
 WEIGHT_OF_QUANTITIES = 3.0  # in a step's squared length, against that of the set points
 MOST_MODEL_ENTRIES = 10_000_000  # set points times limited quantities
@@ -184,13 +184,13 @@ class NetworkRepair:
 
     def _probe(self, point: OperatingPoint, columns: Ints) -> Floats:
         """Shape (set points, columns + 1): their slopes per range, and the objective's."""
-
-        def measure(states: Floats) -> Floats:
-            solved = self._evaluator.evaluate(states, point.voltage)
+        evaluator, set_points, parts = self._evaluator, self._set_points, []
+        for states in nudged_states(evaluator, set_points, point.state):
+            solved = evaluator.evaluate(states, point.voltage)
             has_flow = np.where(np.isfinite(solved.violation), 1.0, np.nan)[:, None]
-            return np.column_stack([solved.states[:, columns], solved.objective]) * has_flow
-
-        return slopes_per_range(self._evaluator, self._set_points, point.state, measure)
+            parts.append(np.column_stack([solved.states[:, columns], solved.objective]) * has_flow)
+        nudge = nudges(evaluator.problem, set_points, point.state)
+        return slopes_of(np.concatenate(parts), nudge / set_points.span)
 
 
 def _limited_quantities(evaluator: Evaluator, set_points: Ints) -> tuple[Ints, Floats, Floats]:

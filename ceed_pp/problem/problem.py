@@ -9,10 +9,12 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.network.controls import NO_CONTROLS
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.system import System
+from ceed_pp.options import RiskLimit
 from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.problem.limits import TOLERANCE_MW, Limits, list_limits
 from ceed_pp.problem.objective import ObjectiveWeights, price_penalty_factor, weights_for
+from ceed_pp.problem.security import Cuts, OutageList
 from ceed_pp.problem.state import StateLayout
 
 
@@ -29,6 +31,9 @@ class DispatchProblem:
     limits_power: bool  # branch limits bound apparent power, not current
     emission_cap: float | None
     carbon_price: float = 0.0  # per tonne; it counts as cost, and is part of `weights`
+    outages: OutageList | None = None
+    risk: RiskLimit | None = None
+    cuts: Cuts | None = None  # what the last two ask of the set points, near some point
     tolerance_mw: float = TOLERANCE_MW
 
     @property

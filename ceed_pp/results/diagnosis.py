@@ -11,6 +11,8 @@ from ceed_pp.network.conversion_faults import PLACEHOLDER_MVA
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import NO_ELEMENT, TOLERANCE_MW, TOLERANCE_PU
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results.outage_table import explain_insecurity
+from ceed_pp.solvers.security.rounds import Security
 
 NO_FLOW = "The load flow does not converge."
 MIRRORED_SHARE = 0.6
@@ -18,10 +20,12 @@ OFF_NOMINAL = 0.01
 MOST_WIDENED = 12
 
 
-def explain(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
+def explain(
+    problem: DispatchProblem, candidate: OperatingPoint, security: Security | None = None
+) -> list[str]:
     """The causes in the data, then the limits that the candidate breaches."""
     if candidate.violation == 0:
-        return []
+        return list(explain_insecurity(problem, security))
     limits = problem.limits
     loss_mw = candidate.state[problem.layout.loss]
     causes = [

@@ -18,6 +18,7 @@ from ceed_pp.network.tables import Net
 from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points, warn_of_stored_options, write_results
+from ceed_pp.results.outage_table import SECURE, shown
 from ceed_pp.results.tables import PUBLIC_TABLES, TABLES
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
 from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
@@ -31,7 +32,7 @@ class DispatchResult(storage.Saveable, text.Readable):
         cost: fuel and wind cost.
         emission: NaN unless every thermal unit has emission data.
         loss_mw: generation less load, under the loss model named in `losses`.
-        feasible: every enforced limit holds.
+        feasible: every enforced limit holds, also after `outages` and within `risk`.
         causes: why it is not feasible, as sentences.
         objective: the value that was minimised.
         balance_error_mw: generation less load and loss.
@@ -119,6 +120,27 @@ class DispatchResult(storage.Saveable, text.Readable):
     def controls(self) -> pd.DataFrame:
         """Each dispatched tap, shunt and dcline: et, element, column, value, stored, min, max."""
         return self._table("controls")
+
+    @property
+    def outages(self) -> pd.DataFrame:
+        """With the option `outages`, a row for each as in `Contingencies.table`.
+
+        `binding` marks those that raise the cost. Those that "all" leaves out are not `required`.
+        """
+        return self._table("outages")
+
+    @property
+    def security_cost(self) -> float | None:
+        """What the options `outages` and `risk` add to the objective, per hour."""
+        return self._details.security_cost
+
+    @property
+    def risk(self) -> dict[str, float] | None:
+        """With the option `risk`, the chance of any breach on samples that the search did not see.
+
+        It has the `probability`, its interval from `low` to `high` at `confidence`, and `samples`.
+        """
+        return self._details.risk
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -220,7 +242,21 @@ def dispatch_sections(result: DispatchResult) -> list[Section]:
         Section("Wind and solar farms (expected values)", farms),
         Section("Local optima found", result.optima if len(result.optima) > 1 else [], 5),
         Section("Binding limits", result.binding, MOST_LIMIT_ROWS),
+        *_outage_sections(result.outages),
     ]
+
+
+def _outage_sections(outages: pd.DataFrame) -> list[Section]:
+    if outages.empty:
+        return []
+    is_unsecured = outages["required"] & (outages["verdict"] != SECURE)
+    parts = {
+        "Outages that are not secured": is_unsecured,
+        "Binding outages": outages["binding"] & ~is_unsecured,
+        "Outages that are left out, since they cut off a bus": ~outages["required"],
+    }
+    table = shown(outages).drop(columns="binding")
+    return [Section(title, table[rows], MOST_LIMIT_ROWS) for title, rows in parts.items()]
 
 
 def _was_searched(result: DispatchResult) -> bool:
@@ -228,6 +264,8 @@ def _was_searched(result: DispatchResult) -> bool:
 
 
 def _verdict(result: DispatchResult) -> str:
+    if not result.feasible and result.security_cost is not None and result.violations.empty:
+        return "NOT SECURE: all limits hold as scheduled, but not in every case that was asked for"
     if not result.feasible and _was_searched(result):
         return "NOT FEASIBLE: this is the least-violating dispatch found"
     if not result.feasible:
@@ -260,6 +298,7 @@ def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
         yield "price of the cap", f"{number(result.emission_price)} per t"
     if not _was_searched(result):
         return
+    yield from _security_figures(result)
     if result.options["refine"]:
         remark = "" if result.swarm_feasible else " (not feasible)"
         yield "swarm alone", number(result.swarm_objective) + remark
@@ -270,6 +309,21 @@ def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
         yield "lower bound", f"{number(result.lower_bound)}, {gap} ({result.bound_reason})"
     if result.proven_optimal:
         yield "optimality", f"proven optimal to within {100 * OPTIMAL_GAP:g} %"
+
+
+def _security_figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
+    if len(result.outages):
+        verdicts = result.outages["verdict"][result.outages["required"]]
+        secured = f"{(verdicts == SECURE).sum()} of {len(verdicts)} secured"
+        yield "outages", f"{secured}; after each, the slack takes up the change"
+    if risk := result.risk:
+        interval = f"{100 * risk['low']:.2f} to {100 * risk['high']:.2f} %"
+        basis = (
+            f"at {100 * risk['confidence']:g} % confidence, on {risk['samples']:,} fresh samples"
+        )
+        yield "risk", f"{100 * risk['probability']:.2f} % ({interval} {basis})"
+    if result.security_cost is not None:
+        yield "price of security", f"{number(result.security_cost)} per hour"
 
 
 FIGURES = (
@@ -284,11 +338,13 @@ FIGURES = (
     "emission_price",
 )
 
-OPTIONAL_TABLES = ("optima", "controls")  # a file may lack them
+OPTIONAL_TABLES = ("optima", "controls", "outages")  # a file may lack them
 REMARKS = {
     "price_reason": "",
     "missing_limits": (),
     "assumptions": (),
+    "security_cost": None,
+    "risk": None,
 }  # and what a file without them means
 
 
@@ -305,13 +361,20 @@ def result_tables(result: DispatchResult) -> dict[str, pd.DataFrame]:
     history, options, causes = scalars.pop("history"), scalars.pop("options"), scalars.pop("causes")
     summary = list(scalars.items())
     summary += [("cause", cause) for cause in causes]
+    if result.security_cost is not None:
+        summary.append(("security_cost", result.security_cost))
+    summary += [(f"risk_{name}", value) for name, value in (result.risk or {}).items()]
     summary += [("assumption", each) for each in result.assumptions]
     summary += [(name, str(value)) for name, value in options.items()]
     iteration = np.arange(len(history)) + 1
     return {
         "units": result.units,
         "summary": pd.DataFrame(summary, columns=["figure", "value"]),
-        **{name: result._table(name) for name in PUBLIC_TABLES if name != "units"},
+        **{
+            name: result._table(name)
+            for name in PUBLIC_TABLES
+            if name != "units" and (name not in OPTIONAL_TABLES or len(result._table(name)))
+        },
         "history": pd.DataFrame({"iteration": iteration, "best_objective": history}),
     }
 

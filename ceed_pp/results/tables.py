@@ -18,9 +18,12 @@ from ceed_pp.network.system import WIDEST_BAND_PU
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import NO_ELEMENT
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results.outage_table import outage_tables, worst_first
 from ceed_pp.solvers.local.prices import load_sensitivities
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
+from ceed_pp.solvers.security.chance import CONFIDENCE
+from ceed_pp.solvers.security.rounds import Security
 
 PUBLIC_TABLES = (
     "units",
@@ -31,6 +34,7 @@ PUBLIC_TABLES = (
     "branches",
     "optima",
     "controls",
+    "outages",
 )
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
 BINDING_PU = 1e-5
@@ -44,11 +48,15 @@ class ResultTables:
     solution: LocalSolution | None
     find_bound: Callable[[], LowerBound]
     local_optima: Sequence[OperatingPoint] = ()
+    security: Security | None = None
 
     @cached_property
     def bound(self) -> LowerBound:
         with stage("lower bound"):
-            return self.find_bound()
+            value, reason = self.find_bound()
+        return LowerBound(
+            value, f"{reason} of the intact net" if self.security and value is not None else reason
+        )
 
     @cached_property
     def units(self) -> pd.DataFrame:
@@ -99,6 +107,26 @@ class ResultTables:
                 "max": band[:, 1],
             }
         )
+
+    @cached_property
+    def outages(self) -> pd.DataFrame:
+        if not (self.problem.outages and self.security) or np.isinf(self.candidate.violation):
+            return pd.DataFrame()
+        table = outage_tables(self.problem, self.candidate)[0]
+        table.insert(4, "binding", table.index.isin(np.flatnonzero(self.security.is_binding)))
+        return worst_first(table)
+
+    @property
+    def security_cost(self) -> float | None:
+        return self.security.cost if self.security else None
+
+    @property
+    def risk(self) -> dict[str, float] | None:
+        if not (self.security and (measured := self.security.risk)):
+            return None
+        return dict(zip(measured._fields[:4], measured[:4], strict=True)) | {
+            "confidence": CONFIDENCE
+        }
 
     @property
     def assumptions(self) -> tuple[str, ...]:

@@ -1,9 +1,10 @@
-"""The solvers in turn: the swarm, then the refinement."""
+"""The solvers in turn: the swarm, the refinement, and then security."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import stage
 from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
@@ -11,6 +12,7 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.last_resorts import find_last_resorts
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.refinement import refine
+from ceed_pp.solvers.security.rounds import Security, secure
 from ceed_pp.solvers.swarm import optimiser_of
 from ceed_pp.solvers.swarm.interface import SwarmResult, run_search
 
@@ -21,9 +23,20 @@ class BestDispatch(NamedTuple):
     solution: LocalSolution | None  # the local optimum that prices `best`, if there is one
     evaluator: Evaluator  # of the problem whose lower bound is computed
     optima: list[OperatingPoint]
+    security: Security | None = None
 
 
 def find_best_dispatch(problem: DispatchProblem, options: Options) -> BestDispatch:
+    found = _best_when_intact(problem, options)
+    if not (problem.outages or problem.risk):
+        return found
+    evaluator = Evaluator(problem, options.threads)
+    with stage("security"), one_blas_thread():
+        best, solution, security = secure(evaluator, found.best, found.solution, options.seed)
+    return found._replace(best=best, solution=solution, optima=[], security=security)
+
+
+def _best_when_intact(problem: DispatchProblem, options: Options) -> BestDispatch:
     """Last resorts join the search only if it finds nothing feasible or cheaper without them."""
     if resorts := find_last_resorts(problem):
         found = _search_and_refine(resorts.without, options)
@@ -44,7 +57,9 @@ def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispat
     if not options.refine:
         return BestDispatch(search.best, search, None, evaluator, [])
     with stage("refinement"):
-        best, solution, optima = refine(evaluator, search, thorough=options.lower_bound is True)
+        best, solution, optima = refine(
+            evaluator, search.best, search.basins, thorough=options.lower_bound is True
+        )
     return BestDispatch(best, search, solution, evaluator, optima)
 
 

@@ -20,7 +20,6 @@ from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 from ceed_pp.solvers.multistart import other_starts
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, SmoothPieces
 from ceed_pp.solvers.nonconvex.proposals import Proposer
-from ceed_pp.solvers.swarm.interface import SwarmResult
 
 MOST_ROUNDS = 12
 MOST_NODES_SEARCHED = 50
@@ -49,11 +48,15 @@ class Refined(NamedTuple):
     optima: list[OperatingPoint]  # the distinct local optima that were met, best first
 
 
-def refine(evaluator: Evaluator, swarm: SwarmResult, thorough: bool = False) -> Refined:
-    """With `thorough`, a large net gets the global search too."""
-    start = swarm.best
+def refine(
+    evaluator: Evaluator,
+    start: OperatingPoint,
+    basins: Floats | None = None,
+    thorough: bool = False,
+) -> Refined:
+    """The global search needs the swarm's `basins`. With `thorough`, a large net gets it too."""
     search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
-    search.run(swarm.basins, thorough)
+    search.run(basins, thorough)
     best = best_of(convergent_point(evaluator, search.best, start), start)
     if best is not search.best and best.violation == 0 and search.optimum:
         best = best_of(best, *resolved_retreats(evaluator, search.best, best, search.pieces))
@@ -79,12 +82,12 @@ class _Refinement:
     _tried: set[bytes] = field(default_factory=set)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def run(self, basins: Floats, thorough: bool) -> None:
+    def run(self, basins: Floats | None, thorough: bool) -> None:
         problem = self.evaluator.problem
         start = self.best if np.isfinite(self.best.violation) else self._flat_start()
         if not self.pieces.is_nonconvex.any():
             self._descend(start, problem.system.units.window_mw)
-            if problem.is_ac and not problem.system.controls.stepped:
+            if basins is not None and problem.is_ac and not problem.system.controls.stepped:
                 self._search_globally(start, basins, thorough)
         else:
             self._search_pieces(start)

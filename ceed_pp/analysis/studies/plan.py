@@ -109,17 +109,17 @@ class Plan:
     def _outcome(self, run: Run) -> dict[str, Any]:
         try:
             problem = self.problem_for(run.values)
-            best = find_best_dispatch(
+            best, *_, security = find_best_dispatch(
                 problem, replace(self.options, algorithm=run.algorithm, seed=run.seed)
-            ).best
+            )
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
-        found = key_figures(problem, best)
+        found = key_figures(problem, best, security)
         outcome = {name: found[name] for name in FIGURES}
         if problem.carbon_price:
             outcome[CARBON_COST] = problem.carbon_price * found["emission"]
         outcome |= dict(zip(self.control_columns, best.state[problem.layout.controls], strict=True))
-        reason = " ".join(explain(problem, best))
+        reason = " ".join(explain(problem, best, security))
         return {**outcome, "reason": reason, "p_mw": best.state[problem.layout.unit_p]}
 
     def problem_for(self, values: Floats) -> DispatchProblem:

@@ -46,7 +46,10 @@ def load_sensitivities(solution: LocalSolution) -> Floats:
     nudges = np.zeros((len(right), _PROBES))
     nudges[balance] = np.random.default_rng(0).normal(size=(len(balance), _PROBES))
     factors = splu(sparse.block_array(blocks, format="csc"))
-    sensitivities, jumps = np.hsplit(factors.solve(np.hstack([right, nudges]))[balance], [2])
+    solved = factors.solve(np.hstack([right, nudges]))
+    sensitivities, jumps = np.hsplit(solved[balance], [2])
+    if solution.cut_load_slopes:  # a load also acts on the flows after outages
+        sensitivities -= solution.cut_load_slopes() @ solved[len(free) + formulation.cut_rows, :2]
     prices = (
         sensitivities @ formulation.problem.weights.as_array() * nlp.scale * formulation.base_mva
     )

@@ -1,12 +1,13 @@
 """One local solve from a candidate, checked by the load flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.curves import Curves
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
@@ -28,6 +29,7 @@ class LocalSolution:
     formulation: Formulation
     nlp: NonlinearProgram
     point: PrimalDual
+    cut_load_slopes: Callable[[], Floats] | None = None  # gives (nodes, cuts): per unit of load
 
     @property
     def has_prices(self) -> bool:
@@ -78,6 +80,7 @@ def solve_locally(
     stay_nearby: bool = False,
     curves: Curves | None = None,
     control_box: Floats | None = None,
+    also_monitored: Flags | bool = False,
 ) -> LocalSolution:
     """Minimise with each unit's P within `box_mw`, on which its `curves` must be smooth."""
     problem = evaluator.problem
@@ -85,7 +88,7 @@ def solve_locally(
     is_bounded = np.isfinite(box_mw).all(axis=1)
     inside[problem.layout.unit_p] = inside[problem.layout.unit_p].clip(*box_mw.T)
     inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
-    monitored = problem.branch_usage(start.state) > MONITOR_ABOVE
+    monitored = (problem.branch_usage(start.state) > MONITOR_ABOVE) | also_monitored
     curves = curves or problem.system.units.curves
     dented, dent_at = _dents(problem, curves, box_mw)
     inside[dented] = _just_within(start.state, box_mw)[dented]
@@ -104,7 +107,7 @@ def solve_locally(
         has_crossed = (beyond > AT_EDGE_MW).any()
         if not (point.is_optimal and (has_crossed or (usage[~monitored] > 1).any())):
             break
-        monitored |= usage > MONITOR_ABOVE
+        monitored = monitored | (usage > MONITOR_ABOVE)
         if has_crossed:
             start = solution.candidate
             inside[dented] = _just_within(state, box_mw)[dented]

@@ -1,70 +1,14 @@
-"""Samples of the farms' power, how the other units balance them, and their statistics."""
+"""The statistics of sampled load flows: breaches, reserves and costs."""
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Floats, Ints
-from ceed_pp.errors import option_error
 from ceed_pp.network import sources
-from ceed_pp.network.system import System
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.wind_sampling import counts_under_wind
 
 SPREAD = ["wind_mw", "thermal_change_mw", "loss_mw", "cost"]
-
-
-class PowerSampler:
-    """Draws the power of each uncertain source. A Gaussian copula ties them together."""
-
-    def __init__(self, farms: Floats, correlation: float | ArrayLike) -> None:
-        self.farms = farms
-        values, vectors = np.linalg.eigh(_as_matrix(correlation, len(farms)))
-        if values[0] < -1e-10:
-            problem = "no wind can be correlated like that (it is not positive semidefinite)"
-            raise option_error("correlation", problem, "Weaken the negative entries")
-        self._mixing = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-
-    def available_mw(self, rng: np.random.Generator, rows: int) -> Floats:
-        normal = rng.standard_normal((rows, len(self.farms))) @ self._mixing
-        return sources.available_mw(self.farms, normal)
-
-
-def _as_matrix(correlation: float | ArrayLike, size: int) -> Floats:
-    remedy = (
-        "Give a number from -1 to 1, "
-        f"or a symmetric {size} by {size} matrix with ones on its diagonal"
-    )
-    try:
-        given = np.asarray(correlation, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise option_error("correlation", "it is not numeric", remedy) from error
-    matrix = np.where(np.eye(size), 1.0, given) if given.ndim == 0 else given
-    fits = matrix.shape == (size, size) and (np.abs(given) <= 1).all()
-    if not (fits and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
-        raise option_error("correlation", "it is no correlation between these farms", remedy)
-    return matrix
-
-
-def balanced_states(
-    system: System, planned: Floats, delivered_mw: Floats, by_headroom: bool
-) -> Floats:
-    """The planned state with each row of the farms' outputs. The slack takes what is left open."""
-    is_uncertain = system.units.is_uncertain
-    states = np.tile(planned, (len(delivered_mw), 1))
-    states[:, np.flatnonzero(is_uncertain)] = delivered_mw
-    if not by_headroom:
-        return states
-    for island in np.unique(system.unit_island[is_uncertain]):
-        is_here = system.unit_island == island
-        farms = np.flatnonzero(is_here & is_uncertain)
-        thermal = np.flatnonzero(is_here & system.units.is_thermal)
-        lacking_mw = (planned[farms] - states[:, farms]).sum(axis=1, keepdims=True)
-        down_mw, up_mw = (system.likely_window_mw[thermal] - planned[thermal, None]).T
-        room_mw = np.where(lacking_mw > 0, up_mw.clip(min=0), down_mw.clip(max=0))
-        total_mw = room_mw.sum(axis=1, keepdims=True)
-        used = np.divide(lacking_mw, total_mw, out=np.zeros_like(total_mw), where=total_mw != 0)
-        states[:, thermal] += room_mw * used.clip(0, 1)
-    return states
 
 
 class RiskStatistics:
@@ -75,7 +19,7 @@ class RiskStatistics:
         self._wind_units = np.flatnonzero(problem.system.units.is_uncertain)
         self._farms = problem.system.units.sources
         self._schedule_mw = planned[self._wind_units]
-        self._limit_keys, self._limit_rows, self._key_starts = _monitored(problem, self._wind_units)
+        self._limit_keys, self._limit_rows, self._key_starts = _monitored(problem)
         self._breach_counts = np.zeros(len(self._limit_keys))
         self._sums, self._squares = np.zeros((2, 2, len(self._farms)))  # shortfall and surplus
         self._outcomes = np.empty((samples, len(SPREAD)), order="F")
@@ -136,15 +80,10 @@ class RiskStatistics:
         ]
 
 
-def _monitored(problem: DispatchProblem, wind_units: Ints) -> tuple[pd.DataFrame, Ints, Ints]:
-    """The limits that count, each once; their rows in the limit table; and where each starts.
-
-    Balancing is a passing state within the hour, so zones do not count. Nor do a farm's limits,
-    since the wind decides its output.
-    """
+def _monitored(problem: DispatchProblem) -> tuple[pd.DataFrame, Ints, Ints]:
+    """The limits that count, each once; their rows in the limit table; and where each starts."""
     limits = problem.limits
-    is_of_farm = np.isin(limits.bounds.column, wind_units)
-    rows = np.flatnonzero(~is_of_farm & ~np.isin(limits.limit, ("prohibited_zone", "balance_mw")))
+    rows = np.flatnonzero(counts_under_wind(problem.system, limits))
     keys = pd.DataFrame({name: getattr(limits, name)[rows] for name in ("et", "element", "limit")})
     group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     distinct = keys.drop_duplicates(ignore_index=True)

@@ -1,0 +1,116 @@
+"""contingencies: what each outage does to a net at its stored set points."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.common.outage_sets import ALL
+from ceed_pp.errors import Faults, option_error
+from ceed_pp.network.tables import Net
+from ceed_pp.options import Options
+from ceed_pp.problem.building import Purpose, build_problem
+from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.results import storage, text
+from ceed_pp.results.diagnosis import breaches
+from ceed_pp.results.outage_table import SECURE, outage_tables, shown, worst_first
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Contingencies(storage.Saveable, text.Readable):
+    """The verdict on each outage.
+
+    Attributes:
+        table: a row per outage, worst first: its `verdict`, `max_loading_percent` with the
+            `most_loaded` branch, `min_vm_pu`, `max_vm_pu`, `lost_load_mw` and `breached_limits`.
+            With "all", those that cut off a bus come last, and are not `required`.
+        violations: each limit that each outage breaches, with its value and bound.
+        intact_breaches: sentences on the limits that are breached without any outage.
+        options: the options of the call.
+    """
+
+    table: pd.DataFrame
+    violations: pd.DataFrame
+    intact_breaches: tuple[str, ...]
+    options: dict[str, Any]
+
+    @property
+    def secure(self) -> bool:
+        """All limits hold in the intact net, and after every required outage."""
+        verdicts = self.table["verdict"][self.table["required"]]
+        return not self.intact_breaches and bool((verdicts == SECURE).all())
+
+    def to_dict(self) -> dict[str, Any]:
+        return storage.document("contingencies", {"secure": self.secure, **vars(self)})
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"outages": self.table, "violations": self.violations}
+
+    def _sections(self) -> list[text.Section]:
+        required, others = self.table[self.table["required"]], self.table[~self.table["required"]]
+        failing = (required["verdict"] != SECURE).sum()
+        verdict = "Secure" if self.secure else "NOT SECURE"
+        figures = {
+            "worst loading": f"{text.number(required['max_loading_percent'].max())} %",
+            "voltages": f"{required.min_vm_pu.min():.4f} to {required.max_vm_pu.max():.4f} pu",
+            "after an outage": "set points stay, and the slack takes up the change",
+        }
+        if len(others):
+            figures["not counted"] = f"{len(others)} more outages, which cut off a bus"
+        return [
+            text.Section(
+                f"{verdict}: {failing} of {len(required)} outages breach a limit", figures
+            ),
+            text.Section("Already in the intact net", list(self.intact_breaches)),
+            text.Section("Outages, worst first", shown(required)),
+            text.Section("Outages that cut off a bus", shown(others), text.MOST_LIMIT_ROWS),
+        ]
+
+
+def contingencies(
+    net: Net,
+    outages: Any = ALL,
+    *,
+    nminus1_cases: Any = None,
+    branch_limit: str = "current",
+    threads: int = 1,
+) -> Contingencies:
+    """Solve the load flow after each outage, at the net's stored set points. It needs no costs.
+
+    Emergency limits count where the net has them. To screen a dispatch, `apply` it first.
+
+    Args:
+        net: a pandapower net.
+        outages: "all" for every branch, or a list as `dispatch` takes it.
+        nminus1_cases: in its place, the outages as pandapower's `run_contingency` takes them.
+        branch_limit: "current" or "power", as for `dispatch`.
+        threads: threads for the load flows.
+
+    Returns:
+        A row for each outage, and the verdict.
+
+    Raises:
+        InputError: with every fault of the net and the options, or if the net has no load flow.
+    """
+    faults = Faults()
+    if nminus1_cases is not None and not (isinstance(outages, str) and outages == ALL):
+        faults.add_option("nminus1_cases", "outages are given too", "Give one of them")
+    given = {
+        "outages": outages if nminus1_cases is None else nminus1_cases,
+        "branch_limit": branch_limit,
+        "threads": threads,
+    }
+    options = Options.read(given, faults)
+    if not (options.outages or faults):
+        faults.add_option("outages", "the list is empty", f"Give some, or {ALL!r}")
+    problem = build_problem(net, replace(options, optimize_voltage=False), faults, Purpose.SCREEN)
+    state = problem.stored_state.copy()
+    state[problem.layout.unit_q] = problem.system.units.stored_q_mvar
+    point = Evaluator(problem).evaluate_one(state)
+    if np.isinf(point.violation):
+        remedy = "Give it an operating point with dispatch(net).apply(net)"
+        raise option_error("net", "its stored load flow does not converge", remedy)
+    table, violations = outage_tables(problem, point, threads)
+    recorded = {name: getattr(options, name) for name in given}
+    return Contingencies(worst_first(table), violations, tuple(breaches(problem, point)), recorded)

@@ -1,0 +1,79 @@
+"""Plots of outages, and of the price of a limit on risk."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ceed_pp.analysis.contingencies import Contingencies
+from ceed_pp.errors import option_error
+from ceed_pp.results.drawing import BLUE, GREY, ORANGE, RED, literal, prepared
+from ceed_pp.results.outage_table import SECURE
+from ceed_pp.results.result import DispatchResult
+
+MOST_OUTAGES = 20
+
+
+def outages(screen: Contingencies | DispatchResult, ax: Axes | None = None) -> Axes:
+    """The highest loading in percent after each of the worst outages.
+
+    Args:
+        screen: from `contingencies`, or a dispatch with the option `outages`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the dispatch has no outages.
+    """
+    table = screen.table if isinstance(screen, Contingencies) else screen.outages
+    if table.columns.empty:
+        raise option_error("screen", "the dispatch has no outages", "Dispatch with outages='all'")
+    worst = (required := table[table["required"]]).head(MOST_OUTAGES)
+    title = f"The worst {len(worst)} of {len(required)} outages"
+    ax = prepared(ax, title, "highest loading after the outage, in %")
+    place, is_secure = np.arange(len(worst)), worst["verdict"] == SECURE
+    is_overloaded = worst["breached_limits"].str.contains("loading")
+    for label, colour, rows in (
+        ("overload", RED, is_overloaded),
+        ("other breach", ORANGE, ~is_secure & ~is_overloaded & worst["converged"]),
+        ("secure", BLUE, is_secure),
+    ):
+        if rows.any():
+            ax.barh(place[rows], worst["max_loading_percent"][rows], color=colour, label=label)
+    for row in place[~worst["converged"]]:
+        ax.text(1, row, "no load flow", color=RED, va="center", fontsize="small")
+    ax.axvline(100, color=GREY, linewidth=1, label="rating")
+    ax.set_yticks(place, list(map(literal, worst["outage"])), fontsize="small")
+    ax.set_ylim(max(len(worst), 1) - 0.4, -0.6)
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def cost_against_risk(results: Iterable[DispatchResult], ax: Axes | None = None) -> Axes:
+    """The cost per hour of dispatches against their measured risk, with its confidence interval.
+
+    Args:
+        results: dispatches, each with the option `risk`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if one has no measured risk.
+    """
+    listed = list(results)
+    points = [
+        (each.risk["probability"], each.risk["low"], each.risk["high"], each.cost)
+        for each in listed
+        if each.risk
+    ]
+    if not listed or len(points) < len(listed):
+        raise option_error("results", "a dispatch has no measured risk", "Give each a RiskLimit")
+    *risks, cost = np.transpose(sorted(points))
+    risk, low, high = 100 * np.array(risks)
+    ax = prepared(ax, "Cost against risk", "chance of any breach, in %", "cost per hour")
+    ax.errorbar(risk, cost, xerr=[risk - low, high - risk], fmt="o-", capsize=3)
+    return ax

@@ -1,0 +1,145 @@
+"""Outages as changes to a grid: the branch ends that go, and the nodes that are cut off."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ceed_pp.common.arrays import Flags, Ints, rows_of
+from ceed_pp.common.outage_sets import BRANCH_TABLES, Element, OutageSet
+from ceed_pp.errors import Faults
+from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.powerflow.changes import NetworkChanges
+
+NONE = -1  # pads the rows of indices
+
+
+class Outages(NamedTuple):
+    """A row for each outage."""
+
+    changes: NetworkChanges
+    end: Ints  # (rows, most): the branch ends that are out
+    regulator: Ints  # (rows, most): the regulators that are out or cut off
+
+    def rows(self, rows: Ints | slice) -> "Outages":
+        return Outages(rows_of(self.changes, rows), self.end[rows], self.regulator[rows])
+
+
+def marks(indices: Ints, size: int) -> Flags:
+    """Shape (rows, size), from padded rows of indices."""
+    is_marked = np.zeros((len(indices), size + 1), dtype=bool)
+    np.put_along_axis(is_marked, indices, True, axis=1)
+    return is_marked[:, :NONE]
+
+
+class _Effect(NamedTuple):
+    end: list[int]
+    dead: list[int]
+    released: list[int]
+    regulator: list[int]
+
+
+class OutageModel:
+    """Works out each outage of a grid once."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._effects: dict[OutageSet, _Effect] = {}
+        self._ends: dict[Element, list[int]] = {}
+        for end, key in enumerate(
+            zip(grid.ends.et.tolist(), grid.ends.element.tolist(), strict=True)
+        ):
+            self._ends.setdefault(key, []).append(end)
+        self._indices = {et: set(index.tolist()) for et, index in grid.branch_index.items()}
+        self._indices |= {et: set(table.index.tolist()) for et, table in grid.elements.items()}
+
+    @property
+    def every_branch(self) -> list[OutageSet]:
+        """Those that are in service and supplied."""
+        return [(key,) for key in self._ends if key[0] in BRANCH_TABLES]
+
+    def is_in_service(self, element: Element) -> bool:
+        if element[0] in BRANCH_TABLES:
+            return element in self._ends
+        table = self._grid.elements[element[0]]
+        return bool(table.node[table.index == element[1]].item() != NO_NODE)
+
+    def cuts_off_a_bus(self, outage: OutageSet) -> bool:
+        dead = self._effect(outage).dead
+        return bool(dead) and bool(np.isin(dead, self._grid.bus_node).any())
+
+    def outages(self, sets: Sequence[OutageSet]) -> Outages:
+        """Raises InputError for elements that the net lacks."""
+        faults = Faults()
+        for outage in sets:
+            if outage not in self._effects:
+                self._check(outage, faults)
+        faults.raise_any()
+        effects = list(map(self._effect, sets))
+        end, dead, released, regulator = (
+            _padded([each[part] for each in effects]) for part in range(4)
+        )
+        ends, port = self._grid.ends, end.clip(min=0)
+        own, far = (
+            -each[port] * (end != NONE) for each in (ends.own_admittance, ends.far_admittance)
+        )
+        return Outages(NetworkChanges(port, own, far, dead, released), end, regulator)
+
+    def _check(self, outage: OutageSet, faults: Faults) -> None:
+        regulators = self._grid.regulators
+        for et, index in outage:
+            if index not in self._indices[et]:
+                problem = f"the net has no {et} {index}"
+                faults.add_option("outages", problem, f"Give an index of net.{et}")
+            elif et == "gen" and regulators.is_slack[self._regulators_of([(et, index)])].any():
+                problem = f"gen {index} is a slack, without which there is no load flow"
+                faults.add_option(
+                    "outages", problem, "Leave it out, or make another unit the slack"
+                )
+
+    def _regulators_of(self, elements: Sequence[Element]) -> Flags:
+        regulators, gens = self._grid.regulators, [index for et, index in elements if et == "gen"]
+        return (regulators.et == "gen") & np.isin(regulators.element, gens)
+
+    def _effect(self, outage: OutageSet) -> _Effect:
+        if outage not in self._effects:
+            regulators = self._grid.regulators
+            end = [each for element in outage for each in self._ends.get(element, ())]
+            dead = self._cut_off(end) if len(end) > 2 or self._bridges.intersection(end) else []
+            effect = _Effect(end, dead, [], [])
+            if dead or any(et == "gen" for et, _ in outage):
+                is_out = self._regulators_of(outage)
+                effect.released.extend(set(regulators.node[regulators.total_on_node(~is_out) == 0]))
+                effect.regulator.extend(np.flatnonzero(is_out | np.isin(regulators.node, dead)))
+            self._effects[outage] = effect
+        return self._effects[outage]
+
+    @cached_property
+    def _bridges(self) -> set[int]:
+        """The branches without which their island falls apart."""
+        import networkx  # a study's workers do without it
+
+        count = len(self._grid.ends.node) // 2
+        pairs = np.sort(self._grid.port_nodes[:, :count], axis=0).T.tolist()
+        bridges = set(map(frozenset, networkx.bridges(networkx.MultiGraph(pairs))))
+        return {branch for branch, pair in enumerate(pairs) if frozenset(pair) in bridges}
+
+    def _cut_off(self, out: list[int]) -> list[int]:
+        ends, regulators = self._grid.ends, self._grid.regulators
+        places = np.delete([ends.node, ends.far_node], out, axis=1)
+        graph = sparse.csr_array(
+            (np.ones(places.shape[1]), places), shape=self._grid.admittance.shape
+        )
+        part = connected_components(graph, directed=False)[1]
+        return np.flatnonzero(~np.isin(part, part[regulators.node[regulators.is_slack]])).tolist()
+
+
+def _padded(lists: list[list[int]]) -> Ints:
+    counts = np.fromiter(map(len, lists), np.int64, len(lists))
+    table = np.full((len(lists), counts.max(initial=0)), NONE)
+    table[np.arange(table.shape[1]) < counts[:, None]] = list(chain.from_iterable(lists))
+    return table

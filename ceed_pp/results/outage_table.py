@@ -1,0 +1,145 @@
+"""What each outage does to a dispatch, and what could not be secured, as a table and in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.common.arrays import Floats, sum_by
+from ceed_pp.common.outage_sets import label_of
+from ceed_pp.errors import some_of
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.limits import NO_ELEMENT
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.scenarios import OutageScenarios
+from ceed_pp.solvers.security.rounds import Security
+
+SECURE, BREACHES, DIVERGES = "secure", "breaches limits", "no load flow"
+
+
+def outage_tables(
+    problem: DispatchProblem, point: OperatingPoint, threads: int = 1
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each outage in the list's order, and one for each limit that it breaches."""
+    scenarios = OutageScenarios(problem, threads, with_left_out=True)
+    listed, layout, grid = scenarios.listed, problem.layout, problem.system.grid
+    labels = np.array([label_of(each) for each in listed.sets], dtype=object)
+    figures, breaches, first = [], [], 0
+    for solved in (
+        scenarios.blocks(point)
+        if len(labels)
+        else [scenarios.solve(point.state, point.voltage, np.arange(0))]
+    ):
+        has_flow = np.isfinite(solved.violation)
+        solved.states[~has_flow] = np.nan
+        loading, vm_pu = (
+            solved.states[:, layout.loadings],
+            solved.states[:, layout.vm + np.setdiff1d(grid.bus_node, -1)],
+        )
+        end = np.nan_to_num(loading, nan=-1.0).argmax(axis=1)
+        most_loaded = [
+            f"{et} {at}" for et, at in zip(grid.ends.et[end], grid.ends.element[end], strict=True)
+        ]
+        part = {
+            "converged": has_flow,
+            "max_loading_percent": np.fmax.reduce(loading, axis=1),
+            "most_loaded": np.where(has_flow, most_loaded, "").astype(object),
+            "min_vm_pu": np.fmin.reduce(vm_pu, axis=1),
+            "max_vm_pu": np.fmax.reduce(vm_pu, axis=1),
+        }
+        figures.append(pd.DataFrame(part))
+        breaches.append(_breaches(scenarios, solved.states, first))
+        first += len(has_flow)
+    breached = pd.concat(breaches).sort_values("excess_pu", ascending=False, kind="stable")
+    breached = breached.drop_duplicates(["row", "et", "element", "limit"], ignore_index=True)
+    names = breached["limit"] + " of " + breached["et"] + " " + breached["element"].astype(str)
+    table = pd.concat(figures, ignore_index=True)
+    violation = sum_by(breached["row"].to_numpy(), breached["excess_pu"].to_numpy(), len(labels))
+    loads = grid.elements["load"]
+    load_mw = sum_by(
+        loads.node % (grid.node_count + 1), loads.p_mw * loads.scaling, grid.node_count + 1
+    )
+    load_mw[-1] = 0.0
+    single = [each[0] if len(each) == 1 else ("", NO_ELEMENT) for each in listed.sets]
+    head = {
+        "outage": labels,
+        "et": np.array([et for et, _ in single], dtype=object),
+        "element": np.array([element for _, element in single], dtype=np.int64),
+        "verdict": np.select(
+            [~table["converged"], violation > 0], [DIVERGES, BREACHES], SECURE
+        ).astype(object),
+        "required": np.arange(len(labels)) < listed.required,
+    }
+    table = (
+        pd.DataFrame(head)
+        .join(table)
+        .assign(
+            lost_load_mw=load_mw[listed.outages.changes.dead].sum(axis=1),
+            violation_pu=np.where(table["converged"], violation, np.nan),
+            breached_limits=names.groupby(breached["row"])
+            .agg(some_of, 3)
+            .reindex(table.index, fill_value=""),
+        )
+    )
+    breached.insert(0, "outage", labels[breached.pop("row")])
+    return table, breached
+
+
+def _breaches(scenarios: OutageScenarios, states: Floats, first: int) -> pd.DataFrame:
+    limits, excess = scenarios.evaluator.problem.limits, scenarios.excess_pu(states)
+    row, place = np.nonzero(excess > scenarios.tolerance_pu)
+    own = scenarios.limits[place]
+    value = states[row, limits.shown_column[own]]
+    low, high = limits.bounds.low[own], limits.bounds.high[own]
+    bound = np.where(np.isfinite(low), low, high) + value - states[row, limits.bounds.column[own]]
+    columns = {
+        "et": limits.et[own].astype(object),
+        "element": limits.element[own],
+        "limit": limits.limit[own].astype(object),
+    }
+    return pd.DataFrame(
+        {
+            "row": first + row,
+            **columns,
+            "value": value,
+            "bound": bound,
+            "excess_pu": excess[row, place],
+        }
+    )
+
+
+def worst_first(table: pd.DataFrame) -> pd.DataFrame:
+    order = ["required", "violation_pu", "lost_load_mw", "max_loading_percent"]
+    return table.sort_values(order, ascending=False, na_position="first", ignore_index=True)
+
+
+def shown(table: pd.DataFrame) -> pd.DataFrame:
+    return table.drop(columns=["et", "element", "required", "converged", "violation_pu"])
+
+
+def explain_insecurity(problem: DispatchProblem, security: Security | None) -> Iterator[str]:
+    if security and problem.outages and security.is_breached.any():
+        names = [
+            label_of(problem.outages.sets[each]) for each in np.flatnonzero(security.is_breached)
+        ]
+        others = len(security.is_breached) - len(names)
+        yield (
+            f"No dispatch was found that also keeps all limits after the outage of "
+            f"{some_of(names, 12)}. The other {others} are secured, and may be in their way. "
+            "Give emergency limits, or leave these outages out."
+        )
+    if security and security.risk and problem.risk and not security.is_risk_met:
+        yield (
+            f"No dispatch was found with a risk of at most {100 * problem.risk.probability:g} %. "
+            f"This one breaches a limit in {100 * security.risk.probability:.1f} % of samples, "
+            f"most often {some_of(security.risk.breached_most) or 'by having no load flow'}."
+        )
+        remedies = ["wider limits there", "smaller farms", "a higher limit on risk"]
+        if problem.risk.balancing == "slack":
+            remedies.insert(0, "balancing='headroom'")
+        curtailed = security.risk_with_curtailment
+        if curtailed and curtailed.high < security.risk.low:
+            remedies.insert(
+                0, "curtailment (curtail=True, or --curtail), so that a schedule caps a farm"
+            )
+        yield f"What would help: {'; '.join(remedies)}."

@@ -1,0 +1,1 @@
+"""Preventive security against outages, and a limit on the risk from uncertain farms."""

@@ -28,6 +28,8 @@ BENCHMARKS = (
     "non_convex",
     "front",
     "security",
+    "schedules",
+    "rts_gmlc",
     "paper",
     "studies",
 )
@@ -40,7 +42,9 @@ PACKAGES = (
     "clarabel",
     "lightsim2grid",
     "p3s-cpp",
+    "highspy",
     "pymoo",
+    "pypsa",
 )
 DOCS = Path(__file__).parent.parent / "docs"
 

@@ -10,6 +10,10 @@ from .analysis.losses import (
     kron_coefficients as kron_coefficients,
 )
 from .analysis.risk import WindRisk as WindRisk, wind_risk as wind_risk
+from .analysis.schedules.running import (
+    schedule as schedule,
+    schedule_scenarios as schedule_scenarios,
+)
 from .analysis.studies.results import StudyResult as StudyResult, load_study as load_study
 from .analysis.studies.running import study as study
 from .api import dispatch as dispatch
@@ -37,6 +41,11 @@ from .plots.report import write_report as write_report
 from .powerflow.batch import BatchPowerFlow as BatchPowerFlow
 from .powerflow.batch_result import BatchResult as BatchResult
 from .results.result import DispatchResult as DispatchResult, load_result as load_result
+from .results.schedule_result import (
+    Period as Period,
+    ScheduleResult as ScheduleResult,
+    load_schedule as load_schedule,
+)
 from .solvers.swarm.gpsoa import GPSOA as GPSOA
 from .solvers.swarm.interface import Optimiser as Optimiser, Problem as Problem, Scores as Scores
 from .solvers.swarm.multi_objective import BBMOPSO as BBMOPSO, FCPSO as FCPSO, TVMOPSO as TVMOPSO

@@ -15,6 +15,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.diagnosis import NO_FLOW, breaches, explain
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.state_tables import figures_of
 from ceed_pp.results.storage import plain
 from ceed_pp.results.tables import ResultTables
 from ceed_pp.solvers.pipeline import find_best_dispatch
@@ -96,15 +97,10 @@ def audited(
 def key_figures(
     problem: DispatchProblem, candidate: OperatingPoint, security: Security | None = None
 ) -> dict[str, Any]:
-    system, layout, state = problem.system, problem.layout, candidate.state
-    has_flow = not np.isnan(state[layout.loss])
-    return {
-        "cost": float(state[layout.cost]),
-        "emission": np.nan if system.units.lacks_emission.any() else float(state[layout.emission]),
-        "loss_mw": float(problem.loss_mw(state)),
+    figures = figures_of(problem, candidate.state[None])
+    return {name: float(own[0]) for name, own in figures.items()} | {
         "feasible": candidate.violation == 0 and (security is None or security.is_met),
         "objective": candidate.objective,
-        "balance_error_mw": float(max(state[layout.balances], key=abs)) if has_flow else np.nan,
         "losses": problem.losses,
     }
 

@@ -139,6 +139,7 @@ def _risk(given: Any) -> RiskLimit:
 _SWITCH = Kind(check_switch, {})
 ALGORITHM = _choice(*ALGORITHM_NAMES, or_with="search")
 _AUDIT = ("evaluate",)
+_WITHOUT_SWARM = ("evaluate", "schedule")
 _WITHOUT_BOUND = ("evaluate", "pareto", "losses", "study")
 
 
@@ -179,7 +180,7 @@ class Options:
         SEARCH,
         in_python=f"It is one of {', '.join(ALGORITHM_NAMES)}, a settings object such as "
         "`GPSOA(agents=50)`, or an `Optimiser` of your own",
-        not_for=_AUDIT,
+        not_for=_WITHOUT_SWARM,
     )
     network_limits: bool = _option(
         True, _SWITCH, "enforce voltage, branch and reactive limits, which needs AC losses"
@@ -197,7 +198,9 @@ class Options:
         "in MATPOWER",
     )
     emission_cap: float | None = _option(
-        None, _number("T_PER_H", least=0), "the largest total emission, in t/h"
+        None,
+        _number("TONNES", least=0),
+        "the largest total emission: in t/h, or in t over a schedule",
     )
     carbon_price: float | None = _option(
         None,
@@ -226,10 +229,10 @@ class Options:
         "the largest chance that the farms' true power breaches any limit",
         in_python="It is a `RiskLimit`, or just its probability",
         flag="max-risk",
-        not_for=("evaluate", "losses"),
+        not_for=("evaluate", "losses", "schedule"),
     )
     refine: bool = _option(
-        True, _SWITCH, "follow the swarm with local solves", SEARCH, not_for=_AUDIT
+        True, _SWITCH, "follow the swarm with local solves", SEARCH, not_for=_WITHOUT_SWARM
     )
     seed: int = _option(
         0,

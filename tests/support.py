@@ -318,3 +318,36 @@ def keeps_limits(net, after_outage=True):
             if (sign * (net[f"res_{et}"][column][table.index] - limit) > tolerance).any():
                 return False
     return True
+
+
+def confirmed_schedule(net, result, periods=None):
+    """Checks ramps and stored energy, and these periods by runpp. Returns their solved nets."""
+    assert result.feasible, result.causes
+    duration_h, solved = result.table.duration_h.to_numpy(), []
+    for unit in result.units.itertuples():
+        data, p_mw, on = (
+            net[unit.et].loc[unit.element],
+            result.p_mw[unit.name],
+            result.on[unit.name],
+        )
+        rate = (np.diff(p_mw) / duration_h[:-1])[on[1:].to_numpy() & on[:-1].to_numpy()]
+        assert not (rate > data.get("ramp_up_mw_per_h", np.inf) + 1e-4).any()
+        assert not (-rate > data.get("ramp_down_mw_per_h", np.inf) + 1e-4).any()
+        assert not p_mw[~on].any()
+        if unit.et == "storage":
+            gain_mw = np.where(
+                p_mw > 0, p_mw * data.charge_efficiency, p_mw / data.discharge_efficiency
+            )
+            soc_percent = data.soc_percent + 100 * np.cumsum(gain_mw * duration_h) / data.max_e_mwh
+            np.testing.assert_allclose(result.soc_percent[unit.name], soc_percent, atol=1e-4)
+            assert soc_percent.min() > 100 * data.min_e_mwh / data.max_e_mwh - 1e-3
+            assert soc_percent.max() < 100 + 1e-3
+            assert soc_percent[-1] > data.get("final_soc_percent", data.soc_percent) - 1e-3
+    for period in range(len(duration_h)) if periods is None else periods:
+        solved.append(copy.deepcopy(net))
+        result.periods[period].apply(solved[-1])
+        assert keeps_limits(solved[-1], after_outage=False)
+        for unit in result.periods[period].units.itertuples():
+            shown_mw = solved[-1][f"res_{unit.et}"].p_mw[unit.element]
+            assert shown_mw == pytest.approx(unit.p_mw, abs=1e-4)
+    return solved

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp.api import as_data, audited, key_figures
+from ceed_pp.api import as_data, audited
 from ceed_pp.common import sizes
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_number
-from ceed_pp.errors import Faults, option_error
+from ceed_pp.errors import Faults, option_error, warn
 from ceed_pp.io.dispatch_tables import as_rows, read_dispatches, read_result_tables, result_tables
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables.reading import TableFormat
@@ -32,9 +32,10 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points
 from ceed_pp.results.result import DispatchResult, load_result
+from ceed_pp.results.state_tables import figures_of, unit_rows, violation_rows
 
 BALANCING_ROUNDS = 30
-SUMMARY = ["cost", "emission", "loss_mw", "balance_error_mw", "feasible"]
+MOST_IN_DETAIL = 10_000  # all tables of so many dispatches already fill hundreds of MB
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,27 +67,39 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
     @cached_property
     def table(self) -> pd.DataFrame:
         """Each dispatch's cost, emission, loss_mw, balance_error_mw and feasible."""
-        rows = [
-            key_figures(self._problem, self._population.candidate(row)) for row in range(len(self))
-        ]
-        return pd.DataFrame(rows, index=pd.Index(self.labels, name="dispatch"))[SUMMARY]
+        figures = figures_of(self._problem, self._population.states)
+        table = pd.DataFrame(figures, pd.Index(self.labels, name="dispatch"))
+        return table.assign(feasible=self._population.violation == 0)
 
     def to_dict(self) -> dict[str, Any]:
-        labelled = zip(self.labels, self, strict=True)
-        dispatches = [{"dispatch": label, **result.to_dict()} for label, result in labelled]
         head = storage.document("evaluations", {"feasible": self.feasible})
-        return {**head, "dispatches": dispatches}
+        if len(self) > MOST_IN_DETAIL:
+            return head | {"dispatches": storage.plain(self._tables()["dispatches"])}
+        labelled = zip(self.labels, self, strict=True)
+        return head | {"dispatches": [{"dispatch": at, **each.to_dict()} for at, each in labelled]}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "dispatches": self.table,
-            "violations": self._stacked("violations"),
-            "units": self._stacked("units"),
+        problem, states = self._problem, self._population.states
+        if len(self) > MOST_IN_DETAIL:
+            return {"dispatches": self._with_worst_violations()}
+        parts = {"violations": violation_rows(problem, states), "units": unit_rows(problem, states)}
+        return {"dispatches": self.table} | {
+            name: table.set_axis(self.table.index[table.index]) for name, table in parts.items()
         }
 
-    def _stacked(self, name: str) -> pd.DataFrame:
-        parts = [getattr(result, name) for result in self]
-        return pd.concat(parts, keys=self.labels, names=["dispatch", None]).droplevel(1)
+    def _with_worst_violations(self) -> pd.DataFrame:
+        warn(
+            f"of more than {MOST_IN_DETAIL:,} dispatches, each one's figures and worst breach are "
+            "written, but not its other tables. Audit fewer at a time for those"
+        )
+        states, worst = self._population.states, np.full(len(self), "", dtype=object)
+        for first in range(0, len(self), MOST_IN_DETAIL):
+            rows = violation_rows(self._problem, states[first : first + MOST_IN_DETAIL], True)
+            element = rows["et"] + " " + rows["element"].astype(str)
+            worst[first + rows.index] = (
+                rows["limit"] + " of " + element.where(rows["element"] >= 0, "net")
+            )
+        return self.table.assign(worst_breach=worst)
 
     def _sections(self) -> list[text.Section]:
         failed = np.flatnonzero(~self.table["feasible"])
@@ -141,7 +154,7 @@ def evaluate(
         A `DispatchResult`, or `Evaluations` for a table of dispatches.
 
     Raises:
-    InputError: with every fault of the net, the dispatches and the options.
+        InputError: with every fault of the net, the dispatches and the options.
     """
     faults = Faults()
     for name in unknown:

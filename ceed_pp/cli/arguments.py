@@ -15,12 +15,14 @@ SUMMARIES = {
     "pareto": "trace the cost-emission front and its best compromise",
     "losses": "compare Kron's loss formula with the AC load flow",
     "contingencies": "solve the load flow after each outage, and list the breached limits",
+    "schedule": "dispatch a day or more, under ramps, storage and commitment",
     "study": "dispatch each row of a profile, on all cores or a Dask cluster",
     "reproduce": "run the source paper's experiments again",
     "cases": "list the bundled cases",
     "template": "write a case's unit table, to fill in and pass as --units",
 }
-SOLVING = ("dispatch", "evaluate", "pareto", "losses", "study")
+SOLVING = ("dispatch", "evaluate", "pareto", "losses", "schedule", "study")
+WITH_ONE_NET = ("dispatch", "evaluate", "pareto")
 EXAMPLES = {
     "dispatch": [
         "ieee30_wind",
@@ -42,6 +44,11 @@ EXAMPLES = {
     ],
     "losses": ["ieee30", "ieee30_wind --report losses.html"],
     "contingencies": ["case39", "ieee30_wind result.json --report outages.html"],
+    "schedule": [
+        "ieee30_day --report day.html",
+        "uc10 --commit --out day.xlsx",
+        "case118 --profile month.csv --window 24 --out month",
+    ],
     "study": [
         "ieee30_wind --profile profile.csv --out year",
         "valve40 --seeds 30 --algorithms gpsoa,pso --no-refine --out seeds",
@@ -76,7 +83,7 @@ def build_parser() -> ArgumentParser:
     _add_own_options(commands)
     for name in SOLVING:
         _add_dispatch_options(commands[name], name)
-        if name != "losses":
+        if name not in ("losses", "schedule"):
             _add_risk(commands[name], name)
     for name, command in commands.items():
         _add_output(command, name)
@@ -210,6 +217,23 @@ def _add_audit(command: ArgumentParser) -> None:
     )
 
 
+def _add_schedule(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("--commit", action="store_true", help="also decide which units run")
+    for flag, name, metavar, about in (
+        ("time-limit", "time_limit_s", "SECONDS", "for the search in each window (default 100)"),
+        ("window", "window_h", "HOURS", "solve so many hours at a time"),
+        (
+            "look-ahead",
+            "look_ahead_h",
+            "HOURS",
+            "solved with each window, and dropped (default 12)",
+        ),
+    ):
+        add(f"--{flag}", dest=name, type=float, metavar=metavar, help=about)
+    add("--independent", action="store_true", help="windows are unrelated, and run on workers")
+
+
 def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     _add_audit(commands["evaluate"])
     add = commands["pareto"].add_argument
@@ -228,8 +252,12 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     _add_option(add, "outages", "all", "the outages; join those that are out together by +")
     for option in ("branch_limit", "threads"):
         _add_option(add, option, getattr(Options, option))
+    for name in ("schedule", "study"):
+        add = commands[name].add_argument
+        add("--profile", metavar="FILE", help="a table of loads and weather, one row per period")
+        add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    _add_schedule(commands["schedule"])
     add = commands["study"].add_argument
-    add("--profile", metavar="FILE", help="a table of loads and wind, one row per dispatch")
     add("--seeds", type=int, metavar="N", help="runs per row, with seeds counted from --seed")
     add(
         "--algorithms",
@@ -237,8 +265,7 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
         metavar="NAME,...",
         help="several algorithms per row",
     )
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
-    for name in ("study", "reproduce"):
+    for name in ("schedule", "study", "reproduce"):
         commands[name].add_argument(
             "--workers", type=int, metavar="N", help="local processes (default: all cores)"
         )
@@ -268,6 +295,7 @@ def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
     if name != "evaluate":
         about = "short for --no-network-limits --no-optimize-voltage"
         groups[PROBLEM].add_argument("--paper-mode", action="store_true", help=about)
+    if name not in DECLARATIONS["algorithm"].not_for:
         for setting, default in (("agents", 30), ("iterations", 100)):
             about = f"of the population method (default: {default})"
             groups[SEARCH].add_argument(f"--{setting}", type=int, metavar="N", help=about)
@@ -303,24 +331,16 @@ def _add_output(command: ArgumentParser, name: str) -> None:
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("--verbose", action="store_true", help="log each stage with its time, on standard error")
     if name == "study":
-        add(
-            "--out",
-            metavar="FOLDER",
-            required=True,
-            help="where runs are stored; the same command resumes",
-        )
+        about = "where runs are stored; the same command resumes"
+        add("--out", metavar="FOLDER", required=True, help=about)
     elif name == "reproduce":
         add("--out", metavar="FOLDER", default="reproduction", help="default: reproduction")
     elif name != "cases":
-        with_net = (
-            ""
-            if name in ("losses", "contingencies")
-            else ", or .net.json for the dispatched pandapower net"
-        )
-        add(
-            "--out",
-            metavar="FILE",
-            action="append",
-            help=f".json, .csv, .xlsx{with_net}; may be repeated",
-        )
+        about = ".json, .csv, .xlsx"
+        if name in WITH_ONE_NET:
+            about += ", or .net.json for the dispatched pandapower net"
+        elif name == "schedule":
+            about += ", or without an ending a folder from which the same command resumes"
+        add("--out", metavar="FILE", action="append", help=f"{about}; may be repeated")
+    if name not in ("cases", "reproduce"):
         add("--report", metavar="FILE.html", help="write a page with the verdict, plots and tables")

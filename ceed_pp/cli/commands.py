@@ -80,16 +80,32 @@ def contingencies(given: Given) -> Outcome:
     return _finish(given, cp.contingencies(net, **options), net)
 
 
+def schedule(given: Given) -> Outcome:
+    options = dispatch_options(given) | picked(given, "profile", "commit", "time_limit_s")
+    options |= picked(given, "window_h", "look_ahead_h", "independent", "workers", "scheduler")
+    folders = [path for path in given.get("out", ()) if not Path(path).suffix]
+    if len(folders) > 1:
+        raise option_error("out", "it names two folders", "Give a file an ending, such as .json")
+    given = given | {"out": [path for path in given.get("out", ()) if path not in folders]}
+    check_outputs(given)
+    net, folder = load_net(given), next(iter(folders), None)
+    result = cp.schedule(net, out=folder, table_format=table_format(given), **options)
+    return _finish(given, result, net)
+
+
 def study(given: Given) -> Outcome:
     options = dispatch_options(given)
     options |= picked(given, "profile", "out", "seeds", "workers", "scheduler")
     if "algorithms" in given:
         options["algorithms"] = [optimiser(name, given) for name in given["algorithms"]]
-    result = cp.study(load_net(given), progress=True, table_format=table_format(given), **options)
-    output = shown(given, result)
-    if "json" not in given:
-        output += f"\n\nThe rows, statistics and a plot are in {given['out']}"
-    return Outcome(output, result.feasible)
+    check_outputs(given := given | {"out": []})
+    net = load_net(given)
+    result = cp.study(net, progress=True, table_format=table_format(given), **options)
+    outcome = _finish(given, result, net)
+    if "json" in given:
+        return outcome
+    where = f"The rows, statistics and a plot are in {options['out']}"
+    return outcome._replace(output=f"{outcome.output}\n\n{where}")
 
 
 def reproduce(given: Given) -> Outcome:

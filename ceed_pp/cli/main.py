@@ -34,7 +34,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"ceed-pp: error: {error}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        resuming = "; the same command resumes the study" if given["command"] == "study" else ""
+        is_stored = given["command"] == "study" or (
+            given["command"] == "schedule" and any("." not in path for path in given.get("out", ()))
+        )
+        resuming = "; the same command resumes the {}".format(given["command"]) * is_stored
         print(f"\nceed-pp: interrupted{resuming}", file=sys.stderr)
         return INTERRUPTED
     encoding = sys.stdout.encoding or "utf-8"

@@ -1,7 +1,6 @@
 """What a command prints and writes."""
 
 import copy
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandapower
 
 import ceed_pp as cp
 from ceed_pp.analysis.risk import WindRisk
+from ceed_pp.cli.arguments import WITH_ONE_NET
 from ceed_pp.cli.translation import Given
 from ceed_pp.errors import Faults, error_in
 from ceed_pp.io.files import PAGE_SUFFIXES, blaming, check_writable, replacing
@@ -27,7 +27,7 @@ def check_outputs(given: Given) -> None:
     for path in given.get("out", ()):
         if check_writable(path, storage.SUFFIXES).resolve() in inputs:
             raise error_in(path, "it is an input of this command", "Choose another name for --out")
-        if is_net_file(path) and given["command"] not in ("dispatch", "evaluate", "pareto"):
+        if is_net_file(path) and given["command"] not in WITH_ONE_NET:
             problem = "this command has no single dispatched net"
             raise error_in(path, problem, "Use .json, .csv or .xlsx")
     if "report" in given:
@@ -64,7 +64,7 @@ def _write(path: str, result: Any, net: Net, risk: WindRisk | None) -> None:
 
 def shown(given: Given, result: Any, risk: WindRisk | None = None) -> str:
     if "json" in given:
-        return json.dumps(_as_data(result, risk), indent=1, allow_nan=False)
+        return storage.json_text(_as_data(result, risk))
     return "\n\n".join(repr(part) for part in (result, risk) if part is not None)
 
 

@@ -20,6 +20,7 @@ from ceed_pp.io.foreign_formats import check_not_foreign
 from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.io.unit_rows import UnitRows
 from ceed_pp.io.unit_tables import attach_units, net_from_units
+from ceed_pp.network.columns import PROFILE_TABLE
 from ceed_pp.network.loss_coefficients import write_stored
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags
 from ceed_pp.network.unit_table import UnitTable
@@ -117,6 +118,8 @@ def _bundled(name: str) -> Net:
         _check_rows(net, tables[0], keys)
     if "losses" in entry:
         _store_b_matrix(net, NETWORKS / entry["losses"], None, None)
+    if "profile" in entry:
+        net[PROFILE_TABLE] = pd.read_csv(NETWORKS / entry["profile"])
     net.name = name
     return net
 

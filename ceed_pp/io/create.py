@@ -96,7 +96,7 @@ def create_ramp_limits(
     element: int,
     et: str,
     *,
-    previous_p_mw: float,
+    previous_p_mw: float | None = None,
     ramp_up_mw_per_h: float,
     ramp_down_mw_per_h: float,
 ) -> None:
@@ -106,7 +106,7 @@ def create_ramp_limits(
         net: a pandapower net.
         element: the unit's index in its table.
         et: its table: "ext_grid", "gen" or "sgen".
-        previous_p_mw: its output in that hour.
+        previous_p_mw: its output in that hour. Without it, a schedule's first period is free.
         ramp_up_mw_per_h: the largest rise.
         ramp_down_mw_per_h: the largest fall, as a positive number.
 
@@ -114,7 +114,8 @@ def create_ramp_limits(
         InputError: if the unit does not exist, or a value is not a finite number.
     """
     values = (previous_p_mw, ramp_up_mw_per_h, ramp_down_mw_per_h)
-    _set_checked(net, element, et, dict(zip(columns.RAMP, values, strict=True)))
+    given = zip(columns.RAMP, values, strict=True)
+    _set_checked(net, element, et, {name: each for name, each in given if each is not None})
 
 
 def create_kron_coefficients(net: Net, coefficients: KronCoefficients | ArrayLike) -> None:

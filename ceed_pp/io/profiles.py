@@ -23,6 +23,7 @@ from ceed_pp.network.tables import Net
 LABEL_COLUMNS = (*TIME_COLUMNS, "label")
 WEATHER = (*WEIBULL, *LOGNORMAL, "forecast_mw", "forecast_std_mw")
 POWERS = ("p_mw", "q_mvar")
+PRICE, DURATION = "cp1_eur_per_mw", "duration_h"
 _TOTALS = ("load", "total_load", "system_load", "total_demand", "system_demand", "pd", "p_d")
 _INDEX_TIME = "datetime"
 
@@ -36,6 +37,7 @@ class Target(NamedTuple):
 
 
 LOAD_SCALE, DEMAND = Target("load_scale", table="net"), Target("demand_mw", table="net")
+RESERVE = Target("reserve_mw", table="reserve")
 
 
 class Profile(NamedTuple):
@@ -50,11 +52,16 @@ ONE_ROW = Profile([""], [], np.zeros((1, 0)), np.ones(1), [""])
 
 
 def read_profile(
-    source: TableSource, net: Net, system: System, table_format: TableFormat | None
+    source: TableSource,
+    net: Net,
+    system: System,
+    table_format: TableFormat | None,
+    is_coupled: bool = False,
 ) -> Profile:
-    known = _known_columns(net, system)
+    """Only a profile of coupled periods may ask for reserve."""
+    known = _known_columns(net, system) | ({RESERVE.field: RESERVE} if is_coupled else {})
     vocabulary = Vocabulary(
-        dict.fromkeys((*TIME_COLUMNS[:1], *known, *LABEL_COLUMNS)),
+        dict.fromkeys((*TIME_COLUMNS[:1], *known, DURATION, *LABEL_COLUMNS)),
         LABEL_COLUMNS,
         {f"{name}_mw": DEMAND.field for name in _TOTALS},
         explain=partial(_explain, net, system),
@@ -82,7 +89,19 @@ def read_profile(
     if not targets:
         warn(f"{table.place} sets no load and no wind, so every row is the same dispatch")
     times = _joined(table, [column for column in table.cells if column in LABEL_COLUMNS])
-    return Profile(times, targets, values, durations_h(table), _joined(table, own_labels))
+    return Profile(times, targets, values, _lengths_h(table), _joined(table, own_labels))
+
+
+def _lengths_h(table: Table) -> Floats:
+    if DURATION not in table:
+        return durations_h(table)
+    lengths_h = table.numbers(DURATION, required=True)
+    for row in np.flatnonzero((lengths_h <= 0) | np.isinf(lengths_h)).tolist():
+        table.add_fault(
+            row, DURATION, f"{lengths_h[row]:g} is not possible", "Give a time above zero"
+        )
+    table.faults.raise_any()
+    return lengths_h
 
 
 def _add_index_times(table: Table, index: pd.Index) -> None:
@@ -116,12 +135,17 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
         own = source_data(units.curves.source[unit]) if units.is_uncertain[unit] else {}
         fields = tuple(field for field in WEATHER if field in own)
         fields += ("max_p_mw",) * bool(units.is_controllable[unit] or units.et[unit] == "ext_grid")
+        fields += (PRICE,) * (not own and unit not in units.curves.kink_owner)
         known |= {f"{alias}_{field}": Target(field, unit) for field in fields}
     return known
 
 
 def _explain(net: Net, system: System, header: str) -> Complaint | None:
     """For a column that the element has, but that has no effect on it."""
+    if header == RESERVE.field:
+        return "a study holds no reserve", "Use schedule, or leave the column out"
+    if header.removesuffix(f"_{PRICE}") in unit_aliases(system.units).keys() - {header}:
+        return "its cost is piecewise, or that of a farm", "Give it a polynomial cost"
     if not (parts := re.fullmatch(r"(.+?)_(max_p_mw|p_mw|q_mvar)", header)):
         return None
     element, field = parts.groups()
@@ -142,7 +166,7 @@ def _impossible(system: System, target: Target, values: Floats) -> tuple[Flags, 
         _, problem, remedy = next(filter(None, faults), ("", "", ""))
         return np.array([each is not None for each in faults]), f"{problem.capitalize()}. {remedy}"
     if target.field != "max_p_mw":
-        return (values < 0) & (target.table == "net"), "Give zero or more"
+        return (values < 0) & (target.table in ("net", "reserve")), "Give zero or more"
     units, unit = system.units, target.position
     least_mw = units.window_mw[unit, 0]
     most_mw = units.curves.source[unit, RATED_MW] or np.inf
@@ -184,22 +208,36 @@ def system_for(system: System, row: dict[Target, float]) -> System:
     """The system in one row of a profile. A load's own column wins over the totals."""
     grid, units = system.grid, system.units
     demand_mva = grid.demand_mva.copy()
-    for et, scale, sign in (("load", _load_scale(system, row), 1), ("sgen", 1.0, -1)):
-        elements, chosen = grid.elements[et], is_fixed(system, et)
-        powers = {"p_mw": elements.p_mw * scale, "q_mvar": elements.q_mvar * scale}
-        for target, value in row.items():
-            if target.table == et:
-                powers[target.field][target.position] = value
+    for et, sign in (("load", 1), ("sgen", -1)):
+        elements, chosen, powers = (
+            grid.elements[et],
+            is_fixed(system, et),
+            powers_in(system, row, et),
+        )
         change_mva = powers["p_mw"] - elements.p_mw + 1j * (powers["q_mvar"] - elements.q_mvar)
         np.add.at(demand_mva, elements.node[chosen], sign * (change_mva * elements.scaling)[chosen])
     farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
+    polynomial = units.curves.polynomial.copy()
     for (field, unit, _), value in row.items():
         if field in WEATHER:
             farms[unit] = source_row(source_data(farms[unit]) | {field: value})
         elif field == "max_p_mw":
             range_mw[unit, 1] = value
-    units = replace(units, p_range_mw=range_mw, curves=units.curves._replace(source=farms))
+        elif field == PRICE:
+            polynomial[unit, 1] = value
+    curves = units.curves._replace(source=farms, polynomial=polynomial)
+    units = replace(units, p_range_mw=range_mw, curves=curves)
     return replace(system, units=units, grid=replace(grid, demand_mva=demand_mva))
+
+
+def powers_in(system: System, row: dict[Target, float], et: str) -> dict[str, Floats]:
+    """p_mw and q_mvar of a table of the net in one row. They count only where `is_fixed`."""
+    elements, scale = system.grid.elements[et], _load_scale(system, row) if et == "load" else 1.0
+    powers = {"p_mw": elements.p_mw * scale, "q_mvar": elements.q_mvar * scale}
+    for target, value in row.items():
+        if target.table == et:
+            powers[target.field][target.position] = value
+    return powers
 
 
 def _load_scale(system: System, row: dict[Target, float]) -> float:

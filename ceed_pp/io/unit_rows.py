@@ -19,6 +19,8 @@ KNOWN = (
     *columns.UNIT_DATA,
     *columns.zone_columns(1),
     *NOTES,
+    *columns.ENERGY,
+    *columns.STORAGE,
 )
 _NAMES = "unit units unit_no unit_name unit_number no gen gen_no generator generator_no"
 NAME_ALIASES = dict.fromkeys(_NAMES.split(), "name") | {"bus_no": "bus"}

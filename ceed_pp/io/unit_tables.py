@@ -168,7 +168,8 @@ def unit_table(net: Net) -> pd.DataFrame:
         for number in columns.zone_numbers(listed.column_names) or [1]
         for name in columns.zone_columns(number)
     ]
-    for column in (*columns.UNIT_DATA, *zones):
+    of_storage = (*columns.ENERGY, *columns.STORAGE) * ("storage" in listed.rows)
+    for column in (*columns.UNIT_DATA, *zones, *of_storage):
         table[column] = listed.column(column)
     for column in filter(listed.column_names.__contains__, NOTES):
         table[column] = [net[et].get(column, {}).get(element) for et, element in listed.keys]

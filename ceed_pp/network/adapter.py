@@ -205,6 +205,7 @@ def _regulators(
         is_slack=is_ext_grid | (listed("slack", 0.0) != 0),
         slack_weight=listed("slack_weight", 0.0),
         slack_node=node_of_label[listed("bus", 0.0).astype(np.int64)],
+        is_on=np.ones(len(et), dtype=bool),
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.common.kernels import kernel, subkernel
 from ceed_pp.errors import Faults
 from ceed_pp.network.columns import CURVE_FLAG, CURVE_ID, CURVE_POINTS, CURVE_TABLE
@@ -24,6 +24,12 @@ class Capability(NamedTuple):
 
     def points_of(self, curve: int) -> Floats:
         return self.points[self.start[curve] : self.start[curve + 1]]
+
+    def without(self, is_gone: Flags) -> "Capability":
+        """The curves of these units then allow any Q that their other limits do."""
+        points = self.points.copy()
+        points[np.repeat(is_gone[self.unit], np.diff(self.start)), 1:] = [-1e4, 1e4]
+        return self._replace(points=points)
 
 
 def read_capability(unit_table: UnitTable, faults: Faults) -> Capability:

@@ -30,7 +30,18 @@ SOLAR = ("rated_p_mw", *LOGNORMAL, "standard_w_per_m2", "knee_w_per_m2", *SOURCE
 FORECAST = ("rated_p_mw", "forecast_mw", "forecast_std_mw", *SOURCE_PRICES)
 SOURCES = tuple(dict.fromkeys((*WIND, *SOLAR, *FORECAST)))
 RAMP = ("previous_p_mw", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
-UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP)
+COMMITMENT = (
+    "min_up_h",
+    "min_down_h",
+    "hot_start_cost",
+    "cold_start_cost",
+    "cold_start_h",
+    "initial_state_h",
+)
+UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP, *COMMITMENT)
+ENERGY = ("min_e_mwh", "max_e_mwh", "soc_percent")  # pandapower's, on storage
+STORAGE = ("charge_efficiency", "discharge_efficiency", "final_soc_percent")
+PROFILE_TABLE = "ceed_profile"  # the profile that a bundled case comes with
 
 FUEL, ASSUMED = "fuel", "assumed"  # the two columns of text
 ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance
@@ -63,4 +74,4 @@ def is_kron(column: str) -> bool:
 
 
 def is_ours(column: str) -> bool:
-    return column in UNIT_DATA or bool(ZONE.fullmatch(column)) or is_kron(column)
+    return column in (*UNIT_DATA, *STORAGE) or bool(ZONE.fullmatch(column)) or is_kron(column)

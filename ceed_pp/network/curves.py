@@ -53,6 +53,11 @@ class Curves(NamedTuple):
     def kinks_of(self, curve: int) -> Floats:
         return self.kink[self.kink_start[curve] : self.kink_start[curve + 1]]
 
+    def without(self, is_gone: Flags) -> "Curves":
+        """With zeros in place of these curves."""
+        kept = self.with_kinks(~is_gone[self.kink_owner])
+        return Curves._make([*(each * ~is_gone[:, None] for each in self[:4]), *kept[4:]])
+
     def without_valves(self) -> "Curves":
         return self._replace(valve=np.zeros_like(self.valve))
 

@@ -47,6 +47,7 @@ class Regulators:
     is_slack: Flags
     slack_weight: Floats
     slack_node: Ints  # where its share of a distributed slack enters
+    is_on: Flags  # False for a gen that a commitment has stopped
 
     @cached_property
     def nodes(self) -> Ints:

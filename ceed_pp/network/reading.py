@@ -11,6 +11,7 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid
 from ceed_pp.network.angle_limits import check_angle_limits, read_angle_limits
+from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.controls import read_adjustable
 from ceed_pp.network.conversion_faults import find_corrections
 from ceed_pp.network.grid import NO_NODE, Grid
@@ -27,14 +28,16 @@ LOAD_SHARES = [f"const_{kind}_{power}_percent" for power in "pq" for kind in "iz
 _recent: deque[tuple[bytes, Grid]] = deque(maxlen=3)
 
 
-def read_system(net: Net, faults: Faults, needs_costs: bool = True) -> tuple[System, UnitTable]:
+def read_system(
+    net: Net, faults: Faults, priced: tuple[str, ...] = UNIT_TABLES
+) -> tuple[System, UnitTable]:
     """Adds the net's faults to `faults`, and raises them all only if no grid can be built."""
     check_is_net(net)
     known = len(faults)
     check_grid(net, faults)
     grid = read_grid(net) if len(faults) == known else None
     unit_table = grid.unit_table(net) if grid else UnitTable.of(net)
-    units = read_units(unit_table, faults, needs_costs)
+    units = read_units(unit_table, faults, priced)
     unit_band_pu = read_band(unit_table, "min_vm_pu", "max_vm_pu", faults)
     bus_band_pu = _read_bus_band(net, faults)
     _check_branch_limits(net, faults)

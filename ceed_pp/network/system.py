@@ -49,6 +49,13 @@ class System:
         return is_reference
 
     @cached_property
+    def is_steered(self) -> Flags:
+        """By unit: the ext_grids that are no reference."""
+        is_steered = self.units.et == "ext_grid"
+        is_steered[: self.regulating_units] &= ~self.is_reference[: self.regulating_units]
+        return is_steered
+
+    @cached_property
     def unit_island(self) -> Ints:
         return self.grid.island[self.unit_node]
 
@@ -100,12 +107,40 @@ class System:
     def with_units(self, **changes: Any) -> "System":
         return replace(self, units=replace(self.units, **changes))
 
+    def with_lowest_zero(self, chosen: Flags) -> "System":
+        """The chosen units may have any output up to their most."""
+        range_mw = self.units.p_range_mw.copy()
+        range_mw[chosen, 0] = 0.0
+        return self.with_units(p_range_mw=range_mw)
+
+    def with_stopped(self, is_off: Flags) -> "System":
+        """These units give nothing and cost nothing. A slack still holds its voltage."""
+        units, regulators, held = self.units, self.grid.regulators, self.regulating_units
+        is_silent = is_off & ((units.et != "ext_grid") | units.is_controllable)
+        has_no_q = np.append(is_silent[:held], np.zeros(len(regulators.node) - held, dtype=bool))
+        regulators = replace(
+            regulators,
+            min_q_mvar=np.where(has_no_q, 0.0, regulators.min_q_mvar),
+            max_q_mvar=np.where(has_no_q, 0.0, regulators.max_q_mvar),
+            is_on=~has_no_q | regulators.is_slack,
+        )
+        off, free = is_off[:, None], [-np.inf, np.inf]
+        system = self.with_units(
+            p_range_mw=np.where(off, 0.0, units.p_range_mw),
+            q_range_mvar=np.where(is_silent[:, None], 0.0, units.q_range_mvar),
+            zones_mw=np.where(off[:, None], np.nan, units.zones_mw),
+            curves=units.curves.without(np.tile(is_off, 2)),
+            capability=units.capability.without(is_off),
+        )
+        grid = replace(self.grid, regulators=regulators)
+        return replace(system, grid=grid, unit_band_pu=np.where(off, free, self.unit_band_pu))
+
     def holds_set_point(self, optimize_voltage: bool) -> Flags:
         """The regulators whose voltage set point may not move."""
         holds = np.ones(len(self.grid.regulators.node), dtype=bool)
         if optimize_voltage:
             holds[: self.regulating_units] = ~self.units.is_controllable[: self.regulating_units]
-        return holds
+        return holds & self.grid.regulators.is_on
 
     def set_point_range_pu(self, optimize_voltage: bool) -> Floats:
         """(regulated nodes, 2). Pinned set points that disagree meet at their mean."""

@@ -24,7 +24,7 @@ from ceed_pp.network.unit_table import UnitTable
 
 UNCROSS = "Correct one of them, or swap them"
 
-_KNOWN = (*columns.UNIT_DATA, *columns.zone_columns(1), *columns.zone_columns(2))
+_KNOWN = (*columns.UNIT_DATA, *columns.STORAGE, *columns.zone_columns(1), *columns.zone_columns(2))
 _OUR_PREFIX = re.compile(
     r"em_?\d|em_exp|valve_|weibull|lognormal|cut_?(in|out)|zone_?\d", re.IGNORECASE
 )
@@ -105,14 +105,20 @@ class Units:
         return np.column_stack([low, high])
 
 
-def read_units(unit_table: UnitTable, faults: Faults, needs_costs: bool = True) -> Units:
-    """What comes back is sound only if no fault was added. Without costs, P limits may be empty."""
+def read_units(
+    unit_table: UnitTable, faults: Faults, priced: tuple[str, ...] = columns.UNIT_TABLES
+) -> Units:
+    """What comes back is sound only if no fault was added.
+
+    Units of the `priced` tables need costs. If there are none, P limits may be empty too.
+    """
     sizes.check_size("net", len(unit_table), sizes.MOST_UNITS, "units", "Merge small units")
     check_unit_columns(unit_table, faults)
     p_mw, q_mvar = unit_table.stored_powers()
     is_pinned = ~unit_table.is_controllable & (unit_table.et != "ext_grid")
-    p_range_mw = read_p_range(unit_table, is_pinned | (not needs_costs), faults)
+    p_range_mw = read_p_range(unit_table, is_pinned | (not priced), faults)
     p_range_mw[is_pinned] = p_mw[is_pinned, None]
+    needs_cost = np.isin(unit_table.et, priced)
     holds_q = is_pinned & (unit_table.et != "gen")
     q_range_mvar = read_band(unit_table, "min_q_mvar", "max_q_mvar", faults)
     q_range_mvar[holds_q] = q_mvar[holds_q, None]
@@ -136,9 +142,7 @@ def read_units(unit_table: UnitTable, faults: Faults, needs_costs: bool = True) 
         ramp_range_mw=ramp_range_mw,
         zones_mw=zones_mw,
         capability=read_capability(unit_table, faults),
-        curves=read_curves(
-            unit_table, (p_range_mw[:, 0] != p_range_mw[:, 1]) & needs_costs, faults
-        ),
+        curves=read_curves(unit_table, (p_range_mw[:, 0] != p_range_mw[:, 1]) & needs_cost, faults),
         lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
         assumptions=read_assumptions(unit_table),
     )
@@ -183,11 +187,7 @@ def read_ramps(unit_table: UnitTable, p_range_mw: Floats, faults: Faults) -> Flo
         unit_table.report(
             faults, ramp_mw < 0, column, "it is negative", "Give its size, zero or more"
         )
-    is_adrift = np.isnan(previous_mw) & ~(np.isnan(up_mw) & np.isnan(down_mw))
-    problem = "ramp limits have no output to start from"
-    remedy = "Give the output of the hour before, or empty the ramp limits"
-    unit_table.report(faults, is_adrift, "previous_p_mw", problem, remedy)
-
+    previous_mw = np.where(unit_table.column("initial_state_h") < 0, np.nan, previous_mw)
     window = np.column_stack([previous_mw - down_mw, previous_mw + up_mw])
     is_out_of_reach = (window[:, 0] > p_range_mw[:, 1]) | (window[:, 1] < p_range_mw[:, 0])
     for unit in np.flatnonzero(is_out_of_reach):

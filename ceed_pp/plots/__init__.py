@@ -3,9 +3,11 @@
 from ceed_pp.analysis.studies.over_time import study_cost, study_outputs
 from ceed_pp.plots.charts import convergence, dispatch, front, loss_errors, losses, wind_cost
 from ceed_pp.plots.maps import network
+from ceed_pp.plots.schedules import commitment, schedule, state_of_charge
 from ceed_pp.plots.security import cost_against_risk, outages
 
 __all__ = [
+    "commitment",
     "convergence",
     "cost_against_risk",
     "dispatch",
@@ -14,6 +16,8 @@ __all__ = [
     "losses",
     "network",
     "outages",
+    "schedule",
+    "state_of_charge",
     "study_cost",
     "study_outputs",
     "wind_cost",

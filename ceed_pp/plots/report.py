@@ -12,12 +12,14 @@ from ceed_pp.analysis.contingencies import Contingencies
 from ceed_pp.analysis.front import Front
 from ceed_pp.analysis.loss_comparison import LossComparison
 from ceed_pp.analysis.risk import WindRisk
+from ceed_pp.analysis.studies.results import StudyResult
 from ceed_pp.errors import option_error
 from ceed_pp.io.files import PAGE_SUFFIXES, PathLike, check_writable, replacing
 from ceed_pp.network.tables import Net
 from ceed_pp.results import storage, text
 from ceed_pp.results.drawing import DOTS_PER_INCH, new_figure
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.schedule_result import ScheduleResult
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329; }
@@ -38,11 +40,12 @@ thead th { border-bottom: 1px solid #888; position: sticky; top: 0; background: 
 .plots { display: grid; gap: 1.2rem; margin-top: 1.5rem; }
 .plots { grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)); }
 img { width: 100%; }
+.wide img { grid-column: 1 / -1; }
 footer { margin-top: 2rem; font-size: .85rem; }
 """
 MOST_PAGE_ROWS = 1000
 
-Reported = DispatchResult | Front | LossComparison | Contingencies
+Reported = DispatchResult | Front | LossComparison | Contingencies | ScheduleResult | StudyResult
 Drawing = tuple[str, Callable[..., Any]]  # what it shows, and the function that draws it on `ax`
 
 
@@ -52,7 +55,7 @@ def write_report(
     """Write an HTML page with the verdict, plots and tables. It works offline.
 
     Args:
-        result: a dispatch, a front, a loss comparison or a screen of outages.
+        result: a dispatch, a front, a loss comparison, a screen of outages, a schedule or a study.
         path: a file name that ends in .html.
         net: the net that was dispatched, to draw its map.
         risk: a wind risk of the dispatch, to add its tables.
@@ -61,12 +64,15 @@ def write_report(
         InputError: if the result has no report, or the file cannot be written.
     """
     if not isinstance(result, Reported):
-        remedy = "Pass one dispatch, a front, a loss comparison or a screen of outages"
+        remedy = "Pass a dispatch, front, loss comparison, screen of outages, schedule or study"
         raise option_error("result", "it has no report", remedy)
     file = check_writable(path, PAGE_SUFFIXES)
     kind, mood, used, drawings = _content(result, net)
     sections = result._sections() + (risk._sections() if risk else [])
+    if isinstance(result, StudyResult):
+        sections.append(text.Section("Runs", result.results))
     sections = [each._replace(most_rows=MOST_PAGE_ROWS) for each in sections if len(each.body)]
+    is_wide = isinstance(result, ScheduleResult | StudyResult)  # plots over time
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
     title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
     options = ", ".join(
@@ -91,9 +97,9 @@ def write_report(
 {text.as_html(sections[:1], "h1")}
 {text.as_html(lead, "h2")}
 </header>
-<div class="plots">{"".join(_image(*drawing) for drawing in drawings)}</div>
+<div class="plots{" wide" * is_wide}">{"".join(_image(*each, is_wide) for each in drawings)}</div>
 {text.as_html(sections[1 + len(lead) :], "h2")}
-<footer><p>Options: {html.escape(options)}</p><p>{versions}</p></footer>
+<footer><p>{html.escape(options and f"Options: {options}")}</p><p>{versions}</p></footer>
 </body>
 </html>
 """
@@ -116,8 +122,22 @@ def _content(result: Reported, net: Net | None) -> _Content:
     if isinstance(result, Contingencies):
         drawing = ("The worst outages", partial(plots.outages, result))
         return _Content("Outages", _mood(result.secure), result.options, [drawing])
-    if isinstance(result, LossComparison):
+    if isinstance(result, StudyResult):
         drawings: list[Drawing] = [
+            ("Cost over time", partial(plots.study_cost, result)),
+            ("Output by unit", partial(plots.study_outputs, result)),
+        ]
+        mood = _mood(result.feasible, not result.results["feasible"].all())
+        return _Content("Study", mood, {}, drawings)
+    if isinstance(result, ScheduleResult):
+        drawings = [("Dispatch over time", partial(plots.schedule, result))]
+        if len(result.soc_percent.columns):
+            drawings.append(("State of charge", partial(plots.state_of_charge, result)))
+        if not result.on.all(axis=None):
+            drawings.append(("Commitment", partial(plots.commitment, result)))
+        return _Content("Schedule", _mood(result.feasible), result.options, drawings)
+    if isinstance(result, LossComparison):
+        drawings = [
             ("B-loss against AC loss", partial(plots.losses, result)),
             ("The formula's error", partial(plots.loss_errors, result)),
         ]
@@ -142,8 +162,8 @@ def _content(result: Reported, net: Net | None) -> _Content:
     return _Content(kind, _mood(result.feasible, len(main.violations) > 0), main.options, drawings)
 
 
-def _image(description: str, draw: Callable[..., Any]) -> str:
-    figure, ax = new_figure(height=4.4)
+def _image(description: str, draw: Callable[..., Any], is_wide: bool) -> str:
+    figure, ax = new_figure(width=12 if is_wide else 6.4, height=4.4)
     draw(ax=ax)
     figure.savefig(picture := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ceed_pp.analysis.contingencies import Contingencies
 from ceed_pp.errors import option_error
-from ceed_pp.results.drawing import BLUE, GREY, ORANGE, RED, literal, prepared
+from ceed_pp.results.drawing import BLUE, GREY, ORANGE, RED, add_legend_beside, literal, prepared
 from ceed_pp.results.outage_table import SECURE
 from ceed_pp.results.result import DispatchResult
 
@@ -47,7 +47,7 @@ def outages(screen: Contingencies | DispatchResult, ax: Axes | None = None) -> A
     ax.axvline(100, color=GREY, linewidth=1, label="rating")
     ax.set_yticks(place, list(map(literal, worst["outage"])), fontsize="small")
     ax.set_ylim(max(len(worst), 1) - 0.4, -0.6)
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    add_legend_beside(ax)
     return ax
 
 

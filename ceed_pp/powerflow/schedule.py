@@ -31,7 +31,7 @@ def stored_schedule(grid: Grid, is_scheduled: Flags) -> Floats:
     schedule[DEMAND_P], schedule[DEMAND_Q] = demand.real, demand.imag
     mean_vm_pu = regulators.total_on_node(regulators.vm_pu) / regulators.group_size
     schedule[VM, regulators.node] = mean_vm_pu
-    schedule[HOLDS_Q, regulators.node] = 0.0
+    schedule[HOLDS_Q, regulators.node[regulators.is_on]] = 0.0
     return schedule
 
 

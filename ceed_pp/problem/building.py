@@ -15,6 +15,7 @@ from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
+from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.options import Options, RiskLimit
 from ceed_pp.powerflow.kron import NO_LOSS, LossFormula, loss_formula
 from ceed_pp.powerflow.solver import FlowSolver
@@ -32,8 +33,12 @@ ADD_EMISSION = (
 
 class Purpose(Enum):
     DISPATCH = auto()
+    SCHEDULE = auto()  # in which a store needs no cost, since its energy has a value
     AUDIT = auto()  # of given outputs
     SCREEN = auto()  # of the stored set points, as runpp solves them; it needs no costs
+
+
+PRICED = {Purpose.SCREEN: (), Purpose.SCHEDULE: (*columns.GENERATOR_TABLES, "load")}
 
 
 def build_problem(
@@ -41,7 +46,7 @@ def build_problem(
 ) -> DispatchProblem:
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
     with stage("reading the net"):
-        system, unit_table = read_system(net, faults, needs_costs=purpose is not Purpose.SCREEN)
+        system, unit_table = read_system(net, faults, PRICED.get(purpose, columns.UNIT_TABLES))
     if purpose is Purpose.SCREEN:
         system = replace(system, holds_all_slacks=True)
     else:
@@ -63,6 +68,8 @@ def build_problem(
         _check_risk(system, options.risk)
         problem = replace(problem, risk=options.risk)
     if purpose is Purpose.DISPATCH:
+        _warn_of_idle_ramps(unit_table, system)
+    if purpose in (Purpose.DISPATCH, Purpose.SCHEDULE):
         _warn_of_unbounded_set_points(problem)
         _warn_of_idle_dclines(problem)
     return problem
@@ -113,6 +120,15 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
 def _flow_solver(grid: Grid, is_reference: bytes) -> FlowSolver:
     """An unchanged net gives the same grid again, and then needs no new analysis."""
     return FlowSolver(grid, np.frombuffer(is_reference, dtype=bool))
+
+
+def _warn_of_idle_ramps(unit_table: UnitTable, system: System) -> None:
+    has_ramps = np.count_nonzero(~np.isnan(unit_table.table(columns.RAMP[1:])), axis=1) > 0
+    if (is_idle := has_ramps & np.isinf(system.units.ramp_range_mw).all(axis=1)).any():
+        warn(
+            f"the ramp limits of {system.units.labels(is_idle)} have no previous_p_mw to start "
+            "from, so they have an effect only in a schedule"
+        )
 
 
 def _warn_of_idle_dclines(problem: DispatchProblem) -> None:

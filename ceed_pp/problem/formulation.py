@@ -106,11 +106,7 @@ class Formulation:
 
     def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
         """An output that a load flow finds can leave its limits; one that we set cannot."""
-        is_soft = is_result & self.program.elastic
-        low, high = np.where(is_soft[:, None], [-np.inf, np.inf], limits).T
-        outputs = self.program.variables(start, low, high)
-        self.program.add(self.program.limit_rows(*limits[is_soft].T), 1.0, outputs[is_soft])
-        return outputs
+        return self.program.limited_variables(start, limits[:, 0], limits[:, 1], is_result)
 
     def _reactive_outputs(self, start: Floats) -> Ints:
         system = self.problem.system
@@ -144,7 +140,7 @@ class Formulation:
         links = self._grid.admittance.tocoo()
         by_dclines = system.dcline_supply_mw / self.base_mva
         p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
-        q_rows = program.rows(grid.node_count)
+        self.reactive_balance = q_rows = program.rows(grid.node_count)
         demand = system.fixed_demand_mva / self.base_mva
         for rows, turn, outputs, load, shares in (
             (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2]),

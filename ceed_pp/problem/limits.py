@@ -58,11 +58,11 @@ class Limits:
         value = states[..., self.bounds.column]
         return np.minimum(value - self.bounds.low, self.bounds.high - value)
 
-    def reading(self, state: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
-        """For these limits: the state's value, and the forbidden interval's low and high end."""
-        value = state[self.shown_column[rows]]
-        offset = np.nan_to_num(value - state[self.bounds.column[rows]])
-        return value, self.bounds.low[rows] + offset, self.bounds.high[rows] + offset
+    def reading(self, states: Floats, row: Ints, limit: Ints) -> tuple[Floats, Floats, Floats]:
+        """For these states and limits: the value, and the forbidden interval's low and high end."""
+        value = states[row, self.shown_column[limit]]
+        offset = np.nan_to_num(value - states[row, self.bounds.column[limit]])
+        return value, self.bounds.low[limit] + offset, self.bounds.high[limit] + offset
 
     def is_breached(self, states: Floats) -> Flags:
         return self.excess(states) > self.bounds.tolerance

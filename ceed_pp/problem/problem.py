@@ -47,6 +47,11 @@ class DispatchProblem:
     def with_objective(self, objective: str, weight: float | None = None) -> "DispatchProblem":
         return replace(self, weights=weights_for(self.system, objective, weight, self.carbon_price))
 
+    def with_system(self, system: System) -> "DispatchProblem":
+        """The same network, with other loads or limits."""
+        solver = self.flow_solver and self.flow_solver.with_demand_of(system.grid)
+        return replace(self, system=system, flow_solver=solver)
+
     def with_formula(self, formula: LossFormula) -> "DispatchProblem":
         """Without a load flow, and so without network limits or voltages."""
         system = replace(self.system, controls=NO_CONTROLS)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ceed_pp.common.arrays import Floats, Ints, sum_by
+from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
 
 ONE = 0  # the variable that is fixed at 1, through which linear and constant terms are written
 VIOLATION_PRICE = 100.0
@@ -23,6 +23,7 @@ class Program:
         self.elastic = elastic
         self._variables: list[Floats] = []
         self._rows: list[Floats] = []
+        self.whole: list[Ints] = []  # the variables that must be whole numbers
         self._prices: list[Floats] = []
         self._terms: list[Floats] = []
         self.variable_count = self.row_count = 0
@@ -40,6 +41,10 @@ class Program:
         self.variable_count += len(start)
         return np.arange(self.variable_count - len(start), self.variable_count)
 
+    def binaries(self, low: Floats, high: Floats | float = 1.0) -> Ints:
+        self.whole.append(variables := self.variables(low, low, high))
+        return variables
+
     def rows(self, count: int, low: ArrayLike = 0.0, high: ArrayLike = 0.0) -> Ints:
         """New constraints `low <= sum of the row's terms <= high`."""
         self._rows.append(_stacked(count, low, high))
@@ -56,6 +61,17 @@ class Program:
                 excess = self.variables(np.zeros(len(price)), low=0.0, price=price)
                 self.add(rows[has], sign, excess)
         return rows
+
+    def limited_variables(
+        self, start: Floats, low: Floats, high: Floats, may_yield: Flags | bool, weight: float = 1.0
+    ) -> Ints:
+        """Variables within limits. In an elastic program, those that `may_yield` can leave them."""
+        is_soft = np.broadcast_to(may_yield & self.elastic, start.shape)
+        variables = self.variables(
+            start, np.where(is_soft, -np.inf, low), np.where(is_soft, np.inf, high)
+        )
+        self.add(self.limit_rows(low[is_soft], high[is_soft], weight), 1.0, variables[is_soft])
+        return variables
 
     def add(
         self, rows: Ints, coefficient: ArrayLike, first: ArrayLike, second: ArrayLike = ONE
@@ -77,6 +93,13 @@ class Program:
     def row_table(self) -> Floats:
         """Shape (2, rows): low, high."""
         return np.concatenate(self._rows, axis=1)
+
+    def linear_rows(self) -> sparse.csr_array:
+        """The matrix of the linear terms."""
+        row, first, second, coefficient = self.terms()
+        is_linear = second == ONE
+        entries = coefficient[is_linear], (row[is_linear], first[is_linear])
+        return sparse.csr_array(entries, shape=(self.row_count, self.variable_count))
 
     def terms(self) -> tuple[Ints, Ints, Ints, Floats]:
         """(row, first, second, coefficient), with first >= second."""

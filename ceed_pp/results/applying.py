@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ceed_pp.common.arrays import Flags
 from ceed_pp.errors import Faults, warn
+from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.network.tables import Net, check_is_net, unit_keys
 
 SAME_MVA, SAME_PU, SAME_PERCENT = 1e-3, 1e-5, 1e-2
@@ -16,21 +18,33 @@ _DEPARTING = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "trafo_lo
 Tables = Any  # with a result's `units`, `buses` and `branches`
 
 
-def apply_set_points(net: Net, set_points: pd.DataFrame, controls: pd.DataFrame) -> None:
+def set_points_of(units: pd.DataFrame, is_steered: Flags) -> pd.DataFrame:
+    """Of the units' P, Q, voltage and angle, those that a load flow is given."""
+    is_regulating = units["et"].isin(REGULATOR_TABLES)
+    return units[["et", "element", "bus"]].assign(
+        p_mw=units["p_mw"].where(units["et"] != "ext_grid"),
+        q_mvar=units["q_mvar"].where(~is_regulating),
+        vm_pu=units["vm_pu"].where(is_regulating),
+        va_degree=units["va_degree"].where(is_steered),
+    )
+
+
+def apply_set_points(net: Net, set_points: pd.DataFrame, cells: pd.DataFrame) -> None:
+    """`cells` has a row for each further value: et, element, column and value."""
     check_is_net(net)
     faults = Faults()
-    for et, element in unit_keys(set_points) + (unit_keys(controls) if len(controls) else []):
+    for et, element in unit_keys(set_points) + (unit_keys(cells) if len(cells) else []):
         if element not in net[et].index:
             remedy = "Apply it to the net that was dispatched"
             faults.add(et, element, None, "the net lacks this element of the result", remedy)
     faults.raise_any()
     for et, rows in set_points.groupby("et"):
         _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
-    for control in controls.itertuples():
-        table = net[control.et]
-        if table[control.column].dtype.kind in "iu" and control.value % 1:
-            table[control.column] = table[control.column].astype(np.float64)
-        table.loc[control.element, control.column] = control.value
+    for (et, column), own in cells.groupby(["et", "column"]) if len(cells) else ():
+        table = net[et]
+        if column in table and table[column].dtype.kind in "iu" and (own["value"] % 1).any():
+            table[column] = table[column].astype(np.float64)
+        table.loc[own["element"].to_numpy(), column] = own["value"].to_numpy()
 
 
 def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ceed_pp.common.arrays import Floats
 from ceed_pp.io.files import PathLike, replacing
 
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
@@ -41,6 +44,22 @@ def prepared(ax: Axes | None, title: str, x_label: str = "", y_label: str = "") 
     ax.set_axisbelow(True)
     ax.ticklabel_format(useOffset=False)
     return ax
+
+
+def add_legend_beside(ax: Axes, left: float = 1.0, **more: Any) -> None:
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(left, 1), **more)
+
+
+def stack_outputs(ax: Axes, edges: Floats, outputs: pd.DataFrame) -> None:
+    """A band per column, and below zero for what it draws. Small ones share a band."""
+    if len(outputs.columns) > len(PALETTE):
+        largest = outputs.abs().sum().nlargest(len(PALETTE) - 1).index
+        others = outputs.drop(columns=largest).sum(axis=1).rename("all others")
+        outputs = pd.concat([outputs[largest], others], axis=1)
+    bands = np.vstack([outputs, outputs.tail(1)]).T
+    style: dict[str, Any] = {"step": "post", "linewidth": 0, "colors": PALETTE}
+    ax.stackplot(edges, bands.clip(min=0), labels=list(map(literal, outputs.columns)), **style)
+    ax.stackplot(edges, bands.clip(max=0), **style)
 
 
 def literal(name: object) -> str:

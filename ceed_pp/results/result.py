@@ -172,9 +172,8 @@ class DispatchResult(storage.Saveable, text.Readable):
     @property
     def gap(self) -> float | None:
         """(objective - lower_bound) / |objective|: at most this share can still be saved."""
-        if self.lower_bound is None:
-            return None
-        return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
+        bound: LowerBound = self._details.bound
+        return bound.gap_of(self.objective)
 
     def apply(self, net: Net) -> None:
         """Write the set points to a net, and fill its `res_*` tables and `res_cost`.
@@ -302,13 +301,15 @@ def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
     if result.options["refine"]:
         remark = "" if result.swarm_feasible else " (not feasible)"
         yield "swarm alone", number(result.swarm_objective) + remark
-    if result.gap is None:
-        yield "lower bound", f"none: {result.bound_reason}"
-    else:
-        gap = f"gap {100 * result.gap:.4f} %"
-        yield "lower bound", f"{number(result.lower_bound)}, {gap} ({result.bound_reason})"
+    yield "lower bound", bound_in_words(result._details.bound, result.objective)
     if result.proven_optimal:
         yield "optimality", f"proven optimal to within {100 * OPTIMAL_GAP:g} %"
+
+
+def bound_in_words(bound: LowerBound, objective: float) -> str:
+    if (gap := bound.gap_of(objective)) is None:
+        return f"none: {bound.reason}"
+    return f"{number(bound.value)}, gap {100 * gap:.4f} % ({bound.reason})"
 
 
 def _security_figures(result: DispatchResult) -> Iterator[tuple[str, str]]:

@@ -35,7 +35,8 @@ def package_versions() -> dict[str, str]:
 def plain(value: Any) -> Any:
     """`value` in JSON's types. NaN and infinity become None, and a table becomes its rows."""
     if isinstance(value, pd.DataFrame):
-        value = flat(value).to_dict("records")
+        columns = {str(name): _plain_column(cells) for name, cells in flat(value).items()}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     if isinstance(value, pd.Series):
         value = value.to_dict()
     if isinstance(value, np.ndarray | np.generic):
@@ -45,6 +46,13 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _plain_column(cells: "pd.Series[Any]") -> list[Any]:
+    if cells.dtype.kind == "f":
+        return list(cells.astype(object).where(np.isfinite(cells), None))
+    listed = cells.tolist()
+    return listed if set(map(type, listed)) <= {str, int, bool} else list(map(plain, listed))
 
 
 def document(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,7 +81,13 @@ def read_document(path: PathLike, kind: str) -> dict[str, Any]:
 
 def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
     with replacing(path) as draft:
-        draft.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        draft.write_text(json_text(content) + "\n", encoding="utf-8")
+
+
+def json_text(content: Mapping[str, Any]) -> str:
+    """Indented, unless it is too long to read: the encoder is several times faster without."""
+    is_long = any(isinstance(each, list) and len(each) > 10_000 for each in content.values())
+    return json.dumps(content, indent=None if is_long else 1, allow_nan=False)
 
 
 class Saveable(ABC):

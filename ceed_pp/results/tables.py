@@ -7,18 +7,24 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Flags, Floats, finite_or_nan
+from ceed_pp.common.arrays import Floats, finite_or_nan
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import some_of, warn
 from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
 from ceed_pp.network.controls import COLUMN_OF
-from ceed_pp.network.curves import VALUE, curve_terms
 from ceed_pp.network.system import WIDEST_BAND_PU
 from ceed_pp.problem.evaluator import OperatingPoint
-from ceed_pp.problem.limits import NO_ELEMENT
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results.applying import set_points_of
 from ceed_pp.results.outage_table import outage_tables, worst_first
+from ceed_pp.results.state_tables import (
+    figures_of,
+    identity_of,
+    limit_rows,
+    unit_rows,
+    violation_rows,
+)
 from ceed_pp.solvers.local.prices import load_sensitivities
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
@@ -60,38 +66,14 @@ class ResultTables:
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        system, layout, state = self.problem.system, self.problem.layout, self.candidate.state
-        units = system.units
-        count = len(system.units)
-        outputs = np.nan_to_num(state[: 2 * count])
-        values = curve_terms(units.curves, np.arange(2 * count), outputs)[:, :, VALUE]
-        cost, emission = values[:count].T + values[count:].T * self.problem.is_ac
-        is_known = np.isfinite(state[layout.loss])
-        return pd.DataFrame(
-            {
-                **self._identity(),
-                "bus": units.bus,
-                "p_mw": state[:count],
-                "q_mvar": np.where(is_known, state[layout.unit_q], np.nan),
-                "vm_pu": state[layout.vm + system.unit_node],
-                "cost": cost,
-                "emission": np.where(units.lacks_emission, np.nan, emission),
-            }
-        )
+        return unit_rows(self.problem, self.candidate.state[None]).reset_index(drop=True)
 
     @cached_property
     def optima(self) -> pd.DataFrame:
-        system, layout = self.problem.system, self.problem.layout
-        states = np.reshape([each.state for each in self.local_optima], (-1, layout.size))
-        is_unknown = system.units.lacks_emission.any()
-        return pd.DataFrame(
-            {
-                "objective": np.array([each.objective for each in self.local_optima]),
-                "cost": states[:, layout.cost],
-                "emission": states[:, layout.emission] * (np.nan if is_unknown else 1.0),
-                "loss_mw": self.problem.loss_mw(states),
-            }
-        )
+        optima = self.local_optima
+        states = np.reshape([each.state for each in optima], (-1, self.problem.layout.size))
+        objective = {"objective": np.array([each.objective for each in optima])}
+        return pd.DataFrame(objective | figures_of(self.problem, states)).iloc[:, :4]
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -137,7 +119,7 @@ class ResultTables:
         units = self.problem.system.units
         window = finite_or_nan(units.window_mw)
         table = {
-            **self._identity(),
+            **identity_of(units),
             "bus": units.bus,
             "min_p_mw": window[:, 0],
             "max_p_mw": window[:, 1],
@@ -157,7 +139,7 @@ class ResultTables:
             {
                 **{
                     column: values[units.is_uncertain]
-                    for column, values in self._identity().items()
+                    for column, values in identity_of(units).items()
                 },
                 "p_mw": p_mw,
                 "shortfall_mw": shortfall,
@@ -171,22 +153,14 @@ class ResultTables:
 
     @cached_property
     def violations(self) -> pd.DataFrame:
-        table = self._limit_table(self.problem.limits.is_breached(self.candidate.state))
-        if np.isnan(self.candidate.state[self.problem.layout.loss]):
-            diverged = {
-                "et": "net",
-                "element": NO_ELEMENT,
-                "limit": "load_flow_converges",
-                "enforced": True,
-            }
-            return pd.DataFrame([dict.fromkeys(table.columns, np.nan) | diverged])
-        return table
+        return violation_rows(self.problem, self.candidate.state[None]).reset_index(drop=True)
 
     @cached_property
     def binding(self) -> pd.DataFrame:
-        limits, state = self.problem.limits, self.candidate.state
+        limits, state = self.problem.limits, self.candidate.state[None]
         is_near = limits.excess(state) * limits.bounds.weight > -BINDING_PU
-        table = self._limit_table(is_near & limits.is_enforced & ~limits.is_breached(state))
+        is_listed = is_near & limits.is_enforced & ~limits.is_breached(state)
+        table = limit_rows(self.problem, state, is_listed).reset_index(drop=True)
         # Where a minimum and a maximum coincide the value is fixed, not pushed against a limit.
         quantity = table["limit"].str.replace(r"^m(in|ax)_", "", regex=True)
         keys = table[["et", "element"]].assign(quantity=quantity)
@@ -275,46 +249,7 @@ class ResultTables:
     @cached_property
     def set_points(self) -> pd.DataFrame:
         """What `apply` writes, with powers as the net receives them."""
-        system, units = self.problem.system, self.units
-        is_regulating = np.arange(len(units)) < system.regulating_units
-        table = units[["et", "element"]].assign(
-            bus=system.units.bus,
-            p_mw=units["p_mw"].where(units["et"] != "ext_grid"),
-            q_mvar=units["q_mvar"].where(~is_regulating),
-            vm_pu=units["vm_pu"].where(is_regulating),
-            va_degree=np.nan,
-        )
+        system, va_degree = self.problem.system, np.full(len(self.units), np.nan)
         if self.problem.is_ac:
-            is_ext_grid = system.grid.regulators.et == "ext_grid"
-            steered = np.flatnonzero(is_ext_grid & ~system.is_reference)
-            voltage = self.candidate.voltage[system.unit_node[steered]]
-            table.loc[steered, "va_degree"] = np.angle(voltage, deg=True)
-        return table
-
-    def _identity(self) -> dict[str, np.ndarray]:
-        units = self.problem.system.units
-        return {
-            "et": units.et.astype(object),
-            "element": units.element,
-            "name": np.array(units.name, dtype=object),
-        }
-
-    def _limit_table(self, is_listed: Flags) -> pd.DataFrame:
-        """One row per element and limit: a branch is listed at its worse end."""
-        limits, state = self.problem.limits, self.candidate.state
-        rows = np.flatnonzero(is_listed)
-        excess: Floats = limits.excess(state)[rows]
-        value, low, high = limits.reading(state, rows)
-        table = pd.DataFrame(
-            {
-                "et": limits.et[rows].astype(object),
-                "element": limits.element[rows],
-                "limit": limits.limit[rows].astype(object),
-                "value": value,
-                "bound": np.where(value - low < high - value, low, high),
-                "excess": excess,
-                "enforced": limits.is_enforced[rows],
-            }
-        )
-        worst_first = table.iloc[np.argsort(-excess * limits.bounds.weight[rows], kind="stable")]
-        return worst_first.drop_duplicates(["et", "element", "limit"]).reset_index(drop=True)
+            va_degree = np.angle(self.candidate.voltage[system.unit_node], deg=True)
+        return set_points_of(self.units.assign(va_degree=va_degree), system.is_steered)

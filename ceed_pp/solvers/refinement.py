@@ -13,6 +13,7 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.convergence_guard import convergent_point, resolved_retreats
 from ceed_pp.solvers.discrete_steps import search_steps
 from ceed_pp.solvers.local.duality import is_global_within
@@ -84,7 +85,7 @@ class _Refinement:
 
     def run(self, basins: Floats | None, thorough: bool) -> None:
         problem = self.evaluator.problem
-        start = self.best if np.isfinite(self.best.violation) else self._flat_start()
+        start = self.best if np.isfinite(self.best.violation) else flat_start(problem)
         if not self.pieces.is_nonconvex.any():
             self._descend(start, problem.system.units.window_mw)
             if basins is not None and problem.is_ac and not problem.system.controls.stepped:
@@ -126,7 +127,7 @@ class _Refinement:
         window_mw = problem.system.units.window_mw
         if problem.system.grid.node_count > MOST_NODES_SEARCHED and not thorough:
             if self.optimum and 0 < start.violation < np.inf:  # a poor guide to the best optimum
-                self._polish(self._flat_start(), window_mw, stay_nearby=False)
+                self._polish(flat_start(problem), window_mw, stay_nearby=False)
             return
         is_hopeless = not self.optimum and self.best.violation > NEARLY_FEASIBLE
         if is_hopeless or self._is_nearly_convex():
@@ -162,7 +163,11 @@ class _Refinement:
         solution = self._polish(start, box_mw, stay_nearby=is_nonconvex or start.violation == 0)
         if solution.is_feasible_optimum:
             return solution
-        origins = (start, self._flat_start(start)) if self.evaluator.problem.is_ac else (start,)
+        origins = (
+            (start, flat_start(self.evaluator.problem, start))
+            if self.evaluator.problem.is_ac
+            else (start,)
+        )
         for origin in origins:
             if solution.is_feasible_optimum:
                 break
@@ -248,15 +253,12 @@ class _Refinement:
                 self.optimum = solution
         return solution
 
-    def _flat_start(self, like: OperatingPoint | None = None) -> OperatingPoint:
-        """A start that needs no load flow: mid-range outputs and flat voltages.
 
-        The controls are those of `like`.
-        """
-        problem = self.evaluator.problem
-        assert problem.flow_solver
-        state = problem.stored_state.copy()
-        state[problem.layout.unit_p] = problem.system.likely_window_mw.mean(axis=1)
-        if like:
-            state[problem.layout.controls] = like.state[problem.layout.controls]
-        return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())
+def flat_start(problem: DispatchProblem, like: OperatingPoint | None = None) -> OperatingPoint:
+    """A start without a load flow: mid-range outputs, flat voltages, and the controls of `like`."""
+    assert problem.flow_solver
+    state = problem.stored_state.copy()
+    state[problem.layout.unit_p] = problem.system.likely_window_mw.mean(axis=1)
+    if like:
+        state[problem.layout.controls] = like.state[problem.layout.controls]
+    return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())

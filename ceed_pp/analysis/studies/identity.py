@@ -54,22 +54,22 @@ class Identity:
         described = [as_data(replace(plan.options, algorithm=each)) for each in runs.algorithms]
         data = {name: value for name, value in described[0].items() if name not in WITHOUT_EFFECT}
         if not isinstance(plan.options.losses, str):
-            data["losses"] = _digest(*plan.problem.formula)
+            data["losses"] = digest(*plan.problem.formula)
         places = [(target.field, target.position) for target in profile.targets]
         data |= {
-            "net": _net_digest(self.net),
-            "profile": _digest(profile.column_times, places, profile.values),
-            "profile columns": _digest(*map(self._element_of, profile.targets)),
+            "net": net_digest(self.net),
+            "profile": digest(profile.column_times, places, profile.values),
+            "profile columns": digest(*map(self._element_of, profile.targets)),
             "seeds": runs.seeds,
             "algorithms": [[each["algorithm"], each["algorithm_settings"]] for each in described],
-            "optimiser": _digest(*map(fingerprint, runs.algorithms)),
+            "optimiser": digest(*map(fingerprint, runs.algorithms)),
         }
         return dict(storage.plain(data))
 
     def differences(self, stored: dict[str, Any]) -> list[str]:
         """A folder may have recorded fewer things than are known now. Those must agree."""
         own = self.as_data()
-        if stored.get("net") == _net_digest(self.net, without=_MATPOWER_TEXTS):
+        if stored.get("net") == net_digest(self.net, without=_MATPOWER_TEXTS):
             own["net"] = stored["net"]
         # An option that the folder does not know had its default.
         unknown = (own.keys() & DECLARATIONS.keys()) - stored.keys()
@@ -97,12 +97,12 @@ class Identity:
         return self.units[target.position] if target.table == "unit" else ""
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     content = json.dumps(storage.plain(parts), sort_keys=True, default=str)
     return hashlib.sha256(content.encode()).hexdigest()
 
 
-def _net_digest(net: Net, without: Mapping[str, tuple[str, ...]] | None = None) -> str:
+def net_digest(net: Net, without: Mapping[str, tuple[str, ...]] | None = None) -> str:
     """Of the data that a dispatch reads, so results and drawings on the net make no difference."""
     data = {
         name: table.drop(columns=["geo", *(without or {}).get(name, ())], errors="ignore")
@@ -111,4 +111,4 @@ def _net_digest(net: Net, without: Mapping[str, tuple[str, ...]] | None = None) 
         for name in _DATA_TABLES
         if isinstance(table := net.get(name), pd.DataFrame) and len(table)
     }
-    return _digest(data, net.sn_mva, net.f_hz, net.get("user_pf_options", {}))
+    return digest(data, net.sn_mva, net.f_hz, net.get("user_pf_options", {}))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ceed_pp.analysis.studies.results import StudyResult
-from ceed_pp.results.drawing import PALETTE, RED, literal, prepared
+from ceed_pp.results.drawing import RED, add_legend_beside, literal, prepared, stack_outputs
 
 MOST_STEPS = 400  # more rows than this are stacked as means over whole days
 HOURS_PER_DAY = 24
@@ -74,20 +74,8 @@ def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
     ax = prepared(ax, title, y_label="MW")
     outputs = runs.filter(regex=r"\.p_mw$").where(runs["feasible"])
     outputs = outputs.rename(columns=lambda name: name.removesuffix(".p_mw"))
-    if len(outputs.columns) > len(PALETTE):
-        largest = outputs.sum().nlargest(len(PALETTE) - 1).index
-        outputs = outputs[largest].assign(
-            **{"all others": outputs.drop(columns=largest).sum(axis=1)}
-        )
     steps = outputs.groupby(runs["row"] // per_step * per_step).mean().fillna(0.0)
-    edges = np.append(steps.index, len(runs)) - 0.5
-    ax.stackplot(
-        edges,
-        pd.concat([steps, steps.tail(1)]).T,
-        labels=list(map(literal, steps.columns)),
-        step="post",
-        linewidth=0,
-    )
+    stack_outputs(ax, np.append(steps.index, len(runs)) - 0.5, steps)
     return _finished(ax, study.results)
 
 
@@ -100,5 +88,5 @@ def _finished(ax: Axes, results: pd.DataFrame) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter(tick_label)
     ax.set(xlim=(-0.5, len(times) - 0.5), xlabel="time" if any(times) else "row")
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    add_legend_beside(ax)
     return ax

@@ -124,6 +124,5 @@ class Plan:
 
     def problem_for(self, values: Floats) -> DispatchProblem:
         system = system_for(self.problem.system, dict(zip(self.targets, values, strict=True)))
-        solver = self.problem.flow_solver and self.problem.flow_solver.with_demand_of(system.grid)
-        problem = replace(self.problem, system=system, flow_solver=solver)
+        problem = self.problem.with_system(system)
         return problem.with_objective(self.options.objective, self.options.weight)

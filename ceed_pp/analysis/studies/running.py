@@ -14,9 +14,8 @@ from ceed_pp.analysis.studies import folder, over_time
 from ceed_pp.analysis.studies.identity import Identity
 from ceed_pp.analysis.studies.plan import Plan, Run, Runs, algorithm_list, seed_list
 from ceed_pp.analysis.studies.results import StudyResult, read_results
-from ceed_pp.analysis.studies.workers import core_count, executor_for, outcomes
+from ceed_pp.analysis.studies.workers import check_places, core_count, executor_for, outcomes
 from ceed_pp.common.arrays import Ints
-from ceed_pp.common.checks import check_count
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, warn
 from ceed_pp.io.files import PathLike, replacing
@@ -56,9 +55,9 @@ def study(
     Args:
         net: a pandapower net with costs and limits.
         profile: a table with any of `time`, `demand_mw` or `load_scale`, `p_mw` and `q_mvar` of a
-            load or sgen (as in `load.3.p_mw`), a unit's `max_p_mw`, and a farm's
-            `weibull_scale_m_per_s` and `weibull_shape`. Timestamps, also in a DataFrame's index,
-            give each row its length. None means the net as it is.
+            load or sgen (as in `load.3.p_mw`), a unit's `max_p_mw` and `cp1_eur_per_mw`, and a
+            farm's weather or forecast. Timestamps, also in a DataFrame's index, give each row its
+            length. None means the net as it is.
         out: the study's folder. Runs are stored as they end, and the same call resumes.
         seeds: the seeds for each row, or how many, counted from `seed`.
         algorithms: the algorithms for each row.
@@ -79,12 +78,7 @@ def study(
     chosen = Options.read(options, faults)
     every_seed = seed_list(seeds, chosen.seed, faults)
     every_algorithm = algorithm_list(algorithms, chosen.algorithm, faults)
-    if workers is not None:
-        check_count("workers", workers, 1, faults)
-    if sum(place is not None for place in (workers, scheduler, executor)) > 1:
-        faults.add_option(
-            "workers", "workers, scheduler and executor exclude each other", "Give one"
-        )
+    check_places(workers, scheduler, executor, faults)
     problem = build_problem(net, chosen, faults)
     rows = ONE_ROW if profile is None else read_profile(profile, net, problem.system, table_format)
     if (highest := at_highest_limits(net, problem.system, rows)) is not net:

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 import loky
 
-from ceed_pp.errors import option_error
+from ceed_pp.common.checks import check_count
+from ceed_pp.errors import Faults, option_error
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -22,6 +23,15 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 def core_count() -> int:
     return int(loky.cpu_count())
+
+
+def check_places(workers: int | None, scheduler: str | None, executor: Any, faults: Faults) -> None:
+    if workers is not None:
+        check_count("workers", workers, 1, faults)
+    if sum(place is not None for place in (workers, scheduler, executor)) > 1:
+        faults.add_option(
+            "workers", "workers, scheduler and executor exclude each other", "Give one"
+        )
 
 
 @contextmanager

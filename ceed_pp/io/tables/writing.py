@@ -1,12 +1,19 @@
 """Writes tables as CSV or xlsx, so that a spreadsheet shows text as text."""
 
+import math
 from collections.abc import Mapping
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ceed_pp.io.files import TABLE_SUFFIXES, PathLike, blaming, check_writable, replacing
 from ceed_pp.io.tables.reading import FORMULA_START
+
+MOST_ROWS, MOST_COLUMNS = 2**20, 2**14  # of a sheet
+SAMPLED_ROWS, WIDEST_COLUMN = 200, 80
 
 
 def as_csv_text(cell: object) -> object:
@@ -20,9 +27,8 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    return (
-        table.map(as_csv_text).rename(columns=as_csv_text).to_csv(index=False, lineterminator="\n")
-    )
+    safe = table.apply(lambda cells: cells.map(as_csv_text) if cells.dtype.kind == "O" else cells)
+    return safe.rename(columns=as_csv_text).to_csv(index=False, lineterminator="\n")
 
 
 def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
@@ -34,18 +40,35 @@ def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
             # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
             draft.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
             return
-        options = {"strings_to_formulas": False, "strings_to_urls": False}
-        with (
-            blaming(file, "it cannot be written", "Choose another place, or CSV for a long table"),
-            pd.ExcelWriter(draft, "xlsxwriter", engine_kwargs={"options": options}) as writer,
-        ):
-            for name, table in tables.items():
-                sheet = writer.book.add_worksheet(name)
-                sheet.add_write_handler(str, _write_text)  # the options above miss array formulas
-                flat(table).to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
-                sheet.autofit()
+        with blaming(file, "it cannot be written", "Choose another place, or CSV for a long table"):
+            _write_workbook(draft, {name: flat(table) for name, table in tables.items()})
 
 
-def _write_text(sheet: Any, row: int, column: int, text: str, *style: object) -> object:
-    """Empty text stays an empty cell."""
-    return sheet.write_string(row, column, text, *style) if text else None
+def _write_workbook(file: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    """Row by row, so that memory stays bounded, and each cell by its type, so none is a formula."""
+    from xlsxwriter import Workbook
+
+    if any(len(each) >= MOST_ROWS or len(each.columns) > MOST_COLUMNS for each in tables.values()):
+        raise ValueError("a table is larger than a sheet")
+    with Workbook(file, {"constant_memory": True}) as book:
+        for name, table in tables.items():
+            sheet = book.add_worksheet(name)
+            sheet.freeze_panes(1, 0)
+            for column, (header, cells) in enumerate(table.head(SAMPLED_ROWS).items()):
+                width = max(
+                    len(f"{x:.9g}" if isinstance(x, float) else str(x)) for x in (header, *cells)
+                )
+                sheet.set_column(column, column, min(width + 2, WIDEST_COLUMN))
+            rows = chain([table.columns], table.itertuples(index=False, name=None))
+            for row, cells in enumerate(rows):
+                for column, cell in enumerate(cells):
+                    _write_cell(sheet, row, column, cell)
+
+
+def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:
+    if isinstance(cell, bool | np.bool_):
+        sheet.write_boolean(row, column, bool(cell))
+    elif isinstance(cell, float | int | np.number) and math.isfinite(cell):
+        sheet.write_number(row, column, cell)
+    elif not pd.isna(cell) and (text := str(cell)):
+        sheet.write_string(row, column, text)

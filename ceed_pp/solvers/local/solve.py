@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -71,6 +72,56 @@ class LocalSolution:
         return -by_output / nlp.scale / nlp.base_mva
 
 
+@dataclass
+class LocalPoint:
+    """A point to solve, with each unit's P within `box_mw`, where `curves` are smooth."""
+
+    evaluator: Evaluator
+    start: OperatingPoint
+    box_mw: Floats
+    curves: Curves | None = None
+    control_box: Floats | None = None
+    also_monitored: Flags | bool = False
+    duration_h: float = 1.0
+
+    def __post_init__(self) -> None:
+        problem, box_mw, state = self.evaluator.problem, self.box_mw, self.start.state
+        self._inside = inside = np.nan_to_num(state)
+        is_bounded = np.isfinite(box_mw).all(axis=1)
+        inside[problem.layout.unit_p] = inside[problem.layout.unit_p].clip(*box_mw.T)
+        inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
+        self._monitored = (problem.branch_usage(state) > MONITOR_ABOVE) | self.also_monitored
+        self._curves = self.curves or problem.system.units.curves
+        self._dented, self._dent_at = _dents(problem, self._curves, box_mw)
+        inside[self._dented] = _just_within(state, box_mw)[self._dented]
+
+    def add_to(self, program: Program) -> PricedPoint:
+        evaluator = self.evaluator
+        formulation = Formulation(
+            program,
+            evaluator.problem,
+            self.start,
+            self.box_mw,
+            self._monitored,
+            control_box=self.control_box,
+        )
+        return PricedPoint(
+            formulation, self._curves, evaluator.priced, self._inside, self.duration_h
+        )
+
+    def is_outgrown_by(self, found: OperatingPoint) -> bool:
+        """Whether it breaches a limit that was left out, or lies beyond a dent. Then adapt."""
+        usage, dented = self.evaluator.problem.branch_usage(found.state), self._dented
+        side = np.where(self._inside[dented] > self._dent_at, -1, 1)
+        has_crossed = ((found.state[dented] - self._dent_at) * side > AT_EDGE_MW).any()
+        is_outgrown = has_crossed or (usage[~self._monitored] > 1).any()
+        self._monitored = self._monitored | (usage > MONITOR_ABOVE)
+        if has_crossed:
+            self.start = found
+            self._inside[dented] = _just_within(found.state, self.box_mw)[dented]
+        return bool(is_outgrown)
+
+
 def solve_locally(
     evaluator: Evaluator,
     start: OperatingPoint,
@@ -78,40 +129,35 @@ def solve_locally(
     *,
     elastic: bool = False,
     stay_nearby: bool = False,
-    curves: Curves | None = None,
-    control_box: Floats | None = None,
-    also_monitored: Flags | bool = False,
+    **more: Any,
 ) -> LocalSolution:
-    """Minimise with each unit's P within `box_mw`, on which its `curves` must be smooth."""
-    problem = evaluator.problem
-    inside = np.nan_to_num(start.state)
-    is_bounded = np.isfinite(box_mw).all(axis=1)
-    inside[problem.layout.unit_p] = inside[problem.layout.unit_p].clip(*box_mw.T)
-    inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
-    monitored = (problem.branch_usage(start.state) > MONITOR_ABOVE) | also_monitored
-    curves = curves or problem.system.units.curves
-    dented, dent_at = _dents(problem, curves, box_mw)
-    inside[dented] = _just_within(start.state, box_mw)[dented]
+    """One operating point. `more` are further fields of a `LocalPoint`."""
+    points = [LocalPoint(evaluator, start, box_mw, **more)]
+    return solve_together(points, evaluator.problem.emission_cap, elastic, stay_nearby)[0]
+
+
+def solve_together(
+    points: list[LocalPoint],
+    emission_cap: float | None,
+    elastic: bool,
+    stay_nearby: bool,
+    couple: Callable[[Program, list[Formulation]], None] | None = None,
+) -> list[LocalSolution]:
+    """The solutions share one program, to which `couple` adds its rows."""
     for _ in range(MOST_ROUNDS):
-        formulation = Formulation(
-            program := Program(elastic), problem, start, box_mw, monitored, control_box=control_box
-        )
-        priced = PricedPoint(formulation, curves, evaluator.priced, inside)
-        point = minimise(
-            nlp := NonlinearProgram(program, [priced], problem.emission_cap), stay_nearby
-        )
-        candidate = _evaluated(evaluator, start, formulation, point.x, box_mw)
-        solution = LocalSolution(candidate, formulation, nlp, point)
-        usage = problem.branch_usage(state := solution.candidate.state)
-        beyond = (state[dented] - dent_at) * np.where(inside[dented] > dent_at, -1, 1)
-        has_crossed = (beyond > AT_EDGE_MW).any()
-        if not (point.is_optimal and (has_crossed or (usage[~monitored] > 1).any())):
+        program = Program(elastic)
+        priced = [point.add_to(program) for point in points]
+        if couple:
+            couple(program, [each.formulation for each in priced])
+        optimum = minimise(nlp := NonlinearProgram(program, priced, emission_cap), stay_nearby)
+        solutions, is_outgrown = [], False
+        for point, (formulation, *_) in zip(points, priced, strict=True):
+            found = _evaluated(point.evaluator, point.start, formulation, optimum.x, point.box_mw)
+            solutions.append(LocalSolution(found, formulation, nlp, optimum))
+            is_outgrown |= point.is_outgrown_by(found)
+        if not (optimum.is_optimal and is_outgrown):
             break
-        monitored = monitored | (usage > MONITOR_ABOVE)
-        if has_crossed:
-            start = solution.candidate
-            inside[dented] = _just_within(state, box_mw)[dented]
-    return solution
+    return solutions
 
 
 def _dents(problem: DispatchProblem, curves: Curves, box_mw: Floats) -> tuple[Ints, Floats]:

@@ -29,7 +29,7 @@ class Proposer:
 
     def __init__(self, evaluator: Evaluator, around: LocalSolution) -> None:
         problem, system = evaluator.problem, evaluator.problem.system
-        self._here_mw, weight, surplus_mw = _linear_balance(evaluator, around.candidate)
+        self._here_mw, weight, surplus_mw = linear_balance(evaluator, around.candidate)
         price = around.unit_price if around.has_prices else np.zeros_like(weight)
         weights = problem.weights.as_array(around.emission_price if around.has_prices else 0.0)
         self._islands = []
@@ -92,7 +92,7 @@ class _Island(NamedTuple):
         return proposals
 
 
-def _linear_balance(evaluator: Evaluator, start: OperatingPoint) -> tuple[Floats, Floats, Floats]:
+def linear_balance(evaluator: Evaluator, start: OperatingPoint) -> tuple[Floats, Floats, Floats]:
     """(outputs, what one more MW from each adds to its island's surplus, the surpluses)."""
     system, layout = evaluator.problem.system, evaluator.problem.layout
     count = len(system.units)

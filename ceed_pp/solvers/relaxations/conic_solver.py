@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ceed_pp.common.arrays import Floats, Ints
-from ceed_pp.problem.program import ONE, Program
+from ceed_pp.problem.program import Program
 from ceed_pp.solvers.relaxations.underestimate import NoBoundError
 
 OBJECTIVE_SIZE = 100.0
@@ -87,12 +87,7 @@ class ConicProgram:
     def _assemble(self) -> list[Any]:
         """Clarabel's form: `right - matrix @ x` lies in the kinds of cone that are returned."""
         program = self.program
-        row, first, second, coefficient = program.terms()
-        is_linear = second == ONE  # the others belong to rows that cones stand in for
-        rows = sparse.csr_array(
-            (coefficient[is_linear], (row[is_linear], first[is_linear])),
-            shape=(program.row_count, program.variable_count),
-        )
+        rows = program.linear_rows()  # other terms belong to rows that cones stand in for
         linear = sparse.vstack([rows, sparse.eye_array(program.variable_count)], format="csr")
         low, high = np.hstack([program.row_table(), program.variable_table()[1:3]])
         equal = low == high

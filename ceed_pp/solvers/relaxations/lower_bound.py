@@ -18,6 +18,9 @@ class LowerBound(NamedTuple):
     value: float | None
     reason: str  # how it was proved, or why there is none
 
+    def gap_of(self, objective: float) -> float | None:
+        return None if self.value is None else (objective - self.value) / (abs(objective) or 1.0)
+
 
 def find_lower_bound(
     evaluator: Evaluator,

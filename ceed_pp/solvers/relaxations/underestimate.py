@@ -67,6 +67,19 @@ def convex_runs(vertices: Floats) -> list[Floats]:
     return [vertices[first : last + 1] for first, last in pairwise(cuts)]
 
 
+def lower_hull(vertices: Floats) -> Floats:
+    """Of points of shape (points, 2), by rising first coordinate."""
+    hull: list[list[float]] = []
+    for x, y in vertices.tolist():
+        while len(hull) > 1:
+            (x0, y0), (x1, y1) = hull[-2:]
+            if (y1 - y0) * (x - x0) < (y - y0) * (x1 - x0) - 1e-12 * abs(y * (x1 - x0)):
+                break
+            hull.pop()
+        hull.append([x, y])
+    return np.array(hull)
+
+
 def spread_breakpoints(start: float, end: float, segments: int, extra: Floats) -> Floats:
     """Even breakpoints from `start` to `end`, and those of `extra` that are not too near one."""
     breakpoints = np.unique(np.linspace(start, end, segments + 1))

@@ -11,12 +11,13 @@ from ceed_pp.problem.repair import space_of
 from ceed_pp.problem.scenarios import OutageScenarios
 from ceed_pp.problem.security import Cuts
 from ceed_pp.problem.sensitivities import set_points_of
+from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.chance import ChanceWatch
 from ceed_pp.solvers.security.watch import Watch
 
 LEAST_MARGIN_PU, MARGIN_PER_ERROR = 1e-8, 0.3  # by which a cut aims inside its limit
 MOST_MARGIN_PU = 1e-4
-FIRST_STIFFNESS, STIFFENING = 0.01, 4.0  # where a unit of power costs about 10
+FIRST_STIFFNESS, MOST_STIFFNESS, STIFFENING = 0.01, 1e6, 4.0  # where a unit of power costs about 10
 STIFFNESS_WHILE_UNMET = 1e2  # or the price of a missed cut would pull the step far away
 WAIVED_SHARE = 0.1  # of the largest excess that a solve could not remove
 CALM_ROUNDS, HASTENING = 8, 1.5
@@ -72,13 +73,20 @@ class Guard:
         least = (
             STIFFNESS_WHILE_UNMET if self.has_unmet_cuts else FIRST_STIFFNESS * (self._haste > 1)
         )
-        stiffness = is_stiff * max(self._stiffness, least * self._haste) / set_points.span**2
+        stiffness = (
+            min(max(self._stiffness, least * self._haste), MOST_STIFFNESS)
+            * is_stiff
+            / set_points.span**2
+        )
         anchor = self.point.state[set_points.column]
         self._cuts = Cuts(set_points.column, anchor, slopes, excess + self.margin_pu, stiffness)
         return replace(evaluator.problem, cuts=self._cuts)
 
-    def learn(self, prices: Floats, slacks: Floats) -> None:
+    def learn(self, solution: LocalSolution) -> None:
         """From the last problem's solve: each cut's multiplier, and by how much it is missed."""
+        formulation, (x, multipliers, _) = solution.formulation, solution.point
+        prices, slacks = multipliers[formulation.cut_rows], x[formulation.cut_slacks]
+        slacks = slacks * solution.point.is_optimal  # those of a failed solve blame no outage
         self._unmet = np.where(slacks > self.margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
         for watch, own in zip(self.watches, self._by_watch(prices), strict=True):
             watch.prices = own
@@ -88,7 +96,7 @@ class Guard:
         return bool(self._unmet.any())
 
     def stiffen(self) -> None:
-        self._stiffness = max(STIFFENING * self._stiffness, FIRST_STIFFNESS)
+        self._stiffness = min(max(STIFFENING * self._stiffness, FIRST_STIFFNESS), MOST_STIFFNESS)
 
     @property
     def _haste(self) -> float:

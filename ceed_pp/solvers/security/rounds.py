@@ -40,14 +40,14 @@ class Security(NamedTuple):
         return self.is_risk_met and not self.is_breached.any()
 
 
-def run_rounds(guards: list[Guard], solve: Callable[[int], float | None]) -> None:
-    """`solve` takes a round's number, solves the guards' next problems, and has them screen.
+def run_rounds(guards: list[Guard], solve: Callable[[], float | None]) -> None:
+    """`solve` solves the guards' next problems, and has them screen.
 
     It returns the objective, or None if it failed.
     """
     last = None
     for number in range(MOST_ROUNDS):
-        if (objective := solve(number)) is None:
+        if (objective := solve()) is None:
             for guard in guards:
                 guard.stiffen()
             continue
@@ -133,7 +133,7 @@ class _Search:
             return None if self._rounds else self._solution
         return replace(self._solution, cut_load_slopes=self.guard.load_slopes)
 
-    def _solve_round(self, _: int) -> float | None:
+    def _solve_round(self) -> float | None:
         guard, start = self.guard, self.guard.point
         if self._is_discrete and self._rounds in SEARCHING_ROUNDS:
             problem = guard.next_problem(is_stiff=False)
@@ -146,7 +146,7 @@ class _Search:
         point = self._evaluator.evaluate_one(solution.candidate.state, solution.candidate.voltage)
         if point.violation:
             return None
-        self._learn(solution)
+        guard.learn(solution)
         self._solution = solution if solution.has_prices else None
         guard.screen(point)
         return point.objective
@@ -186,7 +186,3 @@ class _Search:
         )
         self._monitored = solution.formulation.monitored
         return solution
-
-    def _learn(self, solution: LocalSolution) -> None:
-        formulation, (x, multipliers, _) = solution.formulation, solution.point
-        self.guard.learn(multipliers[formulation.cut_rows], x[formulation.cut_slacks])

@@ -1,0 +1,1 @@
+"""schedule: coupled periods, at once or in windows, for one profile or many."""

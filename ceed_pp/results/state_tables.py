@@ -1,0 +1,84 @@
+"""Figures, units and limits of many states at once. Each table is indexed by the state's row."""
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.network.curves import VALUE, curve_terms
+from ceed_pp.network.units import Units
+from ceed_pp.problem.limits import NO_ELEMENT
+from ceed_pp.problem.problem import DispatchProblem
+
+NO_FLOW_ROW = {"et": "net", "element": NO_ELEMENT, "limit": "load_flow_converges", "enforced": True}
+
+
+def figures_of(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
+    layout, is_unknown = problem.layout, problem.system.units.lacks_emission.any()
+    balances = states[:, layout.balances]
+    worst_mw = balances[np.arange(len(states)), np.abs(balances).argmax(axis=1)]
+    return {
+        "cost": states[:, layout.cost],
+        "emission": states[:, layout.emission] * (np.nan if is_unknown else 1.0),
+        "loss_mw": problem.loss_mw(states),
+        "balance_error_mw": np.where(np.isnan(states[:, layout.loss]), np.nan, worst_mw),
+    }
+
+
+def identity_of(units: Units) -> dict[str, np.ndarray]:
+    name = np.array(units.name, dtype=object)
+    return {"et": units.et.astype(object), "element": units.element, "name": name}
+
+
+def unit_rows(problem: DispatchProblem, states: Floats) -> pd.DataFrame:
+    system, layout, units = problem.system, problem.layout, problem.system.units
+    count = len(units)
+    outputs = np.nan_to_num(states[:, : 2 * count])
+    values = curve_terms(units.curves, np.arange(2 * count), outputs)[..., VALUE]
+    cost, emission = np.moveaxis(values[:, :count] + values[:, count:] * problem.is_ac, 2, 0)
+    is_known = np.isfinite(states[:, [layout.loss]])
+    columns = identity_of(units) | {
+        "bus": units.bus,
+        "p_mw": states[:, layout.unit_p],
+        "q_mvar": np.where(is_known, states[:, layout.unit_q], np.nan),
+        "vm_pu": states[:, layout.vm + system.unit_node],
+        "cost": cost,
+        "emission": np.where(units.lacks_emission, np.nan, emission),
+    }
+    cells = {name: np.broadcast_to(each, cost.shape).ravel() for name, each in columns.items()}
+    return pd.DataFrame(cells, np.arange(len(states)).repeat(count))
+
+
+def limit_rows(problem: DispatchProblem, states: Floats, is_listed: Flags) -> pd.DataFrame:
+    """Each state's listed limits, worst first. A branch stands once, at its worse end."""
+    limits, (row, limit) = problem.limits, np.nonzero(is_listed)
+    excess = limits.excess(states)[row, limit]
+    value, low, high = limits.reading(states, row, limit)
+    table = pd.DataFrame(
+        {
+            "row": row,
+            "et": limits.et.astype(object)[limit],
+            "element": limits.element[limit],
+            "limit": limits.limit.astype(object)[limit],
+            "value": value,
+            "bound": np.where(value - low < high - value, low, high),
+            "excess": excess,
+            "enforced": limits.is_enforced[limit],
+        }
+    )
+    worst_first = table.iloc[np.lexsort((-excess * limits.bounds.weight[limit], row))]
+    return worst_first.drop_duplicates(list(table)[:4]).set_index("row").rename_axis(None)
+
+
+def violation_rows(
+    problem: DispatchProblem, states: Floats, only_worst: bool = False
+) -> pd.DataFrame:
+    limits, has_flow = problem.limits, ~np.isnan(states[:, problem.layout.loss])
+    is_listed = limits.is_breached(states) & has_flow[:, None]
+    if only_worst:
+        size = np.where(is_listed, limits.excess(states) * limits.bounds.weight, 0.0)
+        is_listed &= np.arange(size.shape[1]) == size.argmax(axis=1)[:, None]
+    table = limit_rows(problem, states, is_listed)
+    if has_flow.all():
+        return table
+    failed = pd.DataFrame(dict.fromkeys(table, np.nan) | NO_FLOW_ROW, np.flatnonzero(~has_flow))
+    return pd.concat([table, failed.astype(table.dtypes)]).sort_index(kind="stable")

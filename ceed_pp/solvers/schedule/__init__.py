@@ -1,0 +1,1 @@
+"""Schedules: periods that are coupled by ramps, storage and commitment."""

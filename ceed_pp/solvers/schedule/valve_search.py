@@ -1,0 +1,148 @@
+"""Valve points and zones over time: annealing by moves of a few units, and local solves."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.common.kernels import Repeated
+from ceed_pp.common.progress import count_iteration
+from ceed_pp.network.curves import Curves
+from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.horizon import Horizon
+from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
+from ceed_pp.solvers.nonconvex.proposals import linear_balance
+from ceed_pp.solvers.schedule.continuous import Schedule, moved_points, solve_with_directions
+from ceed_pp.solvers.schedule.trajectories import Model, Work, fill_values, move_units
+
+MOVED, LISTED, STATES = 4, 12, 100  # units in a move, outputs of each, and states in a period
+LONGEST_STRETCH = 10
+MOVES = 12  # in a round, per unit and period
+HEATS = (0.3, 0.1, 0.1, 0.1, 0.05, 0.05, 0.03, 0.0)  # at each round's start, per typical ripple
+COOLING = 0.03  # within a round
+LEAST_REACH = 0.05  # of a unit's range
+
+
+def search_pieces(
+    horizon: Horizon,
+    relaxed: Schedule,
+    rng: np.random.Generator,
+    deadline: float,
+    note: Callable[[Schedule], None],
+) -> None:
+    """From the schedule without valve points and zones. `note` is given each one that is solved."""
+    best = solve_with_directions(horizon, relaxed.points, in_pieces=True, like=relaxed)
+    note(best)
+    reach = 1.0  # network limits enter only by their prices, so a failure shortens the moves
+    for number, heat in enumerate(HEATS):
+        around = best if best.is_feasible and number else relaxed
+        model = _model(horizon, around, relaxed, reach)
+        p_mw = _annealed(horizon, model, heat, rng, deadline)
+        starts = moved_points(horizon, around, p_mw)
+        found = solve_with_directions(horizon, starts, in_pieces=True, like=around)
+        note(found)
+        if found.rank < best.rank:
+            best = found
+        elif horizon.periods[0].network_limits:
+            reach = max(reach / 2, LEAST_REACH)
+        if time.monotonic() > deadline:
+            return
+
+
+def _annealed(
+    horizon: Horizon, model: Model, heat: float, rng: np.random.Generator, deadline: float
+) -> Floats:
+    system, p_mw = horizon.periods[0].system, model.anchor_mw.copy()
+    can_move = np.ptp(model.window_mw, axis=2).any(axis=0)
+    can_move[horizon.timing.stores.unit] = False
+    islands = [
+        np.flatnonzero(can_move & (system.unit_island == each))
+        for each in range(system.island_count)
+    ]
+    if not (islands := [units for units in islands if len(units) > 1]):
+        return p_mw
+    move = Repeated(move_units, model, Work.of(len(horizon), MOVED, LISTED, STATES))
+    measure, values = Repeated(fill_values, model), np.empty_like(p_mw)
+    valves = system.units.curves.valve[:, 0] * model.weights[:, 0].mean()
+    ripple = valves[valves > 0].mean() if valves.any() else 0.0
+    moves = int(
+        MOVES
+        * len(horizon)
+        * can_move.sum()
+        / (1 if horizon.periods[0].losses != "ac" and ripple else 4)
+    )
+    best_mw, least = p_mw.copy(), np.inf
+    for number in range(moves):
+        units = rng.permutation(islands[number % len(islands)])[: MOVED - (number % 3 == 0)]
+        middle, half = rng.integers([0, 1], [len(horizon), LONGEST_STRETCH // 2 + 1]).tolist()
+        first, last = max(middle - half, 0), min(middle + half, len(horizon))
+        temperature = heat * ripple * COOLING ** (number / moves) * (number < 0.9 * moves)
+        move(units, first, last, -temperature * rng.gumbel(size=(last - first, STATES + 1)), p_mw)
+        measure(p_mw, values)
+        if (total := values.sum()) < least:
+            best_mw, least = p_mw.copy(), total
+        count_iteration()
+        if time.monotonic() > deadline:
+            break
+    return best_mw
+
+
+def _model(horizon: Horizon, around: Schedule, relaxed: Schedule, reach: float) -> Model:
+    """Prices are those of the relaxed schedule, since at a corner of a cost they mean little."""
+    periods, hours = horizon.periods, horizon.duration_h[:, None]
+    first, count = periods[0], len(periods[0].system.units)
+    window_mw = np.array([each.system.likely_window_mw for each in periods])
+    reach_mw = reach * np.ptp(window_mw, axis=2, keepdims=True)
+    p_mw = around.p_mw.copy()
+    corners = [
+        [
+            np.unique(allowed_pieces(each, unit, each.system.likely_window_mw[unit]))
+            for unit in range(count)
+        ]
+        for each in periods
+    ]
+    corners_mw = np.full((*p_mw.shape, max(len(own) for row in corners for own in row)), np.nan)
+    for period, unit in np.ndindex(p_mw.shape):
+        corners_mw[period, unit, : len(corners[period][unit])] = corners[period][unit]
+    window_mw = window_mw.clip(p_mw[:, :, None] - reach_mw, p_mw[:, :, None] + reach_mw)
+    ramp_mw = np.where((horizon.on & horizon.was_on)[:, :, None], horizon.ramp_mw, np.inf)
+    before_mw = horizon.before.p_mw[:, None] + ramp_mw[0] * [-1, 1]
+    window_mw[0] = np.column_stack(
+        [np.fmax(window_mw[0, :, 0], before_mw[:, 0]), np.fmin(window_mw[0, :, 1], before_mw[:, 1])]
+    )
+
+    b_per_mw = first.formula.b_per_mw if first.losses == "kron" else np.zeros((count, count))
+    if first.is_ac:
+        delivered = np.array(
+            [
+                linear_balance(Evaluator(each), point)[1]
+                for each, point in zip(periods, around.points, strict=True)
+            ]
+        )
+    else:
+        delivered = (
+            first.system.units.sign
+            - 2 * p_mw @ b_per_mw
+            - (first.formula.b0 if first.losses == "kron" else 0)
+        )
+    earned = relaxed.unit_prices * hours
+    emission_price = relaxed.solutions[0].emission_price if relaxed.has_prices else 0.0
+    model = Model(
+        curves=Curves.joined([each.system.units.curves for each in periods]),
+        weights=np.array([each.weights.as_array(emission_price) for each in periods]) * hours,
+        earned=earned,
+        floor=np.zeros_like(p_mw),
+        window_mw=np.ascontiguousarray(window_mw),
+        zones_mw=np.array([each.system.units.zones_mw for each in periods]),
+        zone_price=10 * float(np.abs(earned).max() or 1.0),
+        ramp_mw=ramp_mw,
+        corners_mw=corners_mw,
+        delivered=delivered,
+        b_per_mw=np.ascontiguousarray(b_per_mw),
+        anchor_mw=p_mw,
+    )
+    values = np.empty((corners_mw.shape[2] + 1, *p_mw.shape))
+    for at_mw, own in zip([relaxed.p_mw, *np.moveaxis(corners_mw, 2, 0)], values, strict=True):
+        fill_values(model, at_mw.copy(), own)
+    return model._replace(floor=np.nanmin(values, axis=0))

@@ -43,7 +43,7 @@ def changed(name, table, row, **values):
         ),
         ("gen", 0, {"zone1_from_mw": 0, "zone1_to_mw": 70}, "cover the unit's whole range"),
         ("gen", 0, {"zone1_from_mw": 30, "zone1_to_mw": 20}, "not below zone1_to_mw"),
-        ("gen", 0, {"ramp_up_mw_per_h": 5}, "column previous_p_mw"),
+        ("gen", 0, {"ramp_up_mw_per_h": -5}, "column ramp_up_mw_per_h"),
         (
             "gen",
             0,

@@ -4,6 +4,7 @@ import copy
 import json
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -146,7 +147,10 @@ def test_valve_points_over_a_day_keep_krons_balance():
     assert result.lower_bound < result.cost < 43068.34
     confirmed_schedule(net, result, periods=[])
     p_mw, units = result.p_mw.to_numpy(), cp.unit_table(net)
-    loss_mw = np.einsum("ti,ij,tj->t", p_mw, cp.kron_coefficients(net).b_per_mw, p_mw)
+    b_per_mw = pd.read_csv(
+        Path(__file__).parent.parent / "networks" / "ded5_loss.csv", index_col=0
+    ).to_numpy()[:5]
+    loss_mw = np.einsum("ti,ij,tj->t", p_mw, b_per_mw, p_mw)
     np.testing.assert_allclose(p_mw.sum(axis=1) - loss_mw, net.ceed_profile.demand_mw, atol=1e-5)
     cost = sum(
         (unit.cp0_eur + unit.cp1_eur_per_mw * p + unit.cp2_eur_per_mw2 * p**2).sum()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from ceed_pp.common.arrays import Flags, Ints, rows_of
 from ceed_pp.common.outage_sets import BRANCH_TABLES, Element, OutageSet
@@ -49,6 +49,7 @@ class OutageModel:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._effects: dict[OutageSet, _Effect] = {}
+        self._last: tuple[tuple[OutageSet, ...], Outages] | None = None  # screens repeat their list
         self._ends: dict[Element, list[int]] = {}
         for end, key in enumerate(
             zip(grid.ends.et.tolist(), grid.ends.element.tolist(), strict=True)
@@ -74,6 +75,11 @@ class OutageModel:
 
     def outages(self, sets: Sequence[OutageSet]) -> Outages:
         """Raises InputError for elements that the net lacks."""
+        if not (last := self._last) or last[0] != tuple(sets):
+            self._last = last = tuple(sets), self._worked_out(sets)
+        return last[1]
+
+    def _worked_out(self, sets: Sequence[OutageSet]) -> Outages:
         faults = Faults()
         for outage in sets:
             if outage not in self._effects:
@@ -109,24 +115,42 @@ class OutageModel:
         if outage not in self._effects:
             regulators = self._grid.regulators
             end = [each for element in outage for each in self._ends.get(element, ())]
-            dead = self._cut_off(end) if len(end) > 2 or self._bridges.intersection(end) else []
+            dead = (
+                self._cut_off(end) if len(end) > 2 else self._beyond.get(min(end, default=NONE), [])
+            )
             effect = _Effect(end, dead, [], [])
             if dead or any(et == "gen" for et, _ in outage):
-                is_out = self._regulators_of(outage)
+                is_out = self._regulators_of(outage) | np.isin(regulators.node, dead)
                 effect.released.extend(set(regulators.node[regulators.total_on_node(~is_out) == 0]))
-                effect.regulator.extend(np.flatnonzero(is_out | np.isin(regulators.node, dead)))
+                effect.regulator.extend(np.flatnonzero(is_out))
             self._effects[outage] = effect
         return self._effects[outage]
 
     @cached_property
-    def _bridges(self) -> set[int]:
-        """The branches without which their island falls apart."""
-        import networkx  # a study's workers do without it
+    def _beyond(self) -> dict[int, list[int]]:
+        """For each branch that alone ties some nodes to a slack, those nodes.
 
-        count = len(self._grid.ends.node) // 2
-        pairs = np.sort(self._grid.port_nodes[:, :count], axis=0).T.tolist()
-        bridges = set(map(frozenset, networkx.bridges(networkx.MultiGraph(pairs))))
-        return {branch for branch, pair in enumerate(pairs) if frozenset(pair) in bridges}
+        In a depth-first tree from the slacks, it is the only branch that leaves a subtree.
+        """
+        grid, root = self._grid, self._grid.node_count
+        slacks = grid.regulators.node[grid.regulators.is_slack]
+        count = len(grid.ends.node) // 2
+        pairs = np.hstack([grid.port_nodes[:, :count], [slacks, np.full(len(slacks), root)]])
+        graph = sparse.csr_array((np.ones(pairs.shape[1]), pairs), shape=(root + 1,) * 2)
+        order, parent = depth_first_order(graph, root, directed=False)
+        upper, lower = np.sort((place := np.argsort(order))[pairs], axis=0)
+        size = [1] * len(order)
+        leaving = (
+            np.bincount(lower, None, len(order)) - np.bincount(upper, None, len(order))
+        ).tolist()
+        for at, above in reversed(list(enumerate(place[parent[order[1:]]].tolist(), start=1))):
+            size[above] += size[at]
+            leaving[above] += leaving[at]
+        return {
+            branch: order[at : at + size[at]].tolist()
+            for branch, at in enumerate(lower[:count].tolist())
+            if leaving[at] == 1 and parent[order[at]] == order[upper[branch]]
+        }
 
     def _cut_off(self, out: list[int]) -> list[int]:
         ends, regulators = self._grid.ends, self._grid.regulators

@@ -58,7 +58,9 @@ class Limits:
         value = states[..., self.bounds.column]
         return np.minimum(value - self.bounds.low, self.bounds.high - value)
 
-    def reading(self, states: Floats, row: Ints, limit: Ints) -> tuple[Floats, Floats, Floats]:
+    def reading(
+        self, states: Floats, row: Ints | int, limit: Ints
+    ) -> tuple[Floats, Floats, Floats]:
         """For these states and limits: the value, and the forbidden interval's low and high end."""
         value = states[row, self.shown_column[limit]]
         offset = np.nan_to_num(value - states[row, self.bounds.column[limit]])

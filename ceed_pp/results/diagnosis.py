@@ -75,7 +75,7 @@ def _remedies(
 def _widened_limits(problem: DispatchProblem, rows: Ints, point: OperatingPoint) -> Iterator[str]:
     """Code that makes a few breached limits just wide enough."""
     limits = problem.limits
-    values = limits.reading(point.state, rows)[0]
+    values = limits.reading(point.state[None], 0, rows)[0]
     widened = {}
     for row, value in sorted(zip(rows, values, strict=True), key=lambda pair: abs(pair[1])):
         et, limit = limits.et[row], str(limits.limit[row])
@@ -99,7 +99,7 @@ def breaches(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
         rows = rows[np.argsort(-excess[rows], kind="stable")]
         names = (f"{limits.et[row]} {limits.element[row]}" for row in rows)
         places = [name.removesuffix(f" {NO_ELEMENT}") for name in dict.fromkeys(names)]
-        (value,), (low,), (high,) = limits.reading(state, rows[:1])
+        (value,), (low,), (high,) = limits.reading(state[None], 0, rows[:1])
         bound = f"{low if np.isfinite(low) else high:.6g}"
         if np.isfinite(low + high):
             bound = f"the zone {low:.6g} to {high:.6g}"

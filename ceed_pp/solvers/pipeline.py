@@ -1,5 +1,6 @@
 """The solvers in turn: the swarm, the refinement, and then security."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,17 @@ from ceed_pp.common.progress import stage
 from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.repair import space_of
 from ceed_pp.solvers.last_resorts import find_last_resorts
 from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.refinement import refine
 from ceed_pp.solvers.security.rounds import Security, secure
 from ceed_pp.solvers.swarm import optimiser_of
 from ceed_pp.solvers.swarm.interface import SwarmResult, run_search
+from ceed_pp.solvers.swarm.population import Budget
+
+NODE_ITERATIONS, LEAST_ITERATIONS = 6000, 2
 
 
 class BestDispatch(NamedTuple):
@@ -53,7 +59,7 @@ def _best_when_intact(problem: DispatchProblem, options: Options) -> BestDispatc
 def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispatch:
     evaluator = Evaluator(problem, options.threads)
     with stage("swarm"):
-        search = run_search(evaluator, optimiser_of(options.algorithm), options.seed)
+        search = _searched(evaluator, options)
     if not options.refine:
         return BestDispatch(search.best, search, None, evaluator, [])
     with stage("refinement"):
@@ -61,6 +67,25 @@ def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispat
             evaluator, search.best, search.basins, thorough=options.lower_bound is True
         )
     return BestDispatch(best, search, solution, evaluator, optima)
+
+
+def _searched(evaluator: Evaluator, options: Options) -> SwarmResult:
+    """Where the swarm only gives a smooth solve its start, a larger net gets fewer iterations."""
+    problem, optimiser = evaluator.problem, optimiser_of(options.algorithm)
+    system = problem.system
+    iterations = max(NODE_ITERATIONS // system.grid.node_count, LEAST_ITERATIONS)
+    only_starts = options.refine and problem.is_ac and isinstance(options.algorithm, str)
+    if (
+        not (only_starts and isinstance(optimiser, Budget) and iterations < optimiser.iterations)
+        or system.controls.stepped
+        or SmoothPieces(problem).is_nonconvex.any()
+    ):
+        return run_search(evaluator, optimiser, options.seed)
+    # The repair's model takes a load flow for each set point.
+    can_repair = len(space_of(problem).column) <= iterations * optimiser.agents
+    return run_search(
+        evaluator, replace(optimiser, iterations=iterations), options.seed, can_repair
+    )
 
 
 def _within_windows(evaluator: Evaluator, candidate: OperatingPoint) -> OperatingPoint:

@@ -1,6 +1,7 @@
 """From the swarm's best candidate to the best local optimum that can be found."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -88,8 +89,10 @@ class _Refinement:
         start = self.best if np.isfinite(self.best.violation) else flat_start(problem)
         if not self.pieces.is_nonconvex.any():
             self._descend(start, problem.system.units.window_mw)
-            if basins is not None and problem.is_ac and not problem.system.controls.stepped:
-                self._search_globally(start, basins, thorough)
+            is_smooth = problem.is_ac and not problem.system.controls.stepped
+            is_small = problem.system.grid.node_count <= MOST_NODES_SEARCHED
+            if basins is not None and is_smooth and (is_small or thorough):
+                self._search_globally(basins)
         else:
             self._search_pieces(start)
         if problem.system.controls.stepped:
@@ -121,14 +124,9 @@ class _Refinement:
             if not is_nearer and gain <= SAME_OBJECTIVE * abs(before.objective):
                 return
 
-    def _search_globally(self, start: OperatingPoint, basins: Floats, thorough: bool) -> None:
+    def _search_globally(self, basins: Floats) -> None:
         """Local solves from other starts, for as long as the gap leaves room for a better one."""
-        problem = self.evaluator.problem
-        window_mw = problem.system.units.window_mw
-        if problem.system.grid.node_count > MOST_NODES_SEARCHED and not thorough:
-            if self.optimum and 0 < start.violation < np.inf:  # a poor guide to the best optimum
-                self._polish(flat_start(problem), window_mw, stay_nearby=False)
-            return
+        window_mw = self.evaluator.problem.system.units.window_mw
         is_hopeless = not self.optimum and self.best.violation > NEARLY_FEASIBLE
         if is_hopeless or self._is_nearly_convex():
             return
@@ -190,7 +188,7 @@ class _Refinement:
         for _ in range(effort.shaken if problem.emission_cap is None else EFFORT["ac"].shaken):
             self._try_new(proposer.shaken(self._rng), 1, around)
 
-    def _try_new(self, proposals: list[Floats], count: int, around: LocalSolution) -> None:
+    def _try_new(self, proposals: Iterator[Floats], count: int, around: LocalSolution) -> None:
         """Polish the first `count` proposals that are unlike all before."""
         for p_mw in islice(filter(self._is_new, proposals), count):
             state = around.candidate.state.copy()

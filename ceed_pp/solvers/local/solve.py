@@ -22,6 +22,8 @@ from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
 # Most branch limits never bind, so only those loaded beyond this share enter the program.
 MONITOR_ABOVE = 0.7
 MOST_ROUNDS = 8
+# A program of so many nodes is given up as soon as an iterate breaches a limit that was left out.
+LARGE_NODES, MOST_RESTARTS = 250, 12
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,9 @@ class LocalPoint:
         inside[problem.layout.unit_p] = inside[problem.layout.unit_p].clip(*box_mw.T)
         inside[np.flatnonzero(is_bounded)] = box_mw[is_bounded].mean(axis=1)
         self._monitored = (problem.branch_usage(state) > MONITOR_ABOVE) | self.also_monitored
+        self.is_large = problem.is_ac and problem.system.grid.node_count >= LARGE_NODES
+        if self.is_large and np.isinf(self.start.violation):  # the first iterates will tell
+            self._monitored &= self.also_monitored
         self._curves = self.curves or problem.system.units.curves
         self._dented, self._dent_at = _dents(problem, self._curves, box_mw)
         inside[self._dented] = _just_within(state, box_mw)[self._dented]
@@ -108,6 +113,11 @@ class LocalPoint:
         return PricedPoint(
             formulation, self._curves, evaluator.priced, self._inside, self.duration_h
         )
+
+    def breaches_other_limits(self, found: OperatingPoint) -> bool:
+        """Whether a load flow shows that a limit is missing from the program."""
+        usage = self.evaluator.problem.branch_usage(found.state)
+        return bool(np.isfinite(found.violation) and (usage[~self._monitored] > 1).any())
 
     def is_outgrown_by(self, found: OperatingPoint) -> bool:
         """Whether it breaches a limit that was left out, or lies beyond a dent. Then adapt."""
@@ -144,20 +154,43 @@ def solve_together(
     couple: Callable[[Program, list[Formulation]], None] | None = None,
 ) -> list[LocalSolution]:
     """The solutions share one program, to which `couple` adds its rows."""
-    for _ in range(MOST_ROUNDS):
+    restarts = MOST_RESTARTS if points[0].is_large else 0
+    for _ in range(MOST_ROUNDS + restarts):
         program = Program(elastic)
         priced = [point.add_to(program) for point in points]
+        formulations = [each.formulation for each in priced]
         if couple:
-            couple(program, [each.formulation for each in priced])
-        optimum = minimise(nlp := NonlinearProgram(program, priced, emission_cap), stay_nearby)
+            couple(program, formulations)
+        nlp, lookout = (
+            NonlinearProgram(program, priced, emission_cap),
+            _Lookout(points, formulations),
+        )
+        optimum = minimise(nlp, stay_nearby, lookout.is_futile if restarts else None)
         solutions, is_outgrown = [], False
-        for point, (formulation, *_) in zip(points, priced, strict=True):
-            found = _evaluated(point.evaluator, point.start, formulation, optimum.x, point.box_mw)
+        for point, formulation in zip(points, formulations, strict=True):
+            found = _evaluated(point, formulation, optimum.x)
             solutions.append(LocalSolution(found, formulation, nlp, optimum))
             is_outgrown |= point.is_outgrown_by(found)
-        if not (optimum.is_optimal and is_outgrown):
+            if lookout.has_stopped and np.isfinite(found.violation):
+                point.start = found
+        restarts -= lookout.has_stopped
+        if not (lookout.has_stopped or (optimum.is_optimal and is_outgrown)):
             break
     return solutions
+
+
+@dataclass
+class _Lookout:
+    points: list[LocalPoint]
+    formulations: list[Formulation]
+    has_stopped: bool = False
+
+    def is_futile(self, x: Floats) -> bool:
+        self.has_stopped = any(
+            point.breaches_other_limits(_evaluated(point, formulation, x))
+            for point, formulation in zip(self.points, self.formulations, strict=True)
+        )
+        return self.has_stopped
 
 
 def _dents(problem: DispatchProblem, curves: Curves, box_mw: Floats) -> tuple[Ints, Floats]:
@@ -182,12 +215,11 @@ def _just_within(state: Floats, box_mw: Floats) -> Floats:
     return state
 
 
-def _evaluated(
-    evaluator: Evaluator, start: OperatingPoint, formulation: Formulation, x: Floats, box_mw: Floats
-) -> OperatingPoint:
+def _evaluated(point: LocalPoint, formulation: Formulation, x: Floats) -> OperatingPoint:
+    evaluator, box_mw = point.evaluator, point.box_mw
     problem, layout = evaluator.problem, evaluator.problem.layout
     if not np.isfinite(x).all():
-        return start
+        return point.start
     state = problem.stored_state.copy()
     voltage = None
     state[layout.unit_p] = (x[formulation.p] * formulation.base_mva).clip(*box_mw.T)

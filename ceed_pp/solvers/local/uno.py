@@ -3,6 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ NEARBY_OPTIONS = {
     "barrier_push_variable_to_interior_k1": 1e-4,
     "barrier_push_variable_to_interior_k2": 1e-4,
 }
+# An iterate shows roughly where the optimum lies once its complementarity is below this.
+ROUGHLY_SOLVED, ITERATIONS_PER_LOOK = 1.0, 3
 _ONE_AT_A_TIME = threading.Lock()  # Uno and its linear solver keep global state
 
 
@@ -34,7 +37,10 @@ class PrimalDual(NamedTuple):
     is_optimal: bool
 
 
-def minimise(nlp: NonlinearProgram, stay_nearby: bool) -> PrimalDual:
+def minimise(
+    nlp: NonlinearProgram, stay_nearby: bool, is_futile: Callable[[Floats], bool] | None = None
+) -> PrimalDual:
+    """`is_futile` sees an iterate now and then, and can end the solve."""
     solver = unopy.UnoSolver()
     guard = _Guard()
     solver.set_preset("ipopt")
@@ -42,6 +48,8 @@ def minimise(nlp: NonlinearProgram, stay_nearby: bool) -> PrimalDual:
     solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_elastic else MOST_ITERATIONS)
     for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)
+    if is_futile:
+        solver.set_termination_callback(_looking(guard.returning(is_futile), len(nlp.start)))
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         found = solver.optimize(_model(nlp, guard))
     if guard.raised:
@@ -49,12 +57,28 @@ def minimise(nlp: NonlinearProgram, stay_nearby: bool) -> PrimalDual:
     if int(found.optimization_status) == unopy.USER_INTERRUPTION:
         # Uno takes Ctrl-C for itself. Pass it on; if the program ignores it, solve again.
         signal.raise_signal(signal.SIGINT)
-        return minimise(nlp, stay_nearby)
+        return minimise(nlp, stay_nearby, is_futile)
     return PrimalDual(
         np.array(found.primal_solution)[: len(nlp.start)],
         np.array(found.constraint_dual_solution)[: len(nlp.row_low)],
         int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP),
     )
+
+
+def _looking(is_futile: Callable[[Floats], bool], size: int) -> Callable[..., bool]:
+    iterations = count(1)
+
+    def should_stop(x: Floats, *more: Any) -> bool:
+        looks, rest = divmod(next(iterations), ITERATIONS_PER_LOOK)
+        complementarity = more[-1]
+        if rest or looks < 2 or complementarity > ROUGHLY_SOLVED:
+            return False
+        try:
+            return is_futile(np.array(x)[:size])
+        except BaseException:  # the guard raises it again
+            return True
+
+    return should_stop
 
 
 class _Guard:

@@ -2,7 +2,8 @@
 
 It minimises a sum of one-dimensional functions under one linear balance. At an optimum at most one
 unit stands where its function is concave. So all others take a point from a short list, and each
-unit in turn is the one that closes the balance exactly.
+unit in turn is the one that closes the balance exactly. Of very many units, only those do that
+lose least by it.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from ceed_pp.common.arrays import Floats, Ints
 
 BUCKET_RANGE = (100, 20_000)
 SUM_SLACK = 1e-7
+MOST_CLOSING = 128
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Item:
     points_mw: Floats
     point_cost: Floats
     span_mw: Floats  # (low, high)
+    stiffness: float  # how fast its reduced cost rises beside its best point
     reduced_cost: Callable[[Floats], Floats]  # at any outputs; infinite where they are not allowed
 
 
@@ -42,42 +45,45 @@ class _Sums(NamedTuple):
 
 def best_combinations(
     items: list[Item], target: float, most_reduced_cost: float, per_item: int, work: int
-) -> list[tuple[float, Floats]]:
-    """(reduced cost, outputs) with `sum(weight * output) == target`, best first.
+) -> Iterator[Floats]:
+    """Outputs with `sum(weight * output) == target`, best first.
 
     `work` is about how many sums are tried. It sets how finely partial sums are told apart.
     """
     ends = np.sort([item.weight * item.span_mw for item in items], axis=1)
-    passes = sum(len(item.points_mw) for item in items) * max(np.log2(len(items)), 1)
+    by_stiffness = np.argsort([item.stiffness for item in items], kind="stable")
+    closing, others = np.sort(by_stiffness[:MOST_CLOSING]), by_stiffness[MOST_CLOSING:][::-1]
+    points = np.array([len(item.points_mw) for item in items])
+    passes = points[others].sum() + points[closing].sum() * max(np.log2(len(closing)), 1)
     buckets = int(np.clip(work / passes, *BUCKET_RANGE))
 
-    def extended(sums: _Sums, added: range, still_open: range) -> _Sums:
+    def extended(sums: _Sums, added: Ints, still_open: Ints) -> _Sums:
         reach = ends[added].sum(axis=0) + ends[still_open].sum(axis=0)
-        for number in added:
+        for number in added.tolist():
             reach = reach - ends[number]
             sums = _add(
                 sums, number, items[number], target - reach[::-1], most_reduced_cost, buckets
             )
         return sums
 
-    def close(sums: _Sums, open_items: range) -> Iterator[tuple[float, Floats]]:
+    def close(sums: _Sums, open_items: Ints) -> Iterator[tuple[float, _Sums, int, int]]:
         """Halving shares the work, so that leaving out each of n items costs log n passes."""
         if len(open_items) > 1:
-            left, right = open_items[: len(open_items) // 2], open_items[len(open_items) // 2 :]
+            left, right = np.split(open_items, [len(open_items) // 2])
             yield from close(extended(sums, right, left), left)
             yield from close(extended(sums, left, right), right)
             return
         item = items[open_items[0]]
-        closing_mw = (target - sums.total) / item.weight
-        reduced_cost = sums.reduced_cost + item.reduced_cost(closing_mw)
+        reduced_cost = sums.reduced_cost + item.reduced_cost((target - sums.total) / item.weight)
         for row in np.argsort(reduced_cost, kind="stable")[:per_item]:
             if reduced_cost[row] <= most_reduced_cost and np.isfinite(reduced_cost[row]):
-                outputs = _trace(sums, int(row), items)
-                outputs[open_items[0]] = closing_mw[row]
-                yield float(reduced_cost[row]), outputs
+                yield reduced_cost[row], sums, row, open_items[0]
 
-    found = close(_Sums(np.zeros(1), np.zeros(1)), range(len(items)))
-    return sorted(found, key=itemgetter(0))
+    found = close(extended(_Sums(np.zeros(1), np.zeros(1)), others, closing), closing)
+    for _, sums, row, last in sorted(found, key=itemgetter(0)):
+        outputs = _trace(sums, row, items)
+        outputs[last] = (target - sums.total[row]) / items[last].weight
+        yield outputs
 
 
 def _add(

@@ -73,10 +73,19 @@ class SmoothPieces:
             for unit in np.flatnonzero(self.is_nonconvex).tolist()
         }
 
+    @cached_property
+    def _padded(self) -> Floats:
+        """Shape (non-convex units, most pieces, 2). A unit's last piece fills its row."""
+        places = np.arange(max(map(len, self.of_unit.values()), default=1))
+        rows = [own.take(places, axis=0, mode="clip") for own in self.of_unit.values()]
+        return np.reshape(rows, (-1, len(places), 2))
+
     def box_around(self, p_mw: Floats) -> Floats:
         """Shape (units, 2): for each unit, the piece nearest to its output."""
-        box_mw = self.problem.system.units.window_mw.copy()
-        for unit, pieces in self.of_unit.items():
-            distance_mw = np.maximum(pieces[:, 0] - p_mw[unit], p_mw[unit] - pieces[:, 1])
-            box_mw[unit] = pieces[np.argmin(distance_mw)]
+        box_mw, pieces = self.problem.system.units.window_mw.copy(), self._padded
+        units = np.flatnonzero(self.is_nonconvex)
+        distance_mw = np.maximum(
+            pieces[..., 0] - p_mw[units, None], p_mw[units, None] - pieces[..., 1]
+        )
+        box_mw[units] = pieces[np.arange(len(units)), distance_mw.argmin(axis=1)]
         return box_mw

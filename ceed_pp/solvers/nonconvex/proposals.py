@@ -1,5 +1,7 @@
 """Proposes dispatches on other pieces, from a network model that is linear near a solution."""
 
+from collections.abc import Iterator
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -45,18 +47,18 @@ class Proposer:
             reduced_costs = reduced_costs_of(curves, weight[units], target)
             self._islands.append(_Island(units, weight[units], target, curves, reduced_costs))
 
-    def best(self, incumbent_mw: Floats | None, margin: float) -> list[Floats]:
+    def best(self, incumbent_mw: Floats | None, margin: float) -> Iterator[Floats]:
         """The outputs that the model likes best, up to `margin` above the incumbent."""
         base_mw = self._here_mw if incumbent_mw is None else incumbent_mw
-        ranked: list[tuple[int, Floats]] = []
+        ranked = []
         for island in self._islands:
             most_reduced_cost = (
                 np.inf if incumbent_mw is None else margin + island.reduced_cost_at(base_mw)
             )
-            ranked += enumerate(island.solve(most_reduced_cost, EXACT_WORK, base_mw))
-        return [p_mw for _, p_mw in sorted(ranked, key=lambda entry: entry[0])]
+            ranked.append(island.solve(most_reduced_cost, EXACT_WORK, base_mw))
+        return (p_mw for p_mw in chain.from_iterable(zip_longest(*ranked)) if p_mw is not None)
 
-    def shaken(self, rng: np.random.Generator) -> list[Floats]:
+    def shaken(self, rng: np.random.Generator) -> Iterator[Floats]:
         """The best outputs of a model with random errors, since the model has real ones too."""
         island = self._islands[rng.integers(len(self._islands))]
         strength = SHAKE ** rng.random()
@@ -80,16 +82,14 @@ class _Island(NamedTuple):
         pairs = zip(self.units, self.reduced_costs, strict=True)
         return sum(reduced_cost(p_mw[[unit]])[0] for unit, reduced_cost in pairs)
 
-    def solve(self, most_reduced_cost: float, work: int, base_mw: Floats) -> list[Floats]:
+    def solve(self, most_reduced_cost: float, work: int, base_mw: Floats) -> Iterator[Floats]:
         """Other islands' units stay at `base_mw`."""
         parts = zip(self.curves, self.weight, self.reduced_costs, strict=True)
         items = [as_item(*each, most_reduced_cost) for each in parts]
         found = best_combinations(items, self.target, most_reduced_cost, PER_CLOSING_UNIT, work)
-        proposals = []
-        for _, outputs in found:
-            proposals.append(base_mw.copy())
-            proposals[-1][self.units] = outputs
-        return proposals
+        for outputs in found:
+            (p_mw := base_mw.copy())[self.units] = outputs
+            yield p_mw
 
 
 def linear_balance(evaluator: Evaluator, start: OperatingPoint) -> tuple[Floats, Floats, Floats]:
@@ -97,6 +97,8 @@ def linear_balance(evaluator: Evaluator, start: OperatingPoint) -> tuple[Floats,
     system, layout = evaluator.problem.system, evaluator.problem.layout
     count = len(system.units)
     sign = system.units.sign
+    if evaluator.problem.losses == "none":
+        return start.state[:count], sign, start.state[layout.balances]
     step_mw = PROBE_PU * system.grid.base_mva
     states = np.tile(start.state, (count, 1))
     states[np.arange(count), np.arange(count)] += step_mw

@@ -14,6 +14,7 @@ from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, allowed_pieces
 
 SAMPLES = 400  # per unit
 MOST_INNER_POINTS = 24  # of those, how many in convex stretches enter the dynamic programme
+BESIDE = 2  # samples
 BALANCE_SLACK_MW = 1e-7
 
 ReducedCost = Callable[[Floats], Floats]
@@ -101,7 +102,11 @@ def as_item(
         curve.is_convex & ~curve.is_corner & (reduced_costs <= most_reduced_cost)
     )
     is_kept[inner[:: len(inner) // MOST_INNER_POINTS + 1]] = True
-    is_kept[np.argmin(reduced_costs)] = True
+    is_kept[best := np.argmin(reduced_costs)] = True
+    distance_mw = np.abs(samples_mw - samples_mw[best])
+    is_beside = (distance_mw > 0) & (np.abs(np.arange(len(samples_mw)) - best) <= BESIDE)
+    stiffness = np.min(reduced_costs[is_beside] / distance_mw[is_beside], initial=np.inf)
+    span_mw = samples_mw[[0, -1]]
     return Item(
-        weight, samples_mw[is_kept], reduced_costs[is_kept], samples_mw[[0, -1]], reduced_cost
+        weight, samples_mw[is_kept], reduced_costs[is_kept], span_mw, stiffness, reduced_cost
     )

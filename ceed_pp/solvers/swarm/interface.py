@@ -45,7 +45,9 @@ class Problem:
     The problem remembers the best candidate that it has scored, which becomes the result.
     """
 
-    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+    def __init__(
+        self, evaluator: Evaluator, rng: np.random.Generator, repairs_network: bool = True
+    ) -> None:
         self._evaluator = evaluator
         self._rng = rng
         self._space = space_of(evaluator.problem)
@@ -57,7 +59,7 @@ class Problem:
         )
         self._read_positions = Repeated(read_positions, self._space)
         self._network = None
-        if evaluator.problem.network_limits:
+        if evaluator.problem.network_limits and repairs_network:
             self._network = NetworkRepair(evaluator, self._space)
         self._basins = Basins.of(len(self._space.column), evaluator.problem.layout.size)
         self.dimension = len(self._space.column)
@@ -83,7 +85,7 @@ class Problem:
             )
             level = (1 - SET_POINT_SCATTER) * self._rng.random((count, 1))
             positions[:, is_voltage] = level + SET_POINT_SCATTER * positions[:, is_voltage]
-            if self._network:
+            if problem.network_limits:
                 positions = space.position_of(merit_order_states(problem, count, self._rng)).clip(
                     0, 1
                 )
@@ -167,9 +169,11 @@ class SwarmResult(NamedTuple):
     basins: Floats  # (basins, layout.size): the best states that lie far apart, best first
 
 
-def run_search(evaluator: Evaluator, optimiser: Optimiser, seed: int) -> SwarmResult:
+def run_search(
+    evaluator: Evaluator, optimiser: Optimiser, seed: int, repairs_network: bool = True
+) -> SwarmResult:
     rng = np.random.default_rng(seed)
-    problem = Problem(evaluator, rng)
+    problem = Problem(evaluator, rng, repairs_network)
     with one_blas_thread():
         optimiser.search(problem, rng)
     if problem._best is None:

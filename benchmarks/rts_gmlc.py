@@ -110,9 +110,10 @@ def build_profile(net, month, day):
     return pd.concat([pd.DataFrame(columns), *available], axis=1)
 
 
-def keeps_network_limits(net):
+def kept_limits(net):
+    """(the voltages are within their band, no branch is overloaded)."""
     voltages, loadings = net.res_bus.vm_pu, pd.concat([net.res_line, net.res_trafo]).loading_percent
-    return voltages.between(0.95 - 1e-6, 1.05 + 1e-6).all() and loadings.max() <= 100 + 1e-4
+    return voltages.between(0.95 - 1e-6, 1.05 + 1e-6).all(), loadings.max() <= 100 + 1e-4
 
 
 def is_confirmed(net, period):
@@ -123,7 +124,7 @@ def is_confirmed(net, period):
         is_within = data.min_q_mvar - 1e-3 <= shown.q_mvar <= data.max_q_mvar + 1e-3
         if not (is_within and abs(shown.p_mw - unit.p_mw) < 1e-3):
             return False
-    return keeps_network_limits(net)
+    return all(kept_limits(net))
 
 
 def linear_commitment(profile, net):
@@ -133,7 +134,7 @@ def linear_commitment(profile, net):
     model, units = pypsa.Network(snapshots=range(24)), read_units()
     model.add("Bus", (net.bus.index + 1).astype(str))
     for name, branch in source("SourceData/branch.csv").set_index("UID").iterrows():
-        ends = {"bus0": str(branch["From Bus"]), "bus1": str(branch["To Bus"])}
+        ends = {"bus0": f"{branch['From Bus']:.0f}", "bus1": f"{branch['To Bus']:.0f}"}
         model.add("Line", name, **ends, x=branch["X"], s_nom=branch["Cont Rating"])
     for load, bus in net.load.bus.items():
         model.add("Load", f"load {load}", bus=str(bus + 1), p_set=profile[f"load.{load}.p_mw"])
@@ -166,11 +167,11 @@ def linear_commitment(profile, net):
         model.model.add_constraints(room >= profile.reserve_mw.rename_axis("snapshot").to_xarray())
 
     limits = {"mip_rel_gap": 3e-3, "time_limit": TIME_LIMIT_S, "output_flag": False}
-    model.optimize(extra_functionality=add_reserve, solver_options=limits)
+    model.optimize(extra_functionality=add_reserve, solver_options=limits, progress=False)
     return model
 
 
-def is_accepted(net, profile, model, hour):
+def limits_in_ac_flow(net, profile, model, hour):
     """With the case's voltage set points, and the loss shared by the running units' headroom."""
     net, p_mw = copy.deepcopy(net), model.generators_t.p.loc[hour]
     on = model.generators_t.status.loc[hour][model.generators.committable] > 0.5
@@ -186,15 +187,16 @@ def is_accepted(net, profile, model, hour):
         try:
             pp.runpp(net, lightsim2grid=False, enforce_q_lims=True, max_iteration=30)
         except pp.LoadflowNotConverged:
-            return False
+            return False, False
         loss_mw = -net.res_bus.p_mw.sum()
-    return loss_mw <= room_mw.sum() and keeps_network_limits(net)
+    return kept_limits(net) if loss_mw <= room_mw.sum() else (False, False)
 
 
 def one_day(net, month, day):
     profile = build_profile(net, month, day)
     seconds, ours = timed(lambda: cp.schedule(net, profile, commit=True, time_limit_s=TIME_LIMIT_S))
     their_s, theirs = timed(lambda: linear_commitment(profile, net))
+    kept = np.array([limits_in_ac_flow(net, profile, theirs, hour) for hour in range(24)])
     return [
         f"2020-{month:02}-{day}",
         f"{ours.cost:,.0f}",
@@ -204,7 +206,8 @@ def one_day(net, month, day):
         sum(is_confirmed(net, period) for period in ours.periods),
         f"{theirs.objective:,.0f}",
         f"{their_s:.0f}",
-        sum(is_accepted(net, profile, theirs, hour) for hour in range(24)),
+        kept.all(axis=1).sum(),
+        "{} and {}".format(*kept.sum(axis=0)),
     ]
 
 
@@ -214,5 +217,10 @@ def measure():
         return {}
     net = build_net()
     headers = ["Day", "Cost", "CO2, t", "Commitment gap, %", "Seconds", "Hours confirmed"]
-    headers += ["PyPSA: cost", "Seconds", "Hours accepted"]
+    headers += [
+        "PyPSA: cost",
+        "Seconds",
+        "Hours accepted",
+        "Hours that keep voltages, and loadings",
+    ]
     return {"rts gmlc": table(headers, [one_day(net, *day) for day in DAYS])}

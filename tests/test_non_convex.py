@@ -129,11 +129,27 @@ def test_valve_points_on_a_network():
     confirmed_by_runpp(net, first)
 
 
+def test_an_indefinite_b_has_a_bound_below_a_grid_search():
+    net, b_per_mw = case("valve3"), 1e-5 * np.array([[1, 3, 0], [3, 1, 0], [0, 0, 1]])
+    result = cp.dispatch(net, losses=cp.KronCoefficients(b_per_mw))
+    units = cp.unit_table(net)
+    ranges = [np.linspace(*units.loc[at, ["min_p_mw", "max_p_mw"]], 600) for at in (1, 2)]
+    p_mw = np.array([0 * ranges[0].repeat(600), *map(np.ravel, np.meshgrid(*ranges))]).T
+    for _ in range(20):
+        p_mw[:, 0] = 850 + np.einsum("ti,ij,tj->t", p_mw, b_per_mw, p_mw) - p_mw[:, 1:].sum(axis=1)
+    p_mw = p_mw[(p_mw[:, 0] >= units.min_p_mw[0]) & (p_mw[:, 0] <= units.max_p_mw[0])]
+    least = sum(
+        unit.cp0_eur
+        + np.polyval([unit.cp2_eur_per_mw2, unit.cp1_eur_per_mw, 0], p)
+        + abs(unit.valve_cost_per_h * np.sin(unit.valve_rad_per_mw * (unit.min_p_mw - p)))
+        for unit, p in zip(units.itertuples(), p_mw.T, strict=True)
+    ).min()
+    assert 0.995 * least < result.lower_bound <= result.cost <= least
+
+
 def test_no_bound_comes_with_its_reason():
     net = case("valve3")
-    indefinite = cp.KronCoefficients(1e-5 * np.array([[1, 3, 0], [3, 1, 0], [0, 0, 1]]))
     for options, reason in (
-        ({"losses": indefinite}, "semidefinite"),
         ({"lower_bound": False}, "not asked"),
         ({"bound_time_limit_s": 1e-9}, "time limit"),
     ):

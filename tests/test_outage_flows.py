@@ -103,3 +103,11 @@ def test_bad_outages_are_named():
     )
     pp.create_load(net, net.bus.index[1], 5000)
     assert "does not converge" in faults_of(cp.contingencies, net)
+
+
+def test_a_part_that_is_cut_off_needs_no_pivoting(monkeypatch):
+    monkeypatch.setattr("ceed_pp.powerflow.solver.solve_with_pivoting", None)
+    net = case("case300")
+    batch = cp.BatchPowerFlow(net).solve(outages=[("trafo", each) for each in net.trafo.index])
+    is_split = batch.converged & np.isnan(batch.vm_pu).any(axis=1)
+    assert is_split.sum() > 20

@@ -89,8 +89,8 @@ def test_failed_and_infeasible_rows_are_recorded_and_stop_nothing(monkeypatch, t
     monkeypatch.setattr(
         plan,
         "find_best_dispatch",
-        lambda problem, options: (
-            find_best_dispatch(problem, options)
+        lambda problem, *more: (
+            find_best_dispatch(problem, *more)
             if problem.system.island_demand_mw[0] > 200
             else 1 / 0
         ),
@@ -182,7 +182,7 @@ def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_
         lambda *arguments: runs.append(1) or find_best_dispatch(*arguments),
     )
     cp.study(case("ieee30_wind"), profile, folder, workers=1)
-    assert len(runs) == len(PROFILE) - stored
+    assert len(runs) == len(PROFILE) - stored + 1  # one gives the others their start
     assert (folder / "results.csv").read_bytes() == (in_one_process / "results.csv").read_bytes()
 
 
@@ -223,10 +223,10 @@ def test_a_resumed_study_keeps_outputs_with_their_units_and_repeats_failed_runs(
     net, profile = case("ieee30"), pd.DataFrame({"load_scale": [0.8, 1.0]})
     expected, find_best_dispatch = cp.study(net, profile).results, plan.find_best_dispatch
 
-    def short_of_memory(problem, options):
+    def short_of_memory(problem, *more):
         if problem.system.island_demand_mw[0] > 250:
             raise MemoryError
-        return find_best_dispatch(problem, options)
+        return find_best_dispatch(problem, *more)
 
     with monkeypatch.context() as patch:
         patch.setattr(plan, "find_best_dispatch", short_of_memory)

@@ -227,7 +227,7 @@ def system_for(system: System, row: dict[Target, float]) -> System:
             polynomial[unit, 1] = value
     curves = units.curves._replace(source=farms, polynomial=polynomial)
     units = replace(units, p_range_mw=range_mw, curves=curves)
-    return replace(system, units=units, grid=replace(grid, demand_mva=demand_mva))
+    return replace(system, units=units, grid=grid.with_demand(demand_mva))
 
 
 def powers_in(system: System, row: dict[Target, float], et: str) -> dict[str, Floats]:

@@ -190,6 +190,12 @@ class Grid:
     def dcline_loss_mw(self) -> float:
         return -float(self.regulators.p_mw[np.char.startswith(self.regulators.et, "dcline")].sum())
 
+    def with_demand(self, demand_mva: Complexes) -> "Grid":
+        """It keeps what has been worked out about the topology."""
+        changed = replace(self, demand_mva=demand_mva)
+        vars(changed).update(island=self.island, port_nodes=self.port_nodes)
+        return changed
+
     def with_changes(self, port: Ints, own: Complexes, far: Complexes) -> "Grid":
         """With these admittances added to the ports' own and far ones."""
         node, far_node = self.port_nodes[:, port]

@@ -162,7 +162,7 @@ def _iterate(
             _keep_start(setup, work)
         elif moving <= (stragglers if steps > 0 else 0):
             return
-        newton.linearise(pattern, work)
+        newton.linearise(pattern, varied, work)
         if steps == 0 and start in (WITH_BASE_FACTORS, WITH_BASE_CURRENTS):
             newton.substitute_forward(pattern, setup.factors, work)
             newton.substitute_back(pattern, setup.factors.upper, work)
@@ -232,13 +232,12 @@ def _solve_rows(
         if waiting >= LANES or taken >= len(rows):
             left = max(waiting - LANES, 0)
             group = group_of(work.set_aside[left:waiting])
-            own_start = RESUME
-            waiting, stragglers = left, 0
+            own_start, waiting = RESUME, left
         else:
             group = group_of(rows[taken:])
             own_start = start
             taken += LANES
-            stragglers = LANES // 2 if taken < len(rows) else 0
+        stragglers = LANES // 2 if taken < len(rows) else 0
         _load_schedules(variation, values, group, work)
         _load_voltages(pattern, setup, own_start, flows, group, work)
         if varied is not None:

@@ -39,6 +39,19 @@ class LossFormula(NamedTuple):
     def loss_mw(self, p_mw: Floats) -> Floats:
         return KronCoefficients(*self).loss_mw(p_mw)
 
+    def convex_below(self, window_mw: Floats) -> "LossFormula":
+        """A convex formula that is no larger within these finite ranges, of shape (units, 2).
+
+        It adds `shift * (P - low) * (P - high)` for each unit, which is never positive there.
+        """
+        if not len(self.b0) or (shift := -np.linalg.eigvalsh(self.b_per_mw)[0]) <= 0:
+            return self
+        return LossFormula(
+            self.b_per_mw + shift * np.eye(len(self.b0)),
+            self.b0 - shift * window_mw.sum(axis=1),
+            self.b00_mw + shift * window_mw.prod(axis=1).sum(),
+        )
+
 
 NO_LOSS = LossFormula(np.zeros((0, 0)), np.zeros(0), 0.0)
 

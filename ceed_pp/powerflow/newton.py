@@ -119,15 +119,17 @@ def measure_mismatch(
 
 
 @subkernel
-def linearise(pattern: Pattern, work: Workspace) -> None:
+def linearise(pattern: Pattern, varied: Varied | None, work: Workspace) -> None:
     """Turn `work.step` into conj(dS / V), and `work.current` into I / conj(V).
 
-    In a loop of their own, the divisions do not hold up the elimination.
+    In a loop of their own, the divisions do not hold up the elimination. A part that is cut off
+    has no reference angle, so with its currents its Jacobian would be singular.
     """
     for at in range(pattern.free_count):
         per_power = _current_per_power(work, at)
         store(work.step, at, times_conjugate(per_power, load_pair(work.step, at)))
-        store(work.current, at, complex_product(per_power, load_pair(work.current, at)))
+        real, imag = complex_product(per_power, load_pair(work.current, at))
+        store(work.current, at, (if_live(real, varied, at), if_live(imag, varied, at)))
 
 
 @subkernel

@@ -50,8 +50,8 @@ class DcFlow:
         return None
 
     def angles_rad(self, injection_pu: Floats) -> Floats:
-        """Each node's angle, which is zero at references. Both have shape (nodes,)."""
-        angle = np.zeros(len(injection_pu))
+        """Each node's angle, which is zero at references. Both have a row for each node."""
+        angle = np.zeros(injection_pu.shape)
         if self._factors:
             angle[self._is_free] = self._factors.solve(injection_pu[self._is_free])
         return angle
@@ -59,7 +59,7 @@ class DcFlow:
     def voltages(self, schedules: Floats) -> Complexes:
         """`schedules` has shape (rows, FIELDS, nodes), by node."""
         surplus_pu = schedules[:, P] - self._flat_power_pu
-        angle_rad = self._flat_rad + list(map(self.angles_rad, surplus_pu))
+        angle_rad = self._flat_rad + self.angles_rad(surplus_pu.T).T
         set_point_pu = schedules[:, VM, self._regulated]
         vm_pu = np.ones_like(angle_rad) * set_point_pu.mean(axis=1, keepdims=True)
         vm_pu[:, self._regulated] = set_point_pu

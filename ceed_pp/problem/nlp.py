@@ -140,7 +140,7 @@ class NonlinearProgram:
         return values
 
     def jacobian(self, x: Floats) -> Floats:
-        entries: Floats = self.quadratics.jacobian_map @ x
+        entries = self.quadratics.jacobian(x)
         if self.cap_row is not None:
             slope = self._terms_for(x)[:, EMISSION, SLOPE] * self._duration_h * self.cap_scale
             entries[self.quadratics.extra_entries] += slope * self.base_mva
@@ -152,7 +152,7 @@ class NonlinearProgram:
         weights = objective_factor * self._weights
         if self.cap_row is not None:
             weights[:, EMISSION] += multipliers[self.cap_row] * self.cap_scale * self._duration_h
-        entries: Floats = self.quadratics.hessian_map @ multipliers
+        entries = self.quadratics.hessian(multipliers)
         curvature = np.vecdot(self._terms_for(x)[:, :, CURVATURE], weights)
         entries[self.quadratics.curved_entries] += curvature * self.base_mva**2
         return entries

@@ -135,20 +135,23 @@ class Quadratics:
         keys, entry = np.unique(places, return_inverse=True)
         self.jacobian_rows, self.jacobian_columns = np.divmod(keys, size)
         self.extra_entries, entry = entry[: len(extra)], entry[len(extra) :]
-        self.jacobian_map = sparse.csr_array(
-            (np.tile(coefficient, 2)[varies], (entry, times[varies])), shape=(len(keys), size)
-        )
+        self._slopes = entry, np.tile(coefficient, 2)[varies], times[varies]
 
         bends = second != ONE
         places = np.concatenate([curved * (size + 1), (first * size + second)[bends]])
         keys, entry = np.unique(places, return_inverse=True)
         self.hessian_rows, self.hessian_columns = np.divmod(keys, size)  # the lower triangle
         self.curved_entries, entry = entry[: len(curved)], entry[len(curved) :]
-        second_derivative = (coefficient * (1 + (first == second)))[bends]
-        self.hessian_map = sparse.csr_array(
-            (second_derivative, (entry, row[bends])), shape=(len(keys), self._row_count)
-        )
+        self._bends = entry, (coefficient * (1 + (first == second)))[bends], row[bends]
 
     def values(self, x: Floats) -> Floats:
         row, first, second, coefficient = self._terms
         return sum_by(row, coefficient * x[first] * x[second], self._row_count)
+
+    def jacobian(self, x: Floats) -> Floats:
+        entry, coefficient, times = self._slopes
+        return sum_by(entry, coefficient * x[times], len(self.jacobian_rows))
+
+    def hessian(self, multipliers: Floats) -> Floats:
+        entry, coefficient, row = self._bends
+        return sum_by(entry, coefficient * multipliers[row], len(self.hessian_rows))

@@ -1,6 +1,8 @@
 """The solvers in turn: the swarm, the refinement, and then security."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +22,7 @@ from ceed_pp.solvers.swarm import optimiser_of
 from ceed_pp.solvers.swarm.interface import SwarmResult, run_search
 from ceed_pp.solvers.swarm.population import Budget
 
-NODE_ITERATIONS, LEAST_ITERATIONS = 6000, 2
+NODE_ITERATIONS = 6000  # nodes times iterations, of a swarm that `only_starts`
 
 
 class BestDispatch(NamedTuple):
@@ -32,8 +34,11 @@ class BestDispatch(NamedTuple):
     security: Security | None = None
 
 
-def find_best_dispatch(problem: DispatchProblem, options: Options) -> BestDispatch:
-    found = _best_when_intact(problem, options)
+def find_best_dispatch(
+    problem: DispatchProblem, options: Options, near: OperatingPoint | None = None
+) -> BestDispatch:
+    """`near` is the optimum of a like problem. It stands in for a swarm that `only_starts`."""
+    found = _best_when_intact(problem, partial(_search_and_refine, options, near))
     if not (problem.outages or problem.risk):
         return found
     evaluator = Evaluator(problem, options.threads)
@@ -42,24 +47,27 @@ def find_best_dispatch(problem: DispatchProblem, options: Options) -> BestDispat
     return found._replace(best=best, solution=solution, optima=[], security=security)
 
 
-def _best_when_intact(problem: DispatchProblem, options: Options) -> BestDispatch:
+def _best_when_intact(
+    problem: DispatchProblem, solve: Callable[[DispatchProblem], BestDispatch]
+) -> BestDispatch:
     """Last resorts join the search only if it finds nothing feasible or cheaper without them."""
     if resorts := find_last_resorts(problem):
-        found = _search_and_refine(resorts.without, options)
+        found = solve(resorts.without)
         unit_price = found.solution.unit_price if found.solution else np.zeros(1)
         is_cheaper = np.abs(unit_price).max() < resorts.price * problem.weights.per_cost
         if found.best.violation == 0 and is_cheaper:
             best = _within_windows(found.evaluator, found.best)
-            return found._replace(
-                best=best, evaluator=Evaluator(resorts.cheapened, options.threads)
-            )
-    return _search_and_refine(problem, options)
+            evaluator = Evaluator(resorts.cheapened, found.evaluator.threads)
+            return found._replace(best=best, evaluator=evaluator)
+    return solve(problem)
 
 
-def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispatch:
+def _search_and_refine(
+    options: Options, near: OperatingPoint | None, problem: DispatchProblem
+) -> BestDispatch:
     evaluator = Evaluator(problem, options.threads)
     with stage("swarm"):
-        search = _searched(evaluator, options)
+        search = _taken_over(evaluator, options, near) or _searched(evaluator, options)
     if not options.refine:
         return BestDispatch(search.best, search, None, evaluator, [])
     with stage("refinement"):
@@ -69,23 +77,35 @@ def _search_and_refine(problem: DispatchProblem, options: Options) -> BestDispat
     return BestDispatch(best, search, solution, evaluator, optima)
 
 
+def only_starts(problem: DispatchProblem, options: Options) -> bool:
+    """Whether a swarm with default settings has no other job than to start a smooth solve."""
+    is_smooth = not (problem.system.controls.stepped or SmoothPieces(problem).is_nonconvex.any())
+    return options.refine and problem.is_ac and isinstance(options.algorithm, str) and is_smooth
+
+
+def _taken_over(
+    evaluator: Evaluator, options: Options, near: OperatingPoint | None
+) -> SwarmResult | None:
+    if near is None or not only_starts(evaluator.problem, options):
+        return None
+    state, problem = near.state.copy(), evaluator.problem
+    outputs_mw = state[problem.layout.unit_p]
+    outputs_mw[:] = outputs_mw.clip(*problem.system.units.window_mw.T)
+    start = evaluator.evaluate_one(state, near.voltage, relieve=True)
+    return SwarmResult(start, np.zeros(0), 1, state[None]) if start.violation < np.inf else None
+
+
 def _searched(evaluator: Evaluator, options: Options) -> SwarmResult:
-    """Where the swarm only gives a smooth solve its start, a larger net gets fewer iterations."""
     problem, optimiser = evaluator.problem, optimiser_of(options.algorithm)
-    system = problem.system
-    iterations = max(NODE_ITERATIONS // system.grid.node_count, LEAST_ITERATIONS)
-    only_starts = options.refine and problem.is_ac and isinstance(options.algorithm, str)
-    if (
-        not (only_starts and isinstance(optimiser, Budget) and iterations < optimiser.iterations)
-        or system.controls.stepped
-        or SmoothPieces(problem).is_nonconvex.any()
-    ):
+    iterations = max(NODE_ITERATIONS // problem.system.grid.node_count, 1)
+    is_too_long = isinstance(optimiser, Budget) and optimiser.iterations > iterations
+    if not (is_too_long and only_starts(problem, options)):
         return run_search(evaluator, optimiser, options.seed)
-    # The repair's model takes a load flow for each set point.
-    can_repair = len(space_of(problem).column) <= iterations * optimiser.agents
-    return run_search(
-        evaluator, replace(optimiser, iterations=iterations), options.seed, can_repair
-    )
+    assert isinstance(optimiser, Budget)
+    # The repair's model takes a load flow for each set point, and serves only later iterations.
+    repairs_network = len(space_of(problem).column) <= (iterations - 1) * optimiser.agents
+    shorter = replace(optimiser, iterations=iterations)
+    return run_search(evaluator, shorter, options.seed, repairs_network)
 
 
 def _within_windows(evaluator: Evaluator, candidate: OperatingPoint) -> OperatingPoint:

@@ -158,7 +158,9 @@ class _Refinement:
     def _descend(self, start: OperatingPoint, box_mw: Floats) -> LocalSolution:
         """Solve within the box. Failing that, get as near to feasible as possible and try again."""
         is_nonconvex = bool(self.pieces.is_nonconvex.any())
-        solution = self._polish(start, box_mw, stay_nearby=is_nonconvex or start.violation == 0)
+        solution = self._polish(
+            start, box_mw, stay_nearby=is_nonconvex or start.violation < NEARLY_FEASIBLE
+        )
         if solution.is_feasible_optimum:
             return solution
         origins = (

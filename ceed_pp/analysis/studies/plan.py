@@ -1,6 +1,7 @@
 """The runs of a study, and what a worker needs to do them. No worker analyses the net."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,9 +14,10 @@ from ceed_pp.common.checks import check_count
 from ceed_pp.errors import Faults
 from ceed_pp.io.profiles import Profile, Target, system_for
 from ceed_pp.options import ALGORITHM, Options
+from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.diagnosis import explain
-from ceed_pp.solvers.pipeline import find_best_dispatch
+from ceed_pp.solvers.pipeline import find_best_dispatch, only_starts
 from ceed_pp.solvers.swarm import algorithm_name
 from ceed_pp.solvers.swarm.interface import Optimiser
 
@@ -92,6 +94,20 @@ class Plan:
     problem: DispatchProblem
     options: Options
     targets: list[Target]
+    near: OperatingPoint | None = None  # from which each run sets out
+
+    def with_shared_start(self, runs: Runs) -> "Plan":
+        """Where runs differ only in their rows, the first row's optimum spares them the swarm."""
+        options = replace(self.options, algorithm=runs.algorithms[0], seed=runs.seeds[0])
+        is_series = len(runs) == len(runs.profile.times) > 1
+        if not (is_series and options.algorithm == Options.algorithm):
+            return self
+        with suppress(Exception):  # the first run will report it
+            first = replace(self.problem_for(runs[0].values), outages=None, risk=None)
+            if only_starts(first, options):
+                best = find_best_dispatch(first, options).best
+                return replace(self, near=None if best.violation else best)
+        return self
 
     @property
     def control_columns(self) -> list[str]:
@@ -109,9 +125,8 @@ class Plan:
     def _outcome(self, run: Run) -> dict[str, Any]:
         try:
             problem = self.problem_for(run.values)
-            best, *_, security = find_best_dispatch(
-                problem, replace(self.options, algorithm=run.algorithm, seed=run.seed)
-            )
+            options = replace(self.options, algorithm=run.algorithm, seed=run.seed)
+            best, *_, security = find_best_dispatch(problem, options, self.near)
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
         found = key_figures(problem, best, security)

@@ -94,6 +94,7 @@ def study(
         place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
         store = stack.enter_context(folder.opened(place, Identity(net, plan, runs)))
         if len(pending := store.pending(len(runs))):
+            plan = plan.with_shared_start(runs)
             with (
                 executor_for(
                     workers or _worker_count(problem, pending), scheduler, executor

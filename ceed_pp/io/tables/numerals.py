@@ -17,6 +17,8 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# Most cells look like this, and no other mark fits them: the point cannot group thousands.
+_ONLY_WITH_POINT = re.compile(r"-?\d{1,30}\.(?:\d{4,}|\d\d?)", re.ASCII)
 
 
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-"))
@@ -59,7 +61,9 @@ def decimal_mark(cells: Iterable[object], delimiter: str | None) -> str | None:
     votes = {".": 0, ",": 0}
     is_point_implied = delimiter == ","
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
+        if isinstance(cell, str) and _ONLY_WITH_POINT.fullmatch(cell):
+            votes["."] += 1
+        elif isinstance(cell, str) and ("." in cell or "," in cell):
             fits = [mark for mark in votes if _read(cell, mark) is not None]
             if len(fits) == 1:
                 votes[fits[0]] += 1
@@ -71,6 +75,8 @@ def decimal_mark(cells: Iterable[object], delimiter: str | None) -> str | None:
 
 def to_number(cell: object, mark: str | None) -> float:
     """NaN for an empty cell. Raises ValueError(problem, remedy) for one that is no clear number."""
+    if mark == "." and isinstance(cell, str) and _ONLY_WITH_POINT.fullmatch(cell):
+        return float(cell)
     if isinstance(cell, Real) and not isinstance(cell, bool):
         if math.isinf(cell):
             raise ValueError("it is infinite", "Give a number, or leave it empty")

@@ -21,15 +21,21 @@ def is_global_within(solution: LocalSolution, share: float) -> bool:
     assert isinstance(voltages, RectangularVoltages)
     highest_pu = np.minimum(problem.system.node_band_pu[:, 1], WIDEST_BAND_PU[1])
     allowed = 2 * share * abs(solution.candidate.objective) * nlp.scale / (highest_pu @ highest_pu)
-    places = quadratics.hessian_rows, quadratics.hessian_columns
-    lower = sparse.csc_array((nlp.hessian(x, 1.0, multipliers), places), shape=(len(x), len(x)))
-    own = np.append(voltages.real, voltages.imag)
-    lower = lower[:, own][own]
-    form = lower + lower.T + sparse.diags_array(allowed - lower.diagonal())
+    first, size = voltages.real[0], 2 * len(highest_pu)  # the voltages stand side by side
+    row, column = quadratics.hessian_rows - first, quadratics.hessian_columns - first
+    is_own, is_mirrored = (
+        (column >= 0) & (row < size),
+        (column >= 0) & (column < row) & (row < size),
+    )
+    entries, diagonal = nlp.hessian(x, 1.0, multipliers), np.arange(size)
+    places = (
+        np.concatenate([row[is_own], column[is_mirrored], diagonal]),
+        np.concatenate([column[is_own], row[is_mirrored], diagonal]),
+    )
+    entries = np.concatenate([entries[is_own], entries[is_mirrored], np.full(size, allowed)])
+    form = sparse.csc_array((entries, places))
     try:
-        factors = splu(
-            form.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
+        factors = splu(form, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:  # singular
         return False
     return bool((factors.U.diagonal() > 0).all() and np.array_equal(factors.perm_r, factors.perm_c))

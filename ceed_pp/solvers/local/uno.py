@@ -23,6 +23,8 @@ OPTIONS = {
 # From a start that is nearly optimal, or whose local optimum is the one wanted, stay close to it.
 NEARBY_OPTIONS = {
     "barrier_initial_parameter": 1e-4,
+    "barrier_default_multiplier": 0.1,
+    "barrier_k_epsilon": 100.0,
     "barrier_push_variable_to_interior_k1": 1e-4,
     "barrier_push_variable_to_interior_k2": 1e-4,
 }

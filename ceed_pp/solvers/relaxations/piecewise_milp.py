@@ -6,6 +6,7 @@ added at the relaxed solution, until it is tight there.
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +14,6 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ceed_pp.common.arrays import Floats, Ints
-from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
 from ceed_pp.solvers.relaxations.underestimate import (
@@ -39,8 +39,8 @@ def mixed_integer_bound(
     time_limit_s: float,
 ) -> float:
     deadline = time.monotonic() + time_limit_s
-    _check_loss_is_convex(problem.formula)
     windows_mw = _finite_windows(problem)
+    problem = replace(problem, formula=problem.formula.convex_below(windows_mw))
     pieces = [allowed_pieces(problem, unit, window) for unit, window in enumerate(windows_mw)]
     twins = _twins(problem, pieces)
     scale = OBJECTIVE_SIZE / (abs(answer) or 1.0)
@@ -64,14 +64,6 @@ def mixed_integer_bound(
     if not np.isfinite(bound):
         raise NoBoundError("HiGHS proved nothing within the time limit")
     return bound
-
-
-def _check_loss_is_convex(formula: LossFormula) -> None:
-    b_per_mw = formula.b_per_mw
-    if len(b_per_mw) and np.linalg.eigvalsh(b_per_mw)[0] < -1e-12 * np.abs(b_per_mw).max():
-        raise NoBoundError(
-            "B is not positive semidefinite, so the loss formula has no convex relaxation"
-        )
 
 
 def _runs(

@@ -37,8 +37,6 @@ def schedule_bound(search: ScheduleSearch) -> LowerBound:
 def _of_commitment(search: ScheduleSearch, best: Schedule) -> LowerBound:
     horizon, first = search.horizon, search.horizon.periods[0]
     value, reason = search.commitment_bound, "mixed-integer relaxation"
-    if first.losses == "kron" and np.linalg.eigvalsh(first.formula.b_per_mw)[0] < 0:
-        return LowerBound(None, "B is not positive semidefinite")
     if first.is_ac:
         admittance = first.system.grid.admittance
         ends = first.system.grid.ends

@@ -20,9 +20,11 @@ OVERSHOOT, LEAST_STEP_PU = 1.2, 0.01  # by which a row asks for more than seems 
 
 
 def plain_balance(horizon: Horizon, at_mw: Floats) -> Iterator[NetworkRow]:
-    """Rows that no feasible schedule breaks, for a convex loss: its tangents at these outputs."""
+    """Rows that no feasible schedule breaks: tangents, at these outputs, below the loss."""
     for period, problem in enumerate(horizon.periods):
-        system, formula = problem.system, problem.formula
+        system, window_mw = problem.system, problem.system.likely_window_mw.copy()
+        window_mw[horizon.timing.can_stop, 0] = 0.0
+        formula = problem.formula.convex_below(window_mw)
         for island, demand_mw in enumerate(system.island_demand_mw):
             per_mw = system.units.sign * (system.unit_island == island)
             if problem.losses == "kron":

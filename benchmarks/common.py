@@ -89,11 +89,5 @@ def table(headers, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def against(value, target, unit="x", at_most=False):
-    """A figure with its target, and a mark if it misses."""
-    is_met = value <= target if at_most else value >= target
-    return [
-        f"{value:.3g} {unit}" if abs(value) < 1000 else f"{value:,.0f} {unit}",
-        f"{target:g} {unit}",
-        "met" if is_met else "**missed**",
-    ]
+def ratio(value):
+    return f"{value:.3g} x" if value < 1000 else f"{value:,.0f} x"

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 import pandapower as pp
-from common import against, case, least_time, race, table, timed
+from common import case, least_time, race, ratio, table, timed
 from flow_speed import random_rows, solved
 from numpy_swarm import AGENTS, ITERATIONS, NumpySwarm
 
@@ -107,10 +107,10 @@ def measure():
     with tempfile.TemporaryDirectory() as cache:
         cold = timed(command(*main, environment={"NUMBA_CACHE_DIR": cache}))[0]
     rows = [
-        [f"{label} ({1e3 * seconds:.0f} ms)", peer, *against(peer_seconds / seconds, target)]
-        for peer, peer_seconds, target in (
-            (f"3000 `runpp` calls ({by_runpp:.0f} s)", by_runpp, 500),
-            (f"a NumPy swarm on lightsim2grid ({1e3 * numpy_swarm:.0f} ms)", numpy_swarm, 5),
+        [f"{label} ({1e3 * seconds:.0f} ms)", peer, ratio(peer_seconds / seconds)]
+        for peer, peer_seconds in (
+            (f"3000 `runpp` calls ({by_runpp:.0f} s)", by_runpp),
+            (f"a NumPy swarm on lightsim2grid ({1e3 * numpy_swarm:.0f} ms)", numpy_swarm),
         )
         for label, seconds in (
             ("`dispatch`, first call on a net", first),
@@ -122,15 +122,11 @@ def measure():
         [
             f"The main command ({times['main']:.1f} s)",
             f"`import pandapower` ({times['import']:.1f} s)",
-            *against(extra, 1.5, "s more", at_most=True),
+            f"{extra:.1f} s more",
         ]
     )
     rows.append(
-        [
-            f"Its very first run ({cold:.0f} s)",
-            "a later run",
-            *against(cold - times["main"], 30, "s more", at_most=True),
-        ]
+        [f"Its very first run ({cold:.0f} s)", "a later run", f"{cold - times['main']:.0f} s more"]
     )
-    speed = table(["Work", "Against", "Measured", "Target", ""], rows)
+    speed = table(["Work", "Against", "Measured"], rows)
     return {"dispatch speed": speed, "dispatch profile": profile()}

@@ -134,9 +134,8 @@ def growth_with_rows(_, flow, p_mw, seconds):
 
 
 def measure():
-    nets = [(name, count) for name, (count, _) in NETS.items()]
     sizes = [("case118", count) for count in (1000, 10_000, 100_000)]
-    by_net = [growth_with_buses(*run) for run in timed_in_turns(nets)]
+    by_net = [growth_with_buses(*run) for run in timed_in_turns(NETS.items())]
     by_rows = [growth_with_rows(*run) for run in timed_in_turns(sizes)]
     return {
         "growth with buses": table(by_net[0], [row.values() for row in by_net]),

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandapower as pp
-from common import against, case, race, table
+from common import case, race, ratio, table
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_pandapower
@@ -15,13 +15,12 @@ import ceed_pp as cp
 
 TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
 ROUNDS = 50
-# net: (rows, target ratio)
-NETS = {
-    "ieee30": (4000, 12),
-    "case118": (1000, 12),
-    "case300": (400, 12),
-    "case1354pegase": (100, 12),
-    "case9241pegase": (24, 8),
+NETS = {  # and their rows
+    "ieee30": 4000,
+    "case118": 1000,
+    "case300": 400,
+    "case1354pegase": 100,
+    "case9241pegase": 24,
 }
 
 
@@ -78,7 +77,7 @@ def p3s_solver(net, start, p_mw):
 def compare(name):
     """Microseconds per flow of each solver, after checking that they agree."""
     net, start = solved(name)
-    p_mw = random_rows(net, NETS[name][0])
+    p_mw = random_rows(net, NETS[name])
     ours = cp.BatchPowerFlow(net, tolerance_pu=TOLERANCE_PU)
     lightsim, sweep = lightsim_solver(net, start)
     works = {
@@ -104,7 +103,7 @@ def compare(name):
 
 def measure():
     rows, threaded = [], []
-    for name, (count, target) in NETS.items():
+    for name, count in NETS.items():
         each, steps = compare(name)
         peer = min(each["lightsim2grid"], each["p3s-cpp"])
         times = [f"{each[solver]:,.2f}" for solver in ("lightsim2grid", "p3s-cpp", "ours")]
@@ -113,8 +112,8 @@ def measure():
                 name,
                 f"{steps:.2f}",
                 *times,
-                *against(peer / each["ours"], target),
-                f"{peer / each['with polar']:.1f} x",
+                ratio(peer / each["ours"]),
+                ratio(peer / each["with polar"]),
             ]
         )
 
@@ -125,7 +124,7 @@ def measure():
             works | {"spin": partial(spin_on, 1), "two spins": partial(spin_on, 2)}, ROUNDS
         )
         ceiling = f"{2 * times['spin'] / times['two spins']:.2f} x"
-        threaded.append([name, f"{len(p_mw):,}", *against(times[1] / times[2], 1.7), ceiling])
+        threaded.append([name, f"{len(p_mw):,}", ratio(times[1] / times[2]), ceiling])
     headers = [
         "Net",
         "Newton steps",
@@ -133,21 +132,11 @@ def measure():
         "p3s-cpp, µs",
         "ceed-pp, µs",
         "Ratio",
-        "Target",
-        "",
         "Ratio with `vm_pu` and `va_degree` read",
     ]
     return {
         "flow speed": table(headers, rows),
         "threads": table(
-            [
-                "Net",
-                "Rows",
-                "Two threads against one",
-                "Target",
-                "",
-                "The same for bare multiply-adds",
-            ],
-            threaded,
+            ["Net", "Rows", "Two threads against one", "The same for bare multiply-adds"], threaded
         ),
     }

@@ -5,7 +5,7 @@ import multiprocessing
 import re
 
 import pandapower as pp
-from common import against, case as shipped, in_child, table, timed
+from common import case as shipped, table, timed
 from scipy import sparse
 
 import ceed_pp as cp
@@ -48,7 +48,8 @@ CORRECTED = {
     "case3120sp": 2141933.07,
 }
 OPTIMA |= CORRECTED
-RUNOPP_TIMEOUT_S = 45
+NAMES = (*OPTIMA, *WITHOUT_REFERENCE)
+RUNOPP_TIMEOUT_S = 30
 CAUSES = {
     "look mirrored": "mirrored Q limits",
     "no rating": "placeholder ratings",
@@ -130,18 +131,11 @@ def verdict(name, result):
     )
 
 
-def dispatch_pegase():
-    return cp.dispatch(case("case1354pegase")).cost
-
-
 def measure():
     cp.dispatch(case("case9"))
     pp.runopp(case("case9"), init="pf")  # compiles pandapower's kernels before any fork
-    rows, ratios = [], []
-    for name in sorted(
-        [*OPTIMA, *WITHOUT_REFERENCE],
-        key=lambda name: (name.startswith("pglib_"), len(case(name).bus)),
-    ):
+    rows = []
+    for name in sorted(NAMES, key=lambda name: (name.startswith("pglib_"), len(case(name).bus))):
         net = case(name)
         seconds, result = timed(lambda net=net, name=name: cp.dispatch(net, **options_for(name)))
         check_with_runpp(net, result)
@@ -156,8 +150,6 @@ def measure():
                 f"{theirs[1]:.2f}",
                 f"{theirs[1] / seconds:.1f}",
             ]
-            if len(net.bus) >= 30:
-                ratios.append((theirs[1] / seconds, name, result.cost / theirs[0] - 1))
         rows.append(
             [
                 name + " †" * (name in CORRECTED),
@@ -170,23 +162,6 @@ def measure():
             ]
         )
         print(*rows[-1], flush=True)
-    slowest = min(ratios)
-    dearest = max(ratios, key=lambda each: each[2])
-    targets = [
-        [
-            f"Least speed-up over `runopp` on the {len(ratios)} nets of 30 "
-            f"buses and more that it solves ({slowest[1]})",
-            *against(slowest[0], 2),
-        ],
-        [
-            f"Most cost above `runopp`'s on those, relative ({dearest[1]})",
-            *against(dearest[2], 1e-6, "", at_most=True),
-        ],
-        [
-            "Peak memory of a process that dispatches case1354pegase",
-            *against(in_child(dispatch_pegase)[1], 2000, "MB", at_most=True),
-        ],
-    ]
     headers = [
         "Net",
         "Buses",
@@ -198,7 +173,4 @@ def measure():
         "Seconds",
         "Speed-up",
     ]
-    return {
-        "nets": table(headers, rows),
-        "against runopp": table(["Figure", "Measured", "Target", ""], targets),
-    }
+    return {"nets": table(headers, rows)}

@@ -21,7 +21,10 @@ BENCHMARKS = (
     "flow_speed",
     "flow_scaling",
     "dispatch_speed",
+    "growth",
+    "release",
     "nets",
+    "pglib",
     "references",
     "swarm",
     "local_solvers",
@@ -45,6 +48,7 @@ PACKAGES = (
     "highspy",
     "pymoo",
     "pypsa",
+    "casadi",
 )
 DOCS = Path(__file__).parent.parent / "docs"
 

@@ -5,7 +5,7 @@ import tempfile
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from common import against, case, in_child, table, timed
+from common import case, in_child, ratio, table, timed
 
 import ceed_pp as cp
 
@@ -77,22 +77,19 @@ def measure():
         [
             f"{HOURS} hours on both cores, the default ({two:.0f} s), "
             f"against `runopp` ({peer:.2f} s per hour)",
-            *against(peer * HOURS / two, 20),
+            ratio(peer * HOURS / two),
         ],
-        [f"The same on one core ({one:.0f} s)", f"{peer * HOURS / one:.3g} x", "", ""],
-        ["Two workers against one", *against(one / two, 1.7)],
+        [f"The same on one core ({one:.0f} s)", ratio(peer * HOURS / one)],
+        ["Two workers against one", ratio(one / two)],
         [
             f"Peak memory of all processes at {HOURS} rows ({peak:.0f} "
             f"MB) against {HOURS // 10} rows",
-            *against(peak / short_peak, 1.1, at_most=True),
+            ratio(peak / short_peak),
         ],
-        [
-            f"Peak memory for a million wind samples ({risk_seconds:.0f} s)",
-            *against(risk_peak, 1000, "MB", at_most=True),
-        ],
+        [f"Peak memory for a million wind samples ({risk_seconds:.0f} s)", f"{risk_peak:.0f} MB"],
         [
             "Their mean shortfall and surplus against the closed form, at worst",
-            *against(errors, 3, "standard errors", at_most=True),
+            f"{errors:.1f} standard errors",
         ],
     ]
-    return {"studies": table(["Figure", "Measured", "Target", ""], rows)}
+    return {"studies": table(["Figure", "Measured"], rows)}

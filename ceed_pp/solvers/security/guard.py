@@ -70,14 +70,7 @@ class Guard:
         parts = [watch.rows(evaluator, set_points, self.point, afresh) for watch in self.watches]
         slopes, excess = map(np.concatenate, zip(*parts, strict=True))
         self.margin_pu = np.clip(MARGIN_PER_ERROR * self._error, LEAST_MARGIN_PU, MOST_MARGIN_PU)
-        least = (
-            STIFFNESS_WHILE_UNMET if self.has_unmet_cuts else FIRST_STIFFNESS * (self._haste > 1)
-        )
-        stiffness = (
-            min(max(self._stiffness, least * self._haste), MOST_STIFFNESS)
-            * is_stiff
-            / set_points.span**2
-        )
+        stiffness = self._applied_stiffness * is_stiff / set_points.span**2
         anchor = self.point.state[set_points.column]
         self._cuts = Cuts(set_points.column, anchor, slopes, excess + self.margin_pu, stiffness)
         return replace(evaluator.problem, cuts=self._cuts)
@@ -96,7 +89,14 @@ class Guard:
         return bool(self._unmet.any())
 
     def stiffen(self) -> None:
-        self._stiffness = min(max(STIFFENING * self._stiffness, FIRST_STIFFNESS), MOST_STIFFNESS)
+        self._stiffness = max(STIFFENING * self._applied_stiffness, FIRST_STIFFNESS)
+
+    @property
+    def _applied_stiffness(self) -> float:
+        least = FIRST_STIFFNESS * (self._haste > 1)
+        if self.has_unmet_cuts:
+            least = STIFFNESS_WHILE_UNMET
+        return min(max(self._stiffness, least * self._haste), MOST_STIFFNESS)
 
     @property
     def _haste(self) -> float:
@@ -115,7 +115,7 @@ class Guard:
         return np.split(by_cut, np.cumsum([len(watch.pairs) for watch in self.watches])[:-1])
 
     def _adapt_stiffness(self) -> None:
-        """Steps get shorter while the cuts' errors do not fall."""
+        """Steps get shorter while the cuts' errors do not fall, and longer once they vanish."""
         if self._cuts is None:
             return
         true = [watch.excess[limit, each] for watch in self.watches for each, limit in watch.pairs]
@@ -125,6 +125,8 @@ class Guard:
         error = float((true - expected).max(initial=0.0))
         if error > 0.5 * self._error and error > CUT_TOLERANCE_PU and not self.has_unmet_cuts:
             self.stiffen()
+        elif error <= CUT_TOLERANCE_PU:
+            self._stiffness /= STIFFENING
         self._error = error
 
     def _give_up(self) -> None:

@@ -61,6 +61,10 @@ def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
         options.lower_bound,
         options.bound_time_limit_s,
     )
+    recorded = as_data(options)
+    if isinstance(options.algorithm, str):  # a large net cuts it short
+        settings = recorded["algorithm_settings"]
+        settings["iterations"] = min(settings["iterations"], len(search.history))
     return DispatchResult(
         **key_figures(problem, best, security),
         causes=tuple(explain(problem, best, security)),
@@ -70,7 +74,7 @@ def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
         history=search.history,
         price_penalty_factor=problem.price_penalty_factor,
         emission_price=emission_price if solution and problem.emission_cap is not None else np.nan,
-        options=as_data(options),
+        options=recorded,
         _details=ResultTables(problem, best, solution, find_bound, optima, security),
     )
 

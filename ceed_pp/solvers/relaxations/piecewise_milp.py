@@ -10,11 +10,14 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.program import ONE, Program
+from ceed_pp.solvers.highs import solve_milp
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
 from ceed_pp.solvers.relaxations.underestimate import (
     NoBoundError,
@@ -53,11 +56,16 @@ def mixed_integer_bound(
         if (left_s := deadline - time.monotonic()) <= 0:
             break
         # The first round drops integrality. That gives the Lagrangian bound, which often suffices.
-        relaxation = PiecewiseMilp(problem, runs, twins, relaxed_mw)
-        proven, solution_mw = relaxation.solve(scale, round_number > 0, gap / 2, left_s)
-        bound = max(bound, proven)
-        if solution_mw is None or answer - bound <= gap * abs(answer):
+        relaxation = PiecewiseMilp(problem, runs, twins, relaxed_mw, scale)
+        found = solve_milp(
+            relaxation.program, gap / 2, left_s, integral=round_number > 0, presolve=False
+        )
+        if found.was_interrupted:
+            raise KeyboardInterrupt
+        bound = max(bound, found.bound / scale)
+        if found.x is None or answer - bound <= gap * abs(answer):
             break
+        solution_mw = relaxation.outputs @ found.x
         if round_number and np.abs(relaxed_mw - solution_mw).max(axis=1).min() < SAME_SOLUTION_MW:
             break
         relaxed_mw = np.vstack([relaxed_mw, solution_mw])
@@ -117,7 +125,7 @@ def _twins(problem: DispatchProblem, pieces: list[Floats]) -> Ints:
 
 
 class PiecewiseMilp:
-    """The variables are a weight for each vertex, and then a choice for each run."""
+    """The variables are a weight for each vertex, and a choice for each run."""
 
     def __init__(
         self,
@@ -125,61 +133,46 @@ class PiecewiseMilp:
         runs: list[tuple[int, Floats]],
         twins: Ints,
         relaxed_mw: Floats,
+        scale: float,
     ) -> None:
+        self.program = program = Program()
         owner = np.array([unit for unit, _ in runs])
         run_of = np.repeat(np.arange(len(runs)), [len(run) for _, run in runs])
         at_mw, value = np.concatenate([run for _, run in runs]).T
-        vertex = np.arange(len(at_mw))
-        choice = len(at_mw) + np.arange(len(runs))
-        self._value = np.append(value, np.zeros(len(runs)))
-        self._has_rivals = np.append(np.zeros(len(vertex)), np.bincount(owner)[owner] > 1)
-
-        def matrix(entries: Floats | float, rows: Ints, places: Ints) -> sparse.csr_array:
-            data = np.broadcast_to(entries, rows.shape), (rows, places)
-            return sparse.csr_array(data, shape=(rows.max() + 1, len(self._value)))
-
-        self._outputs = outputs = matrix(at_mw, owner[run_of], vertex)
-        unchosen_weight = matrix(1.0, run_of, vertex) - matrix(1.0, np.arange(len(runs)), choice)
-        self._constraints = [
-            LinearConstraint(unchosen_weight, 0, 0),
-            LinearConstraint(matrix(1.0, owner, choice), 1, 1),
-            _balance(problem, outputs, relaxed_mw),
-        ]
+        weights = program.variables(np.zeros(len(at_mw)), 0.0, 1.0, scale * value)
+        chosen, has_rivals = np.full(len(runs), ONE), np.bincount(owner)[owner] > 1
+        chosen[has_rivals] = program.binaries(np.zeros(has_rivals.sum()))
+        program.add(rows := program.rows(len(runs)), -1.0, chosen)
+        program.add(rows[run_of], 1.0, weights)
+        program.add(program.rows(len(twins), 1.0, 1.0)[owner], 1.0, chosen)
+        shape = len(twins), program.variable_count
+        self.outputs = outputs = sparse.csr_array((at_mw, (owner[run_of], weights)), shape=shape)
+        per_mw, *limits = balance_rows(problem, problem.formula, relaxed_mw)
+        self._add_rows(sparse.csr_array(per_mw) @ outputs, *limits)
         # Keeping twins in order spares the search their permutations.
         families = (np.flatnonzero(twins == twin) for twin in np.unique(twins))
         if pairs := [pair for family in families for pair in pairwise(family)]:
             first, second = np.transpose(pairs)
-            self._constraints.append(LinearConstraint(outputs[first] - outputs[second], 0, np.inf))
+            self._add_rows(outputs[first] - outputs[second], 0.0, np.inf)
 
-    def solve(
-        self, scale: float, integral: bool, gap: float, time_limit_s: float
-    ) -> tuple[float, Floats | None]:
-        """(proven bound, outputs at the best point)."""
-        integrality = self._has_rivals * integral
-        found = milp(
-            self._value * scale,
-            constraints=self._constraints,
-            integrality=integrality,
-            bounds=Bounds(0, 1),
-            options={"time_limit": time_limit_s, "mip_rel_gap": gap, "presolve": False},
-        )
-        proven = found.fun if found.success else None
-        if integrality.any():
-            proven = found.mip_dual_bound
-        solution_mw = None if found.x is None else self._outputs @ found.x
-        return -np.inf if proven is None else proven / scale, solution_mw
+    def _add_rows(self, matrix: sparse.csr_array, low: ArrayLike, high: ArrayLike) -> None:
+        entries, rows = matrix.tocoo(), self.program.rows(matrix.shape[0], low, high)
+        self.program.add(rows[entries.row], entries.data, entries.col)
 
 
-def _balance(
-    problem: DispatchProblem, outputs: sparse.csr_array, relaxed_mw: Floats
-) -> LinearConstraint:
-    """Kron's loss is replaced by its tangent planes at the `relaxed_mw`."""
-    system, formula = problem.system, problem.formula
+def balance_rows(
+    problem: DispatchProblem, formula: LossFormula, at_mw: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """(per MW of each unit, low, high) of rows that every balanced dispatch keeps.
+
+    Without a formula they are each island's balance, and otherwise its tangent planes at the
+    outputs `at_mw`, of shape (points, units). So the formula must be convex.
+    """
+    system = problem.system
     sign, demand_mw = system.units.sign, system.island_demand_mw
-    if problem.losses == "none":
-        by_island = sparse.csr_array((sign, (system.unit_island, np.arange(len(sign)))))
-        return LinearConstraint(by_island @ outputs, demand_mw, demand_mw)
-    bend = relaxed_mw @ formula.b_per_mw
-    planes = sparse.csr_array(sign - formula.b0 - 2 * bend)
-    least_mw = demand_mw + formula.b00_mw - (bend * relaxed_mw).sum(axis=1)
-    return LinearConstraint(planes @ outputs, least_mw, np.inf)
+    if problem.losses != "kron":
+        by_island = sign * (system.unit_island == np.arange(system.island_count)[:, None])
+        return by_island, demand_mw, demand_mw + (np.inf if problem.is_ac else 0.0)
+    bend = at_mw @ formula.b_per_mw
+    least_mw = demand_mw + formula.b00_mw - (bend * at_mw).sum(axis=1)
+    return sign - formula.b0 - 2 * bend, least_mw, least_mw + np.inf

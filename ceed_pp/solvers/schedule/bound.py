@@ -9,10 +9,10 @@ from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.scoring import priced_columns
+from ceed_pp.solvers.highs import solve_milp
 from ceed_pp.solvers.relaxations.lower_bound import SOLVER_MARGIN, LowerBound, find_lower_bound
 from ceed_pp.solvers.schedule.commitment_milp import CommitmentMilp
 from ceed_pp.solvers.schedule.continuous import Schedule
-from ceed_pp.solvers.schedule.highs import solve_milp
 from ceed_pp.solvers.schedule.linear_network import plain_balance
 from ceed_pp.solvers.schedule.search import ScheduleSearch
 

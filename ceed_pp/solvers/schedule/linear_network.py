@@ -10,6 +10,7 @@ from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.program import VIOLATION_PRICE
 from ceed_pp.problem.sensitivities import slopes_of
 from ceed_pp.solvers.nonconvex.proposals import PROBE_PU
+from ceed_pp.solvers.relaxations.piecewise_milp import balance_rows
 from ceed_pp.solvers.schedule.commitment_milp import NetworkRow
 from ceed_pp.solvers.schedule.continuous import Schedule
 
@@ -22,24 +23,11 @@ OVERSHOOT, LEAST_STEP_PU = 1.2, 0.01  # by which a row asks for more than seems 
 def plain_balance(horizon: Horizon, at_mw: Floats) -> Iterator[NetworkRow]:
     """Rows that no feasible schedule breaks: tangents, at these outputs, below the loss."""
     for period, problem in enumerate(horizon.periods):
-        system, window_mw = problem.system, problem.system.likely_window_mw.copy()
+        window_mw = problem.system.likely_window_mw.copy()
         window_mw[horizon.timing.can_stop, 0] = 0.0
-        formula = problem.formula.convex_below(window_mw)
-        for island, demand_mw in enumerate(system.island_demand_mw):
-            per_mw = system.units.sign * (system.unit_island == island)
-            if problem.losses == "kron":
-                bend = formula.b_per_mw @ at_mw[period]
-                per_mw, demand_mw = (
-                    per_mw - formula.b0 - 2 * bend,
-                    demand_mw + formula.b00_mw - bend @ at_mw[period],
-                )
-            yield NetworkRow(
-                period,
-                per_mw,
-                0 * per_mw,
-                demand_mw,
-                demand_mw if problem.losses == "none" else np.inf,
-            )
+        rows = balance_rows(problem, problem.formula.convex_below(window_mw), at_mw[[period]])
+        for per_mw, low, high in zip(*rows, strict=True):
+            yield NetworkRow(period, per_mw, 0 * per_mw, low, high)
 
 
 def linearised(schedule: Schedule) -> tuple[list[NetworkRow], list[NetworkRow]]:

@@ -13,6 +13,7 @@ from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE
+from ceed_pp.solvers.highs import solve_milp
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.schedule.commitment_milp import CommitmentMilp, NetworkRow
 from ceed_pp.solvers.schedule.continuous import (
@@ -24,7 +25,6 @@ from ceed_pp.solvers.schedule.continuous import (
     solve_with_directions,
     without_zones,
 )
-from ceed_pp.solvers.schedule.highs import solve_milp
 from ceed_pp.solvers.schedule.linear_network import feasibility_rows, linearised, plain_balance
 from ceed_pp.solvers.schedule.valve_search import search_pieces
 from ceed_pp.solvers.security.guard import Guard

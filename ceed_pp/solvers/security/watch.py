@@ -5,6 +5,7 @@ of its kind. Each round screens all scenarios, and takes these rows anew at the 
 """
 
 from dataclasses import dataclass, field
+from heapq import nlargest
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ceed_pp.problem.scenarios import Scenarios
 from ceed_pp.solvers.security.slopes import pair_load_slopes, pair_slopes
 
 MEMORY = 5  # rounds for which a row stays after it last bound, so that steps do not cycle
+MOST_OTHER_ROWS = 400  # besides those; rows are dense, so a solve's time grows with their cube
 LEAST_PRICE = 1e-4  # of a row that binds, where a unit of power costs about 10
 
 Pair = tuple[int, int]  # a scenario, and a place in `Scenarios.limits`
@@ -59,7 +61,7 @@ class Watch:
         self._is_watched |= (self._is_breached & is_kept).any(axis=1)
         self._age = {pair: age + 1 for pair, age in self._age.items() if age < MEMORY}
         self._age |= dict.fromkeys(self.binding, 0)
-        pairs = [pair for pair in self._age if is_kept[pair[0]]]
+        bound, pairs = [pair for pair in self._age if is_kept[pair[0]]], []
         for limit in np.flatnonzero(self._is_watched).tolist():
             excess = np.where(is_kept, self.excess[limit], -np.inf)
             count = min(self.most_per_limit, len(excess))
@@ -69,7 +71,10 @@ class Watch:
                 self._is_breached[limit, worst] | (np.arange(count) < self.least_per_limit)
             ]
             pairs += [(each, limit) for each in worst[np.isfinite(excess[worst])].tolist()]
-        self.pairs = list(dict.fromkeys(pairs))
+        others = [pair for pair in pairs if pair not in self._age]
+        if len(others) > MOST_OTHER_ROWS:
+            others = nlargest(MOST_OTHER_ROWS, others, key=lambda pair: self.excess[pair[::-1]])
+        self.pairs = bound + others
         self.prices = np.zeros(len(self.pairs))
 
     def add_pairs_of(self, scenario: int) -> None:

@@ -24,10 +24,12 @@ def solve_milp(
     time_limit_s: float,
     start: tuple[Ints, Floats] | None = None,
     integral: bool = True,
+    presolve: bool = True,
 ) -> MilpResult:
     """`start` gives values for some of the whole variables."""
     highs = highspy.Highs()
     highs.silent()
+    highs.setOptionValue("presolve", "choose" if presolve else "off")
     for name, value in {
         "mip_rel_gap": gap,
         "mip_abs_gap": 0.0,

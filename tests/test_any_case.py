@@ -205,8 +205,11 @@ def test_result_tables_are_dispatches(tmp_path):
     result.apply(solved := copy.deepcopy(net))
     net.ext_grid["vm_pu"] = solved.ext_grid.vm_pu
     solved.res_gen.to_csv(file := tmp_path / "res_gen.csv")
+    solved.res_gen[::-1].to_csv(
+        german := tmp_path / "de.csv", sep=";", decimal=",", encoding="utf-16"
+    )
     both = {"gen": solved.res_gen, "ext_grid": solved.res_ext_grid}
-    for given_as in (solved.res_gen, solved.res_gen[::-1], file, both):
+    for given_as in (solved.res_gen, solved.res_gen[::-1], file, german, both):
         assert cp.evaluate(net, given_as).cost == pytest.approx(result.cost, rel=1e-6)
     assert "no output is given" in faults_of(cp.evaluate, net, solved.res_gen[1:])
     assert cp.evaluate(solved, losses="kron").balance_error_mw == pytest.approx(0, abs=1e-9)

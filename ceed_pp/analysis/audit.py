@@ -17,7 +17,7 @@ from ceed_pp.common import sizes
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_number
 from ceed_pp.errors import Faults, option_error, warn
-from ceed_pp.io.dispatch_tables import as_rows, read_dispatches, read_result_tables, result_tables
+from ceed_pp.io.dispatch_tables import as_rows, read_dispatches
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.grid import SAME_SET_POINT_PU
@@ -172,14 +172,9 @@ def evaluate(
     if isinstance(p_mw, str | os.PathLike) and Path(p_mw).suffix.lower() == ".json":
         saved = load_result(p_mw)
         problem, p_mw = with_controls_of(saved, net, problem), saved.units
-    units = problem.system.units
-    if (tables := result_tables(p_mw, net, units)) is None:
-        labels, set_points = read_dispatches(p_mw, units, table_format)
-    else:
-        labels, set_points = (
-            None,
-            _from_stored(net, problem, read_result_tables(tables, net, units)),
-        )
+    labels, set_points, is_partial = read_dispatches(p_mw, net, problem.system.units, table_format)
+    if is_partial:
+        set_points = _from_stored(net, problem, set_points)
     for name, values in (("q_mvar", q_mvar), ("vm_pu", vm_pu)):
         if values is not None:
             set_points[name] = as_rows(name, values, problem.system.units)

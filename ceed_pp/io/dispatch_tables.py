@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +9,8 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import did_you_mean
-from ceed_pp.errors import Faults, option_error, some_of
-from ceed_pp.io.tables.headers import Vocabulary, normalised, unit_aliases
+from ceed_pp.errors import Faults, error_in, option_error, some_of
+from ceed_pp.io.tables.headers import INDEX, Vocabulary, normalised, unit_aliases
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
 from ceed_pp.io.unit_rows import NAME_ALIASES
 from ceed_pp.network.columns import SET_POINTS, UNIT_TABLES
@@ -31,7 +29,8 @@ _RESULT_COLUMNS = (
     "weight",
     "emission_cap",
 )
-_RES_GEN = {*SET_POINTS, "va_degree"}
+_ANGLE = "va_degree"
+_RES_GEN = (*SET_POINTS, _ANGLE)
 _LABELS = ("dispatch", "label", "time")
 _RESULT_SHEETS = {
     "units",
@@ -52,10 +51,15 @@ class Dispatches(NamedTuple):
 
     labels: list[str] | None  # None if one dispatch was given, and not a table of them
     set_points: dict[str, Floats]
+    is_partial: bool = False  # the net's stored outputs stand in for those that are not given
 
 
-def read_dispatches(given: object, units: Units, table_format: TableFormat | None) -> Dispatches:
-    """A sequence, a 2-D array, a mapping by name, or a table with a row per unit or dispatch."""
+def read_dispatches(
+    given: object, net: Net, units: Units, table_format: TableFormat | None
+) -> Dispatches:
+    """An array, a mapping by name, a table with a row per unit or dispatch, or `res_*` tables."""
+    if (tables := _result_tables(given, net, units)) is not None:
+        return _from_result_tables(tables, net, units)
     if isinstance(given, pd.Series):
         given = given.to_numpy() if given.index.dtype.kind in "iu" else given.to_dict()
     if isinstance(given, Mapping):
@@ -63,13 +67,13 @@ def read_dispatches(given: object, units: Units, table_format: TableFormat | Non
         given = pd.DataFrame({"name": names, "p_mw": list(given.values())})
     has_headers = isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"
     if has_headers or isinstance(given, str | os.PathLike):
-        return _from_table(given, units, table_format)
+        return _from_table(given, net, units, table_format)
     p_mw = as_rows("p_mw", given, units)
     is_many = np.ndim(given) == 2  # type: ignore[arg-type]
     return Dispatches([str(row) for row in range(len(p_mw))] if is_many else None, {"p_mw": p_mw})
 
 
-def result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFrame] | None:
+def _result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFrame] | None:
     """By table of the net, if `given` is nothing, or tables like its `res_*`. Otherwise None."""
     if given is None:
         return {}
@@ -80,23 +84,13 @@ def result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFra
             if are_tables
             else None
         )
-    if isinstance(given, str | os.PathLike) and _is_saved_res_gen(Path(given)):
-        given = pd.read_csv(given, index_col=0, float_precision="round_trip")
-    if not (isinstance(given, pd.DataFrame) and {"p_mw"} <= set(given.columns) <= _RES_GEN):
+    if not (isinstance(given, pd.DataFrame) and {"p_mw"} <= set(given.columns) <= set(_RES_GEN)):
         return None
-    is_of_all_units = "va_degree" not in given and len(given) == len(units)
+    is_of_all_units = _ANGLE not in given and len(given) == len(units)
     return None if is_of_all_units or len(given) > len(net.gen) else {"gen": given}
 
 
-def _is_saved_res_gen(file: Path) -> bool:
-    with suppress(OSError), file.open("rb") as lines:
-        return lines.readline(100).strip() == b",p_mw,q_mvar,va_degree,vm_pu"
-    return False
-
-
-def read_result_tables(
-    tables: dict[str, pd.DataFrame], net: Net, units: Units
-) -> dict[str, Floats]:
+def _from_result_tables(tables: dict[str, pd.DataFrame], net: Net, units: Units) -> Dispatches:
     """One dispatch. A row of an element that is no unit must be idle, or as stored."""
     set_points = {column: np.full((1, len(units)), np.nan) for column in SET_POINTS}
     faults = Faults()
@@ -123,7 +117,7 @@ def read_result_tables(
         problem = "the element is not dispatched, and this is not its stored power"
         faults.add_rows(place, moved, "p_mw", problem, "Make it controllable, or drop the row")
     faults.raise_any()
-    return set_points
+    return Dispatches(None, set_points, is_partial=True)
 
 
 def as_rows(name: str, given: object, units: Units) -> Floats:
@@ -141,7 +135,9 @@ def as_rows(name: str, given: object, units: Units) -> Floats:
     return rows
 
 
-def _from_table(source: TableSource, units: Units, table_format: TableFormat | None) -> Dispatches:
+def _from_table(
+    source: TableSource, net: Net, units: Units, table_format: TableFormat | None
+) -> Dispatches:
     aliases = unit_aliases(units)
     wide = {
         f"{alias}_{column}": (column, unit)
@@ -149,10 +145,20 @@ def _from_table(source: TableSource, units: Units, table_format: TableFormat | N
         for column in SET_POINTS
     }
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
-    known = dict.fromkeys((*SET_POINTS, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
+    known = dict.fromkeys((*_RES_GEN, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
     texts, other_names = ("et", "name", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
-    vocabulary = Vocabulary(known, texts, other_names, saved_sheets=_SAVED_SHEETS)
+    vocabulary = Vocabulary(
+        known, texts, other_names, saved_sheets=_SAVED_SHEETS, indexed_by=_ANGLE
+    )
     table = read_table(source, vocabulary, table_format)
+    if INDEX in table and table.cells.keys() <= {INDEX, *_RES_GEN}:
+        res_gen = {column: table.numbers(column, column == INDEX) for column in table.cells}
+        table.faults.raise_any()
+        index = pd.to_numeric(res_gen.pop(INDEX), downcast="integer")
+        return _from_result_tables({"gen": pd.DataFrame(res_gen, index)}, net, units)
+    if _ANGLE in table:
+        remedy = "Keep the first column of res_gen, which has the gens' indices, or drop this one"
+        raise error_in(table.place, f"the column {_ANGLE} belongs to a saved res_gen", remedy)
     if "p_mw" in table:
         dispatches = _one_per_unit(table, units, aliases)
     else:

@@ -13,6 +13,7 @@ from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.units import Units
 
 IGNORE = "ignore"
+INDEX = "index"
 Complaint: TypeAlias = tuple[str, str]  # a problem and its remedy
 
 _WITH_UNIT = re.compile(r"(.*?\S)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
@@ -81,6 +82,8 @@ class Vocabulary:
         explain: may say what is wrong with an unknown name.
         saved_sheets: sheets that mark a workbook of ours, in which one holds the table, and all
             others follow from it.
+        indexed_by: a column that marks a table of a net. Its first column, without a header, is
+            then read as `INDEX`.
         renamed: what the user says that headers mean.
     """
 
@@ -90,6 +93,7 @@ class Vocabulary:
     is_also_known: Callable[[str], object] = lambda _: False
     explain: Callable[[str], Complaint | None] = lambda _: None
     saved_sheets: Collection[set[str]] = ()
+    indexed_by: str | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)
 
     def is_header(self, cell: object) -> bool:

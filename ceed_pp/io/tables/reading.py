@@ -15,7 +15,7 @@ from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
-from ceed_pp.io.tables.headers import IGNORE, Vocabulary, normalised
+from ceed_pp.io.tables.headers import IGNORE, INDEX, Vocabulary, normalised
 from ceed_pp.io.tables.layout import (
     Block,
     best_sheet,
@@ -40,7 +40,7 @@ class TableFormat:
         encoding: a code page such as "cp1250".
 
     Raises:
-    InputError: if `decimal` is no decimal mark.
+        InputError: if `decimal` is no decimal mark.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -144,10 +144,13 @@ def _columns(block: Block, vocabulary: Vocabulary, faults: Faults) -> dict[str, 
     if not rows:
         raise error_in(sheet.place, "it has a header, but no rows", "Fill in the table")
     cells: dict[str, list[Any]] = {}
+    is_indexed = any(vocabulary.indexed_by in vocabulary.names_in(each) for each in headers)
     by_column = zip_longest(headers, *(row for _, row in rows), fillvalue="")
     for place, (header, *column) in enumerate(by_column):
         add_fault = partial(faults.add, sheet.place, header_line, str(header))
-        if header == "":
+        if header == "" and place == 0 and is_indexed:
+            cells[INDEX] = column
+        elif header == "":
             by_line = {line: cell for (line, _), cell in zip(rows, column, strict=True)}
             check_headless(sheet, place, by_line, faults)
         elif not isinstance(name := vocabulary.column_of(header), str):

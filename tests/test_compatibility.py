@@ -35,6 +35,13 @@ def test_released_results_tables_and_studies_open():
     assert study.totals.cost.tolist() == pytest.approx([8234.0717] * 2)
 
 
+def test_a_stored_schedule_opens():
+    stored = cp.load_schedule(STORED / "schedule.json")
+    again = cp.schedule(case("uc10"), pd.DataFrame({"demand_mw": [700, 750]}), commit=True)
+    assert stored.cost == pytest.approx(again.cost)
+    pd.testing.assert_frame_equal(stored.p_mw, again.p_mw, atol=1e-3)
+
+
 def test_a_released_net_gives_its_dispatch():
     net = cp.load_case(STORED / "net.json")
     assert cp.dispatch(net).cost == pytest.approx(15449.8995)

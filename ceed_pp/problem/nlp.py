@@ -48,7 +48,7 @@ class NonlinearProgram:
         self.base_mva = base_mva = points[0].formulation.base_mva
         curves = Curves.joined([point.curves for point in points])
         count = len(points[0].curves.polynomial)  # of each point's curves
-        self._whole_curves = curves
+        self._whole_curves, self.has_valve_points = curves, bool(curves.valve[:, 0].any())
         self._priced = priced = np.concatenate(
             [point.priced + place * count for place, point in enumerate(points)]
         )

@@ -23,11 +23,11 @@ OPTIONS = {
 # From a start that is nearly optimal, or whose local optimum is the one wanted, stay close to it.
 NEARBY_OPTIONS = {
     "barrier_initial_parameter": 1e-4,
-    "barrier_default_multiplier": 0.1,
-    "barrier_k_epsilon": 100.0,
     "barrier_push_variable_to_interior_k1": 1e-4,
     "barrier_push_variable_to_interior_k2": 1e-4,
 }
+# The barrier may then fall quickly, but between valve points that would settle on a poor corner.
+QUICK_OPTIONS = {"barrier_default_multiplier": 0.1, "barrier_k_epsilon": 100.0}
 # An iterate shows roughly where the optimum lies once its complementarity is below this.
 ROUGHLY_SOLVED, ITERATIONS_PER_LOOK = 1.0, 3
 _ONE_AT_A_TIME = threading.Lock()  # Uno and its linear solver keep global state
@@ -46,9 +46,9 @@ def minimise(
     solver = unopy.UnoSolver()
     guard = _Guard()
     solver.set_preset("ipopt")
-    is_elastic = nlp.elastic
-    solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_elastic else MOST_ITERATIONS)
-    for name, value in (OPTIONS | NEARBY_OPTIONS if stay_nearby else OPTIONS).items():
+    solver.set_option("max_iterations", ELASTIC_ITERATIONS if nlp.elastic else MOST_ITERATIONS)
+    nearby = NEARBY_OPTIONS if nlp.has_valve_points else NEARBY_OPTIONS | QUICK_OPTIONS
+    for name, value in (OPTIONS | nearby if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)
     if is_futile:
         solver.set_termination_callback(_looking(guard.returning(is_futile), len(nlp.start)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.problem.horizon import SAME_TIME_H, Horizon, Switches
 from ceed_pp.problem.program import ONE, VIOLATION_PRICE, Program
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
@@ -31,13 +31,17 @@ class NetworkRow(NamedTuple):
 
 @dataclass
 class CommitmentMilp:
-    """`breakpoints_mw` has shape (schedules, periods, units). `size` is about the objective."""
+    """`breakpoints_mw` has shape (schedules, periods, units). `size` is about the objective.
+
+    Units stay on where `kept_on`, of shape (periods, units), says so.
+    """
 
     horizon: Horizon
     network: list[NetworkRow]
     breakpoints_mw: Floats
     size: float
     elastic: bool = False
+    kept_on: Flags | None = None
 
     def __post_init__(self) -> None:
         horizon, self.program = self.horizon, Program(self.elastic)
@@ -66,6 +70,8 @@ class CommitmentMilp:
             timing.start_cost[unit],
         )
         must_run = (state_h > 0) & (state_h + start_h < min_on_h)
+        if self.kept_on is not None:
+            must_run |= self.kept_on[:, unit]
         may_run = ~((state_h < 0) & (start_h - state_h < min_off_h))
         may_run &= np.diff(horizon.window_mw[:, unit])[:, 0] >= 0
         self.on[:, unit] = on = program.binaries(must_run * may_run * 1.0, may_run * 1.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats
+from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import logger, stage
 from ceed_pp.options import Options
@@ -34,6 +34,8 @@ from ceed_pp.solvers.security.rounds import PATIENCE, run_rounds
 # as the cause; dear ones leave the violation to the period, for the commitment to cure.
 CHEAP_COUPLINGS, DEAR_COUPLINGS = 0.01, 10.0
 MOST_ROUNDS = 20
+# After so many rounds of a large commitment, units stop anew only this near to a failing period.
+FREE_ROUNDS, NEAR_H = 2, 2.0
 FEW_CHOICES = 400  # up to so many, the commitment is solved to the end
 TIGHT_GAP, PRACTICAL_GAP, LINEARISED_GAP = 1e-7, 2e-4, 3e-3
 
@@ -124,14 +126,16 @@ class ScheduleSearch:
         gap = TIGHT_GAP if choices <= FEW_CHOICES else LINEARISED_GAP if is_ac else PRACTICAL_GAP
         rows: list[NetworkRow] = []
         visited_mw, tried = np.zeros((0, *horizon.on.shape)), set[bytes]()
-        for _ in range(MOST_ROUNDS):
+        for number in range(MOST_ROUNDS):
             balances: list[NetworkRow] = []
             if is_ac and np.isfinite(last.rank[0]):
                 balances, branches = linearised(last)
                 rows += branches
             elif horizon.periods[0].losses != "none" or not rows:
                 rows += plain_balance(horizon, np.nan_to_num(last.p_mw))
-            chosen = self._chosen(rows + balances, visited_mw, size, gap)
+            is_mended = is_ac and choices > FEW_CHOICES and number >= FREE_ROUNDS
+            kept_on = _sound_part(last) if is_mended else None
+            chosen = self._chosen(rows + balances, visited_mw, size, gap, kept_on)
             if not chosen:
                 break
             committed, p_mw = chosen
@@ -165,13 +169,18 @@ class ScheduleSearch:
             self.best = self._solved(self.best.horizon, self.best.points)
 
     def _chosen(
-        self, rows: list[NetworkRow], visited_mw: Floats, size: float, gap: float
+        self,
+        rows: list[NetworkRow],
+        visited_mw: Floats,
+        size: float,
+        gap: float,
+        kept_on: Flags | None,
     ) -> tuple[Horizon, Floats] | None:
         """The horizon with the program's choices, and its outputs."""
         horizon, left_s = self.horizon, self._deadline - time.monotonic()
         left_s /= 3 if horizon.periods[0].is_ac else 1.1  # leaves time for what follows
         for elastic in (False, True):
-            milp = CommitmentMilp(horizon, rows, visited_mw, size, elastic)
+            milp = CommitmentMilp(horizon, rows, visited_mw, size, elastic, kept_on)
             start = None
             if self.best and self.best.is_feasible and horizon.timing.can_stop.any():
                 is_decided = milp.on != ONE
@@ -184,7 +193,7 @@ class ScheduleSearch:
             return None
         if elastic:
             self._deadline = 0.0 if not horizon.periods[0].is_ac else self._deadline
-        else:
+        elif kept_on is None:
             self.commitment_bound = (
                 found.bound / milp.scale
                 if horizon.periods[0].is_ac
@@ -254,6 +263,14 @@ class ScheduleSearch:
             with stage("security"):
                 run_rounds(guards, solve_round)
         return last
+
+
+def _sound_part(schedule: Schedule) -> Flags:
+    """The units that run in periods far from all infeasible ones."""
+    start_h = schedule.horizon.start_h
+    failing_h = start_h[[point.violation > 0 for point in schedule.points]]
+    is_near = (np.abs(start_h[:, None] - failing_h) <= NEAR_H).any(axis=1)
+    return schedule.horizon.on & ~is_near[:, None]
 
 
 def _judged_by(horizon: Horizon, found: Schedule) -> Schedule:

@@ -79,6 +79,8 @@ def measure():
         return {}
     names = [name for name in nets.NAMES if len(case(name).bus) <= 1354]
     with tempfile.TemporaryDirectory() as folder:
+        large = [large_row(name, folder) for name in LARGE]
+        print(large, flush=True)
         theirs, ours = both(dispatches, saved(names, folder), 3, turns=2)[..., 0].min(axis=1)
         print(dict(zip(names, np.round(theirs / ours, 2).tolist(), strict=True)), flush=True)
         rows = [spread(f"A default dispatch, on {len(names)} nets", names, theirs / ours)]
@@ -87,7 +89,6 @@ def measure():
         (theirs, their_cost), (ours, cost) = both(run_study, HOURS, 2)[:, 0]
         np.testing.assert_allclose(cost, their_cost, rtol=1e-8)
         rows.append([f"A year of `ieee30_wind` ({ours:.0f} s)", ratio(theirs / ours), "", ""])
-        large = [large_row(name, folder) for name in LARGE]
     headers = ["PGLib case", "Seconds", "Against the release", "Against Ipopt"]
     headers += ["With its derivatives' set-up", "Cost off Ipopt's, relative"]
     return {

@@ -269,8 +269,8 @@ def _sound_part(schedule: Schedule) -> Flags:
     """The units that run in periods far from all infeasible ones."""
     start_h = schedule.horizon.start_h
     failing_h = start_h[[point.violation > 0 for point in schedule.points]]
-    is_near = (np.abs(start_h[:, None] - failing_h) <= NEAR_H).any(axis=1)
-    return schedule.horizon.on & ~is_near[:, None]
+    distance_h = np.abs(start_h[:, None] - failing_h).min(axis=1, keepdims=True, initial=np.inf)
+    return schedule.horizon.on & (distance_h > NEAR_H)
 
 
 def _judged_by(horizon: Horizon, found: Schedule) -> Schedule:

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import time
+import uuid
 import warnings
 from functools import cache
 from pathlib import Path
@@ -32,6 +33,12 @@ def _loaded(name):
 
 def case(name):
     return copy.deepcopy(_loaded(name))
+
+
+def unseen(net):
+    """Nothing that an earlier call built can serve it."""
+    net.name = str(uuid.uuid4())
+    return net
 
 
 def timed(work):

@@ -6,14 +6,14 @@ import subprocess
 import sys
 import tempfile
 import traceback
-import uuid
 from collections import Counter
 from functools import partial
 
 import numpy as np
 import pandapower as pp
-from common import case, least_time, race, ratio, table, timed
-from flow_speed import random_rows, solved
+from common import case, least_time, race, ratio, table, timed, unseen
+from flow_rows import random_rows
+from flow_speed import solved
 from numpy_swarm import AGENTS, ITERATIONS, NumpySwarm
 
 import ceed_pp as cp
@@ -48,13 +48,6 @@ def runpp_seconds():
     return least_time(calls, 3) * AGENTS * ITERATIONS / RUNPP_SAMPLE
 
 
-def unseen_net():
-    """Nothing that an earlier call built can serve it, neither of ours nor of pandas'."""
-    net = case("ieee30_wind")
-    net.name = str(uuid.uuid4())
-    return net
-
-
 def swarm_cost(net, seed):
     return cp.dispatch(net, refine=False, seed=seed, **PAPER_MODE).cost
 
@@ -65,7 +58,7 @@ def whole_calls():
     peer = NumpySwarm(model, model._ppc["internal"]["Ybus"].toarray(), start)
     runs = []
     for seed in (0, *SEEDS):  # the first round only loads what each needs
-        ours = partial(swarm_cost, unseen_net(), seed)
+        ours = partial(swarm_cost, unseen(case("ieee30_wind")), seed)
         runs.append([timed(ours), timed(ours), timed(partial(peer.run, seed))])
     seconds, costs = np.transpose(runs[1:])
     assert np.abs(costs / OPTIMUM - 1).max() < 1e-4
@@ -74,7 +67,7 @@ def whole_calls():
 
 def profile():
     """Each sample counts for the innermost listed function that is running."""
-    nets, counts = [unseen_net() for _ in range(PROFILED_CALLS)], Counter()
+    nets, counts = [unseen(case("ieee30_wind")) for _ in range(PROFILED_CALLS)], Counter()
 
     def sample(_, frame):
         running = (each.f_code.co_qualname for each, _ in traceback.walk_stack(frame))

@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 from common import case, in_child, race, table
-from flow_speed import NETS, ROUNDS, TOLERANCE_PU, compare, random_rows
+from flow_rows import NETS, TOLERANCE_PU, random_rows
+from flow_speed import ROUNDS, compare
 from llvmlite import binding
 from machine_peaks import peak_bytes_per_s, peak_operations_per_s
 

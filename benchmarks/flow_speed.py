@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandapower as pp
 from common import case, race, ratio, table
+from flow_rows import NETS, TOLERANCE_PU, random_rows
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_pandapower
@@ -13,22 +14,8 @@ from p3s.nr_klu import Solver
 
 import ceed_pp as cp
 
-TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
+MAX_ITERATIONS = 15
 ROUNDS = 50
-NETS = {  # and their rows
-    "ieee30": 4000,
-    "case118": 1000,
-    "case300": 400,
-    "case1354pegase": 100,
-    "case9241pegase": 24,
-}
-
-
-def random_rows(net, rows):
-    """Each gen within 10 % of its stored output, with the total kept."""
-    stored = net.gen.p_mw.to_numpy()
-    p_mw = stored * np.random.default_rng(0).uniform(0.9, 1.1, (rows, len(stored)))
-    return p_mw + np.outer(stored.sum() - p_mw.sum(axis=1), np.abs(stored) / np.abs(stored).sum())
 
 
 def solved(name):

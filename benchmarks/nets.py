@@ -3,9 +3,11 @@
 import json
 import multiprocessing
 import re
+from functools import partial
+from operator import itemgetter
 
 import pandapower as pp
-from common import case as shipped, table, timed
+from common import case as shipped, table, timed, unseen
 from scipy import sparse
 
 import ceed_pp as cp
@@ -137,7 +139,10 @@ def measure():
     rows = []
     for name in sorted(NAMES, key=lambda name: (name.startswith("pglib_"), len(case(name).bus))):
         net = case(name)
-        seconds, result = timed(lambda net=net, name=name: cp.dispatch(net, **options_for(name)))
+        runs = [
+            timed(partial(cp.dispatch, unseen(case(name)), **options_for(name))) for _ in range(2)
+        ]
+        seconds, result = min(runs, key=itemgetter(0))
         check_with_runpp(net, result)
         off = f"{100 * (result.cost / OPTIMA[name] - 1):+.4f}" if name in OPTIMA else ""
         assert name not in OPTIMA or (result.feasible and abs(float(off)) < 0.01)

@@ -11,8 +11,8 @@ from pathlib import Path
 import nets
 import numpy as np
 import pandapower as pp
-from common import case, in_child, least_time, ratio, table, timed
-from flow_speed import NETS, TOLERANCE_PU, random_rows
+from common import case, in_child, least_time, ratio, table, timed, unseen
+from flow_rows import NETS, TOLERANCE_PU, random_rows
 from studies import HOURS, run_study
 
 import ceed_pp as cp
@@ -36,7 +36,10 @@ def dispatches(files, rounds):
     found = []
     for file in files:
         options = nets.options_for(Path(file).stem)
-        runs = [timed(partial(cp.dispatch, pp.from_json(file), **options)) for _ in range(rounds)]
+        runs = [
+            timed(partial(cp.dispatch, unseen(pp.from_json(file)), **options))
+            for _ in range(rounds)
+        ]
         found.append([min(seconds for seconds, _ in runs), runs[0][1].cost])
     return found
 

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pandapower as pp
 from common import HERE, case, in_child, race, table, timed
-from flow_speed import MAX_ITERATIONS, TOLERANCE_PU, solved
+from flow_rows import TOLERANCE_PU
+from flow_speed import MAX_ITERATIONS, solved
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
 from lightsim2grid.network import init_from_pandapower

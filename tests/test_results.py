@@ -213,3 +213,15 @@ def test_stages_are_logged_and_shown_on_a_terminal(caplog, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     cp.dispatch(ring(), algorithm=cp.GPSOA(iterations=5000))
     assert "swarm: iteration" in capsys.readouterr().err
+
+
+def test_a_state_that_runpp_misses_from_its_own_start_is_still_shown():
+    cp.correct_data(net := case("case1888rte"))
+    result = cp.dispatch(net)
+    with pytest.warns(cp.InputWarning, match="init='results' is now stored"):
+        result.apply(net)
+    shown_pu = net.res_bus.vm_pu.copy()
+    pp.runpp(net)
+    for vm_pu in (shown_pu, net.res_bus.vm_pu):
+        np.testing.assert_allclose(vm_pu, result.buses.vm_pu, atol=1e-7)
+    assert result.cost <= 59807.94

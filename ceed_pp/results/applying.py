@@ -65,13 +65,22 @@ def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:
             table.loc[known.index, str(column)] = known
 
 
-def write_results(net: Net, units: pd.DataFrame, cost: float, has_flow: bool) -> None:
+def write_results(
+    net: Net, units: pd.DataFrame, cost: float, has_flow: bool, buses: pd.DataFrame | None = None
+) -> None:
     """Without a load flow, only the units' P is known, and all other results become NaN."""
     from pandapower.results import init_results  # a study's workers do without pandapower
 
     stored = net.get("user_pf_options", {})
     options = {name: value for name, value in stored.items() if name not in _DEPARTING}
     solved = _solved(net, options | {"max_iteration": 50}) if has_flow else None
+    if (
+        has_flow
+        and buses is not None
+        and options.keys() <= {"init"}
+        and not _has_voltages(solved, buses)
+    ):
+        solved = _solved_from(net, buses)
     if solved is None:
         init_results(net)
         for et, rows in units.groupby("et"):
@@ -79,6 +88,26 @@ def write_results(net: Net, units: pd.DataFrame, cost: float, has_flow: bool) ->
     else:
         net.update({name: table for name, table in solved.items() if name.startswith("res_")})
     net["res_cost"], net["converged"], net["OPF_converged"] = cost, solved is not None, False
+
+
+def _solved_from(net: Net, buses: pd.DataFrame) -> Net | None:
+    """For a state that runpp misses from its own start. A changed net keeps its own flow."""
+    vm_pu, va_degree = (buses[each].reindex(net.bus.index) for each in ("vm_pu", "va_degree"))
+    start = {"init_vm_pu": vm_pu.fillna(1.0), "init_va_degree": va_degree.fillna(0.0)}
+    if not _has_voltages(solved := _solved(net, {}, **start), buses):
+        return _solved(net, {"max_iteration": 50})
+    net["user_pf_options"] = net.get("user_pf_options", {}) | {"init": "results"}
+    warn(
+        "runpp does not find this dispatch from its default start, so init='results' is now "
+        "stored in net.user_pf_options"
+    )
+    return solved
+
+
+def _has_voltages(net: Net | None, buses: pd.DataFrame) -> bool:
+    return net is not None and np.allclose(
+        net.res_bus["vm_pu"].reindex(buses.index), buses["vm_pu"], 0, SAME_PU, equal_nan=True
+    )
 
 
 def warn_of_stored_options(net: Net, result: Tables, is_by_current: bool) -> None:
@@ -95,14 +124,14 @@ def warn_of_stored_options(net: Net, result: Tables, is_by_current: bool) -> Non
         warn(f"with the stored option {names}, a plain runpp does not show this dispatch")
 
 
-def _solved(net: Net, options: dict[str, Any]) -> Net | None:
+def _solved(net: Net, options: dict[str, Any], **start: pd.Series) -> Net | None:
     """A copy, since runpp also changes input tables."""
     import pandapower
 
     net = copy.deepcopy(net)
     net.user_pf_options = options
     try:
-        pandapower.runpp(net, numba=False, lightsim2grid=False)
+        pandapower.runpp(net, numba=False, lightsim2grid=False, **start)
     except Exception:  # an option can make it fail in any way
         return None
     return net
@@ -114,9 +143,8 @@ def _shows(net: Net, result: Tables, is_by_current: bool) -> bool:
         shown = [net[f"res_{et}"][column].get(element, np.nan) for et, element in unit_keys(own)]
         return bool(np.allclose(shown, own[column], rtol=0, atol=tolerance, equal_nan=True))
 
-    vm_pu = net.res_bus["vm_pu"].reindex(result.buses.index)
     return (
-        np.allclose(vm_pu, result.buses["vm_pu"], rtol=0, atol=SAME_PU, equal_nan=True)
+        _has_voltages(net, result.buses)
         and all(agrees(result.units, column, SAME_MVA) for column in ("p_mw", "q_mvar"))
         and (not is_by_current or agrees(result.branches, "loading_percent", SAME_PERCENT))
     )

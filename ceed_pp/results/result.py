@@ -179,8 +179,9 @@ class DispatchResult(storage.Saveable, text.Readable):
         """Write the set points to a net, and fill its `res_*` tables and `res_cost`.
 
         With AC losses, a plain runpp then shows the same state. A warning names any option in
-        `net.user_pf_options` that prevents this. With other loss models there is no load flow, so
-        the result tables hold only the units' `p_mw`.
+        `net.user_pf_options` that prevents this. Where runpp misses the state from its default
+        start, `init="results"` is stored there, with a warning. With other loss models there is no
+        load flow, so the result tables hold only the units' `p_mw`.
 
         Args:
             net: the net that was dispatched, or a copy of it.
@@ -190,7 +191,7 @@ class DispatchResult(storage.Saveable, text.Readable):
         """
         apply_set_points(net, self._table("set_points"), self.controls)
         has_flow = self.losses == "ac" and not math.isnan(self.loss_mw)
-        write_results(net, self.units, self.cost, has_flow)
+        write_results(net, self.units, self.cost, has_flow, self.buses)
         if has_flow and net.get("user_pf_options"):
             warn_of_stored_options(net, self, self.options.get("branch_limit") != "power")
 

@@ -90,8 +90,7 @@ class _Refinement:
         if not self.pieces.is_nonconvex.any():
             self._descend(start, problem.system.units.window_mw)
             is_smooth = problem.is_ac and not problem.system.controls.stepped
-            is_small = problem.system.grid.node_count <= MOST_NODES_SEARCHED
-            if basins is not None and is_smooth and (is_small or thorough):
+            if basins is not None and is_smooth and (self._is_small or thorough):
                 self._search_globally(basins)
         else:
             self._search_pieces(start)
@@ -102,6 +101,10 @@ class _Refinement:
             if self.pieces.is_nonconvex.any() and self.best is not start:
                 self._search_pieces(self.best)
             self.optima = [self.optimum.candidate] if self.optimum else []  # not one per step
+
+    @property
+    def _is_small(self) -> bool:
+        return self.evaluator.problem.system.grid.node_count <= MOST_NODES_SEARCHED
 
     def _search_pieces(self, start: OperatingPoint) -> None:
         problem = self.evaluator.problem
@@ -176,6 +179,8 @@ class _Refinement:
             )
             if nearest.candidate.violation < 1e-6:
                 solution = self._polish(nearest.candidate, box_mw, stay_nearby=True)
+                if self.best.violation == 0 and not self._is_small:  # another origin costs too much
+                    break
             elif nearest.candidate.violation < origin.violation or nearest.point.is_optimal:
                 break
         return solution

@@ -23,6 +23,7 @@ BENCHMARKS = (
     "dispatch_speed",
     "growth",
     "release",
+    "large_nets",
     "nets",
     "pglib",
     "references",

@@ -51,7 +51,7 @@ CORRECTED = {
 }
 OPTIMA |= CORRECTED
 NAMES = (*OPTIMA, *WITHOUT_REFERENCE)
-RUNOPP_TIMEOUT_S = 30
+RUNOPP_TIMEOUT_S = 20
 CAUSES = {
     "look mirrored": "mirrored Q limits",
     "no rating": "placeholder ratings",
@@ -139,8 +139,10 @@ def measure():
     rows = []
     for name in sorted(NAMES, key=lambda name: (name.startswith("pglib_"), len(case(name).bus))):
         net = case(name)
+        rounds = 2 if len(net.bus) < 1500 else 1
         runs = [
-            timed(partial(cp.dispatch, unseen(case(name)), **options_for(name))) for _ in range(2)
+            timed(partial(cp.dispatch, unseen(case(name)), **options_for(name)))
+            for _ in range(rounds)
         ]
         seconds, result = min(runs, key=itemgetter(0))
         check_with_runpp(net, result)

@@ -1,4 +1,4 @@
-"""A year of hours against runopp, on one and two workers; and a million wind samples."""
+"""Hours of a year against runopp, on one and two workers; and a million wind samples."""
 
 import tempfile
 
@@ -9,7 +9,7 @@ from common import case, in_child, ratio, table, timed
 
 import ceed_pp as cp
 
-HOURS, SAMPLED_HOURS = 8760, 24
+HOURS, STUDIED_HOURS, SAMPLED_HOURS = 8760, 2190, 12
 
 
 def profile(hours):
@@ -67,23 +67,23 @@ def run_risk():
 def measure():
     peer = runopp_seconds_per_hour()
     ((one, one_cost), _), ((two, two_cost), peak) = (
-        in_child(run_study, HOURS, workers) for workers in (1, 2)
+        in_child(run_study, STUDIED_HOURS, workers) for workers in (1, 2)
     )
     assert one_cost == two_cost
     peer = (peer + runopp_seconds_per_hour()) / 2
-    short_peak = in_child(run_study, HOURS // 10, 2)[1]
+    short_peak = in_child(run_study, STUDIED_HOURS // 10, 2)[1]
     (risk_seconds, errors), risk_peak = in_child(run_risk)
     rows = [
         [
-            f"{HOURS} hours on both cores, the default ({two:.0f} s), "
+            f"{STUDIED_HOURS} hours on both cores, the default ({two:.0f} s), "
             f"against `runopp` ({peer:.2f} s per hour)",
-            ratio(peer * HOURS / two),
+            ratio(peer * STUDIED_HOURS / two),
         ],
-        [f"The same on one core ({one:.0f} s)", ratio(peer * HOURS / one)],
+        [f"The same on one core ({one:.0f} s)", ratio(peer * STUDIED_HOURS / one)],
         ["Two workers against one", ratio(one / two)],
         [
-            f"Peak memory of all processes at {HOURS} rows ({peak:.0f} "
-            f"MB) against {HOURS // 10} rows",
+            f"Peak memory of all processes at {STUDIED_HOURS} rows ({peak:.0f} "
+            f"MB) against {STUDIED_HOURS // 10} rows",
             ratio(peak / short_peak),
         ],
         [f"Peak memory for a million wind samples ({risk_seconds:.0f} s)", f"{risk_peak:.0f} MB"],

@@ -1,8 +1,8 @@
 """Which units run: against brute force, a published optimum, and runpp."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import groupby, product
 
-import highspy
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -146,11 +146,11 @@ def test_a_unit_without_capacity_in_a_period_is_off_there():
 
 
 def test_ctrl_c_gives_the_best_schedule_so_far(monkeypatch):
-    def interrupted(solver, _, wait=highspy.Highs.wait):
-        wait(solver, 60.0)
+    def interrupted(solves, timeout):
+        wait(solves)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(highspy.Highs, "wait", interrupted)
+    monkeypatch.setattr("ceed_pp.solvers.highs.wait", interrupted)
     result = cp.schedule(case("uc10"), commit=True)
     assert result.interrupted
     assert result.feasible
@@ -162,3 +162,21 @@ def test_commitment_data_are_checked_and_never_ignored_in_silence():
         cp.schedule(net := case("uc10"), net.ceed_profile[8:10])
     net.gen.loc[0, "hot_start_cost"] = 1e6
     assert "above cold_start_cost" in faults_of(cp.schedule, net, commit=True)
+
+
+def test_commitments_and_bounds_in_several_threads_equal_those_in_one():
+    net = case("uc10")
+    jobs = [
+        lambda hours=hours: cp.schedule(net, net.ceed_profile[:hours], commit=True)
+        for hours in (5, 6, 7)
+    ]
+    jobs += [lambda: cp.dispatch(case("valve13"))] * 2
+    jobs += [
+        lambda: cp.schedule(remote_load(), pd.DataFrame({"load_scale": [0.4, 1]}), commit=True)
+    ]
+
+    def figures(job):
+        return (result := job()).cost, result.lower_bound
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(figures, jobs)) == list(map(figures, jobs))

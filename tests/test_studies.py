@@ -7,11 +7,12 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from support import case, faults_of
@@ -282,3 +283,27 @@ def test_a_file_that_cannot_be_written_does_not_cost_the_study(tmp_path):
     (tmp_path / "totals.csv").mkdir()
     with pytest.warns(cp.InputWarning, match="totals.csv.*The runs are stored"):
         assert cp.study(case("valve3"), out=tmp_path).totals.equals(first.totals)
+
+
+def test_a_study_that_is_killed_leaves_no_process_behind(tmp_path):
+    pd.DataFrame({"load_scale": [0.8] * 2000}).to_csv(profile := tmp_path / "profile.csv")
+    journal = tmp_path / "out" / "runs.sqlite-wal"
+    command = [sys.executable, "-m", "ceed_pp", "study", "ieee30_wind", "--workers", "2"]
+    with subprocess.Popen([*command, "--profile", profile, "--out", journal.parent]) as process:
+        while process.poll() is None and not (journal.exists() and journal.stat().st_size > 30_000):
+            time.sleep(0.01)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.kill()
+
+    def is_running(child):
+        with suppress(psutil.NoSuchProcess):
+            return child.status() != psutil.STATUS_ZOMBIE
+        return False
+
+    deadline = time.monotonic() + 60
+    while (left := list(filter(is_running, children))) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    for child in left:
+        child.kill()
+    assert len(children) >= 2
+    assert not left

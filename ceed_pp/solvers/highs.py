@@ -1,5 +1,6 @@
 """Solves a mixed-integer linear program by HiGHS. Ctrl-C stops it, and keeps its best point."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import highspy
@@ -66,14 +67,23 @@ def solve_milp(
 
 
 def _run(highs: highspy.Highs) -> bool:
-    """In a thread of its own, so that this one can take a KeyboardInterrupt."""
+    """In a thread of its own, so that this one can take a KeyboardInterrupt.
+
+    highspy's `startSolve` does the same, but allows only one solve at a time in a process.
+    """
+
+    def solve() -> None:
+        highs.run()
+        highs.resetThreadScheduler(False)  # or the end of this thread can hang on Windows
+
     highs.HandleUserInterrupt = True
-    thread = highs.startSolve()
-    try:
-        while not highs.wait(0.1)[0]:
-            count_iteration()
-    except KeyboardInterrupt:
-        highs.cancelSolve()
-        thread.join()
-        return True
+    with ThreadPoolExecutor(1) as pool:
+        solving = pool.submit(solve)
+        try:
+            while wait([solving], timeout=0.1).not_done:
+                count_iteration()
+        except KeyboardInterrupt:
+            highs.cancelSolve()
+            return True
+    solving.result()
     return False

@@ -1,10 +1,14 @@
 """Hands jobs to an executor: local processes, a Dask cluster, or the user's own."""
 
+import os
 import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 import loky
@@ -16,7 +20,6 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 JOBS_IN_FLIGHT = 256  # keeps a cluster busy, and memory independent of the number of jobs
-IDLE_WORKER_S = 20  # so that workers leave soon after a kill of their parent
 CONNECT_TIMEOUT_S = 15
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -47,18 +50,29 @@ def executor_for(
     elif workers == 1:
         yield None
     else:
+        # Only this process holds the writing end, so the pipe closes however this process ends.
+        lifeline, held = Pipe(duplex=False)
         # Unlike the standard pool, loky neither forks nor runs the user's script again.
         pool = loky.ProcessPoolExecutor(
-            workers, timeout=IDLE_WORKER_S, env=ONE_THREAD, initializer=_leave_ctrl_c_to_parent
+            workers, env=ONE_THREAD, initializer=_follow_parent, initargs=(lifeline,)
         )
-        try:
-            yield pool
-        finally:
-            pool.shutdown(kill_workers=True)
+        with lifeline, held:
+            try:
+                yield pool
+            finally:
+                pool.shutdown(kill_workers=True)
 
 
-def _leave_ctrl_c_to_parent() -> None:
+def _follow_parent(lifeline: Connection) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends when its parent does."""
+
+    def exit_with_parent() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
 def _dask_client(address: str) -> Any:

@@ -26,6 +26,7 @@ BENCHMARKS = (
     "large_nets",
     "nets",
     "pglib",
+    "pglib_stressed",
     "references",
     "swarm",
     "local_solvers",

@@ -104,6 +104,29 @@ def test_a_matpower_dispatch_satisfies_matpowers_own_equations(tmp_path, suffix,
     assert result.cost == pytest.approx(7 + 20 * slack_mw + 0.05 * slack_mw**2 + 1300)
 
 
+@pytest.mark.parametrize("ends", [[5, 3], [3, 5]])
+@pytest.mark.parametrize("b", [0.15, -0.15])
+def test_a_transformers_charging_counts_towards_its_rating(tmp_path, ends, b):
+    def dispatched(rating_mva):
+        branch = [list(row) for row in MATPOWER["branch"]]
+        branch[1] = [*ends, 0.004, 0.1, b, rating_mva, 0, 0, 0.99, 0, 1]
+        net = cp.load_case(matpower_file(tmp_path, branch=branch))
+        result = cp.dispatch(net, branch_limit="power")
+        buses = result.buses.loc[np.subtract(ends, 1)]
+        voltage = (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy() / [0.99, 1]
+        current = (voltage - voltage[::-1]) / (0.004 + 0.1j) + 0.5j * b * voltage
+        return result, 100 * np.abs(voltage * current).max()
+
+    free, free_mva = dispatched(500)
+    limited, limited_mva = dispatched(0.9 * free_mva)
+    assert free.branches.query("et == 'trafo'").loading_percent.item() == pytest.approx(
+        free_mva / 5
+    )
+    assert limited.feasible
+    assert limited_mva == pytest.approx(0.9 * free_mva)
+    assert free.cost < limited.lower_bound < limited.cost
+
+
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [

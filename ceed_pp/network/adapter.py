@@ -17,7 +17,7 @@ from scipy import sparse
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.common.outage_sets import BRANCH_TABLES
 from ceed_pp.errors import Faults, error_in
-from ceed_pp.network.columns import UNIT_TABLES
+from ceed_pp.network.columns import CHARGING, UNIT_TABLES
 from ceed_pp.network.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
 from ceed_pp.network.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE, NOT_MODELLED
 from ceed_pp.network.tables import Net, holds_objects, numbers
@@ -137,13 +137,17 @@ def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> B
     end_nodes = whole["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
     end_kv = whole["bus"][end_nodes, idx_bus.BASE_KV]
     et = np.empty(count, dtype="U9")
-    element = np.zeros(count, dtype=np.int64)
+    element, winding = np.zeros((2, count), dtype=np.int64)
+    charging_mvar = np.zeros((count, 2))
     by_current, by_power, percent = np.full((3, count, 2), np.inf)
     for name, (first, last) in scratch._pd2ppc_lookups["branch"].items():
         table = scratch[name][scratch._impedance_bb_switches] if name == "switch" else scratch[name]
         rows = slice(first, last)
         et[rows] = name
         element[rows] = np.resize(table.index.to_numpy(), last - first)
+        winding[rows] = np.arange(last - first) // len(table)
+        if name == "trafo":
+            charging_mvar[rows] = np.column_stack([numbers(table, each, 0.0) for each in CHARGING])
         by_current[rows], by_power[rows], percent[rows] = branch_ratings(name, table, end_kv[rows])
 
     alive = live["internal"]["branch_is"]
@@ -151,10 +155,12 @@ def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> B
     return BranchEnds(
         et=np.tile(et[alive], 2),
         element=np.tile(element[alive], 2),
+        winding=np.tile(winding[alive], 2),
         node=end_nodes[alive].T.ravel(),
         far_node=end_nodes[alive].T[::-1].ravel(),
         own_admittance=np.concatenate([from_from, to_to]) * scratch.sn_mva,
         far_admittance=np.concatenate([from_to, to_from]) * scratch.sn_mva,
+        charging_pu=charging_mvar[alive].T.ravel(),
         rated_current_pu=by_current[alive].T.ravel(),
         rated_power_pu=by_power[alive].T.ravel(),
         max_loading_percent=percent[alive].T.ravel(),

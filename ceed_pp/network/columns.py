@@ -45,6 +45,8 @@ PROFILE_TABLE = "ceed_profile"  # the profile that a bundled case comes with
 
 FUEL, ASSUMED = "fuel", "assumed"  # the two columns of text
 ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance
+# On trafo: how much of the shunts at its two buses is its own charging, as injected at 1 pu.
+CHARGING = ("charging_hv_mvar", "charging_lv_mvar")
 
 # pandapower's reactive capability curves
 CURVE_TABLE, CURVE_POINTS = "q_capability_curve_table", ("p_mw", "q_min_mvar", "q_max_mvar")

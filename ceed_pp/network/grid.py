@@ -115,10 +115,12 @@ class BranchEnds:
 
     et: NDArray[np.str_]
     element: Ints
+    winding: Ints  # 0 to 2 for hv, mv and lv of a trafo3w, and otherwise 0
     node: Ints
     far_node: Ints
     own_admittance: Complexes
     far_admittance: Complexes
+    charging_pu: Floats  # a susceptance that the net holds as a shunt, though it is the branch's
     rated_current_pu: Floats  # at 100 % loading; infinite where there is no rating
     rated_power_pu: Floats
     max_loading_percent: Floats  # infinite where there is no limit
@@ -130,11 +132,18 @@ class BranchEnds:
 
     def on_base(self, base_mva: float) -> "BranchEnds":
         """From a base of 1 MVA."""
-        scaled = ("own_admittance", "far_admittance", "rated_current_pu", "rated_power_pu")
+        scaled = ["own_admittance", "far_admittance", "charging_pu"]
+        scaled += ["rated_current_pu", "rated_power_pu"]
         return replace(self, **{name: getattr(self, name) / base_mva for name in scaled})
 
     def rating_pu(self, limits_power: bool) -> Floats:
         return self.rated_power_pu if limits_power else self.rated_current_pu
+
+    def rated_admittance(self, limits_power: bool) -> Complexes:
+        """The own admittance of the flow that a rating limits. MATPOWER's rule counts charging."""
+        if limits_power:
+            return self.own_admittance + 1j * self.charging_pu
+        return self.own_admittance
 
     def current_pu(self, voltage: Complexes) -> Complexes:
         """Into the branch. Shape (..., ends), from voltages of shape (..., nodes)."""

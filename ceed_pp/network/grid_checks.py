@@ -5,7 +5,7 @@ import pandas as pd
 
 from ceed_pp.common import sizes
 from ceed_pp.errors import Faults, some_of, warn
-from ceed_pp.network.columns import POWER_LIMITS
+from ceed_pp.network.columns import CHARGING, POWER_LIMITS
 from ceed_pp.network.tables import Net, check_numeric, flags, numbers
 
 NOT_MODELLED = {
@@ -57,6 +57,7 @@ MAY_BE_EMPTY = (
     "max_loading_percent",
     "max_i_ka",
     "controllable",
+    *CHARGING,
 )
 IMPEDANCE_COLUMNS = {
     "line": ("r_ohm_per_km", "x_ohm_per_km"),

@@ -195,7 +195,8 @@ class Formulation:
         ends, program, products = self._grid.ends, self.program, self.voltages.add_products
         share = ends.max_loading_percent[end] / 100
         limit = share * ends.rating_pu(self.problem.limits_power)[end]
-        own, far = ends.own_admittance[end] / limit, ends.far_admittance[end] / limit
+        own = ends.rated_admittance(self.problem.limits_power)[end] / limit
+        far = ends.far_admittance[end] / limit
         node, far_node = ends.node[end], ends.far_node[end]
         rows = program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
         by_power = np.isin(end, self.controls.ports) | self.problem.limits_power

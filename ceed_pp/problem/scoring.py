@@ -173,7 +173,7 @@ def measurements_of(problem: DispatchProblem) -> Measurements:
         q_mvar_per_pu=share * grid.base_mva,
         end_node=ends.node.astype(np.uint32),
         end_far_node=ends.far_node.astype(np.uint32),
-        own_percent=ends.own_admittance * percent,
+        own_percent=ends.rated_admittance(problem.limits_power) * percent,
         far_percent=ends.far_admittance * percent,
         limits_power=problem.limits_power,
         angle_end=angles.branch,
@@ -188,7 +188,7 @@ def measure_tapped_ends(problem: DispatchProblem, voltage: Complexes, states: Fl
     is_end = controls.port < len(ends.node)
     end, change = controls.port[is_end], controls.changes_at(states[:, layout.controls])[:, is_end]
     own, far = voltage[:, ends.node[end]], voltage[:, ends.far_node[end]]
-    current = (ends.own_admittance[end] + change[..., 0]) * own
+    current = (ends.rated_admittance(problem.limits_power)[end] + change[..., 0]) * own
     current += (ends.far_admittance[end] + change[..., 1]) * far
     flow_pu = np.abs(current * own if problem.limits_power else current)
     states[:, layout.loading + end] = 100 * flow_pu / ends.rating_pu(problem.limits_power)[end]

@@ -14,7 +14,7 @@ from ceed_pp.analysis.studies.fingerprint import fingerprint
 from ceed_pp.analysis.studies.plan import Plan, Runs
 from ceed_pp.api import as_data
 from ceed_pp.io.profiles import Target
-from ceed_pp.network.columns import CURVE_TABLE, GENERATOR_TABLES
+from ceed_pp.network.columns import CHARGING, CURVE_TABLE, GENERATOR_TABLES
 from ceed_pp.network.curves import COST, VALUE, curve_terms
 from ceed_pp.network.grid_checks import MUST_BE_FINITE
 from ceed_pp.network.tables import Net
@@ -104,8 +104,9 @@ def digest(*parts: object) -> str:
 
 def net_digest(net: Net, without: Mapping[str, tuple[str, ...]] | None = None) -> str:
     """Of the data that a dispatch reads, so results and drawings on the net make no difference."""
+    left_out = ["geo", *CHARGING]  # a transformer's charging counts already, in net.shunt
     data = {
-        name: table.drop(columns=["geo", *(without or {}).get(name, ())], errors="ignore")
+        name: table.drop(columns=[*left_out, *(without or {}).get(name, ())], errors="ignore")
         .dropna(axis=1, how="all")
         .to_dict()
         for name in _DATA_TABLES

@@ -21,7 +21,7 @@ from ceed_pp.io.matpower import columns
 from ceed_pp.io.matpower.capability import add_capability_curves, holds_power_factor
 from ceed_pp.io.matpower.case import Case, read_case
 from ceed_pp.io.matpower.costs import add_costs, read_costs
-from ceed_pp.network.columns import ANGLE_LIMITS, GENERATOR_TABLES
+from ceed_pp.network.columns import ANGLE_LIMITS, CHARGING, GENERATOR_TABLES
 from ceed_pp.network.tables import Net
 
 STAND_IN_KV = 100.0
@@ -120,12 +120,18 @@ def _read_angle_limits(branch: pd.DataFrame) -> None:
 
 
 def _rewrite_transformers(case: Case) -> None:
-    """Moves charging to the buses, and every tap to the high-voltage side."""
+    """Moves charging to the buses, and every tap to the high-voltage side.
+
+    pandapower's transformers cannot be capacitive, so each only notes its share of those shunts.
+    """
     bus, branch = case.bus, case.branch
     branch["TAP"] = branch["TAP"].replace(0.0, 1.0)
     is_transformer = (branch["TAP"] != 1) | (branch["SHIFT"] != 0)
     half_mvar = branch["BR_B"] / 2 * case.base_mva * is_transformer * branch["BR_STATUS"]
-    for end, mvar in zip(ENDS, (half_mvar / branch["TAP"] ** 2, half_mvar), strict=True):
+    at_from, at_to = CHARGING
+    by_end = half_mvar / branch["TAP"] ** 2, half_mvar
+    for end, column, mvar in zip(ENDS, CHARGING, by_end, strict=True):
+        branch[column] = mvar.where(mvar != 0)
         bus["BS"] += mvar.groupby(branch[end]).sum().reindex(bus.index, fill_value=0.0)
     branch.loc[is_transformer, "BR_B"] = 0.0
     from_kv, to_kv = (branch[end].map(bus["BASE_KV"]) for end in ENDS)
@@ -136,6 +142,7 @@ def _rewrite_transformers(case: Case) -> None:
         **{"TAP": 1 / old["TAP"], "SHIFT": -old["SHIFT"]},
         **{part: old[part] * old["TAP"] ** 2 for part in ("BR_R", "BR_X")},
         **{lowest: -old[highest], highest: -old[lowest]},
+        **{at_from: old[at_to], at_to: old[at_from]},
     }
     branch.loc[old.index, list(turned)] = pd.DataFrame(turned)
 
@@ -173,7 +180,7 @@ def _complete_branches(net: Net, branch: pd.DataFrame) -> None:
     table_of = np.select([is_transformer, from_kv == to_kv], ["trafo", "line"], "impedance")
     for et, rows in branch.groupby(table_of):
         net[et]["in_service"] = rows["BR_STATUS"].to_numpy() > 0
-        for column in ("name", *ANGLE_LIMITS):
+        for column in ("name", *ANGLE_LIMITS, *CHARGING):
             if column in rows and rows[column].notna().any():
                 net[et][column] = rows[column].to_numpy()
     is_resistor = net.trafo["vk_percent"] == 0  # the converter multiplies by the reactance's sign

@@ -51,7 +51,8 @@ def dispatch(
 
 
 def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
-    best, search, solution, evaluator, optima, security = find_best_dispatch(problem, options)
+    found = find_best_dispatch(problem, options)
+    best, search, solution, evaluator, optima, problem, security = found
     emission_price = solution.emission_price if solution else 0.0
     find_bound = partial(
         find_lower_bound,

@@ -218,7 +218,7 @@ class Options:
         None,
         _read_by(_outages, type=outages_from_text, metavar="all|line:3,gen:2,..."),
         'the outages after each of which all limits must still hold; "all" is every branch that '
-        "cuts off no bus",
+        "cuts off no load or unit, one circuit at a time",
         in_python='A list has elements such as ("line", 3), or lists of those that are out '
         "together. pandapower's nminus1_cases work too",
         not_for=("evaluate", "losses"),

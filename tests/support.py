@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from hypothesis import strategies as st
 
@@ -273,6 +274,21 @@ def ring_with(features, seed=0, sn_mva=100.0):
     return net
 
 
+def add_tap_table(net, et, elements):
+    """One table for all these transformers. Ratio and impedance are not linear in the step."""
+    tables, data = net.get("trafo_characteristic_table"), net[et].loc[elements[0]]
+    step = np.arange(int(data.tap_min), int(data.tap_max) + 1)
+    number = 0 if tables is None else int(tables.id_characteristic.max()) + 1
+    table = {"id_characteristic": number, "step": step, "angle_deg": 0.1 * step}
+    table["voltage_ratio"] = 1 + 0.014 * step + 0.0005 * step**2
+    table |= {
+        name: value * (1 + 0.02 * step) for name, value in data.filter(regex="^vkr?_").items()
+    }
+    net["trafo_characteristic_table"] = pd.concat([tables, pd.DataFrame(table)], ignore_index=True)
+    columns = ["tap_dependency_table", "id_characteristic_table", "tap_changer_type"]
+    net[et].loc[elements, columns] = True, number, "Tabular"
+
+
 def wb5(load_scale=1.0, min_q_mvar=-30.0):
     """A net with two optima, from Bukhsh, Grothey, McKinnon and Trodden (2013)."""
     net, ohm = empty_net(), 345**2 / 100
@@ -307,8 +323,9 @@ def keeps_limits(net, after_outage=True):
     """Whether a plain runpp keeps all limits."""
     runpp(net)
     results = [("bus", "vm_pu", 1e-6), ("ext_grid", "p_mw", 1e-4)]
+    results += [(et, "p_mw", 1e-4) for et in ("sgen", "storage")]
     results += [(et, "q_mvar", 1e-4) for et in ("ext_grid", "gen")]
-    results += [(et, "loading_percent", 1e-4) for et in ("line", "trafo")]
+    results += [(et, "loading_percent", 1e-4) for et in ("line", "trafo", "trafo3w")]
     for et, column, tolerance in results:
         table = net[et][net[et].in_service]
         for side, sign in (("min", -1), ("max", 1)):

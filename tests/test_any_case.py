@@ -8,7 +8,16 @@ import pandas as pd
 import pytest
 from hypothesis import given, strategies as st
 from scipy import integrate, stats
-from support import FEATURE_SETS, SEEDS, case, confirmed_by_runpp, faults_of, ring_with, runpp
+from support import (
+    FEATURE_SETS,
+    SEEDS,
+    add_unit,
+    case,
+    confirmed_by_runpp,
+    faults_of,
+    ring_with,
+    runpp,
+)
 
 import ceed_pp as cp
 from ceed_pp.cli.main import main
@@ -222,3 +231,31 @@ def test_a_formula_is_not_blamed_for_what_the_ac_dispatch_breaches_too():
     assert not table.feasible.any()
     assert table.added_breaches["settled"] == 0
     assert "no fault of a formula" in repr(comparison)
+
+
+@pytest.mark.parametrize("fuels", [None, "merit-order"])
+def test_a_type_that_tells_the_fuel_is_followed(fuels):
+    types = {"WP": "wind", "wind offshore": "wind", "PV_MV": "solar", "Biomass_MV": "biomass"}
+    types |= {
+        "run of river": "hydro",
+        "hard coal": "coal",
+        "CHP diesel": "diesel",
+        "waste": "waste",
+    }
+    types |= {"lv_RES": "renewable", "WindGeneratingUnit": "wind", "biogas": "biomass"}
+    net = case("case9")
+    net.gen["type"], net.gen["fuel"], net.ext_grid["fuel"] = "PV", "lignite", "oil"
+    for kind in types:
+        add_unit(net, "sgen", 4, 0.0, type=kind)
+    cp.create_fuel_emissions(net, fuels)
+    assert net.sgen.fuel.tolist() == list(types.values())
+    assert net.gen.fuel.tolist() == ["lignite"] * 2
+
+
+def test_the_merit_order_is_for_units_whose_type_tells_nothing():
+    (net := case("case9")).gen["type"] = ["sync", "async"]
+    cp.create_fuel_emissions(net, "merit-order")
+    assert set(net.gen.fuel) <= {"nuclear", "coal", "gas", "oil"}
+    net.gen["type"] = "WT"
+    cp.create_fuel_emissions(net, "merit-order")
+    assert net.gen.em1_t_per_mwh.tolist() == [0, 0]

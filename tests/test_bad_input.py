@@ -308,3 +308,24 @@ def test_a_load_that_no_flow_can_carry():
     assert np.isnan(result.loss_mw)
     assert "NOT FEASIBLE" in repr(result)
     assert result.to_dict()["loss_mw"] is None
+
+
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        (lambda net: cp.schedule(net, {"load_scale": [1.0]}), "a dict is no table"),
+        (lambda net: cp.study(net, [1.0, 0.9]), "a list is no table"),
+        (lambda net: cp.study(net, out=3), "option out"),
+        (lambda net: cp.study(net, executor="local"), "takes no jobs"),
+        (lambda net: cp.load_case(net, units="a.csv", table_format={}), "is no TableFormat"),
+        (lambda net: cp.TableFormat(columns=["a"]), "no mapping from headers"),
+        (lambda net: cp.load_case(net, b_matrix=np.eye(3)), "option b_matrix"),
+        (lambda net: cp.load_result(None), "is no path"),
+        (lambda net: cp.create_wind_farm(net, [1, 2], 5.0), "there is no bus [1, 2]"),
+        (lambda net: cp.create_emission_curve(net, [0, 1], "gen"), "no such element"),
+        (lambda net: cp.create_fuel_emissions(net, factors_t_per_mwh=0.5), "it is no mapping"),
+        (lambda net: cp.KronCoefficients(np.eye(2), units=[0, 1]), "no tables and indices"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_named(call, expected):
+    assert expected in faults_of(call, case("case9"))

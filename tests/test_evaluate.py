@@ -65,7 +65,7 @@ def test_every_form_of_a_dispatch_gives_the_same(tmp_path):
         (P_MW[:6], "the net has 8 units"),
         ([1.0, np.nan, *P_MW[2:]], "no output is given for G2 (gen 0)"),
         ({"G1": 5, "G22": 3}, "'G22' is not one unit"),
-        (pd.DataFrame({"G1": [5], "W62": [3]}), "nearest known one is w26"),
+        (pd.DataFrame({"G1": [5], "W62": [3]}), "nearest known one is W26"),
     ],
 )
 def test_a_bad_dispatch_is_refused(p_mw, expected):

@@ -153,11 +153,15 @@ def test_a_doubtful_b_is_not_taken_in_silence(tmp_path):
         ("sgen.1.p_mw", None),
         ("load.11.p_mw", None),
         ("cp3_eur_per_mw", None),
+        ("waste", None),
+        ("wtaer", "water"),
+        ("biogas", None),
     ],
 )
 def test_only_misspellings_get_a_suggestion(name, expected):
     known = (
         "algorithm max_p_mw bound_time_limit_s emission_cap load_1_p_mw gen_1_p_mw cp1_eur_per_mw"
+        " water biomass G1"
     )
     assert nearest(name, known.split()) == expected
 

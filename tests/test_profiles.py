@@ -38,9 +38,11 @@ def test_totals_limits_and_sgens_give_the_dispatch_of_the_changed_net():
     [
         ({"demand_mw": [200], "load_scale": [1]}, "it sets the same as demand_mw"),
         ({"demand_mw": [20], "load.0.p_mw": [30]}, "cannot make up this total"),
-        ({"G1.max_p_mw": [50, 1]}, "row 1, column g1_max_p_mw: 1 is not possible"),
+        ({"G1.max_p_mw": [50, 1]}, "row 1, column G1.max_p_mw: 1 is not possible"),
         ({"W26.max_p_mw": [500]}, "the farm's rating"),
-        ({"sgen.0.p_mw": [5]}, "Give the most that it can deliver as sgen_0.max_p_mw"),
+        ({"sgen.0.p_mw": [5]}, "Give the most that it can deliver as sgen.0.max_p_mw"),
+        ({"laod.0.p_mw": [5]}, "the nearest known one is load.0.p_mw"),
+        ({"G1.must_run": [1]}, "Set the column must_run of net.ext_grid"),
         ({"Load (kW)": [5]}, "the column is unknown. Map it"),
     ],
 )
@@ -65,13 +67,11 @@ AUTUMN = pd.date_range("2026-10-25 01:00", periods=4, freq="h", tz="Europe/Berli
         ({"time": ["00:00-00:15", "00:15-00:30"]}, [0.25] * 2, ""),
         ({"time": ["1/2/2026 11:30 PM", "1/3/2026 12:00 AM"]}, [0.5] * 2, ""),
         ({"date": ["2026-01-01"] * 2 + ["2026-01-02"], "hour": [13, 19, 1]}, [6] * 3, ""),
-        ({"date": ["2026-01-02", "2026-01-01"]}, [24] * 2, ""),
+        ({"date": ["2026-01-02", "2026-01-01"]}, [24] * 2, "out of time order"),
         ({"time": ["8:00", "9:00", "10:00", "14:00"]}, [1, 1, 4, 4], "Add any missing rows"),
         ({"time": ["8:00", "8:30", "8:30"]}, [0.5] * 3, "repeats"),
-        ({"time": ["8:00", "noon"]}, [1, 1], "not all its times can be read"),
         ({"time": ["31 Jan 2026 23:30", "1-Feb-26 00:00"]}, [0.5] * 2, ""),
         ({"time": [46024.9791666667, 46024.9895833333]}, [0.25] * 2, ""),
-        ({"time": [0, 15, 30]}, [1] * 3, "have no unit"),
         ({"time": ["peak", "night"]}, [1, 1], ""),
     ],
 )

@@ -95,7 +95,7 @@ def test_a_slope_that_falls_by_rounding_is_solved_as_convex(load_mw, monkeypatch
 @pytest.mark.parametrize(
     ("features", "option", "differs"),
     [
-        ({"second ext_grid"}, {"calculate_voltage_angles": False}, True),
+        ({"second ext_grid"}, {"calculate_voltage_angles": False}, False),
         ({"shifted trafo"}, {"trafo_loading": "power"}, True),
         ({"shifted trafo"}, {"trafo_model": "pi"}, False),
         (set(), {"trafo_loading": "power"}, False),

@@ -208,7 +208,7 @@ def test_a_folder_with_another_study_or_other_files_is_refused(in_one_process, t
     [
         ({"load_scale": [1, None]}, "row 1, column load_scale: it is empty"),
         ({"W26.weibull_shape": [0]}, "0 is not possible"),
-        ({"W27.weibull_shape": [2]}, "nearest known one is w26_weibull_shape"),
+        ({"W27.weibull_shape": [2]}, "nearest known one is W26.weibull_shape"),
     ],
 )
 def test_a_bad_profile_is_refused_before_any_run(profile, expected, tmp_path):

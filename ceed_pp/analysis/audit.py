@@ -31,6 +31,7 @@ from ceed_pp.problem.evaluator import Evaluator, Population
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points
+from ceed_pp.results.caveats import caveats_of, unit_angles_degree
 from ceed_pp.results.result import DispatchResult, load_result
 from ceed_pp.results.state_tables import figures_of, unit_rows, violation_rows
 
@@ -65,6 +66,13 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         return bool(self.table["feasible"].all())
 
     @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        """What the verdicts rest on, as sentences."""
+        flows = self._population.flows
+        va_degree = unit_angles_degree(self._problem, flows.voltage) if flows else None
+        return caveats_of(self._problem, va_degree, [])
+
+    @cached_property
     def table(self) -> pd.DataFrame:
         """Each dispatch's cost, emission, loss_mw, balance_error_mw and feasible."""
         figures = figures_of(self._problem, self._population.states)
@@ -72,7 +80,7 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         return table.assign(feasible=self._population.violation == 0)
 
     def to_dict(self) -> dict[str, Any]:
-        head = storage.document("evaluations", {"feasible": self.feasible})
+        head = storage.document("evaluations", {"feasible": self.feasible, "caveats": self.caveats})
         if len(self) > MOST_IN_DETAIL:
             return head | {"dispatches": storage.plain(self._tables()["dispatches"])}
         labelled = zip(self.labels, self, strict=True)
@@ -110,7 +118,9 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         ]
         return [
             text.Section(
-                f"{len(self) - len(failed)} of {len(self)} dispatches are feasible", self.table
+                f"{len(self) - len(failed)} of {len(self)} dispatches are feasible",
+                self.table,
+                notes=self.caveats,
             ),
             text.Section("Why not", causes),
         ]

@@ -13,6 +13,7 @@ from ceed_pp.options import Options
 from ceed_pp.problem.building import Purpose, build_problem
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.results import storage, text
+from ceed_pp.results.caveats import caveats_at, missing_limits
 from ceed_pp.results.diagnosis import breaches
 from ceed_pp.results.outage_table import SECURE, outage_tables, shown, worst_first
 
@@ -24,16 +25,21 @@ class Contingencies(storage.Saveable, text.Readable):
     Attributes:
         table: a row per outage, worst first: its `verdict`, `max_loading_percent` with the
             `most_loaded` branch, `min_vm_pu`, `max_vm_pu`, `lost_load_mw` and `breached_limits`.
-            With "all", those that cut off a bus come last, and are not `required`.
+            With "all", those that cut off a load or a unit come last, and are not `required`,
+            and `circuits_left` counts the `parallel` circuits of the branch that stay in service.
         violations: each limit that each outage breaches, with its value and bound.
         intact_breaches: sentences on the limits that are breached without any outage.
         options: the options of the call.
+        caveats: what the verdict rests on, as sentences.
+        missing_limits: "voltage" and "loading", if the net has no such limit after an outage.
     """
 
     table: pd.DataFrame
     violations: pd.DataFrame
     intact_breaches: tuple[str, ...]
     options: dict[str, Any]
+    caveats: tuple[str, ...] = ()
+    missing_limits: tuple[str, ...] = ()
 
     @property
     def secure(self) -> bool:
@@ -45,27 +51,42 @@ class Contingencies(storage.Saveable, text.Readable):
         return storage.document("contingencies", {"secure": self.secure, **vars(self)})
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"outages": self.table, "violations": self.violations}
+        caveats = pd.DataFrame({"caveat": self.caveats})
+        return {"outages": self.table, "violations": self.violations, "caveats": caveats}
 
     def _sections(self) -> list[text.Section]:
         required, others = self.table[self.table["required"]], self.table[~self.table["required"]]
-        failing = (required["verdict"] != SECURE).sum()
-        verdict = "Secure" if self.secure else "NOT SECURE"
-        figures = {
-            "worst loading": f"{text.number(required['max_loading_percent'].max())} %",
-            "voltages": f"{required.min_vm_pu.min():.4f} to {required.max_vm_pu.max():.4f} pu",
-            "after an outage": "set points stay, and the slack takes up the change",
-        }
-        if len(others):
-            figures["not counted"] = f"{len(others)} more outages, which cut off a bus"
+        figures = {"after an outage": "set points stay, and the slack takes up the change"}
+        if required["converged"].any():
+            figures = {
+                "worst loading": f"{text.number(required['max_loading_percent'].max())} %",
+                "voltages": f"{required.min_vm_pu.min():.4f} to {required.max_vm_pu.max():.4f} pu",
+                **figures,
+            }
+        if failing := (others["verdict"] != SECURE).sum():
+            figures["not counted"] = f"{failing} of the outages that are left out breach a limit"
         return [
-            text.Section(
-                f"{verdict}: {failing} of {len(required)} outages breach a limit", figures
-            ),
+            text.Section(self._headline(), figures, notes=self.caveats),
             text.Section("Already in the intact net", list(self.intact_breaches)),
             text.Section("Outages, worst first", shown(required)),
-            text.Section("Outages that cut off a bus", shown(others), text.MOST_LIMIT_ROWS),
+            text.Section(
+                "Outages that cut off a load or a unit", shown(others), text.MOST_LIMIT_ROWS
+            ),
         ]
+
+    def _headline(self) -> str:
+        verdicts = self.table["verdict"][self.table["required"]]
+        count = f"{(verdicts != SECURE).sum()} of {len(verdicts)} outages breach a limit"
+        if not self.secure:
+            return f"NOT SECURE: {count}"
+        reservations = []
+        if self.missing_limits:
+            reservations.append(f"the net has no limits on {' or '.join(self.missing_limits)}")
+        if left_out := len(self.table) - len(verdicts):
+            reservations.append(f"{left_out} more {'is' if left_out == 1 else 'are'} left out")
+        if reservations:
+            return f"Secure: {count}, but {', and '.join(reservations)}"
+        return f"Secure: {count}"
 
 
 def contingencies(
@@ -82,7 +103,7 @@ def contingencies(
 
     Args:
         net: a pandapower net.
-        outages: "all" for every branch, or a list as `dispatch` takes it.
+        outages: "all" for every branch, one circuit at a time, or a list as `dispatch` takes it.
         nminus1_cases: in its place, the outages as pandapower's `run_contingency` takes them.
         branch_limit: "current" or "power", as for `dispatch`.
         threads: threads for the load flows.
@@ -113,4 +134,12 @@ def contingencies(
         raise option_error("net", "its stored load flow does not converge", remedy)
     table, violations = outage_tables(problem, point, threads)
     recorded = {name: getattr(options, name) for name in given}
-    return Contingencies(worst_first(table), violations, tuple(breaches(problem, point)), recorded)
+    assert problem.outages
+    return Contingencies(
+        worst_first(table),
+        violations,
+        tuple(breaches(problem, point)),
+        recorded,
+        caveats_at(problem, point),
+        tuple(missing_limits(problem.outages.emergency(problem.system))),
+    )

@@ -127,6 +127,7 @@ class Front(storage.Saveable, text.Readable):
             "points",
         )
         whole = {
+            "caveats": list(self.compromise.caveats),
             "compromise": self.compromise.to_dict(),
             "dispatches": storage.plain([result.units for result in self.results]),
         }
@@ -156,7 +157,7 @@ class Front(storage.Saveable, text.Readable):
         }
         title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
         return [
-            text.Section(title, figures),
+            text.Section(title, figures, notes=compromise.caveats),
             text.Section(ASSUMED, list(compromise.assumptions)),
             text.Section("Points", self.points, 100),
             text.Section("Units at the compromise", compromise.units),

@@ -96,6 +96,7 @@ class LossComparison(storage.Saveable, text.Readable):
         tables = {name: table for name, table in self._tables().items() if name != "samples"}
         head = {
             "feasible": self.feasible,
+            "caveats": self.dispatches["ac"].caveats,
             "options": self.dispatches["ac"].options,
             "diverged_samples": self.diverged_samples,
         }
@@ -138,7 +139,7 @@ class LossComparison(storage.Saveable, text.Readable):
         worst_breaches = self.violations.sort_values("added", ascending=False, kind="stable")
         worst_breaches = worst_breaches.groupby("model", sort=False).head(8)
         return [
-            text.Section(title, findings),
+            text.Section(title, findings, notes=optimum.caveats),
             text.Section(
                 "The AC dispatch is not feasible either", list(self.dispatches["ac"].causes)
             ),

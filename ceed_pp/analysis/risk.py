@@ -21,6 +21,7 @@ from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.wind_sampling import PowerSampler, balanced_states
 from ceed_pp.results import storage, text
+from ceed_pp.results.caveats import caveats_of
 from ceed_pp.results.result import DispatchResult
 
 BALANCING = {
@@ -46,6 +47,7 @@ class WindRisk(storage.Saveable, text.Readable):
         samples: how many were solved.
         confidence: as it was asked for.
         options: the other options of the call.
+        caveats: what these chances rest on, as sentences.
     """
 
     breaches: pd.DataFrame
@@ -58,6 +60,7 @@ class WindRisk(storage.Saveable, text.Readable):
     samples: int
     confidence: float
     options: dict[str, Any]
+    caveats: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return storage.document("wind risk", vars(self))
@@ -83,7 +86,7 @@ class WindRisk(storage.Saveable, text.Readable):
             f"reserve at {100 * self.confidence:g} %": reserve,
         }
         return [
-            text.Section(f"Wind risk over {self.samples:,} samples", figures),
+            text.Section(f"Wind risk over {self.samples:,} samples", figures, notes=self.caveats),
             text.Section("Chance of each breach", self.breaches, text.MOST_LIMIT_ROWS),
             text.Section("Spread", self.spread),
             text.Section("Farms: sampled against closed form", self.farms),
@@ -190,6 +193,7 @@ class RiskRun:
             samples=self.samples,
             confidence=self.confidence,
             options=storage.plain({"correlation": np.asarray(self.correlation), **options}),
+            caveats=caveats_of(self._problem, None, []),
         )
 
     def _sample(self, result: DispatchResult, progress: bool) -> RiskStatistics:

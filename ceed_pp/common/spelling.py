@@ -2,6 +2,7 @@
 
 Users follow suggestions. So names are compared word by word, and one that differs in a word with a
 meaning of its own (min for max, load for sgen, kW for MW, another index) is never suggested.
+Nor is a word that takes more than one slip of the finger, as from waste to water.
 """
 
 import re
@@ -47,11 +48,20 @@ def _likeness(words: list[str], known: list[str]) -> float:
     for word, other in zip(words, known, strict=True):
         if word == other:
             continue
-        is_label = word[-1].isdigit() and other[-1].isdigit()
         ratio = SequenceMatcher(None, word, other).ratio()
-        if ratio < (LEAST_LIKENESS_OF_LABELS if is_label else LEAST_LIKENESS):
+        is_label = word[-1].isdigit() and other[-1].isdigit()
+        least = LEAST_LIKENESS_OF_LABELS if is_label else LEAST_LIKENESS
+        if ratio < least or not _is_one_slip(word, other):
             return 0.0
         if _MEANINGFUL.fullmatch(word) and _MEANINGFUL.fullmatch(other):
             return 0.0
         likeness *= ratio
     return likeness
+
+
+def _is_one_slip(word: str, other: str) -> bool:
+    """One letter is added, missing or wrong, or two are swapped. More makes another word."""
+    while word and word[:1] == other[:1]:
+        word, other = word[1:], other[1:]
+    is_swapped = word[:2] == other[1::-1] and word[2:] == other[2:]
+    return is_swapped or word[1:] in (other, other[1:]) or word == other[1:]

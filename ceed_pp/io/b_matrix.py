@@ -11,11 +11,11 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, error_in, some_of
-from ceed_pp.io.files import PathLike, read_json, readable
+from ceed_pp.io.files import PathLike, as_path, read_json, readable
 from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
 from ceed_pp.io.tables.headers import normalised
-from ceed_pp.io.tables.reading import Table, TableFormat
+from ceed_pp.io.tables.reading import Table, TableFormat, checked_format
 from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.network.tables import UnitKey
 
@@ -52,8 +52,8 @@ def read_b_matrix(
     path: PathLike, keys: list[UnitKey], names: list[str], table_format: TableFormat | None
 ) -> KronCoefficients:
     """Rows and columns are in the order of `keys`, unless they carry the units' names."""
-    table_format = table_format or TableFormat()
-    if Path(path).suffix.lower() == ".json":
+    table_format = checked_format(table_format)
+    if as_path(path, "b_matrix").suffix.lower() == ".json":
         parts = _read_json(readable(path), table_format.encoding)
     else:
         parts = _read_grid(path, names, table_format)

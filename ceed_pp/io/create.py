@@ -161,8 +161,10 @@ def _check_unit(net: Net, element: int, et: str, values: Mapping[str, float]) ->
     check_is_net(net)
     faults = _number_faults(values)
     check_choice("et", et, columns.GENERATOR_TABLES, faults)
-    if et in columns.GENERATOR_TABLES and element not in net[et].index:
-        faults.add(et, element, None, "there is no such element", f"Give an index of net.{et}")
+    is_table = isinstance(et, str) and et in columns.GENERATOR_TABLES
+    if is_table and not (np.isscalar(element) and element in net[et].index):
+        row = element if np.isscalar(element) else repr(element)
+        faults.add(et, row, None, "there is no such element", f"Give an index of net.{et}")
     faults.raise_any()
 
 

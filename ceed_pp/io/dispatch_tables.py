@@ -10,7 +10,7 @@ import pandas as pd
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults, error_in, option_error, some_of
-from ceed_pp.io.tables.headers import INDEX, Vocabulary, normalised, unit_aliases
+from ceed_pp.io.tables.headers import INDEX, Vocabulary, alias_spellings, normalised, unit_aliases
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
 from ceed_pp.io.unit_rows import NAME_ALIASES
 from ceed_pp.network.columns import SET_POINTS, UNIT_TABLES
@@ -147,8 +147,14 @@ def _from_table(
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
     known = dict.fromkeys((*_RES_GEN, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
     texts, other_names = ("et", "name", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
+    spelling = alias_spellings(units)
+    spelling |= {
+        f"{alias}_{column}": f"{name}.{column}"
+        for alias, name in spelling.items()
+        for column in SET_POINTS
+    }
     vocabulary = Vocabulary(
-        known, texts, other_names, saved_sheets=_SAVED_SHEETS, indexed_by=_ANGLE
+        known, texts, other_names, saved_sheets=_SAVED_SHEETS, indexed_by=_ANGLE, spelling=spelling
     )
     table = read_table(source, vocabulary, table_format)
     if INDEX in table and table.cells.keys() <= {INDEX, *_RES_GEN}:
@@ -206,7 +212,8 @@ def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispat
     seen = set()
     for row, name in enumerate(names):
         if (unit := aliases.get(normalised(name))) is None:
-            remedy = f"{did_you_mean(name, aliases)}Give its name, or et and element"
+            hint = did_you_mean(name, alias_spellings(units).values())
+            remedy = f"{hint}Give its name, or et and element"
             table.add_fault(row, "name", f"{name!r} is not one unit of the net", remedy)
         elif (place := (dispatch_of[labels[row]], unit)) in seen:
             table.add_fault(row, "name", f"{name} appears twice", "Keep one row per unit")

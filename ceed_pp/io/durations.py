@@ -1,158 +1,198 @@
-"""How long each row of a profile lasts, from its timestamps."""
+"""The order in time of a profile's rows, and how long each lasts."""
 
-import re
 from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats
-from ceed_pp.errors import some_of, warn
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
+from ceed_pp.errors import Faults, InputError, error_in, some_of, warn
 from ceed_pp.io.tables.reading import Table
+from ceed_pp.io.timestamps import DAY_S, HOUR_S, REMEDY, Stamps, read_stamps
 
 TIME_COLUMNS = ("time", "timestamp", "datetime", "date", "hour")
-HOURS_PER_DAY = 24
-_STAMP = re.compile(
-    r"(?:(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d))[T ,]*"
-    r"|(?P<days>\d+) days?,? *)?"
-    r"(?:(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[AP]M)?"
-    r"(?(date) ?(?P<offset>[-+]\d\d(?::?\d\d)?)?) ?[A-Z]{0,5})?"
-    r"(?(clock)(?: ?[-\u2013] ?[\d.:/ -]+)?)",  # of an interval, the start
-    re.IGNORECASE,
-)
-_NAMED_MONTH = re.compile(
-    r"(?:(?P<before>\d\d?)[-. ]+)?(?P<month>[A-Za-z]{3})[a-z]*[-. ]+"
-    r"(?(before)|(?P<after>\d\d?),? +)"
-)
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_SERIAL_ZERO, _SERIAL_DAYS = date(1899, 12, 30), (25_000, 75_000)  # a spreadsheet's dates
+DURATION = "duration_h"
 _CLOCK_CHANGE_MONTHS, _FRIDAY, _LATEST_CLOCK_CHANGE_H = (3, 4, 9, 10, 11), 4, 4
+_INCLUSIVE_ENDS_S = (1, 60, DAY_S)  # as in 00:00 - 00:59, which lasts an hour
 
 
-class _Stamps(NamedTuple):
-    day: Floats  # as ordinals; zeros without a date
-    hour: Floats  # of the day, less any offset from UTC
-    is_local: bool  # dates whose clock may follow daylight saving
+class Timeline(NamedTuple):
+    order: Ints  # the rows, from the earliest to the latest
+    duration_h: Floats  # by row, in the table's own order
 
 
-def durations_h(table: Table) -> Floats:
-    """A row lasts until the next begins, and the last as long as the one before.
+class _Starts(NamedTuple):
+    """In the table's order, or in the reverse one if its newest row comes first."""
 
-    Rows whose labels are no times last one hour.
+    row: Ints
+    time_s: Floats
+    stated_s: Floats  # the length of each row's interval, or NaN
+
+
+def read_timeline(table: Table, is_coupled: bool) -> Timeline:
+    """A row lasts until the next begins. Rows whose labels are no times last one hour.
+
+    Coupled periods need an order in time, and the caller sorts them.
     """
-    found = [
-        stamps for name in TIME_COLUMNS if name in table and (stamps := _read_column(table, name))
-    ]
-    if not found or len(table) == 1:
-        return np.ones(len(table))
-    dated = max(found, key=lambda stamps: stamps.day.any())
-    timed = max(found, key=lambda stamps: stamps.hour.any())
-    steps_h = (np.diff(dated.day) * HOURS_PER_DAY + np.diff(timed.hour)).round(6)
-    if not dated.day.any():  # a clock starts again at midnight
-        is_new_day = steps_h < -HOURS_PER_DAY / 2
-        steps_h[is_new_day] += HOURS_PER_DAY
-    starts_h = np.append(0.0, np.cumsum(steps_h)).round(6)
-    lengths, counts = np.unique(np.diff(np.unique(starts_h)).round(6), return_counts=True)
-    usual_h = lengths[counts.argmax()] if len(lengths) else 1.0
-    if (
-        dated.is_local
-        and (changes := _clock_changes(dated.day, timed.hour, steps_h - usual_h)).any()
-    ):
-        rows = some_of(np.array(table.lines)[1:][changes])
-        warn(f"{table.place}, row {rows}: the clock's jump is taken as daylight saving")
-        starts_h = np.append(0.0, np.cumsum(np.where(changes, usual_h, steps_h))).round(6)
-    return _lengths_h(table, starts_h, usual_h)
-
-
-def _lengths_h(table: Table, starts_h: Floats, usual_h: float) -> Floats:
-    order = np.argsort(starts_h, kind="stable")
-    steps_h, lines = np.diff(starts_h[order]).round(6), np.array(table.lines)[order]
-    if not steps_h.all():
-        rows = some_of(lines[1:][steps_h == 0])
+    given_h = _given_durations_h(table) if DURATION in table else None
+    starts = _starts(table, is_needed=given_h is None)
+    if starts is None:
+        return Timeline(np.arange(len(table)), np.ones(len(table)) if given_h is None else given_h)
+    lines, steps_s = np.array(table.lines)[starts.row], np.diff(starts.time_s)
+    by_time = np.argsort(starts.time_s, kind="stable")
+    is_repeat = np.diff(starts.time_s[by_time]) == 0
+    if is_repeat.any() and (steps_s < 0).any():
+        if is_coupled and given_h is None:
+            problem = "the times go back and repeat, so the rows' order is unclear"
+            remedy = f"Give each row its own time, or its length in a column {DURATION}"
+            raise error_in(table.place, problem, remedy, row=lines[1:][steps_s < 0][0])
+        order = np.arange(len(table))
+    else:
+        order = starts.row[by_time]
+    _warn_of_order(table, order, is_coupled)
+    if given_h is not None:
+        return Timeline(order, given_h)
+    if is_repeat.any():
+        usual_h = _usual_s(starts) / HOUR_S
+        rows = some_of(lines[by_time][1:][is_repeat])
         warn(f"{table.place}, row {rows}: the time repeats, so every row counts as {usual_h:g} h")
-        return np.full(len(table), usual_h)
-    if (is_long := steps_h > 1.5 * usual_h).any():
-        warn(
-            f"{table.place}, row {some_of(lines[:-1][is_long])} lasts until the next time, up to "
-            f"{steps_h.max():g} h, though most rows last {usual_h:g} h. Add any missing rows"
-        )
-    return np.append(steps_h, steps_h[-1])[np.argsort(order)]
+        return Timeline(order, np.full(len(table), usual_h))
+    lengths_s = _lengths_s(table, rows_of(starts, by_time))
+    return Timeline(order, lengths_s[np.argsort(order)] / HOUR_S)
 
 
-def _clock_changes(day: Floats, hour: Floats, surplus_h: Floats) -> Flags:
-    """The steps that are an hour off, on a weekend's night in spring or autumn."""
-    is_change = np.isclose(np.abs(surplus_h), 1.0)
+def _given_durations_h(table: Table) -> Floats:
+    lengths_h = table.numbers(DURATION, required=True)
+    for row in np.flatnonzero(lengths_h <= 0).tolist():
+        problem = f"{lengths_h[row]:g} is not possible"
+        table.add_fault(row, DURATION, problem, "Give a time above zero")
+    table.faults.raise_any()
+    return lengths_h
+
+
+def _warn_of_order(table: Table, order: Ints, is_coupled: bool) -> None:
+    if len(earlier := np.flatnonzero(np.diff(np.argsort(order)) < 0)):
+        outcome = "they are sorted by time" if is_coupled else "a study lists them as they stand"
+        line = table.lines[earlier[0] + 1]
+        warn(f"{table.place}, row {line}: the rows are out of time order, and {outcome}")
+
+
+def _stamps(table: Table) -> Stamps | None:
+    """One column with date and time, or else the date of one and the time of another."""
+    found, faults = [], Faults()
+    for column in filter(table.__contains__, TIME_COLUMNS):
+        with faults.collecting():
+            if stamps := read_stamps(table, column):
+                found.append(stamps)
+    for stamps in found:
+        if stamps.day.any() and stamps.clock_s[:, 0].any():
+            return stamps
+    faults.raise_any()
+    if not found:
+        return None
+    dated = max(found, key=lambda stamps: stamps.day.any())
+    timed = max(found, key=lambda stamps: stamps.clock_s[:, 0].any())
+    if dated.day.any() and (is_late := timed.clock_s[:, 0] > DAY_S + HOUR_S).any():
+        problem = "its time lies beyond the end of its date"
+        raise error_in(table.place, problem, REMEDY, row=table.lines[int(is_late.argmax())])
+    return timed._replace(day=dated.day)
+
+
+def _starts(table: Table, is_needed: bool) -> _Starts | None:
+    try:
+        stamps = _stamps(table)
+    except InputError:
+        if is_needed and len(table) > 1:
+            raise
+        return None
+    if stamps is None:
+        return None
+    local_s = DAY_S * stamps.day[:, None] + stamps.clock_s
+    start_s, end_s = (local_s - _offsets_s(local_s, stamps.offset_s)).T
+    is_clock = not stamps.day.any() and start_s.max() <= DAY_S + HOUR_S
+    row = np.arange(len(table))
+    if _is_newest_first(start_s, is_clock):
+        row = row[::-1]
+    starts = _Starts(row, start_s[row], (end_s - start_s)[row])
+    if is_clock:
+        return starts._replace(time_s=_past_midnight(starts.time_s))
+    if not stamps.day.any():
+        return starts
+    return _without_clock_changes(table, starts, stamps)
+
+
+def _offsets_s(local_s: Floats, offset_s: Floats) -> Floats:
+    """ENTSO-E names the zone only around a change of the clock. It holds until the next one."""
+    is_given = ~np.isnan(local_s + offset_s)
+    if not is_given.any():
+        return np.zeros(local_s.shape)
+    by_time = np.argsort((local_s - offset_s)[is_given], kind="stable")
+    reached_s = np.maximum.accumulate(local_s[is_given][by_time])
+    latest = (np.searchsorted(reached_s, local_s, side="right") - 1).clip(min=0)
+    return np.where(is_given, offset_s, offset_s[is_given][by_time][latest])
+
+
+def _is_newest_first(start_s: Floats, is_clock: bool) -> bool:
+    steps_s = np.diff(start_s)
+    if is_clock:  # a long step may pass midnight either way
+        steps_s = steps_s[np.abs(steps_s) < DAY_S / 2]
+    return bool(np.sign(steps_s).sum() < 0)
+
+
+def _past_midnight(clock_s: Floats) -> Floats:
+    """A clock starts again at midnight, unless these are the shuffled rows of one day."""
+    days = np.cumsum(np.diff(clock_s, prepend=clock_s[0]) <= -DAY_S / 2)
+    time_s = clock_s + DAY_S * days
+    is_one_day = len(np.unique(clock_s)) == len(clock_s) and (np.diff(time_s) < 0).any()
+    return clock_s if is_one_day else time_s
+
+
+def _usual_s(starts: _Starts) -> float:
+    steps_s = np.diff(np.unique(starts.time_s))
+    if not len(steps_s):
+        return float(starts.stated_s[0]) if starts.stated_s[0] > 0 else HOUR_S
+    lengths_s, counts = np.unique(steps_s, return_counts=True)
+    return float(lengths_s[counts.argmax()])
+
+
+def _without_clock_changes(table: Table, starts: _Starts, stamps: Stamps) -> _Starts:
+    """In local times, a step that is an hour off on a weekend's night in spring or autumn."""
+    usual_s, steps_s = _usual_s(starts), np.diff(starts.time_s)
+    is_local = np.isnan(stamps.offset_s[starts.row, 0])
+    is_change: Flags = (np.abs(steps_s - usual_s) == HOUR_S) & (is_local[:-1] | is_local[1:])
     for step in np.flatnonzero(is_change):
-        when = date.fromordinal(int(day[step + 1]))
-        is_night = not _LATEST_CLOCK_CHANGE_H < hour[step + 1] < HOURS_PER_DAY - 1
+        row = starts.row[step + 1]
+        when, hour = date.fromordinal(int(stamps.day[row])), stamps.clock_s[row, 0] / HOUR_S
+        is_night = not _LATEST_CLOCK_CHANGE_H < hour < 23
         is_season = when.month in _CLOCK_CHANGE_MONTHS and when.weekday() >= _FRIDAY
         is_change[step] = is_night and is_season
-    return is_change
+    # Shuffled rows also have such steps, but a clock changes only twice a year.
+    if not is_change.any() or (steps_s[~is_change] < 0).any():
+        return starts
+    rows = some_of(np.array(table.lines)[starts.row[1:][is_change]])
+    warn(f"{table.place}, row {rows}: the clock's jump is taken as daylight saving")
+    time_s = np.append(0.0, np.cumsum(np.where(is_change, usual_s, steps_s)))
+    stated_s = np.where(np.append(is_change, False), usual_s, starts.stated_s)
+    return _Starts(starts.row, time_s, stated_s)
 
 
-def _read_column(table: Table, name: str) -> _Stamps | None:
-    texts = [_with_month_number(text) for text in table.texts(name)]
-    if all(re.fullmatch(r"\d+([.,]\d+)?", text) for text in texts):
-        return _read_numbers(table, name, np.array([float(t.replace(",", ".")) for t in texts]))
-    stamps = [match for text in texts if text and (match := _STAMP.fullmatch(text))]
-    is_alike = len(stamps) == len(texts) and len({not stamp["date"] for stamp in stamps}) == 1
-    if is_alike:
-        hours = np.array([_hours(stamp) for stamp in stamps])
-        days = _days(stamps) if stamps[0]["date"] else np.zeros(len(stamps))
-        if days is not None:
-            return _Stamps(days, hours, bool(days.any()) and not stamps[0]["offset"])
-    if stamps or any(re.search(r"\d:\d\d|\d{8}|\d\D\d+\D\d", text) for text in texts):
+def _lengths_s(table: Table, starts: _Starts) -> Floats:
+    """Of rows in time order. The last lasts as long as its interval, or else as the one before."""
+    steps_s, usual_s = np.diff(starts.time_s), _usual_s(starts)
+    stated_s, lines = starts.stated_s, np.array(table.lines)[starts.row[:-1]]
+    if len(steps_s) and (gap_s := np.median(steps_s - stated_s[:-1])) in _INCLUSIVE_ENDS_S:
+        stated_s = stated_s + gap_s
+    is_interval = ~np.isnan(stated_s[:-1])
+    if (is_long := ~is_interval & (steps_s > 1.5 * usual_s)).any():
         warn(
-            f"{table.place}, column {name}: not all its times can be read, so they give no row "
-            "its length. Write them as 2026-03-29 14:15"
+            f"{table.place}, row {some_of(lines[is_long])} lasts until the next time, up to "
+            f"{steps_s[is_long].max() / HOUR_S:g} h, though most rows last {usual_s / HOUR_S:g} h. "
+            "Add any missing rows"
         )
-    return None
-
-
-def _with_month_number(text: str) -> str:
-    """2 Jan 2026 and January 2, 2026 become 2.1.2026."""
-    if not (found := _NAMED_MONTH.match(text)) or found["month"].lower() not in _MONTHS:
-        return text
-    month = _MONTHS.index(found["month"].lower()) + 1
-    return f"{found['before'] or found['after']}.{month}.{text[found.end() :]}"
-
-
-def _read_numbers(table: Table, name: str, numbers: Floats) -> _Stamps | None:
-    if name == "hour":
-        return _Stamps(np.zeros(len(numbers)), numbers, False)
-    if _SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1]:
-        days, seconds = np.divmod((numbers * 86400).round(), 86400)
-        return _Stamps(days + _SERIAL_ZERO.toordinal(), seconds / 3600, True)
-    if (np.diff(numbers) != 1).any():
+    if (is_off := is_interval & (steps_s != stated_s[:-1])).any():
         warn(
-            f"{table.place}, column {name}: its numbers have no unit, so they give no row its "
-            "length. Give timestamps, or head hours with `hour`"
+            f"{table.place}, row {some_of(lines[is_off])}: its interval does not end where the "
+            "next one starts, and it lasts until then. Add any missing rows"
         )
-    return None
-
-
-def _hours(stamp: re.Match[str]) -> float:
-    parts = [float(part) for part in (stamp["clock"] or "0").split(":")]
-    if stamp["half"]:
-        parts[0] = parts[0] % 12 + 12 * (stamp["half"].upper() == "PM")
-    offset = (stamp["offset"] or "+00").replace(":", "")
-    offset_h = float(f"{offset[0]}1") * (int(offset[1:3]) + int(offset[3:] or 0) / 60)
-    since_midnight_h = sum(part / 60**place for place, part in enumerate(parts))
-    return since_midnight_h + HOURS_PER_DAY * int(stamp["days"] or 0) - offset_h
-
-
-def _days(stamps: list[re.Match[str]]) -> Floats | None:
-    """Where day and month could be swapped, the order that gives the shorter span is taken."""
-    parts = [[int(part) for part in re.split(r"\D", stamp["date"])] for stamp in stamps]
-    is_year_first = parts[0][0] > 99
-    orders = [(0, 1, 2)] if is_year_first else [(2, 1, 0), (2, 0, 1)]
-    readings = []
-    for year, month, day in orders[: 1 if "." in stamps[0]["date"] else 2]:
-        try:
-            dates = [
-                date(own[year] + 2000 * (own[year] < 100), own[month], own[day]) for own in parts
-            ]
-        except ValueError:
-            continue
-        readings.append(np.array([each.toordinal() for each in dates], dtype=np.float64))
-    return min(readings, key=np.ptp, default=None)
+    last_s = steps_s[-1] if len(steps_s) else HOUR_S
+    return np.append(steps_s, stated_s[-1] if stated_s[-1] > 0 else last_s)

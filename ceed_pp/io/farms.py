@@ -133,8 +133,10 @@ def _create_farm(
     faults = Faults()
     for column, value in ({"rated_p_mw": None} | given).items():
         check_number(column, value, faults)
-    if bus not in net.bus.index:
+    if not (np.isscalar(bus) and bus in net.bus.index):
         faults.add_option("bus", f"there is no bus {bus}", "Give an index of net.bus")
+    if not (name is None or np.isscalar(name)):
+        faults.add_option("name", f"a {type(name).__name__} is no name", "Give it as text")
     needed = columns.FORECAST if "forecast_mw" in given else needed
     for column in given.keys() - set(needed):
         problem = "a farm has either a forecast_mw, or the statistics of its weather"

@@ -30,9 +30,18 @@ _MARKS = (
 )
 
 
+def as_path(path: object, name: str = "path") -> Path:
+    """`name` is that of the argument."""
+    if not isinstance(path, str | os.PathLike):
+        raise option_error(
+            name, f"this {type(path).__name__} is no path", "Give it as text or a Path"
+        )
+    return Path(path)
+
+
 def readable(path: PathLike) -> Path:
     """The path of a file that exists and is within the size limits, also once unpacked."""
-    file = Path(path)
+    file = as_path(path)
     if not file.is_file():
         problem = "it is a folder" if file.is_dir() else "there is no such file"
         raise error_in(file, problem, "Check the path")
@@ -57,7 +66,7 @@ def readable(path: PathLike) -> Path:
 
 def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     """For use before long work, so that its result is not lost."""
-    file = Path(path)
+    file = as_path(path)
     if file.suffix.lower() not in suffixes:
         raise error_in(
             file,

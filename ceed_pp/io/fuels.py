@@ -1,5 +1,6 @@
 """CO2 curves from the units' fuels."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,7 @@ from ceed_pp.common.checks import check_number
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.io.create import set_values
-from ceed_pp.io.tables.headers import normalised, unit_aliases
+from ceed_pp.io.tables.headers import alias_spellings, normalised, unit_aliases
 from ceed_pp.network.assumptions import EMISSION_FACTOR, assumed_values, note_assumed, set_text
 from ceed_pp.network.columns import FUEL
 from ceed_pp.network.tables import Net, UnitKey, check_is_net
@@ -23,12 +24,14 @@ BURNT = {
     "gas": (56.1, 0.48),
     "oil": (77.4, 0.35),
     "diesel": (74.1, 0.35),
+    "waste": (91.7 / 2, 0.25),  # we take half of municipal waste to be biomass
 }
-CLEAN = ("nuclear", "hydro", "wind", "solar", "geothermal", "biomass", "storage", "none")
+CLEAN = "nuclear hydro wind solar geothermal biomass renewable storage none"
 T_PER_MWH = {fuel: round(t_per_tj * 3.6e-3 / share, 3) for fuel, (t_per_tj, share) in BURNT.items()}
-T_PER_MWH |= dict.fromkeys(CLEAN, 0.0)
+T_PER_MWH |= dict.fromkeys(CLEAN.split(), 0.0)
 _CODES = {  # of MATPOWER's genfuel, and of PGLib
     "coal": "cow bit hard_coal",
+    "lignite": "brown_coal",
     "gas": "ng natural_gas",
     "oil": "pel rfo",
     "diesel": "dfo",
@@ -36,11 +39,29 @@ _CODES = {  # of MATPOWER's genfuel, and of PGLib
     "hydro": "hyc water hydrops",
     "wind": "wnd",
     "solar": "sun pv",
-    "biomass": "wood",
+    "biomass": "wood biogas",
     "storage": "ess",
     "none": "sync syncgen sync_cond dl",
 }
 FUEL_OF_CODE = {code: fuel for fuel, codes in _CODES.items() for code in codes.split()}
+# Words in pandapower's `type` or MATPOWER's `gentype` that tell a fuel. The first that fits counts.
+_TYPES = {
+    "biomass": "biomass biogas bio wood",
+    "waste": "waste",
+    "lignite": "lignite brown_coal",
+    "coal": "coal",
+    "diesel": "diesel",
+    "oil": "oil",
+    "gas": "gas ccgt ocgt fuel_cell",
+    "nuclear": "nuclear",
+    "wind": "wind wp wt ws wpp wtg windturbine windpark windfarm",
+    "solar": "solar pv photovoltaic photovoltaics csp",
+    "hydro": "hydro hydropower water run_of_river ror hy",
+    "geothermal": "geothermal",
+    "storage": "storage battery bess",
+    "renewable": "renewable res",
+}
+_TYPE_COLUMNS = ("type", "gen_type")
 MERIT_ORDER = "merit-order"
 TYPICAL_MIX = {"nuclear": 0.15, "coal": 0.35, "gas": 0.45, "oil": 0.05}  # cheapest first
 
@@ -57,10 +78,10 @@ def create_fuel_emissions(
 
     Args:
         net: a pandapower net.
-        fuels: by default each unit's column `fuel`. A mapping from a unit's name, or its
-            (et, element), to a fuel goes before that column. "merit-order" assumes, for the units
-            without a fuel, 15 % of their capacity to be nuclear, 35 % coal, 45 % gas and 5 % oil,
-            from the cheapest to the dearest.
+        fuels: by default each unit's column `fuel`, or else the fuel that its `type` names. A
+            mapping from a unit's name, or its (et, element), to a fuel goes before those columns.
+            "merit-order" assumes, for the other units, 15 % of their capacity to be nuclear, 35 %
+            coal, 45 % gas and 5 % oil, from the cheapest to the dearest.
         factors_t_per_mwh: tonnes of CO2 per MWh of output, for further fuels or in place of ours.
 
     Raises:
@@ -69,33 +90,40 @@ def create_fuel_emissions(
     check_is_net(net)
     unit_table, faults = UnitTable.of(net), Faults()
     units = read_units(unit_table, faults)
-    factors = _factors(factors_t_per_mwh or {}, faults)
+    factors = _factors({} if factors_t_per_mwh is None else factors_t_per_mwh, faults)
     faults.raise_any()
     assumed = [assumed_values(net, *key) for key in units.keys]
     is_open = units.lacks_emission | [EMISSION_FACTOR in own for own in assumed]
     chosen = {
         unit: _stored_fuel(net, units.keys[unit]) for unit in np.flatnonzero(is_open).tolist()
     }
-    guessed = {}
+    mapped, guessed = {}, {}
+    for unit, fuel in chosen.items():
+        is_given = fuel and FUEL not in assumed[unit]
+        if not is_given and (by_type := _fuel_of_type(net, units.keys[unit])):
+            guessed[unit] = by_type
     if isinstance(fuels, Mapping):
-        chosen |= _mapped(units, fuels, is_open, faults)
+        mapped = _mapped(units, fuels, is_open, faults)
     elif isinstance(fuels, str) and fuels == MERIT_ORDER:
-        guessed = _by_merit_order(net, units, [unit for unit, fuel in chosen.items() if not fuel])
+        unknown = [unit for unit, fuel in (chosen | guessed).items() if not fuel]
+        guessed |= _by_merit_order(net, units, unknown)
     elif fuels is not None:
         remedy = f"Give a mapping from units to fuels, or {MERIT_ORDER!r}"
         raise option_error("fuels", f"{fuels!r} is unknown", remedy)
-    _check_fuels(units, chosen := chosen | guessed, factors, faults)
+    _check_fuels(units, chosen := chosen | guessed | mapped, factors, faults)
     for unit, fuel in chosen.items():
         factor = factors[normalised(fuel)]
         set_values(net, *units.keys[unit], {EMISSION_FACTOR: factor})
         set_text(net, *units.keys[unit], FUEL, fuel)
-        guess = {FUEL: fuel} if unit in guessed else {}
+        guess = {FUEL: fuel} if unit in guessed and unit not in mapped else {}
         note_assumed(net, *units.keys[unit], {EMISSION_FACTOR: factor, **guess})
     if not chosen:
         warn("every thermal unit has emission data of its own, so fuels have no effect")
 
 
 def _factors(given: Mapping[str, float], faults: Faults) -> dict[str, float]:
+    if not hasattr(given, "items"):
+        raise option_error("factors_t_per_mwh", "it is no mapping", "Give {fuel: factor, ...}")
     for fuel, factor in given.items():
         check_number(f"factors_t_per_mwh[{fuel!r}]", factor, faults, least=0)
     own = {normalised(fuel): factor for fuel, factor in given.items()}
@@ -108,6 +136,16 @@ def _stored_fuel(net: Net, key: UnitKey) -> str:
     return fuel.strip() if isinstance(fuel, str) else ""
 
 
+def _fuel_of_type(net: Net, key: UnitKey) -> str:
+    et, element = key
+    for column in filter(net[et].__contains__, _TYPE_COLUMNS):
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=\d)", "_", str(net[et].at[element, column]))
+        for fuel, names in _TYPES.items():
+            if any(f"_{name}_" in f"_{normalised(words)}_" for name in names.split()):
+                return fuel
+    return ""
+
+
 def _mapped(
     units: Units, fuels: Mapping[str | UnitKey, str], is_open: np.ndarray, faults: Faults
 ) -> dict[int, str]:
@@ -115,7 +153,8 @@ def _mapped(
     for key, fuel in fuels.items():
         name = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
         if (unit := aliases.get(normalised(name))) is None:
-            remedy = f"{did_you_mean(name, aliases)}Give its name, or its table and index: 'gen 0'"
+            hint = did_you_mean(name, alias_spellings(units).values())
+            remedy = f"{hint}Give its name, or its table and index: 'gen 0'"
             faults.add_option("fuels", f"{key!r} is not one unit of the net", remedy)
         elif is_open[unit]:
             found[unit] = str(fuel)
@@ -146,9 +185,9 @@ def _check_fuels(
         faults.add("net", None, FUEL, f"no fuel is given for {some_of(lacking)}", remedy)
     for unit, fuel in fuels.items():
         if fuel and normalised(fuel) not in factors:
+            hint = did_you_mean(fuel, factors.keys() - FUEL_OF_CODE.keys())
             remedy = (
-                f"{did_you_mean(fuel, factors)}Use one of {', '.join(T_PER_MWH)}, or give its "
-                "factor in factors_t_per_mwh"
+                f"{hint}Use one of {', '.join(T_PER_MWH)}, or give its factor in factors_t_per_mwh"
             )
             faults.add(*units.keys[unit], FUEL, f"the fuel {fuel!r} is unknown", remedy)
     faults.raise_any()

@@ -3,6 +3,7 @@
 import copy
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,12 +11,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.errors import warn
-from ceed_pp.io.durations import TIME_COLUMNS, durations_h
-from ceed_pp.io.tables.headers import Complaint, Vocabulary, normalised, unit_aliases
+from ceed_pp.io.durations import DURATION, TIME_COLUMNS, read_timeline
+from ceed_pp.io.tables.headers import (
+    Complaint,
+    Vocabulary,
+    alias_spellings,
+    normalised,
+    unit_aliases,
+)
+from ceed_pp.io.tables.layout import looks_like_time
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
-from ceed_pp.network.columns import LOGNORMAL, WEIBULL
+from ceed_pp.network.columns import LOGNORMAL, MUST_RUN, WEIBULL
 from ceed_pp.network.sources import RATED_MW, source_data, source_faults, source_row
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
@@ -23,8 +31,9 @@ from ceed_pp.network.tables import Net
 LABEL_COLUMNS = (*TIME_COLUMNS, "label")
 WEATHER = (*WEIBULL, *LOGNORMAL, "forecast_mw", "forecast_std_mw")
 POWERS = ("p_mw", "q_mvar")
-PRICE, DURATION = "cp1_eur_per_mw", "duration_h"
-_TOTALS = ("load", "total_load", "system_load", "total_demand", "system_demand", "pd", "p_d")
+PRICE = "cp1_eur_per_mw"
+_TOTALS = "load total_load actual_total_load system_load total_demand system_demand pd p_d"
+_ALIASES = {f"{name}_mw": "demand_mw" for name in _TOTALS.split()} | {"mtu": "time"}
 _INDEX_TIME = "datetime"
 
 
@@ -46,9 +55,10 @@ class Profile(NamedTuple):
     values: Floats  # (rows, targets)
     duration_h: Floats
     column_times: list[str]  # `times` without those of a DataFrame's index
+    order: Ints  # the rows, from the earliest to the latest
 
 
-ONE_ROW = Profile([""], [], np.zeros((1, 0)), np.ones(1), [""])
+ONE_ROW = Profile([""], [], np.zeros((1, 0)), np.ones(1), [""], np.arange(1))
 
 
 def read_profile(
@@ -58,14 +68,18 @@ def read_profile(
     table_format: TableFormat | None,
     is_coupled: bool = False,
 ) -> Profile:
-    """Only a profile of coupled periods may ask for reserve."""
-    known = _known_columns(net, system) | ({RESERVE.field: RESERVE} if is_coupled else {})
+    """Only a profile of coupled periods may ask for reserve, and its rows are sorted by time."""
+    spelt = _known_columns(net, system) | ({RESERVE.field: RESERVE} if is_coupled else {})
+    spelling = {normalised(header): header for header in spelt}
+    known = {name: spelt[header] for name, header in spelling.items()}
     vocabulary = Vocabulary(
         dict.fromkeys((*TIME_COLUMNS[:1], *known, DURATION, *LABEL_COLUMNS)),
         LABEL_COLUMNS,
-        {f"{name}_mw": DEMAND.field for name in _TOTALS},
-        explain=partial(_explain, net, system),
+        _ALIASES,
+        explain=partial(_explain, system, spelling),
+        spelling=spelling,
     )
+    source = source.to_frame() if isinstance(source, pd.Series) else source
     table = read_table(source, vocabulary, table_format)
     own_labels = [column for column in table.cells if column in LABEL_COLUMNS]
     if isinstance(source, pd.DataFrame):
@@ -80,8 +94,10 @@ def read_profile(
         values[:, place] = table.numbers(header, required=True)
         rivals = (LOAD_SCALE, DEMAND) if target.table == "net" else (target,)
         if earlier := [headers[at] for at in range(place) if targets[at] in rivals]:
-            table.add_column_fault(header, f"it sets the same as {earlier[0]}", "Keep one")
-        is_bad, remedy = _impossible(system, target, values[:, place])
+            table.add_column_fault(
+                header, f"it sets the same as {spelling[earlier[0]]}", "Keep one"
+            )
+        is_bad, remedy = _impossible(system, target, values[:, place], is_coupled)
         for row in np.flatnonzero(is_bad).tolist():
             table.add_fault(row, header, f"{values[row, place]:g} is not possible", remedy)
     table.faults.raise_any()
@@ -89,28 +105,22 @@ def read_profile(
     if not targets:
         warn(f"{table.place} sets no load and no wind, so every row is the same dispatch")
     times = _joined(table, [column for column in table.cells if column in LABEL_COLUMNS])
-    return Profile(times, targets, values, _lengths_h(table), _joined(table, own_labels))
-
-
-def _lengths_h(table: Table) -> Floats:
-    if DURATION not in table:
-        return durations_h(table)
-    lengths_h = table.numbers(DURATION, required=True)
-    for row in np.flatnonzero((lengths_h <= 0) | np.isinf(lengths_h)).tolist():
-        table.add_fault(
-            row, DURATION, f"{lengths_h[row]:g} is not possible", "Give a time above zero"
-        )
-    table.faults.raise_any()
-    return lengths_h
+    column_times, (order, duration_h) = _joined(table, own_labels), read_timeline(table, is_coupled)
+    if not is_coupled:
+        return Profile(times, targets, values, duration_h, column_times, order)
+    times, column_times = ([labels[row] for row in order] for labels in (times, column_times))
+    return Profile(times, targets, values[order], duration_h[order], column_times, np.sort(order))
 
 
 def _add_index_times(table: Table, index: pd.Index) -> None:
     """An index counts if it holds times, whatever its name."""
-    labels = [str(label) for label in index]
-    holds_times = all(re.search(r"\d:\d\d|\d{4}-\d\d-\d\d", label) for label in labels)
-    is_read = normalised(index.name) in table
-    if holds_times and not is_read and not any(name in table for name in TIME_COLUMNS[:3]):
-        table.cells = {_INDEX_TIME: [labels[line] for line in table.lines], **table.cells}
+    for level in map(index.get_level_values, range(index.nlevels)):
+        if any(name in table for name in TIME_COLUMNS[:3]):
+            return
+        holds_times = isinstance(level, pd.PeriodIndex) or any(map(looks_like_time, level))
+        if holds_times and str(level.name) not in table.headers.values():
+            table.cells = {_INDEX_TIME: list(level), **table.cells}
+            table.headers = {_INDEX_TIME: str(level.name), **table.headers}
 
 
 def _joined(table: Table, columns: list[str]) -> list[str]:
@@ -122,42 +132,52 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
     """A header is an element's name, or its table and index, and then the column."""
     known = {target.field: target for target in (DEMAND, LOAD_SCALE)}
     for et in ("load", "sgen"):
-        names = [normalised(name) if isinstance(name, str) else "" for name in net[et]["name"]]
-        uses = Counter(names)
+        names = [name if isinstance(name, str) else "" for name in net[et]["name"]]
+        uses = Counter(map(normalised, names))
         for position in np.flatnonzero(is_fixed(system, et)).tolist():
+            name = names[position]
             for field in POWERS:
                 target = Target(field, position, et)
-                if names[position] and uses[names[position]] == 1:
-                    known.setdefault(f"{names[position]}_{field}", target)
-                known[f"{et}_{net[et].index[position]}_{field}"] = target
-    units = system.units
+                if normalised(name) and uses[normalised(name)] == 1:
+                    known.setdefault(f"{name}.{field}", target)
+                known[f"{et}.{net[et].index[position]}.{field}"] = target
+    units, spellings = system.units, alias_spellings(system.units, ".")
     for alias, unit in unit_aliases(units).items():
         own = source_data(units.curves.source[unit]) if units.is_uncertain[unit] else {}
         fields = tuple(field for field in WEATHER if field in own)
         fields += ("max_p_mw",) * bool(units.is_controllable[unit] or units.et[unit] == "ext_grid")
         fields += (PRICE,) * (not own and unit not in units.curves.kink_owner)
-        known |= {f"{alias}_{field}": Target(field, unit) for field in fields}
+        known |= {f"{spellings[alias]}.{field}": Target(field, unit) for field in fields}
     return known
 
 
-def _explain(net: Net, system: System, header: str) -> Complaint | None:
+def _explain(system: System, spelling: dict[str, str], header: str) -> Complaint | None:
     """For a column that the element has, but that has no effect on it."""
     if header == RESERVE.field:
         return "a study holds no reserve", "Use schedule, or leave the column out"
-    if header.removesuffix(f"_{PRICE}") in unit_aliases(system.units).keys() - {header}:
-        return "its cost is piecewise, or that of a farm", "Give it a polynomial cost"
-    if not (parts := re.fullmatch(r"(.+?)_(max_p_mw|p_mw|q_mvar)", header)):
+    if not (parts := re.fullmatch(rf"(.+?)_(max_p_mw|p_mw|q_mvar|{PRICE}|{MUST_RUN})", header)):
         return None
     element, field = parts.groups()
-    if (unit := unit_aliases(system.units).get(element)) is not None and field in POWERS:
-        problem = f"{system.units.label(unit)} is a unit, whose output the dispatch sets"
-        return problem, f"Give the most that it can deliver as {element}.max_p_mw"
-    if f"{element}_p_mw" in _known_columns(net, system):
-        return "the element is not dispatched, so it has no limit", f"Give {element}.p_mw"
+    units = system.units
+    if (unit := unit_aliases(units).get(element)) is None:
+        if field == "max_p_mw" and (power := spelling.get(f"{element}_p_mw")):
+            return "the element is not dispatched, so it has no limit", f"Give {power}"
+    elif field == PRICE:
+        return "its cost is piecewise, or that of a farm", "Give it a polynomial cost"
+    elif field == MUST_RUN:
+        return "it holds for all periods", f"Set the column {MUST_RUN} of net.{units.et[unit]}"
+    elif limit := spelling.get(f"{element}_max_p_mw"):
+        problem = f"{units.label(unit)} is a unit, whose output the dispatch sets"
+        return problem, f"Give the most that it can deliver as {limit}"
+    else:
+        problem = f"{units.label(unit)} is not controllable, and keeps its stored output"
+        return problem, "Make it controllable, and give its max_p_mw"
     return None
 
 
-def _impossible(system: System, target: Target, values: Floats) -> tuple[Flags, str]:
+def _impossible(
+    system: System, target: Target, values: Floats, is_coupled: bool
+) -> tuple[Flags, str]:
     if target.field in WEIBULL:
         return values <= 0, "Give a number above zero"
     if target.field in WEATHER:
@@ -171,6 +191,8 @@ def _impossible(system: System, target: Target, values: Floats) -> tuple[Flags, 
     least_mw = units.window_mw[unit, 0]
     most_mw = units.curves.source[unit, RATED_MW] or np.inf
     remedy = f"Give at least {least_mw:g} MW, which the unit's other limits make it deliver"
+    if is_coupled and least_mw > 0:
+        remedy += ". With commit=True (--commit), a unit that can stop is off in such a period"
     if np.isfinite(most_mw):
         remedy = f"Give from {least_mw:g} MW to the farm's rating of {most_mw:g} MW"
     return (values < least_mw) | (values > most_mw), remedy
@@ -191,17 +213,32 @@ def is_fixed(system: System, et: str) -> Flags:
     return (elements.node >= 0) & ~np.isin(elements.index, units.element[units.et == et])
 
 
-def at_highest_limits(net: Net, system: System, profile: Profile) -> Net:
-    """The net with each unit at its highest max_p_mw, at which its data must be complete."""
-    limits = [
-        (system.units.keys[target.position], column.max())
-        for target, column in zip(profile.targets, profile.values.T, strict=True)
-        if target.field == "max_p_mw"
-    ]
-    net = copy.deepcopy(net) if limits else net
-    for (et, element), max_p_mw in limits:
-        net[et].loc[element, "max_p_mw"] = max_p_mw
+def at_highest_values(net: Net, system: System, profile: Profile) -> Net:
+    """The net as far as the profile takes it, which is the one whose data must be complete.
+
+    Each unit has its highest max_p_mw, and an idle load or sgen that the profile uses has power.
+    """
+    cells = []
+    for (field, position, table), column in zip(profile.targets, profile.values.T, strict=True):
+        if field == "max_p_mw" and column.max() >= system.units.p_range_mw[position, 0]:
+            cells.append((*system.units.keys[position], field, column.max()))
+        elif field in POWERS and column.any():
+            elements = system.grid.elements[table]
+            if not (elements.p_mw[position] or elements.q_mvar[position]):
+                cells.append((table, elements.index[position], field, np.abs(column).max()))
+    net = copy.deepcopy(net) if cells else net
+    for et, element, field, value in cells:
+        net[et].loc[element, field] = value
     return net
+
+
+def loads_mw(system: System, profile: Profile) -> Iterator[Floats]:
+    """For each row, what the rows of net.load draw. Those that are dispatched draw their most."""
+    is_given, loads = is_fixed(system, "load"), system.grid.elements["load"]
+    most_mw = system.load_mw(system.units.p_range_mw[:, 1])
+    for values in profile.values:
+        p_mw = powers_in(system, dict(zip(profile.targets, values, strict=True)), "load")["p_mw"]
+        yield np.where(is_given, p_mw * loads.scaling, most_mw)
 
 
 def system_for(system: System, row: dict[Target, float]) -> System:

@@ -8,6 +8,7 @@ from ceed_pp.errors import Faults
 from ceed_pp.io.tables.headers import Complaint, Vocabulary, normalised
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_tables
 from ceed_pp.network import columns
+from ceed_pp.network.column_checks import meant_by
 
 IDENTITY = ("et", "element", "name", "bus")
 NOTES = (columns.FUEL, columns.ASSUMED)
@@ -51,12 +52,17 @@ def _explain_textbook(header: str) -> Complaint | None:
     return problem, f"Map it to the column that it means, as in --map {example}"
 
 
+def _hint(header: str) -> str | None:
+    return " or ".join(meant_by(header) or ()) or None
+
+
 VOCABULARY = Vocabulary(
     KNOWN,
     TEXTS,
     NAME_ALIASES | _LIMIT_ALIASES | _RAMP_ALIASES,
     columns.ZONE.fullmatch,
     _explain_textbook,
+    hint=_hint,
 )
 
 
@@ -110,7 +116,11 @@ class UnitRows:
 
 
 def _rows_of(table: Table) -> list[UnitRow]:
-    numbers = {column: table.numbers(column) for column in table.cells if column not in TEXTS}
+    numbers = {
+        column: table.switches(column) if column == columns.MUST_RUN else table.numbers(column)
+        for column in table.cells
+        if column not in TEXTS
+    }
     texts = {column: table.texts(column) for column in NOTES if column in table.cells}
     rows = []
     for row, (et, name) in enumerate(zip(table.texts("et"), table.texts("name"), strict=True)):

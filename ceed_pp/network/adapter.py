@@ -4,6 +4,8 @@ The model is built without solving it, so a net whose stored point diverges can 
 """
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Complexes, Floats, Ints
 from ceed_pp.common.outage_sets import BRANCH_TABLES
 from ceed_pp.errors import Faults, error_in
 from ceed_pp.network.columns import CHARGING, UNIT_TABLES
@@ -33,30 +35,59 @@ MODEL_OPTIONS = {
     "neglect_open_switch_branches": False,
 }
 LOAD_SHARE_COLUMNS = [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]
+_PANDAPOWERS_ERRORS = (
+    UserWarning,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    FloatingPointError,
+)
 
 
-def build_grid(net: Net, enforce_q_lims: bool) -> Grid:
-    scratch = _scratch_copy(net)
-    try:
-        _set_options(scratch, enforce_q_lims)
-        _add_auxiliary_elements(scratch)
-        gen_vm_pu = numbers(scratch.gen, "vm_pu")
-        # pandapower raises on set points that disagree; we report them with their elements.
-        scratch.gen["vm_pu"] = scratch.ext_grid["vm_pu"] = 1.0
-        empty = {name: np.zeros(0, dtype=np.int64) for name in ("bus", "bus_dc", "ext_grid", "gen")}
-        scratch._pd2ppc_lookups = {**empty, "branch": {}, "branch_dc": {}}
-        whole, live = _pd2ppc(scratch)
-        with np.errstate(all="ignore"):
-            grid = _assemble(net, scratch, whole, live, gen_vm_pu)
-    except (UserWarning, ValueError, KeyError, IndexError, TypeError, FloatingPointError) as error:
-        problem = f"pandapower cannot model it ({type(error).__name__}: {error})"
-        remedy = "Run pandapower.diagnostic on it to find the element"
-        raise error_in("net", problem, remedy) from error
+def build_grid(net: Net, enforce_q_lims: bool, base_mva: float | None = None) -> Grid:
+    with _modelling(net, enforce_q_lims) as (scratch, whole, live, gen_vm_pu):
+        grid = _assemble(net, scratch, whole, live, gen_vm_pu, base_mva)
     _check_admittances(grid.ends)
     return grid
 
 
-def _scratch_copy(net: Net) -> Net:
+def transformer_admittances_mva(net: Net, et: str) -> Complexes:
+    """Of each row of net.trafo or net.trafo3w, whether or not it is energised.
+
+    The shape is (rows, windings, 2, 2): for the from and the to end, its own and far admittance.
+    """
+    with _modelling(net, enforce_q_lims=False) as (scratch, whole, _, _):
+        branch = whole["branch"][slice(*scratch._pd2ppc_lookups["branch"][et])].copy()
+        branch[:, idx_brch.BR_STATUS] = 1
+        to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
+        by_branch = np.column_stack([from_from, from_to, to_to, to_from]) * scratch.sn_mva
+    return by_branch.reshape(-1, len(net[et]), 2, 2).swapaxes(0, 1)
+
+
+@contextmanager
+def _modelling(net: Net, enforce_q_lims: bool) -> Iterator[tuple[Net, Any, Any, Floats]]:
+    """Yields pandapower's copy of the net, its whole and its live model, and the gens' voltages."""
+    scratch = scratch_copy(net)
+    try:
+        with np.errstate(all="ignore"):
+            _set_options(scratch, enforce_q_lims)
+            _add_auxiliary_elements(scratch)
+            gen_vm_pu = numbers(scratch.gen, "vm_pu")
+            # pandapower raises on set points that disagree; we report them with their elements.
+            scratch.gen["vm_pu"] = scratch.ext_grid["vm_pu"] = 1.0
+            names = ("bus", "bus_dc", "ext_grid", "gen")
+            empty = {name: np.zeros(0, dtype=np.int64) for name in names}
+            scratch._pd2ppc_lookups = {**empty, "branch": {}, "branch_dc": {}}
+            whole, live = _pd2ppc(scratch)
+            yield scratch, whole, live, gen_vm_pu
+    except _PANDAPOWERS_ERRORS as error:
+        problem = f"pandapower cannot model it ({type(error).__name__}: {error})"
+        remedy = "Run pandapower.diagnostic on it to find the element"
+        raise error_in("net", problem, remedy) from error
+
+
+def scratch_copy(net: Net) -> Net:
     """A copy that pandapower may write to, at a fraction of the cost of a deep one."""
     scratch = copy.copy(net)
     for name, table in net.items():
@@ -91,7 +122,12 @@ def _set_options(scratch: Net, enforce_q_lims: bool) -> None:
 
 
 def _assemble(
-    net: Net, scratch: Net, whole: dict[str, Any], live: dict[str, Any], gen_vm_pu: Floats
+    net: Net,
+    scratch: Net,
+    whole: dict[str, Any],
+    live: dict[str, Any],
+    gen_vm_pu: Floats,
+    base_mva: float | None,
 ) -> Grid:
     bus = live["bus"]
     branch = live["branch"].real
@@ -99,7 +135,7 @@ def _assemble(
     node_of_label[node_of_label >= len(bus)] = NO_NODE
     ends_mva = _branch_ends(scratch, whole, live)
     shunt_mva = bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]
-    base_mva = _natural_base_mva(ends_mva)
+    base_mva = base_mva or _natural_base_mva(ends_mva)
     ends = ends_mva.on_base(base_mva)
     nodes = np.arange(len(bus))
     entries = np.concatenate([ends.own_admittance, ends.far_admittance, shunt_mva / base_mva])
@@ -118,6 +154,7 @@ def _assemble(
         ends=ends,
         elements={et: _elements(net, scratch, et, node_of_label) for et in UNIT_TABLES},
         branch_index={et: net[et].index.to_numpy(np.int64, copy=True) for et in BRANCH_TABLES},
+        takes_angles=bool(scratch._options["calculate_voltage_angles"]),
         dc_susceptance=scratch.sn_mva / base_mva / dc_reactance,
         shunt_conductance=shunt_mva.real / base_mva,
         shift_rad=np.radians(branch[:, idx_brch.SHIFT]),

@@ -38,7 +38,8 @@ COMMITMENT = (
     "cold_start_h",
     "initial_state_h",
 )
-UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP, *COMMITMENT)
+MUST_RUN = "must_run"
+UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP, *COMMITMENT, MUST_RUN)
 ENERGY = ("min_e_mwh", "max_e_mwh", "soc_percent")  # pandapower's, on storage
 STORAGE = ("charge_efficiency", "discharge_efficiency", "final_soc_percent")
 PROFILE_TABLE = "ceed_profile"  # the profile that a bundled case comes with

@@ -1,7 +1,7 @@
 """Controls besides the units: transformer taps, shunt steps and dclines."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,12 +11,20 @@ from numpy.typing import NDArray
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
 from ceed_pp.errors import Faults, some_of, warn
-from ceed_pp.network.adapter import build_grid
+from ceed_pp.network.adapter import build_grid, scratch_copy
 from ceed_pp.network.grid import NO_NODE, Grid
-from ceed_pp.network.tables import Net, cells, check_numeric, flags, numbers
+from ceed_pp.network.step_changes import idle_causes, shunt_changes, tap_changes
+from ceed_pp.network.step_tables import (
+    TRANSFORMERS,
+    separate_tap_tables,
+    sharing_tap_tables,
+    tabulated_band,
+)
+from ceed_pp.network.tables import Net, check_numeric, flags, numbers
 
 KIND_OF = {"trafo": "taps", "trafo3w": "taps", "shunt": "shunts", "dcline": "dclines"}
 COLUMN_OF = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step", "dcline": "p_mw"}
+STEPPED = (*TRANSFORMERS, "shunt")
 MOST_STEPS = 500
 LEAST_FORWARD_MW = 1e-9  # at exactly zero, pandapower takes a dcline's fixed loss at the other end
 
@@ -46,6 +54,7 @@ class Controls:
     change: Complexes  # (ports, most steps, 2): own and far admittance less the stored, by step
     dcline_node: Ints  # (dclines, 2): the to and the from end
     dcline_share: Floats  # (dclines, 2): what each end injects per MW more of p_mw
+    net: Net | None = None  # a copy, from which pandapower models the steps that were chosen
 
     def __len__(self) -> int:
         return len(self.elements.et)
@@ -61,6 +70,21 @@ class Controls:
         step = np.rint(settings[..., self.owner].clip(*band.T) - band[:, 0]).astype(np.int64)
         return self.change[np.arange(len(self.port)), step]
 
+    def modelled_by_pandapower(self, settings: Floats, base_mva: float) -> Grid:
+        """Built afresh from the net with its taps and shunts at these settings."""
+        net, (et, element, _, _) = copy.copy(self.net), self.elements
+        assert net
+        for name in STEPPED:
+            table = net[name] = net[name].astype({COLUMN_OF[name]: float})
+            table.loc[element[et == name], COLUMN_OF[name]] = settings[et == name]
+        if np.isin(et, TRANSFORMERS).any():
+            separate_tap_tables(net)
+        return build_grid(net, False, base_mva)
+
+    def counted_from(self, settings: Floats) -> "Controls":
+        """For a grid that has its taps and shunts at these settings."""
+        return replace(self, change=self.change - self.changes_at(settings)[:, None])
+
     def extra_dcline_loss_mw(self, settings: Floats) -> Floats:
         moved_mw = (settings - self.elements.stored)[..., self.stepped :]
         return -moved_mw @ self.dcline_share.sum(axis=1)
@@ -70,7 +94,7 @@ def read_adjustable(net: Net, grid: Grid) -> Adjustable:
     parts: list[tuple[np.ndarray, ...]] = [NO_CONTROLS.elements]
     for et, column in COLUMN_OF.items():
         if len(table := net[et]):
-            band = _band(table, et)
+            band = _band(net, et)
             if len(rows := np.flatnonzero(band[:, 0] < band[:, 1])):
                 rows = rows[_is_live(net, grid, et)[rows]]
                 index, stored = table.index.to_numpy(np.int64), numbers(table, column)
@@ -78,16 +102,22 @@ def read_adjustable(net: Net, grid: Grid) -> Adjustable:
     return Adjustable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _band(table: pd.DataFrame, et: str) -> Floats:
+def _band(net: Net, et: str) -> Floats:
     if et == "dcline":
-        return _dcline_band_mw(table)
+        return _dcline_band_mw(net[et])
+    band = _stated_band(net[et], et)
+    if not (band[:, 0] < band[:, 1]).any():
+        return band
+    band[idle_causes(net[et], et) != ""] = np.nan
+    return tabulated_band(net, et, band)
+
+
+def _stated_band(table: pd.DataFrame, et: str) -> Floats:
     if et == "shunt":
         return np.column_stack([np.zeros(len(table)), np.floor(numbers(table, "max_step"))])
-    low, high = np.ceil(numbers(table, "tap_min")), np.floor(numbers(table, "tap_max"))
-    acts = flags(table, "tap_dependency_table", False)
-    if "tap_changer_type" in table.columns:
-        acts |= pd.notna(cells(table, "tap_changer_type"))
-    return np.where(acts[:, None], np.column_stack([low, high]), np.nan)
+    return np.column_stack(
+        [np.ceil(numbers(table, "tap_min")), np.floor(numbers(table, "tap_max"))]
+    )
 
 
 def _dcline_band_mw(table: pd.DataFrame) -> Floats:
@@ -114,35 +144,61 @@ def _is_live(net: Net, grid: Grid, et: str) -> Flags:
 
 def read_controls(
     net: Net, grid: Grid, adjustable: Adjustable, kinds: tuple[str, ...], faults: Faults
-) -> Controls:
+) -> tuple[Grid, Controls]:
+    """Also returns the grid that their changes start from."""
     _check(net, chosen := adjustable.of_kinds(kinds), kinds, faults)
     faults.raise_any()
+    _warn_of_unused_steps(net, grid, chosen, kinds)
+    data = scratch_copy(net)
+    data["controller"] = pd.DataFrame()  # its objects need not travel to workers
+    if np.isin(chosen.et, TRANSFORMERS).any() and sharing_tap_tables(data):
+        separate_tap_tables(data)
+        grid = grid.with_admittances_of(build_grid(data, False, grid.base_mva))
     is_stepped = chosen.et != "dcline"
     most = int(np.ptp(chosen.band[is_stepped], axis=1).max(initial=0)) + 1
     parts = [(NO_CONTROLS.port, NO_CONTROLS.owner, np.zeros((0, most, 2), dtype=np.complex128))]
     for et in dict.fromkeys(chosen.et[is_stepped].tolist()):
-        own = np.flatnonzero(chosen.et == et)
-        steps = np.minimum(chosen.band[own, :1] + np.arange(most), chosen.band[own, 1:])
-        read = _shunt_changes if et == "shunt" else _tap_changes
-        port, owner, change = read(net, grid, et, chosen.element[own], steps)
-        parts.append((port, own[owner], change))
-        for control in own[np.unique(owner[~np.isfinite(change).all(axis=(1, 2))])]:
-            problem, remedy = "a step in its range has no data", "Complete its characteristic"
-            faults.add(et, chosen.element[control], COLUMN_OF[et], problem, remedy)
+        rows = np.flatnonzero(chosen.et == et)
+        steps = np.minimum(chosen.band[rows, :1] + np.arange(most), chosen.band[rows, 1:])
+        read = shunt_changes if et == "shunt" else tap_changes
+        port, owner, change = read(data, grid, et, chosen.element[rows], steps)
+        parts.append((port, rows[owner], change))
+        for place, step in np.argwhere(~np.isfinite(change).all(axis=2)):
+            problem = f"step {steps[owner[place], step]:g} of its range has no data"
+            remedy = "Complete its characteristic, or narrow its range"
+            faults.add(et, chosen.element[rows[owner[place]]], COLUMN_OF[et], problem, remedy)
     faults.raise_any()
     port, owner, change = map(np.concatenate, zip(*parts, strict=True))
-    return Controls(chosen, port, owner, change, *_dclines(net, grid, rows_of(chosen, ~is_stepped)))
+    links = _dclines(net, grid, rows_of(chosen, ~is_stepped))
+    return grid, Controls(chosen, port, owner, change, *links, data if len(port) else None)
 
 
-def _check(net: Net, chosen: Adjustable, kinds: tuple[str, ...], faults: Faults) -> None:
+def _warn_of_unused_steps(net: Net, grid: Grid, chosen: Adjustable, kinds: tuple[str, ...]) -> None:
+    """Of elements whose range of steps is not dispatched, or not all of it."""
+    for et in (et for et in STEPPED if KIND_OF[et] in kinds and len(net[et])):
+        table, stated = net[et], _stated_band(net[et], et)
+        has_steps = (stated[:, 0] < stated[:, 1]) & _is_live(net, grid, et)
+        causes = idle_causes(table, et)
+        is_narrowed = (tabulated_band(net, et, stated) != stated).any(axis=1)
+        for cause in dict.fromkeys(causes[has_steps & (causes != "")].tolist()):
+            names = some_of(table.index[has_steps & (causes == cause)])
+            warn(f"{et} {names} is not dispatched: its steps have no effect, since {cause}")
+        if (is_narrowed := is_narrowed & has_steps & (causes == "")).any():
+            warn(
+                f"{et} {some_of(table.index[is_narrowed])}: its characteristic table lacks steps "
+                "at an end of its range, so it moves only among those that the table has"
+            )
     needs = {
-        "taps": "a transformer with tap_min, tap_max and tap_changer_type",
+        "taps": "a transformer with tap_min, tap_max and a tap changer that has an effect",
         "shunts": "a shunt with max_step",
         "dclines": "a dcline with max_p_mw",
     }
     for kind in kinds:
         if not len(chosen.of_kinds((kind,)).et):
             warn(f"the control {kind!r} moves nothing: the net lacks {needs[kind]} in service")
+
+
+def _check(net: Net, chosen: Adjustable, kinds: tuple[str, ...], faults: Faults) -> None:
     for et in (et for et in KIND_OF if KIND_OF[et] in kinds):
         for column in ("tap_min", "tap_max", "max_step", "min_p_mw", "max_p_mw"):
             check_numeric(net[et], et, column, faults)
@@ -158,48 +214,6 @@ def _check(net: Net, chosen: Adjustable, kinds: tuple[str, ...], faults: Faults)
         rows = net[name].index[net[name]["et"] == "dcline"]
         problem = "a cost on a dcline that is dispatched is not modelled"
         faults.add_rows(name, rows, "et", problem, "Drop the row, or the control 'dclines'")
-
-
-def _tap_changes(
-    net: Net, grid: Grid, et: str, elements: Ints, steps: Floats
-) -> tuple[Ints, Ints, Complexes]:
-    """pandapower models a copy of each transformer at each step, so every kind of tap is exact."""
-    scratch = copy.copy(net)
-    copies = net[et].loc[elements.repeat(steps.shape[1])].assign(tap_pos=steps.ravel())
-    first = int(net[et].index.max()) + 1
-    scratch[et] = pd.concat([net[et], copies.set_axis(first + np.arange(len(copies)))])
-    stepped = build_grid(scratch, enforce_q_lims=False)
-    ends = stepped.ends
-    is_copy = (ends.et == et) & (ends.element >= first)
-    by_step = np.column_stack([ends.own_admittance, ends.far_admittance])[is_copy]
-    by_step = by_step[np.argsort(ends.element[is_copy], kind="stable")] * stepped.base_mva
-    by_step = by_step.reshape(*steps.shape, -1, 2).swapaxes(1, 2).reshape(-1, steps.shape[1], 2)
-    ends = grid.ends
-    port = np.concatenate(
-        [np.flatnonzero((ends.et == et) & (ends.element == at)) for at in elements]
-    )
-    stored = np.column_stack([ends.own_admittance, ends.far_admittance])[port]
-    owner = np.arange(len(elements)).repeat(len(port) // len(elements))
-    return port, owner, by_step / grid.base_mva - stored[:, None]
-
-
-def _shunt_changes(
-    net: Net, grid: Grid, et: str, elements: Ints, steps: Floats
-) -> tuple[Ints, Ints, Complexes]:
-    shunts = net[et].loc[elements]
-    steps = np.column_stack([numbers(shunts, "step"), steps])
-    drawn_mva = (numbers(shunts, "p_mw") - 1j * numbers(shunts, "q_mvar"))[:, None] * steps
-    for row in np.flatnonzero(flags(shunts, "step_dependency_table", False)):
-        table = net["shunt_characteristic_table"]
-        own = table[table["id_characteristic"] == shunts["id_characteristic_table"].iloc[row]]
-        own = own.set_index("step").reindex(steps[row])
-        drawn_mva[row] = numbers(own, "p_mw") - 1j * numbers(own, "q_mvar")
-        drawn_mva[row, np.isnan(drawn_mva[row]) & (steps[row] == 0)] = 0.0
-    bus = net.bus.index.get_indexer(shunts["bus"])
-    ratio = np.nan_to_num(numbers(net.bus, "vn_kv")[bus] / numbers(shunts, "vn_kv"), nan=1.0)
-    own_change = (drawn_mva[:, 1:] - drawn_mva[:, :1]) * ratio[:, None] ** 2 / grid.base_mva
-    port = len(grid.ends.node) + grid.bus_node[bus]
-    return port, np.arange(len(port)), own_change[:, :, None] * [1, 0]
 
 
 def _dclines(net: Net, grid: Grid, chosen: Adjustable) -> tuple[Ints, Floats]:

@@ -49,7 +49,8 @@ def _read_valves(unit_table: UnitTable, faults: Faults) -> Floats:
     for column, limit in (("min_p_mw", min_p_mw), ("max_p_mw", max_p_mw)):
         problem = "valve points need this limit"
         unit_table.report(faults, has_valves & np.isnan(limit), column, problem, "Give a number")
-    is_dense = has_valves & (rate * (max_p_mw - min_p_mw) / np.pi > MOST_VALVE_POINTS)
+    min_p_mw, max_p_mw = np.where(has_valves, [min_p_mw, max_p_mw], 0.0)  # others may be infinite
+    is_dense = rate * (max_p_mw - min_p_mw) / np.pi > MOST_VALVE_POINTS
     problem = f"it gives more than {MOST_VALVE_POINTS} valve points"
     unit_table.report(faults, is_dense, "valve_rad_per_mw", problem, "Give it per MW, not per unit")
     return np.column_stack([amplitude, rate, min_p_mw]) * has_valves[:, None]

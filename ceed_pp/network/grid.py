@@ -91,7 +91,8 @@ class Regulators:
         high = np.minimum(self.max_q_mvar, UNLIMITED_MVAR) * ranged
         middle = (low + high) / 2
         total_range = self.total_on_node(high - low)
-        share = np.divide(high - low, total_range, out=1 / self.group_size, where=total_range > 0)
+        alike = self.equal_shares(self.is_on)
+        share = np.divide(high - low, total_range, out=alike, where=total_range > 0)
         offset = np.where(total_range > 0, middle - share * self.total_on_node(middle), 0.0)
         return offset, share
 
@@ -169,6 +170,7 @@ class Grid:
     ends: BranchEnds
     elements: dict[str, Elements]  # ext_grid, gen, sgen, load, storage
     branch_index: dict[str, Ints]  # line, trafo, trafo3w, impedance
+    takes_angles: bool  # False if a stored option makes runpp give every ext_grid the angle zero
     # The DC flow that gives start angles.
     dc_susceptance: Floats  # per branch
     shift_rad: Floats
@@ -216,6 +218,20 @@ class Grid:
         own, far = ends.own_admittance + own, ends.far_admittance + far
         ends = replace(ends, own_admittance=own, far_admittance=far)
         return replace(self, admittance=admittance, ends=ends)
+
+    def with_admittances_of(self, other: "Grid") -> "Grid":
+        """`other` is the same network on the same base, with other taps or shunt steps."""
+        names = ("admittance", "ends", "dc_susceptance", "shift_rad", "shunt_conductance")
+        return replace(self, **{name: getattr(other, name) for name in names})
+
+    def has_admittances_of(self, other: "Grid") -> bool:
+        """Whether they differ only by rounding."""
+        pairs = [
+            (self.admittance.diagonal(), other.admittance.diagonal()),
+            (self.ends.own_admittance, other.ends.own_admittance),
+            (self.ends.far_admittance, other.ends.far_admittance),
+        ]
+        return all(np.allclose(*pair, rtol=1e-12, atol=1e-12) for pair in pairs)
 
     def unit_table(self, net: Net) -> UnitTable:
         """The units of the net that this grid was made from."""

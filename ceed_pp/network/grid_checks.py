@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common import sizes
+from ceed_pp.common.arrays import Ints
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.columns import CHARGING, POWER_LIMITS
+from ceed_pp.network.step_tables import check_stored_steps
 from ceed_pp.network.tables import Net, check_numeric, flags, numbers
 
 NOT_MODELLED = {
@@ -76,6 +78,9 @@ def check_grid(net: Net, faults: Faults) -> None:
     for name in MUST_BE_FINITE:
         if len(net[name]):
             _check_table(net[name], name, buses, faults)
+    check_stored_steps(net, faults)
+    unrated = net.shunt.index[numbers(net.shunt, "vn_kv") <= 0]
+    faults.add_rows("shunt", unrated, "vn_kv", "it is not above zero", "Give it, or leave it empty")
     slack_gens = flags(net.gen, "slack", False) & flags(net.gen, "in_service", True)
     if not (flags(net.ext_grid, "in_service", True).any() or slack_gens.any()):
         remedy = "Put an ext_grid in service, or set slack=True on a gen"
@@ -91,10 +96,14 @@ def _check_modelled(net: Net, faults: Faults) -> None:
     if net.get("user_pf_options", {}).get("tdpf"):
         problem = "the temperature-dependent load flow (tdpf) is not modelled"
         faults.add("user_pf_options", None, "tdpf", problem, "Remove the option")
-    if len(net.get("controller", ())):
-        active = net.controller.index[flags(net.controller, "in_service", True)]
-        if len(active):
-            warn(f"controller {some_of(active)} will not run: taps and set points stay as stored")
+    if len(active := active_controllers(net)):
+        warn(f"controller {some_of(active)} will not run: taps and set points stay as stored")
+
+
+def active_controllers(net: Net) -> Ints:
+    if not len(table := net.get("controller", ())):
+        return np.zeros(0, dtype=np.int64)
+    return table.index[flags(table, "in_service", True)].to_numpy()
 
 
 def _check_table(table: pd.DataFrame, name: str, buses: set[int], faults: Faults) -> None:

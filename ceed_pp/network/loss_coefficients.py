@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.errors import Fault, InputError, some_of, warn
+from ceed_pp.errors import Fault, InputError, option_error, some_of, warn
 from ceed_pp.network import columns
 from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.unit_table import UnitTable
@@ -47,7 +47,11 @@ class KronCoefficients:
         except (TypeError, ValueError) as error:
             remedy = "Give B as a square table of numbers"
             raise coefficients_error("they are not all numbers", remedy) from error
-        self.units = None if units is None else [(str(et), int(element)) for et, element in units]
+        try:
+            self.units = None if units is None else [(str(et), int(index)) for et, index in units]
+        except (TypeError, ValueError) as error:
+            remedy = "Give a list such as [('ext_grid', 0), ('gen', 0)]"
+            raise coefficients_error("they are no tables and indices", remedy, "units") from error
         if self._b.shape != (count, count):
             remedy = "Give one row and one column per unit"
             raise coefficients_error(f"B has shape {self._b.shape}", remedy, "b_per_mw")
@@ -86,7 +90,12 @@ class KronCoefficients:
         Raises:
             InputError: if the number of outputs is not that of the units.
         """
-        outputs = np.asarray(p_mw, dtype=np.float64)
+        try:
+            outputs = np.asarray(p_mw, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise option_error(
+                "p_mw", "it is not all numbers", "Give one output per unit"
+            ) from error
         if outputs.shape[-1:] != self._b0.shape:
             problem = (
                 f"they are for {len(self._b0)} units, but the dispatch has shape {outputs.shape}"

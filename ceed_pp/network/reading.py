@@ -15,7 +15,8 @@ from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.controls import read_adjustable
 from ceed_pp.network.conversion_faults import find_corrections
 from ceed_pp.network.grid import NO_NODE, Grid
-from ceed_pp.network.grid_checks import check_grid
+from ceed_pp.network.grid_checks import active_controllers, check_grid
+from ceed_pp.network.step_tables import warn_of_shared_tap_tables
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net, check_is_net, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
@@ -50,16 +51,29 @@ def read_system(
     grid = _as_runpp_reports(grid)
     limits = bus_band_pu, unit_band_pu, unit_node, angle_limits
     known_faults = tuple(dict.fromkeys(each.kind for each in find_corrections(net)))
-    return System(grid, units, *limits, read_adjustable(net, grid), known_faults), unit_table
+    remarks = known_faults, active_controllers(net), _ignored_options(net)
+    return System(grid, units, *limits, read_adjustable(net, grid), *remarks), unit_table
+
+
+def _ignored_options(net: Net) -> tuple[str, ...]:
+    """Those with which runpp or run_contingency would give other results than we do."""
+    stored = net.get("user_pf_options", {})
+    names = ("enforce_q_lims", "enforce_p_lims", "distributed_slack")
+    for_screens = [name for name in ("pf_options", "pf_options_nminus1") if stored.get(name)]
+    groups = [stored, *(stored[name] for name in for_screens)]
+    ignored = [name for name in names if any(group.get(name) for group in groups)]
+    if stored.get("trafo_loading") == "power":
+        ignored.append("trafo_loading")
+    return (*ignored, *for_screens)
 
 
 def _as_runpp_reports(grid: Grid) -> Grid:
-    """Where the flow finds a power, runpp reports it as if the demand there were that at 1 pu."""
+    """runpp reports a slack's P as if the demand at its bus were that at 1 pu."""
     if not grid.load_shares.any():
         return grid
     shares = grid.load_shares.copy()
     regulators = grid.regulators
-    shares[regulators.node[regulators.is_slack], :2] = shares[regulators.node, 2:] = 0.0
+    shares[regulators.node[regulators.is_slack], :2] = 0.0
     return replace(grid, load_shares=shares)
 
 
@@ -103,6 +117,7 @@ def read_grid(net: Net, enforce_q_lims: bool = False) -> Grid:
             _recent.appendleft((content, grid))
     _warn_of_unsupplied(net, grid)
     _warn_of_averaged_loads(net, grid)
+    warn_of_shared_tap_tables(net)
     return grid
 
 

@@ -26,6 +26,8 @@ class System:
     angle_limits: AngleLimits
     adjustable: Adjustable  # whether or not it is dispatched
     conversion_faults: tuple[str, ...]  # the kinds that `correct_data` would mend
+    controllers: Ints  # those in service, which never run here
+    ignored_options: tuple[str, ...]  # in net.user_pf_options
     controls: Controls = NO_CONTROLS
     holds_all_slacks: bool = False  # at their stored angles, as in runpp
 
@@ -39,11 +41,13 @@ class System:
         """The regulators whose P is a result of the load flow.
 
         runpp gives every slack gen the angle zero, so those always are. An island without one
-        takes its first ext_grid. Other ext_grids are steered by their angle, as in runopp.
+        takes its first ext_grid. Other ext_grids are steered by their angle, as in runopp,
+        unless runpp would not read that angle.
         """
         regulators = self.grid.regulators
+        holds_all = self.holds_all_slacks or not self.grid.takes_angles
         island = self.grid.island[regulators.node]
-        is_reference = regulators.is_slack & ((regulators.et == "gen") | self.holds_all_slacks)
+        is_reference = regulators.is_slack & ((regulators.et == "gen") | holds_all)
         for regulator in np.flatnonzero(regulators.is_slack):
             is_reference[regulator] |= not is_reference[island == island[regulator]].any()
         return is_reference
@@ -103,6 +107,15 @@ class System:
         np.maximum.at(band[:, 0], nodes, bands[:, 0])
         np.minimum.at(band[:, 1], nodes, bands[:, 1])
         return band
+
+    def load_mw(self, p_mw: Floats) -> Floats:
+        """What each row of net.load draws, at these outputs of the units."""
+        loads, is_load = self.grid.elements["load"], self.units.et == "load"
+        load_mw = loads.p_mw * loads.scaling
+        load_mw[np.isin(loads.index, self.units.element[is_load]) & (loads.node >= 0)] = p_mw[
+            is_load
+        ]
+        return load_mw
 
     def with_units(self, **changes: Any) -> "System":
         return replace(self, units=replace(self.units, **changes))

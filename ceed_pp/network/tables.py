@@ -8,7 +8,7 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.errors import Faults, option_error
-from ceed_pp.network.columns import UNIT_TABLES
+from ceed_pp.network.columns import MUST_RUN, UNIT_TABLES
 
 # A pandapowerNet. Naming the class would import pandapower, which a study's workers do without.
 Net: TypeAlias = Any
@@ -67,7 +67,7 @@ def check_numeric(table: pd.DataFrame, name: str, column: str, faults: Faults) -
     """Report the cells that `numbers` would take as empty although they hold something."""
     if holds_objects(table, column):
         values = cells(table, column)
-        remedy = "Give True or False" if column == "controllable" else "Give a number"
+        remedy = "Give True or False" if column in ("controllable", MUST_RUN) else "Give a number"
         for row in np.flatnonzero(pd.notna(values) & np.isnan(numbers(table, column))):
             faults.add(name, table.index[row], column, f"{values[row]!r} cannot be read", remedy)
 

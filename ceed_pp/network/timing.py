@@ -11,6 +11,7 @@ from ceed_pp.network import columns
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import check_numeric
 from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.network.units import check_ramps_reach
 
 
 class Stores(NamedTuple):
@@ -44,6 +45,8 @@ class Timing:
     ramp_mw_per_h: Floats  # (units, 2): down and up; infinite without a limit
     stores: Stores
     can_stop: Flags  # whether its commitment is decided
+    must_run: Flags  # of those, whether it runs whenever it can
+    least_mw: Floats  # at which one of those may start and stop, whatever its ramps
     min_h: Floats  # (units, 2): off and on
     start_cost: Floats  # (units, 2): hot and cold
     hot_within_h: Floats  # the longest time off after which a start is hot
@@ -69,7 +72,8 @@ def read_timing(
 
     has_data = (~np.isnan(data)).sum(axis=1) > 0
     least_mw, most_mw = units.p_range_mw.T
-    is_switchable = units.is_thermal & (least_mw >= 0) & (most_mw > 0) & np.isfinite(most_mw)
+    is_switchable = units.is_thermal & (least_mw >= 0) & np.isfinite(most_mw)
+    is_switchable &= (most_mw > 0) | has_data
     is_switchable &= units.is_controllable | (units.et == "ext_grid")
     can_stop = has_data | (least_mw > 0) | (units.curves.polynomial[: len(units), 0] > 0)
     is_slack = system.grid.regulators.is_slack[: system.regulating_units]
@@ -83,8 +87,12 @@ def read_timing(
         names = units.labels(has_data)
         warn(f"the commitment data of {names} have no effect without commit=True (--commit)")
     can_stop &= is_switchable & commit
+    check_ramps_reach(unit_table, units.ramp_range_mw, units.p_range_mw, ~can_stop, faults)
     by_output = np.select([previous_mw > 0, previous_mw == 0], [np.inf, -np.inf], np.nan)
     state_h = np.where(can_stop, np.where(np.isnan(state_h), by_output, state_h), np.inf)
+    must_run = can_stop & (unit_table.column(columns.MUST_RUN, 0.0) != 0)
+    if (is_held_off := must_run & (state_h < 0) & (-state_h < min_down_h)).any():
+        warn(f"{units.labels(is_held_off)} must run, but first stays off for its min_down_h")
     stores, energy_mwh = _read_stores(unit_table, faults)
     timing = Timing(
         ramp_mw_per_h=np.column_stack(
@@ -92,6 +100,8 @@ def read_timing(
         ),
         stores=stores,
         can_stop=can_stop,
+        must_run=must_run,
+        least_mw=np.where(can_stop, units.without_ramps().window_mw[:, 0], 0.0),
         min_h=np.nan_to_num(np.column_stack([min_down_h, min_up_h])),
         start_cost=np.nan_to_num(np.column_stack([np.fmin(hot, cold), np.fmax(hot, cold)])),
         hot_within_h=np.nan_to_num(min_down_h) + np.nan_to_num(cold_start_h),

@@ -1,34 +1,25 @@
 """The units that are dispatched, read and checked with their limits, ramps and zones."""
 
-import re
-from dataclasses import dataclass
-from difflib import get_close_matches
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from ceed_pp.common import sizes
 from ceed_pp.common.arrays import Flags, Floats, Ints
-from ceed_pp.common.spelling import nearest
-from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.errors import Faults, some_of
 from ceed_pp.network import columns
 from ceed_pp.network.assumptions import read_assumptions
 from ceed_pp.network.capability import Capability, read_capability
+from ceed_pp.network.column_checks import check_unit_columns
 from ceed_pp.network.costs import read_curves
 from ceed_pp.network.curves import COST, VALUE, Curves, curve_terms
 from ceed_pp.network.sources import RATED_MW
-from ceed_pp.network.tables import UnitKey, check_numeric, flags, numbers
+from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.unit_table import UnitTable
 
 UNCROSS = "Correct one of them, or swap them"
-
-_KNOWN = (*columns.UNIT_DATA, *columns.STORAGE, *columns.zone_columns(1), *columns.zone_columns(2))
-_OUR_PREFIX = re.compile(
-    r"em_?\d|em_exp|valve_|weibull|lognormal|cut_?(in|out)|zone_?\d", re.IGNORECASE
-)
-_LIKENESS_OF_A_TYPO = 0.87
 
 
 @dataclass(frozen=True)
@@ -93,6 +84,9 @@ class Units:
         outputs_mw = np.column_stack([np.zeros(len(self)), np.where(full_mw > 0, full_mw, 1.0)])
         terms = curve_terms(self.curves.without_valves(), np.arange(len(self))[:, None], outputs_mw)
         return np.diff(terms[..., COST, VALUE])[:, 0] / outputs_mw[:, 1]
+
+    def without_ramps(self) -> "Units":
+        return replace(self, ramp_range_mw=np.tile([-np.inf, np.inf], (len(self), 1)))
 
     @cached_property
     def window_mw(self) -> Floats:
@@ -189,13 +183,29 @@ def read_ramps(unit_table: UnitTable, p_range_mw: Floats, faults: Faults) -> Flo
         )
     previous_mw = np.where(unit_table.column("initial_state_h") < 0, np.nan, previous_mw)
     window = np.column_stack([previous_mw - down_mw, previous_mw + up_mw])
-    is_out_of_reach = (window[:, 0] > p_range_mw[:, 1]) | (window[:, 1] < p_range_mw[:, 0])
-    for unit in np.flatnonzero(is_out_of_reach):
+    window = np.where(np.isnan(window), [-np.inf, np.inf], window)
+    # A unit that is off may be committed, which only the caller knows.
+    check_ramps_reach(unit_table, window, p_range_mw, previous_mw != 0, faults)
+    return window
+
+
+def check_ramps_reach(
+    unit_table: UnitTable,
+    ramp_range_mw: Floats,
+    p_range_mw: Floats,
+    chosen: Flags | bool,
+    faults: Faults,
+) -> None:
+    is_out_of_reach = ramp_range_mw[:, 0] > p_range_mw[:, 1]
+    is_out_of_reach |= ramp_range_mw[:, 1] < p_range_mw[:, 0]
+    for unit in np.flatnonzero(is_out_of_reach & chosen):
+        previous_mw = unit_table.column("previous_p_mw")[unit]
         span = "{:g} to {:g} MW".format(*p_range_mw[unit])
-        problem = f"its ramp limits keep it from {previous_mw[unit]:g} MW reaching {span}"
+        problem = f"its ramp limits keep it from {previous_mw:g} MW reaching {span}"
         remedy = "Correct it, or widen the ramp limits"
+        if previous_mw == 0:
+            remedy += ". A schedule with commit=True (--commit) can start a unit that is off"
         unit_table.add_fault(faults, unit, "previous_p_mw", problem, remedy)
-    return np.where(np.isnan(window), [-np.inf, np.inf], window)
 
 
 def read_zones(unit_table: UnitTable, faults: Faults) -> Floats:
@@ -240,42 +250,3 @@ def check_zones_leave_room(
     problem = "a prohibited zone covers every output that its limits and ramp limits allow"
     remedy = "Narrow the zone, or widen the limits"
     unit_table.report(faults, covers_window, "zone1_from_mw", problem, remedy)
-
-
-@cache
-def _looks_like_ours(column: str) -> bool:
-    is_near = get_close_matches(column.strip().lower(), _KNOWN, cutoff=_LIKENESS_OF_A_TYPO)
-    return bool(_OUR_PREFIX.match(column) or is_near)
-
-
-def check_unit_columns(unit_table: UnitTable, faults: Faults) -> None:
-    for et in columns.UNIT_TABLES:
-        table = unit_table.net[et]
-        if not len(table):
-            continue
-        has_data = np.zeros(len(table), dtype=bool)
-        for column in map(str, table.columns):
-            if columns.is_ours(column):
-                has_data |= _check_values(table, et, column, faults)
-            elif _looks_like_ours(column):
-                intended = nearest(column, _KNOWN)
-                problem = f"the column is unknown, but looks like {intended or 'one of ours'}"
-                ours = intended or "a column that `ceed-pp template` lists, in that column's unit"
-                remedy = f"Rename it to {ours}, or to something unlike it"
-                faults.add(et, None, column, problem, remedy)
-        has_data[unit_table.rows.get(et, [])] = False
-        is_ignored = has_data & flags(table, "in_service", True)
-        if et not in columns.REGULATOR_TABLES and is_ignored.any():
-            warn(
-                f"{et} {some_of(table.index[is_ignored])}: not dispatched, "
-                "so its emission and other unit data are left out"
-            )
-
-
-def _check_values(table: pd.DataFrame, et: str, column: str, faults: Faults) -> Flags:
-    """Returns the rows that have a value."""
-    check_numeric(table, et, column, faults)
-    values = numbers(table, column)
-    infinite = table.index.to_numpy()[np.isinf(values)]
-    faults.add_rows(et, infinite, column, "it is infinite", "Give a number, or leave it empty")
-    return ~np.isnan(values)

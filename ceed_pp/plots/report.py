@@ -74,6 +74,8 @@ def write_report(
     sections = [each._replace(most_rows=MOST_PAGE_ROWS) for each in sections if len(each.body)]
     is_wide = isinstance(result, ScheduleResult | StudyResult)  # plots over time
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
+    if sections[0].notes and not mood:
+        mood = "warning"
     title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
     options = ", ".join(
         f"{name}={value}"

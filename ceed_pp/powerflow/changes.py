@@ -25,26 +25,34 @@ class NetworkChanges(NamedTuple):
     port: Ints  # (rows, changes)
     own: Complexes  # (rows, changes): added to the port's own admittance
     far: Complexes  # (rows, changes): added to its admittance from the far node
+    lost_share: Floats  # (rows, changes): how much of the port's branch a change takes out
     dead: Ints  # (rows, most): the nodes that are cut off, padded with NO_NODE
     released: Ints  # likewise, the nodes that no longer hold their voltage
 
     def with_ports(self, port: Ints, change: Complexes) -> "NetworkChanges":
-        """Adds changes of shape (rows, ports, 2), but none to a port that is changed already."""
-        is_taken = (self.port[:, None] == port[:, None]) & (self.own[:, None] != 0)
-        own, far = np.moveaxis(change * ~is_taken.any(axis=2, keepdims=True), 2, 0)
-        return self.joined(self._replace(port=np.tile(port, (len(own), 1)), own=own, far=far))
+        """Adds changes of shape (rows, ports, 2), as far as their branches are in service."""
+        is_same = self.port[:, None] == port[:, None]
+        lost_share = (is_same * self.lost_share[:, None]).sum(axis=2, keepdims=True)
+        own, far = np.moveaxis(change * (1 - lost_share), 2, 0)
+        return self.joined(self.of_ports(np.tile(port, (len(own), 1)), own, far))
 
     def joined(self, other: "NetworkChanges") -> "NetworkChanges":
         """With the other's admittances too."""
-        port, own, far = (
-            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self[:3], other[:3], strict=True)
+        port, own, far, lost_share = (
+            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self[:4], other[:4], strict=True)
         )
-        return self._replace(port=port, own=own, far=far)
+        return self._replace(port=port, own=own, far=far, lost_share=lost_share)
+
+    @classmethod
+    def of_ports(cls, port: Ints, own: Complexes, far: Complexes) -> "NetworkChanges":
+        """Changes that take nothing out."""
+        no_nodes = np.zeros((len(port), 0), np.int64)
+        return cls(port, own, far, np.zeros(port.shape), no_nodes, no_nodes)
 
     @classmethod
     def none(cls, rows: int) -> "NetworkChanges":
-        ints, complexes = np.zeros((rows, 0), np.int64), np.zeros((rows, 0), np.complex128)
-        return cls(ints, complexes, complexes, ints, ints)
+        nothing = np.zeros((rows, 0), np.complex128)
+        return cls.of_ports(np.zeros((rows, 0), np.int64), nothing, nothing)
 
 
 class Varied(NamedTuple):

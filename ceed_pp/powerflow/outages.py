@@ -1,6 +1,6 @@
 """Outages as changes to a grid: the branch ends that go, and the nodes that are cut off."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Outages(NamedTuple):
     """A row for each outage."""
 
     changes: NetworkChanges
-    end: Ints  # (rows, most): the branch ends that are out
+    end: Ints  # (rows, most): the branch ends that are out, with all their circuits
     regulator: Ints  # (rows, most): the regulators that are out or cut off
 
     def rows(self, rows: Ints | slice) -> "Outages":
@@ -38,6 +38,7 @@ def marks(indices: Ints, size: int) -> Flags:
 
 class _Effect(NamedTuple):
     end: list[int]
+    weakened: list[int]  # the ends that lose one of several circuits
     dead: list[int]
     released: list[int]
     regulator: list[int]
@@ -46,8 +47,9 @@ class _Effect(NamedTuple):
 class OutageModel:
     """Works out each outage of a grid once."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self, grid: Grid, circuits: Mapping[Element, int] | None = None) -> None:
+        """A branch that is listed in `circuits`, with their number, loses only one of them."""
+        self._grid, self._circuits = grid, circuits or {}
         self._effects: dict[OutageSet, _Effect] = {}
         self._last: tuple[tuple[OutageSet, ...], Outages] | None = None  # screens repeat their list
         self._ends: dict[Element, list[int]] = {}
@@ -69,9 +71,8 @@ class OutageModel:
         table = self._grid.elements[element[0]]
         return bool(table.node[table.index == element[1]].item() != NO_NODE)
 
-    def cuts_off_a_bus(self, outage: OutageSet) -> bool:
-        dead = self._effect(outage).dead
-        return bool(dead) and bool(np.isin(dead, self._grid.bus_node).any())
+    def dead_nodes(self, outage: OutageSet) -> list[int]:
+        return self._effect(outage).dead
 
     def outages(self, sets: Sequence[OutageSet]) -> Outages:
         """Raises InputError for elements that the net lacks."""
@@ -86,14 +87,16 @@ class OutageModel:
                 self._check(outage, faults)
         faults.raise_any()
         effects = list(map(self._effect, sets))
-        end, dead, released, regulator = (
-            _padded([each[part] for each in effects]) for part in range(4)
+        end, weakened, dead, released, regulator = (
+            _padded([each[part] for each in effects]) for part in range(len(_Effect._fields))
         )
-        ends, port = self._grid.ends, end.clip(min=0)
-        own, far = (
-            -each[port] * (end != NONE) for each in (ends.own_admittance, ends.far_admittance)
-        )
-        return Outages(NetworkChanges(port, own, far, dead, released), end, regulator)
+        ends, port = self._grid.ends, np.hstack([end, weakened])
+        circuits = np.ones(len(ends.node) + 1)
+        for element, count in self._circuits.items():
+            circuits[self._ends.get(element, [])] = count
+        lost_share, port = (port != NONE) / circuits[port], port.clip(min=0)
+        own, far = (-each[port] * lost_share for each in (ends.own_admittance, ends.far_admittance))
+        return Outages(NetworkChanges(port, own, far, lost_share, dead, released), end, regulator)
 
     def _check(self, outage: OutageSet, faults: Faults) -> None:
         regulators = self._grid.regulators
@@ -114,11 +117,14 @@ class OutageModel:
     def _effect(self, outage: OutageSet) -> _Effect:
         if outage not in self._effects:
             regulators = self._grid.regulators
-            end = [each for element in outage for each in self._ends.get(element, ())]
+            end: list[int] = []
+            weakened: list[int] = []
+            for element in outage:
+                (weakened if element in self._circuits else end).extend(self._ends.get(element, ()))
             dead = (
                 self._cut_off(end) if len(end) > 2 else self._beyond.get(min(end, default=NONE), [])
             )
-            effect = _Effect(end, dead, [], [])
+            effect = _Effect(end, weakened, dead, [], [])
             if dead or any(et == "gen" for et, _ in outage):
                 is_out = self._regulators_of(outage) | np.isin(regulators.node, dead)
                 effect.released.extend(set(regulators.node[regulators.total_on_node(~is_out) == 0]))

@@ -16,6 +16,7 @@ from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
 from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.network.units import check_ramps_reach
 from ceed_pp.options import Options, RiskLimit
 from ceed_pp.powerflow.kron import NO_LOSS, LossFormula, loss_formula
 from ceed_pp.powerflow.solver import FlowSolver
@@ -47,6 +48,9 @@ def build_problem(
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
     with stage("reading the net"):
         system, unit_table = read_system(net, faults, PRICED.get(purpose, columns.UNIT_TABLES))
+    if purpose is not Purpose.SCHEDULE:  # `read_timing` knows which units can stop
+        units = system.units
+        check_ramps_reach(unit_table, units.ramp_range_mw, units.p_range_mw, True, faults)
     if purpose is Purpose.SCREEN:
         system = replace(system, holds_all_slacks=True)
     else:
@@ -58,8 +62,10 @@ def build_problem(
             remedy = "Use losses='ac' on a net with branches, or leave the option out"
             raise option_error(name, "it acts through the AC load flow", remedy)
     if options.controls:
-        controls = read_controls(net, system.grid, system.adjustable, options.controls, faults)
-        system = replace(system, controls=controls)
+        grid, controls = read_controls(
+            net, system.grid, system.adjustable, options.controls, faults
+        )
+        system = replace(system, grid=grid, controls=controls)
     problem = _problem_for(system, options, formula)
     if options.outages:
         problem = replace(problem, outages=read_outage_list(net, system, options.outages, faults))

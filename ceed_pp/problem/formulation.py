@@ -118,14 +118,14 @@ class Formulation:
         limits[: len(system.units)] = system.units.q_range_mvar
         is_result[place] = True
         if not self.problem.network_limits:
-            limits[place] = [-np.inf, np.inf]
+            limits[place[regulators.is_on]] = [-np.inf, np.inf]
         q = self._outputs(start, limits / self.base_mva, is_result)
 
         # Regulators on one node share its Q as runpp shares it, tied to the one with most range.
         offset_mvar, share = regulators.reactive_sharing
         by_share = np.lexsort((-share, regulators.group))
         leader = by_share[np.searchsorted(regulators.group[by_share], regulators.group)]
-        tied = np.flatnonzero(leader != np.arange(len(leader)))
+        tied = np.flatnonzero((leader != np.arange(len(leader))) & regulators.is_on)
         ratio = share[tied] / share[leader[tied]]
         constant = (offset_mvar[tied] - ratio * offset_mvar[leader[tied]]) / self.base_mva
         rows = program.rows(len(tied), constant, constant)
@@ -142,9 +142,12 @@ class Formulation:
         p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
         self.reactive_balance = q_rows = program.rows(grid.node_count)
         demand = system.fixed_demand_mva / self.base_mva
+        # While a regulator runs, runpp reports its Q as if the demand there were that at 1 pu.
+        q_shares = grid.load_shares[:, 2:].copy()
+        q_shares[regulators.node[regulators.is_on]] = 0.0
         for rows, turn, outputs, load, shares in (
             (p_rows, 1, self.p, demand.real, grid.load_shares[:, :2]),
-            (q_rows, -1j, self.q, demand.imag, grid.load_shares[:, 2:]),
+            (q_rows, -1j, self.q, demand.imag, q_shares),
         ):
             injection = turn * links.data.conj()
             self.voltages.add_products(rows[links.row], -injection, links.row, links.col)

@@ -13,7 +13,8 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
 
 TOLERANCE_MW, TOLERANCE_MWH, TOLERANCE_OF_CAP = 1e-5, 1e-4, 1e-7
-SAME_TIME_H = 1e-6
+SAME_MW = 1e-9
+SAME_TIME_H = 1e-3  # users write five minutes as 0.0833 h
 
 
 class Switches(NamedTuple):
@@ -69,8 +70,24 @@ class Horizon:
     @cached_property
     def switching_mw(self) -> Floats:
         """Likewise, the most before a stop and after a start: a ramp, or the least output."""
-        least_mw = self.window_mw[:, :, 0].max(axis=0) * self.timing.can_stop
-        return np.maximum(self.ramp_mw, np.nan_to_num(least_mw)[:, None])
+        return np.maximum(self.ramp_mw, self.timing.least_mw[:, None])
+
+    @cached_property
+    def is_available(self) -> Flags:
+        """A profile takes a unit out by a max_p_mw below its minimum, or of zero."""
+        least_mw, most_mw = np.moveaxis(self.window_mw, 2, 0)
+        return ~self.timing.can_stop | ((least_mw <= most_mw) & (most_mw > 0))
+
+    @cached_property
+    def forced_on(self) -> Flags:
+        """A must-run unit runs whenever it is available, and has been off for its minimum time."""
+        off_h = np.where(self.before.state_h < 0, -self.before.state_h, 0.0)
+        on = np.zeros_like(self.on)
+        for period, duration_h in enumerate(self.duration_h):
+            is_rested = (off_h == 0) | (off_h >= self.timing.min_h[:, 0] - SAME_TIME_H)
+            on[period] = self.timing.must_run & self.is_available[period] & is_rested
+            off_h = np.where(on[period], 0.0, off_h + duration_h)
+        return on
 
     @cached_property
     def was_on(self) -> Flags:
@@ -137,9 +154,8 @@ class Horizon:
 
         stores, everyone = self.timing.stores, np.arange(p_mw.shape[1])
         rise_mw = np.diff(p_mw, axis=0, prepend=self.before.p_mw[None])
-        most_mw = np.where((self.on & self.was_on)[:, :, None], self.ramp_mw, self.switching_mw)
         for side, (limit, sign) in enumerate((("ramp_down_mw_per_h", -1), ("ramp_up_mw_per_h", 1))):
-            move_mw, own_mw = sign * rise_mw, most_mw[:, :, side]
+            move_mw, own_mw = sign * rise_mw, self._allowed_move_mw[:, :, side]
             yield from beyond(limit, everyone, move_mw, own_mw, move_mw - own_mw - TOLERANCE_MW)
         energy_mwh, (least_mwh, most_mwh) = self.energy_mwh(p_mw), stores.band_mwh.T
         short_mwh = np.zeros_like(energy_mwh)
@@ -201,6 +217,7 @@ class Horizon:
                 & (self.ramp_mw[:, :, side] < np.fmax(range_mw, self.before.p_mw))
             )
             binds &= (now[3] + then[3] > 0) | is_decided
+            binds &= is_decided | self._can_exceed_ramp[:, :, side]
             ramp, switching = (
                 each[:, :, side][binds] / self.base_mva
                 for each in (self.ramp_mw, self.switching_mw)
@@ -210,6 +227,22 @@ class Horizon:
                 output, share, switch, is_on = (each[binds] for each in own)
                 program.add(rows, sign * share, output)
                 program.add(rows, allowed * is_on, switch)
+
+    @cached_property
+    def _allowed_move_mw(self) -> Floats:
+        """Shape (periods, units, 2): the largest fall and rise, under this commitment."""
+        return np.where((self.on & self.was_on)[:, :, None], self.ramp_mw, self.switching_mw)
+
+    @cached_property
+    def _can_exceed_ramp(self) -> Flags:
+        """Likewise. A row that the windows imply would only make the program degenerate."""
+        before_mw = np.repeat(self.before.p_mw[None, :, None], 2, axis=2)
+        last_mw, window_mw = np.vstack([before_mw, self.window_mw[:-1]]), self.window_mw
+        fall_mw, rise_mw = (
+            last_mw[:, :, 1] - window_mw[:, :, 0],
+            window_mw[:, :, 1] - last_mw[:, :, 0],
+        )
+        return np.stack([fall_mw, rise_mw], axis=2) > self._allowed_move_mw + SAME_MW
 
     def _add_reserve(self, program: Program, p: Ints, switches: Switches, weight: float) -> None:
         is_asked = (self.reserve_mw > 0) & np.isfinite(self._capacity_mw).all(axis=1)

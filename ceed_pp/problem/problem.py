@@ -117,6 +117,23 @@ class DispatchProblem:
             return grid
         return grid.with_changes(controls.port, *controls.changes_at(state[self.layout.controls]).T)
 
+    def as_pandapower_models(self, state: Floats) -> "DispatchProblem":
+        """With the model that pandapower builds at the state's taps and shunt steps.
+
+        That is this very problem, unless the admittances that it has for those steps are wrong.
+        """
+        system, settings = self.system, state[self.layout.controls]
+        if not system.controls.stepped:
+            return self
+        built = system.controls.modelled_by_pandapower(settings, system.grid.base_mva)
+        if self.grid_at(state).has_admittances_of(built):
+            return self
+        grid = system.grid.with_admittances_of(built)
+        system = replace(system, grid=grid, controls=system.controls.counted_from(settings))
+        solver = FlowSolver(grid, system.is_reference)
+        outages = self.outages and self.outages.on(grid)
+        return replace(self, system=system, flow_solver=solver, outages=outages)
+
     def branch_usage(self, state: Floats) -> Floats:
         """The share of each branch limit that a state uses up, or NaN where none is enforced.
 

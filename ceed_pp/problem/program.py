@@ -16,11 +16,13 @@ VIOLATION_PRICE = 100.0
 class Program:
     """Variables and rows, to which any number of operating points and their couplings are added.
 
-    In an `elastic` program, limits may be breached at a price.
+    In an `elastic` program, limits may be breached at a price beside which the objective hardly
+    counts. With an `excess_price` alone they yield too, but the objective keeps its weight.
     """
 
-    def __init__(self, elastic: bool = False) -> None:
+    def __init__(self, elastic: bool = False, excess_price: float = 0.0) -> None:
         self.elastic = elastic
+        self._excess_price = VIOLATION_PRICE if elastic else excess_price
         self._variables: list[Floats] = []
         self._rows: list[Floats] = []
         self.whole: list[Ints] = []  # the variables that must be whole numbers
@@ -54,10 +56,10 @@ class Program:
     def limit_rows(self, low: Floats, high: Floats, weight: Floats | float = 1.0) -> Ints:
         """Rows held between `low` and `high`, or only pulled there if the program is elastic."""
         rows = self.rows(len(low), np.minimum(low, high), np.maximum(low, high))
-        if self.elastic:
+        if self._excess_price:
             for bound, sign in ((low, 1.0), (high, -1.0)):
                 has = np.isfinite(bound)
-                price = VIOLATION_PRICE * np.broadcast_to(weight, low.shape)[has]
+                price = self._excess_price * np.broadcast_to(weight, low.shape)[has]
                 excess = self.variables(np.zeros(len(price)), low=0.0, price=price)
                 self.add(rows[has], sign, excess)
         return rows
@@ -66,7 +68,7 @@ class Program:
         self, start: Floats, low: Floats, high: Floats, may_yield: Flags | bool, weight: float = 1.0
     ) -> Ints:
         """Variables within limits. In an elastic program, those that `may_yield` can leave them."""
-        is_soft = np.broadcast_to(may_yield & self.elastic, start.shape)
+        is_soft = np.broadcast_to(may_yield & bool(self._excess_price), start.shape)
         variables = self.variables(
             start, np.where(is_soft, -np.inf, low), np.where(is_soft, np.inf, high)
         )

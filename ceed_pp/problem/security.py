@@ -5,25 +5,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, Ints
-from ceed_pp.common.outage_sets import ALL, BRANCH_TABLES, OutageSet, label_of
+from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
+from ceed_pp.common.outage_sets import ALL, Element, OutageSet, label_of
 from ceed_pp.errors import Faults, option_error, some_of, warn
+from ceed_pp.network.emergency_limits import read_emergency_limits
+from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.system import System
-from ceed_pp.network.tables import Net, check_numeric, numbers
-from ceed_pp.network.units import UNCROSS
+from ceed_pp.network.tables import Net, flags, numbers
 from ceed_pp.powerflow.outages import OutageModel, Outages
-
-EMERGENCY_BAND = ("min_vm_pu_nminus1", "max_vm_pu_nminus1")
-EMERGENCY_LOADING = "max_loading_percent_nminus1"
 
 
 @dataclass(frozen=True)
 class OutageList:
     sets: tuple[OutageSet, ...]
     outages: Outages
-    required: int  # the first so many. "all" leaves out the others, which cut off a bus.
+    required: int  # the first so many. "all" leaves out the others, which cut off a load or a unit.
+    circuits: dict[Element, int]  # of the listed branches that have several
+    loses_one_circuit: bool  # of each of those, or else all
+    other_load_mw: Floats  # by node: motors, wards and asymmetric loads
     bus_band_pu: Floats  # the emergency limits
     max_loading_percent: Floats  # likewise, by branch end
+
+    def on(self, grid: Grid) -> "OutageList":
+        """For the same network with other admittances."""
+        model = OutageModel(grid, self.circuits if self.loses_one_circuit else None)
+        return replace(self, outages=model.outages(self.sets))
+
+    def lost_load_mw(self, grid: Grid, load_mw: Floats) -> Floats:
+        """By outage, if the rows of net.load draw these powers."""
+        node = grid.elements["load"].node
+        is_live = node != NO_NODE
+        by_node = self.other_load_mw + sum_by(node[is_live], load_mw[is_live], grid.node_count)
+        return np.append(by_node, 0.0)[self.outages.changes.dead].sum(axis=1)
 
     def emergency(self, system: System) -> System:
         """The limits after an outage. Units may then pass their ramp limits and zones."""
@@ -53,33 +66,62 @@ class Cuts(NamedTuple):
 
 def read_outage_list(net: Net, system: System, given: Any, faults: Faults) -> OutageList:
     """`given` is the option `outages`, as `Options` holds it."""
-    model = OutageModel(system.grid)
+    circuits = {
+        (et, element): int(count)
+        for et in ("line", "trafo")
+        for element, count in zip(net[et].index.tolist(), numbers(net[et], "parallel"), strict=True)
+        if count >= 2
+    }
+    model = OutageModel(system.grid, circuits if given == ALL else None)
+    other_load_mw, has_other_injection = _other_injections(net, system.grid)
     if given == ALL:
-        sets = sorted(model.every_branch, key=model.cuts_off_a_bus)
-        required = len(sets) - sum(map(model.cuts_off_a_bus, sets))
+        is_in_use = _has_load_or_unit(system) | has_other_injection
+        left_out = {each: is_in_use[model.dead_nodes(each)].any() for each in model.every_branch}
+        sets = sorted(left_out, key=left_out.__getitem__)
+        required = len(sets) - sum(left_out.values())
     else:
         required = len(sets := list(dict.fromkeys(given)))
     outages = model.outages(sets)
     if idle := [each for outage in sets for each in outage if not model.is_in_service(each)]:
         warn(f"{some_of(label_of((each,)) for each in idle)} is out of service before its outage")
-    band = system.bus_band_pu.copy()
-    for side, column in enumerate(EMERGENCY_BAND):
-        check_numeric(net.bus, "bus", column, faults)
-        band[:, side] = np.where(np.isnan(own := numbers(net.bus, column)), band[:, side], own)
-    crossed = net.bus.index[band[:, 0] > band[:, 1]]
-    faults.add_rows("bus", crossed, EMERGENCY_BAND[0], "it is above the upper limit", UNCROSS)
-    ends = system.grid.ends
-    percent = ends.max_loading_percent.copy()
-    for et in BRANCH_TABLES:
-        check_numeric(table := net[et], et, EMERGENCY_LOADING, faults)
-        limit, remedy = numbers(table, EMERGENCY_LOADING), "Leave it empty for the normal limit"
-        faults.add_rows(
-            et, table.index[limit <= 0], EMERGENCY_LOADING, "it is not above zero", remedy
-        )
-        own = limit[table.index.get_indexer(ends.element[ends.et == et])]
-        percent[ends.et == et] = np.where(np.isnan(own), percent[ends.et == et], own)
+    if "enforce_q_lims" in system.ignored_options:
+        warn("the stored option enforce_q_lims is not applied: gens hold their voltage")
+    band_pu, percent = read_emergency_limits(net, system, faults)
     faults.raise_any()
-    return OutageList(tuple(sets), outages, required, band, percent)
+    listed = {each: circuits[each] for outage in sets for each in outage if each in circuits}
+    return OutageList(
+        tuple(sets), outages, int(required), listed, given == ALL, other_load_mw, band_pu, percent
+    )
+
+
+def _has_load_or_unit(system: System) -> Flags:
+    """By node. An element that is not dispatched counts only if it has some power."""
+    grid = system.grid
+    nodes = [system.unit_node, grid.regulators.node]
+    for table in grid.elements.values():
+        nodes.append(table.node[np.hypot(table.p_mw, table.q_mvar) * table.scaling != 0])
+    return np.isin(np.arange(grid.node_count), np.concatenate(nodes))
+
+
+def _other_injections(net: Net, grid: Grid) -> tuple[Floats, Flags]:
+    """By node, of the elements that can be no unit: their load in MW, and whether there is one."""
+    load_mw, is_there = np.zeros(grid.node_count), np.zeros(grid.node_count, dtype=bool)
+    for et in ("motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen"):
+        if not len(table := net[et][flags(net[et], "in_service", True)]):
+            continue
+        if et == "motor":
+            shaft_mw = numbers(table, "pn_mech_mw") * numbers(table, "loading_percent") / 100
+            p_mw = 100 * shaft_mw / numbers(table, "efficiency_percent")
+        elif et.endswith("ward"):
+            p_mw = (numbers(table, "ps_mw") + numbers(table, "pz_mw")).clip(min=0)
+        else:
+            phases_mw = [numbers(table, f"p_{phase}_mw", 0.0) for phase in "abc"]
+            p_mw = np.sum(phases_mw, axis=0) * (et == "asymmetric_load")
+        node = grid.bus_node[net.bus.index.get_indexer(table["bus"])]
+        is_live = node != NO_NODE
+        np.add.at(load_mw, node[is_live], (p_mw * numbers(table, "scaling", 1.0))[is_live])
+        is_there[node[is_live]] = True
+    return load_mw, is_there
 
 
 def check_one_slack_per_island(system: System, name: str) -> None:

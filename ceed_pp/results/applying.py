@@ -9,6 +9,7 @@ import pandas as pd
 from ceed_pp.common.arrays import Flags
 from ceed_pp.errors import Faults, warn
 from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.network.step_tables import TAP_TABLE, separate_tap_tables, sharing_tap_tables
 from ceed_pp.network.tables import Net, check_is_net, unit_keys
 
 SAME_MVA, SAME_PU, SAME_PERCENT = 1e-3, 1e-5, 1e-2
@@ -45,6 +46,12 @@ def apply_set_points(net: Net, set_points: pd.DataFrame, cells: pd.DataFrame) ->
         if column in table and table[column].dtype.kind in "iu" and (own["value"] % 1).any():
             table[column] = table[column].astype(np.float64)
         table.loc[own["element"].to_numpy(), column] = own["value"].to_numpy()
+    if len(cells) and (cells["column"] == "tap_pos").any() and (names := sharing_tap_tables(net)):
+        separate_tap_tables(net)
+        warn(
+            f"{names} shared a tap table, from which pandapower reads only one step. Each now has "
+            f"its own copy in net.{TAP_TABLE}"
+        )
 
 
 def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:

@@ -55,11 +55,8 @@ def outage_tables(
     names = breached["limit"] + " of " + breached["et"] + " " + breached["element"].astype(str)
     table = pd.concat(figures, ignore_index=True)
     violation = sum_by(breached["row"].to_numpy(), breached["excess_pu"].to_numpy(), len(labels))
-    loads = grid.elements["load"]
-    load_mw = sum_by(
-        loads.node % (grid.node_count + 1), loads.p_mw * loads.scaling, grid.node_count + 1
-    )
-    load_mw[-1] = 0.0
+    load_mw = problem.system.load_mw(point.state[layout.unit_p])
+    circuits = listed.circuits if listed.loses_one_circuit else {}
     single = [each[0] if len(each) == 1 else ("", NO_ELEMENT) for each in listed.sets]
     head = {
         "outage": labels,
@@ -74,11 +71,12 @@ def outage_tables(
         pd.DataFrame(head)
         .join(table)
         .assign(
-            lost_load_mw=load_mw[listed.outages.changes.dead].sum(axis=1),
+            lost_load_mw=listed.lost_load_mw(grid, load_mw),
             violation_pu=np.where(table["converged"], violation, np.nan),
             breached_limits=names.groupby(breached["row"])
             .agg(some_of, 3)
             .reindex(table.index, fill_value=""),
+            circuits_left=np.array([circuits.get(each, 1) - 1 for each in single], dtype=np.int64),
         )
     )
     breached.insert(0, "outage", labels[breached.pop("row")])
@@ -114,6 +112,8 @@ def worst_first(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def shown(table: pd.DataFrame) -> pd.DataFrame:
+    if "circuits_left" in table and not table["circuits_left"].any():
+        table = table.drop(columns="circuits_left")
     return table.drop(columns=["et", "element", "required", "converged", "violation_pu"])
 
 

@@ -18,6 +18,7 @@ from ceed_pp.network.tables import Net
 from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points, warn_of_stored_options, write_results
+from ceed_pp.results.caveats import NO_NETWORK
 from ceed_pp.results.outage_table import SECURE, shown
 from ceed_pp.results.tables import PUBLIC_TABLES, TABLES
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
@@ -148,6 +149,11 @@ class DispatchResult(storage.Saveable, text.Readable):
         return tuple(self._details.assumptions)
 
     @property
+    def caveats(self) -> tuple[str, ...]:
+        """What the verdict rests on, as sentences on missing limits or outages left out."""
+        return tuple(self._details.caveats)
+
+    @property
     def carbon_cost(self) -> float:
         """The emission at the option `carbon_price`, per hour. It is not part of `cost`."""
         return price * self.emission if (price := self.options.get("carbon_price")) else 0.0
@@ -233,7 +239,7 @@ WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
 def dispatch_sections(result: DispatchResult) -> list[Section]:
     farms = result.wind[["name", "p_mw", "shortfall_mw", "surplus_mw", *WIND_COSTS]]
     return [
-        Section(_verdict(result), dict(_figures(result))),
+        Section(_verdict(result), dict(_figures(result)), notes=result.caveats),
         Section("Why", list(result.causes)),
         Section(ASSUMED, list(result.assumptions)),
         Section("Breached limits", result.violations, MOST_LIMIT_ROWS),
@@ -253,7 +259,7 @@ def _outage_sections(outages: pd.DataFrame) -> list[Section]:
     parts = {
         "Outages that are not secured": is_unsecured,
         "Binding outages": outages["binding"] & ~is_unsecured,
-        "Outages that are left out, since they cut off a bus": ~outages["required"],
+        "Outages that are left out, since they cut off a load or a unit": ~outages["required"],
     }
     table = shown(outages).drop(columns="binding")
     return [Section(title, table[rows], MOST_LIMIT_ROWS) for title, rows in parts.items()]
@@ -283,8 +289,6 @@ def _figures(result: DispatchResult) -> Iterator[tuple[str, str]]:
     yield "cost", f"{number(result.cost)} per hour"
     yield "emission", "no data" if math.isnan(result.emission) else f"{number(result.emission)} t/h"
     yield "loss", f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
-    if result.losses != "ac" and len(result.branches):
-        yield "network limits", "not checked; that needs AC losses"
     if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
         error = number(result.balance_error_mw)
         yield "balance error", f"{error} MW (generation less load and loss)"
@@ -345,6 +349,7 @@ REMARKS = {
     "price_reason": "",
     "missing_limits": (),
     "assumptions": (),
+    "caveats": (),
     "security_cost": None,
     "risk": None,
 }  # and what a file without them means
@@ -363,6 +368,7 @@ def result_tables(result: DispatchResult) -> dict[str, pd.DataFrame]:
     history, options, causes = scalars.pop("history"), scalars.pop("options"), scalars.pop("causes")
     summary = list(scalars.items())
     summary += [("cause", cause) for cause in causes]
+    summary += [("caveat", caveat) for caveat in result.caveats]
     if result.security_cost is not None:
         summary.append(("security_cost", result.security_cost))
     summary += [(f"risk_{name}", value) for name, value in (result.risk or {}).items()]
@@ -393,6 +399,8 @@ def read_result(path: PathLike) -> dict[str, Any]:
             tables["units"].insert(3, "bus", tables["unit_data"]["bus"])
         bound = LowerBound(content["lower_bound"], content["bound_reason"])
         remarks = {name: content.get(name, absent) for name, absent in REMARKS.items()}
+        if "caveats" not in content and content["losses"] != "ac" and len(tables["branches"]):
+            remarks["caveats"] = (NO_NETWORK,)
         return {
             **{name: _as_figure(content[name]) for name in FIGURES},
             **{name: content[name] for name in ("feasible", "swarm_feasible", "losses", "options")},

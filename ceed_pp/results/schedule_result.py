@@ -57,6 +57,9 @@ class ScheduleResult(storage.Saveable, text.Readable):
             as the mixed-integer program with its linear network can tell.
         interrupted: whether Ctrl-C ended the search.
         options: the options of the call, as plain data.
+        price_reason: why prices are NaN at supplied buses. It is empty if all of them have one.
+        caveats: what the verdict rests on, as sentences: missing limits, outages left out and
+            the like.
     """
 
     table: pd.DataFrame
@@ -76,6 +79,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
     commitment_gap: float | None
     interrupted: bool
     options: dict[str, Any]
+    price_reason: str = ""
+    caveats: tuple[str, ...] = ()
     _find_bound: Callable[[], LowerBound]
 
     @property
@@ -135,7 +140,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
         return storage.document("schedule", content)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        figures = pd.DataFrame(self._figures(), columns=["figure", "value"])
+        caveats = [("caveat", each) for each in self.caveats]
+        figures = pd.DataFrame([*self._figures(), *caveats], columns=["figure", "value"])
         tables = {"periods": self.table.join(self.p_mw.add_suffix(".p_mw")), "summary": figures}
         return tables | {
             name: getattr(self, name) for name in (*BY_PERIOD[1:], "units", "violations")
@@ -150,7 +156,7 @@ class ScheduleResult(storage.Saveable, text.Readable):
         if hidden := max(outputs.shape[1] - MOST_SHOWN_UNITS, 0):
             outputs = outputs[self.p_mw.abs().sum().nlargest(MOST_SHOWN_UNITS).index]
         return [
-            Section(verdict, dict(self._figures())),
+            Section(verdict, dict(self._figures()), notes=self.caveats),
             Section("Why", list(self.causes[:MOST_LIMIT_ROWS])),
             Section(ASSUMED, list(self.assumptions)),
             Section("Breached limits", self.violations, MOST_LIMIT_ROWS),
@@ -177,6 +183,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
                 "commitment gap",
                 f"{100 * self.commitment_gap:.3f} %, with the network linearised",
             )
+        if self.price_reason and self.feasible:
+            yield "no price", self.price_reason
         if self.interrupted:
             yield "interrupted", "this is the best schedule so far"
 
@@ -244,7 +252,10 @@ class Period(text.Readable):
 
     def _sections(self) -> list[Section]:
         figures = self._schedule.table.loc[self.number].map(number).to_dict()
-        return [Section(f"Period {self.number}", figures), Section("Units", self.units)]
+        return [
+            Section(f"Period {self.number}", figures, notes=self._schedule.caveats),
+            Section("Units", self.units),
+        ]
 
 
 def load_schedule(path: PathLike) -> ScheduleResult:
@@ -260,6 +271,7 @@ def load_schedule(path: PathLike) -> ScheduleResult:
         InputError: if the file is no saved schedule, is damaged, or is of a later format version.
     """
     content = storage.read_document(path, "schedule")
+    content = {"price_reason": "", "caveats": ()} | content  # a file may lack them
     try:
         own = {name: content[name] for name in _stored_fields()}
         for name in (*BY_PERIOD, "units", "violations"):
@@ -269,7 +281,7 @@ def load_schedule(path: PathLike) -> ScheduleResult:
                 .astype(types)
                 .rename_axis("period" if name in BY_PERIOD else None)
             )
-        own |= {name: tuple(own[name]) for name in ("causes", "assumptions")}
+        own |= {name: tuple(own[name]) for name in ("causes", "assumptions", "caveats")}
         return ScheduleResult(
             **own, _find_bound=partial(LowerBound, content["lower_bound"], content["bound_reason"])
         )
@@ -286,6 +298,7 @@ def joined(parts: Sequence[ScheduleResult], bound: LowerBound) -> ScheduleResult
         **{name: pd.concat([getattr(part, name) for part in parts]) for name in BY_PERIOD},
         violations=pd.concat([part.violations for part in parts], ignore_index=True),
         causes=tuple(cause for part in parts for cause in part.causes),
+        price_reason="; ".join(part.price_reason for part in parts if part.price_reason),
         commitment_gap=max(gaps, default=None),
         interrupted=any(part.interrupted for part in parts),
         _find_bound=partial(LowerBound, *bound),

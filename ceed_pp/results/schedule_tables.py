@@ -15,9 +15,11 @@ from ceed_pp.network.controls import COLUMN_OF
 from ceed_pp.network.units import Units
 from ceed_pp.problem.horizon import Breach
 from ceed_pp.problem.limits import NO_ELEMENT
+from ceed_pp.results.caveats import unit_angles_degree
 from ceed_pp.results.diagnosis import explain
 from ceed_pp.results.schedule_result import ScheduleResult
 from ceed_pp.results.state_tables import figures_of, identity_of, violation_rows
+from ceed_pp.solvers.local.prices import AT_A_CORNER, load_sensitivities
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.schedule.bound import schedule_bound
 from ceed_pp.solvers.schedule.continuous import Schedule
@@ -53,13 +55,10 @@ def schedule_result(
     system, layout, states = first.system, first.layout, best.states[kept]
     units, hours = system.units, horizon.duration_h[kept]
     names = distinct_names(units.name, units.keys)
-    va_degree = np.full((len(index), len(units)), np.nan)
-    if first.is_ac:
-        va_degree = np.angle(
-            [point.voltage[system.unit_node] for point in best.points[kept]], deg=True
-        )
+    va_degree = unit_angles_degree(first, np.array([point.voltage for point in best.points[kept]]))
     violations, causes = _failures(search, best, inputs["time"])
-    prices = system.grid.at_buses(_prices(search, best)[kept])
+    by_node = _prices(search, best)[kept]
+    prices = system.grid.at_buses(by_node)
     start_cost = horizon.start_costs[kept].sum(axis=1)
     objective = [
         point.objective for point in best.points[kept]
@@ -110,6 +109,7 @@ def schedule_result(
         else None,
         interrupted=search.was_interrupted,
         options=options,
+        price_reason=_price_reason(best, index[np.isnan(by_node).any(axis=1)]),
         _find_bound=partial(schedule_bound, search),
     )
 
@@ -117,14 +117,34 @@ def schedule_result(
 def _prices(search: ScheduleSearch, best: Schedule) -> Floats:
     """Shape (periods, nodes). They hold for the commitment and the pieces that were chosen."""
     horizon, (_, multipliers, _) = best.horizon, best.solutions[0].point
-    prices = -multipliers[[each.formulation.balance for each in best.solutions]]
+    balance = np.array([each.formulation.balance for each in best.solutions])
+    if not (best.has_prices and best.is_feasible):
+        return np.full(balance.shape, np.nan)
+    prices = -multipliers[balance]
+    # Losses keep an AC schedule off exact corners, and there the test costs more than the solve.
+    if best.is_degenerate or not horizon.periods[0].is_ac:
+        is_at_corner = np.isnan(load_sensitivities(best.solutions[0], balance.ravel())[:, 0])
+        prices[is_at_corner.reshape(balance.shape)] = np.nan
     for period, guard in enumerate(search.guards):
         if len(rows := best.solutions[period].formulation.cut_rows) and len(rows) == len(
             guard.watches[0].pairs
         ):
             prices[period] += guard.load_slopes() @ multipliers[rows]
     per_mwh = best.solutions[0].nlp.scale * horizon.base_mva * horizon.duration_h[:, None]
-    return prices / per_mwh * (1.0 if best.has_prices and best.is_feasible else np.nan)
+    return prices / per_mwh
+
+
+def _price_reason(best: Schedule, periods: pd.Index) -> str:
+    """For the periods in which a supplied bus has no price."""
+    if not len(periods):
+        return ""
+    if not best.is_feasible:
+        reason = "the schedule is not feasible"
+    elif not best.has_prices:
+        reason = "the schedule is not an optimum that the local solver has confirmed"
+    else:
+        reason = AT_A_CORNER
+    return f"in period {some_of(periods)} {reason}"
 
 
 def _failures(

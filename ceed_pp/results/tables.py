@@ -13,10 +13,10 @@ from ceed_pp.errors import some_of, warn
 from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
 from ceed_pp.network.controls import COLUMN_OF
-from ceed_pp.network.system import WIDEST_BAND_PU
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.applying import set_points_of
+from ceed_pp.results.caveats import caveats_at, missing_limits, unit_angles_degree
 from ceed_pp.results.outage_table import outage_tables, worst_first
 from ceed_pp.results.state_tables import (
     figures_of,
@@ -25,7 +25,7 @@ from ceed_pp.results.state_tables import (
     unit_rows,
     violation_rows,
 )
-from ceed_pp.solvers.local.prices import load_sensitivities
+from ceed_pp.solvers.local.prices import AT_A_CORNER, load_sensitivities
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.security.chance import CONFIDENCE
@@ -44,7 +44,6 @@ PUBLIC_TABLES = (
 )
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
 BINDING_PU = 1e-5
-UNRATED_MVA = 9e4  # converters write 99999 MVA or kA for "no rating"
 
 
 @dataclass(frozen=True)
@@ -204,23 +203,18 @@ class ResultTables:
         nodes = np.flatnonzero(np.isnan(self._marginals[:, 0]))
         if not len(buses := self.problem.system.grid.buses_at(nodes)):
             return ""
-        return (
-            f"at bus {some_of(buses)} the cost has a corner, since units or branches stand at "
-            "their limits: one more MW of load costs something else than one less saves"
-        )
+        return f"at bus {some_of(buses)} {AT_A_CORNER}"
 
     @cached_property
     def missing_limits(self) -> list[str]:
         """The kinds of network limit that would be enforced, but of which the net has none."""
-        system, grid = self.problem.system, self.problem.system.grid
-        if not (self.problem.network_limits and grid.has_branches):
-            return []
-        low_pu, high_pu = system.node_band_pu.T
-        has_voltage_limit = (low_pu > WIDEST_BAND_PU[0]) | (high_pu < WIDEST_BAND_PU[1])
-        is_rated = grid.ends.rated_power_pu * grid.base_mva < UNRATED_MVA
-        has_loading_limit = is_rated & np.isfinite(grid.ends.limit_percent)
-        kinds = {"voltage": has_voltage_limit, "loading": has_loading_limit}
-        return [kind for kind, has_limit in kinds.items() if not has_limit.any()]
+        system = self.problem.system
+        is_enforced = self.problem.network_limits and system.grid.has_branches
+        return missing_limits(system) if is_enforced else []
+
+    @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        return caveats_at(self.problem, self.candidate)
 
     @cached_property
     def branches(self) -> pd.DataFrame:
@@ -249,7 +243,5 @@ class ResultTables:
     @cached_property
     def set_points(self) -> pd.DataFrame:
         """What `apply` writes, with powers as the net receives them."""
-        system, va_degree = self.problem.system, np.full(len(self.units), np.nan)
-        if self.problem.is_ac:
-            va_degree = np.angle(self.candidate.voltage[system.unit_node], deg=True)
-        return set_points_of(self.units.assign(va_degree=va_degree), system.is_steered)
+        (va_degree,) = unit_angles_degree(self.problem, self.candidate.voltage[None])
+        return set_points_of(self.units.assign(va_degree=va_degree), self.problem.system.is_steered)

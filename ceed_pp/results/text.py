@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ class Section(NamedTuple):
     title: str
     body: pd.DataFrame | dict[str, str] | list[str]  # a table, labelled figures, or sentences
     most_rows: int = MOST_ROWS
+    notes: tuple[str, ...] = ()  # sentences right below the title
 
 
 class Readable(ABC):
@@ -65,10 +67,14 @@ def _shown(section: Section) -> tuple[pd.DataFrame, str]:
 
 def as_text(sections: list[Section]) -> str:
     return "\n\n".join(
-        "\n  ".join([section.title, *map(_printable, _lines(section))])
+        "\n  ".join([section.title, *map(_printable, _bullets(section.notes) + _lines(section))])
         for section in sections
         if len(section.body)
     )
+
+
+def _bullets(sentences: Sequence[str]) -> list[str]:
+    return [f"- {sentence}" for sentence in sentences]
 
 
 def _lines(section: Section) -> list[str]:
@@ -76,7 +82,7 @@ def _lines(section: Section) -> list[str]:
         width = max(map(len, section.body))
         return [f"{label:<{width}}  {figure}" for label, figure in section.body.items()]
     if isinstance(section.body, list):
-        return [f"- {sentence}" for sentence in section.body]
+        return _bullets(section.body)
     cells, note = _shown(section)
     lines = cells.to_string(index=False).splitlines()
     return [*lines, note] if note else lines
@@ -89,10 +95,16 @@ def _printable(line: str) -> str:
 
 def as_html(sections: list[Section], heading: str = "h4") -> str:
     return "\n".join(
-        f"<{heading}>{escape(section.title)}</{heading}>\n{_html_body(section)}"
+        f"<{heading}>{escape(section.title)}</{heading}>\n"
+        f"{_html_list(section.notes)}{_html_body(section)}"
         for section in sections
         if len(section.body)
     )
+
+
+def _html_list(sentences: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+    return items and f"<ul>{items}</ul>"
 
 
 def _html_body(section: Section) -> str:
@@ -103,7 +115,7 @@ def _html_body(section: Section) -> str:
         )
         return f'<table class="figures">{rows}</table>'
     if isinstance(section.body, list):
-        return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in section.body) + "</ul>"
+        return _html_list(section.body)
     cells, note = _shown(section)
     table = f'<div class="table">{cells.to_html(index=False, border=0)}</div>'
     return f"{table}<p>{note}</p>" if note else table

@@ -1,4 +1,4 @@
-"""The solvers in turn: the swarm, the refinement, and then security."""
+"""The solvers in turn: the swarm, the refinement, security, and a last check of the steps."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 
 from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import stage
+from ceed_pp.errors import warn
 from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
@@ -17,7 +18,7 @@ from ceed_pp.solvers.last_resorts import find_last_resorts
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.refinement import refine
-from ceed_pp.solvers.security.rounds import Security, secure
+from ceed_pp.solvers.security.rounds import Security, remeasured, secure
 from ceed_pp.solvers.swarm import optimiser_of
 from ceed_pp.solvers.swarm.interface import SwarmResult, run_search
 from ceed_pp.solvers.swarm.population import Budget
@@ -31,6 +32,7 @@ class BestDispatch(NamedTuple):
     solution: LocalSolution | None  # the local optimum that prices `best`, if there is one
     evaluator: Evaluator  # of the problem whose lower bound is computed
     optima: list[OperatingPoint]
+    problem: DispatchProblem  # on whose model `best` was judged
     security: Security | None = None
 
 
@@ -39,12 +41,27 @@ def find_best_dispatch(
 ) -> BestDispatch:
     """`near` is the optimum of a like problem. It stands in for a swarm that `only_starts`."""
     found = _best_when_intact(problem, partial(_search_and_refine, options, near))
-    if not (problem.outages or problem.risk):
+    if problem.outages or problem.risk:
+        evaluator = Evaluator(problem, options.threads)
+        with stage("security"), one_blas_thread():
+            best, solution, security = secure(evaluator, found.best, found.solution, options.seed)
+        found = found._replace(best=best, solution=solution, optima=[], security=security)
+    return _judged_by_pandapower(found, options)
+
+
+def _judged_by_pandapower(found: BestDispatch, options: Options) -> BestDispatch:
+    """The search changes admittances step by step. The verdict rests on a model built afresh."""
+    problem = found.problem.as_pandapower_models(found.best.state)
+    if problem is found.problem:
         return found
+    warn(
+        "pandapower models the chosen taps and shunt steps otherwise than the search did. The "
+        "result shows pandapower's model, but better steps may exist"
+    )
     evaluator = Evaluator(problem, options.threads)
-    with stage("security"), one_blas_thread():
-        best, solution, security = secure(evaluator, found.best, found.solution, options.seed)
-    return found._replace(best=best, solution=solution, optima=[], security=security)
+    best = evaluator.evaluate_one(found.best.state, found.best.voltage)
+    security = found.security and remeasured(found.security, evaluator, best, options.seed)
+    return BestDispatch(best, found.search, None, evaluator, [], problem, security)
 
 
 def _best_when_intact(
@@ -58,7 +75,7 @@ def _best_when_intact(
         if found.best.violation == 0 and is_cheaper:
             best = _within_windows(found.evaluator, found.best)
             evaluator = Evaluator(resorts.cheapened, found.evaluator.threads)
-            return found._replace(best=best, evaluator=evaluator)
+            return found._replace(best=best, evaluator=evaluator, problem=problem)
     return solve(problem)
 
 
@@ -69,12 +86,12 @@ def _search_and_refine(
     with stage("swarm"):
         search = _taken_over(evaluator, options, near) or _searched(evaluator, options)
     if not options.refine:
-        return BestDispatch(search.best, search, None, evaluator, [])
+        return BestDispatch(search.best, search, None, evaluator, [], problem)
     with stage("refinement"):
         best, solution, optima = refine(
             evaluator, search.best, search.basins, thorough=options.lower_bound is True
         )
-    return BestDispatch(best, search, solution, evaluator, optima)
+    return BestDispatch(best, search, solution, evaluator, optima, problem)
 
 
 def only_starts(problem: DispatchProblem, options: Options) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ from ceed_pp.api import as_data
 from ceed_pp.common.checks import check_number, check_switch
 from ceed_pp.common.progress import progress_bar, showing_stages
 from ceed_pp.errors import Faults, option_error
-from ceed_pp.io.files import PathLike
-from ceed_pp.io.profiles import at_highest_limits, read_profile
+from ceed_pp.io.files import PathLike, as_path
+from ceed_pp.io.profiles import at_highest_values, loads_mw, read_profile
 from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.network.columns import PROFILE_TABLE
 from ceed_pp.network.tables import Net, check_is_net
@@ -25,6 +24,7 @@ from ceed_pp.network.timing import read_timing
 from ceed_pp.options import DECLARATIONS, Options
 from ceed_pp.problem.building import Purpose, build_problem
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results.caveats import caveats_of, fixed_store_caveats
 from ceed_pp.results.schedule_result import ScheduleResult, joined
 
 NOT_FOR_SCHEDULES = tuple(name for name, each in DECLARATIONS.items() if "schedule" in each.not_for)
@@ -141,6 +141,10 @@ def _run(
         name: _job(net, profile, table_format, options, settings, faults)
         for name, profile in profiles.items()
     }
+    of_stores = {
+        name: fixed_store_caveats(net, job.plan.problem.system, job.profile.duration_h)
+        for name, job in jobs.items()
+    }
     windows = {name: _windows(job, settings, is_parallel) for name, job in jobs.items()}
     identity = {
         key: value
@@ -149,12 +153,13 @@ def _run(
     }
     if not isinstance(options.losses, str):
         identity["losses"] = digest(*next(iter(jobs.values())).plan.problem.formula)
-    identity |= {
-        "net": net_digest(net),
-        "profile": digest({name: job.profile for name, job in jobs.items()}),
-    }
+    identity |= {"net": net_digest(net), "profile": _profile_digest(jobs)}
     identity.pop("time_limit_s")
-    folder = WindowFolder(None if out is None else Path(out), identity)
+    folder = WindowFolder(
+        None if out is None else as_path(out, "out"),
+        identity,
+        {"profile": _profile_digest(jobs, digits=6)},
+    )
     count = sum(map(len, windows.values()))
     with (
         progress_bar("windows", count, progress and count > 1) as bar,
@@ -164,7 +169,10 @@ def _run(
             parts = _in_parallel(jobs, windows, folder, places, bar)
         else:
             parts = {"": _in_turn(jobs[""], windows[""], folder, bar)}
-    return {name: own[0] if len(own) == 1 else joined(own, NO_BOUND) for name, own in parts.items()}
+    whole = {
+        name: own[0] if len(own) == 1 else joined(own, NO_BOUND) for name, own in parts.items()
+    }
+    return {name: _with_caveats(whole[name], job, of_stores[name]) for name, job in jobs.items()}
 
 
 def _checked(
@@ -212,14 +220,12 @@ def _job(
     faults.raise_any()
 
     def unramped(problem: DispatchProblem) -> DispatchProblem:
-        free = np.tile([-np.inf, np.inf], (len(before.p_mw), 1))
-        return replace(
-            problem, system=problem.system.with_units(ramp_range_mw=free), emission_cap=None
-        )
+        system = replace(problem.system, units=problem.system.units.without_ramps())
+        return replace(problem, system=system, emission_cap=None)
 
     system = unramped(problem).system.with_lowest_zero(timing.can_stop)
     profile = read_profile(source, net, system, table_format, is_coupled=True)
-    if (highest := at_highest_limits(net, problem.system, profile)) is not net:
+    if (highest := at_highest_values(net, problem.system, profile)) is not net:
         problem = build_problem(highest, options, faults, Purpose.SCHEDULE)
     recorded = {
         name: value
@@ -227,7 +233,28 @@ def _job(
         if not name.startswith(NOT_FOR_SCHEDULES)
     }
     plan = Plan(unramped(problem), options, profile.targets)
-    return Job(plan, profile, timing, before, settings.time_limit_s, recorded | settings._asdict())
+    job = Job(plan, profile, timing, before, settings.time_limit_s, recorded | settings._asdict())
+    # A unit that is out from the start has tripped, so no ramp ties it to its previous output.
+    is_available = job.horizon(Window(0, 1, 1), before, None).is_available[0]
+    return replace(job, before=before._replace(p_mw=np.where(is_available, before.p_mw, 0.0)))
+
+
+def _profile_digest(jobs: dict[str, Job], digits: int | None = None) -> str:
+    """A folder of format version 1 may have its rows' lengths rounded to so many digits."""
+    described = {}
+    for name, job in jobs.items():
+        times, targets, values, hours, column_times, _ = job.profile
+        hours = hours if digits is None else hours.round(digits)
+        described[name] = times, targets, values, hours, column_times
+    return digest(described)
+
+
+def _with_caveats(result: ScheduleResult, job: Job, of_stores: list[str]) -> ScheduleResult:
+    problem = job.plan.problem
+    caveats = caveats_of(
+        problem, result.va_degree.to_numpy(), loads_mw(problem.system, job.profile)
+    )
+    return replace(result, caveats=(*caveats, *of_stores))
 
 
 def _windows(job: Job, settings: _Settings, is_parallel: bool) -> list[Window]:

@@ -112,7 +112,10 @@ class Job:
 class WindowFolder:
     """schedule.json says what is scheduled, and each window that has ended has a file."""
 
-    def __init__(self, folder: Path | None, identity: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: Path | None, identity: dict[str, Any], earlier: dict[str, Any]
+    ) -> None:
+        """`earlier` has other values that an earlier release stored for the same schedule."""
         self._folder, identity = folder, storage.plain(identity)
         if not folder:
             return
@@ -126,13 +129,16 @@ class WindowFolder:
                 folder / DESCRIPTION, storage.document("schedule folder", {"identity": identity})
             )
         stored = storage.read_document(folder / DESCRIPTION, "schedule folder").get("identity", {})
+        identity |= {key: value for key, value in earlier.items() if stored.get(key) == value}
         if differing := [key for key in stored if stored[key] != identity.get(key)]:
             problem = f"it holds a different schedule (not the same: {some_of(differing)})"
             raise error_in(folder, problem, "Choose an empty folder, or repeat the earlier command")
 
     def load(self, name: str, window: Window) -> ScheduleResult | None:
         file = self._file(name, window)
-        return load_schedule(file) if file and file.exists() else None
+        stored = load_schedule(file) if file and file.exists() else None
+        # With rounded lengths, an earlier release may have put one more period into a window.
+        return stored if stored and len(stored.table) == window.last - window.first else None
 
     def store(self, name: str, window: Window, result: ScheduleResult) -> None:
         if (file := self._file(name, window)) and not result.interrupted:

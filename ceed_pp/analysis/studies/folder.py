@@ -20,7 +20,8 @@ from ceed_pp.results import storage
 
 DESCRIPTION, RUNS, RESULTS = "study.json", "runs.sqlite", "results.csv"
 TOTALS, STATISTICS, PLOT = "totals.csv", "statistics.csv", "over_time.png"
-OUTPUTS = (RESULTS, TOTALS, STATISTICS, PLOT)
+CAVEATS = "caveats.json"
+OUTPUTS = (RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS)
 TEXT_COLUMNS = ("time", "algorithm", "reason")
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;

@@ -126,7 +126,7 @@ class Plan:
         try:
             problem = self.problem_for(run.values)
             options = replace(self.options, algorithm=run.algorithm, seed=run.seed)
-            best, *_, security = find_best_dispatch(problem, options, self.near)
+            best, *_, problem, security = find_best_dispatch(problem, options, self.near)
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
         found = key_figures(problem, best, security)

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from ceed_pp.analysis.studies.folder import DESCRIPTION, RESULTS, TEXT_COLUMNS
+from ceed_pp.analysis.studies.folder import CAVEATS, DESCRIPTION, RESULTS, TEXT_COLUMNS
 from ceed_pp.analysis.studies.plan import CARBON_COST
 from ceed_pp.errors import error_in
-from ceed_pp.io.files import PathLike
+from ceed_pp.io.files import PathLike, as_path
 from ceed_pp.io.tables.reading import as_plain_text
 from ceed_pp.results import storage, text
 
@@ -20,9 +20,15 @@ SPREAD = ["mean", "std", "min", "max"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudyResult(storage.Saveable, text.Readable):
-    """`results` is the folder's results.csv: a row per run, by profile row, algorithm and seed."""
+    """A finished study.
+
+    Attributes:
+        results: the folder's results.csv: a row per run, by profile row, algorithm and seed.
+        caveats: what the verdicts rest on, as sentences.
+    """
 
     results: pd.DataFrame
+    caveats: tuple[str, ...] = ()
 
     @property
     def feasible(self) -> bool:
@@ -56,9 +62,8 @@ class StudyResult(storage.Saveable, text.Readable):
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"runs": len(self.results), "feasible_runs": self.results["feasible"].sum()}
-        return storage.document(
-            "study summary", {"feasible": self.feasible, **counts, "totals": self.totals}
-        )
+        verdict = {"feasible": self.feasible, "caveats": self.caveats}
+        return storage.document("study summary", {**verdict, **counts, "totals": self.totals})
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"results": self.results, "totals": self.totals, "statistics": self.statistics}
@@ -73,7 +78,9 @@ class StudyResult(storage.Saveable, text.Readable):
         has_seeds = self.results["seed"].nunique() > 1
         share = f"{len(self.results) - len(failed)} of {len(self.results)}"
         return [
-            text.Section(f"{share} runs are feasible; their totals", self.totals),
+            text.Section(
+                f"{share} runs are feasible; their totals", self.totals, notes=self.caveats
+            ),
             text.Section("Total cost across seeds", spread if has_seeds else []),
             text.Section("The first runs that are not feasible", reasons),
         ]
@@ -91,14 +98,17 @@ def load_study(folder: PathLike) -> StudyResult:
     Raises:
         InputError: if the folder holds no study, or one that has not ended.
     """
-    place = Path(folder)
+    place = as_path(folder, "folder")
     storage.read_document(place / DESCRIPTION, "study")
     if not (place / RESULTS).is_file():
         raise error_in(place, "the study has not ended", "Run the same command again to resume it")
-    return read_results(place / RESULTS)
+    caveats = ()
+    if (place / CAVEATS).is_file():  # a folder of an earlier release has none
+        caveats = storage.read_document(place / CAVEATS, "caveats").get("caveats", ())
+    return StudyResult(read_results(place / RESULTS), tuple(caveats))
 
 
-def read_results(file: Path) -> StudyResult:
+def read_results(file: Path) -> pd.DataFrame:
     texts = dict.fromkeys(TEXT_COLUMNS, as_plain_text)
     table = pd.read_csv(file, converters=texts, float_precision="round_trip")
-    return StudyResult(table.rename(columns=as_plain_text))
+    return table.rename(columns=as_plain_text)

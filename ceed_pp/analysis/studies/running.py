@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ceed_pp.analysis.studies import folder, over_time
 from ceed_pp.analysis.studies.identity import Identity
@@ -18,16 +19,18 @@ from ceed_pp.analysis.studies.workers import check_places, core_count, executor_
 from ceed_pp.common.arrays import Ints
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, warn
-from ceed_pp.io.files import PathLike, replacing
-from ceed_pp.io.profiles import ONE_ROW, at_highest_limits, read_profile
+from ceed_pp.io.files import PathLike, as_path, replacing
+from ceed_pp.io.profiles import ONE_ROW, Profile, at_highest_values, loads_mw, read_profile
 from ceed_pp.io.tables.headers import distinct_names
 from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.io.tables.writing import write_tables
+from ceed_pp.network.stored_energy import energy_overruns
 from ceed_pp.network.tables import Net
 from ceed_pp.options import Options
 from ceed_pp.problem.building import build_problem
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.results import drawing
+from ceed_pp.results import drawing, storage
+from ceed_pp.results.caveats import caveats_of, fixed_store_caveats, warned
 from ceed_pp.solvers.swarm.interface import Optimiser
 
 NODE_RUNS_PER_JOB = 600  # about half a second of work, which is also the most that a kill loses
@@ -81,17 +84,20 @@ def study(
     check_places(workers, scheduler, executor, faults)
     problem = build_problem(net, chosen, faults)
     rows = ONE_ROW if profile is None else read_profile(profile, net, problem.system, table_format)
-    if (highest := at_highest_limits(net, problem.system, rows)) is not net:
+    if (highest := at_highest_values(net, problem.system, rows)) is not net:
         problem = build_problem(highest, chosen, faults)
     if len(rows.times) > 1:
         _warn_of_ramps(problem)
     for assumption in problem.system.units.assumptions:
         warn(assumption.removesuffix("."))
+    caveats = caveats_of(problem, None, loads_mw(problem.system, rows))
+    caveats += (*fixed_store_caveats(net, problem.system, rows.duration_h),)
     plan = Plan(problem, chosen, rows.targets)
     runs = Runs(rows, every_algorithm, every_seed)
 
     with ExitStack() as stack:
-        place = Path(out if out is not None else stack.enter_context(tempfile.TemporaryDirectory()))
+        where = out if out is not None else stack.enter_context(tempfile.TemporaryDirectory())
+        place = as_path(where, "out")
         store = stack.enter_context(folder.opened(place, Identity(net, plan, runs)))
         if len(pending := store.pending(len(runs))):
             plan = plan.with_shared_start(runs)
@@ -108,7 +114,9 @@ def study(
         # The runs are safe by now, so a file that cannot be written does not cost the result.
         table = Path(stack.enter_context(tempfile.TemporaryDirectory()), folder.RESULTS)
         store.write_results(table, runs.labels(), names, plan.further_columns)
-        result = read_results(table)
+        results = read_results(table)
+        caveats += (*_dispatched_store_caveats(net, problem, rows, results, names),)
+        result = StudyResult(results, caveats)
         if out is not None:
             with faults.collecting():
                 _write_files(place, table, result)
@@ -124,6 +132,23 @@ def _warn_of_ramps(problem: DispatchProblem) -> None:
             f"a study's rows are independent: the ramp limits of {units.labels(has_ramps)} count "
             "from previous_p_mw in every row, and not from the row before"
         )
+
+
+def _dispatched_store_caveats(
+    net: Net, problem: DispatchProblem, rows: Profile, results: pd.DataFrame, names: list[str]
+) -> Iterator[str]:
+    """Of the first algorithm and seed with which a store leaves its range of energy."""
+    units = problem.system.units
+    if not len(stores := np.flatnonzero(units.et == "storage")):
+        return
+    chosen = net.storage.index.isin(units.element[stores])
+    outputs = results[[f"{names[unit]}.p_mw" for unit in stores]].fillna(0.0)
+    for _, series in outputs.groupby([results["algorithm"], results["seed"]], sort=False):
+        p_mw, duration_h = series.to_numpy()[rows.order], rows.duration_h[rows.order]
+        if overruns := list(energy_overruns(net, chosen, p_mw, duration_h)):
+            for each in overruns:
+                yield warned(f"A study keeps no account of energy: {each}. Use schedule instead")
+            return
 
 
 def _size(problem: DispatchProblem) -> int:
@@ -144,6 +169,9 @@ def _jobs(problem: DispatchProblem, runs: Runs, pending: Ints) -> Iterator[list[
 def _write_files(place: Path, table: Path, result: StudyResult) -> None:
     with replacing(place / folder.RESULTS) as draft:
         shutil.copyfile(table, draft)
+    storage.write_json(
+        place / folder.CAVEATS, storage.document("caveats", {"caveats": result.caveats})
+    )
     write_tables(place / folder.TOTALS, {"totals": result.totals})
     write_tables(place / folder.STATISTICS, {"statistics": result.statistics})
     figure, (top, bottom) = drawing.new_figure(rows=2, width=11)

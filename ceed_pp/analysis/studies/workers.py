@@ -31,6 +31,11 @@ def core_count() -> int:
 def check_places(workers: int | None, scheduler: str | None, executor: Any, faults: Faults) -> None:
     if workers is not None:
         check_count("workers", workers, 1, faults)
+    if executor is not None and not hasattr(executor, "submit"):
+        problem = f"a {type(executor).__name__} takes no jobs"
+        faults.add_option(
+            "executor", problem, "Give a concurrent.futures executor or a Dask client"
+        )
     if sum(place is not None for place in (workers, scheduler, executor)) > 1:
         faults.add_option(
             "workers", "workers, scheduler and executor exclude each other", "Give one"

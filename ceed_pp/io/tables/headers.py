@@ -85,6 +85,8 @@ class Vocabulary:
         indexed_by: a column that marks a table of a net. Its first column, without a header, is
             then read as `INDEX`.
         renamed: what the user says that headers mean.
+        hint: may tell which column an unknown name that is no misspelling stands for.
+        spelling: how messages write a name, where the manual has points or capitals in it.
     """
 
     known: Collection[str]
@@ -95,6 +97,8 @@ class Vocabulary:
     saved_sheets: Collection[set[str]] = ()
     indexed_by: str | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)
+    hint: Callable[[str], str | None] = lambda _: None
+    spelling: Mapping[str, str] = field(default_factory=dict)
 
     def is_header(self, cell: object) -> bool:
         """Whether it is ours to read or to complain about."""
@@ -108,6 +112,7 @@ class Vocabulary:
         if name == IGNORE or (self._is_known(name) and _is_unit_of(name, unit)):
             return name
         if self._is_known(name):
+            name = self.spelling.get(name, name)
             problem = f"its unit {unit!r} is not that of {name}"
             return problem, f"Convert the values, and head them {name}"
         return self.explain(name) or self._unknown(header)
@@ -135,10 +140,12 @@ class Vocabulary:
         return name in self.known or bool(self.is_also_known(name))
 
     def _unknown(self, header: object) -> Complaint:
-        if guess := nearest(self.renamed.get(normalised(header), header), self.known):
+        known = [self.spelling.get(name, name) for name in self.known]
+        name = self.renamed.get(normalised(header), str(header))
+        if guess := nearest(name, known) or self.hint(name):
             problem = f"the column is unknown; the nearest known one is {guess}"
             return problem, f"Rename it, or map it to that name or to {IGNORE!r}"
-        remedy = f"Map it to {IGNORE!r}, or to a known column: {some_of(self.known, 12)}"
+        remedy = f"Map it to {IGNORE!r}, or to a known column: {some_of(known, 12)}"
         return "the column is unknown", remedy
 
 
@@ -156,6 +163,16 @@ def unit_aliases(units: Units) -> dict[str, int]:
     uses = Counter(names)
     aliases = {name: unit for unit, name in enumerate(names) if name and uses[name] == 1}
     return aliases | {f"{et}_{element}": unit for unit, (et, element) in enumerate(units.keys)}
+
+
+def alias_spellings(units: Units, joint: str = " ") -> dict[str, str]:
+    """How a user writes each of the `unit_aliases`. `joint` stands between table and index."""
+    return {
+        alias: f"{units.et[unit]}{joint}{units.element[unit]}"
+        if alias == f"{units.et[unit]}_{units.element[unit]}"
+        else units.name[unit]
+        for alias, unit in unit_aliases(units).items()
+    }
 
 
 def distinct_names(names: Iterable[str], keys: Iterable[UnitKey]) -> list[str]:

@@ -1,5 +1,6 @@
 """Where tables stand in a file, and what stands around them that must not be read as data."""
 
+import re
 from collections.abc import Iterator
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
@@ -11,6 +12,11 @@ from ceed_pp.io.tables.numerals import could_be_number
 
 MOST_SUMMARY_ROWS = 3
 SUMMARY_LABELS = frozenset({"total", "totals", "grand_total", "sum", "summe", "gesamt", "average"})
+_TIME = re.compile(
+    r"\d:\d\d|\d{8}|\d+([-/.])\d\d?\1\d\d|^\d{4}(-\d\d|-?[QW]\d\d?)$|\d ?(min|[ap]m)\b|\dh\d"
+    r"|\d days?\b|\d\.? \w{3,9}\.? \d{4}\b|^[a-z]{3,9}\.? \d\d?, \d{4}",
+    re.IGNORECASE,
+)
 
 
 class Block(NamedTuple):
@@ -37,8 +43,14 @@ def find_blocks(sheets: list[Sheet], vocabulary: Vocabulary) -> list[Block]:
 
 def best_sheet(sheets: list[Sheet], vocabulary: Vocabulary) -> Sheet:
     """The one with the most known names in a row."""
+
+    def fit(sheet: Sheet) -> tuple[int, int]:
+        """Names match whatever their punctuation, so `,demand_mw` also passes for one cell."""
+        (known, _), place = _likeliest_header(sheet, vocabulary)
+        return known, sheet.head[place][1].count("") if sheet.delimiter else 0
+
     filled = [sheet for sheet in sheets if sheet.head]
-    best = max(filled, key=lambda sheet: _likeliest_header(sheet, vocabulary)[0][0])
+    best = max(filled, key=fit)
     if _likeliest_header(best, vocabulary)[0][0]:
         return best
     # Then the widest row is the likeliest header, and its names get reported.
@@ -119,15 +131,34 @@ def check_not_transposed(sheets: list[Sheet], vocabulary: Vocabulary) -> None:
             raise error_in(sheet.place, problem, "Turn it, so that they head the columns")
 
 
-def check_headless(sheet: Sheet, place: int, cells: dict[int, object], faults: Faults) -> None:
-    """Only row numbers, as pandas and R write them first, may stand under no header.
+def looks_like_time(cell: object) -> bool:
+    """Whether it seems meant as a date or a time, readable or not."""
+    return not isinstance(cell, float) and bool(_TIME.search(str(cell)))
 
-    `cells` are the column's, by line.
-    """
-    texts = [str(cell) for cell in cells.values()]
-    numberings = ([str(first + row) for row in range(len(texts))] for first in (0, 1))
-    filled = [line for line, cell in cells.items() if cell != ""]
-    if not filled or (place == 0 and texts in numberings):
+
+def is_row_count(cells: list[object]) -> bool:
+    """Whether they count the rows from 0 or 1."""
+    texts = list(map(str, cells))
+    return any(texts == [str(first + row) for row in range(len(texts))] for first in (0, 1))
+
+
+def check_no_joined_row_numbers(block: Block) -> None:
+    """R and pandas can write row numbers with no cell above them, so 0,285 seems one number."""
+    parts = [re.fullmatch(r"(\d+),\d+", str(cells[0])) for _, cells in block.rows]
+    if len(block.headers) > 1 or len(parts) < 2 or not all(parts):
+        return
+    if is_row_count([each[1] for each in parts if each]):
+        line, (cell, *_) = block.rows[0]
+        problem = (
+            f"{cell!r} could be a number with a decimal comma, or a row's number and its value"
+        )
+        remedy = "Name the decimal mark with the decimal option, or put a comma before the header"
+        raise error_in(block.sheet.place, problem, remedy, row=line)
+
+
+def check_headless(sheet: Sheet, place: int, cells: dict[int, object], faults: Faults) -> None:
+    """`cells` are those of a column without a header, by line."""
+    if not (filled := [line for line, cell in cells.items() if cell != ""]):
         return
     remedy = "Give the column a header, or remove the cell"
     if sheet.delimiter == ",":

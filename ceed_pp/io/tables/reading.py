@@ -1,5 +1,6 @@
 """Tables with a header, from a file or a DataFrame. Every reader of users' tables starts here."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error
+from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error, warn
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
@@ -21,13 +22,18 @@ from ceed_pp.io.tables.layout import (
     best_sheet,
     check_for_totals,
     check_headless,
+    check_no_joined_row_numbers,
     check_not_transposed,
     check_short_rows,
     find_blocks,
+    is_row_count,
+    looks_like_time,
 )
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")  # text that a spreadsheet would run
+_PANDAS_INDEX = re.compile(r"Unnamed: 0|index|level_0")  # what it calls an index without a name
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +46,7 @@ class TableFormat:
         encoding: a code page such as "cp1250".
 
     Raises:
-        InputError: if `decimal` is no decimal mark.
+        InputError: if a value is not allowed.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -50,6 +56,23 @@ class TableFormat:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise option_error("decimal", f"{self.decimal!r} is no decimal mark", "Use '.' or ','")
+        is_mapping = isinstance(self.columns, Mapping)
+        if not (is_mapping and all(isinstance(name, str) for name in self.columns.values())):
+            remedy = "Give {header: column, ...}"
+            raise option_error("columns", "it is no mapping from headers to columns", remedy)
+        if not isinstance(self.encoding, str | None):
+            raise option_error(
+                "encoding", f"{self.encoding!r} is unknown", "Name one such as cp1250"
+            )
+
+
+def checked_format(table_format: object) -> TableFormat:
+    if not isinstance(table_format, TableFormat | None):
+        remedy = "Give cp.TableFormat(columns=..., decimal=..., encoding=...)"
+        raise option_error(
+            "table_format", f"a {type(table_format).__name__} is no TableFormat", remedy
+        )
+    return table_format or TableFormat()
 
 
 def as_plain_text(text: str) -> str:
@@ -66,6 +89,8 @@ class Table:
     cells: dict[str, list[object]]
     mark: str | None
     faults: Faults
+    headers: Mapping[str, str] = field(default_factory=dict)  # by column, as they are written
+    spelling: Mapping[str, str] = field(default_factory=dict)  # see `Vocabulary`
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -74,10 +99,11 @@ class Table:
         return column in self.cells
 
     def add_fault(self, row: int, column: str | None, problem: str, remedy: str) -> None:
+        column = column and self.spelling.get(column, column)
         self.faults.add(self.place, self.lines[row], column, problem, remedy)
 
     def add_column_fault(self, column: str, problem: str, remedy: str) -> None:
-        self.faults.add(self.place, None, column, problem, remedy)
+        self.faults.add(self.place, None, self.spelling.get(column, column), problem, remedy)
 
     def numbers(self, column: str, required: bool = False) -> Floats:
         values = np.full(len(self), np.nan)
@@ -90,6 +116,11 @@ class Table:
                 if required and np.isnan(values[row]):
                     self.add_fault(row, column, "it is empty", "Give a number")
         return values
+
+    def switches(self, column: str) -> Floats:
+        """1 for True or yes, 0 for False or no, and NaN for an empty cell."""
+        cells = [_TRUTH.get(str(cell).lower(), cell) for cell in self.cells[column]]
+        return replace(self, cells={column: cells}).numbers(column)
 
     def texts(self, column: str) -> list[str]:
         cells = self.cells.get(column, [""] * len(self))
@@ -115,7 +146,7 @@ def read_tables(
     source: TableSource, vocabulary: Vocabulary, table_format: TableFormat | None
 ) -> list[Table]:
     """Every table of a file, on all its sheets. They share one list of faults."""
-    table_format = table_format or TableFormat()
+    table_format = checked_format(table_format)
     renamed = {normalised(old): normalised(new) for old, new in table_format.columns.items()}
     vocabulary = replace(vocabulary, renamed=renamed)
     sheets = _sheets(source, vocabulary, table_format.encoding)
@@ -130,44 +161,87 @@ def read_tables(
         check_not_transposed(sheets, vocabulary)
     faults.raise_any()
     tables = []
-    for block, cells in zip(blocks, columns, strict=True):
+    for block, (cells, written) in zip(blocks, columns, strict=True):
         check_short_rows(block)
+        if not table_format.decimal:
+            check_no_joined_row_numbers(block)
         numeric = (cell for name in cells if name not in vocabulary.texts for cell in cells[name])
         mark = table_format.decimal or numerals.decimal_mark(numeric, block.sheet.delimiter)
         lines = [line for line, _ in block.rows]
-        tables.append(Table(block.sheet.place, lines, cells, mark, faults))
+        tables.append(
+            Table(block.sheet.place, lines, cells, mark, faults, written, vocabulary.spelling)
+        )
     return tables
 
 
-def _columns(block: Block, vocabulary: Vocabulary, faults: Faults) -> dict[str, list[Any]]:
+def _columns(
+    block: Block, vocabulary: Vocabulary, faults: Faults
+) -> tuple[dict[str, list[Any]], dict[str, str]]:
+    """By column: its cells, and its header as it is written."""
     sheet, header_line, headers, rows = block
     if not rows:
         raise error_in(sheet.place, "it has a header, but no rows", "Fill in the table")
     cells: dict[str, list[Any]] = {}
-    is_indexed = any(vocabulary.indexed_by in vocabulary.names_in(each) for each in headers)
+    written: dict[str, str] = {}
     by_column = zip_longest(headers, *(row for _, row in rows), fillvalue="")
     for place, (header, *column) in enumerate(by_column):
         add_fault = partial(faults.add, sheet.place, header_line, str(header))
-        if header == "" and place == 0 and is_indexed:
-            cells[INDEX] = column
-        elif header == "":
+        name = _index_name(block, column, vocabulary) if place == 0 else None
+        if not name and header == "":
             by_line = {line: cell for (line, _), cell in zip(rows, column, strict=True)}
             check_headless(sheet, place, by_line, faults)
-        elif not isinstance(name := vocabulary.column_of(header), str):
-            add_fault(*name)
-        elif name in cells:
+        elif not isinstance(meaning := name or vocabulary.column_of(header), str):
+            add_fault(*meaning)
+        elif meaning in cells:
             add_fault("the column appears twice", "Keep one of them")
-        elif name != IGNORE:
-            is_csv_text = sheet.delimiter and name in vocabulary.texts
-            cells[name] = [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
+        elif meaning != IGNORE:
+            is_csv_text = sheet.delimiter and meaning in vocabulary.texts
+            cells[meaning] = (
+                [as_plain_text(str(cell)) for cell in column] if is_csv_text else column
+            )
+            written[meaning] = str(header)
         if len(faults) > MOST_FAULTS_SHOWN:
             break
     check_for_totals(sheet, rows, faults)
-    return cells
+    return cells, written
+
+
+def _index_name(block: Block, cells: list[object], vocabulary: Vocabulary) -> str | None:
+    """What the first column holds, if it is an index as `DataFrame.to_csv` writes it.
+
+    An index without a name has row numbers, times or names. One of times may have any name.
+    """
+    header, *others = block.headers
+    filled = [cell for cell in cells if cell != ""]
+    if not filled or vocabulary.is_header(header) or normalised(header) in vocabulary.renamed:
+        return None
+    holds_times = sum(map(looks_like_time, filled)) > len(filled) / 2
+    taken = [vocabulary.column_of(each) for each in others if vocabulary.is_header(each)]
+    wanted = ("time",) if holds_times else ("name", "label")
+    name = next((each for each in wanted if each in vocabulary.known and each not in taken), None)
+    if header != "" and not _PANDAS_INDEX.fullmatch(str(header)):
+        return name if holds_times and isinstance(vocabulary.column_of(header), tuple) else None
+    if vocabulary.indexed_by in taken:
+        return INDEX
+    if is_row_count(cells):
+        return IGNORE
+    if not holds_times and all(map(numerals.could_be_number, filled)):
+        if not all(str(cell).isdigit() for cell in cells):
+            return None
+    elif name:
+        return name
+    warn(
+        f"{block.sheet.place}: the first column has no name, so it counts as an index "
+        "and is not read"
+    )
+    return IGNORE
 
 
 def _sheets(source: TableSource, vocabulary: Vocabulary, encoding: str | None) -> list[Sheet]:
     """A DataFrame's rows are counted from 0, as `iloc` does. A known index is a column."""
+    if not isinstance(source, pd.DataFrame | str | os.PathLike):
+        remedy = "Give a file's name, or a DataFrame with named columns"
+        raise error_in("table", f"a {type(source).__name__} is no table", remedy)
     if isinstance(source, pd.DataFrame):
         names = [name for name in source.index.names if name not in source.columns]
         table = source.reset_index([name for name in names if name and vocabulary.is_header(name)])

@@ -4,18 +4,24 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ceed_pp.common.arrays import Floats
+from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.nlp import TYPICAL_PRICE
 from ceed_pp.solvers.local.solve import LocalSolution
 
 _TOUCHING = 1e-14
 _REGULARISATION = 1e-11
 _PROBES = 3
+AT_A_CORNER = (
+    "the cost has a corner, since units or branches stand at their limits: one more MW of load "
+    "costs something else than one less saves"
+)
 _JUMP = 1e5  # the relative change of a price per unit of load
 
 
-def load_sensitivities(solution: LocalSolution) -> Floats:
+def load_sensitivities(solution: LocalSolution, balance_rows: Ints | None = None) -> Floats:
     """Shape (nodes, 2): cost and emission per extra MW of load.
+
+    The nodes are those of the solution, or those whose `balance_rows` of its program are given.
 
     Differentiating the optimality conditions gives a symmetric linear system, so one solve for each
     of the two quantities serves all nodes. Each bound enters with its barrier's stiffness, which
@@ -42,7 +48,7 @@ def load_sensitivities(solution: LocalSolution) -> Floats:
     ]
 
     right = np.concatenate([nlp.goal_gradients(x)[free], np.zeros((len(give), 2))])
-    balance = len(free) + formulation.balance
+    balance = len(free) + (formulation.balance if balance_rows is None else balance_rows)
     nudges = np.zeros((len(right), _PROBES))
     nudges[balance] = np.random.default_rng(0).normal(size=(len(balance), _PROBES))
     factors = splu(sparse.block_array(blocks, format="csc"))

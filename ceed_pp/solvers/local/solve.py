@@ -152,11 +152,12 @@ def solve_together(
     elastic: bool,
     stay_nearby: bool,
     couple: Callable[[Program, list[Formulation]], None] | None = None,
+    excess_price: float = 0.0,
 ) -> list[LocalSolution]:
     """The solutions share one program, to which `couple` adds its rows."""
     restarts = MOST_RESTARTS if points[0].is_large else 0
     for _ in range(MOST_ROUNDS + restarts):
-        program = Program(elastic)
+        program = Program(elastic, excess_price)
         priced = [point.add_to(program) for point in points]
         formulations = [each.formulation for each in priced]
         if couple:

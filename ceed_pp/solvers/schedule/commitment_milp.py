@@ -69,11 +69,15 @@ class CommitmentMilp:
             timing.min_h[unit] - SAME_TIME_H,
             timing.start_cost[unit],
         )
+        is_available = horizon.is_available[:, unit]
         must_run = (state_h > 0) & (state_h + start_h < min_on_h)
+        must_run &= np.logical_and.accumulate(is_available)  # an outage ends its run
         if self.kept_on is not None:
             must_run |= self.kept_on[:, unit]
-        may_run = ~((state_h < 0) & (start_h - state_h < min_off_h))
-        may_run &= np.diff(horizon.window_mw[:, unit])[:, 0] >= 0
+        may_run = is_available & ~((state_h < 0) & (start_h - state_h < min_off_h))
+        if timing.must_run[unit]:
+            must_run = may_run = horizon.forced_on[:, unit]
+            min_on_h = 0.0  # only an outage stops it
         self.on[:, unit] = on = program.binaries(must_run * may_run * 1.0, may_run * 1.0)
         per_cost = self.scale * horizon.periods[0].weights.per_cost
         can_switch = np.append(~np.isnan(state_h), np.ones(count - 1))

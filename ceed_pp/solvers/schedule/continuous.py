@@ -8,9 +8,10 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
-from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.formulation import CUT_PRICE, Formulation
 from ceed_pp.problem.horizon import Breach, Horizon
 from ceed_pp.problem.merit_order import merit_order_states
+from ceed_pp.problem.nlp import TYPICAL_PRICE
 from ceed_pp.problem.program import Program
 from ceed_pp.solvers.local.solve import LocalPoint, LocalSolution, solve_together
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
@@ -18,6 +19,9 @@ from ceed_pp.solvers.refinement import flat_start
 
 WASTED_MWH = 1e-6  # by charging and discharging at once; less is the solver's rounding
 MOST_DIRECTION_ROUNDS = 6
+NEARLY_FEASIBLE = 1e-6
+EXACT_PENALTY = 100 * TYPICAL_PRICE  # above true multipliers, and low enough to cost no digits
+RUNAWAY = 2 * CUT_PRICE  # a multiplier beyond any price in the program
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Schedule:
     solutions: list[LocalSolution]
     coupling_rows: slice  # of the program
     charging: tuple[Ints, Ints]  # the variables of the stores' charging and discharging
+    is_degenerate: bool = False  # see `_lacks_interior`
 
     @cached_property
     def points(self) -> list[OperatingPoint]:
@@ -145,10 +150,28 @@ def solve_horizon(
         charging = horizon.add_couplings(program, outputs, weight=coupling_weight or 1.0)
         added.append((slice(first, program.row_count), charging))
 
-    solutions = solve_together(
-        points, horizon.emission_cap, coupling_weight is not None, in_pieces, couple
-    )
-    return Schedule(horizon, solutions, *added[-1])
+    def solved(excess_price: float) -> Schedule:
+        elastic = coupling_weight is not None
+        solutions = solve_together(
+            points, horizon.emission_cap, elastic, in_pieces, couple, excess_price
+        )
+        return Schedule(horizon, solutions, *added[-1])
+
+    found = solved(0.0)
+    if coupling_weight is not None or not _lacks_interior(found):
+        return found
+    again = solved(EXACT_PENALTY)
+    return replace(again if again.has_prices and again.is_feasible else found, is_degenerate=True)
+
+
+def _lacks_interior(found: Schedule) -> bool:
+    """Whether limits seem to leave some outputs no choice, as when a ramp just reaches a stop.
+
+    An interior-point method then stalls near the optimum, and its multipliers grow without bound.
+    With limits that yield at a high price, an exact penalty, there is an interior again.
+    """
+    largest = np.abs(found.solutions[0].point.multipliers).max()
+    return found.rank[0] < NEARLY_FEASIBLE and (not found.has_prices or largest > RUNAWAY)
 
 
 def solve_with_directions(horizon: Horizon, starts: list[OperatingPoint], **how: Any) -> Schedule:

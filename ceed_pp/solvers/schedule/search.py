@@ -161,7 +161,7 @@ class ScheduleSearch:
                 break
             tried.add(key)
             visited_mw = np.concatenate([visited_mw, [last.p_mw, p_mw]])
-            if not last.is_feasible and last.solutions[0].nlp.elastic:
+            if is_ac and not last.is_feasible and last.solutions[0].nlp.elastic:
                 rows += feasibility_rows(horizon, last)
         if not self.best:  # no commitment was found in time, so all units run
             self._note(self._solved(without_zones(horizon), last.points, with_directions=True))

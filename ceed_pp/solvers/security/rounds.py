@@ -11,11 +11,13 @@ from ceed_pp.common.arrays import Flags
 from ceed_pp.common.progress import logger
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.scenarios import OutageScenarios
 from ceed_pp.solvers.local.solve import MONITOR_ABOVE, LocalSolution, solve_locally
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.refinement import refine
 from ceed_pp.solvers.security.chance import CHECK_TIMES, MeasuredRisk, measure_risk
 from ceed_pp.solvers.security.guard import Guard
+from ceed_pp.solvers.security.watch import Watch
 
 MOST_ROUNDS = 60
 SETTLED = 2e-6  # the relative change of the objective in a round
@@ -103,6 +105,22 @@ def secure(
         search.priced(),
         Security(cost, is_binding, is_breached, risk, curtailed, is_risk_met),
     )
+
+
+def remeasured(
+    security: Security, evaluator: Evaluator, point: OperatingPoint, seed: int
+) -> Security:
+    """With the outages and the risk of this point, on the evaluator's model."""
+    problem, threads = evaluator.problem, evaluator.threads
+    if problem.outages:
+        watch = Watch(OutageScenarios(problem, threads))
+        watch.screen(point)
+        security = security._replace(is_breached=watch.breaches)
+    if problem.risk and security.risk:
+        rng = np.random.default_rng([seed, 2])
+        risk = measure_risk(problem, problem.risk, point, security.risk.samples, threads, rng)
+        security = security._replace(risk=risk, is_risk_met=risk.high <= problem.risk.probability)
+    return security
 
 
 class _Search:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Floats, Ints
 from ceed_pp.powerflow.changes import NetworkChanges
-from ceed_pp.powerflow.outages import NONE
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.repair import SearchSpace
 from ceed_pp.problem.scenarios import OutageScenarios, Scenarios
@@ -72,8 +71,9 @@ def _along_few_directions(
     per_range = np.empty((len(pairs), len(nudge)))
     distinct = np.unique(pairs[:, 0])
     for scenario, start in zip(distinct, _voltages(scenarios, distinct, point), strict=True):
-        own, end = pairs[:, 0] == scenario, scenarios.listed.outages.end[scenario]
-        near, far = (of_voltage[:, nodes[end[end != NONE]]] for nodes in (ends.node, ends.far_node))
+        own, changes = pairs[:, 0] == scenario, scenarios.listed.outages.changes
+        end = changes.port[scenario, changes.lost_share[scenario] > 0]
+        near, far = (of_voltage[:, nodes[end]] for nodes in (ends.node, ends.far_node))
         spanning = np.hstack([of_limit[:, place[own]], near.real, (near - far).imag])
         directions = np.linalg.qr(spanning)[0].T
         states = np.tile(point.state, (len(directions) + 1, 1))
@@ -93,7 +93,7 @@ def pair_load_slopes(
     grid = evaluator.problem.system.grid
     port = len(grid.ends.node) + np.append(np.arange(grid.node_count), 0)[:, None]
     own = np.append(LOAD_NUDGE_PU / np.abs(point.voltage) ** 2, 0j)[:, None]
-    nudge = NetworkChanges.none(len(port))._replace(port=port, own=own, far=0 * own)
+    nudge = NetworkChanges.of_ports(port, own, 0 * own)
     planned = evaluator.evaluate(np.tile(point.state, (len(port), 1)), point.voltage, changes=nudge)
     excess = _excess(scenarios, pairs, planned.states, point, nudge)
     load_pu = (

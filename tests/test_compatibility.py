@@ -42,6 +42,19 @@ def test_a_stored_schedule_opens():
     pd.testing.assert_frame_equal(stored.p_mw, again.p_mw, atol=1e-3)
 
 
+def test_a_released_folder_of_windows_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "windows", tmp_path / "windows")
+    first, last = sorted(folder.glob("window_*.json"))
+    last.unlink()
+    stored = first.read_bytes()
+    times = pd.date_range("2026-01-01", periods=4, freq="20min")
+    profile = pd.DataFrame({"demand_mw": [700, 750, 800, 850]}, times)
+    settings = {"commit": True, "window_h": 1, "look_ahead_h": 0}
+    resumed = cp.schedule(case("uc10"), profile, out=folder, **settings)
+    assert first.read_bytes() == stored
+    assert resumed.cost == pytest.approx(cp.schedule(case("uc10"), profile, **settings).cost)
+
+
 def test_a_released_net_gives_its_dispatch():
     net = cp.load_case(STORED / "net.json")
     assert cp.dispatch(net).cost == pytest.approx(15449.8995)

@@ -243,6 +243,9 @@ def test_a_type_that_tells_the_fuel_is_followed(fuels):
         "waste": "waste",
     }
     types |= {"lv_RES": "renewable", "WindGeneratingUnit": "wind", "biogas": "biomass"}
+    types |= {"NUC": "nuclear", "NG": "gas", "Windpower": "wind", "hydroelectric": "hydro"}
+    types |= {"Pressurized Water Reactor": "nuclear", "coal with biomass": "coal"}
+    types |= {"non-renewable sync_cond": "none"}
     net = case("case9")
     net.gen["type"], net.gen["fuel"], net.ext_grid["fuel"] = "PV", "lignite", "oil"
     for kind in types:

@@ -157,6 +157,8 @@ def test_twelve_rows_of_five_minutes_are_an_hour(hours):
         ("ramp_limit_up", "ramp_up_mw_per_h;"),
         ("up_time_before", "initial_state_h"),
         ("mustrun", "must_run"),
+        ("startup_eur", "hot_start_cost"),
+        ("tup_min", "min_up_h"),
         ("co2_t_per_mwh", "em1_t_per_mwh"),
         ("shut_down_cost", "not modelled"),
         ("owner", ""),
@@ -198,3 +200,11 @@ def test_a_study_says_that_a_dispatched_store_runs_empty(tmp_path):
         study = cp.study(net, pd.DataFrame({"load_scale": [1.0] * 3}), tmp_path)
     assert "15 MWh" in repr(study).splitlines()[1]
     assert cp.load_study(tmp_path).caveats == study.caveats
+
+
+def test_must_run_may_be_words_on_the_net():
+    net = case("case9")
+    net.gen["must_run"] = ["yes", "False"]
+    net.poly_cost.loc[net.poly_cost.et == "gen", "cp0_eur"] = 1e5
+    day = cp.schedule(net, pd.DataFrame({"demand_mw": [100.0]}), commit=True, losses="none")
+    assert day.on[["gen 0", "gen 1"]].iloc[0].tolist() == [True, False]

@@ -2,12 +2,14 @@
 
 import json
 import shutil
+import warnings
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from interface import interface
-from support import case, faults_of
+from support import case, faults_of, runpp
 
 import ceed_pp as cp
 
@@ -76,3 +78,19 @@ def test_an_option_that_a_folder_does_not_know_had_its_default(tmp_path):
     net = case("ieee30_wind")
     assert "not the same: refine" in faults_of(cp.study, net, PROFILE, folder, refine=False)
     assert cp.study(net, PROFILE, folder).results.feasible.all()
+
+
+@pytest.mark.parametrize("kind", ["study", "windows"])
+def test_a_released_folder_is_solved_again_where_a_rule_has_changed(kind, tmp_path):
+    """The release left out the outage of a row of two circuits, and called these rows feasible."""
+    folder = shutil.copytree(STORED / f"parallel_{kind}", tmp_path / kind)
+    stored = {file.name: file.read_bytes() for file in folder.iterdir()}
+    net, profile = cp.load_case(STORED / "parallel.json"), pd.DataFrame({"load_scale": [1.0, 0.95]})
+    run = cp.study if kind == "study" else partial(cp.schedule, window_h=1)
+    with pytest.warns(cp.InputWarning, match="other rules for the outages that count"):
+        assert not run(net, profile, out=folder, outages="all").feasible
+    with warnings.catch_warnings(action="error", category=cp.InputWarning):
+        assert not run(net, profile, out=folder, outages="all").feasible
+    assert {file.name: file.read_bytes() for file in (folder / "earlier_rules").iterdir()} == stored
+    net.line["parallel"] = 1
+    assert runpp(net).res_line.loading_percent[0] > 100

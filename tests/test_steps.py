@@ -113,7 +113,7 @@ def test_only_steps_that_a_table_has_are_used(et):
 def test_a_tap_changer_without_effect_is_named_and_not_dispatched(column, value):
     net = feeders(20.0, 4.0)
     net.trafo.loc[1, column] = value
-    with pytest.warns(cp.InputWarning, match=f"trafo 1 is not dispatched: .* since {column}"):
+    with pytest.warns(cp.InputWarning, match=f"trafo 1: not dispatched. .* since {column}"):
         assert cp.dispatch(net, controls="taps").controls.element.tolist() == [0]
     stored_pu = cp.BatchPowerFlow(net).solve().vm_pu
     net.trafo.loc[1, "tap_pos"] = 2

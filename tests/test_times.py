@@ -68,7 +68,9 @@ ENTSO_E_AUTUMN = [
         ([20260101, 20260102], [1440] * 2, ""),
         (["11 AM", "1 PM"], [120, 120], ""),
         (["00:00", "12:00", "00:00"], [720] * 3, ""),
-        (["01/02/2026", "01/03/2026"], [1440] * 2, "day and month could be swapped"),
+        (["01/02/2026", "01/03/2026"], [1440] * 2, "could be swapped"),
+        (["26-01-01", "26-01-02"], [1440] * 2, "read as 2026-01-01 to 2026-01-02"),
+        (["0h", "0.25 h"], [15, 15], ""),
         ([1, 2, 3], [60] * 3, ""),
     ],
 )
@@ -104,12 +106,49 @@ def test_a_gap_under_a_header_in_utc_is_no_change_of_the_clock(header):
         ),
         ([0, 15, 30], "row 1, column time: '15' has no unit"),
         (["0 min", "15 min"], "row 0, column time"),
+        (["Jan 2026", "Feb 2026"], "row 0, column time"),
+        (["1-Jan", "2-Jan"], "row 0, column time"),
+        (["01.01.", "02.01."], "row 0, column time"),
         (["1:00", "2:00", "3:00", "1:00", "2:00"], "row 3: the times go back and repeat"),
     ],
 )
 def test_times_that_cannot_be_read_need_a_duration(times, expected):
-    assert expected in faults_of(read, profile := with_times(times))
-    assert read(profile.assign(duration_h=0.5)) == (list(profile.index), [30] * len(times), "")
+    profile = with_times(times)
+    assert expected in faults_of(read, profile)
+    values, minutes, told = read(profile.assign(duration_h=0.5))
+    assert (values, minutes) == (list(profile.index), [30] * len(times))
+    assert ("keep their order" in told) == ("column" in expected)
+
+
+@pytest.mark.parametrize(
+    ("hours", "minutes"), [(["16-20", "20-24"], [240] * 2), ([-1, -0.5, 0], [30] * 3)]
+)
+@pytest.mark.parametrize("header", ["hour", "hour (UTC)"])
+def test_hours_as_ranges_or_below_zero(hours, minutes, header):
+    assert read(with_times(hours, header))[1:] == (minutes, "")
+
+
+def test_utc_above_the_date_holds_for_the_time_beside_it():
+    profile = with_times(["00:00", "01:00", "03:00", "04:00"]).assign(
+        **{"date (UTC)": "2026-03-29"}
+    )
+    assert read(profile)[1] == [60, 120, 60, 60]
+
+
+def test_clock_times_pass_midnight():
+    shifts = with_times(["12:00", "20:00", "09:00"]).assign(duration_h=[8, 13, 3])
+    assert read(shifts) == ([0, 1, 2], [480, 780, 180], "")
+    night = with_times(["22:00", "23:00", "01:00", "00:00", "02:00"])
+    assert read(night)[:2] == ([0, 1, 3, 2, 4], [60] * 5)
+
+
+def test_an_index_that_may_hold_times_is_read_or_named():
+    profile = pd.DataFrame({"demand_mw": [1, 2]}, pd.date_range("2026", periods=2, freq="15min"))
+    assert read(profile.rename_axis("label"))[1:] == ([15, 15], "")
+    assert "times of its index are not read" in read(profile.assign(time=[1, 2]))[2]
+    for index in (pd.Index([0, 15], name="minute"), pd.Index([0, 0.25])):
+        assert "its index has no unit" in read(profile.set_axis(index))[2]
+    assert read(profile.set_axis([3, 7]))[2] == ""
 
 
 @settings(max_examples=5 * settings().max_examples)

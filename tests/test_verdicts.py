@@ -135,6 +135,12 @@ def with_second_grid(net):
             {},
             "No loading limit was checked on 1 of",
         ),
+        (lambda net: net.bus.pop("min_vm_pu"), {}, "No lower voltage limit was checked"),
+        (
+            lambda net: pp.create_load(net, pp.create_bus(net, 110.0), 50.0),
+            {},
+            "(50 MW) is unsupplied",
+        ),
         (lambda net: DiscreteTapControl(net, 0, 0.99, 1.01), {}, "controllers did not run"),
         (with_second_grid, {}, "The angle of ext_grid 1 was moved"),
         (lambda net: None, {"outages": "all"}, "They lose up to 8 MW of load (trafo 0)"),
@@ -185,3 +191,14 @@ def test_the_angle_that_was_moved_is_that_of_the_applied_net():
     moved_degree = abs(confirmed_by_runpp(net, result).ext_grid.va_degree[1])
     assert f"by up to {moved_degree:.3g} degrees" in result.caveats[0]
     assert cp.evaluate(net).caveats == ()
+
+
+def test_a_headline_names_a_breach_in_the_intact_net_or_a_lack_of_outages():
+    net = town()
+    net.line[["max_loading_percent", "max_loading_percent_nminus1"]] = 10.0, 1000.0
+    headline = repr(cp.contingencies(net)).splitlines()[0]
+    assert headline.startswith("NOT SECURE: 0 of 1")
+    assert "the intact net breaches" in headline
+    radial = town(1)
+    radial.load["p_mw"] = 20.0
+    assert repr(cp.contingencies(radial)).startswith("Secure: no outage counts")

@@ -77,6 +77,10 @@ class Contingencies(storage.Saveable, text.Readable):
     def _headline(self) -> str:
         verdicts = self.table["verdict"][self.table["required"]]
         count = f"{(verdicts != SECURE).sum()} of {len(verdicts)} outages breach a limit"
+        if not len(verdicts):
+            count = "no outage counts"
+        if self.intact_breaches:
+            return f"NOT SECURE: {count}, and the intact net breaches a limit"
         if not self.secure:
             return f"NOT SECURE: {count}"
         reservations = []

@@ -35,7 +35,16 @@ def read_timeline(table: Table, is_coupled: bool) -> Timeline:
     Coupled periods need an order in time, and the caller sorts them.
     """
     given_h = _given_durations_h(table) if DURATION in table else None
-    starts = _starts(table, is_needed=given_h is None)
+    try:
+        stamps = _stamps(table)
+    except InputError as error:
+        if given_h is None and len(table) > 1:
+            raise
+        if is_coupled and len(table) > 1:
+            first = error.faults[0]
+            warn(f"{table.place}, row {first.row}: {first.problem}, so the rows keep their order")
+        stamps = None
+    starts = _starts(table, stamps) if stamps and not _is_chained(stamps, given_h) else None
     if starts is None:
         return Timeline(np.arange(len(table)), np.ones(len(table)) if given_h is None else given_h)
     lines, steps_s = np.array(table.lines)[starts.row], np.diff(starts.time_s)
@@ -95,18 +104,19 @@ def _stamps(table: Table) -> Stamps | None:
     if dated.day.any() and (is_late := timed.clock_s[:, 0] > DAY_S + HOUR_S).any():
         problem = "its time lies beyond the end of its date"
         raise error_in(table.place, problem, REMEDY, row=table.lines[int(is_late.argmax())])
-    return timed._replace(day=dated.day)
+    offset_s = np.where(np.isnan(timed.offset_s), dated.offset_s, timed.offset_s)
+    return Stamps(dated.day, timed.clock_s, offset_s)
 
 
-def _starts(table: Table, is_needed: bool) -> _Starts | None:
-    try:
-        stamps = _stamps(table)
-    except InputError:
-        if is_needed and len(table) > 1:
-            raise
-        return None
-    if stamps is None:
-        return None
+def _is_chained(stamps: Stamps, given_h: Floats | None) -> bool:
+    """Whether each clock time is the end of the row before, on whatever day."""
+    if given_h is None or stamps.day.any():
+        return False
+    surplus_s = np.diff(stamps.clock_s[:, 0]) - (given_h[:-1] * HOUR_S).round()
+    return not (surplus_s % DAY_S).any()
+
+
+def _starts(table: Table, stamps: Stamps) -> _Starts:
     local_s = DAY_S * stamps.day[:, None] + stamps.clock_s
     start_s, end_s = (local_s - _offsets_s(local_s, stamps.offset_s)).T
     is_clock = not stamps.day.any() and start_s.max() <= DAY_S + HOUR_S
@@ -144,7 +154,7 @@ def _past_midnight(clock_s: Floats) -> Floats:
     days = np.cumsum(np.diff(clock_s, prepend=clock_s[0]) <= -DAY_S / 2)
     time_s = clock_s + DAY_S * days
     is_one_day = len(np.unique(clock_s)) == len(clock_s) and (np.diff(time_s) < 0).any()
-    return clock_s if is_one_day else time_s
+    return clock_s if is_one_day and np.ptp(clock_s) <= np.ptp(time_s) else time_s
 
 
 def _usual_s(starts: _Starts) -> float:

@@ -44,22 +44,24 @@ _CODES = {  # of MATPOWER's genfuel, and of PGLib
     "none": "sync syncgen sync_cond dl",
 }
 FUEL_OF_CODE = {code: fuel for fuel, codes in _CODES.items() for code in codes.split()}
-# Words in pandapower's `type` or MATPOWER's `gentype` that tell a fuel. The first that fits counts.
+# Words in pandapower's `type` or MATPOWER's `gentype` that tell a fuel. The first that fits counts,
+# and a word may go on after a *.
 _TYPES = {
+    "lignite": "lignite brown_coal",
+    "coal": "coal hardcoal cow",
     "biomass": "biomass biogas bio wood",
     "waste": "waste",
-    "lignite": "lignite brown_coal",
-    "coal": "coal",
-    "diesel": "diesel",
-    "oil": "oil",
-    "gas": "gas ccgt ocgt fuel_cell",
-    "nuclear": "nuclear",
-    "wind": "wind wp wt ws wpp wtg windturbine windpark windfarm",
-    "solar": "solar pv photovoltaic photovoltaics csp",
-    "hydro": "hydro hydropower water run_of_river ror hy",
+    "diesel": "diesel* dfo",
+    "oil": "oil pel rfo",
+    "gas": "gas gasturbine ng gt ccgt ocgt fuel_cell",
+    "nuclear": "nuclear nuc reactor pwr bwr",
+    "wind": "wind* wnd wp wt ws wpp wtg",
+    "solar": "solar* pv photovoltaic* csp",
+    "hydro": "hydro hydrop* hydroel* hyc water run_of_river ror hy",
     "geothermal": "geothermal",
-    "storage": "storage battery bess",
+    "storage": "storage battery bess ess",
     "renewable": "renewable res",
+    "none": "sync_cond* syncon condenser",
 }
 _TYPE_COLUMNS = ("type", "gen_type")
 MERIT_ORDER = "merit-order"
@@ -140,8 +142,9 @@ def _fuel_of_type(net: Net, key: UnitKey) -> str:
     et, element = key
     for column in filter(net[et].__contains__, _TYPE_COLUMNS):
         words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=\d)", "_", str(net[et].at[element, column]))
+        words = re.sub(r"_non_[^_]+", "", f"_{normalised(words)}_")
         for fuel, names in _TYPES.items():
-            if any(f"_{name}_" in f"_{normalised(words)}_" for name in names.split()):
+            if any(f"_{name}_".removesuffix("*_") in words for name in names.split()):
                 return fuel
     return ""
 

@@ -115,12 +115,30 @@ def read_profile(
 def _add_index_times(table: Table, index: pd.Index) -> None:
     """An index counts if it holds times, whatever its name."""
     for level in map(index.get_level_values, range(index.nlevels)):
-        if any(name in table for name in TIME_COLUMNS[:3]):
-            return
+        own = [name for name in TIME_COLUMNS if name in table]
         holds_times = isinstance(level, pd.PeriodIndex) or any(map(looks_like_time, level))
-        if holds_times and str(level.name) not in table.headers.values():
+        if str(level.name) in map(table.headers.get, own):
+            continue
+        if holds_times and not set(own) & set(TIME_COLUMNS[:3]):
             table.cells = {_INDEX_TIME: list(level), **table.cells}
             table.headers = {_INDEX_TIME: str(level.name), **table.headers}
+        elif DURATION in table:
+            continue
+        elif holds_times and not any(map(looks_like_time, table.cells[own[0]])):
+            warn(
+                f"{table.place}: the times of its index are not read, since it has a column "
+                f"{own[0]}. Name that one `label`"
+            )
+        elif not own and _may_be_time(level):
+            warn(
+                f"{table.place}: its index has no unit that we know, so each row lasts one hour. "
+                "Give it in hours, and name it `hour`"
+            )
+
+
+def _may_be_time(level: pd.Index) -> bool:
+    is_named_so = re.match(r"min|sec|day|[tsh]$", str(level.name), re.IGNORECASE)
+    return level.dtype.kind == "f" or (level.dtype.kind in "iu" and bool(is_named_so))
 
 
 def _joined(table: Table, columns: list[str]) -> list[str]:
@@ -162,6 +180,9 @@ def _explain(system: System, spelling: dict[str, str], header: str) -> Complaint
     if (unit := unit_aliases(units).get(element)) is None:
         if field == "max_p_mw" and (power := spelling.get(f"{element}_p_mw")):
             return "the element is not dispatched, so it has no limit", f"Give {power}"
+        if re.fullmatch(r"storage_\d+", element):
+            remedy = "Model it as a load, or make it controllable in a schedule"
+            return "a profile cannot set the power of a store", remedy
     elif field == PRICE:
         return "its cost is piecewise, or that of a farm", "Give it a polynomial cost"
     elif field == MUST_RUN:

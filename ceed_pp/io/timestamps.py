@@ -41,6 +41,9 @@ _NAMED_MONTH = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T :]?(\d\d)(\d\d)(\d\d)?(Z)?)?")
 _MONTH_OR_QUARTER = re.compile(r"[12]\d{3}(-(0[1-9]|1[0-2])|Q[1-4])")
+_NUMBER = re.compile(r"(?P<value>-?\d+([.,]\d+)?)(?P<h> ?h)?")
+_WHOLE_HOURS = re.compile(r"^([01]?\d|2[0-3]) ?[-\u2013] ?([01]?\d|2[0-4])( ?h)?$")
+_NO_LABEL = re.compile(rf"-?\d|({'|'.join(_MONTHS)})[a-z]*\W*\d", re.IGNORECASE)
 _SERIAL_ZERO, _SERIAL_DAYS = date(1899, 12, 30), (25_000, 75_000)  # a spreadsheet's dates
 _LARGEST_COUNT = 1e6
 REMEDY = (
@@ -71,16 +74,21 @@ def read_stamps(table: Table, column: str) -> Stamps | None:
     """None if the column holds labels. Raises InputError if only some rows hold times."""
     cells = zip(table.cells[column], table.texts(column), strict=True)
     texts = [_in_standard_form(cell, text) for cell, text in cells]
-    is_number = [bool(re.fullmatch(r"\d+([.,]\d+)?", text)) for text in texts]
-    if all(is_number):
-        return _from_numbers(table, column, np.array([float(t.replace(",", ".")) for t in texts]))
+    if column == "hour":
+        texts = [_WHOLE_HOURS.sub(r"\1:00-\2:00", text) for text in texts]
+    numbers = [found for text in texts if (found := _NUMBER.fullmatch(text))]
+    if len(numbers) == len(texts):
+        values = np.array([float(each["value"].replace(",", ".")) for each in numbers])
+        return _from_numbers(
+            table, column, values, column == "hour" or all(each["h"] for each in numbers)
+        )
     spans = _spans(texts)
     if not any(spans):
-        is_suspect = list(map(looks_like_time, texts))
-        if any(is_suspect):
-            raise _unreadable(table, column, is_suspect.index(True))
-        if sum(is_number) > len(texts) / 2:
-            raise _unreadable(table, column, is_number.index(False))
+        others = [row for row, text in enumerate(texts) if not _NUMBER.fullmatch(text)]
+        for row in others:
+            text = texts[row]
+            if len(numbers) > len(others) or looks_like_time(text) or _NO_LABEL.match(text):
+                raise _unreadable(table, column, row)
         return None
     if None in spans:
         raise _unreadable(table, column, spans.index(None))
@@ -190,45 +198,44 @@ def _days(table: Table, column: str, dates: list[tuple[str, str]], has_clock: bo
     """Where day and month could be swapped, the order that gives the shorter span is taken."""
     distinct, place = np.unique(dates, return_inverse=True)
     readings = [
-        np.array([_ordinal(text, is_day_first) for text in distinct])[place].reshape(-1, 2)
-        for is_day_first in (True, False)
+        np.array([_ordinal(text, order) for text in distinct])[place].reshape(-1, 2)
+        for order in ("dmy", "mdy", "ymd")
     ]
+    by_year = readings.pop()
     if not (whole := [days for days in readings if not np.isnan(days).any()]):
         is_bad = min((np.isnan(days).any(axis=1) for days in readings), key=np.count_nonzero)
         raise _unreadable(table, column, int(is_bad.argmax()), "has no possible date")
+    if np.ptp(by_year) < min(map(np.ptp, whole)):  # 26-01-02 follows 26-01-01
+        whole = [whole[0], by_year]
     days = min(whole, key=np.ptp)
     if not has_clock and np.ptp(whole[0]) != np.ptp(whole[-1]):
         first, last = (date.fromordinal(int(each)) for each in (days.min(), days.max()))
         warn(
-            f"{table.place}, column {column}: day and month could be swapped. The dates are read "
-            f"as {first} to {last}; write them in that form to be sure"
+            f"{table.place}, column {column}: the parts of its dates could be swapped. They are "
+            f"read as {first} to {last}; write them in that form to be sure"
         )
     return days
 
 
-def _ordinal(text: str, is_day_first: bool) -> float:
-    """NaN if there is no such day. A year in front, or points, settle the order."""
-    first, second, third = map(int, re.split(r"\D", text))
-    if first > 99:
-        year, month, day = first, second, third
-    elif is_day_first or "." in text:
-        day, month, year = first, second, third
-    else:
-        month, day, year = first, second, third
+def _ordinal(text: str, order: str) -> float:
+    """NaN if there is no such day. A year of four digits in front, or points, settle the order."""
+    parts = [int(part) for part in re.split(r"\D", text)]
+    order = "ymd" if parts[0] > 99 else "dmy" if "." in text else order
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
     try:
         return date(year + 2000 * (year < 100), month, day).toordinal()
     except ValueError:
         return np.nan
 
 
-def _from_numbers(table: Table, column: str, numbers: Floats) -> Stamps:
+def _from_numbers(table: Table, column: str, numbers: Floats, are_hours: bool) -> Stamps:
     """Hours, a count of rows that last an hour, or a spreadsheet's dates."""
     day, unknown = np.zeros(len(numbers)), np.full(len(numbers), np.nan)
     is_skip = np.diff(np.unique(numbers)) != 1
-    if column != "hour" and _SERIAL_DAYS[0] < numbers.min() <= numbers.max() < _SERIAL_DAYS[1]:
+    if not are_hours and _SERIAL_DAYS[0] < numbers.min() <= numbers.max() < _SERIAL_DAYS[1]:
         day, clock_s = np.divmod((numbers * DAY_S).round(), DAY_S)
         day += _SERIAL_ZERO.toordinal()
-    elif column == "hour" or not (is_skip.any() or numbers.max() > _LARGEST_COUNT):
+    elif are_hours or not (is_skip.any() or numbers.max() > _LARGEST_COUNT):
         clock_s = (numbers * HOUR_S).round()
     else:
         row = int(np.argmax(np.append(False, np.abs(np.diff(numbers)) != 1)))

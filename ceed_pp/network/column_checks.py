@@ -11,7 +11,7 @@ from ceed_pp.common.arrays import Flags, Ints
 from ceed_pp.common.spelling import nearest
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network import columns
-from ceed_pp.network.tables import check_numeric, flags, numbers
+from ceed_pp.network.tables import check_numeric, flags, numbers, switches
 from ceed_pp.network.unit_table import UnitTable
 
 # A misspelt must_run gets only a warning, since nets that were stored with one must stay usable.
@@ -25,13 +25,14 @@ _LIKENESS_OF_A_TYPO = 0.87
 # not read, since their units differ from tool to tool. Where none of ours is named, we lack it.
 _OTHER_NAMES = {
     r"coldstart(up)?cost|start(up)?(cost|heat)cold": ("cold_start_cost",),
-    r"(hot|warm)?start(up|ing)?(cost|price)|costs?(of|per)?start|^startup$|^suc$": (
+    r"(hot|warm)?start(up|ing)?(cost|price|eur|usd)|costs?(of|per)?start|^startup$|^suc$": (
         "hot_start_cost",
         "cold_start_cost",
     ),
     r"(shutdown|stop)cost|^shutdown$": (),
-    r"min(imum)?(up|on|run)|timeupmin|uptimemin|^mut$": ("min_up_h",),
-    r"min(imum)?(down|dn|off|stop)|timedownmin|downtimemin|^mdt$": ("min_down_h",),
+    r"noload(cost|eur|usd)": ("cp0_eur",),
+    r"min(imum)?(up|on|run)|(t|time)(up|on)min|^uptime(min|h|$)|^mut$": ("min_up_h",),
+    r"min(imum)?(down|dn|off|stop)|(t|time)(down|off)min|^downtime(min|h|$)|^mdt$": ("min_down_h",),
     r"coldstart(time|h)": ("cold_start_h",),
     r"^init(ial)?(stat|on|h)|(up|down)timebefore|^time(up|down)t0": ("initial_state_h",),
     r"^(init(ial)?|prev(ious)?)(p|power|output)(mw)?$|^p(init|prev)|outputt0": ("previous_p_mw",),
@@ -103,9 +104,9 @@ def _warn_of_other_name(table: pd.DataFrame, rows: Ints, et: str, column: str) -
 
 
 def _check_switches(table: pd.DataFrame, et: str, column: str, faults: Faults) -> None:
-    check_numeric(table, et, column, faults)
-    others = table.index[~np.isin(numbers(table, column, 0.0), (0, 1))]
-    faults.add_rows(et, others, column, "it is neither 0 nor 1", "Give True or False")
+    is_filled = table[column].notna() & (table[column].astype(str) != "")
+    others = table.index[is_filled & ~np.isin(switches(table, column), (0, 1))]
+    faults.add_rows(et, others, column, "it is neither true nor false", "Give True or False")
 
 
 def _check_values(table: pd.DataFrame, et: str, column: str, faults: Faults) -> Flags:

@@ -182,14 +182,14 @@ def _warn_of_unused_steps(net: Net, grid: Grid, chosen: Adjustable, kinds: tuple
         is_narrowed = (tabulated_band(net, et, stated) != stated).any(axis=1)
         for cause in dict.fromkeys(causes[has_steps & (causes != "")].tolist()):
             names = some_of(table.index[has_steps & (causes == cause)])
-            warn(f"{et} {names} is not dispatched: its steps have no effect, since {cause}")
+            warn(f"{et} {names}: not dispatched. The steps have no effect, since {cause}")
         if (is_narrowed := is_narrowed & has_steps & (causes == "")).any():
             warn(
                 f"{et} {some_of(table.index[is_narrowed])}: its characteristic table lacks steps "
                 "at an end of its range, so it moves only among those that the table has"
             )
     needs = {
-        "taps": "a transformer with tap_min, tap_max and a tap changer that has an effect",
+        "taps": "a transformer with tap_min, tap_max and an effective tap changer",
         "shunts": "a shunt with max_step",
         "dclines": "a dcline with max_p_mw",
     }

@@ -2,6 +2,7 @@
 
 import pickle
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,10 @@ def read_system(
     limits = bus_band_pu, unit_band_pu, unit_node, angle_limits
     known_faults = tuple(dict.fromkeys(each.kind for each in find_corrections(net)))
     remarks = known_faults, active_controllers(net), _ignored_options(net)
-    return System(grid, units, *limits, read_adjustable(net, grid), *remarks), unit_table
+    unsupplied = tuple(_unsupplied(net, grid))
+    return System(
+        grid, units, *limits, read_adjustable(net, grid), *remarks, unsupplied
+    ), unit_table
 
 
 def _ignored_options(net: Net) -> tuple[str, ...]:
@@ -115,7 +119,8 @@ def read_grid(net: Net, enforce_q_lims: bool = False) -> Grid:
         grid = build_grid(net, enforce_q_lims)
         if content is not None:
             _recent.appendleft((content, grid))
-    _warn_of_unsupplied(net, grid)
+    for sentence in _unsupplied(net, grid):
+        warn(sentence)
     _warn_of_averaged_loads(net, grid)
     warn_of_shared_tap_tables(net)
     return grid
@@ -135,13 +140,13 @@ def _content(net: Net, enforce_q_lims: bool) -> bytes | None:
         return None
 
 
-def _warn_of_unsupplied(net: Net, grid: Grid) -> None:
+def _unsupplied(net: Net, grid: Grid) -> Iterator[str]:
     for et, elements in grid.elements.items():
         cut_off = flags(net[et], "in_service", True) & (elements.node == NO_NODE)
         if cut_off.any():
             p_mw = (elements.p_mw * elements.scaling)[cut_off].sum()
             state = "is unsupplied" if et == "load" else "is left out"
-            warn(
+            yield (
                 f"{et} {some_of(elements.index[cut_off])} ({p_mw:.6g} MW) {state}: "
                 "its bus is out of service or has no path to a slack"
             )

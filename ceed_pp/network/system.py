@@ -28,6 +28,7 @@ class System:
     conversion_faults: tuple[str, ...]  # the kinds that `correct_data` would mend
     controllers: Ints  # those in service, which never run here
     ignored_options: tuple[str, ...]  # in net.user_pf_options
+    unsupplied: tuple[str, ...]  # a sentence for each table with elements that are cut off
     controls: Controls = NO_CONTROLS
     holds_all_slacks: bool = False  # at their stored angles, as in runpp
 

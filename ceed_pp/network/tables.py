@@ -8,8 +8,9 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.errors import Faults, option_error
-from ceed_pp.network.columns import MUST_RUN, UNIT_TABLES
+from ceed_pp.network.columns import UNIT_TABLES
 
+TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 # A pandapowerNet. Naming the class would import pandapower, which a study's workers do without.
 Net: TypeAlias = Any
 UnitKey: TypeAlias = tuple[str, int]  # a table of the net, and an index in it
@@ -59,6 +60,15 @@ def flags(table: pd.DataFrame, column: str, default: bool) -> Flags:
     return numbers(table, column, float(default)) != 0
 
 
+def switches(table: pd.DataFrame, column: str) -> Floats:
+    """Like `numbers`, but it also reads the words in `TRUTH`."""
+    values = numbers(table, column)
+    if holds_objects(table, column):
+        words = [TRUTH.get(str(cell).strip().lower(), np.nan) for cell in cells(table, column)]
+        values = np.where(np.isnan(values), words, values)
+    return values
+
+
 def holds_objects(table: pd.DataFrame, column: str) -> bool:
     return column in table.columns and cells(table, column).dtype.kind not in _NUMERIC_KINDS
 
@@ -67,7 +77,7 @@ def check_numeric(table: pd.DataFrame, name: str, column: str, faults: Faults) -
     """Report the cells that `numbers` would take as empty although they hold something."""
     if holds_objects(table, column):
         values = cells(table, column)
-        remedy = "Give True or False" if column in ("controllable", MUST_RUN) else "Give a number"
+        remedy = "Give True or False" if column == "controllable" else "Give a number"
         for row in np.flatnonzero(pd.notna(values) & np.isnan(numbers(table, column))):
             faults.add(name, table.index[row], column, f"{values[row]!r} cannot be read", remedy)
 

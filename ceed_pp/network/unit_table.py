@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.errors import Faults
 from ceed_pp.network import columns
-from ceed_pp.network.tables import Net, UnitKey, cells, flags, numbers
+from ceed_pp.network.tables import Net, UnitKey, cells, flags, numbers, switches
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ class UnitTable:
         if name not in self.column_names:
             return np.full(len(self), default)
         if name not in self._read:
-            parts = [numbers(self.net[et], name)[rows] for et, rows in self.rows.items()]
+            read = switches if name == columns.MUST_RUN else numbers
+            parts = [read(self.net[et], name)[rows] for et, rows in self.rows.items()]
             self._read[name] = np.concatenate(parts)
         return np.where(np.isnan(self._read[name]), default, self._read[name])
 

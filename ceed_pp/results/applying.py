@@ -138,7 +138,8 @@ def _solved(net: Net, options: dict[str, Any], **start: pd.Series) -> Net | None
     net = copy.deepcopy(net)
     net.user_pf_options = options
     try:
-        pandapower.runpp(net, numba=False, lightsim2grid=False, **start)
+        with np.errstate(all="ignore"):  # it divides by the step of a shunt that has a table
+            pandapower.runpp(net, numba=False, lightsim2grid=False, **start)
     except Exception:  # an option can make it fail in any way
         return None
     return net

@@ -43,13 +43,13 @@ def caveats_of(
     """
     system = problem.system
     if not system.grid.has_branches:
-        return tuple(_controllers(system))
+        return tuple(_left_out(system))
     if not problem.is_ac:
-        return (NO_NETWORK, *_controllers(system))
+        return (NO_NETWORK, *_left_out(system))
     return (
         *_limits(problem),
         *(_outages(system, problem.outages, loads_mw) if problem.outages else ()),
-        *_controllers(system),
+        *_left_out(system),
         *_moved_angles(system, va_degree),
         *(
             f"The stored option {name} was not applied: {_INSTEAD_OF_OPTION[name]}."
@@ -86,14 +86,14 @@ def unit_angles_degree(problem: DispatchProblem, voltage: Complexes) -> Floats:
 
 def missing_limits(system: System) -> list[str]:
     """The kinds of network limit of which the net has none at all."""
-    kinds = {"voltage": _has_voltage_limit(system), "loading": _has_loading_limit(system)}
+    kinds = {"voltage": _has_voltage_limits(system), "loading": _has_loading_limit(system)}
     return [kind for kind, has_limit in kinds.items() if not has_limit.any()]
 
 
-def _has_voltage_limit(system: System) -> Flags:
-    """By node."""
+def _has_voltage_limits(system: System) -> Flags:
+    """Shape (nodes, 2): a lower one, and an upper one."""
     low_pu, high_pu = system.node_band_pu.T
-    return (low_pu > WIDEST_BAND_PU[0]) | (high_pu < WIDEST_BAND_PU[1])
+    return np.column_stack([low_pu > WIDEST_BAND_PU[0], high_pu < WIDEST_BAND_PU[1]])
 
 
 def _has_loading_limit(system: System) -> Flags:
@@ -117,11 +117,18 @@ def _limits(problem: DispatchProblem) -> Iterator[str]:
 
 def _unlimited(system: System) -> Iterator[str]:
     grid, ends = system.grid, system.grid.ends
-    buses = grid.buses_at(np.flatnonzero(~_has_voltage_limit(system)))
-    if len(buses) == (live := np.count_nonzero(grid.bus_node != NO_NODE)):
-        yield "The net has no limits on voltage, so no voltage was checked"
-    elif len(buses):
-        yield f"No voltage limit was checked at {len(buses)} of {live} buses ({some_of(buses, 3)})"
+    has_low, has_high = _has_voltage_limits(system).T
+    live = np.count_nonzero(grid.bus_node != NO_NODE)
+    for limit, is_lacking in {
+        "voltage limit": ~has_low & ~has_high,
+        "lower voltage limit": ~has_low & has_high,
+        "upper voltage limit": has_low & ~has_high,
+    }.items():
+        buses = grid.buses_at(np.flatnonzero(is_lacking))
+        if len(buses) == live and limit == "voltage limit":
+            yield "The net has no limits on voltage, so no voltage was checked"
+        elif len(buses):
+            yield f"No {limit} was checked at {len(buses)} of {live} buses ({some_of(buses, 3)})"
 
     keys = list(zip(ends.et.tolist(), ends.element.tolist(), strict=True))
     branches = dict.fromkeys(key for key in keys if key[0] in BRANCH_TABLES)
@@ -154,8 +161,9 @@ def _outages(system: System, listed: OutageList, loads_mw: Iterable[Floats]) -> 
     if lost_mw[required].any():
         yield f"Lost load is no breach: the listed outages lose {worst_of(required)}."
     if is_open := _open_branches(system, listed):
+        take = "takes" if len(is_open) == 1 else "take"
         yield (
-            f"Of the {listed.required} outages that count, {len(is_open)} take out a branch that "
+            f"Of the {listed.required} outages that count, {len(is_open)} {take} out a branch that "
             f"is open at one end already ({some_of(is_open, 3)})."
         )
     if names := some_of((label_of((key,)) for key in listed.circuits), 3):
@@ -172,7 +180,8 @@ def _open_branches(system: System, listed: OutageList) -> list[str]:
     return [label_of(outage) for outage in required if outage and keys.issuperset(outage)]
 
 
-def _controllers(system: System) -> Iterator[str]:
+def _left_out(system: System) -> Iterator[str]:
+    yield from (f"In the net as given, {each}." for each in system.unsupplied)
     if len(system.controllers):
         yield (
             f"The net's controllers did not run (controller {some_of(system.controllers, 3)}), so "

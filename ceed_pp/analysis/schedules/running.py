@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ceed_pp.analysis.schedules.windows import NO_BOUND, Job, Window, WindowFolder, windows_of
+from ceed_pp.analysis.studies.earlier_rules import changed_rules
 from ceed_pp.analysis.studies.identity import WITHOUT_EFFECT, digest, net_digest
 from ceed_pp.analysis.studies.plan import Plan
 from ceed_pp.analysis.studies.workers import check_places, core_count, executor_for, outcomes
@@ -146,19 +147,21 @@ def _run(
         for name, job in jobs.items()
     }
     windows = {name: _windows(job, settings, is_parallel) for name, job in jobs.items()}
+    first = next(iter(jobs.values()))
     identity = {
         key: value
-        for key, value in next(iter(jobs.values())).recorded.items()
+        for key, value in first.recorded.items()
         if key == "seed" or key not in WITHOUT_EFFECT
     }
     if not isinstance(options.losses, str):
-        identity["losses"] = digest(*next(iter(jobs.values())).plan.problem.formula)
+        identity["losses"] = digest(*first.plan.problem.formula)
     identity |= {"net": net_digest(net), "profile": _profile_digest(jobs)}
     identity.pop("time_limit_s")
     folder = WindowFolder(
         None if out is None else as_path(out, "out"),
         identity,
         {"profile": _profile_digest(jobs, digits=6)},
+        list(changed_rules(net, first.plan.problem, settings.commit)),
     )
     count = sum(map(len, windows.values()))
     with (

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ceed_pp.analysis.studies.earlier_rules import RULES, is_set_aside
 from ceed_pp.analysis.studies.identity import digest
 from ceed_pp.analysis.studies.plan import Plan
 from ceed_pp.errors import error_in, some_of
@@ -113,26 +114,33 @@ class WindowFolder:
     """schedule.json says what is scheduled, and each window that has ended has a file."""
 
     def __init__(
-        self, folder: Path | None, identity: dict[str, Any], earlier: dict[str, Any]
+        self,
+        folder: Path | None,
+        identity: dict[str, Any],
+        earlier: dict[str, Any],
+        changed_rules: list[str],
     ) -> None:
         """`earlier` has other values that an earlier release stored for the same schedule."""
         self._folder, identity = folder, storage.plain(identity)
         if not folder:
             return
         make_folder(folder)
-        if not (folder / DESCRIPTION).exists():
-            if any(folder.glob("window_*.json")):
-                raise error_in(
-                    folder, f"it holds windows, but no {DESCRIPTION}", "Choose an empty folder"
-                )
-            storage.write_json(
-                folder / DESCRIPTION, storage.document("schedule folder", {"identity": identity})
-            )
-        stored = storage.read_document(folder / DESCRIPTION, "schedule folder").get("identity", {})
-        identity |= {key: value for key, value in earlier.items() if stored.get(key) == value}
-        if differing := [key for key in stored if stored[key] != identity.get(key)]:
-            problem = f"it holds a different schedule (not the same: {some_of(differing)})"
-            raise error_in(folder, problem, "Choose an empty folder, or repeat the earlier command")
+        description, windows = folder / DESCRIPTION, list(folder.glob("window_*.json"))
+        if description.exists():
+            content = storage.read_document(description, "schedule folder")
+            stored = content.get("identity", {})
+            own = identity | {key: each for key, each in earlier.items() if stored.get(key) == each}
+            if differing := [key for key in stored if stored[key] != own.get(key)]:
+                problem = f"it holds a different schedule (not the same: {some_of(differing)})"
+                remedy = "Choose an empty folder, or repeat the earlier command"
+                raise error_in(folder, problem, remedy)
+            if not is_set_aside(description, content, windows, changed_rules):
+                return
+        elif windows:
+            problem = f"it holds windows, but no {DESCRIPTION}"
+            raise error_in(folder, problem, "Choose an empty folder")
+        content = {"identity": identity, **RULES}
+        storage.write_json(description, storage.document("schedule folder", content))
 
     def load(self, name: str, window: Window) -> ScheduleResult | None:
         file = self._file(name, window)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ceed_pp.analysis.studies.earlier_rules import RULES, changed_rules, is_set_aside
 from ceed_pp.analysis.studies.identity import Identity
 from ceed_pp.analysis.studies.plan import FAILED, FIGURES
 from ceed_pp.common.arrays import Ints
@@ -108,11 +109,14 @@ def _claim(folder: Path, identity: Identity) -> list[str] | None:
         if differing := identity.differences(stored.get("identity", {})):
             problem = f"it holds a different study (not the same: {some_of(differing)})"
             raise error_in(folder, problem, f"{remedy}, or repeat the earlier command to resume")
-        return stored.get("units")
+        own = [file for file in folder.iterdir() if file.name in (RUNS, f"{RUNS}-wal", *OUTPUTS)]
+        changed = list(changed_rules(identity.net, identity.plan.problem))
+        if not is_set_aside(folder / DESCRIPTION, stored, own, changed):
+            return stored.get("units")
     if taken := sorted(file.name for file in folder.iterdir() if file.name in (RUNS, *OUTPUTS)):
         raise error_in(
             folder, f"it is no study, and its {some_of(taken)} would be overwritten", remedy
         )
-    content = {"identity": identity.as_data(), "units": identity.units}
+    content = {"identity": identity.as_data(), "units": identity.units, **RULES}
     storage.write_json(folder / DESCRIPTION, storage.document("study", content))
     return identity.units

@@ -31,7 +31,8 @@ _UNITS = {
     r"_mw": r"mw",
     r"_mvar": r"mvar",
     r"_pu|_scale": r"pu",
-    r"^hour|_h": r"h",
+    r"^hour": r"h|utc|gmt",
+    r"_h": r"h",
     r"^(time|timestamp|datetime|date)": r".*",
     r"^(name|bus|element)": r"no|nr|#",
 }

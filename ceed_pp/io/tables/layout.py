@@ -161,7 +161,7 @@ def check_headless(sheet: Sheet, place: int, cells: dict[int, object], faults: F
     if not (filled := [line for line, cell in cells.items() if cell != ""]):
         return
     remedy = "Give the column a header, or remove the cell"
-    if sheet.delimiter == ",":
+    if sheet.delimiter == "," and place:
         remedy += "; with decimal commas, separate the cells by semicolons"
     problem = f"{cells[filled[0]]!r} stands under no header"
     faults.add(sheet.place, filled[0], f"number {place + 1}", problem, remedy)

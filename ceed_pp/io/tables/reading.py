@@ -29,11 +29,11 @@ from ceed_pp.io.tables.layout import (
     is_row_count,
     looks_like_time,
 )
+from ceed_pp.network.tables import TRUTH
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")  # text that a spreadsheet would run
 _PANDAS_INDEX = re.compile(r"Unnamed: 0|index|level_0")  # what it calls an index without a name
-_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +119,7 @@ class Table:
 
     def switches(self, column: str) -> Floats:
         """1 for True or yes, 0 for False or no, and NaN for an empty cell."""
-        cells = [_TRUTH.get(str(cell).lower(), cell) for cell in self.cells[column]]
+        cells = [TRUTH.get(str(cell).lower(), cell) for cell in self.cells[column]]
         return replace(self, cells={column: cells}).numbers(column)
 
     def texts(self, column: str) -> list[str]:

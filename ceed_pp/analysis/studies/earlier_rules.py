@@ -1,0 +1,63 @@
+"""Folders whose verdicts an earlier release gave under other rules, which must not be resumed."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ceed_pp.common.outage_sets import BRANCH_TABLES
+from ceed_pp.errors import warn
+from ceed_pp.io.files import make_folder
+from ceed_pp.network.columns import CHARGING, MUST_RUN, UNIT_TABLES
+from ceed_pp.network.emergency_limits import MAX_LOADING, MAX_VM, MIN_VM
+from ceed_pp.network.tables import Net, flags, numbers, switches
+from ceed_pp.problem.problem import DispatchProblem
+
+# A folder's description holds this. One without it was begun before `changed_rules` applied.
+RULES = {"rules": 2}
+SUBFOLDER = "earlier_rules"
+
+
+def changed_rules(net: Net, problem: DispatchProblem, commit: bool = False) -> Iterator[str]:
+    """Those that bear on this problem."""
+    grid, listed = problem.system.grid, problem.outages
+    if commit and any((switches(net[et], MUST_RUN) == 1).any() for et in UNIT_TABLES):
+        yield MUST_RUN
+    if not problem.is_ac:
+        return
+    if listed:
+        cuts_off = np.isin(
+            listed.outages.changes.dead[: listed.required], grid.bus_node[grid.bus_node >= 0]
+        )
+        if listed.loses_one_circuit and (listed.circuits or cuts_off.any()):
+            yield "the outages that count"
+        pandapowers = {spellings[1] for spellings in (MIN_VM, MAX_VM, MAX_LOADING)}
+        if any(pandapowers & set(net[et]) for et in ("bus", *BRANCH_TABLES)):
+            yield "emergency limits"
+    has_tables = flags(net.trafo, "tap_dependency_table", False).any()
+    has_tables |= flags(net.shunt, "step_dependency_table", False).any()
+    if len(problem.system.controls.port) and (has_tables or len(net.trafo3w)):
+        yield "taps and shunts"
+    if problem.limits_power and any(numbers(net.trafo, each, 0.0).any() for each in CHARGING):
+        yield "the charging of transformers"
+    if grid.load_shares.any() and (commit or listed):
+        yield "voltage-dependent loads"
+    if not grid.takes_angles and grid.regulators.is_slack.sum() > 1:
+        yield "the angles of ext_grids"
+
+
+def is_set_aside(
+    description: Path, stored: dict[str, Any], files: Iterable[Path], changed: list[str]
+) -> bool:
+    """Moves outdated work into a subfolder, where it still opens. `stored` is the description."""
+    if not changed or RULES.items() <= stored.items():
+        return False
+    make_folder(aside := description.parent / SUBFOLDER)
+    for file in (*files, description):  # the description last, so that a kill loses nothing
+        file.replace(aside / file.name)
+    warn(
+        f"{description.parent}: an earlier release filled it under other rules for "
+        f"{' and '.join(changed)}. Its files are now in {aside}, and the work is done again"
+    )
+    return True

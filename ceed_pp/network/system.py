@@ -10,7 +10,7 @@ from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.network.angle_limits import AngleLimits
 from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.network.controls import NO_CONTROLS, Adjustable, Controls
-from ceed_pp.network.grid import Grid
+from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.units import Units
 
 WIDEST_BAND_PU = (0.1, 2.0)  # runopp's is 0 to 2
@@ -113,9 +113,8 @@ class System:
         """What each row of net.load draws, at these outputs of the units."""
         loads, is_load = self.grid.elements["load"], self.units.et == "load"
         load_mw = loads.p_mw * loads.scaling
-        load_mw[np.isin(loads.index, self.units.element[is_load]) & (loads.node >= 0)] = p_mw[
-            is_load
-        ]
+        is_unit = np.isin(loads.index, self.units.element[is_load]) & (loads.node != NO_NODE)
+        load_mw[is_unit] = p_mw[is_load]
         return load_mw
 
     def with_units(self, **changes: Any) -> "System":

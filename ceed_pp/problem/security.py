@@ -26,9 +26,14 @@ class OutageList:
     bus_band_pu: Floats  # the emergency limits
     max_loading_percent: Floats  # likewise, by branch end
 
+    @property
+    def weakened(self) -> dict[Element, int]:
+        """The `circuits` of the branches that keep some in their outage."""
+        return self.circuits if self.loses_one_circuit else {}
+
     def on(self, grid: Grid) -> "OutageList":
         """For the same network with other admittances."""
-        model = OutageModel(grid, self.circuits if self.loses_one_circuit else None)
+        model = OutageModel(grid, self.weakened)
         return replace(self, outages=model.outages(self.sets))
 
     def lost_load_mw(self, grid: Grid, load_mw: Floats) -> Floats:

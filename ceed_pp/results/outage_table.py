@@ -56,7 +56,7 @@ def outage_tables(
     table = pd.concat(figures, ignore_index=True)
     violation = sum_by(breached["row"].to_numpy(), breached["excess_pu"].to_numpy(), len(labels))
     load_mw = problem.system.load_mw(point.state[layout.unit_p])
-    circuits = listed.circuits if listed.loses_one_circuit else {}
+    circuits = listed.weakened
     single = [each[0] if len(each) == 1 else ("", NO_ELEMENT) for each in listed.sets]
     head = {
         "outage": labels,

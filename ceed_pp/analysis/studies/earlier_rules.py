@@ -11,7 +11,9 @@ from ceed_pp.errors import warn
 from ceed_pp.io.files import make_folder
 from ceed_pp.network.columns import CHARGING, MUST_RUN, UNIT_TABLES
 from ceed_pp.network.emergency_limits import MAX_LOADING, MAX_VM, MIN_VM
-from ceed_pp.network.tables import Net, flags, numbers, switches
+from ceed_pp.network.grid import NO_NODE
+from ceed_pp.network.step_tables import is_tabulated
+from ceed_pp.network.tables import Net, numbers, switches
 from ceed_pp.problem.problem import DispatchProblem
 
 # A folder's description holds this. One without it was begun before `changed_rules` applied.
@@ -27,16 +29,14 @@ def changed_rules(net: Net, problem: DispatchProblem, commit: bool = False) -> I
     if not problem.is_ac:
         return
     if listed:
-        cuts_off = np.isin(
-            listed.outages.changes.dead[: listed.required], grid.bus_node[grid.bus_node >= 0]
-        )
+        dead = listed.outages.changes.dead[: listed.required]
+        cuts_off = np.isin(dead[dead != NO_NODE], grid.bus_node)
         if listed.loses_one_circuit and (listed.circuits or cuts_off.any()):
             yield "the outages that count"
         pandapowers = {spellings[1] for spellings in (MIN_VM, MAX_VM, MAX_LOADING)}
         if any(pandapowers & set(net[et]) for et in ("bus", *BRANCH_TABLES)):
             yield "emergency limits"
-    has_tables = flags(net.trafo, "tap_dependency_table", False).any()
-    has_tables |= flags(net.shunt, "step_dependency_table", False).any()
+    has_tables = any(is_tabulated(net[et], et).any() for et in ("trafo", "shunt"))
     if len(problem.system.controls.port) and (has_tables or len(net.trafo3w)):
         yield "taps and shunts"
     if problem.limits_power and any(numbers(net.trafo, each, 0.0).any() for each in CHARGING):

@@ -58,7 +58,9 @@ def _keys(place, value):
 def _columns_and_keys():
     net = cp.load_case("ieee30_wind")
     result = cp.dispatch(net)
+    day = cp.schedule(net, pd.DataFrame({"load_scale": [1.0]}))
     yield from (f"unit_table: {column}" for column in cp.unit_table(net))
+    yield from (f"Period.units: {column}" for column in day.periods[0].units)
     for each in (
         result,
         cp.evaluate(net, [[12, 30, 55, 90, 50, 30, 10, 12]]),
@@ -66,6 +68,8 @@ def _columns_and_keys():
         cp.compare_losses(net, samples=20),
         cp.wind_risk(net, result, samples=20),
         cp.study(net),
+        cp.contingencies(net),
+        day,
     ):
         kind = type(each).__name__
         yield from _keys(f"{kind} JSON", each.to_dict())
@@ -76,7 +80,7 @@ def _columns_and_keys():
                 yield from (f"{kind}.{name}: {column}" for column in columns)
 
 
-BUILT_BY_USERS = ("BatchPowerFlow", "KronCoefficients", "TableFormat")
+BUILT_BY_USERS = ("BatchPowerFlow", "KronCoefficients", "RiskLimit", "TableFormat")
 
 
 def interface():

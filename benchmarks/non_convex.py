@@ -8,8 +8,8 @@ from common import case, table, timed
 import ceed_pp as cp
 from ceed_pp.errors import Faults
 from ceed_pp.options import Options
-from ceed_pp.problem.building import build_problem
-from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.building import build_horizon
+from ceed_pp.problem.horizon import PointEvaluator
 from ceed_pp.solvers.local.solve import solve_locally
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 
@@ -56,8 +56,8 @@ def standard_systems():
 
 def on_a_network():
     net = case("ieee30_valve_wind")
-    problem = build_problem(net, Options(), Faults())
-    evaluator = Evaluator(problem)
+    evaluator = PointEvaluator(build_horizon(net, Options(), Faults()))
+    problem = evaluator.problem
     pieces = SmoothPieces(problem)
 
     def from_outputs(state):

@@ -40,9 +40,9 @@ from .options import RiskLimit as RiskLimit
 from .plots.report import write_report as write_report
 from .powerflow.batch import BatchPowerFlow as BatchPowerFlow
 from .powerflow.batch_result import BatchResult as BatchResult
+from .results.period import Period as Period
 from .results.result import DispatchResult as DispatchResult, load_result as load_result
 from .results.schedule_result import (
-    Period as Period,
     ScheduleResult as ScheduleResult,
     load_schedule as load_schedule,
 )

@@ -1,4 +1,4 @@
-"""dispatch, the main entry point, and the way from a dispatch problem to its result."""
+"""dispatch, the main entry point, and the way from a horizon of one period to its result."""
 
 from functools import partial
 from numbers import Real
@@ -7,23 +7,26 @@ from typing import Any
 import numpy as np
 
 from ceed_pp.common.progress import showing_stages
-from ceed_pp.errors import Faults
+from ceed_pp.errors import Faults, Interrupted, warn_of_interruption
+from ceed_pp.network.curves import EMISSION
 from ceed_pp.network.tables import Net
-from ceed_pp.options import Options, lists_options
-from ceed_pp.problem.building import build_problem
+from ceed_pp.options import Options, WindModel, lists_options
+from ceed_pp.problem.building import build_horizon
 from ceed_pp.problem.evaluator import OperatingPoint
-from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.results.diagnosis import NO_FLOW, breaches, explain
+from ceed_pp.problem.horizon import Answer, Horizon
+from ceed_pp.problem.rules.outages import Outages
+from ceed_pp.problem.verdict import Verdict, verify
+from ceed_pp.results.diagnosis import NO_FLOW, breaches, explain, remedies
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.results.state_tables import figures_of
+from ceed_pp.results.state_tables import figures_at
 from ceed_pp.results.storage import plain
-from ceed_pp.results.tables import ResultTables
-from ceed_pp.solvers.pipeline import find_best_dispatch
-from ceed_pp.solvers.relaxations.lower_bound import LowerBound, find_lower_bound
-from ceed_pp.solvers.security.rounds import Security
+from ceed_pp.results.tables import DispatchTables
+from ceed_pp.solvers import pipeline
+from ceed_pp.solvers.local.prices import Prices, nodal_prices
+from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.pipeline import NO_OUTAGES, Outcome
+from ceed_pp.solvers.strategy import StopReason
 from ceed_pp.solvers.swarm import algorithm_name, optimiser_of
-
-_NOT_SEARCHED = partial(LowerBound, None, "an audit does not optimise")
 
 
 @lists_options
@@ -39,54 +42,59 @@ def dispatch(
 
     Returns:
         The best dispatch. If none is feasible, it is the one with the least violation, and has
-        `feasible=False`.
+        `feasible=False`. After Ctrl-C it is the best so far, and has `interrupted=True`.
 
     Raises:
         InputError: with every fault of the net and the options.
     """
     faults = Faults()
     chosen = Options.read({"objective": objective, **options}, faults)
-    with showing_stages(progress):
-        return solve(build_problem(net, chosen, faults), chosen)
+    try:
+        with showing_stages(progress):
+            return solve(build_horizon(net, chosen, faults), chosen)
+    except Interrupted as stop:
+        warn_of_interruption()
+        return stop.so_far
 
 
-def solve(problem: DispatchProblem, options: Options) -> DispatchResult:
-    found = find_best_dispatch(problem, options)
-    best, search, solution, evaluator, optima, problem, security = found
-    emission_price = solution.emission_price if solution else 0.0
-    find_bound = partial(
-        find_lower_bound,
-        evaluator,
-        best,
-        emission_price,
-        options.lower_bound,
-        options.bound_time_limit_s,
-    )
-    recorded = as_data(options)
+def solve(horizon: Horizon, options: Options) -> DispatchResult:
+    """Ctrl-C raises `Interrupted` with the result so far."""
+    try:
+        return _result_of(pipeline.solve(horizon, options), options)
+    except Interrupted as stop:
+        raise Interrupted(_result_of(stop.so_far, options)) from None
+
+
+def _result_of(outcome: Outcome, options: Options) -> DispatchResult:
+    answer, swarm, recorded = outcome.answer, outcome.strategy.swarm, as_data(options)
+    (problem,), emission_price = answer.horizon.periods, np.nan
+    assert swarm
     if isinstance(options.algorithm, str):  # a large net cuts it short
         settings = recorded["algorithm_settings"]
-        settings["iterations"] = min(settings["iterations"], len(search.history))
+        settings["iterations"] = min(settings["iterations"], len(swarm.history))
+    if isinstance(answer, LocalSolution) and answer.has_prices and "emission" in options.caps:
+        emission_price = float(answer.quantity_prices[EMISSION])
     return DispatchResult(
-        **key_figures(problem, best, security),
-        causes=tuple(explain(problem, best, security)),
-        swarm_cost=key_figures(problem, search.best)["cost"],
-        swarm_objective=search.best.objective,
-        swarm_feasible=search.best.violation == 0,
-        history=search.history,
+        **key_figures(outcome.verdict),
+        causes=causes_of(outcome.verdict),
+        swarm_cost=figures_at(problem, swarm.best)["cost"],
+        swarm_objective=swarm.best.objective,
+        swarm_feasible=swarm.best.violation == 0,
+        history=swarm.history,
         price_penalty_factor=problem.price_penalty_factor,
-        emission_price=emission_price if solution and problem.emission_cap is not None else np.nan,
+        emission_price=emission_price,
         options=recorded,
-        _details=ResultTables(problem, best, solution, find_bound, optima, security),
+        stop_reason=outcome.stop_reason.value,
+        _details=_tables_of(outcome.verdict, outcome),
     )
 
 
-def audited(
-    problem: DispatchProblem, candidate: OperatingPoint, options: dict[str, Any]
-) -> DispatchResult:
+def audited(horizon: Horizon, point: OperatingPoint, options: dict[str, Any]) -> DispatchResult:
     """The result for a dispatch that was given, not found."""
-    causes = [NO_FLOW] if np.isinf(candidate.violation) else breaches(problem, candidate)
+    verdict, (problem,) = verify(Answer(horizon, [point]), Options()), horizon.periods
+    causes = [NO_FLOW] if np.isinf(point.violation) else breaches(problem, point, *verdict.findings)
     return DispatchResult(
-        **key_figures(problem, candidate),
+        **key_figures(verdict),
         causes=tuple(causes),
         swarm_cost=np.nan,
         swarm_objective=np.nan,
@@ -95,19 +103,37 @@ def audited(
         price_penalty_factor=problem.price_penalty_factor,
         emission_price=np.nan,
         options=options,
-        _details=ResultTables(problem, candidate, None, _NOT_SEARCHED),
+        stop_reason=StopReason.NOT_SEARCHED.value,
+        _details=_tables_of(verdict, None),
     )
 
 
-def key_figures(
-    problem: DispatchProblem, candidate: OperatingPoint, security: Security | None = None
-) -> dict[str, Any]:
-    figures = figures_of(problem, candidate.state[None])
-    return {name: float(own[0]) for name, own in figures.items()} | {
-        "feasible": candidate.violation == 0 and (security is None or security.is_met),
-        "objective": candidate.objective,
-        "losses": problem.losses,
-    }
+def _tables_of(verdict: Verdict, outcome: Outcome | None) -> DispatchTables:
+    answer, (findings,) = verdict.answer, verdict.findings
+    return DispatchTables(
+        problem=answer.horizon.periods[0],
+        point=answer.points[0],
+        findings=findings,
+        outage_rule=answer.horizon.rule(Outages),
+        binding_outages=outcome.binding_outages[0] if outcome else NO_OUTAGES,
+        find_prices=partial(_prices_of, answer),
+        outcome=outcome,
+    )
+
+
+def _prices_of(answer: Answer) -> Prices:
+    return nodal_prices(answer, "dispatch").of_period(0)
+
+
+def key_figures(verdict: Verdict) -> dict[str, Any]:
+    (problem,), (point,) = verdict.answer.horizon.periods, verdict.answer.points
+    summary = {"feasible": verdict.is_feasible[0], "objective": point.objective}
+    return figures_at(problem, point) | summary | {"losses": problem.losses}
+
+
+def causes_of(verdict: Verdict) -> tuple[str, ...]:
+    (problem,), (point,) = verdict.answer.horizon.periods, verdict.answer.points
+    return (*explain(problem, point, *verdict.findings), *remedies(problem, point))
 
 
 def as_data(options: Options) -> dict[str, Any]:
@@ -115,10 +141,13 @@ def as_data(options: Options) -> dict[str, Any]:
     settings = getattr(optimiser_of(options.algorithm), "__dict__", {}).items()
     return vars(options) | {
         "losses": options.losses if isinstance(options.losses, str) else "given coefficients",
-        "risk": options.risk
-        and plain(vars(options.risk) | {"correlation": np.asarray(options.risk.correlation)}),
+        "risk": options.risk and model_as_data(options.risk),
         "algorithm": algorithm_name(options.algorithm),
         "algorithm_settings": {
             name: each for name, each in settings if isinstance(each, str | Real)
         },
     }
+
+
+def model_as_data(model: WindModel) -> dict[str, Any]:
+    return dict(plain(vars(model) | {"correlation": np.asarray(model.correlation)}))

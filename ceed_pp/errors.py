@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 MOST_FAULTS_SHOWN = 50
 
@@ -49,6 +50,14 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """The input can be used, but part of it has no effect or may not mean what was intended."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the best that had been found. Unless it is caught, it ends all work as usual."""
+
+    def __init__(self, so_far: Any) -> None:
+        super().__init__()
+        self.so_far = so_far
 
 
 class Faults(list[Fault]):
@@ -97,6 +106,11 @@ def error_in(place: str | Path, problem: str, remedy: str, row: object = None) -
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def warn_of_interruption() -> None:
+    """A program that goes on after Ctrl-C must not take the result for a finished one."""
+    warn("Ctrl-C ended the search, so the result is only the best that was found so far")
 
 
 def some_of(things: Iterable[object], most: int = 6) -> str:

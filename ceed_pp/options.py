@@ -8,7 +8,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -32,8 +32,25 @@ BALANCING_RULES = ("headroom", "slack")
 LEAST_RISK = 1e-3  # a smaller one would need millions of load flows in each round
 
 
+@dataclass(frozen=True, kw_only=True)
+class WindModel:
+    """How samples of the farms' power are drawn and balanced, in `wind_risk` and a `RiskLimit`."""
+
+    curtail: bool = False
+    balancing: str = "headroom"
+    correlation: Any = 0.0
+
+    def __post_init__(self) -> None:
+        self._check(faults := Faults())
+        faults.raise_any()
+
+    def _check(self, faults: Faults) -> None:
+        check_switch("curtail", self.curtail, faults)
+        check_choice("balancing", self.balancing, BALANCING_RULES, faults)
+
+
 @dataclass(frozen=True)
-class RiskLimit:
+class RiskLimit(WindModel):
     """The largest chance that the farms' true power makes a dispatch breach any limit.
 
     The model is that of `wind_risk`.
@@ -49,17 +66,10 @@ class RiskLimit:
     """
 
     probability: float
-    _: KW_ONLY
-    curtail: bool = False
-    balancing: str = "headroom"
-    correlation: Any = 0.0
 
-    def __post_init__(self) -> None:
-        faults = Faults()
+    def _check(self, faults: Faults) -> None:
         check_number("probability", self.probability, faults, least=LEAST_RISK, most=0.5)
-        check_switch("curtail", self.curtail, faults)
-        check_choice("balancing", self.balancing, BALANCING_RULES, faults)
-        faults.raise_any()
+        super()._check(faults)
 
 
 class Kind(NamedTuple):
@@ -226,10 +236,10 @@ class Options:
     risk: RiskLimit | None = _option(
         None,
         _read_by(_risk, type=float, metavar="P"),
-        "the largest chance that the farms' true power breaches any limit",
+        "the largest chance that the farms' true power breaches any limit, in each period",
         in_python="It is a `RiskLimit`, or just its probability",
         flag="max-risk",
-        not_for=("evaluate", "losses", "schedule"),
+        not_for=("evaluate", "losses"),
     )
     refine: bool = _option(
         True, _SWITCH, "follow the swarm with local solves", SEARCH, not_for=_WITHOUT_SWARM
@@ -264,6 +274,11 @@ class Options:
         flag="bound-time-limit",
         not_for=_WITHOUT_BOUND,
     )
+
+    @property
+    def caps(self) -> dict[str, float]:
+        """By the name of the quantity."""
+        return {} if self.emission_cap is None else {"emission": self.emission_cap}
 
     @classmethod
     def read(

@@ -10,6 +10,9 @@ import pytest
 from hypothesis import strategies as st
 
 import ceed_pp as cp
+from ceed_pp.errors import Faults
+from ceed_pp.options import Options
+from ceed_pp.problem.building import build_horizon
 
 PAPER_MODE = {"network_limits": False, "optimize_voltage": False}
 SEEDS = st.integers(0, 2**32 - 1)
@@ -39,6 +42,10 @@ def faults_of(function, *arguments, **options):
     with pytest.raises(cp.InputError) as raised:
         function(*arguments, **options)
     return str(raised.value)
+
+
+def horizon_of(net, **options):
+    return build_horizon(net, Options.read(options, faults := Faults()), faults)
 
 
 def assert_same_flow(batch, row, net):
@@ -272,6 +279,17 @@ def ring_with(features, seed=0, sn_mva=100.0):
         if name in features:
             add(net)
     return net
+
+
+def add_capability_curve(net, et, element, points):
+    table = net.get("q_capability_curve_table")
+    number = 0 if table is None else len(table)
+    rows = pd.DataFrame(points, columns=["p_mw", "q_min_mvar", "q_max_mvar"])
+    net["q_capability_curve_table"] = pd.concat(
+        [table, rows.assign(id_q_capability_curve=number)], ignore_index=True
+    )
+    net[et].loc[element, "id_q_capability_characteristic"] = number
+    net[et].loc[element, "reactive_capability_curve"] = True
 
 
 def add_tap_table(net, et, elements):

@@ -4,23 +4,19 @@ import copy
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
-from support import SEEDS, case, confirmed_by_runpp, faults_of, ring, ring_with
+from support import (
+    SEEDS,
+    add_capability_curve,
+    case,
+    confirmed_by_runpp,
+    faults_of,
+    ring,
+    ring_with,
+)
 
 import ceed_pp as cp
-
-
-def add_curve(net, et, element, points):
-    table = net.get("q_capability_curve_table")
-    number = 0 if table is None else len(table)
-    rows = pd.DataFrame(points, columns=["p_mw", "q_min_mvar", "q_max_mvar"])
-    net["q_capability_curve_table"] = pd.concat(
-        [table, rows.assign(id_q_capability_curve=number)], ignore_index=True
-    )
-    net[et].loc[element, "id_q_capability_characteristic"] = number
-    net[et].loc[element, "reactive_capability_curve"] = True
 
 
 def angles_across(net):
@@ -75,7 +71,7 @@ def test_any_capability_curve_holds_and_no_feasible_point_lies_below_the_bound(s
     for et, element in (("gen", 7), ("gen", 3), ("sgen", 0)):
         p_mw = np.sort(rng.uniform(0, 40, 4))
         curves[et, element] = np.c_[p_mw, -rng.uniform(0, 4, 4), rng.uniform(0, 4, 4)]
-        add_curve(net, et, element, curves[et, element])
+        add_capability_curve(net, et, element, curves[et, element])
     result, swarm = cp.dispatch(net), cp.dispatch(net, refine=False)
     assert result.feasible
     assert result.lower_bound <= result.cost
@@ -93,9 +89,9 @@ def test_a_dented_curve_gives_the_best_of_its_straight_parts():
     for (low, _, first), (high, _, second) in pairwise(points):
         part = copy.deepcopy(net)
         part.gen.loc[0, ["min_p_mw", "max_p_mw"]] = low, high
-        add_curve(part, "gen", 0, [(low, -90, first), (high, -90, second)])
+        add_capability_curve(part, "gen", 0, [(low, -90, first), (high, -90, second)])
         costs.append(cp.dispatch(part).cost)
-    add_curve(net, "gen", 0, points)
+    add_capability_curve(net, "gen", 0, points)
     assert [cp.dispatch(net, seed=seed).cost for seed in range(3)] == pytest.approx(
         [min(costs)] * 3
     )
@@ -107,7 +103,7 @@ def test_limits_that_cannot_be_read_are_refused():
     net = ring_with({"trafo3w"})
     net.trafo3w["max_angle_degree"] = 10.0
     net.line["min_angle_degree"], net.line["max_angle_degree"] = 5.0, 4.0
-    add_curve(net, "gen", 7, [(0, -1, 1), (0, -2, np.nan)])
+    add_capability_curve(net, "gen", 7, [(0, -1, 1), (0, -2, np.nan)])
     net.gen.loc[3, "reactive_capability_curve"] = True
     message = faults_of(cp.dispatch, net)
     for part in ("trafo3w has no angle", "above max_angle", "two points", "q_max_mvar", "no curve"):

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from support import case, faults_of
 
 import ceed_pp as cp
-from ceed_pp.analysis.studies import plan
+from ceed_pp.analysis.studies import runner
 
 PROFILE = pd.DataFrame(
     {
@@ -86,13 +86,13 @@ def test_seeds_and_algorithms_come_in_order_with_their_statistics(tmp_path):
 
 
 def test_failed_and_infeasible_rows_are_recorded_and_stop_nothing(monkeypatch, tmp_path):
-    find_best_dispatch = plan.find_best_dispatch
+    solve = runner.solve
     monkeypatch.setattr(
-        plan,
-        "find_best_dispatch",
-        lambda problem, *more: (
-            find_best_dispatch(problem, *more)
-            if problem.system.island_demand_mw[0] > 200
+        runner,
+        "solve",
+        lambda horizon, *more, **named: (
+            solve(horizon, *more, **named)
+            if horizon.periods[0].system.island_demand_mw[0] > 200
             else 1 / 0
         ),
     )
@@ -176,11 +176,9 @@ def test_a_study_that_is_killed_resumes_to_the_same_results(in_one_process, tmp_
     assert 0 < stored < len(PROFILE)
     assert "has not ended" in faults_of(cp.load_study, folder)
 
-    runs, find_best_dispatch = [], plan.find_best_dispatch
+    runs, solve = [], runner.solve
     monkeypatch.setattr(
-        plan,
-        "find_best_dispatch",
-        lambda *arguments: runs.append(1) or find_best_dispatch(*arguments),
+        runner, "solve", lambda *more, **named: runs.append(1) or solve(*more, **named)
     )
     cp.study(case("ieee30_wind"), profile, folder, workers=1)
     assert len(runs) == len(PROFILE) - stored + 1  # one gives the others their start
@@ -222,15 +220,15 @@ def test_a_resumed_study_keeps_outputs_with_their_units_and_repeats_failed_runs(
     tmp_path, monkeypatch
 ):
     net, profile = case("ieee30"), pd.DataFrame({"load_scale": [0.8, 1.0]})
-    expected, find_best_dispatch = cp.study(net, profile).results, plan.find_best_dispatch
+    expected, solve = cp.study(net, profile).results, runner.solve
 
-    def short_of_memory(problem, *more):
-        if problem.system.island_demand_mw[0] > 250:
+    def short_of_memory(horizon, *more, **named):
+        if horizon.periods[0].system.island_demand_mw[0] > 250:
             raise MemoryError
-        return find_best_dispatch(problem, *more)
+        return solve(horizon, *more, **named)
 
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "find_best_dispatch", short_of_memory)
+        patch.setattr(runner, "solve", short_of_memory)
         assert cp.study(net, profile, tmp_path).results.feasible.tolist() == [True, False]
     for _ in range(2):
         net.gen = net.gen.iloc[[2, 0, 1, 4, 3]]

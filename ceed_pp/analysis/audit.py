@@ -26,14 +26,15 @@ from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
 from ceed_pp.options import Options
 from ceed_pp.powerflow.batch import BatchPowerFlow
-from ceed_pp.problem.building import Purpose, build_problem
+from ceed_pp.problem.building import Purpose, build_problem, with_rules
 from ceed_pp.problem.evaluator import Evaluator, Population
+from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points
 from ceed_pp.results.caveats import caveats_of, unit_angles_degree
 from ceed_pp.results.result import DispatchResult, load_result
-from ceed_pp.results.state_tables import figures_of, unit_rows, violation_rows
+from ceed_pp.results.state_tables import figures_of, rule_violation_rows, unit_rows, violation_rows
 
 BALANCING_ROUNDS = 30
 MOST_IN_DETAIL = 10_000  # all tables of so many dispatches already fill hundreds of MB
@@ -44,8 +45,8 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
     """The results for a table of dispatches, in its order. `table` has a row for each."""
 
     labels: list[str]
-    _problem: DispatchProblem
-    _population: Population
+    _horizon: Horizon
+    _population: Population  # scored by its own limits
     _options: dict[str, Any]
 
     def __len__(self) -> int:
@@ -58,7 +59,11 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
     def __getitem__(self, row: int | slice) -> DispatchResult | list[DispatchResult]:
         if isinstance(row, slice):
             return [self[each] for each in range(len(self))[row]]
-        return audited(self._problem, self._population.candidate(row), self._options)
+        return audited(self._horizon, self._population.candidate(row), self._options)
+
+    @property
+    def _problem(self) -> DispatchProblem:
+        return self._horizon.periods[0]
 
     @property
     def feasible(self) -> bool:
@@ -70,14 +75,15 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         """What the verdicts rest on, as sentences."""
         flows = self._population.flows
         va_degree = unit_angles_degree(self._problem, flows.voltage) if flows else None
-        return caveats_of(self._problem, va_degree, [])
+        return caveats_of(self._problem, None, va_degree, [])
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """Each dispatch's cost, emission, loss_mw, balance_error_mw and feasible."""
         figures = figures_of(self._problem, self._population.states)
         table = pd.DataFrame(figures, pd.Index(self.labels, name="dispatch"))
-        return table.assign(feasible=self._population.violation == 0)
+        of_rules = self._horizon.violation_pu(self._population.states[:, None])
+        return table.assign(feasible=self._population.violation + of_rules == 0)
 
     def to_dict(self) -> dict[str, Any]:
         head = storage.document("evaluations", {"feasible": self.feasible, "caveats": self.caveats})
@@ -90,10 +96,15 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         problem, states = self._problem, self._population.states
         if len(self) > MOST_IN_DETAIL:
             return {"dispatches": self._with_worst_violations()}
-        parts = {"violations": violation_rows(problem, states), "units": unit_rows(problem, states)}
+        parts = {"violations": self._violations(states), "units": unit_rows(problem, states)}
         return {"dispatches": self.table} | {
             name: table.set_axis(self.table.index[table.index]) for name, table in parts.items()
         }
+
+    def _violations(self, states: Floats, only_worst: bool = False) -> pd.DataFrame:
+        table = violation_rows(self._problem, states, only_worst)
+        parts = [table, *rule_violation_rows(self._horizon, states)]
+        return pd.concat([part for part in parts if len(part)] or [table]).sort_index(kind="stable")
 
     def _with_worst_violations(self) -> pd.DataFrame:
         warn(
@@ -102,7 +113,8 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         )
         states, worst = self._population.states, np.full(len(self), "", dtype=object)
         for first in range(0, len(self), MOST_IN_DETAIL):
-            rows = violation_rows(self._problem, states[first : first + MOST_IN_DETAIL], True)
+            rows = self._violations(states[first : first + MOST_IN_DETAIL], only_worst=True)
+            rows = rows[~rows.index.duplicated()]
             element = rows["et"] + " " + rows["element"].astype(str)
             worst[first + rows.index] = (
                 rows["limit"] + " of " + element.where(rows["element"] >= 0, "net")
@@ -197,7 +209,7 @@ def evaluate(
     described = as_data(options)
     recorded = {name: described[name] for name in given} | {"tolerance_mw": tolerance_mw}
     population = _audit(problem, states_from(problem, set_points))
-    results = Evaluations(labels or [""], problem, population, recorded)
+    results = Evaluations(labels or [""], with_rules(net, problem, options), population, recorded)
     return results if labels else results[0]
 
 

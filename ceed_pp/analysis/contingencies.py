@@ -10,8 +10,9 @@ from ceed_pp.common.outage_sets import ALL
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.tables import Net
 from ceed_pp.options import Options
-from ceed_pp.problem.building import Purpose, build_problem
+from ceed_pp.problem.building import Purpose, build_horizon
 from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.results import storage, text
 from ceed_pp.results.caveats import caveats_at, missing_limits
 from ceed_pp.results.diagnosis import breaches
@@ -129,21 +130,22 @@ def contingencies(
     options = Options.read(given, faults)
     if not (options.outages or faults):
         faults.add_option("outages", "the list is empty", f"Give some, or {ALL!r}")
-    problem = build_problem(net, replace(options, optimize_voltage=False), faults, Purpose.SCREEN)
+    horizon = build_horizon(net, replace(options, optimize_voltage=False), faults, Purpose.SCREEN)
+    (problem,), rule = horizon.periods, horizon.rule(Outages)
+    assert rule
     state = problem.stored_state.copy()
     state[problem.layout.unit_q] = problem.system.units.stored_q_mvar
     point = Evaluator(problem).evaluate_one(state)
     if np.isinf(point.violation):
         remedy = "Give it an operating point with dispatch(net).apply(net)"
         raise option_error("net", "its stored load flow does not converge", remedy)
-    table, violations = outage_tables(problem, point, threads)
+    table, violations = outage_tables(rule, problem, point, threads)
     recorded = {name: getattr(options, name) for name in given}
-    assert problem.outages
     return Contingencies(
         worst_first(table),
         violations,
         tuple(breaches(problem, point)),
         recorded,
-        caveats_at(problem, point),
-        tuple(missing_limits(problem.outages.emergency(problem.system))),
+        caveats_at(problem, rule, point),
+        tuple(missing_limits(rule.emergency(problem.system))),
     )

@@ -1,6 +1,6 @@
 """pareto: the cost-emission front from a sweep of dispatches, and its best compromise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -15,15 +15,18 @@ from ceed_pp.api import solve
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.common.checks import check_choice, check_count
 from ceed_pp.common.progress import progress_bar
-from ceed_pp.errors import Faults
+from ceed_pp.errors import Faults, Interrupted, warn_of_interruption
 from ceed_pp.io.tables.headers import distinct_names
 from ceed_pp.network.columns import SET_POINTS
 from ceed_pp.network.tables import Net, unit_keys
 from ceed_pp.options import Options
-from ceed_pp.problem.building import build_problem
-from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.building import build_horizon
+from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.rules.caps import Caps
 from ceed_pp.results import storage, text
-from ceed_pp.results.result import ASSUMED, DispatchResult
+from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.result_text import ASSUMED, marked
+from ceed_pp.solvers.strategy import StopReason
 
 REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
 SAME_POINT = 1e-9  # relative
@@ -40,11 +43,19 @@ class Front(storage.Saveable, text.Readable):
     Attributes:
         results: a full dispatch for each row of `points`.
         swept: every dispatch of the sweep in its order, dominated and infeasible ones too.
+        interrupted: whether Ctrl-C ended the sweep, so that points are missing.
     """
 
     results: tuple[DispatchResult, ...]
     swept: tuple[DispatchResult, ...]
     price_penalty_factor: float
+    interrupted: bool = False
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the sweep ended: "converged" if each of its searches did, or else the gravest."""
+        of_sweep = StopReason.INTERRUPTED if self.interrupted else None
+        return StopReason.first_of(of_sweep, *(result.stop_reason for result in self.swept)).value
 
     @property
     def feasible(self) -> bool:
@@ -125,6 +136,7 @@ class Front(storage.Saveable, text.Readable):
             "reference_point",
             "price_penalty_factor",
             "points",
+            "stop_reason",
         )
         whole = {
             "caveats": list(self.compromise.caveats),
@@ -157,7 +169,7 @@ class Front(storage.Saveable, text.Readable):
         }
         title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
         return [
-            text.Section(title, figures, notes=compromise.caveats),
+            text.Section(marked(title, self.interrupted), figures, notes=compromise.caveats),
             text.Section(ASSUMED, list(compromise.assumptions)),
             text.Section("Points", self.points, 100),
             text.Section("Units at the compromise", compromise.units),
@@ -204,7 +216,7 @@ def pareto(
         options: those of `dispatch`, except `objective` and `weight`.
 
     Returns:
-        The front, with a full dispatch for each point.
+        The front, with a full dispatch for each point. After Ctrl-C it has the points so far.
 
     Raises:
         InputError: with every fault of the net and the options.
@@ -214,25 +226,38 @@ def pareto(
     check_count("points", points, 2, faults)
     given = Options.read(options, faults, set_here=("objective", "weight"))
     chosen = replace(given, objective="combined")
-    problem = build_problem(net, chosen, faults)
-    return front_of(_sweep(problem, chosen, sweep, points, progress), problem.price_penalty_factor)
+    swept: list[DispatchResult] = []
+    horizon = build_horizon(net, chosen, faults)
+    factor = horizon.periods[0].price_penalty_factor
+    try:
+        for result in _sweep(horizon, chosen, sweep, points, progress):
+            swept.append(result)
+    except KeyboardInterrupt as stop:
+        swept += [stop.so_far] if isinstance(stop, Interrupted) else []
+        if not swept:
+            raise
+        warn_of_interruption()
+        return replace(front_of(swept, factor), interrupted=True)
+    return front_of(swept, factor)
 
 
 def _sweep(
-    problem: DispatchProblem, options: Options, sweep: str, points: int, progress: bool
-) -> list[DispatchResult]:
+    horizon: Horizon, options: Options, sweep: str, points: int, progress: bool
+) -> Iterator[DispatchResult]:
     weights = np.linspace(0, 1, 2 if sweep == "caps" else points).tolist()
     cap_count = 0 if sweep == "weights" else points - 2
     with progress_bar("dispatches", len(weights) + cap_count, progress) as bar:
 
         def solved(**changes: Any) -> DispatchResult:
-            own = replace(options, **changes)
-            aimed = problem.with_objective(own.objective, own.weight)
+            changed = replace(options, **changes)
+            problem = horizon.periods[0].with_objective(changed.objective, changed.weight)
+            aimed = replace(horizon, periods=[problem])
             bar.update()
-            return solve(replace(aimed, emission_cap=own.emission_cap), own)
+            return solve(aimed.with_rule(Caps(changed.caps)) if changed.caps else aimed, changed)
 
-        swept = [solved(objective="combined", weight=weight) for weight in weights]
-        if cap_count and swept[0].feasible and swept[-1].feasible:
-            caps = np.linspace(swept[0].emission, swept[-1].emission, points)[1:-1]
-            swept += [solved(objective="cost", emission_cap=cap) for cap in caps.tolist()]
-    return swept
+        yield (cleanest := solved(weight=weights[0]))
+        for weight in weights[1:]:
+            yield (cheapest := solved(weight=weight))
+        if cap_count and cleanest.feasible and cheapest.feasible:
+            for cap in np.linspace(cleanest.emission, cheapest.emission, points)[1:-1].tolist():
+                yield solved(objective="cost", emission_cap=cap)

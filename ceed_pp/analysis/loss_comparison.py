@@ -9,7 +9,8 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags
 from ceed_pp.results import storage, text
-from ceed_pp.results.result import ASSUMED, DispatchResult
+from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.result_text import ASSUMED
 
 WIND_BANDS = 5
 

@@ -27,12 +27,13 @@ from ceed_pp.powerflow.kron import (
     derive,
     derive_at_stored_point,
 )
-from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.building import build_horizon
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import space_of
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.solvers.pipeline import find_best_dispatch
+from ceed_pp.solvers import pipeline
 
 MOST_SETTLING_ROUNDS = 40
 SETTLED_PU = 1e-5
@@ -65,29 +66,30 @@ def compare_losses(
     faults = Faults()
     check_count("samples", samples, 1, faults)
     chosen = Options.read({**PAPER_MODE, **options}, faults, set_here=("losses",))
-    problem = ac_problem(net, chosen, faults)
+    horizon = ac_horizon(net, chosen, faults)
+    (problem,) = horizon.periods
     with progress_bar("loss models", 3, progress) as bar:
-        optimum = solve(problem, chosen)
+        optimum = solve(horizon, chosen)
         bar.update()
-        formulas = _formulas(problem, problem.system.grid.unit_table(net), optimum, chosen)
+        formulas = _formulas(horizon, problem.system.grid.unit_table(net), optimum, chosen)
         bar.update()
         evaluator = Evaluator(problem)
         dispatches = {}
         in_network = {}
         for model, formula in {"none": NO_LOSS, **formulas}.items():
             own = replace(chosen, losses="none" if model == "none" else "kron")
-            dispatches[model] = solve(problem.with_formula(formula), own)
+            dispatches[model] = solve(_with_formula(horizon, formula), own)
             flow = in_the_network(evaluator, dispatches[model].units["p_mw"].to_numpy())
-            in_network[model] = audited(problem, flow, as_data(chosen))
+            in_network[model] = audited(horizon, flow, as_data(chosen))
         dispatches["ac"] = in_network["ac"] = optimum
         sampled = _sample(problem, formulas, optimum.units["p_mw"].to_numpy(), samples, chosen)
     return LossComparison(dispatches, in_network, sampled, samples - len(sampled))
 
 
 def _formulas(
-    problem: DispatchProblem, unit_table: UnitTable, optimum: DispatchResult, options: Options
+    horizon: Horizon, unit_table: UnitTable, optimum: DispatchResult, options: Options
 ) -> dict[str, LossFormula]:
-    formulas = {}
+    (problem,), formulas = horizon.periods, {}
     if has_stored(unit_table):
         formulas["stored"] = checked_formula(problem.system, read_stored(unit_table))
     if (problem.flow_solver and problem.flow_solver.base_converged) or np.isnan(optimum.loss_mw):
@@ -96,9 +98,9 @@ def _formulas(
         warn(
             "the stored operating point does not converge, so B is first derived at the AC optimum"
         )
-        derived = derived_at(problem, optimum._details.candidate)
+        derived = derived_at(problem, optimum._details.point)
     formulas["derived"] = LossFormula.of(derived, unit_table.keys)
-    formulas["settled"] = LossFormula.of(settled(problem, options, derived), unit_table.keys)
+    formulas["settled"] = LossFormula.of(settled(horizon, options, derived), unit_table.keys)
     return formulas
 
 
@@ -118,9 +120,8 @@ def _sample(
         p_mw = states[:, problem.layout.unit_p]
         wind_mw = p_mw[:, problem.system.units.is_uncertain].sum(axis=1)
         losses = {model: formula.loss_mw(p_mw) for model, formula in formulas.items()}
-        parts.append(
-            pd.DataFrame({"wind_mw": wind_mw, "ac": states[:, problem.layout.loss], **losses})
-        )
+        in_network_mw = states[:, problem.layout.loss] - problem.dcline_loss_mw(states)
+        parts.append(pd.DataFrame({"wind_mw": wind_mw, "ac": in_network_mw, **losses}))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -144,9 +145,9 @@ def kron_coefficients(net: Net, *, settle: bool = False, **options: Any) -> Kron
     check_switch("settle", settle, faults)
     chosen = Options.read(options, faults, set_here=("losses",))
     if settle:
-        problem = ac_problem(net, chosen, faults)
-        grid = problem.system.grid
-        return settled(problem, chosen, derive_at_stored_point(grid.unit_table(net), grid))
+        horizon = ac_horizon(net, chosen, faults)
+        grid = horizon.periods[0].system.grid
+        return settled(horizon, chosen, derive_at_stored_point(grid.unit_table(net), grid))
     for name in options:
         faults.add_option(
             name, "it has an effect only with settle=True", "Add that, or leave it out"
@@ -157,16 +158,21 @@ def kron_coefficients(net: Net, *, settle: bool = False, **options: Any) -> Kron
     return derive_at_stored_point(grid.unit_table(net), grid)
 
 
-def ac_problem(net: Net, options: Options, faults: Faults) -> DispatchProblem:
+def ac_horizon(net: Net, options: Options, faults: Faults) -> Horizon:
     for name in ("controls", "outages", "risk"):
         if getattr(options, name):
             faults.add_option(name, "a loss formula knows nothing of it", "Leave it out")
-    problem = build_problem(net, options, faults)
+    horizon = build_horizon(net, options, faults)
+    (problem,) = horizon.periods
     if not problem.is_ac:
         message = "it has no branches, so there is no AC loss to compare with"
         raise option_error("net", message, "Use a case with a network")
     check_one_island(problem.system.grid)
-    return problem
+    return horizon
+
+
+def _with_formula(horizon: Horizon, formula: LossFormula) -> Horizon:
+    return replace(horizon, periods=[horizon.periods[0].with_formula(formula)])
 
 
 def in_the_network(evaluator: Evaluator, p_mw: Floats) -> OperatingPoint:
@@ -182,16 +188,14 @@ def derived_at(problem: DispatchProblem, flow: OperatingPoint) -> KronCoefficien
     return derive(system.grid, system.units.keys, system.unit_node, p_mw, q_mvar, flow.voltage)
 
 
-def settled(
-    problem: DispatchProblem, options: Options, coefficients: KronCoefficients
-) -> KronCoefficients:
+def settled(horizon: Horizon, options: Options, coefficients: KronCoefficients) -> KronCoefficients:
     """Dispatch and derive in turn. The steps are halved whenever they stop shrinking."""
-    evaluator = Evaluator(problem)
+    evaluator = Evaluator(problem := horizon.periods[0])
     count = problem.layout.q
     at_mw, damping, last_move_mw = None, 1.0, np.inf
     for _ in range(MOST_SETTLING_ROUNDS):
         formula = LossFormula.of(coefficients, problem.system.units.keys)
-        p_mw = find_best_dispatch(problem.with_formula(formula), options).best.state[:count]
+        p_mw = pipeline.solve(_with_formula(horizon, formula), options).answer.p_mw[0]
         if at_mw is not None:
             move_mw = np.abs(p_mw - at_mw).max()
             if move_mw < SETTLED_PU * problem.system.grid.base_mva:

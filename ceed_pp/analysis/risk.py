@@ -1,6 +1,6 @@
 """wind_risk: what the power that is really available does to a dispatch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,22 @@ from numpy.typing import ArrayLike
 
 from ceed_pp.analysis.audit import states_from, with_controls_of
 from ceed_pp.analysis.risk_statistics import SPREAD, RiskStatistics
+from ceed_pp.api import model_as_data
 from ceed_pp.common import sizes
-from ceed_pp.common.checks import check_choice, check_count, check_number, check_switch
+from ceed_pp.common.checks import check_count, check_number
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.columns import SET_POINTS
 from ceed_pp.network.tables import Net, unit_keys
-from ceed_pp.options import Options
+from ceed_pp.options import Options, WindModel
 from ceed_pp.problem.building import Purpose, build_problem
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
-from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.wind_sampling import PowerSampler, balanced_states
+from ceed_pp.problem.rules.wind_risk import PowerSampler, WindScenarios
 from ceed_pp.results import storage, text
 from ceed_pp.results.caveats import caveats_of
 from ceed_pp.results.result import DispatchResult
 
+RESERVE_CONFIDENCE = 0.95
 BALANCING = {
     "headroom": "thermal units in the farm's island share the deviation by their "
     "room to move; the slack takes the rest",
@@ -98,12 +99,12 @@ def wind_risk(
     result: DispatchResult,
     *,
     samples: int = 100_000,
-    correlation: float | ArrayLike = 0.0,
-    balancing: str = "headroom",
-    curtail: bool = False,
-    confidence: float = 0.95,
-    seed: int = 0,
-    threads: int = 1,
+    correlation: float | ArrayLike = WindModel.correlation,
+    balancing: str = WindModel.balancing,
+    curtail: bool = WindModel.curtail,
+    confidence: float = RESERVE_CONFIDENCE,
+    seed: int = Options.seed,
+    threads: int = Options.threads,
     progress: bool = False,
 ) -> WindRisk:
     """Sample the farms' wind, and solve each sample as an AC load flow. The net is not changed.
@@ -131,57 +132,44 @@ def wind_risk(
     if not isinstance(result, DispatchResult):
         remedy = "Pass what dispatch or evaluate returned for one dispatch"
         raise option_error("result", "it is no result", remedy)
-    run = RiskRun(
-        net,
-        samples,
-        correlation=correlation,
-        balancing=balancing,
-        curtail=curtail,
-        confidence=confidence,
-        seed=seed,
-        threads=threads,
-        branch_limit=result.options.get("branch_limit", "current"),
-    )
-    return run.of(result, progress)
+    model = {"correlation": correlation, "balancing": balancing, "curtail": curtail}
+    options = {"seed": seed, "threads": threads}
+    options["branch_limit"] = result.options.get("branch_limit", "current")
+    return RiskRun(net, samples, model, options, confidence).of(result, progress)
 
 
-@dataclass
 class RiskRun:
     """All that can be checked before there is a dispatch is checked when this is made."""
 
-    net: Net
-    samples: int
-    correlation: float | ArrayLike = 0.0
-    balancing: str = "headroom"
-    curtail: bool = False
-    confidence: float = 0.95
-    seed: int = 0
-    threads: int = 1
-    branch_limit: str = "current"
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        net: Net,
+        samples: int,
+        model: dict[str, Any],
+        options: dict[str, Any],
+        confidence: float = RESERVE_CONFIDENCE,
+    ) -> None:
+        """`model` has the keywords of a `WindModel`, and `options` some of a dispatch."""
+        self.net, self.samples, self.confidence = net, samples, confidence
         faults = Faults()
-        check_count("samples", self.samples, 2, faults)
-        check_choice("balancing", self.balancing, BALANCING, faults)
-        check_switch("curtail", self.curtail, faults)
-        check_number("confidence", self.confidence, faults, above=0, most=1)
-        given = {"branch_limit": self.branch_limit, "seed": self.seed, "threads": self.threads}
-        self._problem = build_problem(self.net, Options.read(given, faults), faults, Purpose.AUDIT)
-        result_bytes = 8 * len(SPREAD) * self.samples
-        sizes.check_result_bytes("option samples", result_bytes, "Take fewer samples")
+        check_count("samples", samples, 2, faults)
+        with faults.collecting():
+            self._model = WindModel(**model)
+        check_number("confidence", confidence, faults, above=0, most=1)
+        self._options = Options.read(options, faults)
+        self._problem = build_problem(net, self._options, faults, Purpose.AUDIT)
+        sizes.check_result_bytes("option samples", 8 * len(SPREAD) * samples, "Take fewer samples")
         units = self._problem.system.units
         if not (self._problem.flow_solver and units.is_uncertain.any()):
             remedy = "Use a net with branches, and add a farm with create_wind_farm"
             raise option_error("net", "wind risk needs a network and a wind farm", remedy)
-        self._wind_units = np.flatnonzero(units.is_uncertain)
-        self._sampler = PowerSampler(units.sources, self.correlation)
+        PowerSampler(units.sources, self._model.correlation)  # checks the correlation
 
     def of(self, result: DispatchResult, progress: bool) -> WindRisk:
         statistics = self._sample(result, progress)
         outcomes = statistics.outcomes()
         change_mw = outcomes["thermal_change_mw"]
         spread = outcomes.describe(percentiles=[0.05, 0.5, 0.95]).drop("count")
-        options = {name: getattr(self, name) for name in ("balancing", "curtail", "seed")}
         return WindRisk(
             breaches=statistics.breaches(),
             breach_probability=statistics.troubled / self.samples,
@@ -192,34 +180,21 @@ class RiskRun:
             farms=statistics.farms(),
             samples=self.samples,
             confidence=self.confidence,
-            options=storage.plain({"correlation": np.asarray(self.correlation), **options}),
-            caveats=caveats_of(self._problem, None, []),
+            options=model_as_data(self._model) | {"seed": self._options.seed},
+            caveats=caveats_of(self._problem, None, None, []),
         )
 
     def _sample(self, result: DispatchResult, progress: bool) -> RiskStatistics:
         problem = with_controls_of(result, self.net, self._problem)
-        system = problem.system
-        evaluator = Evaluator(_without_wind_cost(problem), self.threads)
-        planned = _planned(evaluator, result)
-        most_mw = planned.state[self._wind_units] if self.curtail else np.inf
-        by_headroom = self.balancing == "headroom"
+        rng = np.random.default_rng(self._options.seed)
+        scenarios = WindScenarios(self._model, problem, self._options.threads, 0, rng)
+        planned = _planned(scenarios.evaluator, result)
         statistics = RiskStatistics(problem, planned.state, self.samples)
-        rng = np.random.default_rng(self.seed)
         with progress_bar("wind samples", self.samples, progress) as bar:
-            for rows in evaluator.block_sizes(self.samples):
-                available_mw = self._sampler.available_mw(rng, rows)
-                delivered_mw = np.minimum(available_mw, most_mw)
-                states = balanced_states(system, planned.state, delivered_mw, by_headroom)
-                statistics.add(available_mw, evaluator.evaluate(states, planned.voltage).states)
-                bar.update(rows)
+            for available_mw, solved in scenarios.fresh_blocks(planned, self.samples):
+                statistics.add(available_mw, solved.states)
+                bar.update(len(available_mw))
         return statistics
-
-
-def _without_wind_cost(problem: DispatchProblem) -> DispatchProblem:
-    """In a sample, the wind costs what it does there, and not what is expected."""
-    curves = problem.system.units.curves
-    curves = curves._replace(source=np.zeros_like(curves.source))
-    return replace(problem, system=problem.system.with_units(curves=curves))
 
 
 def _planned(evaluator: Evaluator, result: DispatchResult) -> OperatingPoint:

@@ -5,8 +5,9 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.network import sources
+from ceed_pp.network.curves import COST
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.wind_sampling import counts_under_wind
+from ceed_pp.problem.rules.wind_risk import counts_under_wind
 
 SPREAD = ["wind_mw", "thermal_change_mw", "loss_mw", "cost"]
 
@@ -75,15 +76,15 @@ class RiskStatistics:
         return [
             states[:, self._wind_units].sum(axis=1),
             change_mw @ (system.units.sign * ~system.units.is_uncertain),
-            self._problem.loss_mw(states),
-            states[:, layout.cost] + wind_cost,
+            states[:, layout.loss],
+            states[:, layout.quantity + COST] + wind_cost,
         ]
 
 
 def _monitored(problem: DispatchProblem) -> tuple[pd.DataFrame, Ints, Ints]:
     """The limits that count, each once; their rows in the limit table; and where each starts."""
     limits = problem.limits
-    rows = np.flatnonzero(counts_under_wind(problem.system, limits))
+    rows = np.flatnonzero(counts_under_wind(problem))
     keys = pd.DataFrame({name: getattr(limits, name)[rows] for name in ("et", "element", "limit")})
     group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     distinct = keys.drop_duplicates(ignore_index=True)

@@ -12,3 +12,4 @@ class Outcome(NamedTuple):
     output: str
     is_feasible: bool = True
     faults: Sequence[Fault] = ()  # of what failed once there was a result
+    was_interrupted: bool = False

@@ -83,7 +83,7 @@ def build_parser() -> ArgumentParser:
     _add_own_options(commands)
     for name in SOLVING:
         _add_dispatch_options(commands[name], name)
-        if name not in ("losses", "schedule"):
+        if name != "losses":
             _add_risk(commands[name], name)
     for name, command in commands.items():
         _add_output(command, name)

@@ -27,7 +27,7 @@ def dispatch(given: Given) -> Outcome:
     net = load_net(given)
     run = risk_run(given, net)
     outcome = _finish(given, result := cp.dispatch(net, **dispatch_options(given)), net, run)
-    checks = ["outages (--outages all, or `ceed-pp contingencies`)"] * ("outages" not in given)
+    checks = [] if "outages" in given else ["outages (--outages all, or `ceed-pp contingencies`)"]
     if len(result.wind) and not picked(given, "risk", "risk_samples"):
         checks.append("the farms' true power (--risk, or --max-risk 0.05 --curtail)")
     if "json" in given or not (checks and result.feasible and result.losses == "ac"):
@@ -129,14 +129,15 @@ def template(given: Given) -> Outcome:
 
 
 def _finish(given: Given, result: Any, net: Net, run: RiskRun | None = None) -> Outcome:
-    risk, faults = None, Faults()
+    risk, faults, was_interrupted = None, Faults(), getattr(result, "interrupted", False)
     try:
         with faults.collecting():
-            risk = run.of(result, progress=True) if run else None
+            risk = run.of(result, progress=True) if run and not was_interrupted else None
     finally:  # a dispatch is not lost because its risk cannot be sampled
         write_outputs(given, result, net, risk, faults)
     return Outcome(
         shown(given, result, risk),
         result.secure if isinstance(result, cp.Contingencies) else result.feasible,
         faults,
+        was_interrupted,
     )

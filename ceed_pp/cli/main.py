@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from ceed_pp.cli import Outcome
@@ -27,19 +28,14 @@ _STANDARD_OUTPUT = 1
 def main(arguments: Sequence[str] | None = None) -> int:
     given = vars(build_parser().parse_args(arguments))
     try:
-        output, is_feasible, faults = (
+        output, is_feasible, faults, was_interrupted = (
             Outcome(_cases(given)) if given["command"] == "cases" else _run(given)
         )
     except InputError as error:
         print(f"ceed-pp: error: {error}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        is_stored = given["command"] == "study" or (
-            given["command"] == "schedule" and any("." not in path for path in given.get("out", ()))
-        )
-        resuming = "; the same command resumes the {}".format(given["command"]) * is_stored
-        print(f"\nceed-pp: interrupted{resuming}", file=sys.stderr)
-        return INTERRUPTED
+        return _report_interruption(given)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -51,7 +47,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if faults:
         print(f"ceed-pp: error: {InputError(*faults)}", file=sys.stderr)
         return BAD_INPUT
+    if was_interrupted:
+        return _report_interruption(given)
     return SUCCESS if is_feasible else NOT_FEASIBLE
+
+
+def _report_interruption(given: dict[str, Any]) -> int:
+    command, message = given["command"], "interrupted"
+    has_folder = command == "schedule" and not all(Path(out).suffix for out in given.get("out", ()))
+    if command == "study" or has_folder:
+        message += f"; the same command resumes the {command}"
+    print(f"\nceed-pp: {message}", file=sys.stderr)
+    return INTERRUPTED
 
 
 def _cases(given: dict[str, Any]) -> str:

@@ -11,13 +11,13 @@ from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.io.farms import read_speeds
 from ceed_pp.network.tables import Net
-from ceed_pp.options import ALGORITHM, PAPER_MODE, Options
+from ceed_pp.options import ALGORITHM, PAPER_MODE, Options, WindModel
 from ceed_pp.solvers.swarm import ALGORITHMS
 from ceed_pp.solvers.swarm.interface import Optimiser
 
 Given = dict[str, Any]  # by the library's names for them
 
-WIND_MODEL = ("correlation", "balancing", "curtail")
+WIND_MODEL = tuple(field.name for field in fields(WindModel))
 
 
 def picked(given: Given, *names: str) -> Given:
@@ -80,5 +80,5 @@ def optimiser(name: str, given: Given) -> Optimiser:
 def risk_run(given: Given, net: Net) -> RiskRun | None:
     if "risk_samples" not in given:
         return None
-    options = picked(given, *WIND_MODEL, "confidence", "seed", "threads", "branch_limit")
-    return RiskRun(net, given["risk_samples"], **options)
+    model, options = picked(given, *WIND_MODEL), picked(given, "seed", "threads", "branch_limit")
+    return RiskRun(net, given["risk_samples"], model, options, **picked(given, "confidence"))

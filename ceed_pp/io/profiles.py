@@ -285,7 +285,8 @@ def system_for(system: System, row: dict[Target, float]) -> System:
             polynomial[unit, 1] = value
     curves = units.curves._replace(source=farms, polynomial=polynomial)
     units = replace(units, p_range_mw=range_mw, curves=curves)
-    return replace(system, units=units, grid=grid.with_demand(demand_mva))
+    grid, reserve_mw = grid.with_demand(demand_mva), row.get(RESERVE, 0.0)
+    return replace(system, units=units, grid=grid, reserve_mw=reserve_mw)
 
 
 def powers_in(system: System, row: dict[Target, float], et: str) -> dict[str, Floats]:

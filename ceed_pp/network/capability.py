@@ -76,6 +76,13 @@ def _band_mvar(capability: Capability, curve: int, p_mw: float) -> tuple[float, 
     )
 
 
+def capability_slopes(capability: Capability, curve: int, p_mw: Floats) -> Floats:
+    """Shape (outputs, 2): of the least and the most Q, in Mvar per MW."""
+    points = capability.points_of(curve)
+    slopes = np.diff(points[:, 1:], axis=0) / np.diff(points[:, :1], axis=0)
+    return np.pad(slopes, [(1, 1), (0, 0)])[points[:, 0].searchsorted(p_mw)]
+
+
 @kernel
 def read_capability_margins(
     capability: Capability, first_q: int, first_margin: int, states: Floats

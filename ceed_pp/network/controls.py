@@ -70,6 +70,12 @@ class Controls:
         step = np.rint(settings[..., self.owner].clip(*band.T) - band[:, 0]).astype(np.int64)
         return self.change[np.arange(len(self.port)), step]
 
+    def slopes_at(self, settings: Floats) -> Complexes:
+        """Likewise, the mean change per step between the neighbouring steps."""
+        below, above = (np.clip(settings + step, *self.elements.band.T) for step in (-1, 1))
+        steps = (above - below)[..., self.owner, None]
+        return (self.changes_at(above) - self.changes_at(below)) / steps
+
     def modelled_by_pandapower(self, settings: Floats, base_mva: float) -> Grid:
         """Built afresh from the net with its taps and shunts at these settings."""
         net, (et, element, _, _) = copy.copy(self.net), self.elements

@@ -31,6 +31,7 @@ class System:
     unsupplied: tuple[str, ...]  # a sentence for each table with elements that are cut off
     controls: Controls = NO_CONTROLS
     holds_all_slacks: bool = False  # at their stored angles, as in runpp
+    reserve_mw: float = 0.0  # that a row of a profile asks for
 
     @cached_property
     def regulating_units(self) -> int:

@@ -13,6 +13,8 @@ from ceed_pp.network.tables import check_numeric
 from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import check_ramps_reach
 
+SAME_TIME_H = 1e-3  # users write five minutes as 0.0833 h
+
 
 class Stores(NamedTuple):
     """The storage units, whose P counts charging as positive."""
@@ -47,9 +49,19 @@ class Timing:
     can_stop: Flags  # whether its commitment is decided
     must_run: Flags  # of those, whether it runs whenever it can
     least_mw: Floats  # at which one of those may start and stop, whatever its ramps
-    min_h: Floats  # (units, 2): off and on
+    min_down_h: Floats
+    min_up_h: Floats
     start_cost: Floats  # (units, 2): hot and cold
     hot_within_h: Floats  # the longest time off after which a start is hot
+
+
+def without_timing(count: int) -> tuple[Timing, History]:
+    """For so many units that have always run, and that nothing ties to another period."""
+    zeros, never, nothing = np.zeros(count), np.zeros(count, dtype=bool), np.zeros(0)
+    stores = Stores(np.zeros(0, dtype=np.int64), np.zeros((0, 2)), nothing, nothing, nothing)
+    ramp_mw_per_h, start_cost = np.full((count, 2), np.inf), np.zeros((count, 2))
+    timing = Timing(ramp_mw_per_h, stores, never, never, zeros, zeros, zeros, start_cost, zeros)
+    return timing, History(zeros + np.nan, zeros + np.inf, nothing)
 
 
 def read_timing(
@@ -102,7 +114,8 @@ def read_timing(
         can_stop=can_stop,
         must_run=must_run,
         least_mw=np.where(can_stop, units.without_ramps().window_mw[:, 0], 0.0),
-        min_h=np.nan_to_num(np.column_stack([min_down_h, min_up_h])),
+        min_down_h=np.nan_to_num(min_down_h),
+        min_up_h=np.nan_to_num(min_up_h),
         start_cost=np.nan_to_num(np.column_stack([np.fmin(hot, cold), np.fmax(hot, cold)])),
         hot_within_h=np.nan_to_num(min_down_h) + np.nan_to_num(cold_start_h),
     )

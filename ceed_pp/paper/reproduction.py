@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ceed_pp.analysis.studies.workers import core_count, executor_for, outcomes
-from ceed_pp.api import key_figures
+from ceed_pp.analysis.runs.workers import Workers, outcomes
 from ceed_pp.common.checks import check_count
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults
@@ -21,11 +20,13 @@ from ceed_pp.io.tables.writing import write_tables
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.paper import figures, tables
 from ceed_pp.paper.tables import GOALS
-from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.building import build_horizon
 from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results import storage, text
-from ceed_pp.solvers.pipeline import find_best_dispatch
+from ceed_pp.results.state_tables import figures_at
+from ceed_pp.solvers.pipeline import solve
 from ceed_pp.solvers.swarm import ALGORITHMS
 from ceed_pp.solvers.swarm.gpsoa import GPSOA
 from ceed_pp.solvers.swarm.interface import Optimiser, run_search
@@ -65,7 +66,8 @@ def _run(job: tuple[int, Trials]) -> tuple[int, list[dict[str, Any]]]:
     for seed in range(runs):
         search = run_search(evaluator, optimiser, seed)
         outputs = dict(zip(names, search.best.state, strict=False))
-        found = key_figures(problem, search.best)
+        found = figures_at(problem, search.best) | {"feasible": search.best.violation == 0}
+        found |= {"objective": search.best.objective, "losses": problem.losses}
         rows.append({**labels, "seed": seed, **found, **outputs, "history": search.history})
     return number, rows
 
@@ -102,15 +104,16 @@ def reproduce(
 ) -> Reproduction:
     faults = Faults()
     check_count("runs", runs, 2, faults)
-    check_count("workers", 1 if workers is None else workers, 1, faults)
+    Workers(workers).check(faults)
     faults.raise_any()
     make_folder(folder)
-    problems = {case: _problem(*source) for case, source in CASES.items()}
-    tuning_problems = {name: _problem(name, "ac") for name in TUNING_CASES}
+    horizons = {case: _horizon(*source) for case, source in CASES.items()}
+    problems = {case: horizon.periods[0] for case, horizon in horizons.items()}
+    tuning_problems = {name: _horizon(name, "ac").periods[0] for name in TUNING_CASES}
     tuning_runs = runs * len(TUNING_CASES) * len(FACTORS) ** 2
     other_runs = len(CASES) * len(ALGORITHMS) * (WEIGHTS + len(AIMS) * runs)
     with (
-        executor_for(workers or core_count()) as pool,
+        Workers(workers).started() as pool,
         progress_bar("swarm runs", tuning_runs + other_runs, progress) as bar,
     ):
         tuning = carry_out(pool, _tuning_trials(tuning_problems, runs), bar)
@@ -133,7 +136,7 @@ def reproduce(
         write_tables(folder / f"{name}.csv", {name: table})
     optima = pd.DataFrame(
         {
-            goal: {case: _optimum(problem, goal) for case, problem in problems.items()}
+            goal: {case: _optimum(horizon, goal) for case, horizon in horizons.items()}
             for goal in GOALS
         }
     )
@@ -143,14 +146,13 @@ def reproduce(
     return Reproduction(folder, summaries, bool(repeated["feasible"].all()))
 
 
-def _problem(name: str, losses: str) -> DispatchProblem:
-    return build_problem(load_case(name), replace(SWARM_ONLY, losses=losses), Faults())
+def _horizon(name: str, losses: str) -> Horizon:
+    return build_horizon(load_case(name), replace(SWARM_ONLY, losses=losses), Faults())
 
 
-def _optimum(problem: DispatchProblem, goal: str) -> float:
-    return find_best_dispatch(
-        problem.with_objective(goal), replace(SWARM_ONLY, refine=True)
-    ).best.objective
+def _optimum(horizon: Horizon, goal: str) -> float:
+    aimed = replace(horizon, periods=[horizon.periods[0].with_objective(goal)])
+    return solve(aimed, replace(SWARM_ONLY, refine=True)).answer.objective
 
 
 def _tuning_trials(problems: dict[str, DispatchProblem], runs: int) -> Iterator[Trials]:

@@ -13,7 +13,8 @@ from ceed_pp.network.columns import zone_columns, zone_numbers
 from ceed_pp.network.sources import source_cost, source_row
 from ceed_pp.network.tables import unit_keys
 from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, RED, literal, prepared
-from ceed_pp.results.result import WIND_COSTS, DispatchResult
+from ceed_pp.results.point import WIND_COSTS
+from ceed_pp.results.result import DispatchResult
 
 MOST_NAMED_UNITS = 45
 

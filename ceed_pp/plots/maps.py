@@ -18,7 +18,7 @@ from ceed_pp.common.checks import check_choice
 from ceed_pp.errors import Faults
 from ceed_pp.network.tables import Net, flags
 from ceed_pp.results.drawing import ORANGE, RED, literal, prepared
-from ceed_pp.results.result import DispatchResult
+from ceed_pp.results.point import PointResult
 
 BUS_QUANTITIES = {
     "vm_pu": ("Voltage and loading", "voltage in pu"),
@@ -44,7 +44,7 @@ MOST_LABELLED_BUSES, MOST_UNIT_LABELS = 120, 25
 
 
 def network(
-    net: Net, result: DispatchResult, ax: Axes | None = None, *, colour: str = "vm_pu"
+    net: Net, result: PointResult, ax: Axes | None = None, *, colour: str = "vm_pu"
 ) -> Axes:
     """A map of the net, with each branch coloured by its loading as a share of its limit.
 

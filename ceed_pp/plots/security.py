@@ -9,16 +9,17 @@ from ceed_pp.analysis.contingencies import Contingencies
 from ceed_pp.errors import option_error
 from ceed_pp.results.drawing import BLUE, GREY, ORANGE, RED, add_legend_beside, literal, prepared
 from ceed_pp.results.outage_table import SECURE
+from ceed_pp.results.point import PointResult
 from ceed_pp.results.result import DispatchResult
 
 MOST_OUTAGES = 20
 
 
-def outages(screen: Contingencies | DispatchResult, ax: Axes | None = None) -> Axes:
+def outages(screen: Contingencies | PointResult, ax: Axes | None = None) -> Axes:
     """The highest loading in percent after each of the worst outages.
 
     Args:
-        screen: from `contingencies`, or a dispatch with the option `outages`.
+        screen: from `contingencies`, or a dispatch or period with the option `outages`.
         ax: the axes to draw on; by default new ones.
 
     Returns:
@@ -28,7 +29,7 @@ def outages(screen: Contingencies | DispatchResult, ax: Axes | None = None) -> A
         InputError: if the dispatch has no outages.
     """
     table = screen.table if isinstance(screen, Contingencies) else screen.outages
-    if table.columns.empty:
+    if "required" not in table:
         raise option_error("screen", "the dispatch has no outages", "Dispatch with outages='all'")
     worst = (required := table[table["required"]]).head(MOST_OUTAGES)
     title = f"The worst {len(worst)} of {len(required)} outages"

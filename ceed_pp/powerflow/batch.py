@@ -20,7 +20,7 @@ from ceed_pp.network.tables import Net, check_is_net, flags, numbers
 from ceed_pp.powerflow.batch_inputs import Column, check_set_points, read_inputs
 from ceed_pp.powerflow.batch_result import BatchResult
 from ceed_pp.powerflow.iteration import Flows
-from ceed_pp.powerflow.outages import OutageModel, Outages, marks
+from ceed_pp.powerflow.outages import OutageEffects, OutageModel, marks
 from ceed_pp.powerflow.outer_loops import OuterLoops, slack_shares
 from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.powerflow.solver import MAX_ITERATIONS, FlowSolver
@@ -181,7 +181,7 @@ class BatchPowerFlow:
     def _outage_model(self) -> OutageModel:
         return OutageModel(self._grid)
 
-    def _take_out(self, sets: tuple[OutageSet, ...], inputs: dict[Column, Floats]) -> Outages:
+    def _take_out(self, sets: tuple[OutageSet, ...], inputs: dict[Column, Floats]) -> OutageEffects:
         """Sets the powers of the units that are out to zero."""
         outages = self._outage_model.outages(sets)
         if self._shares is not None and outages.regulator.size:
@@ -202,7 +202,7 @@ class BatchPowerFlow:
         return outages
 
     def _lost_load_mw(
-        self, outages: Outages | None, inputs: dict[Column, Floats]
+        self, outages: OutageEffects | None, inputs: dict[Column, Floats]
     ) -> Floats | float:
         if not (outages and outages.changes.dead.size):
             return 0.0
@@ -268,7 +268,7 @@ class BatchPowerFlow:
         flows: Flows,
         gen_rows: Floats | None,
         looped: list[tuple[Floats, Floats]],
-        outages: Outages | None,
+        outages: OutageEffects | None,
     ) -> tuple[Floats, Floats]:
         regulators = self._grid.regulators
         p_mw = self._scheduled_p_mw(gen_rows, len(flows.status))

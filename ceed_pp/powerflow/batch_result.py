@@ -11,7 +11,7 @@ from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.common.kernels import kernel
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow.iteration import CONVERGED, Flows
-from ceed_pp.powerflow.outages import Outages, marks
+from ceed_pp.powerflow.outages import OutageEffects, marks
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +24,7 @@ class BatchResult:
     _grid: Grid
     _flows: Flows
     _find_regulator_powers: Callable[[], tuple[Floats, Floats]]
-    _outages: Outages | None
+    _outages: OutageEffects | None
     _lost_load_mw: Floats | float
 
     def __len__(self) -> int:

@@ -29,30 +29,24 @@ class NetworkChanges(NamedTuple):
     dead: Ints  # (rows, most): the nodes that are cut off, padded with NO_NODE
     released: Ints  # likewise, the nodes that no longer hold their voltage
 
+    def share_in_service(self, port: Ints) -> Floats:
+        """Shape (rows, ports): of each of these ports' branch."""
+        is_same = self.port[:, None] == port[:, None]
+        return 1 - (is_same * self.lost_share[:, None]).sum(axis=2)
+
     def with_ports(self, port: Ints, change: Complexes) -> "NetworkChanges":
         """Adds changes of shape (rows, ports, 2), as far as their branches are in service."""
-        is_same = self.port[:, None] == port[:, None]
-        lost_share = (is_same * self.lost_share[:, None]).sum(axis=2, keepdims=True)
-        own, far = np.moveaxis(change * (1 - lost_share), 2, 0)
-        return self.joined(self.of_ports(np.tile(port, (len(own), 1)), own, far))
-
-    def joined(self, other: "NetworkChanges") -> "NetworkChanges":
-        """With the other's admittances too."""
+        own, far = np.moveaxis(change, 2, 0) * self.share_in_service(port)
+        added = np.tile(port, (len(own), 1)), own, far, np.zeros(own.shape)
         port, own, far, lost_share = (
-            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self[:4], other[:4], strict=True)
+            np.ascontiguousarray(np.hstack(pair)) for pair in zip(self[:4], added, strict=True)
         )
         return self._replace(port=port, own=own, far=far, lost_share=lost_share)
 
     @classmethod
-    def of_ports(cls, port: Ints, own: Complexes, far: Complexes) -> "NetworkChanges":
-        """Changes that take nothing out."""
-        no_nodes = np.zeros((len(port), 0), np.int64)
-        return cls(port, own, far, np.zeros(port.shape), no_nodes, no_nodes)
-
-    @classmethod
     def none(cls, rows: int) -> "NetworkChanges":
-        nothing = np.zeros((rows, 0), np.complex128)
-        return cls.of_ports(np.zeros((rows, 0), np.int64), nothing, nothing)
+        indices, admittances = np.zeros((rows, 0), np.int64), np.zeros((rows, 0), np.complex128)
+        return cls(indices, admittances, admittances, np.zeros((rows, 0)), indices, indices)
 
 
 class Varied(NamedTuple):

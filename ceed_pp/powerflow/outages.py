@@ -18,15 +18,15 @@ from ceed_pp.powerflow.changes import NetworkChanges
 NONE = -1  # pads the rows of indices
 
 
-class Outages(NamedTuple):
+class OutageEffects(NamedTuple):
     """A row for each outage."""
 
     changes: NetworkChanges
     end: Ints  # (rows, most): the branch ends that are out, with all their circuits
     regulator: Ints  # (rows, most): the regulators that are out or cut off
 
-    def rows(self, rows: Ints | slice) -> "Outages":
-        return Outages(rows_of(self.changes, rows), self.end[rows], self.regulator[rows])
+    def rows(self, rows: Ints | slice) -> "OutageEffects":
+        return OutageEffects(rows_of(self.changes, rows), self.end[rows], self.regulator[rows])
 
 
 def marks(indices: Ints, size: int) -> Flags:
@@ -51,7 +51,9 @@ class OutageModel:
         """A branch that is listed in `circuits`, with their number, loses only one of them."""
         self._grid, self._circuits = grid, circuits or {}
         self._effects: dict[OutageSet, _Effect] = {}
-        self._last: tuple[tuple[OutageSet, ...], Outages] | None = None  # screens repeat their list
+        self._last: tuple[tuple[OutageSet, ...], OutageEffects] | None = (
+            None  # screens repeat their list
+        )
         self._ends: dict[Element, list[int]] = {}
         for end, key in enumerate(
             zip(grid.ends.et.tolist(), grid.ends.element.tolist(), strict=True)
@@ -74,13 +76,13 @@ class OutageModel:
     def dead_nodes(self, outage: OutageSet) -> list[int]:
         return self._effect(outage).dead
 
-    def outages(self, sets: Sequence[OutageSet]) -> Outages:
+    def outages(self, sets: Sequence[OutageSet]) -> OutageEffects:
         """Raises InputError for elements that the net lacks."""
         if not (last := self._last) or last[0] != tuple(sets):
             self._last = last = tuple(sets), self._worked_out(sets)
         return last[1]
 
-    def _worked_out(self, sets: Sequence[OutageSet]) -> Outages:
+    def _worked_out(self, sets: Sequence[OutageSet]) -> OutageEffects:
         faults = Faults()
         for outage in sets:
             if outage not in self._effects:
@@ -96,7 +98,9 @@ class OutageModel:
             circuits[self._ends.get(element, [])] = count
         lost_share, port = (port != NONE) / circuits[port], port.clip(min=0)
         own, far = (-each[port] * lost_share for each in (ends.own_admittance, ends.far_admittance))
-        return Outages(NetworkChanges(port, own, far, lost_share, dead, released), end, regulator)
+        return OutageEffects(
+            NetworkChanges(port, own, far, lost_share, dead, released), end, regulator
+        )
 
     def _check(self, outage: OutageSet, faults: Faults) -> None:
         regulators = self._grid.regulators

@@ -10,7 +10,7 @@ from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.errors import option_error
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.iteration import CONVERGED, DIVERGED, Flows
-from ceed_pp.powerflow.outages import Outages, marks
+from ceed_pp.powerflow.outages import OutageEffects, marks
 from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q, VariationBuilder
 from ceed_pp.powerflow.solver import FlowSolver
 
@@ -62,7 +62,7 @@ class OuterLoops:
         self._variation = self.links.build(self.solver.position)
 
     def solve(
-        self, given: Floats, p_mw: Floats, flows: Flows, threads: int, outages: Outages | None
+        self, given: Floats, p_mw: Floats, flows: Flows, threads: int, outages: OutageEffects | None
     ) -> tuple[Floats, Floats]:
         """Returns the distributed amount in MW, and each regulator's Q in Mvar.
 

@@ -12,6 +12,7 @@ from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.iteration import HOPELESS_MISMATCH_PU, Setup
 from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, VM, P, Q
+from ceed_pp.powerflow.sensitivities import ANGLE, GROWTH, FlowJacobian, voltage_dependence
 
 
 class DcFlow:
@@ -70,36 +71,27 @@ def solve_with_pivoting(
     grid: Grid, setup: Setup, schedule: Floats, reference_nodes: Ints, start: Complexes
 ) -> tuple[Complexes, int] | None:
     """(voltages, iterations), or None if the flow diverges. `schedule` is by node."""
-    nodes = grid.node_count
-    is_unknown = np.concatenate([np.ones(nodes, dtype=bool), schedule[HOLDS_Q] != 0])
+    holds_q, jacobian = schedule[HOLDS_Q] != 0, FlowJacobian(grid)
+    is_unknown = np.column_stack([np.ones_like(holds_q), holds_q])
     is_unknown[reference_nodes] = False
-    unknown = np.flatnonzero(is_unknown)
-    angle = np.angle(start)
-    vm = np.where(schedule[HOLDS_Q] != 0, np.abs(start), schedule[VM])
-    demand = schedule[[DEMAND_P, DEMAND_Q]]
-    by_current, by_impedance = grid.load_shares[:, 0::2].T, grid.load_shares[:, 1::2].T
+    angle, vm = np.angle(start), np.where(holds_q, np.abs(start), schedule[VM])
+    scheduled, demand = schedule[[P, Q]].T, schedule[[DEMAND_P, DEMAND_Q]].T
 
     for iteration in range(setup.max_iterations + 1):
         voltage = vm * np.exp(1j * angle)
         power = voltage * np.conj(grid.admittance @ voltage)
-        extra = demand * (by_current * (vm - 1) + by_impedance * (vm**2 - 1))
-        mismatch = (schedule[[P, Q]] - extra - [power.real, power.imag]).ravel()[unknown]
-        worst = np.abs(mismatch).max(initial=0.0)
+        extra, slope = voltage_dependence(grid, vm)
+        mismatch = scheduled - demand * extra - np.column_stack([power.real, power.imag])
+        mismatch[~is_unknown] = 0.0
+        worst = np.abs(mismatch).max()
         if worst < setup.tolerance_pu:
             return voltage, iteration
         if not worst < HOPELESS_MISMATCH_PU:
             return None
-
-        terms = sparse.diags_array(voltage) @ (grid.admittance @ sparse.diags_array(voltage)).conj()
-        slope = demand * (by_current * vm + 2 * by_impedance * vm**2)
-        by_angle = 1j * (sparse.diags_array(power) - terms)
-        by_growth = terms + sparse.diags_array(power + slope[0] + 1j * slope[1])
-        blocks = [[by_angle.real, by_growth.real], [by_angle.imag, by_growth.imag]]
-        jacobian = sparse.block_array(blocks, format="csc")[unknown][:, unknown]
-        step = np.zeros(2 * nodes)
+        entries = jacobian.entries(voltage[None], (demand * slope) @ np.array([1, 1j]))
         try:
-            step[unknown] = splu(jacobian).solve(mismatch)
+            step = jacobian.factors(entries, is_unknown).solve(mismatch.ravel(), "T")
         except RuntimeError:  # singular in every order
             return None
-        angle, vm = angle + step[:nodes], vm * (1 + step[nodes:])
+        angle, vm = angle + step[ANGLE::2], vm * (1 + step[GROWTH::2])
     return None

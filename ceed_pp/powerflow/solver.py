@@ -16,6 +16,7 @@ from ceed_pp.powerflow.iteration import CONVERGED, WEAK_PIVOT, Flows, Setup
 from ceed_pp.powerflow.pattern import Factors, Workspace, analyse
 from ceed_pp.powerflow.restart import DcFlow, solve_with_pivoting
 from ceed_pp.powerflow.schedule import HOLDS_Q, P, Q, Variation, VariationBuilder, stored_schedule
+from ceed_pp.powerflow.sensitivities import FlowJacobian
 
 TOLERANCE_PU = 1e-9  # a tenth of runpp's, so that voltages too are right to 1e-8
 MAX_ITERATIONS = 15
@@ -57,6 +58,7 @@ class FlowSolver:
         )
         self._solve_rows = Repeated(iteration.solve_rows, self.pattern, self.setup)
         self._idle_workspaces: list[Workspace] = []
+        self._jacobians: list[FlowJacobian] = []
         self._solve_base()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,6 +107,13 @@ class FlowSolver:
             pieces = min(1 + failed * self.grid.node_count // RETRY_NODE_ROWS, failed)
             for piece in np.array_split(rows[flows.status[rows] != CONVERGED], pieces):
                 self._solve_from_dc_flow(variation, values, flows, piece, changes)
+
+    @property
+    def jacobian(self) -> FlowJacobian:
+        """It is set up when first needed, and then serves all copies of this solver."""
+        if not self._jacobians:
+            self._jacobians.append(FlowJacobian(self.grid))
+        return self._jacobians[0]
 
     @cached_property
     def base_loss_mw(self) -> Floats:

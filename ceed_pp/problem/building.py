@@ -1,4 +1,4 @@
-"""Builds the dispatch problem of a net and options, after every check."""
+"""Builds the problem of a net and options, after every check."""
 
 from dataclasses import replace
 from enum import Enum, auto
@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from ceed_pp.common.outage_sets import label_of
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.network import columns
@@ -15,15 +14,17 @@ from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
+from ceed_pp.network.timing import History, Timing, without_timing
 from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import check_ramps_reach
-from ceed_pp.options import Options, RiskLimit
+from ceed_pp.options import Options
 from ceed_pp.powerflow.kron import NO_LOSS, LossFormula, loss_formula
 from ceed_pp.powerflow.solver import FlowSolver
-from ceed_pp.problem.objective import weights_for
+from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.security import check_one_slack_per_island, read_outage_list
-from ceed_pp.problem.wind_sampling import PowerSampler
+from ceed_pp.problem.quantities import objective_weights
+from ceed_pp.problem.rules import read_rules
+from ceed_pp.problem.rules.rule import Inputs
 
 ADD_EMISSION = (
     "Add them with create_emission_curve(net, element, et, ...), or fill in the em columns of "
@@ -40,6 +41,25 @@ class Purpose(Enum):
 
 
 PRICED = {Purpose.SCREEN: (), Purpose.SCHEDULE: (*columns.GENERATOR_TABLES, "load")}
+
+
+def build_horizon(
+    net: Net, options: Options, faults: Faults, purpose: Purpose = Purpose.DISPATCH
+) -> Horizon:
+    """One period of an hour, with the rules of a dispatch."""
+    return with_rules(net, build_problem(net, options, faults, purpose), options)
+
+
+def with_rules(
+    net: Net,
+    problem: DispatchProblem,
+    options: Options,
+    over_time: tuple[Timing, History] | None = None,
+) -> Horizon:
+    """One period of an hour. With `over_time`, it has the rules of a schedule."""
+    rules = read_rules(Inputs(net, problem, options, over_time[0] if over_time else None, Faults()))
+    timing, before = over_time or without_timing(len(problem.system.units))
+    return Horizon.of([problem], np.ones(1), rules, timing, before)
 
 
 def build_problem(
@@ -67,12 +87,6 @@ def build_problem(
         )
         system = replace(system, grid=grid, controls=controls)
     problem = _problem_for(system, options, formula)
-    if options.outages:
-        problem = replace(problem, outages=read_outage_list(net, system, options.outages, faults))
-        _check_outages(problem)
-    if options.risk:
-        _check_risk(system, options.risk)
-        problem = replace(problem, risk=options.risk)
     if purpose is Purpose.DISPATCH:
         _warn_of_idle_ramps(unit_table, system)
     if purpose in (Purpose.DISPATCH, Purpose.SCHEDULE):
@@ -81,30 +95,11 @@ def build_problem(
     return problem
 
 
-def _check_outages(problem: DispatchProblem) -> None:
-    assert problem.outages
-    units = set(problem.system.units.keys)
-    lost = {
-        each for outage in problem.outages.sets for each in outage if each[0] in ("sgen", "storage")
-    }
-    if fixed := sorted(lost - units):
-        message = f"{label_of(tuple(fixed))} is not a unit in service"
-        remedy = "Make it controllable, with equal limits if its output is fixed"
-        raise option_error("outages", message, remedy)
-    check_one_slack_per_island(problem.system, "outages")
-
-
-def _check_risk(system: System, risk: RiskLimit) -> None:
-    if not system.units.is_uncertain.any():
-        raise option_error("risk", "the net has no farm", "Add one with create_wind_farm")
-    PowerSampler(system.units.sources, risk.correlation)
-
-
 def _problem_for(system: System, options: Options, formula: LossFormula | None) -> DispatchProblem:
     """No `formula` means AC losses."""
     carbon_price = float(options.carbon_price or 0.0)
-    weights = weights_for(system, options.objective, options.weight, carbon_price)
-    if np.isnan(weights.per_emission):
+    weights = objective_weights(system, options.objective, options.weight, carbon_price)
+    if np.isnan(weights).any():
         problem = "it needs a price penalty factor, but no unit emits anything"
         remedy = "Give the thermal units emission data above zero"
         raise option_error("objective", problem, remedy)
@@ -117,7 +112,6 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
         network_limits=bool(options.network_limits) and is_ac,
         optimize_voltage=bool(options.optimize_voltage) and is_ac,
         limits_power=options.branch_limit == "power",
-        emission_cap=options.emission_cap,
         carbon_price=carbon_price,
     )
 
@@ -161,7 +155,7 @@ def _check_emission_data(system: System, options: Options, faults: Faults) -> No
     column = columns.EMISSION[0]
     if not units.lacks_emission.any():
         return
-    is_asked_for = options.objective in ("emission", "combined") or options.emission_cap is not None
+    is_asked_for = options.objective in ("emission", "combined") or "emission" in options.caps
     is_asked_for |= bool(options.carbon_price)
     has_some = units.curves.emission.any()
     if is_asked_for and has_some:

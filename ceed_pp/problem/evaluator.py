@@ -1,5 +1,6 @@
 """The evaluator: solves rows of set points under a problem's physics, and scores them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -28,7 +29,6 @@ from ceed_pp.problem.scoring import (
 )
 
 MOST_SLACK_ROUNDS = 12
-CUT_TOLERANCE_PU = 1e-6
 BLOCK_VALUES = 2**20
 
 
@@ -84,18 +84,26 @@ class Evaluator:
         limits_a_measurement = ((enforced >= layout.q) & (enforced < layout.balance)).any()
         self._ranks_by_measurements = bool(limits_a_measurement or len(self.priced) > layout.q)
         if problem.flow_solver:
-            self._variation = variation_of(problem, problem.flow_solver)
+            self.variation = variation_of(problem, problem.flow_solver)
             self._relieve_slacks = Repeated(relieve_slacks, self.fleet, NO_LOSS)
             self._measure_flows = Repeated(measure_flows, measurements_of(problem), layout)
         self._place_and_repair = Repeated(place_and_repair, self.fleet, problem.formula)
         self._measure_balance = Repeated(measure_balance, self.fleet, problem.formula, layout)
-        rules = problem.system.units.curves, self.priced, problem.weights, problem.limits.enforced
-        self._score = Repeated(score, *rules, layout)
+        curves, bounds = problem.system.units.curves, problem.limits.enforced
+        self._score = Repeated(score, curves, self.priced, problem.weights, bounds, layout)
+        self._has_dclines = problem.system.dcline_supply_mw.any() or len(
+            problem.system.controls.dcline_node
+        )
 
-    def block_sizes(self, rows: int) -> list[int]:
+    def block_sizes(self, rows: int, states_per_row: int = 1) -> list[int]:
         """Splits many rows into batches of bounded memory."""
-        most = max(BLOCK_VALUES // self.problem.layout.size, 64)
+        most = max(BLOCK_VALUES // self.problem.layout.size, 64) // states_per_row or 1
         return [min(most, rows - first) for first in range(0, rows, most)]
+
+    def blocks_of(self, indices: Ints) -> list[Ints]:
+        """Likewise, for indices that each stand for a state. There is always a first block."""
+        sizes = self.block_sizes(len(indices), math.prod(indices.shape[1:]))
+        return np.split(indices, np.cumsum(sizes[:-1], dtype=np.int64))
 
     def new_population(self, rows: int) -> Population:
         system, solver = self.problem.system, self.problem.flow_solver
@@ -150,15 +158,30 @@ class Evaluator:
         """`evaluate`, from the start that runpp takes."""
         solver = self.problem.flow_solver
         assert solver
-        schedules = self._variation.schedules(states)[:, :, solver.position]
+        schedules = self.variation.schedules(states)[:, :, solver.position]
         return self.evaluate(states, solver.dc_flow.voltages(schedules), relieve)
 
     def rescore(self, population: Population, rows: Ints | None = None) -> None:
         rows = population.every_row if rows is None else rows
         self._score(rows, population.states, population.objective, population.violation)
-        if cuts := self.problem.cuts:
-            excess = cuts.excess_at(population.states[rows])
-            population.violation[rows] += np.where(excess > CUT_TOLERANCE_PU, excess, 0).sum(axis=1)
+
+    def rescored(self, point: OperatingPoint) -> OperatingPoint:
+        """The same solved state, under this problem's objective and limits."""
+        population = Population(point.state[None].copy(), np.zeros(0), None, *np.zeros((2, 1)))
+        self.rescore(population)
+        return population.candidate(0)._replace(voltage=point.voltage)
+
+    def network_changes(
+        self, states: Floats, others: NetworkChanges | None
+    ) -> NetworkChanges | None:
+        """Adds those of the taps and shunts, which it puts on whole steps."""
+        controls = self.problem.system.controls
+        if not controls.stepped:
+            return others
+        settings = states[:, self.problem.layout.controls]
+        settings[:, : controls.stepped] = np.rint(settings[:, : controls.stepped])
+        changes = others or NetworkChanges.none(len(settings))
+        return changes.with_ports(controls.port, controls.changes_at(settings))
 
     def _solve_flows(self, population: Population, rows: Ints, draws: Floats, rounds: int) -> None:
         """Solve the load flows, and solve again those whose slack had to be relieved."""
@@ -168,13 +191,13 @@ class Evaluator:
         rows = rows.copy()
         needed_mw = population.needed_mw
         units, first_set = self.problem.system.units, self.problem.system.regulating_units
-        changes = self._network_changes(population)
+        changes = self.network_changes(states, population.changes)
         for rounds_left in range(rounds, -1, -1):
             if rounds and len(units.capability.unit):
                 move_within_capability(
                     units.capability, units.q_range_mvar, first_set, self.problem.layout.q, states
                 )
-            solver.solve(self._variation, states, flows, rows, True, self.threads, changes)
+            solver.solve(self.variation, states, flows, rows, True, self.threads, changes)
             tolerance_mw = self.problem.tolerance_mw / 2 if rounds_left else np.inf
             changed = self._relieve_slacks(
                 flows.supply, draws, tolerance_mw, rows, needed_mw, states
@@ -182,16 +205,6 @@ class Evaluator:
             if not changed:
                 return
             rows = rows[:changed]
-
-    def _network_changes(self, population: Population) -> NetworkChanges | None:
-        """Puts taps and shunts on whole steps."""
-        controls = self.problem.system.controls
-        if not controls.stepped:
-            return population.changes
-        settings = population.states[:, self.problem.layout.controls]
-        settings[:, : controls.stepped] = np.rint(settings[:, : controls.stepped])
-        changes = population.changes or NetworkChanges.none(len(settings))
-        return changes.with_ports(controls.port, controls.changes_at(settings))
 
     def _complete(self, population: Population, rows: Ints, with_measurements: bool) -> None:
         problem, layout, states = self.problem, self.problem.layout, population.states
@@ -206,6 +219,8 @@ class Evaluator:
         else:
             demand_mw = problem.system.island_demand_mw
             self._measure_balance(demand_mw, states)
+        if self._has_dclines:
+            states[:, layout.loss] += problem.dcline_loss_mw(states)
         self.rescore(population, rows)
 
 

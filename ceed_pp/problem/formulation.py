@@ -15,11 +15,9 @@ from ceed_pp.problem.capability_lines import capability_lines
 from ceed_pp.problem.control_terms import ControlTerms, held_steps
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, VIOLATION_PRICE, Program
-from ceed_pp.problem.security import Cuts
+from ceed_pp.problem.program import ONE, Program
+from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.problem.state import regulator_q_columns
-
-CUT_PRICE = 1e4  # per pu of excess: a thousand times the typical price of power
 
 
 class Voltages(Protocol):
@@ -78,9 +76,10 @@ class Formulation:
         self.problem = problem
         self.program, self.monitored = program, monitored
         self.base_mva = problem.system.grid.base_mva
-        self.cut_rows = self.cut_slacks = np.zeros(0, dtype=np.int64)
+        self._start_state = np.nan_to_num(start.state)
+        self._p_load_factor = np.full(problem.system.grid.node_count, ONE)
         self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
-        state = np.nan_to_num(start.state) / self.base_mva
+        state = self._start_state / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
         is_result[problem.reference_units] = True
         self.p = self._outputs(state[problem.layout.unit_p], box_mw / self.base_mva, is_result)
@@ -98,11 +97,40 @@ class Formulation:
             self._add_branch_limits(np.flatnonzero(by_loading), start.voltage)
             self._add_angle_limits(by_angle.reshape(-1, 2))
             self._add_capability_curves(box_mw, None if relaxation else state * self.base_mva)
-            if problem.cuts:
-                self._add_cuts(problem.cuts, np.nan_to_num(start.state))
         else:
             self.q = self.p[:0]
             self.balance = self._add_formula_balance()
+
+    def add_quantity(self, quantity: int) -> int:
+        """A variable that equals a quantity of the network, in per unit."""
+        start = self._start_state[[self.problem.layout.quantity + quantity]] / self.base_mva
+        (variable,), row = self.program.variables(start), self.program.rows(1)
+        self.program.add(row, -1.0, variable)
+        add_terms = {"loss": self._add_loss}
+        add_terms[QUANTITIES[quantity].name](row)
+        return int(variable)
+
+    def _add_loss(self, row: Ints) -> None:
+        """Generation less load."""
+        system, factor = self.problem.system, self._p_load_factor
+        is_regulating = np.arange(len(self.p)) < system.regulating_units
+        scaled = np.where(is_regulating, ONE, factor[system.unit_node])
+        self.program.add(row.repeat(len(self.p)), system.units.sign, self.p, scaled)
+        load = system.fixed_demand_mva.real / self.base_mva
+        self.program.add(row.repeat(len(load)), -load, factor)
+
+    def add_set_points(self, columns: Ints) -> tuple[Ints, Floats, Floats]:
+        """(variable, offset, scale): each of these entries of a state is `offset + scale * it`."""
+        program, layout = self.program, self.problem.layout
+        variable, offset, scale = np.zeros(layout.size, dtype=np.int64), *np.zeros((2, layout.size))
+        variable[: layout.vm], scale[: layout.vm] = np.append(self.p, self.q), self.base_mva
+        vm = columns[(columns >= layout.vm) & (columns < layout.loading)]
+        variable[vm], scale[vm] = program.variables(self._start_state[vm], low=0.0), 1.0
+        program.add(rows := program.rows(len(vm)), -1.0, variable[vm], variable[vm])
+        self.voltages.add_products(rows, 1.0, vm - layout.vm, vm - layout.vm)
+        variable[layout.controls] = self.controls.variables
+        offset[layout.controls], scale[layout.controls] = self.controls.middle, self.controls.half
+        return variable[columns], offset[columns], scale[columns]
 
     def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
         """An output that a load flow finds can leave its limits; one that we set cannot."""
@@ -154,6 +182,8 @@ class Formulation:
             ports = np.unique(self.controls.ports)
             self.controls.add_power(rows[grid.port_nodes[0, ports]], -turn, ports)
             factor = self._load_factors(shares, voltage)
+            if rows is p_rows:
+                self._p_load_factor = factor
             program.add(rows, -load, factor)
             scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
             program.add(rows[system.unit_node], units.sign, outputs[: len(units)], scaled)
@@ -245,34 +275,6 @@ class Formulation:
         rows = self.program.limit_rows(low_mvar / self.base_mva, high_mvar / self.base_mva)
         self.program.add(rows, 1.0, self.q[unit])
         self.program.add(rows, -slope, self.p[unit])
-
-    def _add_cuts(self, cuts: Cuts, state: Floats) -> None:
-        """Each set point is `offset + scale * variable`."""
-        program, layout = self.program, self.problem.layout
-        variable, offset, scale = np.zeros(layout.size, dtype=np.int64), *np.zeros((2, layout.size))
-        variable[: layout.vm], scale[: layout.vm] = np.append(self.p, self.q), self.base_mva
-        vm = cuts.column[(cuts.column >= layout.vm) & (cuts.column < layout.loading)]
-        variable[vm], scale[vm] = program.variables(state[vm], low=0.0), 1.0
-        program.add(rows := program.rows(len(vm)), -1.0, variable[vm], variable[vm])
-        self.voltages.add_products(rows, 1.0, vm - layout.vm, vm - layout.vm)
-        variable[layout.controls] = self.controls.variables
-        offset[layout.controls], scale[layout.controls] = self.controls.middle, self.controls.half
-        variable, scale = variable[cuts.column], scale[cuts.column]
-        at_anchor = (cuts.anchor - offset[cuts.column]) / scale
-
-        slopes = cuts.slopes * scale
-        self.cut_rows = program.rows(len(slopes), -np.inf, slopes @ at_anchor - cuts.excess)
-        cut, set_point = np.nonzero(slopes)
-        program.add(self.cut_rows[cut], slopes[cut, set_point], variable[set_point])
-        price = VIOLATION_PRICE / 10 if program.elastic else CUT_PRICE
-        self.cut_slacks = program.variables(cuts.excess.clip(min=0), low=0.0, price=price)
-        program.add(self.cut_rows, -1.0, self.cut_slacks)
-        if cuts.stiffness.any():
-            weight, row = cuts.stiffness * scale**2, program.rows(1)
-            program.add(row, -1.0, program.variables(np.zeros(1), price=1.0))
-            program.add(row.repeat(len(weight)), weight, variable, variable)
-            program.add(row.repeat(len(weight)), -2 * weight * at_anchor, variable)
-            program.add(row, weight @ at_anchor**2, ONE)
 
     def _add_formula_balance(self) -> Ints:
         """Units' output - the formula's loss = demand. Returns one row for each node."""

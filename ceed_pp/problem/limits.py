@@ -3,7 +3,7 @@
 The search, the verdict on a result and the wind risk all read this table, so they cannot disagree.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.network.columns import ANGLE_LIMITS
 from ceed_pp.network.system import System
+from ceed_pp.problem.quantities import PLACE_OF
 from ceed_pp.problem.state import StateLayout, regulator_q_columns
 
 # A limit counts as breached only beyond these, which lie above the noise of a load flow.
@@ -23,6 +24,7 @@ TOLERANCE_PU = 1e-7
 TOLERANCE_PERCENT = 1e-5
 TOLERANCE_DEGREE = 1e-5
 TOLERANCE_OF_CAP = 1e-9
+BINDING_PU = 1e-5  # so near to a limit, an answer stands at it
 NO_ELEMENT = AS_LIMITED = -1
 
 
@@ -77,36 +79,35 @@ class _Owners(NamedTuple):
     shown_column: ArrayLike = AS_LIMITED
 
 
-class _Rule(NamedTuple):
+class _Terms(NamedTuple):
     tolerance: float
     weight: float
     is_enforced: bool
 
 
-_Part = list[np.ndarray]  # owners, limit, low, high and rule of some limits
+_Part = list[np.ndarray]  # owners, limit, low, high and terms of some limits
 
 
 def list_limits(
     system: System,
     network_limits: bool,
     holds_set_point: Flags,
-    emission_cap: float | None,
+    caps: Mapping[str, float],
     tolerance_mw: float,
 ) -> Limits:
     layout = StateLayout.of(system)
     per_mva = 1 / system.grid.base_mva
     parts = [
-        *_active_power(system, layout, _Rule(tolerance_mw, per_mva, True)),
-        *_reactive_power(system, layout, _Rule(TOLERANCE_MVAR, per_mva, network_limits)),
-        *_voltages(system, layout, holds_set_point, _Rule(TOLERANCE_PU, 1.0, network_limits)),
-        *_loadings(system, layout, _Rule(TOLERANCE_PERCENT, 0.01, network_limits)),
-        *_angles(system, layout, _Rule(TOLERANCE_DEGREE, np.radians(1), network_limits)),
+        *_active_power(system, layout, _Terms(tolerance_mw, per_mva, True)),
+        *_reactive_power(system, layout, _Terms(TOLERANCE_MVAR, per_mva, network_limits)),
+        *_voltages(system, layout, holds_set_point, _Terms(TOLERANCE_PU, 1.0, network_limits)),
+        *_loadings(system, layout, _Terms(TOLERANCE_PERCENT, 0.01, network_limits)),
+        *_angles(system, layout, _Terms(TOLERANCE_DEGREE, np.radians(1), network_limits)),
     ]
-    if emission_cap is not None:
-        owner = _Owners("net", NO_ELEMENT, layout.emission)
-        scale = emission_cap or 1.0
-        rule = _Rule(TOLERANCE_OF_CAP * scale, 1 / scale, True)
-        parts += _forbid(owner, "emission_cap", emission_cap, np.inf, rule)
+    for name, cap in caps.items():
+        owner, scale = _Owners("net", NO_ELEMENT, layout.quantity + PLACE_OF[name]), cap or 1.0
+        terms = _Terms(TOLERANCE_OF_CAP * scale, 1 / scale, True)
+        parts += _forbid(owner, f"{name}_cap", cap, np.inf, terms)
     fields = map(np.concatenate, zip(*parts, strict=True))
     et, element, column, shown, limit, low, high, tolerance, weight, is_enforced = fields
     shown = np.where(shown == AS_LIMITED, column, shown)
@@ -114,78 +115,78 @@ def list_limits(
     return Limits(et, element, limit, is_enforced, shown, bounds)
 
 
-def _active_power(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+def _active_power(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
     units = system.units
     island = np.arange(system.island_count)
     owners = _Owners(units.et, units.element, np.arange(len(units)))
-    yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, rule)
-    yield from _band(owners, "ramp_down_mw_per_h", "ramp_up_mw_per_h", units.ramp_range_mw, rule)
+    yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, terms)
+    yield from _band(owners, "ramp_down_mw_per_h", "ramp_up_mw_per_h", units.ramp_range_mw, terms)
     for start, end in units.zones_mw.transpose(1, 2, 0):
-        yield from _forbid(owners, "prohibited_zone", start, end, rule)
+        yield from _forbid(owners, "prohibited_zone", start, end, terms)
     owners = _Owners("island", island, layout.balance + island)
-    yield from _band(owners, "balance_mw", "balance_mw", np.zeros((len(island), 2)), rule)
+    yield from _band(owners, "balance_mw", "balance_mw", np.zeros((len(island), 2)), terms)
 
 
-def _reactive_power(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+def _reactive_power(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
     units = system.units
     regulators = system.grid.regulators
     others = slice(system.regulating_units, None)
     owners = _Owners(units.et, units.element, layout.q + np.arange(len(units)))
-    yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, rule)
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, terms)
     owners = _Owners(
         regulators.et[others], regulators.element[others], regulator_q_columns(system)[others]
     )
     range_mvar = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])[others]
-    yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, rule)
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, terms)
     unit = units.capability.unit
     below = layout.q_margin + 2 * np.arange(len(unit))
     owners = _Owners(units.et[unit], units.element[unit], below, layout.q + unit)
     on_curve = np.zeros(len(unit))
-    yield from _forbid(owners, "min_q_curve_mvar", -np.inf, on_curve, rule)
+    yield from _forbid(owners, "min_q_curve_mvar", -np.inf, on_curve, terms)
     yield from _forbid(
-        owners._replace(column=below + 1), "max_q_curve_mvar", on_curve, np.inf, rule
+        owners._replace(column=below + 1), "max_q_curve_mvar", on_curve, np.inf, terms
     )
 
 
 def _voltages(
-    system: System, layout: StateLayout, holds_set_point: Flags, rule: _Rule
+    system: System, layout: StateLayout, holds_set_point: Flags, terms: _Terms
 ) -> Iterator[_Part]:
     grid, units, regulators = system.grid, system.units, system.grid.regulators
     live = grid.bus_node >= 0
     owners = _Owners("bus", grid.bus_index[live], layout.vm + grid.bus_node[live])
-    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], rule)
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], terms)
     owners = _Owners(units.et, units.element, layout.vm + system.unit_node)
-    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, rule)
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, terms)
     # Pinned set points on one node can disagree, whether or not network limits are enforced.
     shared = holds_set_point & (regulators.total_on_node(holds_set_point) > 1)
     owners = _Owners(
         regulators.et[shared], regulators.element[shared], layout.vm + regulators.node[shared]
     )
     pinned_pu = regulators.vm_pu[shared, None].repeat(2, axis=1)
-    yield from _band(owners, "vm_pu", "vm_pu", pinned_pu, rule._replace(is_enforced=True))
+    yield from _band(owners, "vm_pu", "vm_pu", pinned_pu, terms._replace(is_enforced=True))
 
 
-def _loadings(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+def _loadings(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
     ends = system.grid.ends
     owners = _Owners(ends.et, ends.element, layout.loading + np.arange(len(ends.node)))
-    yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, rule)
+    yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, terms)
 
 
-def _angles(system: System, layout: StateLayout, rule: _Rule) -> Iterator[_Part]:
+def _angles(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
     ends, (branch, band_degree, _) = system.grid.ends, system.angle_limits
     owners = _Owners(ends.et[branch], ends.element[branch], layout.angle + np.arange(len(branch)))
-    yield from _band(owners, *ANGLE_LIMITS, band_degree, rule)
+    yield from _band(owners, *ANGLE_LIMITS, band_degree, terms)
 
 
-def _band(owners: _Owners, lower: str, upper: str, band: Floats, rule: _Rule) -> Iterator[_Part]:
-    yield from _forbid(owners, lower, -np.inf, band[:, 0], rule)
-    yield from _forbid(owners, upper, band[:, 1], np.inf, rule)
+def _band(owners: _Owners, lower: str, upper: str, band: Floats, terms: _Terms) -> Iterator[_Part]:
+    yield from _forbid(owners, lower, -np.inf, band[:, 0], terms)
+    yield from _forbid(owners, upper, band[:, 1], np.inf, terms)
 
 
 def _forbid(
-    owners: _Owners, limit: str, low: ArrayLike, high: ArrayLike, rule: _Rule
+    owners: _Owners, limit: str, low: ArrayLike, high: ArrayLike, terms: _Terms
 ) -> Iterator[_Part]:
     """An empty interval stands for no limit."""
     if len(exists := np.flatnonzero(np.less(low, high))):
-        fields = [np.asarray(field) for field in (*owners, limit, low, high, *rule)]
+        fields = [np.asarray(field) for field in (*owners, limit, low, high, *terms)]
         yield [field[exists] if field.ndim else field.repeat(len(exists)) for field in fields]

@@ -4,7 +4,9 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.repair import LIKELY_BAND_PU
 
 BISECTIONS, GRADIENT_STEPS = 22, 25
@@ -12,6 +14,16 @@ MOST_NOISE = 0.5  # the standard deviation of a price, as a share of it
 LEAST_LEVEL = 0.4  # of the voltage band; high voltages lose less
 LIKELY_LOSS = 0.02  # of the demand
 LEAST_RISE = 0.02  # of the typical price across a unit's range, so that equal units share the load
+
+
+def flat_start(problem: DispatchProblem, like: OperatingPoint | None = None) -> OperatingPoint:
+    """A start without a load flow: mid-range outputs, flat voltages, and the controls of `like`."""
+    assert problem.flow_solver
+    state = problem.stored_state.copy()
+    state[problem.layout.unit_p] = problem.system.likely_window_mw.mean(axis=1)
+    if like:
+        state[problem.layout.controls] = like.state[problem.layout.controls]
+    return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())
 
 
 def merit_order_states(problem: DispatchProblem, count: int, rng: np.random.Generator) -> Floats:
@@ -34,7 +46,8 @@ def _merit_orders_mw(problem: DispatchProblem, noise: Floats) -> Floats:
     system, units = problem.system, problem.system.units
     window_mw = system.likely_window_mw
     terms = curve_terms(units.curves.without_valves(), np.arange(len(units))[:, None], window_mw)
-    prices = np.sort(terms[..., SLOPE] @ problem.weights.as_array() * units.sign[:, None], axis=1)
+    slopes = terms[..., SLOPE] @ problem.weights[OF_CURVES]
+    prices = np.sort(slopes * units.sign[:, None], axis=1)
     typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
     first = prices[:, 0] + noise * np.maximum(np.abs(prices).mean(axis=1), typical / 4)
     rise = np.maximum(np.ptp(prices, axis=1), LEAST_RISE * typical)

@@ -22,7 +22,7 @@ from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
 from ceed_pp.problem.merit_order import least_flow_mw
 from ceed_pp.problem.projection import DESCENT_LENGTH, LinearModel
 from ceed_pp.problem.repair import SearchSpace
-from ceed_pp.problem.sensitivities import nudged_states, nudges, set_points_of, slopes_of
+from ceed_pp.problem.sensitivities import set_points_of, slopes_at
 
 WEIGHT_OF_QUANTITIES = 3.0  # in a step's squared length, against that of the set points
 MOST_MODEL_ENTRIES = 10_000_000  # set points times limited quantities
@@ -146,8 +146,8 @@ class NetworkRepair:
     def _linearise(self, point: OperatingPoint, population: Population) -> None:
         controls, count = self._set_points, len(self._set_points.column)
         kept = self._nearest_to_limits(point, population)
-        changes = self._probe(point, self._limited[kept])
-        slopes, gradient = changes[:, :-1] / self._size[kept], changes[:, -1:]
+        slopes, gradient = self._slopes(point, self._limited[kept])
+        slopes /= self._size[kept]
         responds = np.abs(slopes).max(axis=0) > 1e-4
         kept, slopes = kept[responds], slopes[:, responds]
 
@@ -182,15 +182,14 @@ class NetworkRepair:
         order = np.lexsort((room[0] + np.fmin.reduce(room, axis=0).clip(min=-0.2), ~is_power))
         return order[: min(is_power.sum() + others, MOST_MODEL_ENTRIES // count)]
 
-    def _probe(self, point: OperatingPoint, columns: Ints) -> Floats:
-        """Shape (set points, columns + 1): their slopes per range, and the objective's."""
-        evaluator, set_points, parts = self._evaluator, self._set_points, []
-        for states in nudged_states(evaluator, set_points, point.state):
-            solved = evaluator.evaluate(states, point.voltage)
-            has_flow = np.where(np.isfinite(solved.violation), 1.0, np.nan)[:, None]
-            parts.append(np.column_stack([solved.states[:, columns], solved.objective]) * has_flow)
-        nudge = nudges(evaluator.problem, set_points, point.state)
-        return slopes_of(np.concatenate(parts), nudge / set_points.span)
+    def _slopes(self, point: OperatingPoint, columns: Ints) -> tuple[Floats, Floats]:
+        """Per range of each set point: the slopes of these entries, and that of the objective."""
+        problem, (set_points, _, span) = self._evaluator.problem, self._set_points
+        weighted = np.flatnonzero(problem.weights)
+        watched = np.append(columns, problem.layout.quantity + weighted)
+        slopes = (slopes_at(self._evaluator, point, watched, set_points) * span).T
+        of_columns, of_quantities = np.hsplit(slopes, [len(columns)])
+        return of_columns, of_quantities @ problem.weights[weighted, None]
 
 
 def _limited_quantities(evaluator: Evaluator, set_points: Ints) -> tuple[Ints, Floats, Floats]:

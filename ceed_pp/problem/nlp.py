@@ -7,25 +7,17 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.common.progress import count_iteration
-from ceed_pp.network.curves import (
-    COST,
-    CURVATURE,
-    EMISSION,
-    SLOPE,
-    VALUE,
-    Curves,
-    curve_terms,
-    fill_terms,
-)
+from ceed_pp.network.curves import COST, CURVATURE, SLOPE, VALUE, Curves, curve_terms, fill_terms
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.program import VIOLATION_PRICE, Program, Quadratics
+from ceed_pp.problem.quantities import OF_CURVES, OF_NETWORK, QUANTITIES
 
 TYPICAL_PRICE = 10.0  # the objective is scaled to about this slope per unit of power
 TIE_BREAK = 1e-6  # in an elastic solve, the objective only picks among equal violations
 
 
 class PricedPoint(NamedTuple):
-    """An operating point whose cost and emission count."""
+    """An operating point whose quantities count."""
 
     formulation: Formulation
     curves: Curves
@@ -35,15 +27,13 @@ class PricedPoint(NamedTuple):
 
 
 class NonlinearProgram:
-    """Minimises the summed objectives of the operating points, under a cap on their emission.
+    """Minimises the summed objectives of the operating points.
 
     A kink at which a cost gets steeper needs no piece of its own: a variable for the output beyond
     it, with the extra slope as its price, is exact.
     """
 
-    def __init__(
-        self, program: Program, points: Sequence[PricedPoint], emission_cap: float | None = None
-    ) -> None:
+    def __init__(self, program: Program, points: Sequence[PricedPoint]) -> None:
         self.elastic = program.elastic
         self.base_mva = base_mva = points[0].formulation.base_mva
         curves = Curves.joined([point.curves for point in points])
@@ -59,28 +49,32 @@ class NonlinearProgram:
         inside = np.concatenate([point.inside[:count] for point in points])
         self._inside = inside[priced]
         duration_h = np.repeat([point.duration_h for point in points], count)
-        by_point = [point.formulation.problem.weights for point in points]
-        weights = np.repeat(by_point, count, axis=0) * duration_h[:, None]
+        self._duration_h = duration_h[priced]
+        by_point = np.array([point.formulation.problem.weights for point in points])
+        weights = np.repeat(by_point[:, OF_CURVES], count, axis=0) * duration_h[:, None]
 
-        self._goal_weights = weights[priced]
+        self._true_weights = weights[priced]
         _, low, high, _ = program.variable_table()
         # A fixed output adds only a constant, and its slope would distort the solver's tolerances.
         weights *= (low[outputs] < high[outputs])[:, None]
         terms = curve_terms(curves, priced, self._inside)
         _, slopes, bends = np.abs(np.einsum("cg,cgo->oc", weights[priced], terms))
-        self.scale = TYPICAL_PRICE / (np.mean(slopes + bends * base_mva / 10) * base_mva or 1.0)
+        typical_slope = np.mean(slopes + bends * base_mva / 10) + by_point[:, OF_NETWORK].mean()
+        self.scale = TYPICAL_PRICE / (typical_slope * base_mva or 1.0)
         if program.elastic:
             self.scale *= TIE_BREAK * VIOLATION_PRICE
         weights *= self.scale
         self._weights = weights[priced]
 
-        self.first_objective_row = program.row_count  # the rows from here on are not the network's
-        self.cap_row = None
-        self.cap_scale = 1 / (abs(emission_cap or 0.0) or 1.0)
-        self._duration_h = duration_h[priced]
-        if emission_cap is not None:
-            cap = np.array([emission_cap * self.cap_scale])
-            self.cap_row = int(program.limit_rows(np.array([-np.inf]), cap)[0])
+        self.totals, self._points = program.totals, points
+        capped = [total.quantity for total in self.totals]
+        self._network_variables = {
+            quantity: self._add_network_quantity(program, quantity, by_point[:, quantity])
+            for quantity in OF_NETWORK
+            if by_point[:, quantity].any() or quantity in capped
+        }
+        self._curved_totals = [total for total in self.totals if total.quantity not in OF_NETWORK]
+        self.first_kink_row = program.row_count
 
         owner, (kink_mw, rise) = curves.kink_owner, curves.kink.T
         is_within = (low[outputs[owner]] < kink_mw / base_mva) & (
@@ -101,19 +95,36 @@ class NonlinearProgram:
 
         self.start, self.low, self.high, self._price = program.variable_table()
         self.row_low, self.row_high = program.row_table()
-        self.quadratics = Quadratics(program, self.curved, self.cap_row)
+        total_rows = np.array([total.row for total in self._curved_totals], dtype=np.int64)
+        self.quadratics = Quadratics(program, self.curved, total_rows)
         self._terms = np.empty((len(priced), 2, 3))
         self._terms_at = b""
 
+    def _add_network_quantity(self, program: Program, quantity: int, weights: Floats) -> Ints:
+        """Its variable at each point, in the objective and in the totals."""
+        variables = np.array([point.formulation.add_quantity(quantity) for point in self._points])
+        per_pu = self.base_mva * np.array([point.duration_h for point in self._points])
+        program.add_prices(variables, self.scale * weights * per_pu)
+        for row, coefficient, summed in self.totals:
+            if summed == quantity:
+                program.add(np.full(len(variables), row), coefficient * per_pu, variables)
+        return variables
+
     def true_objective(self, x: Floats) -> float:
         terms = curve_terms(self._whole_curves, self._priced, x[self.curved] * self.base_mva)
-        return float(np.vdot(terms[:, :, VALUE], self._goal_weights))
+        of_network = sum(self._price[at] @ x[at] for at in self._network_variables.values())
+        return float(np.vdot(terms[:, :, VALUE], self._true_weights) + of_network / self.scale)
 
-    def goal_gradients(self, x: Floats) -> Floats:
-        """Shape (variables, 2): the total cost and emission per MW of each output."""
-        gradients = np.zeros((len(x), 2))
+    def quantity_gradients(self, x: Floats) -> Floats:
+        """Shape (variables, quantities): of each total over time, per MW or like unit.
+
+        A quantity of the network that is neither weighted nor capped has no variable, and zeros.
+        """
+        gradients = np.zeros((len(x), len(QUANTITIES)))
         terms = curve_terms(self._whole_curves, self._priced, x[self.curved] * self.base_mva)
-        gradients[self.curved] = terms[:, :, SLOPE] * self._duration_h[:, None]
+        gradients[self.curved, OF_CURVES] = terms[:, :, SLOPE] * self._duration_h[:, None]
+        for quantity, variables in self._network_variables.items():
+            gradients[variables, quantity] = [point.duration_h for point in self._points]
         return gradients
 
     def _terms_for(self, x: Floats) -> Floats:
@@ -134,24 +145,23 @@ class NonlinearProgram:
 
     def constraints(self, x: Floats) -> Floats:
         values = self.quadratics.values(x)
-        if self.cap_row is not None:
-            emission = self._terms_for(x)[:, EMISSION, VALUE] @ self._duration_h
-            values[self.cap_row] += emission * self.cap_scale
+        for row, coefficient, quantity in self._curved_totals:
+            values[row] += coefficient * self._terms_for(x)[:, quantity, VALUE] @ self._duration_h
         return values
 
     def jacobian(self, x: Floats) -> Floats:
         entries = self.quadratics.jacobian(x)
-        if self.cap_row is not None:
-            slope = self._terms_for(x)[:, EMISSION, SLOPE] * self._duration_h * self.cap_scale
-            entries[self.quadratics.extra_entries] += slope * self.base_mva
+        for place, (_, coefficient, quantity) in enumerate(self._curved_totals):
+            slope = coefficient * self._terms_for(x)[:, quantity, SLOPE] * self._duration_h
+            entries[self.quadratics.extra_entries[place]] += slope * self.base_mva
         return entries
 
     def hessian(self, x: Floats, objective_factor: float, multipliers: Floats) -> Floats:
         """The lower triangle of the Lagrangian's Hessian."""
         count_iteration()
         weights = objective_factor * self._weights
-        if self.cap_row is not None:
-            weights[:, EMISSION] += multipliers[self.cap_row] * self.cap_scale * self._duration_h
+        for row, coefficient, quantity in self._curved_totals:
+            weights[:, quantity] += multipliers[row] * coefficient * self._duration_h
         entries = self.quadratics.hessian(multipliers)
         curvature = np.vecdot(self._terms_for(x)[:, :, CURVATURE], weights)
         entries[self.quadratics.curved_entries] += curvature * self.base_mva**2

@@ -1,6 +1,7 @@
-"""A dispatch to be found: the system, the physics that holds, and what is minimised."""
+"""One operating point to be found: the system, the physics that holds, and what is minimised."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,10 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.network.controls import NO_CONTROLS
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.system import System
-from ceed_pp.options import RiskLimit
 from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.problem.limits import TOLERANCE_MW, Limits, list_limits
-from ceed_pp.problem.objective import ObjectiveWeights, price_penalty_factor, weights_for
-from ceed_pp.problem.security import Cuts, OutageList
+from ceed_pp.problem.quantities import PLACE_OF, objective_weights, price_penalty_factor
 from ceed_pp.problem.state import StateLayout
 
 
@@ -25,15 +24,12 @@ class DispatchProblem:
     system: System
     flow_solver: FlowSolver | None  # with AC losses
     formula: LossFormula  # otherwise
-    weights: ObjectiveWeights
+    weights: Floats  # of the quantities, in the objective
     network_limits: bool  # only ever True with AC losses, like the next
     optimize_voltage: bool
     limits_power: bool  # branch limits bound apparent power, not current
-    emission_cap: float | None
     carbon_price: float = 0.0  # per tonne; it counts as cost, and is part of `weights`
-    outages: OutageList | None = None
-    risk: RiskLimit | None = None
-    cuts: Cuts | None = None  # what the last two ask of the set points, near some point
+    caps: Mapping[str, float] = field(default_factory=dict)  # per hour; see `Caps.as_limits`
     tolerance_mw: float = TOLERANCE_MW
 
     @property
@@ -45,7 +41,12 @@ class DispatchProblem:
         return "ac" if self.is_ac else "kron" if len(self.formula.b0) else "none"
 
     def with_objective(self, objective: str, weight: float | None = None) -> "DispatchProblem":
-        return replace(self, weights=weights_for(self.system, objective, weight, self.carbon_price))
+        weights = objective_weights(self.system, objective, weight, self.carbon_price)
+        return replace(self, weights=weights)
+
+    def counts(self, quantity: str) -> bool:
+        """Whether it is weighted or capped."""
+        return bool(self.weights[PLACE_OF[quantity]]) or quantity in self.caps
 
     def with_system(self, system: System) -> "DispatchProblem":
         """The same network, with other loads or limits."""
@@ -80,9 +81,7 @@ class DispatchProblem:
     @cached_property
     def limits(self) -> Limits:
         holds = self.system.holds_set_point(self.optimize_voltage)
-        return list_limits(
-            self.system, self.network_limits, holds, self.emission_cap, self.tolerance_mw
-        )
+        return list_limits(self.system, self.network_limits, holds, self.caps, self.tolerance_mw)
 
     @cached_property
     def set_point_range_pu(self) -> Floats:
@@ -105,10 +104,10 @@ class DispatchProblem:
             state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)
         return state
 
-    def loss_mw(self, states: Floats) -> Floats:
-        """Generation less load, of states of shape (..., layout.size)."""
-        in_dclines_mw = self.system.controls.extra_dcline_loss_mw(states[..., self.layout.controls])
-        return states[..., self.layout.loss] + self.system.grid.dcline_loss_mw + in_dclines_mw
+    def dcline_loss_mw(self, states: Floats) -> Floats:
+        """Of states of shape (..., layout.size)."""
+        extra_mw = self.system.controls.extra_dcline_loss_mw(states[..., self.layout.controls])
+        return self.system.grid.dcline_loss_mw + extra_mw
 
     def grid_at(self, state: Floats) -> Grid:
         """With the state's taps and shunt steps."""
@@ -130,9 +129,7 @@ class DispatchProblem:
             return self
         grid = system.grid.with_admittances_of(built)
         system = replace(system, grid=grid, controls=system.controls.counted_from(settings))
-        solver = FlowSolver(grid, system.is_reference)
-        outages = self.outages and self.outages.on(grid)
-        return replace(self, system=system, flow_solver=solver, outages=outages)
+        return replace(self, system=system, flow_solver=FlowSolver(grid, system.is_reference))
 
     def branch_usage(self, state: Floats) -> Floats:
         """The share of each branch limit that a state uses up, or NaN where none is enforced.

@@ -3,6 +3,8 @@
 In rectangular voltages the AC equations are quadratic, and so is Kron's formula.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -11,6 +13,15 @@ from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
 
 ONE = 0  # the variable that is fixed at 1, through which linear and constant terms are written
 VIOLATION_PRICE = 100.0
+CUT_PRICE = 1e4  # per pu by which a cut is missed: a thousand times the typical price of power
+
+
+class Total(NamedTuple):
+    """A term of a row: `coefficient` times a quantity, summed over the hours of all periods."""
+
+    row: int
+    coefficient: float
+    quantity: int
 
 
 class Program:
@@ -26,6 +37,7 @@ class Program:
         self._variables: list[Floats] = []
         self._rows: list[Floats] = []
         self.whole: list[Ints] = []  # the variables that must be whole numbers
+        self.totals: list[Total] = []  # each solver writes these terms in its own way
         self._prices: list[Floats] = []
         self._terms: list[Floats] = []
         self.variable_count = self.row_count = 0
@@ -81,6 +93,9 @@ class Program:
         """Add `coefficient * x[first] * x[second]` to each of `rows`."""
         self._terms.append(_stacked(len(rows), rows, first, second, coefficient))
 
+    def add_total(self, row: int, coefficient: float, quantity: int) -> None:
+        self.totals.append(Total(int(row), coefficient, quantity))
+
     def add_prices(self, variables: ArrayLike, price: ArrayLike) -> None:
         """Add `price * x[variables]` to the objective."""
         self._prices.append(_stacked(np.size(variables), variables, price))
@@ -121,22 +136,23 @@ def _stacked(count: int, *columns: ArrayLike) -> Floats:
 class Quadratics:
     """Values and derivatives of a program's rows.
 
-    The Jacobian also has room for `extra_row` over the variables `curved`, and the Hessian for
+    The Jacobian also has room for `extra_rows` over the variables `curved`, and the Hessian for
     their diagonal: that is where cost and emission, which are not quadratic, go.
     """
 
-    def __init__(self, program: Program, curved: Ints, extra_row: int | None) -> None:
+    def __init__(self, program: Program, curved: Ints, extra_rows: Ints) -> None:
         row, first, second, coefficient = program.terms()
         size, self._row_count = program.variable_count, program.row_count
         self._terms = row, first, second, coefficient
 
         by, times = np.concatenate([first, second]), np.concatenate([second, first])
         varies = by != ONE
-        extra = curved + size * extra_row if extra_row is not None else curved[:0]
+        extra = (curved + size * extra_rows[:, None]).ravel()
         places = np.concatenate([extra, (np.tile(row, 2) * size + by)[varies]])
         keys, entry = np.unique(places, return_inverse=True)
         self.jacobian_rows, self.jacobian_columns = np.divmod(keys, size)
-        self.extra_entries, entry = entry[: len(extra)], entry[len(extra) :]
+        self.extra_entries = entry[: len(extra)].reshape(len(extra_rows), len(curved))
+        entry = entry[len(extra) :]
         self._slopes = entry, np.tile(coefficient, 2)[varies], times[varies]
 
         bends = second != ONE

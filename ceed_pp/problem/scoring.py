@@ -7,10 +7,9 @@ import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.common.kernels import kernel, subkernel
-from ceed_pp.network.curves import Curves, cost_terms, emission_terms
+from ceed_pp.network.curves import COST, EMISSION, Curves, cost_terms, emission_terms
 from ceed_pp.powerflow.kron import LossFormula, formula_loss_mw
 from ceed_pp.problem.limits import ForbiddenIntervals
-from ceed_pp.problem.objective import ObjectiveWeights
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import Fleet, supply_mw
 from ceed_pp.problem.state import StateLayout, regulator_q_columns
@@ -108,7 +107,7 @@ def measure_balance(
 def score(
     curves: Curves,
     priced: Ints,
-    weights: ObjectiveWeights,
+    weights: Floats,
     bounds: ForbiddenIntervals,
     layout: StateLayout,
     rows: Ints,
@@ -120,8 +119,8 @@ def score(
 
     A state without a loss has no load flow, and ranks last.
 
-    Shapes: `priced` (columns,), `states` (rows, layout.size), `objective` and `violation` (rows,),
-    and `rows` lists those to do.
+    Shapes: `priced` (columns,), `weights` (quantities,), `states` (rows, layout.size), `objective`
+    and `violation` (rows,), and `rows` lists those to do.
     """
     for row in rows:
         state = states[row]
@@ -129,16 +128,16 @@ def score(
         for column in priced:
             cost += cost_terms(curves, column, state[column], state[column])[0]
             emission += emission_terms(curves, column, state[column])[0]
-        state[layout.cost], state[layout.emission] = cost, emission
+        state[layout.quantity + COST], state[layout.quantity + EMISSION] = cost, emission
         for limit in range(len(bounds.column)):
             value = state[np.uint64(bounds.column[limit])]
             excess = min(value - bounds.low[limit], bounds.high[limit] - value)
             if excess > bounds.tolerance[limit]:
                 total += excess * bounds.weight[limit]
-        objective[row] = weights.per_cost * cost
-        violation[row] = total
-        if weights.per_emission:  # else an emission that overflows must not spoil the objective
-            objective[row] += weights.per_emission * emission
+        objective[row], violation[row] = 0.0, total
+        for quantity, weight in enumerate(weights):
+            if weight:  # a quantity that overflows must not spoil an objective without it
+                objective[row] += weight * state[layout.quantity + quantity]
         if np.isnan(state[layout.loss]):
             objective[row] = violation[row] = np.inf
 

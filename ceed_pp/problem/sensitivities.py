@@ -1,15 +1,33 @@
-"""How a state changes with its set points, from a batch of load flows that nudge each in turn."""
+"""The slopes of a state's entries in its set points and in the load, from the flow's Jacobian.
 
-from collections.abc import Iterator
+The chain rule is applied backwards: from each watched entry to the voltages and injections that it
+is computed from, through the load flow, and on to the set points. `weights` carries the slopes
+along. It has shape (states, layout.size, watched entries).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, rows_of
-from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
+from ceed_pp.network.capability import capability_slopes
+from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.powerflow.changes import NetworkChanges
+from ceed_pp.powerflow.outages import OutageEffects, marks
+from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, FIELDS, HOLDS_Q, VM, P, Q
+from ceed_pp.powerflow.sensitivities import ANGLE, GROWTH, voltage_dependence
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.repair import SearchSpace
+from ceed_pp.problem.state import regulator_q_columns
 
-NUDGE = 1e-5  # of a set point's range
+
+class Slopes(NamedTuple):
+    """The last axis but one is the watched entry."""
+
+    by_state: Floats  # (..., layout.size): zero at the entries that are no set points
+    by_load: Floats  # (..., nodes): per unit of load, at fixed set points
 
 
 def set_points_of(problem: DispatchProblem, space: SearchSpace) -> SearchSpace:
@@ -17,25 +35,178 @@ def set_points_of(problem: DispatchProblem, space: SearchSpace) -> SearchSpace:
     return rows_of(space, ~np.isin(space.column, problem.reference_units))
 
 
-def nudges(problem: DispatchProblem, set_points: SearchSpace, state: Floats) -> Floats:
-    """How far each set point is moved. A tap or shunt moves by a whole step."""
-    column, low, span = set_points
-    place = column - problem.layout.control
-    is_stepped = (place >= 0) & (place < problem.system.controls.stepped)
-    return np.where(is_stepped, np.where(state[column] < low + span, 1.0, -1.0), NUDGE * span)
+def slopes_at(evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: Ints) -> Floats:
+    """Shape (watched, by): the slopes of some entries of a state in some of its set points."""
+    state, voltage = point.state[None], point.voltage[None]
+    blocks = evaluator.blocks_of(watched)
+    parts = [linearise(evaluator, state, voltage, block[None]).by_state[0] for block in blocks]
+    return np.concatenate([part[:, by] for part in parts])
 
 
-def nudged_states(evaluator: Evaluator, set_points: SearchSpace, state: Floats) -> Iterator[Floats]:
-    """Blocks of states, each with one set point moved. The last row is the state itself."""
-    column, nudge, first = set_points.column, nudges(evaluator.problem, set_points, state), 0
-    for rows in evaluator.block_sizes(len(column) + 1):
-        states = np.tile(state, (rows, 1))
-        nudged = np.arange(first, min(first + rows, len(column)))
-        states[nudged - first, column[nudged]] += nudge[nudged]
-        yield states
-        first += rows
+def delivery_factors(evaluator: Evaluator, point: OperatingPoint) -> Floats:
+    """By unit, what one more MW adds to its island's surplus, net of the loss that it causes."""
+    problem = evaluator.problem
+    sign, p_mw = problem.system.units.sign, point.state[problem.layout.unit_p]
+    if problem.losses == "kron":
+        return sign - problem.formula.b0 - 2 * problem.formula.b_per_mw @ p_mw
+    if problem.is_ac and np.isfinite(point.violation):
+        loss = np.array([problem.layout.loss])
+        return sign - slopes_at(evaluator, point, loss, np.arange(len(sign)))[0]
+    return sign
 
 
-def slopes_of(values: Floats, nudge: Floats) -> Floats:
-    """From values of shape (..., set points + 1, quantities). Zero where a flow diverged."""
-    return np.nan_to_num(values[..., :-1, :] - values[..., -1:, :]) / nudge[:, None]
+def linearise(
+    evaluator: Evaluator,
+    states: Floats,
+    voltage: Complexes,
+    watched: Ints,
+    outages: OutageEffects | None = None,
+) -> Slopes:
+    """For solved states, of which each has a row of `watched` entries and of `outages`."""
+    problem, layout = evaluator.problem, evaluator.problem.layout
+    solver = problem.flow_solver
+    assert solver
+    grid, states = problem.system.grid, np.where(np.isnan(states), 0.0, states)
+    weights = np.zeros((len(states), layout.size, watched.shape[1]))
+    np.put_along_axis(weights, watched[:, None], 1.0, axis=1)
+    _pass_to_outputs(evaluator, states, weights)
+    by_supply = _pass_to_supply(evaluator, outages, weights)
+    by_voltage = _pass_to_voltages(problem, states, voltage, weights)
+
+    is_unknown = np.ones((*voltage.shape, 2), dtype=bool)
+    is_unknown[..., GROWTH] = solver.schedule[HOLDS_Q] != 0
+    is_live = np.ones(voltage.shape, dtype=bool)
+    if outages:
+        is_unknown[..., GROWTH] |= marks(outages.changes.released, grid.node_count)
+        is_live = ~marks(outages.changes.dead, grid.node_count)
+    is_unknown[:, solver.reference_nodes] = False
+    is_unknown &= is_live[..., None]
+    by_injection = by_supply.copy()
+    by_injection[:, :, P] += weights[:, [layout.loss]] * is_live[..., None] * grid.base_mva
+    dclines = slice(layout.control + problem.system.controls.stepped, layout.balance)
+    dcline_loss = -problem.system.controls.dcline_share.sum(axis=1, keepdims=True)
+    weights[:, dclines] += dcline_loss * weights[:, [layout.loss]]
+    weights[:, layout.loss] = 0.0
+
+    vm_pu, load_slope = np.abs(voltage), np.zeros(voltage.shape, dtype=np.complex128)
+    extra, slope = voltage_dependence(grid, vm_pu)
+    if slope.any():
+        schedules = evaluator.variation.schedules(states)[:, :, solver.position]
+        load_slope += schedules[:, DEMAND_P] * slope[..., P]
+        load_slope += 1j * schedules[:, DEMAND_Q] * slope[..., Q]
+    outage_changes = outages.changes if outages else None
+    changes = evaluator.network_changes(states, outage_changes)
+    response = solver.jacobian.respond(
+        voltage, load_slope, changes, is_unknown, by_voltage, by_injection
+    )
+
+    by_field = np.zeros((*voltage.shape, FIELDS, watched.shape[1]))
+    by_field[:, :, P : Q + 1] = response.by_schedule - by_supply
+    by_field[:, :, DEMAND_P : DEMAND_Q + 1] = -response.by_schedule * extra[..., None]
+    by_field[:, :, VM] = response.by_voltage[:, :, GROWTH] / vm_pu[..., None]
+    links = evaluator.variation.links
+    field, position = np.divmod(links["target"], grid.node_count)
+    linked = by_field[:, solver.pattern.nodes["node"][position], field] * links["factor"][:, None]
+    _add_at(weights, links["column"], linked)
+    if problem.system.controls.stepped:
+        by_power = by_injection - response.by_schedule
+        _add_step_slopes(problem, states, voltage, outage_changes, by_power, weights)
+    return Slopes(weights.transpose(0, 2, 1), -by_field[:, :, P].transpose(0, 2, 1))
+
+
+def _pass_to_outputs(evaluator: Evaluator, states: Floats, weights: Floats) -> None:
+    """From cost, emission and capability margins to the units' P and Q."""
+    layout, units = evaluator.problem.layout, evaluator.problem.system.units
+    priced, curves = evaluator.priced, slice(layout.quantity, layout.quantity + OF_CURVES.stop)
+    if weights[:, curves].any():
+        slopes = curve_terms(units.curves, priced, states[:, priced])[..., SLOPE]
+        weights[:, priced] += slopes @ weights[:, curves]
+    for curve, unit in enumerate(units.capability.unit.tolist()):
+        margins = weights[:, layout.q_margin + 2 * curve :][:, :2]
+        slopes = capability_slopes(units.capability, curve, states[:, unit])
+        weights[:, unit] -= (slopes[..., None] * margins).sum(axis=1)
+        weights[:, layout.q + unit] += margins.sum(axis=1)
+    weights[:, curves] = weights[:, layout.q_margin : layout.control] = 0.0
+
+
+def _pass_to_supply(evaluator: Evaluator, outages: OutageEffects | None, weights: Floats) -> Floats:
+    """From the slacks' P and the regulators' Q to what their nodes supply."""
+    system, fleet = evaluator.problem.system, evaluator.fleet
+    grid, regulators = system.grid, system.grid.regulators
+    share = regulators.reactive_sharing[1]
+    if outages and outages.regulator.size:
+        is_out: Flags = marks(outages.regulator, len(share))
+        share = regulators.shared_q_mvar(np.ones(is_out.shape), is_out)
+        share -= regulators.shared_q_mvar(np.zeros(is_out.shape), is_out)
+    by_supply = np.zeros((len(weights), grid.node_count, 2, weights.shape[2]))
+    for part, columns, nodes, per_pu in (
+        (P, fleet.reference, regulators.node[fleet.reference], fleet.reference_mw),
+        (Q, regulator_q_columns(system), regulators.node, share * grid.base_mva),
+    ):
+        _add_at(by_supply[:, :, part], nodes, weights[:, columns] * per_pu[..., None])
+        weights[:, columns] = 0.0
+    return by_supply
+
+
+def _pass_to_voltages(
+    problem: DispatchProblem, states: Floats, voltage: Complexes, weights: Floats
+) -> Floats:
+    """From magnitudes, loadings and angle differences. A tap also acts on its loading directly."""
+    layout, ends, controls = problem.layout, problem.system.grid.ends, problem.system.controls
+    by_voltage = np.zeros((*voltage.shape, 2, weights.shape[2]))
+    by_voltage[:, :, GROWTH] = weights[:, layout.vm : layout.loading] * np.abs(voltage)[..., None]
+
+    row, limit, entry = np.nonzero(weights[:, layout.angles])
+    end = problem.system.angle_limits.branch[limit]
+    by_voltage[row, ends.node[end], ANGLE, entry] += np.degrees(1)
+    by_voltage[row, ends.far_node[end], ANGLE, entry] -= np.degrees(1)
+
+    row, end, entry = np.nonzero(weights[:, layout.loadings])
+    nodes = np.column_stack([ends.node[end], ends.far_node[end]])
+    at_ends = voltage[row[:, None], nodes]
+    admittance = np.column_stack(
+        [ends.rated_admittance(problem.limits_power)[end], ends.far_admittance[end]]
+    )
+    tapped, port = np.nonzero(end[:, None] == controls.port)
+    if len(tapped):
+        settings = states[:, layout.controls]
+        np.add.at(admittance, tapped, controls.changes_at(settings)[row[tapped], port])
+    # A loading is in proportion to |I|, whose relative change is the real part of dI / I.
+    current, loading = (admittance * at_ends).sum(axis=1), states[row, layout.loading + end]
+    per_current = np.divide(loading, current, out=np.zeros_like(current), where=current != 0)
+    parts = admittance * at_ends * per_current[:, None]
+    by_voltage[row[:, None], nodes, ANGLE, entry[:, None]] -= parts.imag
+    by_voltage[row[:, None], nodes, GROWTH, entry[:, None]] += parts.real
+    if problem.limits_power:
+        by_voltage[row, nodes[:, 0], GROWTH, entry] += loading
+    weights[:, layout.vm : layout.q_margin] = 0.0
+    if len(tapped):
+        per_step = (controls.slopes_at(settings)[row[tapped], port] * at_ends[tapped]).sum(axis=1)
+        place = row[tapped], layout.control + controls.owner[port], entry[tapped]
+        np.add.at(weights, place, (per_step * per_current[tapped]).real)
+    return by_voltage
+
+
+def _add_step_slopes(
+    problem: DispatchProblem,
+    states: Floats,
+    voltage: Complexes,
+    outage_changes: NetworkChanges | None,
+    by_power: Floats,
+    weights: Floats,
+) -> None:
+    """A step of a tap or shunt changes the power that its ports draw."""
+    controls, layout = problem.system.controls, problem.layout
+    per_step = controls.slopes_at(states[:, layout.controls])
+    if outage_changes:
+        per_step = per_step * outage_changes.share_in_service(controls.port)[..., None]
+    node, far_node = problem.system.grid.port_nodes[:, controls.port]
+    current = per_step[..., 0] * voltage[:, node] + per_step[..., 1] * voltage[:, far_node]
+    power = (voltage[:, node] * current.conj())[..., None]
+    slopes = power.real * by_power[:, node, P] + power.imag * by_power[:, node, Q]
+    _add_at(weights, layout.control + controls.owner, slopes)
+
+
+def _add_at(target: Floats, places: Ints, values: Floats) -> None:
+    """Along the second axis, where places may repeat."""
+    np.add.at(target.swapaxes(0, 1), places, values.swapaxes(0, 1))

@@ -1,4 +1,4 @@
-"""The state vector: all quantities of one dispatch, side by side."""
+"""The state vector: all that is known of one operating point, side by side."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from ceed_pp.common.arrays import Ints
 from ceed_pp.network.system import System
+from ceed_pp.problem.quantities import PLACE_OF, QUANTITIES
 
 
 class StateLayout(NamedTuple):
-    """Where each kind of quantity starts in a state vector. The units' P in MW comes first."""
+    """Where each kind of entry starts in a state vector. The units' P in MW comes first."""
 
     q: int  # Mvar of each unit, then of the regulators that are no units
     vm: int  # pu, per node
@@ -18,9 +19,8 @@ class StateLayout(NamedTuple):
     q_margin: int  # Mvar: for each capability curve, Q less its least and less its most
     control: int  # each control's tap position, step or MW
     balance: int  # MW per island: generation less load and loss
-    loss: int  # MW
-    cost: int
-    emission: int
+    quantity: int  # per hour, in the order of QUANTITIES
+    loss: int  # the place of that quantity, which is NaN where there is no load flow
     size: int
 
     @classmethod
@@ -33,8 +33,9 @@ class StateLayout(NamedTuple):
         q_margin = angle + len(system.angle_limits.branch)
         control = q_margin + 2 * len(system.units.capability.unit)
         balance = control + len(system.controls)
-        loss = balance + system.island_count
-        return cls(q, vm, loading, angle, q_margin, control, balance, *range(loss, loss + 4))
+        quantity = balance + system.island_count
+        loss, size = quantity + PLACE_OF["loss"], quantity + len(QUANTITIES)
+        return cls(q, vm, loading, angle, q_margin, control, balance, quantity, loss, size)
 
     @property
     def unit_p(self) -> slice:
@@ -58,7 +59,11 @@ class StateLayout(NamedTuple):
 
     @property
     def balances(self) -> slice:
-        return slice(self.balance, self.loss)
+        return slice(self.balance, self.quantity)
+
+    @property
+    def quantities(self) -> slice:
+        return slice(self.quantity, self.size)
 
 
 def regulator_q_columns(system: System) -> Ints:

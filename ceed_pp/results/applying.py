@@ -72,22 +72,17 @@ def _write(table: pd.DataFrame, et: str, set_points: pd.DataFrame) -> None:
             table.loc[known.index, str(column)] = known
 
 
-def write_results(
-    net: Net, units: pd.DataFrame, cost: float, has_flow: bool, buses: pd.DataFrame | None = None
-) -> None:
-    """Without a load flow, only the units' P is known, and all other results become NaN."""
+def write_results(net: Net, units: pd.DataFrame, cost: float, buses: pd.DataFrame | None) -> None:
+    """Without the `buses` of a load flow, only the units' P is known, and the rest becomes NaN."""
     from pandapower.results import init_results  # a study's workers do without pandapower
 
     stored = net.get("user_pf_options", {})
     options = {name: value for name, value in stored.items() if name not in _DEPARTING}
-    solved = _solved(net, options | {"max_iteration": 50}) if has_flow else None
-    if (
-        has_flow
-        and buses is not None
-        and options.keys() <= {"init"}
-        and not _has_voltages(solved, buses)
-    ):
-        solved = _solved_from(net, buses)
+    solved = None
+    if buses is not None:
+        solved = _solved(net, options | {"max_iteration": 50})
+        if options.keys() <= {"init"} and not _has_voltages(solved, buses):
+            solved = _solved_from(net, buses) or solved
     if solved is None:
         init_results(net)
         for et, rows in units.groupby("et"):
@@ -98,11 +93,11 @@ def write_results(
 
 
 def _solved_from(net: Net, buses: pd.DataFrame) -> Net | None:
-    """For a state that runpp misses from its own start. A changed net keeps its own flow."""
+    """For a state that runpp misses from its own start. None if the net has been changed."""
     vm_pu, va_degree = (buses[each].reindex(net.bus.index) for each in ("vm_pu", "va_degree"))
     start = {"init_vm_pu": vm_pu.fillna(1.0), "init_va_degree": va_degree.fillna(0.0)}
     if not _has_voltages(solved := _solved(net, {}, **start), buses):
-        return _solved(net, {"max_iteration": 50})
+        return None
     net["user_pf_options"] = net.get("user_pf_options", {}) | {"init": "results"}
     warn(
         "runpp does not find this dispatch from its default start, so init='results' is now "
@@ -112,8 +107,9 @@ def _solved_from(net: Net, buses: pd.DataFrame) -> Net | None:
 
 
 def _has_voltages(net: Net | None, buses: pd.DataFrame) -> bool:
+    vm_pu = buses["vm_pu"].dropna()
     return net is not None and np.allclose(
-        net.res_bus["vm_pu"].reindex(buses.index), buses["vm_pu"], 0, SAME_PU, equal_nan=True
+        net.res_bus["vm_pu"].reindex(vm_pu.index), vm_pu, 0, SAME_PU
     )
 
 

@@ -17,7 +17,7 @@ from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.security import OutageList
+from ceed_pp.problem.rules.outages import Outages
 
 UNRATED_MVA = 9e4  # converters write 99999 MVA or kA for "no rating"
 SAME_ANGLE_DEGREE = 1e-3
@@ -33,7 +33,10 @@ _INSTEAD_OF_OPTION = {
 
 
 def caveats_of(
-    problem: DispatchProblem, va_degree: Floats | None, loads_mw: Iterable[Floats]
+    problem: DispatchProblem,
+    outages: Outages | None,
+    va_degree: Floats | None,
+    loads_mw: Iterable[Floats],
 ) -> tuple[str, ...]:
     """For one operating point or many.
 
@@ -47,8 +50,8 @@ def caveats_of(
     if not problem.is_ac:
         return (NO_NETWORK, *_left_out(system))
     return (
-        *_limits(problem),
-        *(_outages(system, problem.outages, loads_mw) if problem.outages else ()),
+        *_limits(problem, outages),
+        *(_outages(system, outages, loads_mw) if outages else ()),
         *_left_out(system),
         *_moved_angles(system, va_degree),
         *(
@@ -58,9 +61,11 @@ def caveats_of(
     )
 
 
-def caveats_at(problem: DispatchProblem, point: OperatingPoint) -> tuple[str, ...]:
+def caveats_at(
+    problem: DispatchProblem, outages: Outages | None, point: OperatingPoint
+) -> tuple[str, ...]:
     load_mw = problem.system.load_mw(point.state[problem.layout.unit_p])
-    return caveats_of(problem, unit_angles_degree(problem, point.voltage[None]), [load_mw])
+    return caveats_of(problem, outages, unit_angles_degree(problem, point.voltage[None]), [load_mw])
 
 
 def fixed_store_caveats(net: Net, system: System, duration_h: Floats) -> list[str]:
@@ -103,14 +108,12 @@ def _has_loading_limit(system: System) -> Flags:
     return is_rated & np.isfinite(grid.ends.limit_percent)
 
 
-def _limits(problem: DispatchProblem) -> Iterator[str]:
+def _limits(problem: DispatchProblem, outages: Outages | None) -> Iterator[str]:
     if not problem.network_limits:
         yield "Voltage, branch and reactive limits were not enforced."
         return
     intact = list(_unlimited(problem.system))
-    after = (
-        list(_unlimited(problem.outages.emergency(problem.system))) if problem.outages else intact
-    )
+    after = list(_unlimited(outages.emergency(problem.system))) if outages else intact
     yield from (f"{each}." if each in after else f"{each} in the intact net." for each in intact)
     yield from (f"{each} after an outage." for each in after if each not in intact)
 
@@ -141,7 +144,7 @@ def _unlimited(system: System) -> Iterator[str]:
         yield f"No loading limit was checked on {share} ({some_of(names, 3)})"
 
 
-def _outages(system: System, listed: OutageList, loads_mw: Iterable[Floats]) -> Iterator[str]:
+def _outages(system: System, listed: Outages, loads_mw: Iterable[Floats]) -> Iterator[str]:
     lost_mw = np.zeros(len(listed.sets))
     for load_mw in loads_mw:
         lost_mw = np.fmax(lost_mw, listed.lost_load_mw(system.grid, load_mw))
@@ -171,7 +174,7 @@ def _outages(system: System, listed: OutageList, loads_mw: Iterable[Floats]) -> 
         yield f"A branch with `parallel` above 1 loses {lost} ({names})."
 
 
-def _open_branches(system: System, listed: OutageList) -> list[str]:
+def _open_branches(system: System, listed: Outages) -> list[str]:
     """pandapower gives an open end a node that is no bus."""
     grid, ends = system.grid, system.grid.ends
     is_open = np.isin(ends.et, ("line", "trafo")) & ~np.isin(ends.node, grid.bus_node)

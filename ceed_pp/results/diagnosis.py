@@ -1,6 +1,6 @@
 """Why a dispatch is not feasible, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,65 +11,71 @@ from ceed_pp.network.conversion_faults import PLACEHOLDER_MVA
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import NO_ELEMENT, TOLERANCE_MW, TOLERANCE_PU
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.results.outage_table import explain_insecurity
-from ceed_pp.solvers.security.rounds import Security
+from ceed_pp.problem.rules.rule import Finding
+from ceed_pp.problem.rules.scenarios import ScenarioRule
 
 NO_FLOW = "The load flow does not converge."
+DISPATCH, SCHEDULE = "cp.dispatch(net", "cp.schedule(net, profile"
 MIRRORED_SHARE = 0.6
 OFF_NOMINAL = 0.01
 MOST_WIDENED = 12
 
 
-def explain(
-    problem: DispatchProblem, candidate: OperatingPoint, security: Security | None = None
-) -> list[str]:
-    """The causes in the data, then the limits that the candidate breaches."""
-    if candidate.violation == 0:
-        return list(explain_insecurity(problem, security))
-    limits = problem.limits
-    loss_mw = candidate.state[problem.layout.loss]
+def explain(problem: DispatchProblem, point: OperatingPoint, findings: list[Finding]) -> list[str]:
+    """The causes in the data, the limits that the point breaches, and then the rules."""
+    if point.violation == 0:
+        return [cause for finding in findings for cause in finding.causes]
+    loss_mw = point.state[problem.layout.loss] - problem.dcline_loss_mw(point.state)
     causes = [
         *_capacity(problem, np.nan_to_num(loss_mw)),
         *_set_points(problem),
         *_reactive_sharing(problem),
     ]
     if np.isnan(loss_mw):
-        causes.append(f"{NO_FLOW} The load may be beyond what the network can carry.")
-        return [*causes, *_remedies(problem, np.zeros(len(limits.et), dtype=bool), candidate)]
-    is_breached = limits.is_breached(candidate.state) & limits.is_enforced
-    kinds = set(limits.limit[is_breached])
+        return [*causes, f"{NO_FLOW} The load may be beyond what the network can carry."]
+    is_breached = _is_breached(problem, point)
+    kinds = set(problem.limits.limit[is_breached])
     if kinds & {"min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu"}:
         causes += _mirrored_reactive_limits(problem)
     if not causes and "balance_mw" in kinds and np.isfinite(problem.system.units.zones_mw).any():
         causes.append("The load seems to fall into a gap that the prohibited zones leave.")
     causes += [*_placeholder_ratings(problem, is_breached), *_taps(problem, is_breached)]
-    return [*causes, *breaches(problem, candidate), *_remedies(problem, is_breached, candidate)]
+    # What breaches limits in the intact net does so in its scenarios too.
+    of_rules = [finding for finding in findings if not isinstance(finding.rule, ScenarioRule)]
+    return causes + breaches(problem, point, of_rules)
 
 
-def _remedies(
-    problem: DispatchProblem, is_breached: Flags, candidate: OperatingPoint
-) -> Iterator[str]:
-    system, limits = problem.system, problem.limits
+def _is_breached(problem: DispatchProblem, point: OperatingPoint) -> Flags:
+    limits, has_flow = problem.limits, np.isfinite(point.violation)
+    return limits.is_breached(point.state) & limits.is_enforced & has_flow
+
+
+def remedies(problem: DispatchProblem, point: OperatingPoint, call: str = DISPATCH) -> list[str]:
+    """For a point that breaches its own limits. `call` is how the user's call begins."""
+    if point.violation == 0:
+        return []
+    system, layout, column = problem.system, problem.layout, problem.limits.bounds.column
+    of_network = _is_breached(problem, point) & (layout.q <= column) & (column < layout.control)
+    sentences = []
     if system.conversion_faults and problem.network_limits:
-        yield (
+        sentences.append(
             f"The net has known conversion faults ({', '.join(system.conversion_faults)}). Mend "
             "them with cp.correct_data(net), or --correct-data."
         )
-    of_network = is_breached & (limits.bounds.column >= problem.layout.q)
-    of_network &= limits.bounds.column < problem.layout.control
-    unused = {KIND_OF[et] for et in system.adjustable.et} - {
-        KIND_OF[et] for et in system.controls.elements.et
-    }
-    kinds = tuple(sorted(unused if of_network.any() else unused & {"dclines"}))
+    unused = {KIND_OF[et] for et in system.adjustable.et}
+    unused -= {KIND_OF[et] for et in system.controls.elements.et}
+    kinds = sorted(unused if of_network.any() else unused & {"dclines"})
     if kinds and problem.is_ac:
         room = "; ".join(system.adjustable.of_kinds((kind,)).labels() for kind in kinds)
-        yield (
+        sentences.append(
             f"Controls with room stay as stored ({room}). Dispatch them with "
-            f"cp.dispatch(net, controls={list(kinds)}), or --controls {','.join(kinds)}."
+            f"{call}, controls={kinds}), or --controls {','.join(kinds)}."
         )
     if of_network.any():
-        yield from _widened_limits(problem, np.flatnonzero(of_network), candidate)
-        yield "To dispatch without network limits: cp.dispatch(net, network_limits=False)."
+        if call == DISPATCH:  # each period of a schedule would need other limits
+            sentences += _widened_limits(problem, np.flatnonzero(of_network), point)
+        sentences.append(f"To dispatch without network limits: {call}, network_limits=False).")
+    return sentences
 
 
 def _widened_limits(problem: DispatchProblem, rows: Ints, point: OperatingPoint) -> Iterator[str]:
@@ -88,12 +94,14 @@ def _widened_limits(problem: DispatchProblem, rows: Ints, point: OperatingPoint)
         yield f"If wider limits are acceptable, these admit this dispatch: {code}"
 
 
-def breaches(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
-    """One sentence for each kind of enforced limit that is breached."""
-    limits, state = problem.limits, candidate.state
+def breaches(
+    problem: DispatchProblem, point: OperatingPoint, findings: Sequence[Finding] = ()
+) -> list[str]:
+    """One sentence for each kind of enforced limit that is breached, and those of the rules."""
+    limits, state = problem.limits, point.state
     excess = limits.excess(state)
     sentences = []
-    is_breached = limits.is_breached(state) & limits.is_enforced
+    is_breached = _is_breached(problem, point)
     for limit in dict.fromkeys(limits.limit[is_breached].tolist()):
         rows = np.flatnonzero(is_breached & (limits.limit == limit))
         rows = rows[np.argsort(-excess[rows], kind="stable")]
@@ -107,7 +115,7 @@ def breaches(problem: DispatchProblem, candidate: OperatingPoint) -> list[str]:
         sentences.append(
             f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}."
         )
-    return sentences
+    return sentences + [cause for finding in findings for cause in finding.causes]
 
 
 def _capacity(problem: DispatchProblem, loss_mw: float) -> Iterator[str]:

@@ -1,6 +1,4 @@
-"""What each outage does to a dispatch, and what could not be secured, as a table and in words."""
-
-from collections.abc import Iterator
+"""What each outage does to a dispatch, as tables."""
 
 import numpy as np
 import pandas as pd
@@ -11,25 +9,20 @@ from ceed_pp.errors import some_of
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import NO_ELEMENT
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.scenarios import OutageScenarios
-from ceed_pp.solvers.security.rounds import Security
+from ceed_pp.problem.rules.outages import Outages, OutageScenarios
 
 SECURE, BREACHES, DIVERGES = "secure", "breaches limits", "no load flow"
 
 
 def outage_tables(
-    problem: DispatchProblem, point: OperatingPoint, threads: int = 1
+    listed: Outages, problem: DispatchProblem, point: OperatingPoint, threads: int = 1
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each outage in the list's order, and one for each limit that it breaches."""
-    scenarios = OutageScenarios(problem, threads, with_left_out=True)
-    listed, layout, grid = scenarios.listed, problem.layout, problem.system.grid
+    scenarios = OutageScenarios(listed, problem, threads, len(listed.sets))
+    layout, grid = problem.layout, problem.system.grid
     labels = np.array([label_of(each) for each in listed.sets], dtype=object)
     figures, breaches, first = [], [], 0
-    for solved in (
-        scenarios.blocks(point)
-        if len(labels)
-        else [scenarios.solve(point.state, point.voltage, np.arange(0))]
-    ):
+    for solved in scenarios.blocks(point):
         has_flow = np.isfinite(solved.violation)
         solved.states[~has_flow] = np.nan
         loading, vm_pu = (
@@ -115,31 +108,3 @@ def shown(table: pd.DataFrame) -> pd.DataFrame:
     if "circuits_left" in table and not table["circuits_left"].any():
         table = table.drop(columns="circuits_left")
     return table.drop(columns=["et", "element", "required", "converged", "violation_pu"])
-
-
-def explain_insecurity(problem: DispatchProblem, security: Security | None) -> Iterator[str]:
-    if security and problem.outages and security.is_breached.any():
-        names = [
-            label_of(problem.outages.sets[each]) for each in np.flatnonzero(security.is_breached)
-        ]
-        others = len(security.is_breached) - len(names)
-        yield (
-            f"No dispatch was found that also keeps all limits after the outage of "
-            f"{some_of(names, 12)}. The other {others} are secured, and may be in their way. "
-            "Give emergency limits, or leave these outages out."
-        )
-    if security and security.risk and problem.risk and not security.is_risk_met:
-        yield (
-            f"No dispatch was found with a risk of at most {100 * problem.risk.probability:g} %. "
-            f"This one breaches a limit in {100 * security.risk.probability:.1f} % of samples, "
-            f"most often {some_of(security.risk.breached_most) or 'by having no load flow'}."
-        )
-        remedies = ["wider limits there", "smaller farms", "a higher limit on risk"]
-        if problem.risk.balancing == "slack":
-            remedies.insert(0, "balancing='headroom'")
-        curtailed = security.risk_with_curtailment
-        if curtailed and curtailed.high < security.risk.low:
-            remedies.insert(
-                0, "curtailment (curtail=True, or --curtail), so that a schedule caps a farm"
-            )
-        yield f"What would help: {'; '.join(remedies)}."

@@ -1,35 +1,24 @@
-"""ScheduleResult: what `schedule` returns, how it reads, and how it is stored."""
+"""ScheduleResult: what `schedule` returns, and how it reads."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ceed_pp.errors import error_in
 from ceed_pp.io.files import PathLike
-from ceed_pp.network.tables import Net, unit_keys
-from ceed_pp.results import storage, text
-from ceed_pp.results.applying import apply_set_points, set_points_of, write_results
-from ceed_pp.results.result import ASSUMED, LOSS_LABELS, bound_in_words
+from ceed_pp.results import schedule_files, storage, text
+from ceed_pp.results.period import Period
+from ceed_pp.results.result_text import ASSUMED, LOSS_LABELS, bound_in_words, marked, stop_in_words
+from ceed_pp.results.schedule_files import BY_PERIOD
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
+from ceed_pp.solvers.strategy import StopReason
 
-BY_PERIOD = (
-    "table",
-    "p_mw",
-    "q_mvar",
-    "vm_pu",
-    "va_degree",
-    "on",
-    "soc_percent",
-    "prices",
-    "net_values",
-)
 MOST_SHOWN_UNITS = 12
+CONTROL_COLUMNS = r"^(trafo|trafo3w|shunt|dcline)\."  # among the net_values
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -60,6 +49,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
         price_reason: why prices are NaN at supplied buses. It is empty if all of them have one.
         caveats: what the verdict rests on, as sentences: missing limits, outages left out and
             the like.
+        stop_reason: why the search ended, such as "converged" or "time limit".
+        unsolved_periods: how many periods of the profile are missing, since Ctrl-C came first.
     """
 
     table: pd.DataFrame
@@ -81,6 +72,9 @@ class ScheduleResult(storage.Saveable, text.Readable):
     options: dict[str, Any]
     price_reason: str = ""
     caveats: tuple[str, ...] = ()
+    stop_reason: str
+    unsolved_periods: int = 0
+    _details: Mapping[int, Any]  # each period's tables
     _find_bound: Callable[[], LowerBound]
 
     @property
@@ -100,8 +94,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
 
     @property
     def feasible(self) -> bool:
-        """Every limit holds, in every period and between them."""
-        return bool(self.table["feasible"].all())
+        """All periods are solved, and every limit holds in them and between them."""
+        return bool(self.table["feasible"].all()) and not self.unsolved_periods
 
     @property
     def lower_bound(self) -> float | None:
@@ -119,9 +113,11 @@ class ScheduleResult(storage.Saveable, text.Readable):
         return self._bound.gap_of(self.objective)
 
     @cached_property
-    def periods(self) -> list["Period"]:
-        """Each period on its own."""
-        return [Period(self, period) for period in self.table.index]
+    def periods(self) -> list[Period]:
+        """Each period on its own, with the tables of a dispatch."""
+        rows = self.table[["cost", "emission", "loss_mw", "feasible"]].to_dict("index")
+        shared: dict[str, Any] = {"losses": self.losses, "options": self.options, "_schedule": self}
+        return [Period(at, **row, **shared, _details=self._details[at]) for at, row in rows.items()]
 
     @cached_property
     def _bound(self) -> LowerBound:
@@ -131,13 +127,7 @@ class ScheduleResult(storage.Saveable, text.Readable):
         return float(self.table[column].to_numpy() @ self.table["duration_h"].to_numpy())
 
     def to_dict(self) -> dict[str, Any]:
-        totals = ("feasible", "cost", "emission", "objective", "lower_bound", "gap", "bound_reason")
-        content = {name: getattr(self, name) for name in totals}
-        for name in _stored_fields():
-            value = content[name] = getattr(self, name)
-            if isinstance(value, pd.DataFrame):
-                content[name] = value.to_dict("split") | {"types": list(map(str, value.dtypes))}
-        return storage.document("schedule", content)
+        return schedule_files.as_document(self)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         caveats = [("caveat", each) for each in self.caveats]
@@ -149,34 +139,39 @@ class ScheduleResult(storage.Saveable, text.Readable):
 
     def _sections(self) -> list[Section]:
         verdict = "Feasible in all periods" if self.feasible else "NOT FEASIBLE"
-        table = self.table.drop(
-            columns=["objective"] + ["start_cost"] * (not self.table["start_cost"].any())
-        )
-        outputs = self.p_mw.where(self.on).round(2)
-        if hidden := max(outputs.shape[1] - MOST_SHOWN_UNITS, 0):
+        if self.unsolved_periods and self.table["feasible"].all():
+            total = len(self.table) + self.unsolved_periods
+            verdict = f"Only {len(self.table)} of {total} periods were solved; those are feasible"
+        table = self.table.drop(columns="objective")
+        if not table["start_cost"].any():
+            table = table.drop(columns="start_cost")
+        outputs, title = self.p_mw.where(self.on).round(2), "Outputs in MW"
+        if (hidden := outputs.shape[1] - MOST_SHOWN_UNITS) > 0:
             outputs = outputs[self.p_mw.abs().sum().nlargest(MOST_SHOWN_UNITS).index]
+            title += f", without the {hidden} smallest units"
         return [
-            Section(verdict, dict(self._figures()), notes=self.caveats),
+            Section(marked(verdict, self.interrupted), dict(self._figures()), notes=self.caveats),
             Section("Why", list(self.causes[:MOST_LIMIT_ROWS])),
             Section(ASSUMED, list(self.assumptions)),
             Section("Breached limits", self.violations, MOST_LIMIT_ROWS),
             Section("Periods", table.join(self.soc_percent.add_suffix(".soc_percent"))),
-            Section(
-                "Outputs in MW" + f", without the {hidden} smallest units" * bool(hidden), outputs
-            ),
+            Section(title, outputs),
+            Section("Controls", self.net_values.filter(regex=CONTROL_COLUMNS).dropna(how="all")),
         ]
 
     def _figures(self) -> Iterator[tuple[str, str]]:
         yield "horizon", f"{len(self.table)} periods, {self.table['duration_h'].sum():g} h"
-        starts = self.table["start_cost"].sum()
-        yield (
-            "cost",
-            number(self.cost) + f", of which {number(float(starts))} for starts" * bool(starts),
-        )
+        cost = number(self.cost)
+        if starts := float(self.table["start_cost"].sum()):
+            cost += f", of which {number(starts)} for starts"
+        yield "cost", cost
         yield "emission", "no data" if math.isnan(self.emission) else f"{number(self.emission)} t"
         yield "loss", f"{number(self._total('loss_mw'))} MWh ({LOSS_LABELS[self.losses]})"
         if not math.isclose(self.objective, self.cost):
             yield "objective", number(self.objective)
+        if risks := [risk["high"] for period in self.periods if (risk := period.risk)]:
+            yield "risk", f"at most {100 * max(risks):.2f} % in any one period, on fresh samples"
+        yield from stop_in_words(self.stop_reason).items()
         yield "lower bound", bound_in_words(self._bound, self.objective)
         if self.commitment_gap is not None and self.losses == "ac":
             yield (
@@ -185,77 +180,6 @@ class ScheduleResult(storage.Saveable, text.Readable):
             )
         if self.price_reason and self.feasible:
             yield "no price", self.price_reason
-        if self.interrupted:
-            yield "interrupted", "this is the best schedule so far"
-
-
-@dataclass(frozen=True, repr=False)
-class Period(text.Readable):
-    """One period of a schedule. Its cost is per hour, and its emission in t/h."""
-
-    _schedule: ScheduleResult
-    number: int
-
-    @property
-    def cost(self) -> float:
-        """Without start costs."""
-        return float(self._schedule.table.at[self.number, "cost"])
-
-    @property
-    def emission(self) -> float:
-        """NaN unless every thermal unit has emission data."""
-        return float(self._schedule.table.at[self.number, "emission"])
-
-    @property
-    def loss_mw(self) -> float:
-        """Generation less load."""
-        return float(self._schedule.table.at[self.number, "loss_mw"])
-
-    @property
-    def feasible(self) -> bool:
-        """Its own limits hold, and those that tie it to the period before."""
-        return bool(self._schedule.table.at[self.number, "feasible"])
-
-    @property
-    def units(self) -> pd.DataFrame:
-        """et, element, name, bus, p_mw, q_mvar, vm_pu, va_degree and on of each unit."""
-        schedule = self._schedule
-        own = {name: getattr(schedule, name).loc[self.number].to_numpy() for name in BY_PERIOD[1:6]}
-        return schedule.units.drop(columns="is_steered").assign(**own)
-
-    def apply(self, net: Net) -> None:
-        """Write this period's loads and set points to a net, and fill its `res_*` tables.
-
-        A unit that is off is taken out of service, unless it is a slack. With AC losses, a plain
-        runpp then shows this period.
-
-        Args:
-            net: the net that was scheduled, or a copy of it.
-
-        Raises:
-            InputError: if the net lacks an element of the schedule.
-        """
-        schedule, units = self._schedule, self.units
-        values = schedule.net_values.loc[self.number]
-        parts = [name.split(".") for name in values.index]
-        cells = pd.DataFrame(parts, columns=["et", "element", "column"]).astype({"element": int})
-        apply_set_points(
-            net,
-            set_points_of(units, schedule.units["is_steered"]),
-            cells.assign(value=values.to_numpy()),
-        )
-        for (et, element), is_on in zip(unit_keys(units), units["on"], strict=True):
-            is_slack = et == "ext_grid" or (et == "gen" and net.gen.at[element, "slack"])
-            net[et].at[element, "in_service"] = bool(is_on or is_slack)
-        has_flow = schedule.losses == "ac" and not math.isnan(self.loss_mw)
-        write_results(net, units, self.cost, has_flow)
-
-    def _sections(self) -> list[Section]:
-        figures = self._schedule.table.loc[self.number].map(number).to_dict()
-        return [
-            Section(f"Period {self.number}", figures, notes=self._schedule.caveats),
-            Section("Units", self.units),
-        ]
 
 
 def load_schedule(path: PathLike) -> ScheduleResult:
@@ -270,40 +194,21 @@ def load_schedule(path: PathLike) -> ScheduleResult:
     Raises:
         InputError: if the file is no saved schedule, is damaged, or is of a later format version.
     """
-    content = storage.read_document(path, "schedule")
-    content = {"price_reason": "", "caveats": ()} | content  # a file may lack them
-    try:
-        own = {name: content[name] for name in _stored_fields()}
-        for name in (*BY_PERIOD, "units", "violations"):
-            types = dict(zip(own[name]["columns"], own[name].pop("types"), strict=True))
-            own[name] = (
-                pd.DataFrame(**own[name])
-                .astype(types)
-                .rename_axis("period" if name in BY_PERIOD else None)
-            )
-        own |= {name: tuple(own[name]) for name in ("causes", "assumptions", "caveats")}
-        return ScheduleResult(
-            **own, _find_bound=partial(LowerBound, content["lower_bound"], content["bound_reason"])
-        )
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        problem = f"part of the schedule is missing or damaged ({error})"
-        raise error_in(Path(path), problem, "Save it again") from error
+    return ScheduleResult(**schedule_files.read_fields(path))
 
 
 def joined(parts: Sequence[ScheduleResult], bound: LowerBound) -> ScheduleResult:
     """Windows, one after the other."""
-    gaps = [part.commitment_gap for part in parts if part.commitment_gap is not None]
+    gaps = [part.commitment_gap for part in parts]
     return replace(
         parts[0],
         **{name: pd.concat([getattr(part, name) for part in parts]) for name in BY_PERIOD},
         violations=pd.concat([part.violations for part in parts], ignore_index=True),
-        causes=tuple(cause for part in parts for cause in part.causes),
+        causes=tuple(dict.fromkeys(cause for part in parts for cause in part.causes)),
         price_reason="; ".join(part.price_reason for part in parts if part.price_reason),
-        commitment_gap=max(gaps, default=None),
+        commitment_gap=None if None in gaps else max(filter(None, gaps), default=0.0),
         interrupted=any(part.interrupted for part in parts),
+        stop_reason=StopReason.first_of(*(part.stop_reason for part in parts)).value,
+        _details={period: tables for part in parts for period, tables in part._details.items()},
         _find_bound=partial(LowerBound, *bound),
     )
-
-
-def _stored_fields() -> list[str]:
-    return [field.name for field in fields(ScheduleResult) if field.name != "_find_bound"]

@@ -1,27 +1,34 @@
 """Figures, units and limits of many states at once. Each table is indexed by the state's row."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.network.curves import VALUE, curve_terms
 from ceed_pp.network.units import Units
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.limits import NO_ELEMENT
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.quantities import QUANTITIES, unknown_as_nan
 
 NO_FLOW_ROW = {"et": "net", "element": NO_ELEMENT, "limit": "load_flow_converges", "enforced": True}
 
 
 def figures_of(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
-    layout, is_unknown = problem.layout, problem.system.units.lacks_emission.any()
+    layout = problem.layout
+    quantities = states[:, layout.quantities] * unknown_as_nan(problem.system)
     balances = states[:, layout.balances]
     worst_mw = balances[np.arange(len(states)), np.abs(balances).argmax(axis=1)]
-    return {
-        "cost": states[:, layout.cost],
-        "emission": states[:, layout.emission] * (np.nan if is_unknown else 1.0),
-        "loss_mw": problem.loss_mw(states),
-        "balance_error_mw": np.where(np.isnan(states[:, layout.loss]), np.nan, worst_mw),
-    }
+    figures = {quantity.column: quantities[:, at] for at, quantity in enumerate(QUANTITIES)}
+    has_no_flow = np.isnan(states[:, layout.loss])
+    return figures | {"balance_error_mw": np.where(has_no_flow, np.nan, worst_mw)}
+
+
+def figures_at(problem: DispatchProblem, point: OperatingPoint) -> dict[str, Any]:
+    return {name: float(value) for name, (value,) in figures_of(problem, point.state[None]).items()}
 
 
 def identity_of(units: Units) -> dict[str, np.ndarray]:
@@ -82,3 +89,18 @@ def violation_rows(
         return table
     failed = pd.DataFrame(dict.fromkeys(table, np.nan) | NO_FLOW_ROW, np.flatnonzero(~has_flow))
     return pd.concat([table, failed.astype(table.dtypes)]).sort_index(kind="stable")
+
+
+def rule_violation_rows(horizon: Horizon, states: Floats) -> list[pd.DataFrame]:
+    """Like `violation_rows`, for the rules of a horizon with one period. A table for each bound."""
+    tables = []
+    for rule in horizon.rules:
+        for reading in rule.readings(horizon, states[:, None]):
+            value, bound, excess = np.broadcast_arrays(reading.value, reading.bound, reading.excess)
+            row, _, owner = cells = np.nonzero(excess > reading.tolerance)
+            table = pd.DataFrame(
+                [reading.owners[at] for at in owner.tolist()], row, ["et", "element"]
+            )
+            figures = {"value": value[cells], "bound": bound[cells], "excess": excess[cells]}
+            tables.append(table.assign(limit=reading.limit, **figures, enforced=True))
+    return [table for table in tables if len(table)]

@@ -3,9 +3,11 @@
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,6 +55,31 @@ def _plain_column(cells: "pd.Series[Any]") -> list[Any]:
         return list(cells.astype(object).where(np.isfinite(cells), None))
     listed = cells.tolist()
     return listed if set(map(type, listed)) <= {str, int, bool} else list(map(plain, listed))
+
+
+def packed(tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """Tables that are read again. Rows alone would lose the columns of an empty one, and types."""
+    tables = {name: flat(table) for name, table in tables.items()}
+    schema = {name: table.dtypes.map(str).to_dict() for name, table in tables.items()}
+    return {**tables, "schema": schema}
+
+
+def unpacked(content: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    return {
+        name: pd.DataFrame(content[name], columns=list(types)).astype(types)
+        for name, types in content["schema"].items()
+    }
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+    """Yields a document. Whatever is missing in it, or has the wrong type, is the file's fault."""
+    content = read_document(path, kind)
+    try:
+        yield content
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        problem = f"part of the {kind} is missing or damaged ({error})"
+        raise error_in(Path(path), problem, "Save it again") from error
 
 
 def document(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,22 +1,29 @@
-"""A result's tables and bound, each worked out when it is first asked for."""
+"""The tables of one operating point, each worked out when it is first asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Floats, finite_or_nan
-from ceed_pp.common.progress import stage
+from ceed_pp.common.arrays import Floats, Ints, finite_or_nan
 from ceed_pp.errors import some_of, warn
 from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
 from ceed_pp.network.controls import COLUMN_OF
+from ceed_pp.network.curves import COST, EMISSION
 from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.limits import BINDING_PU
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.quantities import unknown_as_nan
+from ceed_pp.problem.rules.outages import Outages
+from ceed_pp.problem.rules.rule import Finding
+from ceed_pp.problem.rules.scenarios import ScenarioRule
+from ceed_pp.problem.rules.wind_risk import CONFIDENCE, ChanceConstraint
 from ceed_pp.results.applying import set_points_of
 from ceed_pp.results.caveats import caveats_at, missing_limits, unit_angles_degree
+from ceed_pp.results.diagnosis import explain
 from ceed_pp.results.outage_table import outage_tables, worst_first
 from ceed_pp.results.state_tables import (
     figures_of,
@@ -25,54 +32,30 @@ from ceed_pp.results.state_tables import (
     unit_rows,
     violation_rows,
 )
-from ceed_pp.solvers.local.prices import AT_A_CORNER, load_sensitivities
-from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.local.prices import AT_A_CORNER, Prices
+from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
-from ceed_pp.solvers.security.chance import CONFIDENCE
-from ceed_pp.solvers.security.rounds import Security
 
-PUBLIC_TABLES = (
-    "units",
-    "wind",
-    "violations",
-    "binding",
-    "buses",
-    "branches",
-    "optima",
-    "controls",
-    "outages",
-)
-TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
-BINDING_PU = 1e-5
+POINT_TABLES: tuple[str, ...] = ("units", "wind", "violations", "binding", "buses", "branches")
+POINT_TABLES += ("controls", "outages")
 
 
 @dataclass(frozen=True)
-class ResultTables:
+class PointTables:
     problem: DispatchProblem
-    candidate: OperatingPoint
-    solution: LocalSolution | None
-    find_bound: Callable[[], LowerBound]
-    local_optima: Sequence[OperatingPoint] = ()
-    security: Security | None = None
+    point: OperatingPoint
+    findings: list[Finding]
+    outage_rule: Outages | None
+    binding_outages: Ints
+    find_prices: Callable[[], Prices]
 
     @cached_property
-    def bound(self) -> LowerBound:
-        with stage("lower bound"):
-            value, reason = self.find_bound()
-        return LowerBound(
-            value, f"{reason} of the intact net" if self.security and value is not None else reason
-        )
+    def causes(self) -> list[str]:
+        return explain(self.problem, self.point, self.findings)
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        return unit_rows(self.problem, self.candidate.state[None]).reset_index(drop=True)
-
-    @cached_property
-    def optima(self) -> pd.DataFrame:
-        optima = self.local_optima
-        states = np.reshape([each.state for each in optima], (-1, self.problem.layout.size))
-        objective = {"objective": np.array([each.objective for each in optima])}
-        return pd.DataFrame(objective | figures_of(self.problem, states)).iloc[:, :4]
+        return unit_rows(self.problem, self.point.state[None]).reset_index(drop=True)
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -82,7 +65,7 @@ class ResultTables:
                 "et": et.astype(object),
                 "element": element,
                 "column": np.array([COLUMN_OF[each] for each in et], dtype=object),
-                "value": self.candidate.state[self.problem.layout.controls] + 0.0,
+                "value": self.point.state[self.problem.layout.controls] + 0.0,
                 "stored": stored,
                 "min": band[:, 0],
                 "max": band[:, 1],
@@ -91,47 +74,26 @@ class ResultTables:
 
     @cached_property
     def outages(self) -> pd.DataFrame:
-        if not (self.problem.outages and self.security) or np.isinf(self.candidate.violation):
+        if not self.outage_rule or np.isinf(self.point.violation):
             return pd.DataFrame()
-        table = outage_tables(self.problem, self.candidate)[0]
-        table.insert(4, "binding", table.index.isin(np.flatnonzero(self.security.is_binding)))
+        table = outage_tables(self.outage_rule, self.problem, self.point)[0]
+        table.insert(4, "binding", table.index.isin(self.binding_outages))
         return worst_first(table)
 
     @property
-    def security_cost(self) -> float | None:
-        return self.security.cost if self.security else None
-
-    @property
     def risk(self) -> dict[str, float] | None:
-        if not (self.security and (measured := self.security.risk)):
-            return None
-        return dict(zip(measured._fields[:4], measured[:4], strict=True)) | {
-            "confidence": CONFIDENCE
-        }
-
-    @property
-    def assumptions(self) -> tuple[str, ...]:
-        return self.problem.system.units.assumptions
-
-    @cached_property
-    def unit_data(self) -> pd.DataFrame:
-        units = self.problem.system.units
-        window = finite_or_nan(units.window_mw)
-        table = {
-            **identity_of(units),
-            "bus": units.bus,
-            "min_p_mw": window[:, 0],
-            "max_p_mw": window[:, 1],
-        }
-        for number, zone in enumerate(units.zones_mw.transpose(1, 2, 0), start=1):
-            table.update(zip(zone_columns(number), zone, strict=True))
-        return pd.DataFrame(table)
+        for finding in self.findings:
+            if isinstance(finding.rule, ChanceConstraint):
+                names = ("probability", "low", "high", "samples")
+                measured = {name: getattr(finding.measured, name) for name in names}
+                return measured | {"confidence": CONFIDENCE}
+        return None
 
     @cached_property
     def wind(self) -> pd.DataFrame:
         units = self.problem.system.units
         farms = units.sources
-        p_mw = self.candidate.state[: len(units)][units.is_uncertain]
+        p_mw = self.point.state[: len(units)][units.is_uncertain]
         data = pd.DataFrame(map(sources.source_data, farms))
         shortfall, surplus = sources.expected_deviations_mw(farms, p_mw)
         return pd.DataFrame(
@@ -152,11 +114,12 @@ class ResultTables:
 
     @cached_property
     def violations(self) -> pd.DataFrame:
-        return violation_rows(self.problem, self.candidate.state[None]).reset_index(drop=True)
+        table = violation_rows(self.problem, self.point.state[None])
+        return self._with_findings(table, are_breaches=True)
 
     @cached_property
     def binding(self) -> pd.DataFrame:
-        limits, state = self.problem.limits, self.candidate.state[None]
+        limits, state = self.problem.limits, self.point.state[None]
         is_near = limits.excess(state) * limits.bounds.weight > -BINDING_PU
         is_listed = is_near & limits.is_enforced & ~limits.is_breached(state)
         table = limit_rows(self.problem, state, is_listed).reset_index(drop=True)
@@ -165,21 +128,31 @@ class ResultTables:
         keys = table[["et", "element"]].assign(quantity=quantity)
         is_fixed = keys.duplicated(keep=False)
         is_fixed |= table["limit"].isin(["balance_mw", "vm_pu"])
-        return table[~is_fixed].drop(columns=["excess", "enforced"]).reset_index(drop=True)
+        table = self._with_findings(table[~is_fixed], are_breaches=False)
+        return table.drop(columns=["excess", "enforced"])
+
+    def _with_findings(self, table: pd.DataFrame, are_breaches: bool) -> pd.DataFrame:
+        """Scenarios have tables and figures of their own."""
+        rows = [
+            (et, element, limit, value, bound, abs(value - bound), True)
+            for rule, _, et, element, limit, value, bound, causes, _ in self.findings
+            if bool(causes) == are_breaches and not isinstance(rule, ScenarioRule)
+        ]
+        if not rows:
+            return table.reset_index(drop=True)
+        rows = [*table.itertuples(index=False), *rows]
+        return pd.DataFrame(rows, columns=table.columns).astype(table.dtypes)
 
     @cached_property
     def buses(self) -> pd.DataFrame:
-        grid, voltage = self.problem.system.grid, self.candidate.voltage
+        grid, voltage = self.problem.system.grid, self.point.voltage
         vm_pu = va_degree = np.full(grid.node_count, np.nan)
         if len(voltage):
             vm_pu = np.abs(voltage)
             va_degree = np.angle(voltage, deg=True)
-        price, emission = self._marginals.T
-        price = price + self.problem.carbon_price * emission
-        if self.problem.system.units.lacks_emission.any():
-            emission = emission * np.nan
-        if self.solution and self.price_reason:
-            warn(f"some prices are NaN: {self.price_reason}")
+        marginals = self.prices.marginals
+        price = marginals[:, COST] + self.problem.carbon_price * marginals[:, EMISSION]
+        emission = (marginals * unknown_as_nan(self.problem.system))[:, EMISSION]
         by_bus = {
             "vm_pu": grid.at_buses(vm_pu),
             "va_degree": grid.at_buses(va_degree),
@@ -189,44 +162,27 @@ class ResultTables:
         return pd.DataFrame(by_bus, index=pd.Index(grid.bus_index, name="bus"))
 
     @cached_property
-    def _marginals(self) -> Floats:
-        if self.solution:
-            return load_sensitivities(self.solution)
-        return np.full((self.problem.system.grid.node_count, 2), np.nan)
+    def prices(self) -> Prices:
+        return self.find_prices()
 
     @cached_property
     def price_reason(self) -> str:
-        if self.candidate.violation > 0:
-            return "the dispatch is not feasible"
-        if not self.solution:
-            return "the dispatch is not an optimum that the local solver has confirmed"
-        nodes = np.flatnonzero(np.isnan(self._marginals[:, 0]))
-        if not len(buses := self.problem.system.grid.buses_at(nodes)):
-            return ""
+        nodes = np.flatnonzero(np.isnan(self.prices.marginals[:, COST]))
+        if self.prices.why_none or not len(buses := self.problem.system.grid.buses_at(nodes)):
+            return self.prices.why_none
         return f"at bus {some_of(buses)} {AT_A_CORNER}"
 
     @cached_property
-    def missing_limits(self) -> list[str]:
-        """The kinds of network limit that would be enforced, but of which the net has none."""
-        system = self.problem.system
-        is_enforced = self.problem.network_limits and system.grid.has_branches
-        return missing_limits(system) if is_enforced else []
-
-    @cached_property
-    def caveats(self) -> tuple[str, ...]:
-        return caveats_at(self.problem, self.candidate)
-
-    @cached_property
     def branches(self) -> pd.DataFrame:
-        ends = self.problem.grid_at(self.candidate.state).ends
+        ends = self.problem.grid_at(self.point.state).ends
         by_end = {
             "et": ends.et.astype(object),
             "element": ends.element,
-            "loading_percent": self.candidate.state[self.problem.layout.loadings],
+            "loading_percent": self.point.state[self.problem.layout.loadings],
             "max_loading_percent": finite_or_nan(ends.max_loading_percent),
         }
         power_mva = np.full(len(ends.node), complex(np.nan, np.nan))
-        if len(voltage := self.candidate.voltage):
+        if len(voltage := self.point.voltage):
             power_mva = ends.power_pu(voltage) * self.problem.system.grid.base_mva
         # Each winding of a trafo3w is rated at its outer end only, which is the one to report.
         is_rated = np.isfinite(ends.rated_power_pu)
@@ -240,8 +196,69 @@ class ResultTables:
         worst = rated[["loading_percent", "max_loading_percent"]].max()
         return worst.join(rated[list(flows)].sum(min_count=1)).reset_index()
 
+
+@dataclass(frozen=True)
+class DispatchTables(PointTables):
+    """With what only a whole dispatch has. An audit has no `outcome`."""
+
+    outcome: Outcome | None
+
+    @cached_property
+    def bound(self) -> LowerBound:
+        if not self.outcome:
+            return LowerBound(None, "an audit does not optimise")
+        return self.outcome.lower_bound()
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        if self.price_reason and not self.prices.why_none:
+            warn(f"some prices are NaN: {self.price_reason}")
+        return super().buses
+
+    @cached_property
+    def optima(self) -> pd.DataFrame:
+        was_secured = self.security_cost is not None  # the optima are those of the intact net
+        optima = self.outcome.strategy.optima if self.outcome and not was_secured else ()
+        states = np.reshape([point.state for point in optima], (-1, self.problem.layout.size))
+        objective = {"objective": np.array([point.objective for point in optima])}
+        table = pd.DataFrame(objective | figures_of(self.problem, states))
+        return table.drop(columns="balance_error_mw")
+
+    @property
+    def security_cost(self) -> float | None:
+        return self.outcome.security_cost if self.outcome else None
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.problem.system.units.assumptions
+
+    @cached_property
+    def missing_limits(self) -> list[str]:
+        """The kinds of network limit that would be enforced, but of which the net has none."""
+        system = self.problem.system
+        is_enforced = self.problem.network_limits and system.grid.has_branches
+        return missing_limits(system) if is_enforced else []
+
+    @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        return caveats_at(self.problem, self.outage_rule, self.point)
+
+    @cached_property
+    def unit_data(self) -> pd.DataFrame:
+        units = self.problem.system.units
+        window = finite_or_nan(units.window_mw)
+        table = {
+            **identity_of(units),
+            "bus": units.bus,
+            "min_p_mw": window[:, 0],
+            "max_p_mw": window[:, 1],
+        }
+        for number, zone in enumerate(units.zones_mw.transpose(1, 2, 0), start=1):
+            table.update(zip(zone_columns(number), zone, strict=True))
+        return pd.DataFrame(table)
+
     @cached_property
     def set_points(self) -> pd.DataFrame:
         """What `apply` writes, with powers as the net receives them."""
-        (va_degree,) = unit_angles_degree(self.problem, self.candidate.voltage[None])
+        (va_degree,) = unit_angles_degree(self.problem, self.point.voltage[None])
         return set_points_of(self.units.assign(va_degree=va_degree), self.problem.system.is_steered)

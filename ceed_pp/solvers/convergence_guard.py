@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
+from ceed_pp.problem.horizon import PointEvaluator
 from ceed_pp.solvers.local.solve import solve_locally
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 
@@ -45,7 +46,7 @@ def convergent_point(
 
 
 def resolved_retreats(
-    evaluator: Evaluator, optimum: OperatingPoint, safe: OperatingPoint, pieces: SmoothPieces
+    evaluator: PointEvaluator, optimum: OperatingPoint, safe: OperatingPoint, pieces: SmoothPieces
 ) -> Iterator[OperatingPoint]:
     """The optimum with voltage set points kept part of the way back to `safe`, if that helps."""
     problem, system = evaluator.problem, evaluator.problem.system
@@ -57,7 +58,9 @@ def resolved_retreats(
         edge_pu, band_pu = there + share * (back - there), system.unit_band_pu.copy()
         band_pu[:held, 0] = np.where(there < back - SAME_SOLUTION_PU, edge_pu, band_pu[:held, 0])
         band_pu[:held, 1] = np.where(there > back + SAME_SOLUTION_PU, edge_pu, band_pu[:held, 1])
-        narrowed = Evaluator(replace(problem, system=replace(system, unit_band_pu=band_pu)))
+        narrowed = evaluator.with_problem(
+            problem.with_system(replace(system, unit_band_pu=band_pu))
+        )
         found = solve_locally(narrowed, optimum, pieces.box_around(optimum.state)).candidate
         if found.violation == 0 and _is_found_from_cold(evaluator, found, SAFE_STEPS):
             yield found

@@ -17,6 +17,7 @@ class MilpResult(NamedTuple):
     bound: float
     is_infeasible: bool
     was_interrupted: bool
+    ran_out_of_time: bool
 
 
 def solve_milp(
@@ -63,6 +64,7 @@ def solve_milp(
         bound,
         status == highspy.HighsModelStatus.kInfeasible,
         was_interrupted,
+        status == highspy.HighsModelStatus.kTimeLimit,
     )
 
 

@@ -26,7 +26,7 @@ class LastResorts(NamedTuple):
 def find_last_resorts(problem: DispatchProblem) -> LastResorts | None:
     units, curves = problem.system.units, problem.system.units.curves
     steepest = np.abs(curves.polynomial[: len(units), 1]).max() + np.abs(curves.kink[:, 1]).sum()
-    if not problem.weights.per_cost or steepest <= LEAST_PROHIBITIVE:
+    if not problem.weights[COST] or steepest <= LEAST_PROHIBITIVE:
         return None
     price = max(TIMES_MERIT_ORDER * _merit_order_price(problem), LEAST_PROHIBITIVE)
     cheaper = curves._replace(polynomial=curves.polynomial.copy(), kink=curves.kink.copy())

@@ -7,7 +7,9 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.horizon import Answer, PointEvaluator
 from ceed_pp.problem.repair import space_of
+from ceed_pp.solvers.local.decoupling import decoupled
 from ceed_pp.solvers.relaxations.underestimate import NoBoundError
 
 RELAXATION_TIME_LIMIT_S = 60.0  # far beyond what it takes, so that results do not depend on it
@@ -15,9 +17,9 @@ RANDOM_BATCH = 32
 
 
 def other_starts(
-    evaluator: Evaluator,
+    evaluator: PointEvaluator,
     best: OperatingPoint,
-    emission_price: float,
+    optimum: Answer | None,
     basins: Floats,
     rng: np.random.Generator,
 ) -> tuple[float, Iterator[OperatingPoint]]:
@@ -25,12 +27,14 @@ def other_starts(
     from ceed_pp.solvers.relaxations.ac import AcRelaxation  # easy nets do without the import
 
     starts = _evaluated_starts(evaluator, best, basins[1:], rng)
+    (problem,), of_rules = decoupled(evaluator.horizon, optimum)
     try:
-        relaxation = AcRelaxation(evaluator, best, emission_price)
-        relaxed = relaxation.cone(RELAXATION_TIME_LIMIT_S)
+        relaxed = AcRelaxation(problem, best).cone(RELAXATION_TIME_LIMIT_S)
     except NoBoundError:
         return -np.inf, starts
-    return relaxed.bound, chain([relaxed.point], starts)
+    return relaxed.bound + of_rules / evaluator.horizon.duration_h[0], chain(
+        [relaxed.point], starts
+    )
 
 
 def _evaluated_starts(

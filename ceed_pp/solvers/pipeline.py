@@ -1,134 +1,113 @@
-"""The solvers in turn: the swarm, the refinement, security, and a last check of the steps."""
+"""The way from any horizon to its verdict. A dispatch is a horizon of one period.
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+1. A strategy finds the best answer in the intact net: start, discrete choices, continuous solve.
+2. Constraint generation moves it until it also withstands the outages and the wind.
+3. Verification asks every rule, however the search has ended.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.common.kernels import one_blas_thread
+from ceed_pp.common.arrays import Ints
 from ceed_pp.common.progress import stage
-from ceed_pp.errors import warn
+from ceed_pp.errors import Interrupted
 from ceed_pp.options import Options
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
-from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.repair import space_of
-from ceed_pp.solvers.last_resorts import find_last_resorts
-from ceed_pp.solvers.local.solve import LocalSolution
-from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
-from ceed_pp.solvers.refinement import refine
-from ceed_pp.solvers.security.rounds import Security, remeasured, secure
-from ceed_pp.solvers.swarm import optimiser_of
-from ceed_pp.solvers.swarm.interface import SwarmResult, run_search
-from ceed_pp.solvers.swarm.population import Budget
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import Answer, Horizon
+from ceed_pp.problem.rules.minimum_times import committed
+from ceed_pp.problem.rules.scenarios import ScenarioRule
+from ceed_pp.problem.rules.storage import Storage
+from ceed_pp.problem.verdict import Verdict, verify
+from ceed_pp.solvers.point_search import PointSearch
+from ceed_pp.solvers.relaxations.lower_bound import LowerBound
+from ceed_pp.solvers.schedule.search import JointSearch
+from ceed_pp.solvers.security.search import SecuritySearch
+from ceed_pp.solvers.strategy import StopReason, Strategy
 
-NODE_ITERATIONS = 6000  # nodes times iterations, of a swarm that `only_starts`
-
-
-class BestDispatch(NamedTuple):
-    best: OperatingPoint
-    search: SwarmResult
-    solution: LocalSolution | None  # the local optimum that prices `best`, if there is one
-    evaluator: Evaluator  # of the problem whose lower bound is computed
-    optima: list[OperatingPoint]
-    problem: DispatchProblem  # on whose model `best` was judged
-    security: Security | None = None
+NO_OUTAGES = np.zeros(0, dtype=np.int64)
 
 
-def find_best_dispatch(
-    problem: DispatchProblem, options: Options, near: OperatingPoint | None = None
-) -> BestDispatch:
-    """`near` is the optimum of a like problem. It stands in for a swarm that `only_starts`."""
-    found = _best_when_intact(problem, partial(_search_and_refine, options, near))
-    if problem.outages or problem.risk:
-        evaluator = Evaluator(problem, options.threads)
-        with stage("security"), one_blas_thread():
-            best, solution, security = secure(evaluator, found.best, found.solution, options.seed)
-        found = found._replace(best=best, solution=solution, optima=[], security=security)
-    return _judged_by_pandapower(found, options)
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Verdict
+    stop_reason: StopReason
+    strategy: Strategy
+    binding_outages: list[Ints]  # by period
+
+    @property
+    def answer(self) -> Answer:
+        return self.verdict.answer
+
+    @property
+    def security_cost(self) -> float | None:
+        """A secure answer is one of the intact net too, so it never costs less than the best."""
+        intact, rules = self.strategy.best, self.answer.horizon.rules
+        if not (intact and any(isinstance(rule, ScenarioRule) for rule in rules)):
+            return None
+        return self.answer.objective - min(intact.objective, self.answer.objective)
+
+    @property
+    def commitment_gap(self) -> float | None:
+        if not self.answer.is_feasible:
+            return None
+        bound = LowerBound.proved(self.strategy.commitment_bound, "")
+        return bound.below(self.answer.objective).gap_of(self.answer.objective)
+
+    def lower_bound(self) -> LowerBound:
+        if self.strategy.options.lower_bound is False:
+            return LowerBound(None, "it was not asked for")
+        if not self.answer.is_feasible:
+            return LowerBound(None, "no feasible dispatch was found")
+        with stage("lower bound"):
+            value, reason = self.strategy.lower_bound(self.answer).below(self.answer.objective)
+        if value is not None and self.security_cost is not None:
+            reason += " of the intact net"
+        return LowerBound(value, reason)
 
 
-def _judged_by_pandapower(found: BestDispatch, options: Options) -> BestDispatch:
-    """The search changes admittances step by step. The verdict rests on a model built afresh."""
-    problem = found.problem.as_pandapower_models(found.best.state)
-    if problem is found.problem:
-        return found
-    warn(
-        "pandapower models the chosen taps and shunt steps otherwise than the search did. The "
-        "result shows pandapower's model, but better steps may exist"
-    )
-    evaluator = Evaluator(problem, options.threads)
-    best = evaluator.evaluate_one(found.best.state, found.best.voltage)
-    security = found.security and remeasured(found.security, evaluator, best, options.seed)
-    return BestDispatch(best, found.search, None, evaluator, [], problem, security)
+def solve(
+    horizon: Horizon,
+    options: Options,
+    time_limit_s: float = np.inf,
+    warm_start: OperatingPoint | None = None,
+) -> Outcome:
+    """Ctrl-C raises `Interrupted` with the outcome so far, if there is an answer by then."""
+    intact, security = horizon.without(ScenarioRule), None
+    strategy: Strategy
+    if len(intact) == 1 and not any(rule.looks_back for rule in intact.rules):
+        strategy = PointSearch(intact, options, warm_start)
+    else:
+        strategy = JointSearch(intact, options, time_limit_s)
+    try:
+        answer = _in_horizon(strategy.run(), horizon)
+        if len(intact.rules) == len(horizon.rules):
+            return _outcome(verify(answer, options), strategy)
+        security = SecuritySearch(answer, strategy)
+        with stage("security"):
+            return _outcome(security.run(), strategy, security)
+    except KeyboardInterrupt:
+        if strategy.best is None:
+            raise
+    strategy.note_limit(StopReason.INTERRUPTED)
+    so_far = _in_horizon(security.answer if security else strategy.best, horizon)
+    raise Interrupted(_outcome(verify(so_far, options), strategy, security))
 
 
-def _best_when_intact(
-    problem: DispatchProblem, solve: Callable[[DispatchProblem], BestDispatch]
-) -> BestDispatch:
-    """Last resorts join the search only if it finds nothing feasible or cheaper without them."""
-    if resorts := find_last_resorts(problem):
-        found = solve(resorts.without)
-        unit_price = found.solution.unit_price if found.solution else np.zeros(1)
-        is_cheaper = np.abs(unit_price).max() < resorts.price * problem.weights.per_cost
-        if found.best.violation == 0 and is_cheaper:
-            best = _within_windows(found.evaluator, found.best)
-            evaluator = Evaluator(resorts.cheapened, found.evaluator.threads)
-            return found._replace(best=best, evaluator=evaluator, problem=problem)
-    return solve(problem)
+def _in_horizon(answer: Answer, horizon: Horizon) -> Answer:
+    """Under all the limits and rules that were asked for, whichever of them its solver knew."""
+    storage = answer.horizon.rule(Storage)  # it has the directions that were chosen
+    horizon = committed(horizon, answer.horizon.on)
+    return answer.judged_by(horizon.with_rule(storage) if storage else horizon)
 
 
-def _search_and_refine(
-    options: Options, near: OperatingPoint | None, problem: DispatchProblem
-) -> BestDispatch:
-    evaluator = Evaluator(problem, options.threads)
-    with stage("swarm"):
-        search = _taken_over(evaluator, options, near) or _searched(evaluator, options)
-    if not options.refine:
-        return BestDispatch(search.best, search, None, evaluator, [], problem)
-    with stage("refinement"):
-        best, solution, optima = refine(
-            evaluator, search.best, search.basins, thorough=options.lower_bound is True
-        )
-    return BestDispatch(best, search, solution, evaluator, optima, problem)
-
-
-def only_starts(problem: DispatchProblem, options: Options) -> bool:
-    """Whether a swarm with default settings has no other job than to start a smooth solve."""
-    is_smooth = not (problem.system.controls.stepped or SmoothPieces(problem).is_nonconvex.any())
-    return options.refine and problem.is_ac and isinstance(options.algorithm, str) and is_smooth
-
-
-def _taken_over(
-    evaluator: Evaluator, options: Options, near: OperatingPoint | None
-) -> SwarmResult | None:
-    if near is None or not only_starts(evaluator.problem, options):
-        return None
-    state, problem = near.state.copy(), evaluator.problem
-    outputs_mw = state[problem.layout.unit_p]
-    outputs_mw[:] = outputs_mw.clip(*problem.system.units.window_mw.T)
-    start = evaluator.evaluate_one(state, near.voltage, relieve=True)
-    return SwarmResult(start, np.zeros(0), 1, state[None]) if start.violation < np.inf else None
-
-
-def _searched(evaluator: Evaluator, options: Options) -> SwarmResult:
-    problem, optimiser = evaluator.problem, optimiser_of(options.algorithm)
-    iterations = max(NODE_ITERATIONS // problem.system.grid.node_count, 1)
-    is_too_long = isinstance(optimiser, Budget) and optimiser.iterations > iterations
-    if not (is_too_long and only_starts(problem, options)):
-        return run_search(evaluator, optimiser, options.seed)
-    assert isinstance(optimiser, Budget)
-    # The repair's model takes a load flow for each set point, and serves only later iterations.
-    repairs_network = len(space_of(problem).column) <= (iterations - 1) * optimiser.agents
-    shorter = replace(optimiser, iterations=iterations)
-    return run_search(evaluator, shorter, options.seed, repairs_network)
-
-
-def _within_windows(evaluator: Evaluator, candidate: OperatingPoint) -> OperatingPoint:
-    """A slack's P is exact only to the load flow's tolerance, which a last resort would price."""
-    population = evaluator.evaluate(candidate.state[None], candidate.voltage)
-    outputs_mw = population.states[:, evaluator.problem.layout.unit_p]
-    outputs_mw[:] = outputs_mw.clip(*evaluator.problem.system.units.window_mw.T)
-    evaluator.rescore(population)
-    return population.candidate(0)
+def _outcome(
+    verdict: Verdict, strategy: Strategy, security: SecuritySearch | None = None
+) -> Outcome:
+    if not all(verdict.is_feasible):
+        reason = StopReason.NOT_FEASIBLE
+    else:
+        reason = StopReason.CONVERGED if verdict.answer.has_prices else StopReason.STALLED
+    reason = StopReason.first_of(strategy.cut_short_by, reason)
+    binding = security.binding_outages() if security else []
+    return Outcome(verdict, reason, strategy, binding or [NO_OUTAGES] * len(verdict.findings))

@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
+from ceed_pp.errors import Interrupted
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.capability_lines import dents_of
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
-from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.evaluator import OperatingPoint, best_of
+from ceed_pp.problem.horizon import PointEvaluator
+from ceed_pp.problem.merit_order import flat_start
+from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.solvers.convergence_guard import convergent_point, resolved_retreats
 from ceed_pp.solvers.discrete_steps import search_steps
 from ceed_pp.solvers.local.duality import is_global_within
@@ -40,7 +43,7 @@ class Effort(NamedTuple):
     shaken: int  # further ones, from a model with random errors
 
 
-# The model is exact without losses, and roughest with network limits or an emission cap.
+# The model is exact without losses, and roughest with network limits or a cap.
 EFFORT = {"none": Effort(6, 1e-5, 0), "kron": Effort(8, 5e-4, 4), "ac": Effort(8, 2e-2, 24)}
 
 
@@ -51,14 +54,17 @@ class Refined(NamedTuple):
 
 
 def refine(
-    evaluator: Evaluator,
+    evaluator: PointEvaluator,
     start: OperatingPoint,
     basins: Floats | None = None,
     thorough: bool = False,
 ) -> Refined:
     """The global search needs the swarm's `basins`. With `thorough`, a large net gets it too."""
     search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
-    search.run(basins, thorough)
+    try:
+        search.run(basins, thorough)
+    except KeyboardInterrupt:
+        raise Interrupted(search.best) from None
     best = best_of(convergent_point(evaluator, search.best, start), start)
     if best is not search.best and best.violation == 0 and search.optimum:
         best = best_of(best, *resolved_retreats(evaluator, search.best, best, search.pieces))
@@ -76,7 +82,7 @@ def _is_same(solution: LocalSolution, point: OperatingPoint) -> bool:
 
 @dataclass
 class _Refinement:
-    evaluator: Evaluator
+    evaluator: PointEvaluator
     pieces: SmoothPieces
     best: OperatingPoint
     optimum: LocalSolution | None = None
@@ -133,8 +139,7 @@ class _Refinement:
         is_hopeless = not self.optimum and self.best.violation > NEARLY_FEASIBLE
         if is_hopeless or self._is_nearly_convex():
             return
-        price = self.optimum.emission_price if self.optimum else 0.0
-        bound, starts = other_starts(self.evaluator, self.best, price, basins, self._rng)
+        bound, starts = other_starts(self.evaluator, self.best, self.optimum, basins, self._rng)
         fruitless = 0
         for other in islice(starts, MOST_STARTS):
             if fruitless >= self._patience(bound):
@@ -181,7 +186,7 @@ class _Refinement:
                 solution = self._polish(nearest.candidate, box_mw, stay_nearby=True)
                 if self.best.violation == 0 and not self._is_small:  # another origin costs too much
                     break
-            elif nearest.candidate.violation < origin.violation or nearest.point.is_optimal:
+            elif nearest.candidate.violation < origin.violation or nearest.optimum.is_optimal:
                 break
         return solution
 
@@ -192,7 +197,7 @@ class _Refinement:
         incumbent_mw = self.best.state[problem.layout.unit_p] if self.best.violation == 0 else None
         margin = effort.margin * abs(self.best.objective)
         self._try_new(proposer.best(incumbent_mw, margin), effort.best, around)
-        for _ in range(effort.shaken if problem.emission_cap is None else EFFORT["ac"].shaken):
+        for _ in range(EFFORT["ac"].shaken if problem.caps else effort.shaken):
             self._try_new(proposer.shaken(self._rng), 1, around)
 
     def _try_new(self, proposals: Iterator[Floats], count: int, around: LocalSolution) -> None:
@@ -233,9 +238,9 @@ class _Refinement:
     def _across_corners(self, solution: LocalSolution, box_mw: Floats) -> Floats:
         problem = self.evaluator.problem
         next_box = box_mw.copy()
-        weights = problem.weights.as_array(solution.emission_price)
+        weights = (problem.weights + solution.quantity_prices)[OF_CURVES]
         for unit, pieces in self.pieces.of_unit.items():
-            p_mw, price = solution.candidate.state[unit], solution.unit_price[unit]
+            p_mw, price = solution.candidate.state[unit], solution.unit_prices[0, unit]
             for side, direction in ((0, -1.0), (1, 1.0)):
                 edge_mw = box_mw[unit, side]
                 beyond = pieces[(pieces[:, 1 - side] == edge_mw) & (pieces[:, 0] < pieces[:, 1])]
@@ -257,13 +262,3 @@ class _Refinement:
             if is_best:
                 self.optimum = solution
         return solution
-
-
-def flat_start(problem: DispatchProblem, like: OperatingPoint | None = None) -> OperatingPoint:
-    """A start without a load flow: mid-range outputs, flat voltages, and the controls of `like`."""
-    assert problem.flow_solver
-    state = problem.stored_state.copy()
-    state[problem.layout.unit_p] = problem.system.likely_window_mw.mean(axis=1)
-    if like:
-        state[problem.layout.controls] = like.state[problem.layout.controls]
-    return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())

@@ -2,28 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ceed_pp.analysis.studies.earlier_rules import RULES, is_set_aside
-from ceed_pp.analysis.studies.identity import digest
-from ceed_pp.analysis.studies.plan import Plan
-from ceed_pp.errors import error_in, some_of
-from ceed_pp.io.files import make_folder
-from ceed_pp.io.profiles import RESERVE, Profile, is_fixed, powers_in
-from ceed_pp.network.timing import History, Timing
-from ceed_pp.problem.horizon import SAME_TIME_H, Horizon
-from ceed_pp.results import storage
-from ceed_pp.results.schedule_result import ScheduleResult, load_schedule
+from ceed_pp.analysis.runs.plan import Plan
+from ceed_pp.io.profiles import Profile, is_fixed, powers_in
+from ceed_pp.network.timing import SAME_TIME_H, History
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import Answer, Horizon
+from ceed_pp.problem.quantities import QUANTITIES
+from ceed_pp.problem.rules.caps import Caps
+from ceed_pp.problem.rules.storage import energy_mwh
+from ceed_pp.results.schedule_result import ScheduleResult
 from ceed_pp.results.schedule_tables import schedule_result
+from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
-from ceed_pp.solvers.schedule.search import ScheduleSearch
 
-DESCRIPTION = "schedule.json"
 NO_BOUND = LowerBound(None, "the horizon was solved in windows")
 
 
@@ -42,54 +39,67 @@ def windows_of(duration_h: np.ndarray, window_h: float, look_ahead_h: float) -> 
         first = last
 
 
+class Past(NamedTuple):
+    """What the windows before one have left."""
+
+    history: History
+    totals: dict[str, float]  # of each quantity
+    periods: int = 0
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a worker needs for the windows of one profile."""
 
     plan: Plan
     profile: Profile
-    timing: Timing
-    before: History
     time_limit_s: float
     recorded: dict[str, Any]  # the options, as a result holds them
 
-    def horizon(self, window: Window, before: History, emission_cap: float | None) -> Horizon:
-        profile, rows = self.profile, slice(window.first, window.end)
-        periods = [self.plan.problem_for(values) for values in profile.values[rows]]
-        reserve_mw = profile.values[rows][:, [target == RESERVE for target in profile.targets]].sum(
-            axis=1
-        )
-        on = np.ones((len(periods), len(before.p_mw)), dtype=bool)
-        direction = np.zeros((len(periods), len(before.energy_mwh)))
-        return Horizon(
-            periods,
-            profile.duration_h[rows],
-            reserve_mw,
-            self.timing,
-            before,
-            emission_cap,
-            on,
-            direction,
-        )
+    @cached_property
+    def start(self) -> Past:
+        """A unit that is out from the start has tripped, so no ramp ties it to its last output."""
+        first = self.plan.horizon_for(self.profile.values[:1], self.profile.duration_h[:1])
+        p_mw = np.where(first.is_available[0], first.before.p_mw, 0.0)
+        return Past(first.before._replace(p_mw=p_mw), {})
 
-    def solve(self, window: Window, before: History, emission_cap: float | None) -> ScheduleResult:
-        search = ScheduleSearch(
-            self.horizon(window, before, emission_cap), self.plan.options, self.time_limit_s
-        )
-        search.run()
-        result = schedule_result(search, self._inputs(window), self.recorded)
-        if window == (0, *[len(self.profile.times)] * 2):
+    def horizon(self, window: Window, past: Past) -> Horizon:
+        """Of what is left of a cap, a window gets its share by hours."""
+        rows, hours = slice(window.first, window.end), self.profile.duration_h
+        horizon = self.plan.horizon_for(self.profile.values[rows], hours[rows])
+        if caps := horizon.rule(Caps):
+            share = float(hours[rows].sum() / hours[past.periods :].sum())
+            horizon = horizon.with_rule(caps.for_window(past.totals, share))
+        return replace(horizon, before=past.history)
+
+    def result_of(self, outcome: Outcome, window: Window) -> ScheduleResult:
+        result = schedule_result(outcome, self._inputs(window), self.recorded)
+        if (window.first, window.last) == (0, len(self.profile.times)):
             return result
         return replace(result, _find_bound=partial(LowerBound, *NO_BOUND))
 
-    def cap_of(self, window: Window, left_t: float | None, from_period: int) -> float | None:
-        """The window's share, by its hours, of what is left for the periods from one on."""
-        hours = self.profile.duration_h
-        if left_t is None:
-            return None
-        return max(left_t, 0.0) * float(
-            hours[window.first : window.end].sum() / hours[from_period:].sum()
-        )
+    def answer_in(self, window: Window, past: Past, part: ScheduleResult) -> Answer:
+        """A window's outputs and commitment, which is all that the rules over time read.
+
+        Its look-ahead was not kept, so those periods have NaN.
+        """
+        horizon, kept = self.horizon(window, past), len(part.table)
+        states = np.full((len(horizon), horizon.layout.size), np.nan)
+        states[:kept, horizon.layout.unit_p] = part.p_mw.to_numpy()
+        on = np.pad(part.on.to_numpy(), [(0, len(horizon) - kept), (0, 0)], "edge")
+        points = [OperatingPoint(0.0, np.nan, state, np.zeros(0, complex)) for state in states]
+        return Answer(replace(horizon, on=on), points)
+
+    def past_after(self, window: Window, past: Past, part: ScheduleResult) -> Past:
+        answer = self.answer_in(window._replace(end=window.last), past, part)
+        horizon, hours = answer.horizon, answer.horizon.duration_h
+        stored_mwh = energy_mwh(horizon, answer.p_mw)[-1].clip(*horizon.timing.stores.band_mwh.T)
+        history = History(answer.p_mw[-1], horizon.states_h[-1], stored_mwh, float(hours[-1]))
+        totals = {
+            name: past.totals.get(name, 0.0) + part.table[column].to_numpy() @ hours
+            for name, column, *_ in QUANTITIES
+        }
+        return Past(history, totals, window.last)
 
     def _inputs(self, window: Window) -> pd.DataFrame:
         system, profile, rows = self.plan.problem.system, self.profile, []
@@ -97,62 +107,12 @@ class Job:
             row = dict(zip(profile.targets, profile.values[period], strict=True))
             cells: dict[str, Any] = {"time": profile.times[period]}
             for et in ("load", "sgen"):
-                index, own = system.grid.elements[et].index, is_fixed(system, et)
+                index, fixed = system.grid.elements[et].index, is_fixed(system, et)
                 for column, values in powers_in(system, row, et).items():
-                    cells |= {
-                        f"{et}.{at}.{column}": each
-                        for at, each in zip(index[own], values[own], strict=True)
-                    }
+                    names = [f"{et}.{element}.{column}" for element in index[fixed]]
+                    cells.update(zip(names, values[fixed], strict=True))
             for (column, unit, _), value in row.items():
                 if column == "max_p_mw":
                     cells["{}.{}.max_p_mw".format(*system.units.keys[unit])] = value
             rows.append(cells)
         return pd.DataFrame(rows, pd.RangeIndex(window.first, window.last, name="period"))
-
-
-class WindowFolder:
-    """schedule.json says what is scheduled, and each window that has ended has a file."""
-
-    def __init__(
-        self,
-        folder: Path | None,
-        identity: dict[str, Any],
-        earlier: dict[str, Any],
-        changed_rules: list[str],
-    ) -> None:
-        """`earlier` has other values that an earlier release stored for the same schedule."""
-        self._folder, identity = folder, storage.plain(identity)
-        if not folder:
-            return
-        make_folder(folder)
-        description, windows = folder / DESCRIPTION, list(folder.glob("window_*.json"))
-        if description.exists():
-            content = storage.read_document(description, "schedule folder")
-            stored = content.get("identity", {})
-            own = identity | {key: each for key, each in earlier.items() if stored.get(key) == each}
-            if differing := [key for key in stored if stored[key] != own.get(key)]:
-                problem = f"it holds a different schedule (not the same: {some_of(differing)})"
-                remedy = "Choose an empty folder, or repeat the earlier command"
-                raise error_in(folder, problem, remedy)
-            if not is_set_aside(description, content, windows, changed_rules):
-                return
-        elif windows:
-            problem = f"it holds windows, but no {DESCRIPTION}"
-            raise error_in(folder, problem, "Choose an empty folder")
-        content = {"identity": identity, **RULES}
-        storage.write_json(description, storage.document("schedule folder", content))
-
-    def load(self, name: str, window: Window) -> ScheduleResult | None:
-        file = self._file(name, window)
-        stored = load_schedule(file) if file and file.exists() else None
-        # With rounded lengths, an earlier release may have put one more period into a window.
-        return stored if stored and len(stored.table) == window.last - window.first else None
-
-    def store(self, name: str, window: Window, result: ScheduleResult) -> None:
-        if (file := self._file(name, window)) and not result.interrupted:
-            result.save(file)
-
-    def _file(self, name: str, window: Window) -> Path | None:
-        """A scenario's name is any text, so only its digest goes into the file's."""
-        scenario = f"{digest(name)[:8]}_" if name else ""
-        return self._folder and self._folder / f"window_{scenario}{window.first:05d}.json"

@@ -2,28 +2,35 @@
 
 import csv
 import json
+import math
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ceed_pp.analysis.studies.earlier_rules import RULES, changed_rules, is_set_aside
-from ceed_pp.analysis.studies.identity import Identity
-from ceed_pp.analysis.studies.plan import FAILED, FIGURES
+from ceed_pp.analysis.runs.identity import Identity, digest
+from ceed_pp.analysis.runs.plan import Plan
+from ceed_pp.analysis.runs.store import Layout, claimed, connected, other_order_error
+from ceed_pp.analysis.studies.fingerprint import fingerprint
+from ceed_pp.analysis.studies.runner import FAILED, FIGURES, STOP_REASON, Runs, horizon_of
+from ceed_pp.api import as_data
 from ceed_pp.common.arrays import Ints
-from ceed_pp.errors import error_in, some_of
-from ceed_pp.io.files import make_folder, replacing
+from ceed_pp.io.files import replacing
 from ceed_pp.io.tables.writing import as_csv_text
+from ceed_pp.network.curves import COST, VALUE, curve_terms
+from ceed_pp.network.tables import Net
+from ceed_pp.problem.scoring import priced_columns
 from ceed_pp.results import storage
 
 DESCRIPTION, RUNS, RESULTS = "study.json", "runs.sqlite", "results.csv"
 TOTALS, STATISTICS, PLOT = "totals.csv", "statistics.csv", "over_time.png"
 CAVEATS = "caveats.json"
-OUTPUTS = (RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS)
-TEXT_COLUMNS = ("time", "algorithm", "reason")
+LAYOUT = Layout("study", "study", (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS))
+TEXT_COLUMNS = ("time", "algorithm", "reason", STOP_REASON)
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
@@ -32,7 +39,7 @@ CREATE TABLE IF NOT EXISTS runs (number INTEGER PRIMARY KEY, outcome TEXT NOT NU
 """
 
 
-class Store:
+class RunTable:
     """A run's outputs are stored by position, in the order that the study first had."""
 
     def __init__(self, database: sqlite3.Connection, stored_place: Ints) -> None:
@@ -80,43 +87,37 @@ class Store:
 
 
 @contextmanager
-def opened(folder: Path, identity: Identity) -> Iterator[Store]:
-    """Starts or resumes the study of this identity, and keeps other processes out meanwhile."""
-    stored_units = _claim(folder, identity)
-    place_of = {name: place for place, name in enumerate(stored_units or identity.units)}
-    try:
-        with closing(sqlite3.connect(folder / RUNS, timeout=1)) as database:
-            database.executescript(_SCHEMA)
-            store = Store(database, np.array([place_of[name] for name in identity.units]))
-            if not stored_units and not identity.fits_order_of(store.outcomes()):
-                problem = "its runs were made with the net's units in another order"
-                raise error_in(folder, problem, "Restore that order, or choose an empty folder")
-            yield store
-    except sqlite3.DatabaseError as error:
-        problem = f"it cannot be used ({error})"
-        remedy = "Free some space, or choose another folder"
-        if error.sqlite_errorname == "SQLITE_BUSY":
-            problem, remedy = "another process is running this study", "Wait for it to end"
-        raise error_in(folder / RUNS, problem, remedy) from error
+def opened(folder: Path, net: Net, plan: Plan, runs: Runs) -> Iterator[RunTable]:
+    identity = _identity(net, plan, runs)
+    with claimed(folder, LAYOUT, identity) as units, connected(folder / RUNS, "study") as database:
+        database.executescript(_SCHEMA)
+        place_of = {name: place for place, name in enumerate(units or identity.units)}
+        table = RunTable(database, np.array([place_of[name] for name in identity.units]))
+        if not units and not _fits_order(table, plan, runs):
+            raise other_order_error(folder)
+        yield table
 
 
-def _claim(folder: Path, identity: Identity) -> list[str] | None:
-    """Returns the order of the units in the folder's runs, if it was recorded."""
-    remedy = "Choose an empty folder"
-    make_folder(folder)
-    if (folder / DESCRIPTION).exists():
-        stored = storage.read_document(folder / DESCRIPTION, "study")
-        if differing := identity.differences(stored.get("identity", {})):
-            problem = f"it holds a different study (not the same: {some_of(differing)})"
-            raise error_in(folder, problem, f"{remedy}, or repeat the earlier command to resume")
-        own = [file for file in folder.iterdir() if file.name in (RUNS, f"{RUNS}-wal", *OUTPUTS)]
-        changed = list(changed_rules(identity.net, identity.plan.problem))
-        if not is_set_aside(folder / DESCRIPTION, stored, own, changed):
-            return stored.get("units")
-    if taken := sorted(file.name for file in folder.iterdir() if file.name in (RUNS, *OUTPUTS)):
-        raise error_in(
-            folder, f"it is no study, and its {some_of(taken)} would be overwritten", remedy
-        )
-    content = {"identity": identity.as_data(), "units": identity.units, **RULES}
-    storage.write_json(folder / DESCRIPTION, storage.document("study", content))
-    return identity.units
+def _identity(net: Net, plan: Plan, runs: Runs) -> Identity:
+    described = [as_data(replace(plan.options, algorithm=method)) for method in runs.algorithms]
+    places = [(target.field, target.position) for target in plan.targets]
+    data = {
+        "profile": digest(runs.profile.column_times, places, runs.profile.values),
+        "seeds": runs.seeds,
+        "algorithms": [[method["algorithm"], method["algorithm_settings"]] for method in described],
+        "optimiser": digest(*map(fingerprint, runs.algorithms)),
+    }
+    return Identity.of(net, [plan], data, {})
+
+
+def _fits_order(table: RunTable, plan: Plan, runs: Runs) -> bool:
+    """For a folder without a list of units: do its outputs give its cost in today's order?"""
+    for number, outcome in table.outcomes():
+        if outcome["feasible"]:
+            (problem,) = horizon_of(plan, runs[number]).periods
+            units, p_mw = problem.system.units, np.array(outcome["p_mw"])
+            cost = curve_terms(units.curves, np.arange(len(units)), p_mw)[:, COST, VALUE].sum()
+            prices_q = len(priced_columns(problem)) > len(units)
+            is_within = np.allclose(p_mw, p_mw.clip(*units.window_mw.T), rtol=0, atol=1e-4)
+            return is_within and (prices_q or math.isclose(cost, outcome["cost"], rel_tol=1e-9))
+    return True

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ceed_pp.analysis.studies.folder import CAVEATS, DESCRIPTION, RESULTS, TEXT_COLUMNS
-from ceed_pp.analysis.studies.plan import CARBON_COST
+from ceed_pp.analysis.studies.runner import CARBON_COST
 from ceed_pp.errors import error_in
 from ceed_pp.io.files import PathLike, as_path
 from ceed_pp.io.tables.reading import as_plain_text

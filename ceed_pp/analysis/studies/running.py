@@ -11,24 +11,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ceed_pp.analysis.runs.plan import read_plan
+from ceed_pp.analysis.runs.workers import Workers, outcomes
 from ceed_pp.analysis.studies import folder, over_time
-from ceed_pp.analysis.studies.identity import Identity
-from ceed_pp.analysis.studies.plan import Plan, Run, Runs, algorithm_list, seed_list
 from ceed_pp.analysis.studies.results import StudyResult, read_results
-from ceed_pp.analysis.studies.workers import check_places, core_count, executor_for, outcomes
+from ceed_pp.analysis.studies.runner import (
+    Run,
+    Runner,
+    Runs,
+    algorithm_list,
+    further_columns,
+    seed_list,
+)
 from ceed_pp.common.arrays import Ints
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, warn
 from ceed_pp.io.files import PathLike, as_path, replacing
-from ceed_pp.io.profiles import ONE_ROW, Profile, at_highest_values, loads_mw, read_profile
+from ceed_pp.io.profiles import Profile, loads_mw
 from ceed_pp.io.tables.headers import distinct_names
 from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.io.tables.writing import write_tables
 from ceed_pp.network.stored_energy import energy_overruns
 from ceed_pp.network.tables import Net
 from ceed_pp.options import Options
-from ceed_pp.problem.building import build_problem
+from ceed_pp.problem.building import Purpose
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.results import drawing, storage
 from ceed_pp.results.caveats import caveats_of, fixed_store_caveats, warned
 from ceed_pp.solvers.swarm.interface import Optimiser
@@ -81,39 +89,36 @@ def study(
     chosen = Options.read(options, faults)
     every_seed = seed_list(seeds, chosen.seed, faults)
     every_algorithm = algorithm_list(algorithms, chosen.algorithm, faults)
-    check_places(workers, scheduler, executor, faults)
-    problem = build_problem(net, chosen, faults)
-    rows = ONE_ROW if profile is None else read_profile(profile, net, problem.system, table_format)
-    if (highest := at_highest_values(net, problem.system, rows)) is not net:
-        problem = build_problem(highest, chosen, faults)
+    places = Workers(workers, scheduler, executor)
+    places.check(faults)
+    plan, rows = read_plan(net, profile, table_format, chosen, faults, Purpose.DISPATCH)
+    problem = plan.problem
     if len(rows.times) > 1:
         _warn_of_ramps(problem)
     for assumption in problem.system.units.assumptions:
         warn(assumption.removesuffix("."))
-    caveats = caveats_of(problem, None, loads_mw(problem.system, rows))
+    caveats = caveats_of(problem, plan.template.rule(Outages), None, loads_mw(problem.system, rows))
     caveats += (*fixed_store_caveats(net, problem.system, rows.duration_h),)
-    plan = Plan(problem, chosen, rows.targets)
     runs = Runs(rows, every_algorithm, every_seed)
 
     with ExitStack() as stack:
         where = out if out is not None else stack.enter_context(tempfile.TemporaryDirectory())
         place = as_path(where, "out")
-        store = stack.enter_context(folder.opened(place, Identity(net, plan, runs)))
+        store = stack.enter_context(folder.opened(place, net, plan, runs))
         if len(pending := store.pending(len(runs))):
-            plan = plan.with_shared_start(runs)
+            runner = Runner.for_runs(plan, runs)
+            is_long = len(pending) * _size(problem) > NODE_RUNS_WORTH_A_POOL
             with (
-                executor_for(
-                    workers or _worker_count(problem, pending), scheduler, executor
-                ) as pool,
+                places.started(len(pending) if is_long else 1) as pool,
                 progress_bar("runs", len(runs), progress, done=len(runs) - len(pending)) as bar,
             ):
-                for ended in outcomes(pool, plan.carry_out, _jobs(problem, runs, pending)):
+                for ended in outcomes(pool, runner.carry_out, _jobs(problem, runs, pending)):
                     store.add(ended)
                     bar.update(len(ended))
         names = distinct_names(problem.system.units.name, problem.system.units.keys)
         # The runs are safe by now, so a file that cannot be written does not cost the result.
         table = Path(stack.enter_context(tempfile.TemporaryDirectory()), folder.RESULTS)
-        store.write_results(table, runs.labels(), names, plan.further_columns)
+        store.write_results(table, runs.labels(), names, further_columns(problem))
         results = read_results(table)
         caveats += (*_dispatched_store_caveats(net, problem, rows, results, names),)
         result = StudyResult(results, caveats)
@@ -153,10 +158,6 @@ def _dispatched_store_caveats(
 
 def _size(problem: DispatchProblem) -> int:
     return max(problem.system.grid.node_count, len(problem.system.units))
-
-
-def _worker_count(problem: DispatchProblem, pending: Ints) -> int:
-    return core_count() if len(pending) * _size(problem) > NODE_RUNS_WORTH_A_POOL else 1
 
 
 def _jobs(problem: DispatchProblem, runs: Runs, pending: Ints) -> Iterator[list[Run]]:

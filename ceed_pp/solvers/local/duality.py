@@ -16,11 +16,11 @@ def is_global_within(solution: LocalSolution, share: float) -> bool:
     zero at the optimum. If its least eigenvalue is -e, nothing lies more than e |V|^2 / 2 lower. A
     symmetric factorisation tests this in a fraction of the time that a relaxation takes.
     """
-    problem, nlp, (x, multipliers, _) = solution.formulation.problem, solution.nlp, solution.point
-    voltages, quadratics = solution.formulation.voltages, nlp.quadratics
+    (formulation,), nlp, (x, multipliers, _) = solution.formulations, solution.nlp, solution.optimum
+    problem, voltages, quadratics = formulation.problem, formulation.voltages, nlp.quadratics
     assert isinstance(voltages, RectangularVoltages)
     highest_pu = np.minimum(problem.system.node_band_pu[:, 1], WIDEST_BAND_PU[1])
-    allowed = 2 * share * abs(solution.candidate.objective) * nlp.scale / (highest_pu @ highest_pu)
+    allowed = 2 * share * abs(solution.objective) * nlp.scale / (highest_pu @ highest_pu)
     first, size = voltages.real[0], 2 * len(highest_pu)  # the voltages stand side by side
     row, column = quadratics.hessian_rows - first, quadratics.hessian_columns - first
     is_own, is_mirrored = (

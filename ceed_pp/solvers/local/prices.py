@@ -1,12 +1,17 @@
-"""How cost and emission change with the load at each node, once the dispatch has adjusted."""
+"""Nodal prices: how each quantity changes with the load at a node, once all units have adjusted."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.nlp import TYPICAL_PRICE
+from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.security.cuts import Cuts
 
 _TOUCHING = 1e-14
 _REGULARISATION = 1e-11
@@ -18,50 +23,70 @@ AT_A_CORNER = (
 _JUMP = 1e5  # the relative change of a price per unit of load
 
 
-def load_sensitivities(solution: LocalSolution, balance_rows: Ints | None = None) -> Floats:
-    """Shape (nodes, 2): cost and emission per extra MW of load.
+class Prices(NamedTuple):
+    marginals: Floats  # (..., nodes, quantities): per MWh of load
+    why_none: str  # if all of them are NaN for another reason than a corner
 
-    The nodes are those of the solution, or those whose `balance_rows` of its program are given.
+    def of_period(self, period: int) -> "Prices":
+        return Prices(self.marginals[period], self.why_none)
+
+
+def nodal_prices(answer: Answer, subject: str) -> Prices:
+    """By period. They hold for the commitment, pieces and steps that were chosen."""
+    if not answer.is_feasible:
+        why_none = f"the {subject} is not feasible"
+    elif not (isinstance(answer, LocalSolution) and answer.has_prices):
+        why_none = f"the {subject} is not an optimum that the local solver has confirmed"
+    else:
+        return Prices(_marginals(answer), "")
+    nodes = answer.horizon.periods[0].system.grid.node_count
+    return Prices(np.full((len(answer.points), nodes, len(QUANTITIES)), np.nan), why_none)
+
+
+def _marginals(solution: LocalSolution) -> Floats:
+    """Shape (periods, nodes, quantities).
 
     Differentiating the optimality conditions gives a symmetric linear system, so one solve for each
-    of the two quantities serves all nodes. Each bound enters with its barrier's stiffness, which
-    is huge where it binds and nil where it does not.
+    quantity serves all nodes. Each bound enters with the curvature of its barrier term, which is
+    huge where it binds and nil where it does not.
 
     Where limits keep the dispatch from following the load both ways, the cost has a corner and no
     derivative. Such a node gets NaN. It shows by a price that jumps when the loads are nudged.
     """
-    nlp, (x, multipliers, _) = solution.nlp, solution.point
-    formulation, quadratics, jacobian = solution.formulation, nlp.quadratics, solution.jacobian
-    places = quadratics.hessian_rows, quadratics.hessian_columns
+    nlp, horizon, count = solution.nlp, solution.horizon, len(QUANTITIES)
+    free = np.flatnonzero(nlp.low < nlp.high)
+    balance = len(free) + np.array([formulation.balance for formulation in solution.formulations])
+    right = np.zeros((len(free) + len(nlp.row_low), count + _PROBES))
+    right[: len(free), :count] = nlp.quantity_gradients(solution.optimum.x)[free]
+    right[balance, count:] = np.random.default_rng(0).normal(size=(*balance.shape, _PROBES))
+    solved = splu(_optimality_matrix(solution, free)).solve(right)
+    totals, jumps = np.split(solved[balance], [count], axis=2)
+    if cuts := solution.rule_rows.get(Cuts):  # a load also acts on the flows in the scenarios
+        for period, (rows, _, by_load) in enumerate(cuts.variables):
+            totals[period] -= by_load.T @ solved[len(free) + rows, :count]
+    weights = np.array([problem.weights for problem in horizon.periods])
+    prices = np.vecdot(totals, weights[:, None]) * nlp.scale * horizon.base_mva
+    totals[np.abs(jumps).max(axis=2) > _JUMP * np.maximum(np.abs(prices), TYPICAL_PRICE)] = np.nan
+    return totals / horizon.duration_h[:, None, None]
+
+
+def _optimality_matrix(solution: LocalSolution, free: Ints) -> sparse.csc_array:
+    """In the free variables, and then the multipliers."""
+    nlp, (x, multipliers, _), jacobian = solution.nlp, solution.optimum, solution.jacobian
+    places = nlp.quadratics.hessian_rows, nlp.quadratics.hessian_columns
     lower = sparse.csr_array((nlp.hessian(x, 1.0, multipliers), places), shape=(len(x), len(x)))
     bound_multipliers = nlp.gradient(x) + multipliers @ jacobian
-    stiffness = np.abs(bound_multipliers) / _room(x, nlp.low, nlp.high) + _REGULARISATION
-    hessian = lower + lower.T + sparse.diags_array(stiffness - lower.diagonal())
+    barrier = np.abs(bound_multipliers) / _room(x, nlp.low, nlp.high) + _REGULARISATION
+    hessian = lower + lower.T + sparse.diags_array(barrier - lower.diagonal())
 
     room = _room(nlp.constraints(x), nlp.row_low, nlp.row_high)
     give = np.minimum(room / np.maximum(np.abs(multipliers), _TOUCHING), 1 / _TOUCHING)
     give = np.where(nlp.row_low == nlp.row_high, 0.0, give) + _REGULARISATION
-    free = np.flatnonzero(nlp.low < nlp.high)
     blocks = [
         [hessian[free][:, free], jacobian[:, free].T],
         [jacobian[:, free], sparse.diags_array(-give)],
     ]
-
-    right = np.concatenate([nlp.goal_gradients(x)[free], np.zeros((len(give), 2))])
-    balance = len(free) + (formulation.balance if balance_rows is None else balance_rows)
-    nudges = np.zeros((len(right), _PROBES))
-    nudges[balance] = np.random.default_rng(0).normal(size=(len(balance), _PROBES))
-    factors = splu(sparse.block_array(blocks, format="csc"))
-    solved = factors.solve(np.hstack([right, nudges]))
-    sensitivities, jumps = np.hsplit(solved[balance], [2])
-    if solution.cut_load_slopes:  # a load also acts on the flows after outages
-        sensitivities -= solution.cut_load_slopes() @ solved[len(free) + formulation.cut_rows, :2]
-    prices = (
-        sensitivities @ formulation.problem.weights.as_array() * nlp.scale * formulation.base_mva
-    )
-    size = np.maximum(np.abs(prices), TYPICAL_PRICE)
-    sensitivities[np.abs(jumps).max(axis=1) > _JUMP * size] = np.nan
-    return sensitivities
+    return sparse.block_array(blocks, format="csc")
 
 
 def _room(value: Floats, low: Floats, high: Floats) -> Floats:

@@ -1,6 +1,6 @@
-"""One local solve from a candidate, checked by the load flow."""
+"""One local solve of a horizon's program, checked by the load flow."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,12 @@ from ceed_pp.network.curves import Curves
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.formulation import Formulation, RectangularVoltages
+from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator, RuleRows
 from ceed_pp.problem.nlp import NonlinearProgram, PricedPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import Program
+from ceed_pp.problem.program import ONE, Program
+from ceed_pp.problem.quantities import QUANTITIES
+from ceed_pp.problem.rules.rule import Decisions, Rule
 from ceed_pp.solvers.local.uno import PrimalDual, minimise
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
 
@@ -27,51 +30,71 @@ LARGE_NODES, MOST_RESTARTS = 250, 12
 
 
 @dataclass(frozen=True)
-class LocalSolution:
-    candidate: OperatingPoint  # as the evaluator sees it, not as the solver claims
-    formulation: Formulation
+class LocalSolution(Answer):
+    """Its points are as the evaluator sees them, not as the solver claims."""
+
+    formulations: list[Formulation]
     nlp: NonlinearProgram
-    point: PrimalDual
-    cut_load_slopes: Callable[[], Floats] | None = None  # gives (nodes, cuts): per unit of load
+    optimum: PrimalDual
+    rule_rows: dict[type[Rule], RuleRows]
+
+    @property
+    def candidate(self) -> OperatingPoint:
+        """Of a horizon with one period."""
+        (point,) = self.points
+        return point
 
     @property
     def has_prices(self) -> bool:
         """An optimum of the problem's own objective, so that its multipliers mean something."""
-        return self.point.is_optimal and not self.nlp.elastic
+        return self.optimum.is_optimal and not self.nlp.elastic
 
     @property
     def is_feasible_optimum(self) -> bool:
-        return self.has_prices and self.candidate.violation == 0
+        return self.has_prices and all(point.violation == 0 for point in self.points)
 
     @property
     def claimed_objective(self) -> float:
-        """At the solver's own point, which is not on whole steps if those were relaxed."""
-        return self.nlp.true_objective(self.point.x) if self.has_prices else -np.inf
+        """Per hour, at the solver's own point, whose steps may have been relaxed."""
+        if not self.has_prices:
+            return -np.inf
+        return self.nlp.true_objective(self.optimum.x) / self.horizon.duration_h.sum()
+
+    @cached_property
+    def outputs(self) -> Ints:
+        """The variables of the units' P, by period."""
+        return np.array([formulation.p for formulation in self.formulations])
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
         quadratics, nlp = self.nlp.quadratics, self.nlp
         places = quadratics.jacobian_rows, quadratics.jacobian_columns
         shape = len(nlp.row_low), len(nlp.start)
-        return sparse.csr_array((nlp.jacobian(self.point.x), places), shape=shape)
+        return sparse.csr_array((nlp.jacobian(self.optimum.x), places), shape=shape)
 
     @cached_property
-    def emission_price(self) -> float:
-        """What the objective would gain from one more t/h under the cap."""
-        nlp = self.nlp
-        if nlp.cap_row is None:
-            return 0.0
-        multiplier = self.point.multipliers[nlp.cap_row]
-        return max(float(multiplier * nlp.cap_scale / nlp.scale), 0.0)
+    def quantity_prices(self) -> Floats:
+        """By quantity, what the objective would gain from one more unit of it under its cap."""
+        prices = np.zeros(len(QUANTITIES))
+        for row, coefficient, quantity in self.nlp.totals if self.has_prices else ():
+            prices[quantity] += max(self.optimum.multipliers[row], 0.0) * coefficient
+        return prices / self.nlp.scale
+
+    def worth_of_outputs(self, without: Iterable[type[Rule]]) -> Floats:
+        """By period and unit, what one more per unit is worth to the network and to other rules."""
+        multipliers = self.optimum.multipliers.copy()
+        multipliers[self.nlp.first_kink_row :] = 0.0
+        multipliers[[total.row for total in self.nlp.totals]] = 0.0
+        for kind in without:
+            multipliers[self.rule_rows[kind].rows] = 0.0
+        return -(multipliers @ self.jacobian)[self.outputs]
 
     @cached_property
-    def unit_price(self) -> Floats:
-        """What one more MW from each unit is worth to the network, in the objective's terms."""
-        nlp = self.nlp
-        multipliers = self.point.multipliers.copy()
-        multipliers[nlp.first_objective_row :] = 0.0
-        by_output = (multipliers @ self.jacobian)[self.formulation.p]
-        return -by_output / nlp.scale / nlp.base_mva
+    def unit_prices(self) -> Floats:
+        """Likewise per MWh, within its own period and in the objective's terms."""
+        worth = self.worth_of_outputs(kind for kind in self.rule_rows if kind.looks_back)
+        per_mwh = self.nlp.scale * self.horizon.base_mva * self.horizon.duration_h
+        return worth / per_mwh[:, None] * self.has_prices
 
 
 @dataclass
@@ -84,7 +107,6 @@ class LocalPoint:
     curves: Curves | None = None
     control_box: Floats | None = None
     also_monitored: Flags | bool = False
-    duration_h: float = 1.0
 
     def __post_init__(self) -> None:
         problem, box_mw, state = self.evaluator.problem, self.box_mw, self.start.state
@@ -100,7 +122,7 @@ class LocalPoint:
         self._dented, self._dent_at = _dents(problem, self._curves, box_mw)
         inside[self._dented] = _just_within(state, box_mw)[self._dented]
 
-    def add_to(self, program: Program) -> PricedPoint:
+    def add_to(self, program: Program, duration_h: float) -> PricedPoint:
         evaluator = self.evaluator
         formulation = Formulation(
             program,
@@ -110,9 +132,7 @@ class LocalPoint:
             self._monitored,
             control_box=self.control_box,
         )
-        return PricedPoint(
-            formulation, self._curves, evaluator.priced, self._inside, self.duration_h
-        )
+        return PricedPoint(formulation, self._curves, evaluator.priced, self._inside, duration_h)
 
     def breaches_other_limits(self, found: OperatingPoint) -> bool:
         """Whether a load flow shows that a limit is missing from the program."""
@@ -133,7 +153,7 @@ class LocalPoint:
 
 
 def solve_locally(
-    evaluator: Evaluator,
+    evaluator: PointEvaluator,
     start: OperatingPoint,
     box_mw: Floats,
     *,
@@ -143,50 +163,50 @@ def solve_locally(
 ) -> LocalSolution:
     """One operating point. `more` are further fields of a `LocalPoint`."""
     points = [LocalPoint(evaluator, start, box_mw, **more)]
-    return solve_together(points, evaluator.problem.emission_cap, elastic, stay_nearby)[0]
+    return solve_together(evaluator.horizon, points, elastic, stay_nearby)
 
 
 def solve_together(
+    horizon: Horizon,
     points: list[LocalPoint],
-    emission_cap: float | None,
     elastic: bool,
     stay_nearby: bool,
-    couple: Callable[[Program, list[Formulation]], None] | None = None,
+    rule_weight: float = 1.0,
     excess_price: float = 0.0,
-) -> list[LocalSolution]:
-    """The solutions share one program, to which `couple` adds its rows."""
+) -> LocalSolution:
+    """One program holds all periods and the rules. It is solved again while limits are missing."""
     restarts = MOST_RESTARTS if points[0].is_large else 0
     for _ in range(MOST_ROUNDS + restarts):
         program = Program(elastic, excess_price)
-        priced = [point.add_to(program) for point in points]
-        formulations = [each.formulation for each in priced]
-        if couple:
-            couple(program, formulations)
-        nlp, lookout = (
-            NonlinearProgram(program, priced, emission_cap),
-            _Lookout(points, formulations),
-        )
-        optimum = minimise(nlp, stay_nearby, lookout.is_futile if restarts else None)
-        solutions, is_outgrown = [], False
+        hours = zip(points, horizon.duration_h, strict=True)
+        priced = [point.add_to(program, duration_h) for point, duration_h in hours]
+        formulations = [point.formulation for point in priced]
+        outputs = np.array([formulation.p for formulation in formulations])
+        decisions = Decisions(outputs, np.full(outputs.shape, ONE), rule_weight, formulations)
+        rule_rows = horizon.add_rows(program, decisions)
+        nlp, check = NonlinearProgram(program, priced), _IterateCheck(points, formulations)
+        optimum = minimise(nlp, stay_nearby, check.misses_a_limit if restarts else None)
+        found, is_outgrown = [], False
         for point, formulation in zip(points, formulations, strict=True):
-            found = _evaluated(point, formulation, optimum.x)
-            solutions.append(LocalSolution(found, formulation, nlp, optimum))
-            is_outgrown |= point.is_outgrown_by(found)
-            if lookout.has_stopped and np.isfinite(found.violation):
-                point.start = found
-        restarts -= lookout.has_stopped
-        if not (lookout.has_stopped or (optimum.is_optimal and is_outgrown)):
+            found.append(solved := _evaluated(point, formulation, optimum.x))
+            is_outgrown |= point.is_outgrown_by(solved)
+            if check.has_stopped and np.isfinite(solved.violation):
+                point.start = solved
+        restarts -= check.has_stopped
+        if not (check.has_stopped or (optimum.is_optimal and is_outgrown)):
             break
-    return solutions
+    return LocalSolution(horizon, found, formulations, nlp, optimum, rule_rows)
 
 
 @dataclass
-class _Lookout:
+class _IterateCheck:
+    """Stops a solve as soon as an iterate breaches a limit that is not monitored."""
+
     points: list[LocalPoint]
     formulations: list[Formulation]
     has_stopped: bool = False
 
-    def is_futile(self, x: Floats) -> bool:
+    def misses_a_limit(self, x: Floats) -> bool:
         self.has_stopped = any(
             point.breaches_other_limits(_evaluated(point, formulation, x))
             for point, formulation in zip(self.points, self.formulations, strict=True)

@@ -40,26 +40,26 @@ class PrimalDual(NamedTuple):
 
 
 def minimise(
-    nlp: NonlinearProgram, stay_nearby: bool, is_futile: Callable[[Floats], bool] | None = None
+    nlp: NonlinearProgram, stay_nearby: bool, should_end: Callable[[Floats], bool] | None = None
 ) -> PrimalDual:
-    """`is_futile` sees an iterate now and then, and can end the solve."""
+    """`should_end` sees an iterate now and then, and can end the solve."""
     solver = unopy.UnoSolver()
-    guard = _Guard()
+    relay = _ExceptionRelay()
     solver.set_preset("ipopt")
     solver.set_option("max_iterations", ELASTIC_ITERATIONS if nlp.elastic else MOST_ITERATIONS)
     nearby = NEARBY_OPTIONS if nlp.has_valve_points else NEARBY_OPTIONS | QUICK_OPTIONS
     for name, value in (OPTIONS | nearby if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)
-    if is_futile:
-        solver.set_termination_callback(_looking(guard.returning(is_futile), len(nlp.start)))
+    if should_end:
+        solver.set_termination_callback(_looking(relay.returning(should_end), len(nlp.start)))
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-        found = solver.optimize(_model(nlp, guard))
-    if guard.raised:
-        raise guard.raised
+        found = solver.optimize(_model(nlp, relay))
+    if relay.raised:
+        raise relay.raised
     if int(found.optimization_status) == unopy.USER_INTERRUPTION:
         # Uno takes Ctrl-C for itself. Pass it on; if the program ignores it, solve again.
         signal.raise_signal(signal.SIGINT)
-        return minimise(nlp, stay_nearby, is_futile)
+        return minimise(nlp, stay_nearby, should_end)
     return PrimalDual(
         np.array(found.primal_solution)[: len(nlp.start)],
         np.array(found.constraint_dual_solution)[: len(nlp.row_low)],
@@ -67,7 +67,7 @@ def minimise(
     )
 
 
-def _looking(is_futile: Callable[[Floats], bool], size: int) -> Callable[..., bool]:
+def _looking(should_end: Callable[[Floats], bool], size: int) -> Callable[..., bool]:
     iterations = count(1)
 
     def should_stop(x: Floats, *more: Any) -> bool:
@@ -76,14 +76,14 @@ def _looking(is_futile: Callable[[Floats], bool], size: int) -> Callable[..., bo
         if rest or looks < 2 or complementarity > ROUGHLY_SOLVED:
             return False
         try:
-            return is_futile(np.array(x)[:size])
-        except BaseException:  # the guard raises it again
+            return should_end(np.array(x)[:size])
+        except BaseException:  # the relay raises it again
             return True
 
     return should_stop
 
 
-class _Guard:
+class _ExceptionRelay:
     """Uno takes any exception for a point to step back from, and carries on.
 
     So the first one is kept, fails every later call until Uno gives up, and is raised again.
@@ -111,19 +111,19 @@ class _Guard:
         )
 
 
-def _model(nlp: NonlinearProgram, guard: _Guard) -> Any:
+def _model(nlp: NonlinearProgram, relay: _ExceptionRelay) -> Any:
     quadratics = nlp.quadratics
     bounds = nlp.low.tolist(), nlp.high.tolist()
     model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(nlp.start), *bounds, unopy.ZERO_BASED_INDEXING)
-    model.set_objective(unopy.MINIMIZE, guard.returning(nlp.objective), guard.writing(nlp.gradient))
+    model.set_objective(unopy.MINIMIZE, relay.returning(nlp.objective), relay.writing(nlp.gradient))
 
     bounds = nlp.row_low.tolist(), nlp.row_high.tolist()
     places = quadratics.jacobian_rows.tolist(), quadratics.jacobian_columns.tolist()
-    values, jacobian = guard.writing(nlp.constraints), guard.writing(nlp.jacobian)
+    values, jacobian = relay.writing(nlp.constraints), relay.writing(nlp.jacobian)
     model.set_constraints(len(nlp.row_low), values, *bounds, len(places[0]), *places, jacobian)
 
     places = quadratics.hessian_rows.tolist(), quadratics.hessian_columns.tolist()
-    hessian = guard.writing(nlp.hessian)
+    hessian = relay.writing(nlp.hessian)
     model.set_lagrangian_hessian(len(places[0]), unopy.LOWER_TRIANGLE, *places, hessian)
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(nlp.start.clip(nlp.low, nlp.high).tolist())

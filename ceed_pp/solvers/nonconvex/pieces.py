@@ -31,9 +31,9 @@ def allowed_pieces(
 
 
 def _corners_mw(problem: DispatchProblem, unit: int, with_convex_kinks: bool) -> Floats:
-    """Valve points and kinks. They matter only where cost is part of the objective."""
+    """Valve points and kinks. They matter only where the cost counts."""
     units = problem.system.units
-    if not problem.weights.per_cost:
+    if not problem.counts("cost"):
         return np.zeros(0)
     corners = units.curves.kinks_of(unit)[:, 0]
     if len(corners) and not with_convex_kinks:
@@ -51,17 +51,15 @@ class SmoothPieces:
     @cached_property
     def is_nonconvex(self) -> Flags:
         """The units that can give a dispatch several local optima."""
-        units, weights = self.problem.system.units, self.problem.weights
+        problem, units = self.problem, self.problem.system.units
         curves = units.curves
         count = len(units)
         by_cost = (curves.valve[:count, 0] > 0) | (curves.polynomial[:count, 2] < 0)
         by_cost |= np.isin(np.arange(count), curves.kink_owner[curves.is_deep_dip])
         by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)
-        counts_emission = bool(weights.per_emission) or self.problem.emission_cap is not None
         has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))
-        is_nonconvex = (
-            has_zones | (by_cost & bool(weights.per_cost)) | (by_emission & counts_emission)
-        )
+        is_nonconvex = has_zones | (by_cost & problem.counts("cost"))
+        is_nonconvex |= by_emission & problem.counts("emission")
         return is_nonconvex & units.is_free
 
     @cached_property

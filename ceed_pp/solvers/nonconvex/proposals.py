@@ -8,6 +8,8 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.quantities import OF_CURVES
+from ceed_pp.problem.sensitivities import delivery_factors
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.nonconvex.knapsack import best_combinations
 from ceed_pp.solvers.nonconvex.reduced_costs import (
@@ -19,8 +21,7 @@ from ceed_pp.solvers.nonconvex.reduced_costs import (
     with_errors,
 )
 
-PROBE_PU = 1e-4
-LEAST_WEIGHT = 0.05
+LEAST_WEIGHT = 0.05  # a balance is closed by dividing by a unit's weight
 EXACT_WORK, SHAKEN_WORK = 8_000_000, 50_000
 PER_CLOSING_UNIT = 3
 SHAKE = 0.1  # errors are between this share of a unit's ripple and all of it
@@ -31,9 +32,10 @@ class Proposer:
 
     def __init__(self, evaluator: Evaluator, around: LocalSolution) -> None:
         problem, system = evaluator.problem, evaluator.problem.system
-        self._here_mw, weight, surplus_mw = linear_balance(evaluator, around.candidate)
-        price = around.unit_price if around.has_prices else np.zeros_like(weight)
-        weights = problem.weights.as_array(around.emission_price if around.has_prices else 0.0)
+        state, (price,) = around.candidate.state, around.unit_prices
+        self._here_mw, surplus_mw = state[problem.layout.unit_p], state[problem.layout.balances]
+        weight = balance_weights(evaluator, around.candidate)
+        weights = (problem.weights + around.quantity_prices)[OF_CURVES]
         self._islands = []
         for island in np.unique(system.unit_island[system.units.is_free]):
             units = np.flatnonzero(system.units.is_free & (system.unit_island == island))
@@ -92,20 +94,7 @@ class _Island(NamedTuple):
             yield p_mw
 
 
-def linear_balance(evaluator: Evaluator, start: OperatingPoint) -> tuple[Floats, Floats, Floats]:
-    """(outputs, what one more MW from each adds to its island's surplus, the surpluses)."""
-    system, layout = evaluator.problem.system, evaluator.problem.layout
-    count = len(system.units)
-    sign = system.units.sign
-    if evaluator.problem.losses == "none":
-        return start.state[:count], sign, start.state[layout.balances]
-    step_mw = PROBE_PU * system.grid.base_mva
-    states = np.tile(start.state, (count, 1))
-    states[np.arange(count), np.arange(count)] += step_mw
-    loss_mw = evaluator.evaluate(states, start.voltage).states[:, layout.loss]
-    delivered = np.nan_to_num(1 - sign * (loss_mw - start.state[layout.loss]) / step_mw, nan=1.0)
-    return (
-        start.state[:count],
-        sign * delivered.clip(min=LEAST_WEIGHT),
-        start.state[layout.balances],
-    )
+def balance_weights(evaluator: Evaluator, point: OperatingPoint) -> Floats:
+    """The delivery factors, kept away from zero."""
+    sign = evaluator.problem.system.units.sign
+    return sign * (sign * delivery_factors(evaluator, point)).clip(min=LEAST_WEIGHT)

@@ -9,9 +9,12 @@ import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.system import WIDEST_BAND_PU
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
+from ceed_pp.problem.quantities import OF_CURVES
+from ceed_pp.problem.scoring import priced_columns
 from ceed_pp.solvers.relaxations.conic_solver import ConicProgram
 from ceed_pp.solvers.relaxations.lifted import LiftedVoltages, cliques_of
 from ceed_pp.solvers.relaxations.underestimate import (
@@ -32,13 +35,12 @@ class Relaxed(NamedTuple):
 class AcRelaxation:
     """`answer` is the best known point. It only scales the variables and places breakpoints."""
 
-    evaluator: Evaluator
+    problem: DispatchProblem
     answer: OperatingPoint
-    emission_price: float = 0.0  # moves an emission cap into the objective; any price is valid
 
     def cone(self, time_limit_s: float) -> Relaxed:
         deadline = time.monotonic() + time_limit_s
-        usage = self.evaluator.problem.branch_usage(self.answer.state)
+        usage = self.problem.branch_usage(self.answer.state)
         is_limited, is_binding = ~np.isnan(usage), usage > NEARLY_BINDING
         try:
             return self._solve(is_limited, None, time_limit_s)
@@ -50,7 +52,7 @@ class AcRelaxation:
             return self._solve(is_binding, None, left_s)
 
     def semidefinite(self, time_limit_s: float) -> Relaxed:
-        usage = self.evaluator.problem.branch_usage(self.answer.state)
+        usage = self.problem.branch_usage(self.answer.state)
         return self._solve(~np.isnan(usage), self._cliques, time_limit_s)
 
     @cached_property
@@ -60,10 +62,10 @@ class AcRelaxation:
 
     @cached_property
     def _cliques(self) -> list[Ints]:
-        return cliques_of(self.evaluator.problem.system.grid)
+        return cliques_of(self.problem.system.grid)
 
     def _solve(self, monitored: Flags, cliques: list[Ints] | None, time_limit_s: float) -> Relaxed:
-        problem, answer = self.evaluator.problem, self.answer
+        problem, answer = self.problem, self.answer
         units, program = problem.system.units, Program()
         if problem.system.grid.load_shares.any():
             raise NoBoundError("loads that depend on voltage have no cone relaxation here")
@@ -78,15 +80,14 @@ class AcRelaxation:
             discs.append(program.rows(3 * len(real), -np.inf, np.inf).reshape(-1, 3))
             for place, variable in enumerate([np.array(ONE), real, imag]):
                 program.add(discs[-1][:, place], 1.0, variable)
-        below = Underestimator(units.curves, problem.weights.as_array(self.emission_price))
-        quadratic = add_convex_objective(formulation, below, self.evaluator.priced, answer)
+        below = Underestimator(units.curves, problem.weights[OF_CURVES])
+        quadratic = add_convex_objective(formulation, below, priced_columns(problem), answer)
         conic = ConicProgram(
             program, quadratic, abs(answer.objective) or 1.0, discs, [cones], blocks
         )
         x = conic.solve(time_limit_s)
         bound = conic.dual_value() if cliques is None else self._certified(conic, formulation)
-        allowance = self.emission_price * (problem.emission_cap or 0.0)
-        return Relaxed(bound - allowance, self._point(formulation, voltages, np.nan_to_num(x)))
+        return Relaxed(bound, self._point(formulation, voltages, np.nan_to_num(x)))
 
     def _certified(self, conic: ConicProgram, formulation: Formulation) -> float:
         problem, voltages = formulation.problem, formulation.voltages
@@ -110,7 +111,7 @@ class AcRelaxation:
     def _point(
         self, formulation: Formulation, voltages: LiftedVoltages, x: Floats
     ) -> OperatingPoint:
-        problem, state = self.evaluator.problem, self.answer.state.copy()
+        problem, state = self.problem, self.answer.state.copy()
         assert problem.flow_solver
         references = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
         voltage = voltages.nearest_voltages(x, *references)

@@ -1,95 +1,103 @@
-"""Picks the relaxation for a problem, and reports a bound only if it is valid."""
+"""Picks the relaxation for each period, and reports a bound only if it is valid."""
 
 import time
 from typing import NamedTuple
 
+import numpy as np
+
+from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.horizon import Answer, Horizon
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.quantities import OF_CURVES, OF_NETWORK
+from ceed_pp.solvers.local.decoupling import decoupled
 from ceed_pp.solvers.relaxations.underestimate import NoBoundError, Underestimator
 
 CHEAP_NODES, CHEAP_UNITS = 500, 200
 CHEAP_SEMIDEFINITE, MOST_SEMIDEFINITE = 2e7, 5e9  # see `semidefinite_work`
 OPTIMAL_GAP = 1e-4  # within it, an answer counts as proven optimal
-SOLVER_MARGIN = 1e-9  # relative; taken off for the solvers' rounding
-CONTRADICTION = 1e-6  # relative; a bound further above a feasible answer is wrong
+SOLVER_MARGIN = 1e-9  # relative; taken off every bound, since its solver is no more accurate
 
 
 class LowerBound(NamedTuple):
     value: float | None
     reason: str  # how it was proved, or why there is none
 
+    @classmethod
+    def proved(cls, value: float | None, method: str) -> "LowerBound":
+        """From what a solver reports."""
+        if value is None or not np.isfinite(value):
+            return cls(None, "its solver proved nothing within the time limit")
+        return cls(float(value - SOLVER_MARGIN * abs(value)), method)
+
+    def below(self, objective: float) -> "LowerBound":
+        """A bound above the objective of a feasible answer is wrong, so it is dropped."""
+        if self.value is None or self.value <= objective:
+            return self
+        reason = f"the {self.reason} gave {self.value:.10g}, which is above this feasible answer"
+        return LowerBound(None, reason)
+
     def gap_of(self, objective: float) -> float | None:
         return None if self.value is None else (objective - self.value) / (abs(objective) or 1.0)
 
 
-def find_lower_bound(
-    evaluator: Evaluator,
-    answer: OperatingPoint,
-    emission_price: float,
-    wanted: bool | None,
-    time_limit_s: float,
+def bound_by_periods(
+    horizon: Horizon, answer: Answer, priced: Answer | None, options: Options
 ) -> LowerBound:
-    """`wanted` is None to prove a bound only where that is cheap."""
-    problem, system = evaluator.problem, evaluator.problem.system
-    is_cheap = len(system.units) <= CHEAP_UNITS
-    if problem.is_ac:
-        is_cheap = system.grid.node_count <= CHEAP_NODES
-    if wanted is False:
-        return LowerBound(None, "it was not asked for")
-    if answer.violation > 0:
-        return LowerBound(None, "no feasible dispatch was found")
-    if wanted is None and not is_cheap:
-        return LowerBound(
-            None, "it is slow at this size; ask for it with lower_bound=True (--bound)"
-        )
-
+    """The sum of the periods' bounds, with the multipliers of `priced` on the rules' rows."""
+    first, is_asked_for = horizon.periods[0], options.lower_bound is True
+    is_cheap = len(first.system.units) <= CHEAP_UNITS
+    if first.is_ac:
+        is_cheap = first.system.grid.node_count <= CHEAP_NODES
+    if not (is_asked_for or is_cheap):
+        remedy = "ask for it with lower_bound=True (--bound)"
+        return LowerBound(None, f"it is slow at this size; {remedy}")
+    periods, total = decoupled(horizon, priced)
+    most_work = MOST_SEMIDEFINITE if is_asked_for else CHEAP_SEMIDEFINITE
+    time_limit_s = options.bound_time_limit_s / len(horizon)
     try:
-        if problem.is_ac:
-            most_work = CHEAP_SEMIDEFINITE if wanted is None else MOST_SEMIDEFINITE
-            value, method = _ac_bound(evaluator, answer, emission_price, most_work, time_limit_s)
-        else:
-            value = _formula_bound(problem, answer, emission_price, time_limit_s)
-            method = "piecewise-linear relaxation"
+        for problem, point, hours in zip(periods, answer.points, horizon.duration_h, strict=True):
+            check_has_relaxation(problem)
+            point = Evaluator(problem).rescored(point)
+            if problem.is_ac:
+                value, method = _ac_bound(problem, point, most_work, time_limit_s)
+            else:
+                value, method = _formula_bound(problem, point, time_limit_s)
+            total += hours * value
     except NoBoundError as error:
         return LowerBound(None, str(error))
-    size = max(abs(answer.objective), abs(emission_price * (problem.emission_cap or 0.0)))
-    value -= SOLVER_MARGIN * size
-    if value > answer.objective + CONTRADICTION * size:
-        return LowerBound(None, "the relaxation was not solved accurately enough")
-    return LowerBound(min(float(value), answer.objective), method)
+    if len(horizon) > 1:
+        method += " of each period, with prices on their couplings"
+    return LowerBound.proved(total, method)
+
+
+def check_has_relaxation(problem: DispatchProblem) -> None:
+    if problem.weights[OF_NETWORK].any():
+        raise NoBoundError("only the units' curves have a relaxation here")
 
 
 def _ac_bound(
-    evaluator: Evaluator,
-    answer: OperatingPoint,
-    emission_price: float,
-    most_work: float,
-    time_limit_s: float,
+    problem: DispatchProblem, answer: OperatingPoint, most_work: float, time_limit_s: float
 ) -> tuple[float, str]:
     """The cones first. The semidefinite relaxation follows if they leave a gap."""
     from ceed_pp.solvers.relaxations.ac import AcRelaxation  # only a bound pays for the import
 
     deadline = time.monotonic() + time_limit_s
-    relaxation = AcRelaxation(evaluator, answer, emission_price)
+    relaxation = AcRelaxation(problem, answer)
     bounds = [(relaxation.cone(time_limit_s).bound, "second-order-cone relaxation")]
     has_gap = answer.objective - bounds[0][0] > OPTIMAL_GAP * abs(answer.objective)
-    if (
-        has_gap
-        and 0 < relaxation.semidefinite_work <= most_work
-        and (left_s := deadline - time.monotonic()) > 0
-    ):
+    left_s = deadline - time.monotonic()
+    if has_gap and left_s > 0 and 0 < relaxation.semidefinite_work <= most_work:
         bounds.append((relaxation.semidefinite(left_s).bound, "semidefinite relaxation"))
     return max(bounds)
 
 
 def _formula_bound(
-    problem: DispatchProblem, answer: OperatingPoint, emission_price: float, time_limit_s: float
-) -> float:
-    """An emission cap moves into the objective at its shadow price. Any price is valid."""
+    problem: DispatchProblem, answer: OperatingPoint, time_limit_s: float
+) -> tuple[float, str]:
     from ceed_pp.solvers.relaxations.piecewise_milp import mixed_integer_bound
 
-    below = Underestimator(problem.system.units.curves, problem.weights.as_array(emission_price))
-    with_emission = answer.objective + emission_price * answer.state[problem.layout.emission]
+    below = Underestimator(problem.system.units.curves, problem.weights[OF_CURVES])
     p_mw = answer.state[problem.layout.unit_p]
-    bound = mixed_integer_bound(problem, below, p_mw, with_emission, time_limit_s)
-    return bound - emission_price * (problem.emission_cap or 0.0)
+    bound = mixed_integer_bound(problem, below, p_mw, answer.objective, time_limit_s)
+    return bound, "piecewise-linear relaxation"

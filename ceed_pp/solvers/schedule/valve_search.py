@@ -1,7 +1,6 @@
 """Valve points and zones over time: annealing by moves of a few units, and local solves."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,9 +10,12 @@ from ceed_pp.common.progress import count_iteration
 from ceed_pp.network.curves import Curves
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.quantities import OF_CURVES
+from ceed_pp.problem.rules import ramps
+from ceed_pp.solvers.local.continuous import moved_points, solve_with_directions
+from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
-from ceed_pp.solvers.nonconvex.proposals import linear_balance
-from ceed_pp.solvers.schedule.continuous import Schedule, moved_points, solve_with_directions
+from ceed_pp.solvers.nonconvex.proposals import balance_weights
 from ceed_pp.solvers.schedule.trajectories import Model, Work, fill_values, move_units
 
 MOVED, LISTED, STATES = 4, 12, 100  # units in a move, outputs of each, and states in a period
@@ -26,32 +28,33 @@ LEAST_REACH = 0.05  # of a unit's range
 
 def search_pieces(
     horizon: Horizon,
-    relaxed: Schedule,
+    relaxed: LocalSolution,
     rng: np.random.Generator,
-    deadline: float,
-    note: Callable[[Schedule], None],
-) -> None:
-    """From the schedule without valve points and zones. `note` is given each one that is solved."""
-    best = solve_with_directions(horizon, relaxed.points, in_pieces=True, like=relaxed)
-    note(best)
+    is_out_of_time: Callable[[], bool],
+) -> Iterator[LocalSolution]:
+    """Ever better schedules, from the one without valve points and zones."""
+    yield (best := solve_with_directions(horizon, relaxed.points, in_pieces=True, like=relaxed))
     reach = 1.0  # network limits enter only by their prices, so a failure shortens the moves
     for number, heat in enumerate(HEATS):
         around = best if best.is_feasible and number else relaxed
         model = _model(horizon, around, relaxed, reach)
-        p_mw = _annealed(horizon, model, heat, rng, deadline)
+        p_mw = _annealed(horizon, model, heat, rng, is_out_of_time)
         starts = moved_points(horizon, around, p_mw)
         found = solve_with_directions(horizon, starts, in_pieces=True, like=around)
-        note(found)
         if found.rank < best.rank:
-            best = found
+            yield (best := found)
         elif horizon.periods[0].network_limits:
             reach = max(reach / 2, LEAST_REACH)
-        if time.monotonic() > deadline:
+        if is_out_of_time():
             return
 
 
 def _annealed(
-    horizon: Horizon, model: Model, heat: float, rng: np.random.Generator, deadline: float
+    horizon: Horizon,
+    model: Model,
+    heat: float,
+    rng: np.random.Generator,
+    is_out_of_time: Callable[[], bool],
 ) -> Floats:
     system, p_mw = horizon.periods[0].system, model.anchor_mw.copy()
     can_move = np.ptp(model.window_mw, axis=2).any(axis=0)
@@ -83,66 +86,56 @@ def _annealed(
         if (total := values.sum()) < least:
             best_mw, least = p_mw.copy(), total
         count_iteration()
-        if time.monotonic() > deadline:
+        if is_out_of_time():
             break
     return best_mw
 
 
-def _model(horizon: Horizon, around: Schedule, relaxed: Schedule, reach: float) -> Model:
+def _model(horizon: Horizon, around: LocalSolution, relaxed: LocalSolution, reach: float) -> Model:
     """Prices are those of the relaxed schedule, since at a corner of a cost they mean little."""
     periods, hours = horizon.periods, horizon.duration_h[:, None]
     first, count = periods[0], len(periods[0].system.units)
-    window_mw = np.array([each.system.likely_window_mw for each in periods])
+    window_mw = np.array([problem.system.likely_window_mw for problem in periods])
     reach_mw = reach * np.ptp(window_mw, axis=2, keepdims=True)
     p_mw = around.p_mw.copy()
     corners = [
         [
-            np.unique(allowed_pieces(each, unit, each.system.likely_window_mw[unit]))
+            np.unique(allowed_pieces(problem, unit, problem.system.likely_window_mw[unit]))
             for unit in range(count)
         ]
-        for each in periods
+        for problem in periods
     ]
-    corners_mw = np.full((*p_mw.shape, max(len(own) for row in corners for own in row)), np.nan)
+    corners_mw = np.full(
+        (*p_mw.shape, max(len(of_unit) for row in corners for of_unit in row)), np.nan
+    )
     for period, unit in np.ndindex(p_mw.shape):
         corners_mw[period, unit, : len(corners[period][unit])] = corners[period][unit]
     window_mw = window_mw.clip(p_mw[:, :, None] - reach_mw, p_mw[:, :, None] + reach_mw)
-    ramp_mw = np.where((horizon.on & horizon.was_on)[:, :, None], horizon.ramp_mw, np.inf)
+    ramp_mw = np.where((horizon.on & horizon.was_on)[:, :, None], ramps.ramp_mw(horizon), np.inf)
     before_mw = horizon.before.p_mw[:, None] + ramp_mw[0] * [-1, 1]
     window_mw[0] = np.column_stack(
         [np.fmax(window_mw[0, :, 0], before_mw[:, 0]), np.fmin(window_mw[0, :, 1], before_mw[:, 1])]
     )
 
     b_per_mw = first.formula.b_per_mw if first.losses == "kron" else np.zeros((count, count))
-    if first.is_ac:
-        delivered = np.array(
-            [
-                linear_balance(Evaluator(each), point)[1]
-                for each, point in zip(periods, around.points, strict=True)
-            ]
-        )
-    else:
-        delivered = (
-            first.system.units.sign
-            - 2 * p_mw @ b_per_mw
-            - (first.formula.b0 if first.losses == "kron" else 0)
-        )
+    delivered = list(map(balance_weights, map(Evaluator, periods), around.points))
     earned = relaxed.unit_prices * hours
-    emission_price = relaxed.solutions[0].emission_price if relaxed.has_prices else 0.0
+    weights = np.array([problem.weights + relaxed.quantity_prices for problem in periods])
     model = Model(
-        curves=Curves.joined([each.system.units.curves for each in periods]),
-        weights=np.array([each.weights.as_array(emission_price) for each in periods]) * hours,
+        curves=Curves.joined([problem.system.units.curves for problem in periods]),
+        weights=weights[:, OF_CURVES] * hours,
         earned=earned,
         floor=np.zeros_like(p_mw),
         window_mw=np.ascontiguousarray(window_mw),
-        zones_mw=np.array([each.system.units.zones_mw for each in periods]),
+        zones_mw=np.array([problem.system.units.zones_mw for problem in periods]),
         zone_price=10 * float(np.abs(earned).max() or 1.0),
         ramp_mw=ramp_mw,
         corners_mw=corners_mw,
-        delivered=delivered,
+        delivered=np.array(delivered),
         b_per_mw=np.ascontiguousarray(b_per_mw),
         anchor_mw=p_mw,
     )
     values = np.empty((corners_mw.shape[2] + 1, *p_mw.shape))
-    for at_mw, own in zip([relaxed.p_mw, *np.moveaxis(corners_mw, 2, 0)], values, strict=True):
-        fill_values(model, at_mw.copy(), own)
+    for at_mw, filled in zip([relaxed.p_mw, *np.moveaxis(corners_mw, 2, 0)], values, strict=True):
+        fill_values(model, at_mw.copy(), filled)
     return model._replace(floor=np.nanmin(values, axis=0))

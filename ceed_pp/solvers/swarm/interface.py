@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.kernels import Repeated, one_blas_thread
 from ceed_pp.common.progress import count_iteration
-from ceed_pp.errors import option_error
+from ceed_pp.errors import Interrupted, option_error
+from ceed_pp.network.curves import COST, EMISSION
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
 from ceed_pp.problem.merit_order import merit_order_states
 from ceed_pp.problem.network_repair import NetworkRepair
+from ceed_pp.problem.quantities import unknown_as_nan
 from ceed_pp.problem.repair import read_positions, space_of
 from ceed_pp.problem.scoring import best_row
 from ceed_pp.solvers.convergence_guard import convergent_point
@@ -54,9 +56,7 @@ class Problem:
         self._population: Population | None = None
         self._best: OperatingPoint | None = None
         self._history: list[float] = []
-        self._unknown_emission = (
-            np.nan if evaluator.problem.system.units.lacks_emission.any() else 0.0
-        )
+        self._is_known = unknown_as_nan(evaluator.problem.system)
         self._read_positions = Repeated(read_positions, self._space)
         self._network = None
         if evaluator.problem.network_limits and repairs_network:
@@ -119,12 +119,13 @@ class Problem:
             self._evaluator.repair(self._space, points, self._rng.random(rows), population)
 
         states, layout = population.states, self._evaluator.problem.layout
+        quantities = states[:, layout.quantities] * self._is_known
         scores = Scores(
             positions=np.empty(points.shape),
             objective=population.objective.copy(),
             violation=population.violation.copy(),
-            cost=states[:, layout.cost].copy(),
-            emission=states[:, layout.emission] + self._unknown_emission,
+            cost=quantities[:, COST],
+            emission=quantities[:, EMISSION],
         )
         self._read_positions(states, scores.positions)
         leader = best_row(scores.violation, scores.objective)
@@ -174,14 +175,20 @@ def run_search(
 ) -> SwarmResult:
     rng = np.random.default_rng(seed)
     problem = Problem(evaluator, rng, repairs_network)
-    with one_blas_thread():
-        optimiser.search(problem, rng)
-    if problem._best is None:
-        raise option_error(
-            "algorithm", "it scored no candidate", "Call problem.evaluate in its search method"
-        )
-    best = problem._best
+    try:
+        with one_blas_thread():
+            optimiser.search(problem, rng)
+    except KeyboardInterrupt:
+        if problem._best is None:
+            raise
+        raise Interrupted(_result_of(problem, evaluator)) from None
+    return _result_of(problem, evaluator)
+
+
+def _result_of(problem: Problem, evaluator: Evaluator) -> SwarmResult:
+    if (best := problem._best) is None:
+        remedy = "Call problem.evaluate in its search method"
+        raise option_error("algorithm", "it scored no candidate", remedy)
     completed = convergent_point(evaluator, evaluator.evaluate_one(best.state, best.voltage))
-    return SwarmResult(
-        completed, np.array(problem._history), problem.evaluations, problem._basins.ranked()
-    )
+    history = np.array(problem._history)
+    return SwarmResult(completed, history, problem.evaluations, problem._basins.ranked())

@@ -1,4 +1,4 @@
-"""The runs of a study, and what a worker needs to do them. No worker analyses the net."""
+"""The runs of a study, and how each is carried out."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,24 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ceed_pp.api import key_figures
+from ceed_pp.analysis.runs.plan import Plan
+from ceed_pp.api import causes_of, key_figures
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_count
 from ceed_pp.errors import Faults
-from ceed_pp.io.profiles import Profile, Target, system_for
+from ceed_pp.io.profiles import Profile
 from ceed_pp.options import ALGORITHM, Options
 from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.results.diagnosis import explain
-from ceed_pp.solvers.pipeline import find_best_dispatch, only_starts
+from ceed_pp.problem.rules.scenarios import ScenarioRule
+from ceed_pp.solvers.pipeline import solve
+from ceed_pp.solvers.point_search import needs_only_a_start
+from ceed_pp.solvers.strategy import StopReason
 from ceed_pp.solvers.swarm import algorithm_name
 from ceed_pp.solvers.swarm.interface import Optimiser
 
 FIGURES = ("cost", "emission", "loss_mw", "feasible")
-CARBON_COST = "carbon_cost"
-FAILED = (
-    "failed: "  # starts the reason of a run that raised an error, which a resumed study repeats
-)
+CARBON_COST, STOP_REASON = "carbon_cost", "stop_reason"
+FAILED = "failed: "  # starts the reason of a run that raised an error; a resumed study repeats it
 
 
 class Run(NamedTuple):
@@ -90,54 +92,56 @@ def _each_once(name: str, values: list[Any], faults: Faults) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Plan:
-    problem: DispatchProblem
-    options: Options
-    targets: list[Target]
-    near: OperatingPoint | None = None  # from which each run sets out
+class Runner:
+    """Carries out runs, in this process or on a worker."""
 
-    def with_shared_start(self, runs: Runs) -> "Plan":
+    plan: Plan
+    warm_start: OperatingPoint | None = None
+
+    @classmethod
+    def for_runs(cls, plan: Plan, runs: Runs) -> "Runner":
         """Where runs differ only in their rows, the first row's optimum spares them the swarm."""
-        options = replace(self.options, algorithm=runs.algorithms[0], seed=runs.seeds[0])
+        options = replace(plan.options, algorithm=runs.algorithms[0], seed=runs.seeds[0])
         is_series = len(runs) == len(runs.profile.times) > 1
-        if not (is_series and options.algorithm == Options.algorithm):
-            return self
-        with suppress(Exception):  # the first run will report it
-            first = replace(self.problem_for(runs[0].values), outages=None, risk=None)
-            if only_starts(first, options):
-                best = find_best_dispatch(first, options).best
-                return replace(self, near=None if best.violation else best)
-        return self
-
-    @property
-    def control_columns(self) -> list[str]:
-        et, element, *_ = self.problem.system.controls.elements
-        return [f"{own} {at}.setting" for own, at in zip(et, element, strict=True)]
-
-    @property
-    def further_columns(self) -> list[str]:
-        """Those of results.csv that only some options have."""
-        return [CARBON_COST] * bool(self.problem.carbon_price) + self.control_columns
+        if is_series and options.algorithm == Options.algorithm:
+            with suppress(Exception):  # the first run will report it
+                first = horizon_of(plan, runs[0]).without(ScenarioRule)
+                if needs_only_a_start(first.periods[0], options):
+                    answer = solve(first, options).answer
+                    return cls(plan, answer.points[0] if answer.is_feasible else None)
+        return cls(plan)
 
     def carry_out(self, runs: list[Run]) -> list[tuple[int, dict[str, Any]]]:
-        return [(run.number, self._outcome(run)) for run in runs]
+        return [(run.number, self._row_of(run)) for run in runs]
 
-    def _outcome(self, run: Run) -> dict[str, Any]:
+    def _row_of(self, run: Run) -> dict[str, Any]:
         try:
-            problem = self.problem_for(run.values)
-            options = replace(self.options, algorithm=run.algorithm, seed=run.seed)
-            best, *_, problem, security = find_best_dispatch(problem, options, self.near)
+            options = replace(self.plan.options, algorithm=run.algorithm, seed=run.seed)
+            outcome = solve(horizon_of(self.plan, run), options, warm_start=self.warm_start)
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
-        found = key_figures(problem, best, security)
-        outcome = {name: found[name] for name in FIGURES}
+        problem, answer, figures = self.plan.problem, outcome.answer, key_figures(outcome.verdict)
+        row = {name: figures[name] for name in FIGURES}
         if problem.carbon_price:
-            outcome[CARBON_COST] = problem.carbon_price * found["emission"]
-        outcome |= dict(zip(self.control_columns, best.state[problem.layout.controls], strict=True))
-        reason = " ".join(explain(problem, best, security))
-        return {**outcome, "reason": reason, "p_mw": best.state[problem.layout.unit_p]}
+            row[CARBON_COST] = problem.carbon_price * figures["emission"]
+        if outcome.stop_reason != StopReason.CONVERGED:
+            row[STOP_REASON] = outcome.stop_reason.value
+        settings = answer.states[0, problem.layout.controls]
+        row |= dict(zip(_control_columns(problem), settings, strict=True))
+        return {**row, "reason": " ".join(causes_of(outcome.verdict)), "p_mw": answer.p_mw[0]}
 
-    def problem_for(self, values: Floats) -> DispatchProblem:
-        system = system_for(self.problem.system, dict(zip(self.targets, values, strict=True)))
-        problem = self.problem.with_system(system)
-        return problem.with_objective(self.options.objective, self.options.weight)
+
+def horizon_of(plan: Plan, run: Run) -> Horizon:
+    """A run is a dispatch, so its figures are per hour, whatever its row's length."""
+    return plan.horizon_for(run.values[None], np.ones(1))
+
+
+def further_columns(problem: DispatchProblem) -> list[str]:
+    """Those of results.csv after the ones that every release has had."""
+    of_carbon = [CARBON_COST] if problem.carbon_price else []
+    return [*of_carbon, *_control_columns(problem), STOP_REASON]
+
+
+def _control_columns(problem: DispatchProblem) -> list[str]:
+    controls = problem.system.controls.elements
+    return [f"{et} {at}.setting" for et, at in zip(controls.et, controls.element, strict=True)]

@@ -1,11 +1,13 @@
 """Hands jobs to an executor: local processes, a Dask cluster, or the user's own."""
 
+import math
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import islice
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
@@ -24,48 +26,59 @@ CONNECT_TIMEOUT_S = 15
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def core_count() -> int:
-    return int(loky.cpu_count())
+@dataclass(frozen=True)
+class Workers:
+    """Where jobs run: the user's `workers`, `scheduler` and `executor`. One may be given."""
 
+    count: int | None = None
+    scheduler: str | None = None
+    executor: Any = None
 
-def check_places(workers: int | None, scheduler: str | None, executor: Any, faults: Faults) -> None:
-    if workers is not None:
-        check_count("workers", workers, 1, faults)
-    if executor is not None and not hasattr(executor, "submit"):
-        problem = f"a {type(executor).__name__} takes no jobs"
-        faults.add_option(
-            "executor", problem, "Give a concurrent.futures executor or a Dask client"
-        )
-    if sum(place is not None for place in (workers, scheduler, executor)) > 1:
-        faults.add_option(
-            "workers", "workers, scheduler and executor exclude each other", "Give one"
-        )
+    @property
+    def given(self) -> int:
+        return sum(place is not None for place in (self.count, self.scheduler, self.executor))
+
+    def check(self, faults: Faults) -> None:
+        if self.count is not None:
+            check_count("workers", self.count, 1, faults)
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            problem = f"a {type(self.executor).__name__} takes no jobs"
+            remedy = "Give a concurrent.futures executor or a Dask client"
+            faults.add_option("executor", problem, remedy)
+        if self.given > 1:
+            problem = "workers, scheduler and executor exclude each other"
+            faults.add_option("workers", problem, "Give one")
+
+    @contextmanager
+    def started(self, most_useful: float = math.inf) -> Iterator[Executor | None]:
+        """None stands for this process. An executor that the user gave is left running."""
+        count = self.count or int(min(loky.cpu_count(), most_useful))
+        if self.executor is not None:
+            is_dask = hasattr(self.executor, "get_executor")
+            yield self.executor.get_executor(pure=False) if is_dask else self.executor
+        elif self.scheduler is not None:
+            with _dask_client(self.scheduler) as client:
+                yield client.get_executor(pure=False)
+        elif count <= 1:
+            yield None
+        else:
+            with _local_pool(count) as pool:
+                yield pool
 
 
 @contextmanager
-def executor_for(
-    workers: int, scheduler: str | None = None, executor: Any = None
-) -> Iterator[Executor | None]:
-    """None stands for this process. An executor that the user gave is left running."""
-    if executor is not None:
-        yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-    elif scheduler is not None:
-        with _dask_client(scheduler) as client:
-            yield client.get_executor(pure=False)
-    elif workers == 1:
-        yield None
-    else:
-        # Only this process holds the writing end, so the pipe closes however this process ends.
-        lifeline, held = Pipe(duplex=False)
-        # Unlike the standard pool, loky neither forks nor runs the user's script again.
-        pool = loky.ProcessPoolExecutor(
-            workers, env=ONE_THREAD, initializer=_follow_parent, initargs=(lifeline,)
-        )
-        with lifeline, held:
-            try:
-                yield pool
-            finally:
-                pool.shutdown(kill_workers=True)
+def _local_pool(count: int) -> Iterator[Executor]:
+    # Only this process holds the writing end, so the pipe closes however this process ends.
+    lifeline, held = Pipe(duplex=False)
+    # Unlike the standard pool, loky neither forks nor runs the user's script again.
+    pool = loky.ProcessPoolExecutor(
+        count, env=ONE_THREAD, initializer=_follow_parent, initargs=(lifeline,)
+    )
+    with lifeline, held:
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)
 
 
 def _follow_parent(lifeline: Connection) -> None:

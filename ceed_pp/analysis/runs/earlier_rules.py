@@ -14,22 +14,24 @@ from ceed_pp.network.emergency_limits import MAX_LOADING, MAX_VM, MIN_VM
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.step_tables import is_tabulated
 from ceed_pp.network.tables import Net, numbers, switches
-from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.rules.outages import Outages
 
 # A folder's description holds this. One without it was begun before `changed_rules` applied.
 RULES = {"rules": 2}
 SUBFOLDER = "earlier_rules"
 
 
-def changed_rules(net: Net, problem: DispatchProblem, commit: bool = False) -> Iterator[str]:
+def changed_rules(net: Net, horizon: Horizon, commit: bool) -> Iterator[str]:
     """Those that bear on this problem."""
-    grid, listed = problem.system.grid, problem.outages
+    problem, listed = horizon.periods[0], horizon.rule(Outages)
+    grid = problem.system.grid
     if commit and any((switches(net[et], MUST_RUN) == 1).any() for et in UNIT_TABLES):
         yield MUST_RUN
     if not problem.is_ac:
         return
     if listed:
-        dead = listed.outages.changes.dead[: listed.required]
+        dead = listed.effects.changes.dead[: listed.required]
         cuts_off = np.isin(dead[dead != NO_NODE], grid.bus_node)
         if listed.loses_one_circuit and (listed.circuits or cuts_off.any()):
             yield "the outages that count"

@@ -1,0 +1,1 @@
+"""What studies and schedules share: their plan, identity, folder and workers."""

@@ -1,0 +1,72 @@
+"""What a worker needs to solve rows of a profile. No worker analyses the net."""
+
+from dataclasses import dataclass, replace
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.errors import Faults
+from ceed_pp.io.profiles import (
+    ONE_ROW,
+    Profile,
+    Target,
+    at_highest_values,
+    read_profile,
+    system_for,
+)
+from ceed_pp.io.tables.reading import TableFormat, TableSource
+from ceed_pp.network.tables import Net
+from ceed_pp.network.timing import read_timing
+from ceed_pp.options import Options
+from ceed_pp.problem.building import Purpose, build_problem, with_rules
+from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.problem import DispatchProblem
+
+
+@dataclass(frozen=True)
+class Plan:
+    template: Horizon  # one period of the net as it is, with the rules
+    options: Options
+    targets: list[Target]
+
+    @property
+    def problem(self) -> DispatchProblem:
+        return self.template.periods[0]
+
+    def horizon_for(self, values: Floats, duration_h: Floats) -> Horizon:
+        """With a period for each of these rows of the profile."""
+        periods = []
+        for row in values:
+            system = system_for(self.problem.system, dict(zip(self.targets, row, strict=True)))
+            problem = self.problem.with_system(system)
+            periods.append(problem.with_objective(self.options.objective, self.options.weight))
+        return self.template.with_periods(periods, duration_h)
+
+
+def read_plan(
+    net: Net,
+    source: TableSource | None,
+    table_format: TableFormat | None,
+    options: Options,
+    faults: Faults,
+    purpose: Purpose,
+    commit: bool = False,
+) -> tuple[Plan, Profile]:
+    """For a schedule, the rules take over the ramps, which a dispatch has in its windows."""
+    problem, is_coupled = build_problem(net, options, faults, purpose), purpose is Purpose.SCHEDULE
+    system, over_time = problem.system, None
+    if is_coupled:
+        over_time = read_timing(system.grid.unit_table(net), system, commit, problem.is_ac, faults)
+        faults.raise_any()
+        system = _without_ramps(problem).system.with_lowest_zero(over_time[0].can_stop)
+    profile = ONE_ROW
+    if source is not None:
+        profile = read_profile(source, net, system, table_format, is_coupled)
+    if (highest := at_highest_values(net, problem.system, profile)) is not net:
+        problem = build_problem(highest, options, faults, purpose)
+    problem = _without_ramps(problem) if is_coupled else problem
+    return Plan(with_rules(highest, problem, options, over_time), options, profile.targets), profile
+
+
+def _without_ramps(problem: DispatchProblem) -> DispatchProblem:
+    return replace(
+        problem, system=replace(problem.system, units=problem.system.units.without_ramps())
+    )

@@ -1,0 +1,156 @@
+"""What the result of every operating point has, be it a dispatch or a period of a schedule."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import pandas as pd
+
+from ceed_pp.network.tables import Net
+from ceed_pp.results import text
+from ceed_pp.results.applying import warn_of_stored_options, write_results
+from ceed_pp.results.outage_table import SECURE, shown
+from ceed_pp.results.text import MOST_LIMIT_ROWS, Section
+
+WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
+
+
+class PointResult(text.Readable):
+    cost: float
+    loss_mw: float
+    losses: str
+    options: dict[str, Any]
+    _details: Any  # live `PointTables`, or the same attributes as they were loaded
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """et, element, name, bus, p_mw, q_mvar, vm_pu, cost and emission of each unit."""
+        return self._table("units")
+
+    @property
+    def wind(self) -> pd.DataFrame:
+        """Each farm's schedule, expected shortfall and surplus, cost by part, and data."""
+        return self._table("wind")
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """Every breached limit, worst first: et, element, limit, value, bound, excess, enforced."""
+        return self._table("violations")
+
+    @property
+    def binding(self) -> pd.DataFrame:
+        """The enforced limits and the rules that the point stands at."""
+        return self._table("binding")
+
+    @property
+    def buses(self) -> pd.DataFrame:
+        """By bus: vm_pu, va_degree, price_per_mwh and marginal_emission_t_per_mwh.
+
+        The last two are the change in cost and emission per extra MW of load, once the dispatch
+        has adjusted. The price includes a `carbon_price`. `price_reason` explains any NaN.
+        """
+        return self._table("buses")
+
+    @property
+    def price_reason(self) -> str:
+        """Why prices are NaN at supplied buses. It is empty if all of them have one."""
+        return str(self._details.price_reason)
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        """Each rated branch's loading under the chosen `branch_limit`, its limit, and its flows.
+
+        `p_from_mw`, `q_from_mvar`, `p_to_mw` and `q_to_mvar` flow into the branch, and `pl_mw` is
+        its loss. A transformer's from side is its high-voltage side. Its to side is the other, or
+        the sum of the other two.
+        """
+        return self._table("branches")
+
+    @property
+    def controls(self) -> pd.DataFrame:
+        """Each dispatched tap, shunt and dcline: et, element, column, value, stored, min, max."""
+        return self._table("controls")
+
+    @property
+    def outages(self) -> pd.DataFrame:
+        """With the option `outages`, a row for each as in `Contingencies.table`.
+
+        `binding` marks those that raise the cost. Those that "all" leaves out are not `required`.
+        """
+        return self._table("outages")
+
+    @property
+    def risk(self) -> dict[str, float] | None:
+        """With the option `risk`, the chance of any breach on samples that the search did not see.
+
+        It has the `probability`, its interval from `low` to `high` at `confidence`, and `samples`.
+        """
+        return self._details.risk
+
+    def apply(self, net: Net) -> None:
+        """Write the set points to a net, and fill its `res_*` tables and `res_cost`.
+
+        A period of a schedule also writes its loads, and takes a unit that is off out of service,
+        unless it is a slack.
+
+        With AC losses, a plain runpp then shows the same state. A warning names any option in
+        `net.user_pf_options` that prevents this. Where runpp misses the state from its default
+        start, `init="results"` is stored there, with a warning. With other loss models there is no
+        load flow, so the result tables hold only the units' `p_mw`.
+
+        Args:
+            net: the net that was dispatched, or a copy of it.
+
+        Raises:
+            InputError: if the net lacks an element of the result.
+        """
+        self._write_inputs(net)
+        has_flow = self.losses == "ac" and not math.isnan(self.loss_mw)
+        write_results(net, self.units, self.cost, self.buses if has_flow else None)
+        if has_flow and net.get("user_pf_options"):
+            warn_of_stored_options(net, self, self.options.get("branch_limit") != "power")
+
+    @abstractmethod
+    def _write_inputs(self, net: Net) -> None: ...
+
+    def _table(self, name: str) -> pd.DataFrame:
+        table: pd.DataFrame = getattr(self._details, name)
+        return table
+
+    def _security_figures(self) -> dict[str, str]:
+        figures = {}
+        if len(self.outages):
+            verdicts = self.outages["verdict"][self.outages["required"]]
+            secured = f"{(verdicts == SECURE).sum()} of {len(verdicts)} secured"
+            figures["outages"] = f"{secured}; after each, the slack takes up the change"
+        if risk := self.risk:
+            figures["risk"] = (
+                f"{100 * risk['probability']:.2f} % ({100 * risk['low']:.2f} to "
+                f"{100 * risk['high']:.2f} % at {100 * risk['confidence']:g} % confidence, "
+                f"on {risk['samples']:,} fresh samples)"
+            )
+        return figures
+
+    def _table_sections(self) -> list[Section]:
+        farms = self.wind.filter(["name", "p_mw", "shortfall_mw", "surplus_mw", *WIND_COSTS])
+        return [
+            Section("Breached limits", self.violations, MOST_LIMIT_ROWS),
+            Section("Units", self.units),
+            Section("Controls", self.controls),
+            Section("Wind and solar farms (expected values)", farms),
+            Section("Binding limits", self.binding, MOST_LIMIT_ROWS),
+            *_outage_sections(self.outages),
+        ]
+
+
+def _outage_sections(outages: pd.DataFrame) -> list[Section]:
+    if outages.empty:
+        return []
+    is_unsecured = outages["required"] & (outages["verdict"] != SECURE)
+    parts = {
+        "Outages that are not secured": is_unsecured,
+        "Binding outages": outages["binding"] & ~is_unsecured,
+        "Outages that are left out, since they cut off a load or a unit": ~outages["required"],
+    }
+    table = shown(outages).drop(columns="binding")
+    return [Section(title, table[rows], MOST_LIMIT_ROWS) for title, rows in parts.items()]

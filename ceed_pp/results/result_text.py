@@ -1,0 +1,100 @@
+"""How a dispatch reads, and the words that a schedule shares with it."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ceed_pp.problem.limits import TOLERANCE_MW
+from ceed_pp.results.text import Section, number
+from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
+from ceed_pp.solvers.strategy import StopReason
+
+if TYPE_CHECKING:
+    from ceed_pp.results.result import DispatchResult
+
+LOSS_LABELS = {"ac": "AC load flow", "kron": "Kron's formula", "none": "no losses"}
+ASSUMED = "Assumed data"
+STOPS: dict[str, str] = {
+    StopReason.INTERRUPTED: "interrupted by Ctrl-C; this is the best answer so far",
+    StopReason.TIME_LIMIT: "ended at time_limit_s; more time may find a better answer",
+    StopReason.ITERATION_LIMIT: "ended at its limit of iterations",
+    StopReason.NOT_FEASIBLE: "ended without an answer that keeps every limit",
+    StopReason.STALLED: "ended at a point that the local solver did not confirm as an optimum",
+    StopReason.FIRST_COMMITMENT: "ended at the first feasible commitment, since it is large",
+    StopReason.CONVERGED: "converged",
+}
+
+
+def dispatch_sections(result: "DispatchResult") -> list[Section]:
+    headline = marked(_verdict(result), result.interrupted)
+    return [
+        Section(headline, dict(_figures(result)), notes=result.caveats),
+        Section("Why", list(result.causes)),
+        Section(ASSUMED, list(result.assumptions)),
+        *result._table_sections(),
+        Section("Local optima found", result.optima if len(result.optima) > 1 else [], 5),
+    ]
+
+
+def marked(headline: str, is_interrupted: bool) -> str:
+    return f"INTERRUPTED. {headline}" if is_interrupted else headline
+
+
+def stop_in_words(reason: str) -> dict[str, str]:
+    """As a figure, if the result has one."""
+    return {"search": STOPS[reason]} if reason in STOPS else {}
+
+
+def bound_in_words(bound: LowerBound, objective: float) -> str:
+    if (gap := bound.gap_of(objective)) is None:
+        return f"none: {bound.reason}"
+    return f"{number(bound.value)}, gap {100 * gap:.4f} % ({bound.reason})"
+
+
+def _was_searched(result: "DispatchResult") -> bool:
+    return len(result.history) > 0
+
+
+def _verdict(result: "DispatchResult") -> str:
+    if not result.feasible and result.security_cost is not None and result.violations.empty:
+        return "NOT SECURE: all limits hold as scheduled, but not in every case that was asked for"
+    if not result.feasible and _was_searched(result):
+        return "NOT FEASIBLE: this is the least-violating dispatch found"
+    if not result.feasible:
+        return "NOT FEASIBLE"
+    reservations = []
+    if count := len(result.violations):
+        limits = "1 limit that is" if count == 1 else f"{count} limits that are"
+        reservations.append(f"it breaches {limits} not enforced")
+    if missing := result._details.missing_limits:
+        reservations.append(f"the net has no {' or '.join(missing)} limits to keep")
+    return f"Feasible, but {', and '.join(reservations)}" if reservations else "Feasible"
+
+
+def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
+    yield "cost", f"{number(result.cost)} per hour"
+    yield "emission", "no data" if math.isnan(result.emission) else f"{number(result.emission)} t/h"
+    yield "loss", f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
+    if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
+        error = number(result.balance_error_mw)
+        yield "balance error", f"{error} MW (generation less load and loss)"
+    if result.options.get("carbon_price"):
+        total = number(result.cost + result.carbon_cost)
+        yield "with carbon", f"{total} per hour, at {result.options['carbon_price']:g} per t"
+    if result.options.get("objective") == "combined":
+        price = number(result.price_penalty_factor)
+        yield "objective", f"{number(result.objective)}, with emission at {price} per t"
+    if not math.isnan(result.emission_price):
+        yield "price of the cap", f"{number(result.emission_price)} per t"
+    if not _was_searched(result):
+        return
+    yield from result._security_figures().items()
+    if result.security_cost is not None:
+        yield "price of security", f"{number(result.security_cost)} per hour"
+    yield from stop_in_words(result.stop_reason).items()
+    if result.options["refine"]:
+        remark = "" if result.swarm_feasible else " (not feasible)"
+        yield "swarm alone", number(result.swarm_objective) + remark
+    yield "lower bound", bound_in_words(result._details.bound, result.objective)
+    if result.proven_optimal:
+        yield "optimality", f"proven optimal to within {100 * OPTIMAL_GAP:g} %"

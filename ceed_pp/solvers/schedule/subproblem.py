@@ -1,0 +1,55 @@
+"""A horizon's smooth program under one commitment: its optimum, or else its least violation."""
+
+from dataclasses import replace
+
+from ceed_pp.common.arrays import Floats
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.solvers.discrete_steps import round_by_halves
+from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE, solve_horizon, solve_with_directions
+from ceed_pp.solvers.local.solve import LocalSolution
+
+# The rules' weight in an elastic solve, against a period's own limits. Cheap rules give way first,
+# and so show as the cause. Dear ones leave the violation to a period, for a feasibility cut.
+CHEAP_RULES, DEAR_RULES = 0.01, 10.0
+
+
+def solve_smooth(
+    horizon: Horizon,
+    starts: list[OperatingPoint],
+    with_directions: bool = False,
+    rule_weight: float = CHEAP_RULES,
+) -> LocalSolution:
+    """Without valve points and zones. Taps and shunts end on whole steps."""
+    horizon = without_zones(horizon)
+    if horizon.periods[0].system.controls.stepped:
+        starts = _on_steps(horizon, starts, rule_weight)
+    solve = solve_with_directions if with_directions else solve_horizon
+    found = solve(horizon, starts)
+    if found.is_feasible_optimum:
+        return found
+    nearest = solve(horizon, starts, rule_weight=rule_weight, like=found)
+    if nearest.violation >= NEARLY_FEASIBLE:
+        return nearest
+    again = solve(horizon, nearest.points, like=nearest)
+    return min(nearest, again, key=lambda solution: (solution.violation, not solution.has_prices))
+
+
+def _on_steps(
+    horizon: Horizon, starts: list[OperatingPoint], rule_weight: float
+) -> list[OperatingPoint]:
+    def solve(starts: list[OperatingPoint], boxes: Floats, elastic: bool) -> LocalSolution:
+        weight = rule_weight if elastic else None
+        return solve_horizon(horizon, starts, rule_weight=weight, control_boxes=boxes)
+
+    return round_by_halves(horizon, starts, solve)[0]
+
+
+def without_zones(horizon: Horizon) -> Horizon:
+    zones_mw = horizon.periods[0].system.units.zones_mw
+    if not zones_mw.size:
+        return horizon
+    systems = [problem.system.with_units(zones_mw=zones_mw[:, :0]) for problem in horizon.periods]
+    periods = list(map(DispatchProblem.with_system, horizon.periods, systems))
+    return replace(horizon, periods=periods)

@@ -1,0 +1,99 @@
+"""From the best answer in the intact net to a secure one, and the verdict on it.
+
+A limit on risk is validated on fresh samples, and the search goes on with a smaller budget of
+discarded samples if it fails. A period in which it cannot be met is dispatched without it.
+"""
+
+import numpy as np
+
+from ceed_pp.common.arrays import Ints
+from ceed_pp.common.kernels import one_blas_thread
+from ceed_pp.problem.horizon import Answer
+from ceed_pp.problem.rules.scenarios import ScenarioRule
+from ceed_pp.problem.rules.wind_risk import ChanceConstraint
+from ceed_pp.problem.verdict import Verdict, verify
+from ceed_pp.solvers.security.discarding import SampleSelection
+from ceed_pp.solvers.security.generation import ConstraintGeneration
+from ceed_pp.solvers.security.period import PeriodSecurity
+from ceed_pp.solvers.security.selection import OutageSelection, Selection
+from ceed_pp.solvers.strategy import Strategy
+
+MOST_VALIDATIONS = 4  # by then the budget is down to 60 %, so chance does not explain a failure
+
+
+class SecuritySearch:
+    def __init__(self, intact: Answer, strategy: Strategy) -> None:
+        self._intact, self._strategy, self._options = intact, strategy, strategy.options
+        self._generation: ConstraintGeneration | None = None
+
+    @property
+    def answer(self) -> Answer:
+        """The latest, which is the nearest to secure."""
+        return self._generation.answer if self._generation else self._intact
+
+    def run(self) -> Verdict:
+        if not self._intact.is_feasible:
+            return verify(self._intact, self._options)
+        without_risk: set[int] = set()
+        with one_blas_thread():
+            while True:
+                verdict, failing = self._search(without_risk)
+                if verdict:
+                    return verdict
+                without_risk |= failing
+
+    def binding_outages(self) -> list[Ints]:
+        """By period, those whose cuts raise the objective."""
+        return [
+            np.array(
+                [
+                    outage
+                    for selection in period.selections
+                    if isinstance(selection, OutageSelection)
+                    for outage, _ in selection.binding
+                ],
+                dtype=np.int64,
+            )
+            for period in (self._generation.periods if self._generation else ())
+        ]
+
+    def _search(self, without_risk: set[int]) -> tuple[Verdict | None, set[int]]:
+        """The verdict, or else the further periods whose limit on risk could not be met."""
+        periods = self._periods(without_risk)
+        self._generation = generation = ConstraintGeneration(self._intact, periods, self._strategy)
+        for _ in range(MOST_VALIDATIONS):
+            generation.run()
+            if generation.out_of_reach:
+                return None, generation.out_of_reach
+            verdict = verify(generation.answer, self._options)
+            if not (failing := _too_risky(verdict) - without_risk):
+                return verdict, failing
+            for period in failing:
+                for selection in periods[period].selections:
+                    if isinstance(selection, SampleSelection):
+                        selection.tighten()
+        return None, failing
+
+    def _periods(self, without_risk: set[int]) -> list[PeriodSecurity]:
+        horizon, periods = self._intact.horizon, []
+        rules = [rule for rule in horizon.rules if isinstance(rule, ScenarioRule)]
+        rng = np.random.default_rng([self._options.seed, 1])
+        for number, problem in enumerate(horizon.periods):
+            selections: list[Selection] = []
+            for rule in rules:
+                scenarios = rule.scenarios(problem, self._options.threads, rng)
+                if not isinstance(rule, ChanceConstraint):
+                    selections.append(OutageSelection(scenarios))
+                elif number not in without_risk:
+                    selections.append(SampleSelection(scenarios, rule.limit.probability))
+            periods.append(PeriodSecurity(problem, selections, self._intact.points[number]))
+        return periods
+
+
+def _too_risky(verdict: Verdict) -> set[int]:
+    return {
+        finding.period
+        for findings in verdict.findings
+        for finding in findings
+        if finding.causes and isinstance(finding.rule, ChanceConstraint)
+    }

@@ -35,7 +35,7 @@ plugins:
             force_inspection: true  # names are imported lazily, and options are listed at run time
             filters: ["!^_"]
             heading_level: 3
-            inherited_members: [save, to_dict]
+            inherited_members: [save, to_dict, apply, units, wind, violations, binding, buses, price_reason, branches, controls, outages, risk]
             members_order: source
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }

@@ -172,6 +172,7 @@ def _repeated_trials(
 ) -> Iterator[Trials]:
     """For the compromise, all algorithms minimise at the weight of GPSOA's."""
     for (case, problem), goal, algorithm in product(problems.items(), AIMS, ALGORITHMS):
-        aimed = problem.with_objective(goal, compromises.at[(case, "gpsoa"), "weight"])
+        objective = goal if goal in GOALS else "combined"
+        aimed = problem.with_objective(objective, compromises.at[(case, "gpsoa"), "weight"])
         labels = {"case": case, "goal": goal, "algorithm": algorithm}
         yield Trials(labels, aimed, ALGORITHMS[algorithm](), runs)

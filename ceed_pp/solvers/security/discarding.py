@@ -23,6 +23,7 @@ MOST_MISSES = 3  # solves that miss cuts with the whole budget spent, which a fa
 
 class SampleSelection(Selection):
     least_per_limit = most_per_limit = 10  # samples with like excess can differ widely in wind
+    most_new = 150  # those of 15 limits, which is more than bind where a limit can be met
 
     def __init__(self, scenarios: Scenarios, probability: float) -> None:
         super().__init__(scenarios)
@@ -49,7 +50,8 @@ class SampleSelection(Selection):
         if self._stage == STAGES and misses_pu.any():
             self._misses += 1
         if self._stage < STAGES and pairs:
-            self._stage += 1
+            # Where the cuts cannot be met, keeping some of the budget back saves nothing.
+            self._stage = STAGES if misses_pu.any() else self._stage + 1
             self._apply_quotas()
             self._raise_quotas(self._budget * self._stage // STAGES)
         self._keep_to_budget()

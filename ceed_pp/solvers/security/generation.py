@@ -10,7 +10,6 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats
 from ceed_pp.common.progress import logger
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.solvers.local.continuous import solve_with_directions
@@ -24,13 +23,16 @@ from ceed_pp.solvers.strategy import StopReason, Strategy
 MOST_ROUNDS = 60  # against cycling; a net that can be secured takes about ten
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
+FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
 MOST_RESTORING_NODES = 10_000  # solves that try a dropped outage again, times the program's nodes
 
 
 class ConstraintGeneration:
-    def __init__(self, start: Answer, periods: list[PeriodSecurity], strategy: Strategy) -> None:
-        self.answer, self.periods, self._strategy = start, periods, strategy
-        self._is_discrete = strategy.is_nonconvex or strategy.has_steps
+    def __init__(
+        self, start: Answer, periods: list[PeriodSecurity], strategy: Strategy, is_discrete: bool
+    ) -> None:
+        self.answer, self.periods = start, periods
+        self._strategy, self._is_discrete = strategy, is_discrete
         self._rounds, self._last = 0, start  # the last solve's branch limits stay monitored
 
     @property
@@ -54,15 +56,22 @@ class ConstraintGeneration:
         if not self.out_of_reach and self._restore_outages():
             self._iterate()
 
+    def run_until_cuts_are_met(self) -> None:
+        """Far enough to tell whether a limit on risk is out of reach."""
+        for _ in range(MOST_ROUNDS):
+            if self.is_met or self.out_of_reach or (self._step() and self.answer.has_prices):
+                return
+
     def _iterate(self) -> None:
         last = np.nan
         for number in range(1, MOST_ROUNDS + 1):
+            margin_pu = max(period.margin_pu for period in self.periods)
             if not self._step():
                 continue
             objective, tolerance = self.answer.objective, SETTLED * number
             logger.debug("round %d: objective %.8g, met: %s", number, objective, self.is_met)
             is_settled = abs(objective - last) <= tolerance * abs(last)
-            is_settled &= max(period.margin_pu for period in self.periods) <= tolerance
+            is_settled &= margin_pu <= tolerance
             if (is_settled and self.is_met) or self.out_of_reach:
                 return
             last = objective
@@ -78,8 +87,11 @@ class ConstraintGeneration:
             for period in self.periods:
                 period.shorten_steps()
             return False
-        for period, point, rows in zip(self.periods, found.points, _cut_rows(found), strict=True):
-            period.accept(point, *rows)
+        (x, multipliers, _), by_period = found.optimum, found.rule_rows[Cuts].variables
+        first_rounds = DISCRETE_ROUNDS[-1] + 1 if self._is_discrete else FIRST_ROUNDS
+        may_give_up = self._rounds > first_rounds
+        for period, point, added in zip(self.periods, found.points, by_period, strict=True):
+            period.accept(point, multipliers[added.rows], x[added.slacks], may_give_up)
         # The multipliers of a missed cut are its penalty, and no prices.
         is_priced = not any(period.misses_cuts for period in self.periods)
         self.answer = found if is_priced else Answer(found.horizon, found.points)
@@ -127,10 +139,3 @@ class ConstraintGeneration:
             for period in self.periods:
                 period.lengthen_steps()
         return has_restored
-
-
-def _cut_rows(found: LocalSolution) -> list[tuple[Floats, Floats]]:
-    """By period, the cuts' (multipliers, slacks). The slacks of a failed solve blame no outage."""
-    x, multipliers, is_optimal = found.optimum
-    by_period = found.rule_rows[Cuts].variables
-    return [(multipliers[rows], x[slacks] * is_optimal) for rows, slacks, _ in by_period]

@@ -24,11 +24,9 @@ MARGIN_RANGE_PU = (1e-8, 1e-4)  # from the screen's rounding to what would cost 
 # Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
 NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
 LARGE = 100_000  # set points times nodes
-import os
-
-CALM = int(os.environ.get("CALM", 10))
-HASTE = float(os.environ.get("HASTE", 1.5))
-PATIENCE = int(os.environ.get("PATIENCE", 2))
+# Outages that conflict can keep the steps from ending. So after as many steps as a net that can be
+# secured takes, the least weight grows with each, which gives a diminishing step length.
+FREE_STEPS, STEP_DECAY = 10, 1.5
 
 
 class PeriodSecurity:
@@ -38,9 +36,8 @@ class PeriodSecurity:
         self.selections, self._point = selections, point
         self._set_points = set_points_of(problem, space_of(problem))
         self._node_count = problem.system.grid.node_count
-        self._weight, self._error_pu = 0.0, np.inf
+        self._weight, self._error_pu, self._steps = 0.0, np.inf, 0
         self.misses_cuts = False
-        self._rounds = 0
         for selection in selections:
             selection.screen(point)
 
@@ -71,27 +68,23 @@ class PeriodSecurity:
         excess = selection.excess_of(pairs) + self.margin_pu
         return self._no_cuts(0.0)._replace(slopes=slopes, excess=excess, by_load=by_load)
 
-    def misses_of(self, slacks: Floats) -> Floats:
-        """A cut that is missed by no more than its margin still meets the limit."""
-        return np.where(slacks > self.margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
-
-    def accept(self, point: OperatingPoint, multipliers: Floats, slacks: Floats) -> None:
-        """The step that the last cuts have led to."""
-        self._rounds += 1
-        self._point, misses_pu = point, self.misses_of(slacks)
+    def accept(
+        self, point: OperatingPoint, multipliers: Floats, slacks: Floats, may_give_up: bool
+    ) -> None:
+        """The step that the last cuts have led to, with their multipliers and slacks."""
+        self._point, self._steps = point, self._steps + 1
+        # A cut that is missed by no more than its margin still meets the limit.
+        misses_pu = np.where(slacks > self.margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
         self.misses_cuts = bool(misses_pu.any())
-        ends = np.cumsum([len(pairs) for pairs in self._pairs])[:-1]
-        parts = self.selections, self._pairs, np.split(multipliers, ends), np.split(misses_pu, ends)
-        true_pu = np.zeros(0)
-        for selection, pairs, prices, missed_pu in zip(*parts, strict=True):
+        true_pu, first = np.empty(len(slacks)), 0
+        for selection, pairs in zip(self.selections, self._pairs, strict=True):
+            cuts = slice(first, first := first + len(pairs))
             selection.screen(point)
-            selection.record_multipliers(pairs, prices)
+            selection.record_multipliers(pairs, multipliers[cuts])
             # Only the rule that is missed by most gives way, since the other may just follow it.
-            gives_way = (
-                missed_pu.max(initial=0.0) == misses_pu.max(initial=0.0) and self._rounds > PATIENCE
-            )
-            selection.drop_scenarios(pairs, missed_pu if gives_way else 0 * missed_pu)
-            true_pu = np.append(true_pu, selection.excess_of(pairs))
+            gives_way = may_give_up and misses_pu[cuts].max(initial=0) == misses_pu.max(initial=0)
+            selection.drop_scenarios(pairs, misses_pu[cuts] if gives_way else np.zeros(len(pairs)))
+            true_pu[cuts] = selection.excess_of(pairs)
         expected_pu = self._cuts.excess_at(point.state).clip(min=0) - self.margin_pu
         self._adapt_weight(float((true_pu - expected_pu).max(initial=0.0)))
 
@@ -101,7 +94,7 @@ class PeriodSecurity:
     def lengthen_steps(self) -> None:
         """For when the scenarios that count have changed, and the point must move again."""
         self._weight, self._error_pu = self._weight / WEIGHT_FACTOR**2, np.inf
-        self._rounds = min(self._rounds, CALM)
+        self._steps = min(self._steps, FREE_STEPS)
 
     def _adapt_weight(self, error_pu: float) -> None:
         """Steps get shorter while the cuts' error does not halve, and longer once it vanishes."""
@@ -113,9 +106,11 @@ class PeriodSecurity:
 
     @property
     def _applied_weight(self) -> float:
-        haste = HASTE ** max(self._rounds + 1 - CALM, 0)
-        least = WEIGHT_WHILE_MISSED if self.misses_cuts else LEAST_WEIGHT * (haste > 1)
-        return min(max(self._weight, least * haste), MOST_WEIGHT)
+        late_steps = max(self._steps + 1 - FREE_STEPS, 0)
+        least = LEAST_WEIGHT if late_steps else 0.0
+        if self.misses_cuts:
+            least = WEIGHT_WHILE_MISSED
+        return min(max(self._weight, least * STEP_DECAY**late_steps), MOST_WEIGHT)
 
     def _no_cuts(self, weight: float) -> PeriodCuts:
         column, _, span = self._set_points

@@ -4,6 +4,8 @@ A limit on risk is validated on fresh samples, and the search goes on with a sma
 discarded samples if it fails. A period in which it cannot be met is dispatched without it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ceed_pp.common.arrays import Ints
@@ -12,6 +14,7 @@ from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.wind_risk import ChanceConstraint
 from ceed_pp.problem.verdict import Verdict, verify
+from ceed_pp.solvers.schedule.subproblem import without_zones
 from ceed_pp.solvers.security.discarding import SampleSelection
 from ceed_pp.solvers.security.generation import ConstraintGeneration
 from ceed_pp.solvers.security.period import PeriodSecurity
@@ -34,8 +37,8 @@ class SecuritySearch:
     def run(self) -> Verdict:
         if not self._intact.is_feasible:
             return verify(self._intact, self._options)
-        without_risk: set[int] = set()
         with one_blas_thread():
+            without_risk = self._too_risky_alone()
             while True:
                 verdict, failing = self._search(without_risk)
                 if verdict:
@@ -59,8 +62,10 @@ class SecuritySearch:
 
     def _search(self, without_risk: set[int]) -> tuple[Verdict | None, set[int]]:
         """The verdict, or else the further periods whose limit on risk could not be met."""
-        periods = self._periods(without_risk)
-        self._generation = generation = ConstraintGeneration(self._intact, periods, self._strategy)
+        periods, strategy = self._periods(self._intact, without_risk), self._strategy
+        is_discrete = strategy.is_nonconvex or strategy.has_steps
+        generation = ConstraintGeneration(self._intact, periods, strategy, is_discrete)
+        self._generation = generation
         for _ in range(MOST_VALIDATIONS):
             generation.run()
             if generation.out_of_reach:
@@ -74,8 +79,26 @@ class SecuritySearch:
                         selection.tighten()
         return None, failing
 
-    def _periods(self, without_risk: set[int]) -> list[PeriodSecurity]:
-        horizon, periods = self._intact.horizon, []
+    def _too_risky_alone(self) -> set[int]:
+        """Periods that miss the limit even without their ties to others, and without zones.
+
+        They would give the joint program thousands of cuts that it cannot meet.
+        """
+        horizon, hopeless = without_zones(self._intact.horizon), set[int]()
+        rule = horizon.rule(ChanceConstraint)
+        if not rule or len(horizon) == 1 or self._strategy.has_steps:
+            return hopeless
+        for number, problem in enumerate(horizon.periods):
+            alone = replace(horizon, rules=(rule,)).with_periods([problem], np.ones(1))
+            start = Answer(alone, [self._intact.points[number]])
+            trial = ConstraintGeneration(start, self._periods(start, set()), self._strategy, False)
+            trial.run_until_cuts_are_met()
+            if trial.out_of_reach:
+                hopeless.add(number)
+        return hopeless
+
+    def _periods(self, start: Answer, without_risk: set[int]) -> list[PeriodSecurity]:
+        horizon, periods = start.horizon, []
         rules = [rule for rule in horizon.rules if isinstance(rule, ScenarioRule)]
         rng = np.random.default_rng([self._options.seed, 1])
         for number, problem in enumerate(horizon.periods):
@@ -86,7 +109,7 @@ class SecuritySearch:
                     selections.append(OutageSelection(scenarios))
                 elif number not in without_risk:
                     selections.append(SampleSelection(scenarios, rule.limit.probability))
-            periods.append(PeriodSecurity(problem, selections, self._intact.points[number]))
+            periods.append(PeriodSecurity(problem, selections, start.points[number]))
         return periods
 
 

@@ -18,7 +18,6 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.rules.scenarios import Scenarios
 
 MEMORY = 5  # rounds for which a cut stays after it last bound, so that steps do not cycle
-MOST_NEW_CUTS = 400  # besides those; cuts are dense, so a solve's time grows with their cube
 LEAST_MULTIPLIER = 1e-4  # of a cut that binds, where a unit of power costs about 10
 WORST_SHARE = 0.1  # of the largest miss; dropping only the worst would take a solve per outage
 
@@ -30,6 +29,7 @@ class Selection(ABC):
 
     least_per_limit: ClassVar[int]  # of a limit's worst scenarios, so many get a cut
     most_per_limit: ClassVar[int]  # and up to so many, if they breach it
+    most_new: ClassVar[int]  # in a round; cuts are dense, so a solve's time grows quickly with them
 
     def __init__(self, scenarios: Scenarios) -> None:
         self.scenarios = scenarios
@@ -71,8 +71,8 @@ class Selection(ABC):
                 scenarios = _largest(excess, count)
                 worst += [(at, limit) for at in scenarios[np.isfinite(excess[scenarios])].tolist()]
         new = [pair for pair in worst if pair not in self._age]
-        if len(new) > MOST_NEW_CUTS:
-            new = nlargest(MOST_NEW_CUTS, new, key=lambda pair: self._excess[pair[1]][pair[0]])
+        if len(new) > self.most_new:
+            new = nlargest(self.most_new, new, key=lambda pair: self._excess[pair[1]][pair[0]])
         return [pair for pair in self._age if is_kept[pair[0]]] + new
 
     def record_multipliers(self, pairs: list[Pair], multipliers: Floats) -> None:
@@ -88,6 +88,7 @@ class Selection(ABC):
 
 class OutageSelection(Selection):
     least_per_limit, most_per_limit = 1, 3  # a limit's worst outage can change with a step
+    most_new = 400  # so many keep a round on a thousand buses to some seconds
 
     def __init__(self, scenarios: Scenarios) -> None:
         super().__init__(scenarios)

@@ -35,8 +35,10 @@ def is_tabulated(table: pd.DataFrame, et: str) -> Flags:
 
 def characteristics(net: Net, et: str) -> Iterator[tuple[int, pd.DataFrame]]:
     """For each element that has one: its position in its table, and its rows."""
+    if not (positions := np.flatnonzero(is_tabulated(net[et], et)).tolist()):
+        return
     table, ids = net.get(_COLUMNS[et].table, pd.DataFrame()), numbers(net[et], ELEMENT_ID)
-    for position in np.flatnonzero(is_tabulated(net[et], et)).tolist():
+    for position in positions:
         yield position, table[numbers(table, TABLE_ID) == ids[position]]
 
 

@@ -10,6 +10,7 @@ Arrays have shape (flows, nodes, 2, quantities). The third axis is angle and gro
 change of the magnitude) for a voltage, and P and Q for a power. All are in per unit.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ class FlowJacobian:
         columns = (2 * self._column[:, None] + [0, 0, 1, 1]).ravel()
         self._order = np.lexsort((columns, rows))
         self._rows, self._columns = rows[self._order], columns[self._order]
+        self._single = self._pattern(1)
 
     def entries(
         self, voltage: Complexes, load_slope: Complexes, changes: NetworkChanges | None = None
@@ -64,11 +66,18 @@ class FlowJacobian:
         return blocks.view(np.float64).reshape(len(voltage), -1)[:, self._order]
 
     def transposed(self, entries: Floats) -> sparse.csc_array:
-        size, flow = 2 * len(self._diagonal), np.arange(len(entries))[:, None]
+        # On a small net, SciPy takes longer to check a pattern than to factorise the matrix.
+        matrix = copy(self._single) if len(entries) == 1 else self._pattern(len(entries))
+        matrix.data = entries.ravel()
+        return matrix
+
+    def _pattern(self, flows: int) -> sparse.csc_array:
+        size, flow = 2 * len(self._diagonal), np.arange(flows)[:, None]
         indices = (self._columns + size * flow).ravel().astype(np.int32)
         starts = self._rows.searchsorted(np.arange(size)) + len(self._rows) * flow
-        pointers = np.append(starts, entries.size).astype(np.int32)
-        return sparse.csc_array((entries.ravel(), indices, pointers), shape=(starts.size,) * 2)
+        pointers = np.append(starts, len(indices)).astype(np.int32)
+        shape = starts.size, starts.size
+        return sparse.csc_array((np.ones(len(indices)), indices, pointers), shape=shape)
 
     def factors(self, entries: Floats, is_unknown: Flags) -> SuperLU:
         """Of the transpose. What is held gets a one on the diagonal, and nothing beside it."""
@@ -90,9 +99,9 @@ class FlowJacobian:
         entries = self.entries(voltage, load_slope, changes)
         jacobian, shape = self.transposed(entries), by_voltage.shape
         gradient = by_voltage + (jacobian @ by_injection.reshape(-1, shape[-1])).reshape(shape)
-        # An injection is what enters the network, so it leaves out the slope of the load.
-        gradient[:, :, GROWTH] -= load_slope.real[..., None] * by_injection[:, :, 0]
-        gradient[:, :, GROWTH] -= load_slope.imag[..., None] * by_injection[:, :, 1]
+        if load_slope.any():  # an injection is what enters the network, so it leaves that out
+            gradient[:, :, GROWTH] -= load_slope.real[..., None] * by_injection[:, :, 0]
+            gradient[:, :, GROWTH] -= load_slope.imag[..., None] * by_injection[:, :, 1]
         right = (gradient * is_unknown[..., None]).reshape(-1, shape[-1])
         multipliers = self.factors(entries, is_unknown).solve(right)
         gradient -= (jacobian @ multipliers).reshape(shape)

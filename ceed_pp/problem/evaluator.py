@@ -103,7 +103,7 @@ class Evaluator:
     def blocks_of(self, indices: Ints) -> list[Ints]:
         """Likewise, for indices that each stand for a state. There is always a first block."""
         sizes = self.block_sizes(len(indices), math.prod(indices.shape[1:]))
-        return np.split(indices, np.cumsum(sizes[:-1], dtype=np.int64))
+        return np.split(indices, np.cumsum(sizes[:-1])) if len(sizes) > 1 else [indices]
 
     def new_population(self, rows: int) -> Population:
         system, solver = self.problem.system, self.problem.flow_solver

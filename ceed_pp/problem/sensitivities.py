@@ -68,10 +68,11 @@ def linearise(
     assert solver
     grid, states = problem.system.grid, np.where(np.isnan(states), 0.0, states)
     weights = np.zeros((len(states), layout.size, watched.shape[1]))
-    np.put_along_axis(weights, watched[:, None], 1.0, axis=1)
+    row, entry = np.indices(watched.shape, sparse=True)
+    weights[row, watched, entry] = 1.0
     _pass_to_outputs(evaluator, states, weights)
     by_supply = _pass_to_supply(evaluator, outages, weights)
-    by_voltage = _pass_to_voltages(problem, states, voltage, weights)
+    by_voltage = _pass_to_voltages(problem, states, voltage, watched, weights)
 
     is_unknown = np.ones((*voltage.shape, 2), dtype=bool)
     is_unknown[..., GROWTH] = solver.schedule[HOLDS_Q] != 0
@@ -83,14 +84,14 @@ def linearise(
     is_unknown &= is_live[..., None]
     by_injection = by_supply.copy()
     by_injection[:, :, P] += weights[:, [layout.loss]] * is_live[..., None] * grid.base_mva
-    dclines = slice(layout.control + problem.system.controls.stepped, layout.balance)
-    dcline_loss = -problem.system.controls.dcline_share.sum(axis=1, keepdims=True)
-    weights[:, dclines] += dcline_loss * weights[:, [layout.loss]]
+    if len(shares := problem.system.controls.dcline_share):
+        dclines = slice(layout.balance - len(shares), layout.balance)
+        weights[:, dclines] -= shares.sum(axis=1, keepdims=True) * weights[:, [layout.loss]]
     weights[:, layout.loss] = 0.0
 
     vm_pu, load_slope = np.abs(voltage), np.zeros(voltage.shape, dtype=np.complex128)
-    extra, slope = voltage_dependence(grid, vm_pu)
-    if slope.any():
+    if is_voltage_dependent := grid.load_shares.any():
+        extra, slope = voltage_dependence(grid, vm_pu)
         schedules = evaluator.variation.schedules(states)[:, :, solver.position]
         load_slope += schedules[:, DEMAND_P] * slope[..., P]
         load_slope += 1j * schedules[:, DEMAND_Q] * slope[..., Q]
@@ -102,7 +103,8 @@ def linearise(
 
     by_field = np.zeros((*voltage.shape, FIELDS, watched.shape[1]))
     by_field[:, :, P : Q + 1] = response.by_schedule - by_supply
-    by_field[:, :, DEMAND_P : DEMAND_Q + 1] = -response.by_schedule * extra[..., None]
+    if is_voltage_dependent:
+        by_field[:, :, DEMAND_P : DEMAND_Q + 1] = -response.by_schedule * extra[..., None]
     by_field[:, :, VM] = response.by_voltage[:, :, GROWTH] / vm_pu[..., None]
     links = evaluator.variation.links
     field, position = np.divmod(links["target"], grid.node_count)
@@ -149,19 +151,19 @@ def _pass_to_supply(evaluator: Evaluator, outages: OutageEffects | None, weights
 
 
 def _pass_to_voltages(
-    problem: DispatchProblem, states: Floats, voltage: Complexes, weights: Floats
+    problem: DispatchProblem, states: Floats, voltage: Complexes, watched: Ints, weights: Floats
 ) -> Floats:
     """From magnitudes, loadings and angle differences. A tap also acts on its loading directly."""
     layout, ends, controls = problem.layout, problem.system.grid.ends, problem.system.controls
     by_voltage = np.zeros((*voltage.shape, 2, weights.shape[2]))
     by_voltage[:, :, GROWTH] = weights[:, layout.vm : layout.loading] * np.abs(voltage)[..., None]
 
-    row, limit, entry = np.nonzero(weights[:, layout.angles])
-    end = problem.system.angle_limits.branch[limit]
-    by_voltage[row, ends.node[end], ANGLE, entry] += np.degrees(1)
-    by_voltage[row, ends.far_node[end], ANGLE, entry] -= np.degrees(1)
+    if len(limited := problem.system.angle_limits.branch):
+        row, limit, entry = _within(watched, layout.angles)
+        by_voltage[row, ends.node[limited[limit]], ANGLE, entry] += np.degrees(1)
+        by_voltage[row, ends.far_node[limited[limit]], ANGLE, entry] -= np.degrees(1)
 
-    row, end, entry = np.nonzero(weights[:, layout.loadings])
+    row, end, entry = _within(watched, layout.loadings)
     nodes = np.column_stack([ends.node[end], ends.far_node[end]])
     at_ends = voltage[row[:, None], nodes]
     admittance = np.column_stack(
@@ -187,6 +189,12 @@ def _pass_to_voltages(
     return by_voltage
 
 
+def _within(watched: Ints, part: slice) -> tuple[Ints, Ints, Ints]:
+    """(state, place in the part, watched entry) of those that lie in a part of the state."""
+    row, entry = np.nonzero((part.start <= watched) & (watched < part.stop))
+    return row, watched[row, entry] - part.start, entry
+
+
 def _add_step_slopes(
     problem: DispatchProblem,
     states: Floats,
@@ -209,4 +217,7 @@ def _add_step_slopes(
 
 def _add_at(target: Floats, places: Ints, values: Floats) -> None:
     """Along the second axis, where places may repeat."""
-    np.add.at(target.swapaxes(0, 1), places, values.swapaxes(0, 1))
+    if len(set(places.tolist())) == len(places):
+        target[:, places] += values  # several times as fast
+    else:
+        np.add.at(target.swapaxes(0, 1), places, values.swapaxes(0, 1))

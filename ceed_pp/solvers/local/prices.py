@@ -1,5 +1,6 @@
 """Nodal prices: how each quantity changes with the load at a node, once all units have adjusted."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from ceed_pp.solvers.security.cuts import Cuts
 _TOUCHING = 1e-14
 _REGULARISATION = 1e-11
 _PROBES = 3
+_REFINEMENTS = 3
+_PRICE_ACCURACY, _PROBE_ACCURACY = 1e-9, 1e-3  # relative; of a probe, only the magnitude counts
 AT_A_CORNER = (
     "the cost has a corner, since units or branches stand at their limits: one more MW of load "
     "costs something else than one less saves"
@@ -59,7 +62,8 @@ def _marginals(solution: LocalSolution) -> Floats:
     right = np.zeros((len(free) + len(nlp.row_low), count + _PROBES))
     right[: len(free), :count] = nlp.quantity_gradients(solution.optimum.x)[free]
     right[balance, count:] = np.random.default_rng(0).normal(size=(*balance.shape, _PROBES))
-    solved = splu(_optimality_matrix(solution, free)).solve(right)
+    accuracy = np.repeat([_PRICE_ACCURACY, _PROBE_ACCURACY], [count, _PROBES])
+    solved = _solve_quasi_definite(_optimality_matrix(solution, free), right, accuracy)
     totals, jumps = np.split(solved[balance], [count], axis=2)
     if cuts := solution.rule_rows.get(Cuts):  # a load also acts on the flows in the scenarios
         for period, (rows, _, by_load) in enumerate(cuts.variables):
@@ -87,6 +91,18 @@ def _optimality_matrix(solution: LocalSolution, free: Ints) -> sparse.csc_array:
         [jacobian[:, free], sparse.diags_array(-give)],
     ]
     return sparse.block_array(blocks, format="csc")
+
+
+def _solve_quasi_definite(matrix: sparse.csc_array, right: Floats, accuracy: Floats) -> Floats:
+    """Diagonal pivots with iterative refinement are several times as fast, where that converges."""
+    with suppress(RuntimeError), np.errstate(all="ignore"):
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        solved = factors.solve(right)
+        for _ in range(_REFINEMENTS):
+            solved += (step := factors.solve(right - matrix @ solved))
+            if (np.abs(step).max(axis=0) <= accuracy * np.abs(solved).max(axis=0)).all():
+                return solved
+    return splu(matrix).solve(right)
 
 
 def _room(value: Floats, low: Floats, high: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import copy
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -14,6 +15,7 @@ from ceed_pp.errors import Faults
 from ceed_pp.options import Options
 from ceed_pp.problem.building import build_horizon
 
+ROOT = Path(__file__).parent.parent
 PAPER_MODE = {"network_limits": False, "optimize_voltage": False}
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -355,20 +357,43 @@ def keeps_limits(net, after_outage=True):
     return True
 
 
-def confirmed_schedule(net, result, periods=None):
-    """Checks ramps and stored energy, and these periods by runpp. Returns their solved nets."""
+def keeps_minimum_times(data, on, is_out, duration_h):
+    """The last run may be short, and so may one that an outage ends or whose start is unknown."""
+    state_h = data.get("initial_state_h", np.nan)
+    if np.isnan(state_h):
+        previous_mw = data.get("previous_p_mw", np.nan)
+        state_h = np.inf if (on[0] if np.isnan(previous_mw) else previous_mw > 0) else -np.inf
+    was_on, run_h = state_h > 0, abs(state_h)
+    for is_on, is_forced_off, hours in zip(on, is_out, duration_h, strict=True):
+        is_short = run_h + 1e-6 < data.get("min_up_h" if was_on else "min_down_h", 0)
+        may_run = not is_forced_off and (was_on or not is_short)
+        if is_on != was_on and is_short and not is_forced_off:
+            return False
+        if data.get("must_run") == 1 and may_run and not is_on:
+            return False
+        was_on, run_h = is_on, hours + (run_h if is_on == was_on else 0)
+    return True
+
+
+def confirmed_schedule(net, result, periods=None, reserve_mw=0.0):
+    """Checks the rules by their definitions, and these periods by runpp. Returns their nets."""
     assert result.feasible, result.causes
     duration_h, solved = result.table.duration_h.to_numpy(), []
+    headroom_mw = np.zeros(len(duration_h))
     for unit in result.units.itertuples():
-        data, p_mw, on = (
-            net[unit.et].loc[unit.element],
-            result.p_mw[unit.name],
-            result.on[unit.name],
-        )
-        rate = (np.diff(p_mw) / duration_h[:-1])[on[1:].to_numpy() & on[:-1].to_numpy()]
+        data = net[unit.et].loc[unit.element].dropna()
+        p_mw, on = result.p_mw[unit.name].to_numpy(), result.on[unit.name].to_numpy()
+        stored_mw = np.full(len(on), data.get("max_p_mw", np.inf))
+        most_mw = np.asarray(result.net_values.get(f"{unit.et}.{unit.element}.max_p_mw", stored_mw))
+        rate = (np.diff(p_mw) / duration_h[:-1])[on[1:] & on[:-1]]
         assert not (rate > data.get("ramp_up_mw_per_h", np.inf) + 1e-4).any()
         assert not (-rate > data.get("ramp_down_mw_per_h", np.inf) + 1e-4).any()
         assert not p_mw[~on].any()
+        if result.options["commit"]:
+            is_out = (most_mw == 0) | (most_mw < data.get("min_p_mw", 0))
+            assert keeps_minimum_times(data, on, is_out, duration_h), unit.name
+        if unit.et in ("ext_grid", "gen", "sgen") and "rated_p_mw" not in data:
+            headroom_mw += np.where(on, most_mw - p_mw, 0.0)
         if unit.et == "storage":
             gain_mw = np.where(
                 p_mw > 0, p_mw * data.charge_efficiency, p_mw / data.discharge_efficiency
@@ -378,6 +403,7 @@ def confirmed_schedule(net, result, periods=None):
             assert soc_percent.min() > 100 * data.min_e_mwh / data.max_e_mwh - 1e-3
             assert soc_percent.max() < 100 + 1e-3
             assert soc_percent[-1] > data.get("final_soc_percent", data.soc_percent) - 1e-3
+    assert (headroom_mw > np.asarray(reserve_mw) - 1e-3).all()
     for period in range(len(duration_h)) if periods is None else periods:
         solved.append(copy.deepcopy(net))
         result.periods[period].apply(solved[-1])

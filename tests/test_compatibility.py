@@ -8,12 +8,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import released_calls
 from interface import interface
-from support import case, faults_of, runpp
+from support import case, confirmed_by_runpp, confirmed_schedule, faults_of, runpp
 
 import ceed_pp as cp
+from ceed_pp.analysis.schedules import running
+from ceed_pp.analysis.studies import runner
 
 STORED = Path(__file__).parent / "data" / "format_1"
+WITH_NETWORK = STORED / "with_network"
 PROFILE = pd.DataFrame(
     {"load_scale": [0.8, 0.9, 1.0], "load.3.p_mw": [70, 80, 90], "W26.weibull_shape": [2, 2, 3]},
     pd.date_range("2026-01-01", periods=3, freq="30min"),
@@ -94,3 +98,54 @@ def test_a_released_folder_is_solved_again_where_a_rule_has_changed(kind, tmp_pa
     assert {file.name: file.read_bytes() for file in (folder / "earlier_rules").iterdir()} == stored
     net.line["parallel"] = 1
     assert runpp(net).res_line.loading_percent[0] > 100
+
+
+def test_a_released_result_with_outages_risk_and_controls_opens():
+    stored, again = cp.load_result(WITH_NETWORK / "result.json"), released_calls.dispatch()
+    assert stored.stop_reason == "not recorded"
+    assert stored.cost == pytest.approx(again.cost, rel=1e-3)
+    assert stored.risk.keys() == again.risk.keys()
+    for name in ("units", "buses", "branches", "controls", "outages", "wind"):
+        assert set(getattr(stored, name)) <= set(getattr(again, name))
+        assert len(getattr(stored, name)) == len(getattr(again, name))
+    confirmed_by_runpp(released_calls.stocked_net(), stored)
+
+
+def test_a_released_schedule_applies_its_periods_and_says_what_they_lack(tmp_path):
+    stored, again = cp.load_schedule(WITH_NETWORK / "schedule.json"), released_calls.schedule()
+    assert stored.cost == pytest.approx(again.cost, rel=1e-6)
+    confirmed_schedule(released_calls.stocked_net(), stored, reserve_mw=30)
+    assert stored.periods[1].branches.empty
+    assert "An earlier release stored this period" in repr(stored.periods[1])
+    stored.save(tmp_path / "again.json")
+    assert cp.load_schedule(tmp_path / "again.json").to_dict() == stored.to_dict()
+
+
+@pytest.mark.parametrize("kind", ["windows", "scenarios", "study"])
+def test_a_whole_released_folder_is_not_solved_again(kind, tmp_path, monkeypatch):
+    def costs(out):
+        result = getattr(released_calls, kind)(out)
+        if kind == "scenarios":
+            return [each.cost for each in result.values()]
+        return (result.results if kind == "study" else result.table).cost.tolist()
+
+    fresh = costs(None)
+    monkeypatch.setattr(running, "solve", None)
+    monkeypatch.setattr(runner, "solve", None)
+    assert costs(shutil.copytree(WITH_NETWORK / kind, tmp_path / kind)) == pytest.approx(fresh)
+
+
+def test_a_new_window_follows_on_a_released_one(tmp_path):
+    folder = shutil.copytree(WITH_NETWORK / "windows", tmp_path / "windows")
+    (folder / "window_00002.json").unlink()
+    resumed = released_calls.windows(folder)
+    assert resumed.cost == pytest.approx(released_calls.windows(None).cost)
+    confirmed_schedule(released_calls.stocked_net(), resumed, reserve_mw=30)
+    assert [period.branches.empty for period in resumed.periods] == [True, True, False, False]
+
+
+def test_a_released_window_that_breaks_a_minimum_time_is_solved_again(tmp_path):
+    folder = shutil.copytree(WITH_NETWORK / "timed_out", tmp_path / "timed_out")
+    assert cp.load_schedule(folder / "window_00000.json").on.G3[0]
+    with pytest.warns(cp.InputWarning, match="solved again, since it breaks a rule.*G3"):
+        assert not released_calls.timed_out(folder).on.G3[:4].any()

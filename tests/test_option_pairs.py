@@ -44,10 +44,8 @@ def net_for(pair, seed):
     return net
 
 
-def refused_option(options, is_schedule):
+def refused_option(options):
     """What the manual says does not go together."""
-    if is_schedule and (named := options.keys() & {"risk", "controls"}):
-        return named
     if options.get("objective") == "emission" and "carbon_price" in options:
         return {"carbon_price"}
     return options.keys() & {"outages", "risk", "controls"} if "losses" in options else set()
@@ -72,14 +70,16 @@ def confirm_formula(net, result):
 def test_a_pair_of_options(pair, is_schedule, caplog):
     net, options = net_for(pair, PAIRS.index(pair)), OPTIONS[pair[0]] | OPTIONS[pair[1]]
     run, arguments = (cp.schedule, [PROFILE]) if is_schedule else (cp.dispatch, [])
-    if refused := refused_option(options, is_schedule):
+    if refused := refused_option(options):
         with caplog.at_level(logging.DEBUG, "ceed_pp"), pytest.raises(cp.InputError) as raised:
             run(net, *arguments, **options)
         assert any(name in str(raised.value) for name in refused)
         assert all(message.startswith("reading the net") for message in caplog.messages)
         return
     result = run(net, *arguments, **options)
-    assert result.lower_bound is None or result.lower_bound <= result.objective
+    # A false bound is dropped, so it shows as a missing one.
+    assert "above this feasible answer" not in result.bound_reason
+    assert "controls" in options or result.lower_bound <= result.objective, result.bound_reason
     if "losses" in options:
         confirm_formula(net, result.periods[0] if is_schedule else result)
         return
@@ -87,5 +87,7 @@ def test_a_pair_of_options(pair, is_schedule, caplog):
     assert (solved[0].trafo.tap_pos % 1 == 0).all()
     for outage in options.get("outages", ()):
         assert all(keeps_limits(without(each, [outage])) for each in solved)
-    if "risk" in options:
+    if "risk" in options and is_schedule:
+        assert all(period.risk["high"] <= 0.2 for period in result.periods)
+    elif "risk" in options:
         assert cp.wind_risk(net, result, curtail=True, seed=7).breach_probability <= 0.2

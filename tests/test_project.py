@@ -9,12 +9,11 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+from support import ROOT
 
 import ceed_pp as cp
-from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.cli.main import main
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "networks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = sorted((ROOT / "ceed_pp").rglob("*.py"))
 MODULE_NAMED = {
@@ -70,7 +69,8 @@ def imported_modules(module):
 
 
 def test_imports_follow_the_layers_and_make_no_circle():
-    rows = re.findall(r"^\| (`.*?) \|", read(ROOT / "docs" / "architecture.md"), re.MULTILINE)
+    overview = read(ROOT / "docs" / "architecture.md").partition("## Periods")[0]
+    rows = re.findall(r"^\| (`.*?) \|", overview, re.MULTILINE)
     layers = ["", *re.findall(r"`(\w+)`", " ".join(rows)), "__main__"]
     graph = {name: set(imported_modules(module)) for name, module in MODULE_NAMED.items()}
     for name, imported in graph.items():
@@ -106,15 +106,6 @@ def test_every_public_argument_and_result_is_described(thing):
 def test_the_manuals_reference_lists_every_public_name():
     listed = re.findall(r"^::: ceed_pp\.(\w+)", read(ROOT / "docs" / "reference.md"), re.MULTILINE)
     assert sorted(listed) == sorted(cp.__all__)
-
-
-def test_the_command_samples_risk_with_the_librarys_defaults():
-    ours, theirs = (inspect.signature(each).parameters for each in (RiskRun, cp.wind_risk))
-    shared = ours.keys() & theirs.keys() - {"net", "samples"}
-    assert len(shared) == 6
-    assert {name: ours[name].default for name in shared} == {
-        name: theirs[name].default for name in shared
-    }
 
 
 def test_one_module_touches_pandapowers_private_fields():

@@ -1,15 +1,14 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, strategies as st
-from support import SEEDS, case, confirmed_by_runpp, faults_of
+from support import ROOT, SEEDS, case, confirmed_by_runpp, faults_of
 
 import ceed_pp as cp
 
-LITERATURE = json.loads((Path(__file__).parent / "data" / "literature_dispatches.json").read_text())
+LITERATURE = json.loads((ROOT / "tests" / "data" / "literature_dispatches.json").read_text())
 
 
 def random_units(rng, count):

@@ -79,6 +79,7 @@ def test_optimum_and_prices_are_those_of_brute_force(seed):
     if not day.feasible:
         return
     assert day.cost == pytest.approx(least, abs=1e-3)
+    confirmed_schedule(one_bus_net(units), day, periods=[])
     on = day.on.to_numpy()[:, 1:]
     assert (on == plans).all(axis=(1, 2)).any()
     for price, step_mw in zip(day.prices[0], 0.01 * np.eye(PERIODS), strict=True):

@@ -3,7 +3,6 @@ import shlex
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -103,7 +102,7 @@ def test_a_dispatch_is_written_although_its_risk_fails(run):
     assert not cp.load_result("result.json").feasible
 
 
-def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
+def test_ctrl_c_inside_the_local_solver_gives_the_swarms_best(run, monkeypatch):
     def interrupted(*arguments):
         if not sent:
             sent.append(signal.raise_signal(signal.SIGINT))
@@ -114,9 +113,10 @@ def test_ctrl_c_ends_cleanly_also_inside_the_local_solver(run, monkeypatch):
     monkeypatch.setattr(NonlinearProgram, "hessian", interrupted)
     ended = run("dispatch ieee30 --out result.json", status=130)
     signal.signal(signal.SIGINT, before)
-    assert ended.out == ""
-    assert ended.err.strip().endswith("interrupted")
-    assert not any(Path().iterdir())
+    assert ended.out.startswith("INTERRUPTED")
+    stored = cp.load_result("result.json")
+    assert (stored.interrupted, stored.feasible) == (True, True)
+    assert stored.cost > cp.dispatch(cp.load_case("ieee30")).cost
 
 
 def test_a_unit_table_with_a_b_matrix_needs_no_network(run):

@@ -1,6 +1,7 @@
 """Which units run: against brute force, a published optimum, and runpp."""
 
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from itertools import groupby, product
 
 import numpy as np
@@ -42,13 +43,31 @@ def hourly_cost(units, demand_mw, reserve_mw):
     return (a + b * p_mw + c * p_mw**2).sum()
 
 
+@cache
+def uc10_day():
+    return cp.schedule(case("uc10"), commit=True)
+
+
 def test_uc10_has_its_published_optimum():
-    result, units = cp.schedule(case("uc10"), commit=True), cp.unit_table(case("uc10"))
+    result, units = uc10_day(), cp.unit_table(case("uc10"))
     assert result.cost == pytest.approx(563_937.69, abs=0.01)
     assert 0 <= result.gap < 1e-6
+    confirmed_schedule(case("uc10"), result, [], case("uc10").ceed_profile.reserve_mw)
     starts = sum(start_costs(unit, result.on[unit.name]) for unit in units.itertuples())
     assert result.table.start_cost.sum() == starts
     assert cp.plots.commitment(result).collections[0].get_array().sum() == result.on.sum().sum()
+
+
+@pytest.mark.parametrize(
+    "stricter", [{"min_up_h": 9}, {"min_down_h": 9}, {"must_run": True}, {"max_p_mw": 20}]
+)
+def test_the_tests_own_check_refuses_a_schedule_under_stricter_data(stricter):
+    net, reserve_mw = case("uc10"), case("uc10").ceed_profile.reserve_mw
+    result = uc10_day()
+    for column, value in stricter.items():
+        net.gen.loc[net.gen.name == "G6", column] = value
+    with pytest.raises(AssertionError):
+        confirmed_schedule(net, result, [], reserve_mw)
 
 
 @settings(max_examples=15)
@@ -69,7 +88,7 @@ def test_small_random_cases_equal_brute_force(seed):
     profile = pd.DataFrame(
         {"demand_mw": rng.uniform(50, 160, 4), "reserve_mw": rng.uniform(0, 20, 4)}
     )
-    result = cp.schedule(cp.load_case(units, demand_mw=100), profile, commit=True)
+    result = cp.schedule(net := cp.load_case(units, demand_mw=100), profile, commit=True)
 
     patterns = list(product([False, True], repeat=4))
     starts = [{on: start_costs(unit, on) for on in patterns} for unit in units.itertuples()]
@@ -86,6 +105,7 @@ def test_small_random_cases_equal_brute_force(seed):
     if result.feasible:
         assert result.cost == pytest.approx(least, rel=1e-6)
         assert result.lower_bound <= least
+        confirmed_schedule(net, result, [], profile.reserve_mw)
     else:
         assert result.causes[0].startswith("Period ")
 
@@ -133,7 +153,7 @@ def test_windows_pass_on_the_hours_on_and_off():
     starts = sum(
         start_costs(unit, result.on[unit.name]) for unit in cp.unit_table(net).itertuples()
     )
-    assert result.feasible
+    confirmed_schedule(net, result, [], net.ceed_profile.reserve_mw)
     assert result.table.start_cost.sum() == starts
     assert 563_937 < result.cost < 1.005 * 563_937
 

@@ -4,15 +4,16 @@ import copy
 import json
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from horizons import two_units as without_ramps
 from hypothesis import given, settings
 from scipy import optimize
 from support import (
+    ROOT,
     SEEDS,
     case,
     confirmed_schedule,
@@ -25,7 +26,7 @@ from support import (
 )
 
 import ceed_pp as cp
-from ceed_pp.analysis.schedules.windows import Job
+from ceed_pp.analysis.schedules import running
 from ceed_pp.cli.main import main
 
 
@@ -45,9 +46,7 @@ def add_store(net, bus, p_mw=10.0, e_mwh=20.0, **more):
 
 
 def two_units(ramp=10.0, **more):
-    data = {"name": ["cheap", "dear"], "min_p_mw": 0, "max_p_mw": 100, "cp1_eur_per_mw": [10, 30]}
-    ramps = {"ramp_up_mw_per_h": ramp, "ramp_down_mw_per_h": ramp}
-    return cp.load_case(pd.DataFrame(data | ramps | more), demand_mw=50)
+    return without_ramps(**{"ramp_up_mw_per_h": ramp, "ramp_down_mw_per_h": ramp} | more)
 
 
 def test_the_day_has_the_optimum_of_an_independent_solver_and_runpp_confirms_it():
@@ -147,9 +146,7 @@ def test_valve_points_over_a_day_keep_krons_balance():
     assert result.lower_bound < result.cost < 43068.34
     confirmed_schedule(net, result, periods=[])
     p_mw, units = result.p_mw.to_numpy(), cp.unit_table(net)
-    b_per_mw = pd.read_csv(
-        Path(__file__).parent.parent / "networks" / "ded5_loss.csv", index_col=0
-    ).to_numpy()[:5]
+    b_per_mw = pd.read_csv(ROOT / "networks" / "ded5_loss.csv", index_col=0).to_numpy()[:5]
     loss_mw = np.einsum("ti,ij,tj->t", p_mw, b_per_mw, p_mw)
     np.testing.assert_allclose(p_mw.sum(axis=1) - loss_mw, net.ceed_profile.demand_mw, atol=1e-5)
     cost = sum(
@@ -215,16 +212,17 @@ def test_an_infeasible_day_names_the_period_and_the_cause(make):
 
 def test_windows_pass_on_ramps_and_energy_and_resume(tmp_path, monkeypatch):
     net, how = case("ieee30_day"), {"window_h": 8, "look_ahead_h": 8, "out": tmp_path}
-    solve, solved = Job.solve, []
+    solve, solved = running._solved, []
 
-    def counted(job, window, *more):
+    def counted(name, window, *more):
         if solved.append(window.first) or solved == [0, 8]:
             raise KeyboardInterrupt
-        return solve(job, window, *more)
+        return solve(name, window, *more)
 
-    monkeypatch.setattr(Job, "solve", counted)
-    with pytest.raises(KeyboardInterrupt):
-        cp.schedule(net, **how)
+    monkeypatch.setattr(running, "_solved", counted)
+    with pytest.warns(cp.InputWarning, match="Ctrl-C"):
+        begun = cp.schedule(net, **how)
+    assert (begun.interrupted, begun.feasible, begun.unsolved_periods) == (True, False, 16)
     resumed = cp.schedule(net, **how)
     assert solved == [0, 8, 8, 16]
     assert resumed.cost == cp.schedule(net, **how | {"out": None}).cost
@@ -266,8 +264,7 @@ def test_a_saved_schedule_is_whole(tmp_path):
         ({"soc_percent": np.nan}, {}, "soc_percent"),
         ({"charge_efficiency": 95.0}, {}, "such as 0.95"),
         ({"max_e_mwh": np.nan}, {}, "Give the capacity"),
-        ({}, {"risk": 0.05}, "a schedule does not have it"),
-        ({}, {"controls": "taps"}, "no taps or shunts"),
+        ({}, {"refine": False}, "a schedule does not have it"),
         ({}, {"workers": 2}, "independent=True"),
         ({}, {"window_h": 0}, "window_h"),
         ({}, {"profile": pd.DataFrame({"W26.cp1_eur_per_mw": [1]})}, "that of a farm"),

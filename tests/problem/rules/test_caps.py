@@ -1,0 +1,42 @@
+import pandas as pd
+import pytest
+from horizons import answer_at, breaches_of, day_of, findings_of, two_units
+
+import ceed_pp as cp
+from ceed_pp.problem.rules.caps import Caps
+
+RATES = {"em1_t_per_mwh": [1.0, 0.2]}
+
+
+def test_a_schedules_cap_is_on_the_total_over_its_hours():
+    horizon = day_of(
+        two_units(**RATES), {"duration_h": [2, 0.5], "demand_mw": 50}, emission_cap=105
+    )
+    (binding,) = findings_of(Caps, answer_at(horizon, [[50, 0], [0, 50]]))
+    assert (binding.period, binding.causes) == (1, ())
+    (breach,) = findings_of(Caps, answer_at(horizon, [[50, 0], [50, 0]]))
+    assert breach.causes == ("emission: the horizon emits 125 t, above its emission_cap of 105.",)
+
+
+def test_a_window_gets_its_share_of_what_is_left_and_is_judged_on_the_total_so_far():
+    horizon = day_of(two_units(**RATES), {"demand_mw": [50]}, emission_cap=200)
+    caps = horizon.rule(Caps).for_window({"emission": 80.0}, share=1 / 3)
+    answer = answer_at(horizon.with_rule(caps), [[50, 0]])
+    assert breaches_of(Caps, answer) == [(0, "emission_cap", 130, 120)]
+
+
+def test_dispatch_audit_and_schedule_agree_on_a_cap():
+    net = two_units(**RATES)
+    result = cp.dispatch(net, emission_cap=30)
+    assert result.units.p_mw.tolist() == pytest.approx([25, 25], abs=1e-5)
+    assert result.emission_price == pytest.approx(20 / 0.8)
+    for hours in ([4.0], [1.0, 3.0]):
+        day = cp.schedule(
+            net, pd.DataFrame({"duration_h": hours, "demand_mw": 50}), emission_cap=120
+        )
+        assert (day.cost, day.lower_bound) == pytest.approx([4 * result.cost] * 2, rel=1e-6)
+        assert day.prices.to_numpy() == pytest.approx(result.buses.price_per_mwh[0])
+    audits = cp.evaluate(net, [[25, 25], [26, 24]], emission_cap=30)
+    assert audits.table.feasible.tolist() == [True, False]
+    assert audits[1].violations.limit.tolist() == ["emission_cap"]
+    assert audits._tables()["violations"].value.tolist() == pytest.approx([30.8])

@@ -144,7 +144,7 @@ def as_data(options: Options) -> dict[str, Any]:
         "risk": options.risk and model_as_data(options.risk),
         "algorithm": algorithm_name(options.algorithm),
         "algorithm_settings": {
-            name: each for name, each in settings if isinstance(each, str | Real)
+            name: setting for name, setting in settings if isinstance(setting, str | Real)
         },
     }
 

@@ -57,7 +57,7 @@ class RiskLimit(WindModel):
 
     Args:
         probability: that chance, from 0.001 to 0.5.
-        curtail: farms deliver no more than their schedule.
+        curtail: farms deliver no more than their set point.
         balancing: "headroom" or "slack": who makes up the farms' deviation.
         correlation: between the farms, as one number or a matrix.
 
@@ -111,12 +111,12 @@ def _count(least: int) -> Kind:
 
 def _some_of(*choices: str) -> Kind:
     def check(name: str, value: object, faults: Faults) -> None:
-        for each in value if isinstance(value, list | tuple | set | frozenset) else [value]:
-            check_choice(name, each, choices, faults)
+        for item in value if isinstance(value, list | tuple | set | frozenset) else [value]:
+            check_choice(name, item, choices, faults)
 
     def read(value: Any) -> tuple[str, ...]:
         return tuple(
-            each for each in choices if each in ([value] if isinstance(value, str) else value)
+            choice for choice in choices if choice in ([value] if isinstance(value, str) else value)
         )
 
     listed = {"type": lambda text: text.replace(" ", "").split(","), "metavar": ",".join(choices)}
@@ -139,7 +139,9 @@ def outages_from_text(text: str) -> Any:
         found = re.fullmatch(r"\s*([a-z]\w*)[:. ](\d+)\s*", part)
         return (found[1], int(found[2])) if found else part
 
-    return ALL if text == ALL else [[*map(element, own.split("+"))] for own in text.split(",")]
+    return (
+        ALL if text == ALL else [[*map(element, outage.split("+"))] for outage in text.split(",")]
+    )
 
 
 def _risk(given: Any) -> RiskLimit:
@@ -320,20 +322,22 @@ DECLARATIONS: dict[str, Declaration] = {
 def lists_options(function: Function) -> Function:
     """Shows a function's `**options` one by one, in its signature and in its docstring."""
     signature = inspect.signature(function)
-    *own, rest = signature.parameters.values()
+    *named, rest = signature.parameters.values()
     listed = [
-        inspect.Parameter(each.name, rest.KEYWORD_ONLY, default=each.default, annotation=each.type)
-        for each in fields(Options)
-        if each.name not in signature.parameters
+        inspect.Parameter(
+            option.name, rest.KEYWORD_ONLY, default=option.default, annotation=option.type
+        )
+        for option in fields(Options)
+        if option.name not in signature.parameters
     ]
-    function.__signature__ = signature.replace(parameters=[*own, *listed])  # type: ignore[attr-defined]
+    function.__signature__ = signature.replace(parameters=[*named, *listed])  # type: ignore[attr-defined]
     lines = [
         textwrap.fill(
-            f"{name}: {'. '.join(filter(None, [each.about, each.in_python]))}.",
+            f"{name}: {'. '.join(filter(None, [declared.about, declared.in_python]))}.",
             92,
             subsequent_indent="    ",
         )
-        for name, each in DECLARATIONS.items()
+        for name, declared in DECLARATIONS.items()
     ]
     described = textwrap.indent("\n".join(lines), "    ").lstrip()
     function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)

@@ -58,7 +58,7 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
     def __getitem__(self, row: slice) -> list[DispatchResult]: ...
     def __getitem__(self, row: int | slice) -> DispatchResult | list[DispatchResult]:
         if isinstance(row, slice):
-            return [self[each] for each in range(len(self))[row]]
+            return [self[place] for place in range(len(self))[row]]
         return audited(self._horizon, self._population.candidate(row), self._options)
 
     @property
@@ -90,7 +90,9 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         if len(self) > MOST_IN_DETAIL:
             return head | {"dispatches": storage.plain(self._tables()["dispatches"])}
         labelled = zip(self.labels, self, strict=True)
-        return head | {"dispatches": [{"dispatch": at, **each.to_dict()} for at, each in labelled]}
+        return head | {
+            "dispatches": [{"dispatch": at, **result.to_dict()} for at, result in labelled]
+        }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         problem, states = self._problem, self._population.states

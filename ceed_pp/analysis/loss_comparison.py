@@ -71,11 +71,11 @@ class LossComparison(storage.Saveable, text.Readable):
         return table.assign(added=self._is_added(table))
 
     def _is_added(self, violations: pd.DataFrame) -> Flags:
-        own, shared = (
+        breached, shared = (
             pd.MultiIndex.from_frame(table[["et", "element", "limit"]])
             for table in (violations, self.in_network["ac"].violations)
         )
-        return ~own.isin(shared)
+        return ~breached.isin(shared)
 
     @cached_property
     def errors(self) -> pd.DataFrame:

@@ -77,8 +77,8 @@ def compare_losses(
         dispatches = {}
         in_network = {}
         for model, formula in {"none": NO_LOSS, **formulas}.items():
-            own = replace(chosen, losses="none" if model == "none" else "kron")
-            dispatches[model] = solve(_with_formula(horizon, formula), own)
+            with_model = replace(chosen, losses="none" if model == "none" else "kron")
+            dispatches[model] = solve(_with_formula(horizon, formula), with_model)
             flow = in_the_network(evaluator, dispatches[model].units["p_mw"].to_numpy())
             in_network[model] = audited(horizon, flow, as_data(chosen))
         dispatches["ac"] = in_network["ac"] = optimum

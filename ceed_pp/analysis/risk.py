@@ -81,7 +81,7 @@ class WindRisk(storage.Saveable, text.Readable):
         reserve = f"{self.reserve_up_mw:.2f} MW up, {self.reserve_down_mw:.2f} MW down"
         figures = {
             "balancing": BALANCING[self.options["balancing"]],
-            "wind above schedule": "is curtailed" if self.options["curtail"] else "is fed in",
+            "wind above set point": "is curtailed" if self.options["curtail"] else "is fed in",
             "any limit breached": f"{100 * self.breach_probability:.2f} % of samples",
             "no load flow": f"{100 * self.diverged_probability:.2f} % of samples",
             f"reserve at {100 * self.confidence:g} %": reserve,
@@ -117,7 +117,7 @@ def wind_risk(
         balancing: "headroom": the thermal units in a farm's island share its deviation in
             proportion to their room to move that way. "slack": the slack takes all of it. Either
             way the slack covers the change in loss.
-        curtail: farms deliver no more than their schedule. By default they feed in all they have.
+        curtail: farms deliver no more than their set point. By default they feed in all they have.
         confidence: the probability with which the reported reserve suffices.
         seed: the seed of the samples.
         threads: threads for the load flows.

@@ -19,7 +19,7 @@ class RiskStatistics:
         self._problem, self._planned, self._samples = problem, planned, samples
         self._wind_units = np.flatnonzero(problem.system.units.is_uncertain)
         self._farms = problem.system.units.sources
-        self._schedule_mw = planned[self._wind_units]
+        self._set_point_mw = planned[self._wind_units]
         self._limit_keys, self._limit_rows, self._key_starts = _monitored(problem)
         self._breach_counts = np.zeros(len(self._limit_keys))
         self._sums, self._squares = np.zeros((2, 2, len(self._farms)))  # shortfall and surplus
@@ -36,7 +36,7 @@ class RiskStatistics:
         self._breach_counts += by_key.sum(axis=0)
         self.troubled += int((is_breached.any(axis=1) | ~has_flow).sum())
 
-        surplus_mw = available_mw - self._schedule_mw
+        surplus_mw = available_mw - self._set_point_mw
         deviation_mw = np.stack([-surplus_mw, surplus_mw]).clip(min=0)
         self._sums += deviation_mw.sum(axis=1)
         self._squares += (deviation_mw**2).sum(axis=1)
@@ -56,9 +56,9 @@ class RiskStatistics:
         mean = self._sums / self._samples
         variance = (self._squares / self._samples - mean**2).clip(min=0)
         error = np.sqrt(variance / (self._samples - 1))
-        exact = sources.expected_deviations_mw(self._farms, self._schedule_mw)
+        exact = sources.expected_deviations_mw(self._farms, self._set_point_mw)
         names = [self._problem.system.units.name[unit] for unit in self._wind_units]
-        table = pd.DataFrame({"name": names, "p_mw": self._schedule_mw})
+        table = pd.DataFrame({"name": names, "p_mw": self._set_point_mw})
         for side, name in enumerate(("shortfall", "surplus")):
             table[f"{name}_mw"] = mean[side]
             table[f"{name}_error_mw"] = error[side]
@@ -69,7 +69,7 @@ class RiskStatistics:
         layout, system, farms = self._problem.layout, self._problem.system, self._farms
         change_mw = states[:, layout.unit_p] - self._planned[layout.unit_p]
         wind_cost = (
-            farms[:, sources.DIRECT] @ self._schedule_mw
+            farms[:, sources.DIRECT] @ self._set_point_mw
             + deviation_mw[0] @ farms[:, sources.SHORTFALL]
             + deviation_mw[1] @ farms[:, sources.SURPLUS]
         )

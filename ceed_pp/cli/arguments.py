@@ -320,7 +320,7 @@ def _add_risk(command: ArgumentParser, name: str) -> None:
         choices=("headroom", "slack"),
         help="who makes up the deviation (default: headroom)",
     )
-    add("--curtail", action="store_true", help="farms deliver no more than their schedule")
+    add("--curtail", action="store_true", help="farms deliver no more than their set point")
 
 
 def _add_output(command: ArgumentParser, name: str) -> None:

@@ -51,8 +51,8 @@ def load_net(given: Given) -> Net:
 def _tell_of(changes: pd.DataFrame) -> None:
     """On standard error, so that it spoils no JSON or table."""
     lines = [] if len(changes) else ["no known conversion fault was found"]
-    for (reason, et, column), own in changes.groupby(["reason", "et", "column"], sort=False):
-        cells = ", ".join(f"{row.element} ({row.old} to {row.new})" for row in own.itertuples())
+    for (reason, et, column), changed in changes.groupby(["reason", "et", "column"], sort=False):
+        cells = ", ".join(f"{row.element} ({row.old} to {row.new})" for row in changed.itertuples())
         lines.append(f"corrected {column}, since {reason}: {et} {cells}")
     print(*(f"ceed-pp: {line}" for line in lines), sep="\n", file=sys.stderr)
 

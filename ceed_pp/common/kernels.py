@@ -43,9 +43,9 @@ def kernel(function: Function) -> Function:
 def _sources_digest(module: str) -> str:
     """Of a module, and of all our modules that it imports, directly or not."""
     modules = [module]
-    for each in modules:
-        modules += [name for name in _read_module(each)[1] if name not in modules]
-    return hashlib.sha256(b"".join(_read_module(each)[0] for each in modules)).hexdigest()[:12]
+    for importer in modules:
+        modules += [name for name in _read_module(importer)[1] if name not in modules]
+    return hashlib.sha256(b"".join(_read_module(name)[0] for name in modules)).hexdigest()[:12]
 
 
 @cache

@@ -43,14 +43,14 @@ def _outage_set(given: Any) -> OutageSet:
         return ()
     is_set = isinstance(given, Iterable) and not (isinstance(given, str) or _is_element(given))
     elements = list(given) if is_set else [given]
-    for each in elements:
-        is_index = _is_element(each) and isinstance(each[1], Integral)
-        if not (is_index and each[0] in OUTAGE_TABLES):
+    for entry in elements:
+        is_index = _is_element(entry) and isinstance(entry[1], Integral)
+        if not (is_index and entry[0] in OUTAGE_TABLES):
             remedy = (
                 f"Give a table and an index, such as ('line', 3), or a list of those that are out "
                 f"together. The tables are {', '.join(OUTAGE_TABLES)}"
             )
-            raise option_error("outages", f"{each!r} is no element that can be out", remedy)
+            raise option_error("outages", f"{entry!r} is no element that can be out", remedy)
     return tuple(sorted({(str(et), int(index)) for et, index in elements}))
 
 

@@ -20,9 +20,9 @@ LEAST_LIKENESS, LEAST_LIKENESS_OF_LABELS = 0.75, 0.66  # a label is such as G12
 def nearest(name: object, known: Iterable[str]) -> str | None:
     """The known name that `name` misspells or gives without its unit, if only one fits best."""
     words = _words(str(name)[:200])
-    likeness = {each: _likeness(words, _words(each)) for each in known}
+    likeness = {candidate: _likeness(words, _words(candidate)) for candidate in known}
     best = max(likeness.values(), default=0.0)
-    fitting = [each for each, value in likeness.items() if value == best]
+    fitting = [candidate for candidate, value in likeness.items() if value == best]
     return fitting[0] if best and len(fitting) == 1 else None
 
 

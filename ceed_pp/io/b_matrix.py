@@ -132,8 +132,8 @@ def _best_reading(path: PathLike, size: int, encoding: str | None) -> _Reading:
     if readings[0].sheet.delimiter is None and len(readings) > 1:
         raise error_in(Path(path), "several sheets hold numbers", "Keep only the one with B")
     # Semicolons or tabs with decimal commas also split at commas, into more but wrong numbers.
-    wide = [each for each in readings if each.number_count > len(each.rows)]
-    return next((each for each in wide if each.is_all_numbers), (wide or readings)[0])
+    wide = [reading for reading in readings if reading.number_count > len(reading.rows)]
+    return next((reading for reading in wide if reading.is_all_numbers), (wide or readings)[0])
 
 
 def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> dict[str, Any]:

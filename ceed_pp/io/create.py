@@ -115,7 +115,7 @@ def create_ramp_limits(
     """
     values = (previous_p_mw, ramp_up_mw_per_h, ramp_down_mw_per_h)
     given = zip(columns.RAMP, values, strict=True)
-    _set_checked(net, element, et, {name: each for name, each in given if each is not None})
+    _set_checked(net, element, et, {name: value for name, value in given if value is not None})
 
 
 def create_kron_coefficients(net: Net, coefficients: KronCoefficients | ArrayLike) -> None:

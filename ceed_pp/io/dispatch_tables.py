@@ -78,9 +78,9 @@ def _result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFr
     if given is None:
         return {}
     if isinstance(given, Mapping):
-        are_tables = len(given) and all(isinstance(each, pd.DataFrame) for each in given.values())
+        are_tables = len(given) and all(isinstance(value, pd.DataFrame) for value in given.values())
         return (
-            {str(et).removeprefix("res_"): each for et, each in given.items()}
+            {str(et).removeprefix("res_"): table for et, table in given.items()}
             if are_tables
             else None
         )
@@ -99,7 +99,7 @@ def _from_result_tables(tables: dict[str, pd.DataFrame], net: Net, units: Units)
             raise option_error(
                 "p_mw", f"{et!r} is no table of units", f"Use {some_of(UNIT_TABLES)}"
             )
-        place, own = f"res_{et}", np.flatnonzero(units.et == et)
+        place, of_table = f"res_{et}", np.flatnonzero(units.et == et)
         strangers = table.index[~table.index.isin(net[et].index) | table.index.duplicated()]
         problem = f"net.{et} has no such row, or it is given twice"
         faults.add_rows(place, strangers, None, problem, f"Index the table as net.{et} is")
@@ -107,10 +107,12 @@ def _from_result_tables(tables: dict[str, pd.DataFrame], net: Net, units: Units)
             continue
         for column in SET_POINTS:
             check_numeric(table, place, column, faults)
-            set_points[column][0, own] = numbers(table.reindex(units.element[own]), column)
-        lacking = units.element[own][~np.isfinite(set_points["p_mw"][0, own])]
+            set_points[column][0, of_table] = numbers(
+                table.reindex(units.element[of_table]), column
+            )
+        lacking = units.element[of_table][~np.isfinite(set_points["p_mw"][0, of_table])]
         faults.add_rows(place, lacking, "p_mw", "no output is given", "Give one for each unit")
-        others = table.drop(index=units.element[own], errors="ignore")
+        others = table.drop(index=units.element[of_table], errors="ignore")
         stored, p_mw = net[et].loc[others.index], numbers(others, "p_mw", 0.0)
         stored_mw = numbers(stored, "p_mw", 0.0) * numbers(stored, "scaling", 1.0)
         moved = others.index[(p_mw != 0) & ~np.isclose(p_mw, stored_mw, atol=1e-3)]

@@ -129,7 +129,9 @@ def _create_farm(
     arguments: Mapping[str, Any],
 ) -> int:
     check_is_net(net)
-    given = {each: arguments[each] for each in columns.SOURCES if arguments.get(each) is not None}
+    given = {
+        column: arguments[column] for column in columns.SOURCES if arguments.get(column) is not None
+    }
     faults = Faults()
     for column, value in ({"rated_p_mw": None} | given).items():
         check_number(column, value, faults)

@@ -95,7 +95,7 @@ def create_fuel_emissions(
     factors = _factors({} if factors_t_per_mwh is None else factors_t_per_mwh, faults)
     faults.raise_any()
     assumed = [assumed_values(net, *key) for key in units.keys]
-    is_open = units.lacks_emission | [EMISSION_FACTOR in own for own in assumed]
+    is_open = units.lacks_emission | [EMISSION_FACTOR in assumptions for assumptions in assumed]
     chosen = {
         unit: _stored_fuel(net, units.keys[unit]) for unit in np.flatnonzero(is_open).tolist()
     }
@@ -128,9 +128,9 @@ def _factors(given: Mapping[str, float], faults: Faults) -> dict[str, float]:
         raise option_error("factors_t_per_mwh", "it is no mapping", "Give {fuel: factor, ...}")
     for fuel, factor in given.items():
         check_number(f"factors_t_per_mwh[{fuel!r}]", factor, faults, least=0)
-    own = {normalised(fuel): factor for fuel, factor in given.items()}
-    by_fuel = T_PER_MWH | own
-    return by_fuel | {code: by_fuel[fuel] for code, fuel in FUEL_OF_CODE.items()} | own
+    given_by_fuel = {normalised(fuel): factor for fuel, factor in given.items()}
+    by_fuel = T_PER_MWH | given_by_fuel
+    return by_fuel | {code: by_fuel[fuel] for code, fuel in FUEL_OF_CODE.items()} | given_by_fuel
 
 
 def _stored_fuel(net: Net, key: UnitKey) -> str:
@@ -174,7 +174,7 @@ def _by_merit_order(net: Net, units: Units, chosen: list[int]) -> dict[int, str]
     order = np.array(chosen, dtype=np.int64)[np.lexsort((-full_mw[chosen], prices.round(9)))]
     middle = (np.cumsum(full_mw[order]) - full_mw[order] / 2) / (full_mw[order].sum() or 1.0)
     band = np.searchsorted(np.cumsum(list(TYPICAL_MIX.values()))[:-1], middle)
-    return {int(unit): list(TYPICAL_MIX)[each] for unit, each in zip(order, band, strict=True)}
+    return {int(unit): list(TYPICAL_MIX)[place] for unit, place in zip(order, band, strict=True)}
 
 
 def _check_fuels(

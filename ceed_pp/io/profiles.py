@@ -115,21 +115,21 @@ def read_profile(
 def _add_index_times(table: Table, index: pd.Index) -> None:
     """An index counts if it holds times, whatever its name."""
     for level in map(index.get_level_values, range(index.nlevels)):
-        own = [name for name in TIME_COLUMNS if name in table]
+        time_columns = [name for name in TIME_COLUMNS if name in table]
         holds_times = isinstance(level, pd.PeriodIndex) or any(map(looks_like_time, level))
-        if str(level.name) in map(table.headers.get, own):
+        if str(level.name) in map(table.headers.get, time_columns):
             continue
-        if holds_times and not set(own) & set(TIME_COLUMNS[:3]):
+        if holds_times and not set(time_columns) & set(TIME_COLUMNS[:3]):
             table.cells = {_INDEX_TIME: list(level), **table.cells}
             table.headers = {_INDEX_TIME: str(level.name), **table.headers}
         elif DURATION in table:
             continue
-        elif holds_times and not any(map(looks_like_time, table.cells[own[0]])):
+        elif holds_times and not any(map(looks_like_time, table.cells[time_columns[0]])):
             warn(
                 f"{table.place}: the times of its index are not read, since it has a column "
-                f"{own[0]}. Name that one `label`"
+                f"{time_columns[0]}. Name that one `label`"
             )
-        elif not own and _may_be_time(level):
+        elif not time_columns and _may_be_time(level):
             warn(
                 f"{table.place}: its index has no unit that we know, so each row lasts one hour. "
                 "Give it in hours, and name it `hour`"
@@ -161,10 +161,12 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
                 known[f"{et}.{net[et].index[position]}.{field}"] = target
     units, spellings = system.units, alias_spellings(system.units, ".")
     for alias, unit in unit_aliases(units).items():
-        own = source_data(units.curves.source[unit]) if units.is_uncertain[unit] else {}
-        fields = tuple(field for field in WEATHER if field in own)
-        fields += ("max_p_mw",) * bool(units.is_controllable[unit] or units.et[unit] == "ext_grid")
-        fields += (PRICE,) * (not own and unit not in units.curves.kink_owner)
+        farm = source_data(units.curves.source[unit]) if units.is_uncertain[unit] else {}
+        fields = [field for field in WEATHER if field in farm]
+        if units.is_controllable[unit] or units.et[unit] == "ext_grid":
+            fields.append("max_p_mw")
+        if not farm and unit not in units.curves.kink_owner:
+            fields.append(PRICE)
         known |= {f"{spellings[alias]}.{field}": Target(field, unit) for field in fields}
     return known
 
@@ -205,7 +207,9 @@ def _impossible(
         data = source_data(system.units.curves.source[target.position])
         faults = [next(source_faults(data | {target.field: value}), None) for value in values]
         _, problem, remedy = next(filter(None, faults), ("", "", ""))
-        return np.array([each is not None for each in faults]), f"{problem.capitalize()}. {remedy}"
+        return np.array(
+            [fault is not None for fault in faults]
+        ), f"{problem.capitalize()}. {remedy}"
     if target.field != "max_p_mw":
         return (values < 0) & (target.table in ("net", "reserve")), "Give zero or more"
     units, unit = system.units, target.position
@@ -221,8 +225,8 @@ def _impossible(
 
 def _check_demand(table: Table, system: System, targets: list[Target], values: Floats) -> None:
     if DEMAND in targets:
-        for row, own in enumerate(values):
-            if not _load_scale(system, dict(zip(targets, own, strict=True))) >= 0:
+        for row, row_values in enumerate(values):
+            if not _load_scale(system, dict(zip(targets, row_values, strict=True))) >= 0:
                 problem = "the loads without a column of their own cannot make up this total"
                 table.add_fault(row, DEMAND.field, problem, "Correct it, or leave the column out")
     table.faults.raise_any()

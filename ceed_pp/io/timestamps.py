@@ -78,9 +78,9 @@ def read_stamps(table: Table, column: str) -> Stamps | None:
         texts = [_WHOLE_HOURS.sub(r"\1:00-\2:00", text) for text in texts]
     numbers = [found for text in texts if (found := _NUMBER.fullmatch(text))]
     if len(numbers) == len(texts):
-        values = np.array([float(each["value"].replace(",", ".")) for each in numbers])
+        values = np.array([float(match["value"].replace(",", ".")) for match in numbers])
         return _from_numbers(
-            table, column, values, column == "hour" or all(each["h"] for each in numbers)
+            table, column, values, column == "hour" or all(match["h"] for match in numbers)
         )
     spans = _spans(texts)
     if not any(spans):
@@ -105,7 +105,7 @@ def _in_standard_form(cell: object, text: str) -> str:
     """A period becomes an interval, 2 Jan 2026 becomes 2.1.2026, and 20260102 is 2026-01-02."""
     if isinstance(cell, pd.Period) or _MONTH_OR_QUARTER.fullmatch(text):
         period = cell if isinstance(cell, pd.Period) else pd.Period(text)
-        return " - ".join(str(each.asfreq("s", "start")) for each in (period, period + 1))
+        return " - ".join(str(edge.asfreq("s", "start")) for edge in (period, period + 1))
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, zone = compact.groups("")
         return f"{year}-{month}-{day} {hour or 0}:{minute or '00'}:{second or '00'}{zone}"
@@ -136,14 +136,16 @@ def _are_offsets(instants: list[re.Match[str]]) -> bool:
 
     A place has at most two offsets, an hour apart, whereas an interval ends where another starts.
     """
-    tails = {each["offset"] for each in instants}
+    tails = {instant["offset"] for instant in instants}
     if len(tails) > 2 or not all(map(_WESTERN_OFFSET.fullmatch, tails)):
         return False
-    if not all(each["date"] for each in instants):
+    if not all(instant["date"] for instant in instants):
         return False
     if len(tails) < 2:
         return True
-    spans_s = {(_seconds(each["clock"]), _seconds(each["offset"][1:])) for each in instants}
+    spans_s = {
+        (_seconds(instant["clock"]), _seconds(instant["offset"][1:])) for instant in instants
+    }
     (_, first_end_s), (last_start_s, _) = min(spans_s), max(spans_s)
     is_chained = len(spans_s) == 2 and first_end_s == last_start_s
     return np.ptp([end_s for _, end_s in spans_s]) == HOUR_S and not is_chained
@@ -179,7 +181,7 @@ def _from_spans(table: Table, column: str, spans: list[tuple[_Moment, _Moment]])
 
     zones = {moment.zone for span in spans for moment in span} - {""}
     if len(zones) > 1 and (unknown := zones - ZONE_OFFSET_H.keys()):
-        row = next(row for row, span in enumerate(spans) if {each.zone for each in span} & unknown)
+        row = next(row for row, span in enumerate(spans) if {edge.zone for edge in span} & unknown)
         raise _unreadable(table, column, row, "has an unknown zone; give an offset such as +01:00")
     offset_s = np.array([[_offset_s(moment) for moment in span] for span in spans])
     if re.search(r"(?<![a-z])(utc|gmt)(?![a-z])", table.headers.get(column, ""), re.IGNORECASE):
@@ -209,7 +211,7 @@ def _days(table: Table, column: str, dates: list[tuple[str, str]], has_clock: bo
         whole = [whole[0], by_year]
     days = min(whole, key=np.ptp)
     if not has_clock and np.ptp(whole[0]) != np.ptp(whole[-1]):
-        first, last = (date.fromordinal(int(each)) for each in (days.min(), days.max()))
+        first, last = (date.fromordinal(int(day)) for day in (days.min(), days.max()))
         warn(
             f"{table.place}, column {column}: the parts of its dates could be swapped. They are "
             f"read as {first} to {last}; write them in that form to be sure"

@@ -90,7 +90,9 @@ class UnitRow:
         return any(column in table.cells for table, _ in self.places)
 
     def add_fault(self, column: str | None, problem: str, remedy: str) -> None:
-        table, row = next((own for own in self.places if column in own[0].cells), self.places[0])
+        table, row = next(
+            (place for place in self.places if column in place[0].cells), self.places[0]
+        )
         table.add_fault(row, column, problem, remedy)
 
 

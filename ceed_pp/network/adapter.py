@@ -138,7 +138,7 @@ def _assemble(
     base_mva = base_mva or _natural_base_mva(ends_mva)
     ends = ends_mva.on_base(base_mva)
     nodes = np.arange(len(bus))
-    entries = np.concatenate([ends.own_admittance, ends.far_admittance, shunt_mva / base_mva])
+    entries = np.concatenate([ends.self_admittance, ends.mutual_admittance, shunt_mva / base_mva])
     rows = np.concatenate([ends.node, ends.node, nodes])
     columns = np.concatenate([ends.node, ends.far_node, nodes])
     resistance, reactance, ratio = branch[:, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.TAP]].T
@@ -163,7 +163,7 @@ def _assemble(
 
 def _natural_base_mva(ends_mva: BranchEnds) -> float:
     """A power base that suits the net's impedances, so that nothing depends on net.sn_mva."""
-    typical_mva = np.median(np.abs(ends_mva.far_admittance)) if len(ends_mva.node) else np.nan
+    typical_mva = np.median(np.abs(ends_mva.mutual_admittance)) if len(ends_mva.node) else np.nan
     return float(np.fmin(100.0, 10 ** np.round(np.log10(typical_mva / 5))))
 
 
@@ -184,7 +184,9 @@ def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> B
         element[rows] = np.resize(table.index.to_numpy(), last - first)
         winding[rows] = np.arange(last - first) // len(table)
         if name == "trafo":
-            charging_mvar[rows] = np.column_stack([numbers(table, each, 0.0) for each in CHARGING])
+            charging_mvar[rows] = np.column_stack(
+                [numbers(table, column, 0.0) for column in CHARGING]
+            )
         by_current[rows], by_power[rows], percent[rows] = branch_ratings(name, table, end_kv[rows])
 
     alive = live["internal"]["branch_is"]
@@ -195,8 +197,8 @@ def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> B
         winding=np.tile(winding[alive], 2),
         node=end_nodes[alive].T.ravel(),
         far_node=end_nodes[alive].T[::-1].ravel(),
-        own_admittance=np.concatenate([from_from, to_to]) * scratch.sn_mva,
-        far_admittance=np.concatenate([from_to, to_from]) * scratch.sn_mva,
+        self_admittance=np.concatenate([from_from, to_to]) * scratch.sn_mva,
+        mutual_admittance=np.concatenate([from_to, to_from]) * scratch.sn_mva,
         charging_pu=charging_mvar[alive].T.ravel(),
         rated_current_pu=by_current[alive].T.ravel(),
         rated_power_pu=by_power[alive].T.ravel(),
@@ -254,7 +256,7 @@ def _regulators(
 
 def _check_admittances(ends: BranchEnds) -> None:
     faults = Faults()
-    for end in np.flatnonzero(~np.isfinite(ends.own_admittance + ends.far_admittance)):
+    for end in np.flatnonzero(~np.isfinite(ends.self_admittance + ends.mutual_admittance)):
         problem = "its data give no finite admittance"
         remedy = "Check its impedance, tap and rated values"
         faults.add(str(ends.et[end]), ends.element[end], None, problem, remedy)

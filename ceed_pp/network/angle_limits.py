@@ -43,9 +43,9 @@ def read_angle_limits(net: Net, grid: Grid) -> AngleLimits:
     for et in TABLES:
         for side, (column, none) in enumerate(zip(ANGLE_LIMITS, (-np.inf, np.inf), strict=True)):
             if column in net[et].columns:
-                own = np.flatnonzero(grid.ends.et[:count] == et)
-                rows = net[et].index.get_indexer(grid.ends.element[own])
-                band[own, side] = numbers(net[et], column, none)[rows]
+                of_table = np.flatnonzero(grid.ends.et[:count] == et)
+                rows = net[et].index.get_indexer(grid.ends.element[of_table])
+                band[of_table, side] = numbers(net[et], column, none)[rows]
     branch = np.flatnonzero(np.isfinite(band).any(axis=1))
     band, shift = band[branch], np.degrees(grid.shift_rad[branch])
     # A shift of 330 degrees is one of -30 too. It is counted in the turn where the limits lie.

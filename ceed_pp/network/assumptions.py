@@ -41,7 +41,9 @@ def _holds(cell: object, value: str) -> bool:
 
 def note_assumed(net: Net, et: str, element: int, values: Mapping[str, float | str]) -> None:
     """The values must stand in their columns already."""
-    texts = {name: each if isinstance(each, str) else f"{each:g}" for name, each in values.items()}
+    texts = {
+        name: value if isinstance(value, str) else f"{value:g}" for name, value in values.items()
+    }
     entries = assumed_values(net, et, element) | texts
     set_text(net, et, element, ASSUMED, "; ".join(map("=".join, entries.items())))
 

@@ -98,7 +98,7 @@ def _warn_of_other_name(table: pd.DataFrame, rows: Ints, et: str, column: str) -
     if not ours:
         if numbers(table, column, 0.0)[rows].any():
             warn(f"{et}, column {column} has no effect, since that is not modelled")
-    elif all(np.isnan(numbers(table, each)[rows]).all() for each in ours):
+    elif all(np.isnan(numbers(table, our_column)[rows]).all() for our_column in ours):
         names = " or ".join(ours)
         warn(f"{et}, column {column} is not read. Its name here is {names}; check the unit")
 

@@ -51,7 +51,7 @@ class Controls:
     elements: Adjustable
     port: Ints  # (ports,): see `Grid.port_nodes`
     owner: Ints  # (ports,): its control
-    change: Complexes  # (ports, most steps, 2): own and far admittance less the stored, by step
+    change: Complexes  # (ports, most steps, 2): self and mutual admittance less the stored, by step
     dcline_node: Ints  # (dclines, 2): the to and the from end
     dcline_share: Floats  # (dclines, 2): what each end injects per MW more of p_mw
     net: Net | None = None  # a copy, from which pandapower models the steps that were chosen

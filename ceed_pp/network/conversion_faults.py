@@ -102,13 +102,13 @@ def _known_cases() -> dict[str, dict[str, list[int]]]:
 
 
 def _misplaced_taps(net: Net) -> Flags:
-    own = signatures(net.trafo)
-    is_misplaced, present = np.zeros(len(own), dtype=bool), set(own.tolist())
+    of_net = signatures(net.trafo)
+    is_misplaced, present = np.zeros(len(of_net), dtype=bool), set(of_net.tolist())
     for case in _known_cases().values():
         if len(present.intersection(case["all"])) >= KNOWN_SHARE * len(case["all"]):
-            is_misplaced |= np.isin(own, case["all"])
+            is_misplaced |= np.isin(of_net, case["all"])
             for signature in present.intersection(case.get("with_more_ohms", ())):
-                twins = np.flatnonzero(own == signature)
+                twins = np.flatnonzero(of_net == signature)
                 ohms = [_line_ohms(net, bus) for bus in net.trafo["lv_bus"].iloc[twins]]
                 is_misplaced[twins[np.argmax(ohms)]] = True
     return (

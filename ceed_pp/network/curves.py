@@ -56,7 +56,7 @@ class Curves(NamedTuple):
     def without(self, is_gone: Flags) -> "Curves":
         """With zeros in place of these curves."""
         kept = self.with_kinks(~is_gone[self.kink_owner])
-        return Curves._make([*(each * ~is_gone[:, None] for each in self[:4]), *kept[4:]])
+        return Curves._make([*(array * ~is_gone[:, None] for array in self[:4]), *kept[4:]])
 
     def without_valves(self) -> "Curves":
         return self._replace(valve=np.zeros_like(self.valve))

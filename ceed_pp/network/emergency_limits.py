@@ -23,7 +23,9 @@ _MEANS_AFTER_OUTAGE = re.compile(r"n_?minus_?(1|one)|(^|_)n[-_]?1(_|$)|emergency
 def read_emergency_limits(net: Net, system: System, faults: Faults) -> tuple[Floats, Floats]:
     """(each bus's voltage band in pu, each branch end's largest loading in percent)."""
     _warn_of_other_spellings(net)
-    given = np.column_stack([_limit(net.bus, "bus", each, faults) for each in (MIN_VM, MAX_VM)])
+    given = np.column_stack(
+        [_limit(net.bus, "bus", spellings, faults) for spellings in (MIN_VM, MAX_VM)]
+    )
     band_pu = np.where(np.isnan(given), system.bus_band_pu, given)
     crossed = net.bus.index[band_pu[:, 0] > band_pu[:, 1]]
     problem = "its lower limit after an outage is above the upper one"

@@ -104,23 +104,23 @@ class Regulators:
             return q_mvar
         rows = np.flatnonzero((is_out & (self.group_size > 1)).any(axis=1))
         for pattern in np.unique(is_out[rows], axis=0) if len(rows) else ():
-            own = np.ix_(rows[(is_out[rows] == pattern).all(axis=1)], ~pattern)
-            others = Regulators(*(getattr(self, each.name)[~pattern] for each in fields(self)))
-            q_mvar[own] = others.shared_q_mvar(node_q_mvar[own])
+            cells = np.ix_(rows[(is_out[rows] == pattern).all(axis=1)], ~pattern)
+            others = Regulators(*(getattr(self, field.name)[~pattern] for field in fields(self)))
+            q_mvar[cells] = others.shared_q_mvar(node_q_mvar[cells])
         return q_mvar * ~is_out
 
 
 @dataclass(frozen=True)
 class BranchEnds:
-    """Both ends of every live branch. An end's current is `own * V[node] + far * V[far_node]`."""
+    """Both ends of every live branch. Its current is `y_self V[node] + y_mutual V[far_node]`."""
 
     et: NDArray[np.str_]
     element: Ints
     winding: Ints  # 0 to 2 for hv, mv and lv of a trafo3w, and otherwise 0
     node: Ints
     far_node: Ints
-    own_admittance: Complexes
-    far_admittance: Complexes
+    self_admittance: Complexes
+    mutual_admittance: Complexes
     charging_pu: Floats  # a susceptance that the net holds as a shunt, though it is the branch's
     rated_current_pu: Floats  # at 100 % loading; infinite where there is no rating
     rated_power_pu: Floats
@@ -133,7 +133,7 @@ class BranchEnds:
 
     def on_base(self, base_mva: float) -> "BranchEnds":
         """From a base of 1 MVA."""
-        scaled = ["own_admittance", "far_admittance", "charging_pu"]
+        scaled = ["self_admittance", "mutual_admittance", "charging_pu"]
         scaled += ["rated_current_pu", "rated_power_pu"]
         return replace(self, **{name: getattr(self, name) / base_mva for name in scaled})
 
@@ -141,15 +141,15 @@ class BranchEnds:
         return self.rated_power_pu if limits_power else self.rated_current_pu
 
     def rated_admittance(self, limits_power: bool) -> Complexes:
-        """The own admittance of the flow that a rating limits. MATPOWER's rule counts charging."""
+        """The self admittance of the flow that a rating limits. MATPOWER's rule counts charging."""
         if limits_power:
-            return self.own_admittance + 1j * self.charging_pu
-        return self.own_admittance
+            return self.self_admittance + 1j * self.charging_pu
+        return self.self_admittance
 
     def current_pu(self, voltage: Complexes) -> Complexes:
         """Into the branch. Shape (..., ends), from voltages of shape (..., nodes)."""
-        own, far = voltage[..., self.node], voltage[..., self.far_node]
-        return self.own_admittance * own + self.far_admittance * far
+        near, far = voltage[..., self.node], voltage[..., self.far_node]
+        return self.self_admittance * near + self.mutual_admittance * far
 
     def power_pu(self, voltage: Complexes) -> Complexes:
         return voltage[..., self.node] * self.current_pu(voltage).conj()
@@ -207,16 +207,17 @@ class Grid:
         vars(changed).update(island=self.island, port_nodes=self.port_nodes)
         return changed
 
-    def with_changes(self, port: Ints, own: Complexes, far: Complexes) -> "Grid":
-        """With these admittances added to the ports' own and far ones."""
+    def with_changes(self, port: Ints, y_self: Complexes, y_mutual: Complexes) -> "Grid":
+        """With these admittances added to the ports' self and mutual ones."""
         node, far_node = self.port_nodes[:, port]
-        entries = np.append(own, far), (np.tile(node, 2), np.append(node, far_node))
+        entries = np.append(y_self, y_mutual), (np.tile(node, 2), np.append(node, far_node))
         admittance = self.admittance + sparse.csr_array(entries, shape=self.admittance.shape)
         by_port = np.zeros((2, self.port_nodes.shape[1]), dtype=np.complex128)
-        np.add.at(by_port.T, port, np.column_stack([own, far]))
-        own, far = by_port[:, : len((ends := self.ends).node)]
-        own, far = ends.own_admittance + own, ends.far_admittance + far
-        ends = replace(ends, own_admittance=own, far_admittance=far)
+        np.add.at(by_port.T, port, np.column_stack([y_self, y_mutual]))
+        ends = self.ends
+        y_self, y_mutual = by_port[:, : len(ends.node)]
+        y_self, y_mutual = ends.self_admittance + y_self, ends.mutual_admittance + y_mutual
+        ends = replace(ends, self_admittance=y_self, mutual_admittance=y_mutual)
         return replace(self, admittance=admittance, ends=ends)
 
     def with_admittances_of(self, other: "Grid") -> "Grid":
@@ -228,8 +229,8 @@ class Grid:
         """Whether they differ only by rounding."""
         pairs = [
             (self.admittance.diagonal(), other.admittance.diagonal()),
-            (self.ends.own_admittance, other.ends.own_admittance),
-            (self.ends.far_admittance, other.ends.far_admittance),
+            (self.ends.self_admittance, other.ends.self_admittance),
+            (self.ends.mutual_admittance, other.ends.mutual_admittance),
         ]
         return all(np.allclose(*pair, rtol=1e-12, atol=1e-12) for pair in pairs)
 

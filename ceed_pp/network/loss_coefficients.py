@@ -122,20 +122,20 @@ def _warn_of_asymmetry(b_per_mw: Floats) -> None:
 
 def arrays_for(coefficients: KronCoefficients, keys: list[UnitKey]) -> tuple[Floats, Floats, float]:
     """(symmetric B, B0, B00) in the order of `keys`, which must be the units they were made for."""
-    b_per_mw, b0, own = coefficients._b, coefficients._b0, coefficients.units
-    if own is None and len(b0) != len(keys):
+    b_per_mw, b0, made_for = coefficients._b, coefficients._b0, coefficients.units
+    if made_for is None and len(b0) != len(keys):
         names = some_of(f"{et} {element}" for et, element in keys)
         problem = f"B is {len(b0)} by {len(b0)}, but the net has {len(keys)} units ({names})"
         raise coefficients_error(
             problem, f"Give one row and one column per unit. Or: {DERIVE_AGAIN.lower()}"
         )
-    if own is not None:
-        if changed := sorted(set(own) ^ set(keys)):
+    if made_for is not None:
+        if changed := sorted(set(made_for) ^ set(keys)):
             names = some_of(f"{et} {element}" for et, element in changed)
             raise coefficients_error(
                 f"they are stale: the net's units have changed ({names})", DERIVE_AGAIN
             )
-        row_of = {key: row for row, key in enumerate(own)}
+        row_of = {key: row for row, key in enumerate(made_for)}
         order = [row_of[key] for key in keys]
         b_per_mw, b0 = b_per_mw[np.ix_(order, order)], b0[order]
     return (b_per_mw + b_per_mw.T) / 2, b0.copy(), coefficients.b00_mw
@@ -186,9 +186,11 @@ def write_stored(unit_table: UnitTable, coefficients: KronCoefficients) -> None:
     data = np.column_stack([ids, b0, np.full(len(ids), b00_mw), b_per_mw])
     for et in columns.UNIT_TABLES:
         table = unit_table.net[et]
-        own = unit_table.et == et
+        is_in_table = unit_table.et == et
         table = table.drop(columns=[name for name in table.columns if columns.is_kron(str(name))])
-        if own.any():
-            added = pd.DataFrame(data[own], index=unit_table.element[own], columns=names)
+        if is_in_table.any():
+            added = pd.DataFrame(
+                data[is_in_table], index=unit_table.element[is_in_table], columns=names
+            )
             table = pd.concat([table, added.reindex(table.index)], axis=1)
         unit_table.net[et] = table

@@ -51,7 +51,7 @@ def read_system(
     angle_limits = read_angle_limits(net, grid)
     grid = _as_runpp_reports(grid)
     limits = bus_band_pu, unit_band_pu, unit_node, angle_limits
-    known_faults = tuple(dict.fromkeys(each.kind for each in find_corrections(net)))
+    known_faults = tuple(dict.fromkeys(correction.kind for correction in find_corrections(net)))
     remarks = known_faults, active_controllers(net), _ignored_options(net)
     unsupplied = tuple(_unsupplied(net, grid))
     return System(

@@ -1,6 +1,6 @@
 """Uncertain sources: units whose available power W is random, such as wind and solar farms.
 
-Each kind gives its expected delivery E[min(W, p)] at a schedule p, with two derivatives, and turns
+Each kind gives its expected delivery E[min(W, p)] at a set point p, with two derivatives, and turns
 normal draws into samples of W. No other module asks which kind a source is.
 
 In kernels a source is one row of floats. A row of zeros stands for a unit that is none.
@@ -207,8 +207,8 @@ def source_cost(source: Floats, p_mw: float) -> Terms:
 
 def kind_of(data: Mapping[str, float]) -> int:
     """The first kind that has one of its own columns filled in, or else wind."""
-    for kind, each in enumerate(KINDS):
-        if any(not math.isnan(data.get(column, math.nan)) for column in each.own_columns):
+    for kind, model in enumerate(KINDS):
+        if any(not math.isnan(data.get(column, math.nan)) for column in model.own_columns):
             return kind
     return WIND
 
@@ -248,13 +248,15 @@ def source_data(source: Floats) -> dict[str, float]:
 
 
 def expected_deviations_mw(sources: Floats, p_mw: Floats) -> Floats:
-    """Shape (2, sources): shortfall and surplus at the schedules `p_mw`."""
+    """Shape (2, sources): shortfall and surplus at the set points `p_mw`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        delivered_mw = [delivery(*each)[0] for each in zip(sources, p_mw, strict=True)]
+        delivered_mw = [delivery(*pair)[0] for pair in zip(sources, p_mw, strict=True)]
     return (np.stack([p_mw, sources[:, MEAN_MW]]) - delivered_mw).clip(min=0)
 
 
 def available_mw(sources: Floats, normal: Floats) -> Floats:
     """Samples of W, from standard normal draws. Both have shape (samples, sources)."""
     pairs = zip(sources, normal.T, strict=True)
-    return np.column_stack([KINDS[int(each[KIND])].power_mw(each, draws) for each, draws in pairs])
+    return np.column_stack(
+        [KINDS[int(source[KIND])].power_mw(source, draws) for source, draws in pairs]
+    )

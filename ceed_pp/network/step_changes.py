@@ -1,7 +1,8 @@
 """What each step of a tap changer or a shunt does to the admittances of its ports.
 
 `steps` has a row for each element. A function returns the ports, the row that owns each, and the
-changes of their own and far admittance, of shape (ports, steps, 2). A step without data gets NaN.
+changes of their self and mutual admittance, of shape (ports, steps, 2). A step without data gets
+NaN.
 """
 
 import copy
@@ -36,7 +37,7 @@ def tap_changes(
     port = np.flatnonzero((ends.et == et) & np.isin(ends.element, elements))
     owner = pd.Index(elements).get_indexer(ends.element[port])
     side = port // (len(ends.node) // 2)  # all from ends come first
-    stored = np.column_stack([ends.own_admittance, ends.far_admittance])[port]
+    stored = np.column_stack([ends.self_admittance, ends.mutual_admittance])[port]
     return port, owner, by_step[owner, :, ends.winding[port], side] - stored[:, None]
 
 
@@ -75,9 +76,9 @@ def shunt_changes(
             drawn_mva[row] = numbers(table, "p_mw") - 1j * numbers(table, "q_mvar")
     bus = net.bus.index.get_indexer(shunts["bus"])
     ratio = np.nan_to_num(numbers(net.bus, "vn_kv")[bus] / numbers(shunts, "vn_kv"), nan=1.0)
-    own_change = (drawn_mva[:, 1:] - drawn_mva[:, :1]) * ratio[:, None] ** 2 / grid.base_mva
+    self_change = (drawn_mva[:, 1:] - drawn_mva[:, :1]) * ratio[:, None] ** 2 / grid.base_mva
     port = len(grid.ends.node) + grid.bus_node[bus]
-    return port, np.arange(len(port)), own_change[:, :, None] * [1, 0]
+    return port, np.arange(len(port)), self_change[:, :, None] * [1, 0]
 
 
 def idle_causes(table: pd.DataFrame, et: str) -> NDArray[np.str_]:

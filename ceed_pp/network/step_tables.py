@@ -89,9 +89,9 @@ def separate_tap_tables(net: Net) -> None:
         table, ids = net[TAP_TABLE], numbers(net[et], ELEMENT_ID)
         new_ids = int(np.nanmax(numbers(table, TABLE_ID))) + 1 + np.arange(is_sharing.sum())
         by_id = table.groupby(numbers(table, TABLE_ID)).indices
-        rows = [by_id.get(each, np.zeros(0, dtype=np.int64)) for each in ids[is_sharing]]
+        rows = [by_id.get(table_id, np.zeros(0, dtype=np.int64)) for table_id in ids[is_sharing]]
         copies = table.iloc[np.concatenate(rows)].copy()
-        copies[TABLE_ID] = new_ids.repeat([len(each) for each in rows])
+        copies[TABLE_ID] = new_ids.repeat([len(copied) for copied in rows])
         net[TAP_TABLE] = pd.concat([table, copies], ignore_index=True)
         net[et] = net[et].copy()
         net[et].loc[is_sharing, ELEMENT_ID] = new_ids

@@ -152,5 +152,5 @@ def _read_stores(unit_table: UnitTable, faults: Faults) -> tuple[Stores, Floats]
         require((values > 0) & (values <= 1), column, "Give a share up to 1, such as 0.95")
     final_mwh = np.where(np.isnan(final_mwh), first_mwh, final_mwh).clip(least_mwh, most_mwh)
     by_unit = np.column_stack([least_mwh, most_mwh]), final_mwh, *efficiencies
-    stores = Stores(np.flatnonzero(is_store), *(each[is_store] for each in by_unit))
+    stores = Stores(np.flatnonzero(is_store), *(array[is_store] for array in by_unit))
     return stores, first_mwh[is_store]

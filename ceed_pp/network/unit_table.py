@@ -17,7 +17,7 @@ from ceed_pp.network.tables import Net, UnitKey, cells, flags, numbers, switches
 class UnitTable:
     """The units of a net: active ext_grids and gens, then controllable sgens, loads and storage.
 
-    A wind farm is a unit even where it is not controllable, because its schedule has a cost.
+    A wind farm is a unit even where it is not controllable, because its set point has a cost.
     """
 
     net: Net

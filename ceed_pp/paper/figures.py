@@ -17,8 +17,8 @@ LEAST_EXCESS_PERCENT = 1e-6
 def draw_convergence(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> None:
     figure, panels = _panels(runs, optima, "iteration", "median % above the optimum")
     for ax, by_algorithm, optimum in panels:
-        for algorithm, own in by_algorithm.items():
-            median = np.median(np.stack(own["history"].tolist()), axis=0)
+        for algorithm, its_runs in by_algorithm.items():
+            median = np.median(np.stack(its_runs["history"].tolist()), axis=0)
             ax.plot(np.arange(len(median)) + 1, _excess_percent(median, optimum), label=algorithm)
     figure.axes[0].legend(frameon=False, fontsize="small")
     save_figure(figure, path)
@@ -27,7 +27,9 @@ def draw_convergence(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> No
 def draw_boxes(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> None:
     figure, panels = _panels(runs, optima, "", "% above the optimum")
     for ax, by_algorithm, optimum in panels:
-        excesses = [_excess_percent(own["objective"], optimum) for own in by_algorithm.values()]
+        excesses = [
+            _excess_percent(its_runs["objective"], optimum) for its_runs in by_algorithm.values()
+        ]
         ax.boxplot(excesses, flierprops={"markersize": 3})
         ax.set_xticks(range(1, len(excesses) + 1), list(by_algorithm), rotation=30)
     save_figure(figure, path)
@@ -35,10 +37,10 @@ def draw_boxes(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> None:
 
 def draw_fronts(sweeps: pd.DataFrame, compromises: pd.DataFrame, path: Path) -> None:
     figure, axes = new_figure(1, sweeps["case"].nunique(), width=4.8)
-    for ax, (case, own) in zip(axes, sweeps[sweeps["on_front"]].groupby("case"), strict=True):
+    for ax, (case, front) in zip(axes, sweeps[sweeps["on_front"]].groupby("case"), strict=True):
         prepared(ax, f"Case {case}", *GOAL_LABELS.values())
-        points = own[list(GOAL_LABELS)].to_numpy()
-        is_ours = own["algorithm"] == "gpsoa"
+        points = front[list(GOAL_LABELS)].to_numpy()
+        is_ours = front["algorithm"] == "gpsoa"
         best = compromises.loc[(case, "gpsoa"), list(GOAL_LABELS)]
         ax.plot(*points[~is_ours].T, ".", color=GREY, markersize=2, label="rivals")
         ax.plot(*points[is_ours].T, "o", markersize=4, label="gpsoa")
@@ -58,8 +60,10 @@ def _panels(
     panels = []
     for ax, (goal, case) in zip(axes.flat, product(GOAL_LABELS, optima.index), strict=True):
         prepared(ax, f"Case {case}, least {goal}", x_label, y_label).set_yscale("log")
-        own = runs[(runs["goal"] == goal) & (runs["case"] == case)]
-        panels.append((ax, dict(list(own.groupby("algorithm", sort=False))), optima.at[case, goal]))
+        chosen = runs[(runs["goal"] == goal) & (runs["case"] == case)]
+        panels.append(
+            (ax, dict(list(chosen.groupby("algorithm", sort=False))), optima.at[case, goal])
+        )
     return figure, panels
 
 

@@ -18,16 +18,16 @@ def tuning_table(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def best_runs(repeated: pd.DataFrame, goal: str) -> pd.DataFrame:
-    own = repeated[(repeated["goal"] == goal) & repeated["feasible"]]
-    best = own.groupby(["case", "algorithm"], sort=False)["objective"].idxmin()
-    return _dispatch_table(own.loc[best], [*GOALS, "loss_mw"])
+    feasible = repeated[(repeated["goal"] == goal) & repeated["feasible"]]
+    best = feasible.groupby(["case", "algorithm"], sort=False)["objective"].idxmin()
+    return _dispatch_table(feasible.loc[best], [*GOALS, "loss_mw"])
 
 
 def is_on_front(sweeps: pd.DataFrame) -> pd.Series:
     """On that of its own case and algorithm."""
     marks = pd.Series(False, index=sweeps.index)
-    for _, own in sweeps[sweeps["feasible"]].groupby(["case", "algorithm"]):
-        goals = own[GOALS].sort_values(GOALS)
+    for _, sweep in sweeps[sweeps["feasible"]].groupby(["case", "algorithm"]):
+        goals = sweep[GOALS].sort_values(GOALS)
         marks[goals.index[non_dominated(goals.to_numpy())]] = True
     return marks
 
@@ -35,8 +35,8 @@ def is_on_front(sweeps: pd.DataFrame) -> pd.Series:
 def best_compromises(sweeps: pd.DataFrame, factors: dict[int, float]) -> pd.DataFrame:
     """Each algorithm's on its own front. `factors` holds each case's price penalty factor."""
     chosen = []
-    for (case, _), own in sweeps[sweeps["on_front"]].groupby(["case", "algorithm"], sort=False):
-        front = own.sort_values(GOALS)
+    for (case, _), sweep in sweeps[sweeps["on_front"]].groupby(["case", "algorithm"], sort=False):
+        front = sweep.sort_values(GOALS)
         goals = front[GOALS].to_numpy()
         front = front.assign(
             total_cost=goals @ [1.0, factors[case]], msd=satisfaction(goals, goals)
@@ -50,15 +50,15 @@ def satisfaction_across_runs(repeated: pd.DataFrame, sweeps: pd.DataFrame) -> pd
     fronts = sweeps[sweeps["on_front"] & (sweeps["algorithm"] == "gpsoa")]
     runs = repeated[repeated["goal"] == "compromise"]
     rows = {}
-    for (case, algorithm), own in runs.groupby(["case", "algorithm"], sort=False):
+    for (case, algorithm), group in runs.groupby(["case", "algorithm"], sort=False):
         front = fronts.loc[fronts["case"] == case, GOALS]
-        degrees = satisfaction(own[GOALS].to_numpy(), front.to_numpy())
+        degrees = satisfaction(group[GOALS].to_numpy(), front.to_numpy())
         rows[case, algorithm] = {"msd_mean": degrees.mean(), "msd_std": degrees.std(ddof=1)}
     return pd.DataFrame(rows).T.rename_axis(["case", "algorithm"])
 
 
 def statistics_table(repeated: pd.DataFrame) -> pd.DataFrame:
-    parts = {key: compare(own) for key, own in repeated.groupby(["case", "goal"], sort=False)}
+    parts = {key: compare(group) for key, group in repeated.groupby(["case", "goal"], sort=False)}
     return pd.concat(parts, names=["case", "goal"])
 
 

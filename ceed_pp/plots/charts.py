@@ -46,7 +46,7 @@ def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
         label = "prohibited zone" if number == 1 else None
         draw_range(*zone_columns(number), color=RED, alpha=0.35, label=label)
     size = 7 if len(table) < 20 else 4 if is_named else 2
-    for label, colour, of_wind in (("output", BLUE, False), ("farm's schedule", GREEN, True)):
+    for label, colour, of_wind in (("output", BLUE, False), ("farm's set point", GREEN, True)):
         if (chosen := table["is_uncertain"] == of_wind).any():
             ax.plot(place[chosen], table["p_mw"][chosen], "o", color=colour, ms=size, label=label)
     if is_named:
@@ -186,12 +186,12 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
     """
     if result.wind.empty:
         raise option_error("result", "it has no wind farm", "Add one with create_wind_farm")
-    ax = prepared(ax, "Farms' cost against schedule", "schedule in MW", "expected cost per hour")
+    ax = prepared(ax, "Farms' cost against set point", "set point in MW", "expected cost per hour")
     for _, row in result.wind.iterrows():
         farm = source_row(row.to_dict())
-        schedule_mw = np.linspace(0, row["rated_p_mw"], 81)
-        costs = [source_cost(farm, p_mw)[0] for p_mw in schedule_mw]
-        (line,) = ax.plot(schedule_mw, costs, label=literal(row["name"]))
+        set_point_mw = np.linspace(0, row["rated_p_mw"], 81)
+        costs = [source_cost(farm, p_mw)[0] for p_mw in set_point_mw]
+        (line,) = ax.plot(set_point_mw, costs, label=literal(row["name"]))
         ax.plot(row["p_mw"], row[WIND_COSTS].sum(), "o", color=line.get_color())
     ax.plot([], [], "o", color=GREY, label="dispatched")
     ax.legend(frameon=False)

@@ -118,8 +118,8 @@ def _label(ax: Axes, places: pd.DataFrame, units: pd.DataFrame) -> None:
     by_size = units.iloc[np.argsort(-units["p_mw"].abs().to_numpy(), kind="stable")]
     names = by_size.groupby("bus", sort=False)["name"].agg(list)
     labels = {
-        bus: f"{bus}: {literal(own[0])}" + f" +{len(own) - 1}" * (len(own) > 1)
-        for bus, own in names.head(MOST_UNIT_LABELS).items()
+        bus: f"{bus}: {literal(first)}" + (f" +{len(others)}" if others else "")
+        for bus, (first, *others) in names.head(MOST_UNIT_LABELS).items()
     }
     if len(places) <= MOST_LABELLED_BUSES:
         labels |= {bus: str(bus) for bus in places.index if bus not in labels}

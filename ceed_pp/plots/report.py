@@ -71,7 +71,9 @@ def write_report(
     sections = result._sections() + (risk._sections() if risk else [])
     if isinstance(result, StudyResult):
         sections.append(text.Section("Runs", result.results))
-    sections = [each._replace(most_rows=MOST_PAGE_ROWS) for each in sections if len(each.body)]
+    sections = [
+        section._replace(most_rows=MOST_PAGE_ROWS) for section in sections if len(section.body)
+    ]
     is_wide = isinstance(result, ScheduleResult | StudyResult)  # plots over time
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
     if sections[0].notes and not mood:
@@ -85,6 +87,7 @@ def write_report(
     versions = ", ".join(
         f"{name} {version}" for name, version in storage.package_versions().items()
     )
+    images = "".join(_image(*drawing, is_wide) for drawing in drawings)
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -99,7 +102,7 @@ def write_report(
 {text.as_html(sections[:1], "h1")}
 {text.as_html(lead, "h2")}
 </header>
-<div class="plots{" wide" * is_wide}">{"".join(_image(*each, is_wide) for each in drawings)}</div>
+<div class="{"plots wide" if is_wide else "plots"}">{images}</div>
 {text.as_html(sections[1 + len(lead) :], "h2")}
 <footer><p>{html.escape(options and f"Options: {options}")}</p><p>{versions}</p></footer>
 </body>
@@ -157,7 +160,7 @@ def _content(result: Reported, net: Net | None) -> _Content:
             draw = partial(plots.network, net, main, colour=colour)
             drawings.append((f"The network, coloured by {colour}", draw))
     if len(main.wind):
-        drawings.append(("Wind cost against schedule", partial(plots.wind_cost, main)))
+        drawings.append(("Wind cost against set point", partial(plots.wind_cost, main)))
     if len(main.outages):
         drawings.append(("The worst outages", partial(plots.outages, main)))
     kind = "Dispatch" if main is result else "Cost-emission front"

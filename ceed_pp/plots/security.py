@@ -67,9 +67,9 @@ def cost_against_risk(results: Iterable[DispatchResult], ax: Axes | None = None)
     """
     listed = list(results)
     points = [
-        (each.risk["probability"], each.risk["low"], each.risk["high"], each.cost)
-        for each in listed
-        if each.risk
+        (outage.risk["probability"], outage.risk["low"], outage.risk["high"], outage.cost)
+        for outage in listed
+        if outage.risk
     ]
     if not listed or len(points) < len(listed):
         raise option_error("results", "a dispatch has no measured risk", "Give each a RiskLimit")

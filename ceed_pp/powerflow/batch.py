@@ -22,8 +22,15 @@ from ceed_pp.powerflow.batch_result import BatchResult
 from ceed_pp.powerflow.iteration import Flows
 from ceed_pp.powerflow.outages import OutageEffects, OutageModel, marks
 from ceed_pp.powerflow.outer_loops import OuterLoops, slack_shares
-from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.powerflow.solver import MAX_ITERATIONS, FlowSolver
+from ceed_pp.powerflow.specification import (
+    VM,
+    P,
+    Q,
+    Variation,
+    VariationBuilder,
+    stored_specification,
+)
 
 BLOCK_VALUES = 2**21  # rows are solved in blocks of about this many numbers, to bound memory
 
@@ -87,7 +94,7 @@ class BatchPowerFlow:
         # The last corrections of a distributed slack are below the tolerance at every single node.
         min_iterations = int(distributed_slack)
         self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations, min_iterations)
-        self._is_scheduled = ~grid.regulators.is_slack | bool(distributed_slack)
+        self._is_specified = ~grid.regulators.is_slack | bool(distributed_slack)
         self._linked: dict[tuple[Column, ...], Variation | OuterLoops] = {}
 
     def solve(
@@ -156,7 +163,7 @@ class BatchPowerFlow:
         if isinstance(linked, OuterLoops):
             for block, values in _blocks(inputs, rows, linked.columns):
                 own_rows = None if gen_rows is None else gen_rows[block]
-                p_mw = self._scheduled_p_mw(own_rows, len(values))
+                p_mw = self._specified_p_mw(own_rows, len(values))
                 looped.append(
                     linked.solve(
                         values,
@@ -188,11 +195,16 @@ class BatchPowerFlow:
             problem = "with a distributed slack, no outage may take away a gen"
             raise option_error("outages", problem, "Leave those out, or the distributed slack")
         lost = [
-            (row, *each) for row, own in enumerate(sets) for each in own if each[0] in UNIT_TABLES
+            (row, *key)
+            for row, outage in enumerate(sets)
+            for key in outage
+            if key[0] in UNIT_TABLES
         ]
         for et in {et for _, et, _ in lost}:
             table = self._grid.elements[et]
-            rows, labels = np.array([(row, index) for row, own, index in lost if own == et]).T
+            rows, labels = np.array(
+                [(row, index) for row, lost_et, index in lost if lost_et == et]
+            ).T
             for column in ("p_mw",) if et == "gen" else ("p_mw", "q_mvar"):
                 values = inputs.get((et, column), getattr(table, column))
                 if self._enforce_q_lims and (et, column) == ("sgen", "q_mvar"):
@@ -234,17 +246,19 @@ class BatchPowerFlow:
     def _link(self, columns: tuple[Column, ...]) -> Variation | OuterLoops:
         """How these columns, side by side, enter the load flow."""
         grid, regulators = self._grid, self._grid.regulators
-        links = VariationBuilder(grid, stored_schedule(grid, self._is_scheduled))
+        links = VariationBuilder(grid, stored_specification(grid, self._is_specified))
         first = 0
         for et, column in columns:
             elements = grid.elements[et]
-            own = regulators.et == et
+            is_in_table = regulators.et == et
             live = np.flatnonzero(elements.node != NO_NODE)
             if column == "vm_pu":
-                share = 1 / regulators.group_size[own]
-                links.link(first + live, VM, elements.node[live], share, regulators.vm_pu[own])
+                share = 1 / regulators.group_size[is_in_table]
+                links.link(
+                    first + live, VM, elements.node[live], share, regulators.vm_pu[is_in_table]
+                )
             else:
-                live = live[self._is_scheduled[own]] if et == "gen" else live
+                live = live[self._is_specified[is_in_table]] if et == "gen" else live
                 kind, stored = (P, elements.p_mw) if column == "p_mw" else (Q, elements.q_mvar)
                 if self._enforce_q_lims and (et, column) == ("sgen", "q_mvar"):
                     stored = np.clip(stored, *self._sgen_q_range)
@@ -255,13 +269,13 @@ class BatchPowerFlow:
             return OuterLoops(self._solver, links, first, self._enforce_q_lims, self._shares)
         return links.build(self._solver.position)
 
-    def _scheduled_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:
+    def _specified_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:
         regulators = self._grid.regulators
         gens = self._grid.elements["gen"]
         p_mw = np.tile(regulators.p_mw, (rows, 1))
         if gen_rows is not None:
             p_mw[:, regulators.et == "gen"] = (gen_rows * gens.scaling)[:, gens.node != NO_NODE]
-        return p_mw * self._is_scheduled
+        return p_mw * self._is_specified
 
     def _regulator_powers(
         self,
@@ -271,7 +285,7 @@ class BatchPowerFlow:
         outages: OutageEffects | None,
     ) -> tuple[Floats, Floats]:
         regulators = self._grid.regulators
-        p_mw = self._scheduled_p_mw(gen_rows, len(flows.status))
+        p_mw = self._specified_p_mw(gen_rows, len(flows.status))
         is_out = marks(outages.regulator, p_mw.shape[1]) if outages else None
         p_mw *= 1 if is_out is None else ~is_out
         supply_mva = flows.supply[:, regulators.group] * self._grid.base_mva

@@ -48,11 +48,13 @@ def check_set_points(grid: Grid, vm_pu: Floats, column: str) -> None:
     faults = Faults()
     first = regulators.first_on_node
     differs = (np.abs(vm_pu - vm_pu[:, first]) > SAME_SET_POINT_PU).any(axis=0)
-    for own in np.flatnonzero(differs):
-        other = regulators.label(first[own])
+    for regulator in np.flatnonzero(differs):
+        other = regulators.label(first[regulator])
         problem = f"its set point differs from that of {other}, on the same or a fused bus"
         remedy = "Give both the same"
-        faults.add(str(regulators.et[own]), regulators.element[own], column, problem, remedy)
+        faults.add(
+            str(regulators.et[regulator]), regulators.element[regulator], column, problem, remedy
+        )
     faults.raise_any()
 
 

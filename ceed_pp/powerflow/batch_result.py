@@ -126,15 +126,15 @@ class BatchResult:
     def _loading_percent(self, et: str) -> Floats:
         ends = self._grid.ends
         index = self._grid.branch_index[et]
-        own = ends.et == et
+        is_in_table = ends.et == et
         order = np.argsort(index)
-        columns = order[np.searchsorted(index, ends.element[own], sorter=order)]
+        columns = order[np.searchsorted(index, ends.element[is_in_table], sorter=order)]
         loading = self._zeros(len(index))
         with np.errstate(invalid="ignore"):
             by_end = ends.loading_percent(self._voltage)
             if self._outages:
-                by_end[np.isnan(by_end) | marks(self._outages.end, len(own))] = 0.0
-            np.maximum.at(loading.T, columns, by_end[:, own].T)
+                by_end[np.isnan(by_end) | marks(self._outages.end, len(is_in_table))] = 0.0
+            np.maximum.at(loading.T, columns, by_end[:, is_in_table].T)
         return loading
 
 
@@ -146,8 +146,10 @@ def _fill_magnitudes(voltage: Complexes, bus_node: Ints, vm_pu: Floats) -> None:
     """
     for row in range(len(vm_pu)):
         for bus, node in enumerate(bus_node):
-            own = voltage[row, node]
-            vm_pu[row, bus] = np.nan if node == NO_NODE else math.sqrt(own.real**2 + own.imag**2)
+            phasor = voltage[row, node]
+            vm_pu[row, bus] = (
+                np.nan if node == NO_NODE else math.sqrt(phasor.real**2 + phasor.imag**2)
+            )
 
 
 @kernel

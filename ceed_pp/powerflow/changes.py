@@ -13,7 +13,7 @@ from ceed_pp.common.kernels import LANES, subkernel
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow.lanes import lane_array
 from ceed_pp.powerflow.pattern import Pattern
-from ceed_pp.powerflow.schedule import HOLDS_Q
+from ceed_pp.powerflow.specification import HOLDS_Q
 
 NODE, LINK, LOWER, UPPER, NOWHERE = range(5)  # the tables of a Pattern, in which an entry can stand
 DEAD_NODE_SHUNT_PU = 1e3  # keeps the Jacobian of a part that is cut off regular
@@ -23,8 +23,8 @@ class NetworkChanges(NamedTuple):
     """By row. A port is a branch end, or else a node's shunt, counted on after the ends."""
 
     port: Ints  # (rows, changes)
-    own: Complexes  # (rows, changes): added to the port's own admittance
-    far: Complexes  # (rows, changes): added to its admittance from the far node
+    y_self: Complexes  # (rows, changes): added to the port's self admittance
+    y_mutual: Complexes  # (rows, changes): added to its mutual admittance
     lost_share: Floats  # (rows, changes): how much of the port's branch a change takes out
     dead: Ints  # (rows, most): the nodes that are cut off, padded with NO_NODE
     released: Ints  # likewise, the nodes that no longer hold their voltage
@@ -36,12 +36,12 @@ class NetworkChanges(NamedTuple):
 
     def with_ports(self, port: Ints, change: Complexes) -> "NetworkChanges":
         """Adds changes of shape (rows, ports, 2), as far as their branches are in service."""
-        own, far = np.moveaxis(change, 2, 0) * self.share_in_service(port)
-        added = np.tile(port, (len(own), 1)), own, far, np.zeros(own.shape)
-        port, own, far, lost_share = (
+        y_self, y_mutual = np.moveaxis(change, 2, 0) * self.share_in_service(port)
+        added = np.tile(port, (len(y_self), 1)), y_self, y_mutual, np.zeros(y_self.shape)
+        port, y_self, y_mutual, lost_share = (
             np.ascontiguousarray(np.hstack(pair)) for pair in zip(self[:4], added, strict=True)
         )
-        return self._replace(port=port, own=own, far=far, lost_share=lost_share)
+        return self._replace(port=port, y_self=y_self, y_mutual=y_mutual, lost_share=lost_share)
 
     @classmethod
     def none(cls, rows: int) -> "NetworkChanges":
@@ -89,29 +89,33 @@ def targets_of(grid: Grid, pattern: Pattern, position: Ints) -> Ints:
 def _add(varied: Varied, table: int, index: int, lane: int, value: complex, used: int) -> int:
     if not varied.slot[table, index]:
         varied.slot[table, index] = used = used + 1
-        for each in range(LANES):
-            varied.change[used, 0, each] = varied.change[used, 1, each] = 0.0
+        for any_lane in range(LANES):
+            varied.change[used, 0, any_lane] = varied.change[used, 1, any_lane] = 0.0
     varied.change[varied.slot[table, index], 0, lane] += value.real
     varied.change[varied.slot[table, index], 1, lane] += value.imag
     return used
 
 
 @subkernel
-def _set_released(varied: Varied, group: tuple[int, ...], schedule: Floats, holds_q: float) -> None:
+def _set_released(
+    varied: Varied, group: tuple[int, ...], specification: Floats, holds_q: float
+) -> None:
     for lane, row in enumerate(group):
         for node in varied.changes.released[row]:
             if node != NO_NODE:
-                schedule[HOLDS_Q * len(varied.position) + varied.position[node], lane] = holds_q
+                specification[HOLDS_Q * len(varied.position) + varied.position[node], lane] = (
+                    holds_q
+                )
 
 
 @subkernel
-def apply_changes(varied: Varied, group: tuple[int, ...], schedule: Floats) -> None:
+def apply_changes(varied: Varied, group: tuple[int, ...], specification: Floats) -> None:
     changes, used = varied.changes, 0
-    _set_released(varied, group, schedule, 1.0)
+    _set_released(varied, group, specification, 1.0)
     for lane, row in enumerate(group):
         for place, port in enumerate(changes.port[row]):
             for entry in range(3):
-                value = changes.far[row, place] if entry else changes.own[row, place]
+                value = changes.y_mutual[row, place] if entry else changes.y_self[row, place]
                 table, index = varied.targets[port, entry, 0], varied.targets[port, entry, 1]
                 used = _add(varied, table, index, lane, value, used)
         for node in changes.dead[row]:
@@ -122,8 +126,8 @@ def apply_changes(varied: Varied, group: tuple[int, ...], schedule: Floats) -> N
 
 
 @subkernel
-def undo_changes(varied: Varied, group: tuple[int, ...], schedule: Floats) -> None:
-    _set_released(varied, group, schedule, 0.0)
+def undo_changes(varied: Varied, group: tuple[int, ...], specification: Floats) -> None:
+    _set_released(varied, group, specification, 0.0)
     for lane, row in enumerate(group):
         for port in varied.changes.port[row]:
             for entry in range(3):

@@ -18,9 +18,9 @@ from ceed_pp.powerflow.lanes import (
     spread,
     store,
 )
-from ceed_pp.powerflow.newton import if_live, injected_power, scheduled
+from ceed_pp.powerflow.newton import if_live, injected_power, specified
 from ceed_pp.powerflow.pattern import Factors, Pattern, Workspace
-from ceed_pp.powerflow.schedule import HOLDS_Q, VM, P, Q, Variation
+from ceed_pp.powerflow.specification import HOLDS_Q, VM, P, Q, Variation
 
 CONVERGED, DIVERGED, WEAK_PIVOT = 0, 1, 2
 HOPELESS_MISMATCH_PU = 1e9
@@ -57,7 +57,7 @@ class Flows(NamedTuple):
     """The solutions, by row. A row that failed holds NaN."""
 
     voltage: Complexes  # (rows, nodes)
-    supply: Complexes  # (rows, regulated nodes): injected there beyond the schedule, in pu
+    supply: Complexes  # (rows, regulated nodes): injected there beyond the specification, in pu
     loss_pu: Floats
     first_mismatch_pu: Floats
     iterations: Ints
@@ -65,12 +65,14 @@ class Flows(NamedTuple):
 
 
 @subkernel
-def _load_schedules(variation: Variation, values: Floats, group: Group, work: Workspace) -> None:
+def _load_specifications(
+    variation: Variation, values: Floats, group: Group, work: Workspace
+) -> None:
     for link in variation.links:
-        store(work.schedule, link.target, load(variation.base, link.target))
+        store(work.specification, link.target, load(variation.base, link.target))
     for link in variation.links:
         change = link.factor * gather(values, group, link.column)
-        store(work.schedule, link.target, load(work.schedule, link.target) + change)
+        store(work.specification, link.target, load(work.specification, link.target) + change)
 
 
 @subkernel
@@ -82,9 +84,9 @@ def _load_voltages(
             work.notes[HAS_OWN, lane] = not np.isnan(flows.voltage[row, 0].real)
         has_own = load(work.notes, HAS_OWN)
         for at in range(len(pattern.nodes)):
-            own = gather(flows.voltage, group, pattern.nodes[np.uint64(at)].node)
+            stored = gather(flows.voltage, group, pattern.nodes[np.uint64(at)].node)
             base = load_pair(setup.voltage, at)
-            voltage = choose(has_own, own[0], base[0]), choose(has_own, own[1], base[1])
+            voltage = choose(has_own, stored[0], base[0]), choose(has_own, stored[1], base[1])
             store(work.voltage, at, voltage)
     else:
         for at in range(len(pattern.nodes)):
@@ -94,8 +96,8 @@ def _load_voltages(
         return
     for at in setup.regulated:
         real, imag = load_pair(work.voltage, at)
-        to_set_point = scheduled(work, at, VM) / np.sqrt(real * real + imag * imag)
-        scale = choose(scheduled(work, at, HOLDS_Q), spread(1.0), to_set_point)
+        to_set_point = specified(work, at, VM) / np.sqrt(real * real + imag * imag)
+        scale = choose(specified(work, at, HOLDS_Q), spread(1.0), to_set_point)
         store(work.voltage, at, (real * scale, imag * scale))
 
 
@@ -194,7 +196,7 @@ def _save(
         scatter(flows.voltage, group, node, load_pair(work.voltage, at))
     for column, at in enumerate(setup.regulated):
         p, q = injected_power(work, at)
-        supply = p - scheduled(work, at, P), q - scheduled(work, at, Q)
+        supply = p - specified(work, at, P), q - specified(work, at, Q)
         supply = if_live(supply[0], varied, at), if_live(supply[1], varied, at)
         scatter(flows.supply, group, column, supply)
     store(work.notes, LOSS, loss)
@@ -226,7 +228,7 @@ def _solve_rows(
     which changes no bit of their results.
     """
     for slot in range(len(variation.base)):
-        store(work.schedule, slot, load(variation.base, slot))
+        store(work.specification, slot, load(variation.base, slot))
     taken = waiting = 0
     while taken < len(rows) or waiting:
         if waiting >= LANES or taken >= len(rows):
@@ -238,14 +240,14 @@ def _solve_rows(
             own_start = start
             taken += LANES
         stragglers = LANES // 2 if taken < len(rows) else 0
-        _load_schedules(variation, values, group, work)
+        _load_specifications(variation, values, group, work)
         _load_voltages(pattern, setup, own_start, flows, group, work)
         if varied is not None:
-            apply_changes(varied, group, work.schedule)
+            apply_changes(varied, group, work.specification)
         _iterate(pattern, varied, setup, own_start, stragglers, flows, group, work)
         _save(pattern, varied, setup, flows, group, work)
         if varied is not None:
-            undo_changes(varied, group, work.schedule)
+            undo_changes(varied, group, work.specification)
         for lane, row in enumerate(group):
             if stragglers and work.notes[MOVING, lane]:
                 work.set_aside[waiting] = row

@@ -21,8 +21,8 @@ from ceed_pp.network.loss_coefficients import (
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.unit_table import UnitTable
-from ceed_pp.powerflow.schedule import INJECTION_SIGN
 from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.powerflow.specification import INJECTION_SIGN
 
 
 class LossFormula(NamedTuple):

@@ -28,15 +28,15 @@ from ceed_pp.powerflow.lanes import (
     store,
 )
 from ceed_pp.powerflow.pattern import Factors, Pattern, Workspace
-from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q
+from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q
 
 Pair: TypeAlias = tuple[Vector, Vector]
 Block: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # by rows
 
 
 @subkernel
-def scheduled(work: Workspace, at: int, field: int) -> Vector:
-    return load(work.schedule, field * len(work.voltage) + at)
+def specified(work: Workspace, at: int, field: int) -> Vector:
+    return load(work.specification, field * len(work.voltage) + at)
 
 
 @subkernel
@@ -75,7 +75,7 @@ def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> tuple[
     squared = real * real + imag * imag
     vm = np.sqrt(squared)
     current_p, impedance_p, current_q, impedance_q = load_block(load_shares, at)
-    p, q = scheduled(work, at, DEMAND_P), scheduled(work, at, DEMAND_Q)
+    p, q = specified(work, at, DEMAND_P), specified(work, at, DEMAND_Q)
     extra_p = p * (current_p * (vm - 1.0) + impedance_p * (squared - 1.0))
     extra_q = q * (current_q * (vm - 1.0) + impedance_q * (squared - 1.0))
     slope_p = p * (current_p * vm + 2.0 * impedance_p * squared)
@@ -87,9 +87,9 @@ def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> tuple[
 def measure_currents(pattern: Pattern, varied: Varied | None, work: Workspace) -> None:
     """Fill `work.current` with Y V."""
     for at in range(len(pattern.nodes)):
-        own = pattern.nodes[np.uint64(at)]
-        current = complex_product(_admittance(own, varied, NODE, at), load_pair(work.voltage, at))
-        for index in range(own.first_link, own.last_link):
+        node = pattern.nodes[np.uint64(at)]
+        current = complex_product(_admittance(node, varied, NODE, at), load_pair(work.voltage, at))
+        for index in range(node.first_link, node.last_link):
             link = pattern.links[index]
             g, b = _admittance(link, varied, LINK, index)
             real, imag = load_pair(work.voltage, link.column)
@@ -105,13 +105,13 @@ def measure_mismatch(
     worst = total = spread(0.0)
     for at in range(pattern.free_count):
         p, q = injected_power(work, at)
-        short_p, short_q = scheduled(work, at, P) - p, scheduled(work, at, Q) - q
+        short_p, short_q = specified(work, at, P) - p, specified(work, at, Q) - q
         if len(load_shares):
             extra_p, extra_q = _voltage_dependence(load_shares, work, at)[0]
             short_p -= extra_p
             short_q -= extra_q
         short_p = if_live(short_p, varied, at)
-        short_q = if_live(short_q, varied, at) * scheduled(work, at, HOLDS_Q)
+        short_q = if_live(short_q, varied, at) * specified(work, at, HOLDS_Q)
         store(work.step, at, (short_p, short_q))
         worst = larger(worst, larger(abs(short_p), abs(short_q)))
         total += short_p + short_q
@@ -165,7 +165,7 @@ def _inverse_pivot(pivot: Block, work: Workspace, at: int) -> tuple[Block, Vecto
     """
     a, b, c, d = pivot
     real, imag = load_pair(work.voltage, at)
-    holds_q = scheduled(work, at, HOLDS_Q)
+    holds_q = specified(work, at, HOLDS_Q)
     w, x = choose(holds_q, d, -real * imag), choose(holds_q, -b, -imag * imag)
     y, z = choose(holds_q, -c, real * real), choose(holds_q, a, real * imag)
     scale = (1.0 + holds_q) / ((a * w + b * y) + (c * x + d * z))
@@ -188,11 +188,11 @@ def eliminate(
     """
     weakness = spread(0.0)
     for at in range(pattern.free_count):
-        own = pattern.nodes[np.uint64(at)]
-        pivot = _diagonal(_admittance(own, varied, NODE, at), load_shares, work, at)
+        node = pattern.nodes[np.uint64(at)]
+        pivot = _diagonal(_admittance(node, varied, NODE, at), load_shares, work, at)
         remainder = load_pair(work.step, at)
-        first = own.first_lower
-        for index in range(first, own.last_lower):
+        first = node.first_lower
+        for index in range(first, node.last_lower):
             entry = pattern.lower[index]
             lower = _reduced(pattern, entry, _admittance(entry, varied, LOWER, index), work)
             store(work.lower, index - first, lower)
@@ -200,15 +200,15 @@ def eliminate(
             pivot = minus_product(pivot, lower, load_block(work.upper, entry.mirror))
 
         inverse, scale = _inverse_pivot(pivot, work, at)
-        weakness = larger(abs(scale) * own.healthy_pivot, weakness)
+        weakness = larger(abs(scale) * node.healthy_pivot, weakness)
         store(work.step, at, applied(inverse, remainder))
-        for index in range(own.first_upper, own.last_upper):
+        for index in range(node.first_upper, node.last_upper):
             entry = pattern.upper[index]
             upper = _reduced(pattern, entry, _admittance(entry, varied, UPPER, index), work)
             store(work.upper, index, product(inverse, upper))
         if keeps:
             store(kept.inverse_pivot, at, inverse)
-            for index in range(first, own.last_lower):
+            for index in range(first, node.last_lower):
                 store(kept.lower, index, load_block(work.lower, index - first))
     return weakness
 
@@ -217,9 +217,9 @@ def eliminate(
 def substitute_forward(pattern: Pattern, kept: Factors, work: Workspace) -> None:
     """Do to the mismatch what `eliminate` would, with factors that it kept earlier."""
     for at in range(pattern.free_count):
-        own = pattern.nodes[np.uint64(at)]
+        node = pattern.nodes[np.uint64(at)]
         remainder = load_pair(work.step, at)
-        for index in range(own.first_lower, own.last_lower):
+        for index in range(node.first_lower, node.last_lower):
             earlier = load_pair(work.step, pattern.lower[index].column)
             remainder = minus_applied(remainder, load_block(kept.lower, index), earlier)
         store(work.step, at, applied(load_block(kept.inverse_pivot, at), remainder))
@@ -228,9 +228,9 @@ def substitute_forward(pattern: Pattern, kept: Factors, work: Workspace) -> None
 @subkernel
 def substitute_back(pattern: Pattern, upper: Floats, work: Workspace) -> None:
     for at in range(pattern.free_count - 1, -1, -1):
-        own = pattern.nodes[np.uint64(at)]
+        node = pattern.nodes[np.uint64(at)]
         step = load_pair(work.step, at)
-        for index in range(own.first_upper, own.last_upper):
+        for index in range(node.first_upper, node.last_upper):
             later = load_pair(work.step, pattern.upper[index].column)
             step = minus_applied(step, load_block(upper, index), later)
         store(work.step, at, step)
@@ -241,7 +241,7 @@ def move_voltages(pattern: Pattern, work: Workspace, moving: Vector) -> None:
     """Lanes that are not `moving` keep their voltages exactly."""
     for at in range(pattern.free_count):
         growth, angle = times_conjugate(load_pair(work.step, at), _current_per_power(work, at))
-        growth = choose(moving, growth * scheduled(work, at, HOLDS_Q), spread(0.0))
+        growth = choose(moving, growth * specified(work, at, HOLDS_Q), spread(0.0))
         angle = choose(moving, angle, spread(0.0))
         # z / conj(z) has length 1 and, for this z, the wanted angle to fifth order: no sine needed.
         z_real, z_imag = 1.0 - angle * angle * (1 / 12), 0.5 * angle

@@ -90,16 +90,18 @@ class OutageModel:
         faults.raise_any()
         effects = list(map(self._effect, sets))
         end, weakened, dead, released, regulator = (
-            _padded([each[part] for each in effects]) for part in range(len(_Effect._fields))
+            _padded([effect[part] for effect in effects]) for part in range(len(_Effect._fields))
         )
         ends, port = self._grid.ends, np.hstack([end, weakened])
         circuits = np.ones(len(ends.node) + 1)
         for element, count in self._circuits.items():
             circuits[self._ends.get(element, [])] = count
         lost_share, port = (port != NONE) / circuits[port], port.clip(min=0)
-        own, far = (-each[port] * lost_share for each in (ends.own_admittance, ends.far_admittance))
+        y_self, y_mutual = (
+            -y[port] * lost_share for y in (ends.self_admittance, ends.mutual_admittance)
+        )
         return OutageEffects(
-            NetworkChanges(port, own, far, lost_share, dead, released), end, regulator
+            NetworkChanges(port, y_self, y_mutual, lost_share, dead, released), end, regulator
         )
 
     def _check(self, outage: OutageSet, faults: Faults) -> None:

@@ -11,8 +11,8 @@ from ceed_pp.errors import option_error
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.iteration import CONVERGED, DIVERGED, Flows
 from ceed_pp.powerflow.outages import OutageEffects, marks
-from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q, VariationBuilder
 from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, HOLDS_Q, P, Q, VariationBuilder
 
 MOST_SHARING_ROUNDS = 30
 
@@ -66,7 +66,7 @@ class OuterLoops:
     ) -> tuple[Floats, Floats]:
         """Returns the distributed amount in MW, and each regulator's Q in Mvar.
 
-        `p_mw` is each regulator's scheduled P, of shape (rows, regulators).
+        `p_mw` is each regulator's specified P, of shape (rows, regulators).
         """
         grid, regulators = self.solver.grid, self.solver.grid.regulators
         values = np.zeros((len(given), self.columns))
@@ -162,8 +162,8 @@ class OuterLoops:
         left_pu = flows.supply[rows, np.searchsorted(grid.regulators.nodes, node)].real
         by_current, by_impedance = grid.load_shares[node, :2]
         if by_current or by_impedance:
-            schedules = self._variation.schedules(values[rows])
-            demand = schedules[:, DEMAND_P, self.solver.position[node]]
+            specifications = self._variation.specifications(values[rows])
+            demand = specifications[:, DEMAND_P, self.solver.position[node]]
             vm = np.abs(flows.voltage[rows, node])
             left_pu = left_pu + demand * (by_current * (vm - 1) + by_impedance * (vm**2 - 1))
         return left_pu

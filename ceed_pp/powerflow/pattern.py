@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from ceed_pp.common.arrays import Complexes, Floats, Ints, Records, records, sum_by
 from ceed_pp.common.kernels import LANES
 from ceed_pp.powerflow.lanes import lane_array
-from ceed_pp.powerflow.schedule import FIELDS
+from ceed_pp.powerflow.specification import FIELDS
 
 
 class Pattern(NamedTuple):
@@ -155,7 +155,7 @@ def order_and_fill(size: int, row: Ints, column: Ints) -> tuple[Ints, Ints, Ints
 class Workspace(NamedTuple):
     """Lane arrays for one group of flows, indexed by position."""
 
-    schedule: Floats  # (FIELDS * nodes,)
+    specification: Floats  # (FIELDS * nodes,)
     voltage: Floats  # (nodes, 2)
     current: Floats  # (nodes, 2): what the voltages make each node inject
     step: Floats  # (nodes, 2): first the mismatch, in the end dV
@@ -168,7 +168,7 @@ class Workspace(NamedTuple):
     def of(cls, pattern: Pattern, notes: int) -> "Workspace":
         nodes = pattern.nodes
         return cls(
-            schedule=lane_array(FIELDS * len(nodes)),
+            specification=lane_array(FIELDS * len(nodes)),
             voltage=lane_array(len(nodes), 2),
             current=lane_array(len(nodes), 2),
             step=lane_array(len(nodes), 2),

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.iteration import HOPELESS_MISMATCH_PU, Setup
-from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, HOLDS_Q, VM, P, Q
 from ceed_pp.powerflow.sensitivities import ANGLE, GROWTH, FlowJacobian, voltage_dependence
+from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, HOLDS_Q, VM, P, Q
 
 
 class DcFlow:
@@ -57,31 +57,31 @@ class DcFlow:
             angle[self._is_free] = self._factors.solve(injection_pu[self._is_free])
         return angle
 
-    def voltages(self, schedules: Floats) -> Complexes:
-        """`schedules` has shape (rows, FIELDS, nodes), by node."""
-        surplus_pu = schedules[:, P] - self._flat_power_pu
+    def voltages(self, specifications: Floats) -> Complexes:
+        """`specifications` has shape (rows, FIELDS, nodes), by node."""
+        surplus_pu = specifications[:, P] - self._flat_power_pu
         angle_rad = self._flat_rad + self.angles_rad(surplus_pu.T).T
-        set_point_pu = schedules[:, VM, self._regulated]
+        set_point_pu = specifications[:, VM, self._regulated]
         vm_pu = np.ones_like(angle_rad) * set_point_pu.mean(axis=1, keepdims=True)
         vm_pu[:, self._regulated] = set_point_pu
         return vm_pu * np.exp(1j * angle_rad)
 
 
 def solve_with_pivoting(
-    grid: Grid, setup: Setup, schedule: Floats, reference_nodes: Ints, start: Complexes
+    grid: Grid, setup: Setup, specification: Floats, reference_nodes: Ints, start: Complexes
 ) -> tuple[Complexes, int] | None:
-    """(voltages, iterations), or None if the flow diverges. `schedule` is by node."""
-    holds_q, jacobian = schedule[HOLDS_Q] != 0, FlowJacobian(grid)
+    """(voltages, iterations), or None if the flow diverges. `specification` is by node."""
+    holds_q, jacobian = specification[HOLDS_Q] != 0, FlowJacobian(grid)
     is_unknown = np.column_stack([np.ones_like(holds_q), holds_q])
     is_unknown[reference_nodes] = False
-    angle, vm = np.angle(start), np.where(holds_q, np.abs(start), schedule[VM])
-    scheduled, demand = schedule[[P, Q]].T, schedule[[DEMAND_P, DEMAND_Q]].T
+    angle, vm = np.angle(start), np.where(holds_q, np.abs(start), specification[VM])
+    specified, demand = specification[[P, Q]].T, specification[[DEMAND_P, DEMAND_Q]].T
 
     for iteration in range(setup.max_iterations + 1):
         voltage = vm * np.exp(1j * angle)
         power = voltage * np.conj(grid.admittance @ voltage)
         extra, slope = voltage_dependence(grid, vm)
-        mismatch = scheduled - demand * extra - np.column_stack([power.real, power.imag])
+        mismatch = specified - demand * extra - np.column_stack([power.real, power.imag])
         mismatch[~is_unknown] = 0.0
         worst = np.abs(mismatch).max()
         if worst < setup.tolerance_pu:

@@ -27,7 +27,7 @@ ANGLE, GROWTH = 0, 1
 class Response(NamedTuple):
     """The slopes of some quantities, once the load flow has adjusted."""
 
-    by_schedule: Floats  # by the scheduled injections: λ, which is zero where they are results
+    by_specification: Floats  # by the specified injections: λ, which is zero where they are results
     by_voltage: Floats  # by the angles and magnitudes that are held
 
 
@@ -36,10 +36,10 @@ class FlowJacobian:
 
     def __init__(self, grid: Grid) -> None:
         size, (node, far_node) = grid.node_count, grid.port_nodes
-        keys, self._far_entry = np.unique(node * size + far_node, return_inverse=True)
+        keys, self._mutual_entry = np.unique(node * size + far_node, return_inverse=True)
         self._row, self._column = np.divmod(keys, size)
-        self._diagonal = self._far_entry[len(grid.ends.node) :]
-        self._own_entry = self._diagonal[node]
+        self._diagonal = self._mutual_entry[len(grid.ends.node) :]
+        self._self_entry = self._diagonal[node]
         self._row_start = self._row.searchsorted(np.arange(size))
         self._admittance = grid.admittance[self._row, self._column]
         # Each entry of the admittance matrix gives a block of 2 by 2.
@@ -56,8 +56,8 @@ class FlowJacobian:
         admittance = np.tile(self._admittance, (len(voltage), 1))
         if changes:
             flow = np.arange(len(voltage))[:, None]
-            np.add.at(admittance, (flow, self._own_entry[changes.port]), changes.own)
-            np.add.at(admittance, (flow, self._far_entry[changes.port]), changes.far)
+            np.add.at(admittance, (flow, self._self_entry[changes.port]), changes.y_self)
+            np.add.at(admittance, (flow, self._mutual_entry[changes.port]), changes.y_mutual)
         terms = voltage[:, self._row] * np.conj(admittance * voltage[:, self._column])
         power = np.add.reduceat(terms, self._row_start, axis=1)
         blocks = np.stack([-1j * terms, terms], axis=2)

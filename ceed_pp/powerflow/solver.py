@@ -15,8 +15,15 @@ from ceed_pp.powerflow.changes import NetworkChanges, Varied, targets_of
 from ceed_pp.powerflow.iteration import CONVERGED, WEAK_PIVOT, Flows, Setup
 from ceed_pp.powerflow.pattern import Factors, Workspace, analyse
 from ceed_pp.powerflow.restart import DcFlow, solve_with_pivoting
-from ceed_pp.powerflow.schedule import HOLDS_Q, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.powerflow.sensitivities import FlowJacobian
+from ceed_pp.powerflow.specification import (
+    HOLDS_Q,
+    P,
+    Q,
+    Variation,
+    VariationBuilder,
+    stored_specification,
+)
 
 TOLERANCE_PU = 1e-9  # a tenth of runpp's, so that voltages too are right to 1e-8
 MAX_ITERATIONS = 15
@@ -40,7 +47,7 @@ class FlowSolver:
         self.grid, self.is_reference = grid, is_reference
         self.reference_nodes, first = np.unique(regulators.node[is_reference], return_index=True)
         self.reference_rad = regulators.va_rad[is_reference][first]
-        self.schedule = stored_schedule(grid, ~is_reference)
+        self.specification = stored_specification(grid, ~is_reference)
         self.dc_flow = DcFlow(grid, self.reference_nodes, self.reference_rad)
         self.pattern = analyse(grid.admittance, self.reference_nodes)
         node = self.pattern.nodes["node"]
@@ -69,7 +76,7 @@ class FlowSolver:
         """A solver for the same network under other loads, with this one's analysis and start."""
         solver = copy.copy(self)
         solver.grid = grid
-        solver.schedule = stored_schedule(grid, ~self.is_reference)
+        solver.specification = stored_specification(grid, ~self.is_reference)
         return solver
 
     def new_flows(self, rows: int) -> Flows:
@@ -125,13 +132,13 @@ class FlowSolver:
         """Each regulator's (P in MW, Q in Mvar) at the stored operating point."""
         regulators = self.grid.regulators
         supply_mva = self._base_supply[regulators.group] * self.grid.base_mva
-        scheduled_mw = regulators.p_mw * ~self.is_reference
-        p_mw = scheduled_mw + supply_mva.real * regulators.equal_shares(self.is_reference)
+        specified_mw = regulators.p_mw * ~self.is_reference
+        p_mw = specified_mw + supply_mva.real * regulators.equal_shares(self.is_reference)
         return p_mw, regulators.shared_q_mvar(supply_mva.imag)
 
     def no_load_voltage(self) -> Complexes:
         """The start voltages for no injections at all: angles come from phase shifts alone."""
-        idle = self.schedule.copy()
+        idle = self.specification.copy()
         idle[P] = self.grid.shunt_conductance
         return self.dc_flow.voltages(idle[None])[0]
 
@@ -191,24 +198,26 @@ class FlowSolver:
         changes: NetworkChanges | None = None,
     ) -> None:
         """Then pivot, where a fixed pivot was too weak in this try or the one before."""
-        schedules = variation.schedules(values[rows])[:, :, self.position]
-        flows.voltage[rows] = starts = self.dc_flow.voltages(schedules)
+        specifications = variation.specifications(values[rows])[:, :, self.position]
+        flows.voltage[rows] = starts = self.dc_flow.voltages(specifications)
         was_weak = flows.status[rows] == WEAK_PIVOT
         self._run(variation, values, rows, iteration.FROM_OWN, flows, changes)
         status = flows.status[rows]
         for which in np.flatnonzero((status == WEAK_PIVOT) | (was_weak & (status != CONVERGED))):
-            row, schedule = rows[which], schedules[which]
+            row, specification = rows[which], specifications[which]
             grid, is_live = self.grid, np.ones(self.grid.node_count, dtype=bool)
             if changes:
-                grid = grid.with_changes(changes.port[row], changes.own[row], changes.far[row])
+                grid = grid.with_changes(
+                    changes.port[row], changes.y_self[row], changes.y_mutual[row]
+                )
                 is_live = ~np.isin(np.arange(len(is_live)), changes.dead[row])
-                schedule[HOLDS_Q, np.setdiff1d(changes.released[row], NO_NODE)] = 1.0
-            schedule[HOLDS_Q] *= is_live
+                specification[HOLDS_Q, np.setdiff1d(changes.released[row], NO_NODE)] = 1.0
+            specification[HOLDS_Q] *= is_live
             held = np.append(self.reference_nodes, np.flatnonzero(~is_live))
-            if solved := solve_with_pivoting(grid, self.setup, schedule, held, starts[which]):
+            if solved := solve_with_pivoting(grid, self.setup, specification, held, starts[which]):
                 voltage, flows.iterations[row] = solved
                 power = voltage * np.conj(grid.admittance @ voltage) * is_live
-                supply = (power - schedule[P] - 1j * schedule[Q]) * is_live
+                supply = (power - specification[P] - 1j * specification[Q]) * is_live
                 flows.voltage[row] = voltage
                 flows.supply[row] = supply[self.grid.regulators.nodes]
                 flows.loss_pu[row] = power.real.sum()
@@ -216,7 +225,7 @@ class FlowSolver:
 
     def _solve_base(self) -> None:
         """Make the stored operating point the shared start, and factorise its Jacobian."""
-        stored = VariationBuilder(self.grid, self.schedule).build(self.position)
+        stored = VariationBuilder(self.grid, self.specification).build(self.position)
         values = np.zeros((1, 0))
         row = np.zeros(1, dtype=np.int64)
         flows = self.new_flows(1)

@@ -65,19 +65,21 @@ class ControlTerms:
         if not len(row):
             return
         factors = np.broadcast_to(factor, ports.shape)[row]
-        for power, (own, far) in zip(self._powers, self._coefficients.conj(), strict=True):
-            for product, weight in zip(self._products, (own, far, 1j * far), strict=True):
+        for power, (y_self, y_mutual) in zip(self._powers, self._coefficients.conj(), strict=True):
+            for product, weight in zip(
+                self._products, (y_self, y_mutual, 1j * y_mutual), strict=True
+            ):
                 coefficient = (factors * weight[free]).real
                 self._program.add(rows[row], coefficient, power[free], product[free])
 
     def add_dcline_supply(self, node_rows: Ints) -> None:
         """What each node gets beyond the stored powers."""
         system = self._problem.system
-        controls, own = system.controls, slice(system.controls.stepped, None)
+        controls, dclines = system.controls, slice(system.controls.stepped, None)
         for node, share in zip(controls.dcline_node.T, controls.dcline_share.T, strict=True):
             per_mw = share / system.grid.base_mva
-            self._program.add(node_rows[node], per_mw * self.half[own], self.variables[own])
-            at_middle_mw = (self.middle - controls.elements.stored)[own]
+            self._program.add(node_rows[node], per_mw * self.half[dclines], self.variables[dclines])
+            at_middle_mw = (self.middle - controls.elements.stored)[dclines]
             self._program.add(node_rows[node], per_mw * at_middle_mw, ONE)
 
     def _scaled(self, settings: Floats) -> Floats:

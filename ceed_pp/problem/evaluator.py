@@ -15,8 +15,15 @@ from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.powerflow.changes import NetworkChanges
 from ceed_pp.powerflow.iteration import Flows
 from ceed_pp.powerflow.kron import NO_LOSS
-from ceed_pp.powerflow.schedule import VM, P, Q, Variation, VariationBuilder, stored_schedule
 from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.powerflow.specification import (
+    VM,
+    P,
+    Q,
+    Variation,
+    VariationBuilder,
+    stored_specification,
+)
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import SearchSpace, fleet_of, place_and_repair, relieve_slacks
 from ceed_pp.problem.scoring import (
@@ -158,8 +165,8 @@ class Evaluator:
         """`evaluate`, from the start that runpp takes."""
         solver = self.problem.flow_solver
         assert solver
-        schedules = self.variation.schedules(states)[:, :, solver.position]
-        return self.evaluate(states, solver.dc_flow.voltages(schedules), relieve)
+        specifications = self.variation.specifications(states)[:, :, solver.position]
+        return self.evaluate(states, solver.dc_flow.voltages(specifications), relieve)
 
     def rescore(self, population: Population, rows: Ints | None = None) -> None:
         rows = population.every_row if rows is None else rows
@@ -225,11 +232,11 @@ class Evaluator:
 
 
 def variation_of(problem: DispatchProblem, solver: FlowSolver) -> Variation:
-    """Links a state's set points to the load flow's schedule."""
+    """Links a state's set points to the load flow's specification."""
     system, units, grid = problem.system, problem.system.units, problem.system.grid
-    schedule = stored_schedule(grid, ~system.is_reference)
-    schedule[VM] = 0.0
-    links = VariationBuilder(grid, schedule)
+    specification = stored_specification(grid, ~system.is_reference)
+    specification[VM] = 0.0
+    links = VariationBuilder(grid, specification)
     links.link(problem.layout.vm + grid.regulators.nodes, VM, grid.regulators.nodes, 1.0)
     is_set = np.ones(len(units), dtype=bool)
     is_set[problem.reference_units] = False

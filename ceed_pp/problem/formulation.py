@@ -228,29 +228,33 @@ class Formulation:
         ends, program, products = self._grid.ends, self.program, self.voltages.add_products
         share = ends.max_loading_percent[end] / 100
         limit = share * ends.rating_pu(self.problem.limits_power)[end]
-        own = ends.rated_admittance(self.problem.limits_power)[end] / limit
-        far = ends.far_admittance[end] / limit
+        y_self = ends.rated_admittance(self.problem.limits_power)[end] / limit
+        y_mutual = ends.mutual_admittance[end] / limit
         node, far_node = ends.node[end], ends.far_node[end]
         rows = program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
         by_power = np.isin(end, self.controls.ports) | self.problem.limits_power
-        columns = np.array([rows, end, node, far_node]), np.array([own, far, limit])
+        columns = np.array([rows, end, node, far_node]), np.array([y_self, y_mutual, limit])
 
-        (rows, end, node, far_node), (own, far, _) = (each[:, ~by_power] for each in columns)
-        products(rows, np.abs(own) ** 2, node, node)
-        products(rows, np.abs(far) ** 2, far_node, far_node)
-        products(rows, 2 * own * far.conj(), node, far_node)
+        (rows, end, node, far_node), (y_self, y_mutual, _) = (
+            array[:, ~by_power] for array in columns
+        )
+        products(rows, np.abs(y_self) ** 2, node, node)
+        products(rows, np.abs(y_mutual) ** 2, far_node, far_node)
+        products(rows, 2 * y_self * y_mutual.conj(), node, far_node)
 
-        (rows, end, node, far_node), (own, far, limit) = (each[:, by_power] for each in columns)
+        (rows, end, node, far_node), (y_self, y_mutual, limit) = (
+            array[:, by_power] for array in columns
+        )
         if not len(rows):
             return
-        power = voltage[node] * np.conj(own * voltage[node] + far * voltage[far_node])
+        power = voltage[node] * np.conj(y_self * voltage[node] + y_mutual * voltage[far_node])
         parts = []
         for turn in (1, -1j):
             parts.append(part := program.variables((turn * power).real))
             definition = program.rows(len(end))
             program.add(definition, -1.0, part)
-            products(definition, turn * own.conj(), node, node)
-            products(definition, turn * far.conj(), node, far_node)
+            products(definition, turn * y_self.conj(), node, node)
+            products(definition, turn * y_mutual.conj(), node, far_node)
             self.controls.add_power(definition, turn / limit, end)
             program.add(rows, 1.0, part, part)
         self.discs.append((parts[0], parts[1]))

@@ -44,7 +44,7 @@ class NonlinearProgram:
         )
         outputs = np.zeros(len(curves.polynomial), dtype=np.int64)
         outputs[priced] = self.curved = np.concatenate(
-            [np.append(each.formulation.p, each.formulation.q)[each.priced] for each in points]
+            [np.append(point.formulation.p, point.formulation.q)[point.priced] for point in points]
         )
         inside = np.concatenate([point.inside[:count] for point in points])
         self._inside = inside[priced]

@@ -24,8 +24,8 @@ class Measurements(NamedTuple):
     q_mvar_per_pu: Floats
     end_node: Indices  # per branch end
     end_far_node: Indices
-    own_percent: Complexes  # admittances, scaled so that the current is the loading
-    far_percent: Complexes
+    self_percent: Complexes  # admittances, scaled so that the current is the loading
+    mutual_percent: Complexes
     limits_power: bool
     angle_end: Ints  # per branch with an angle limit
     shift_degree: Floats
@@ -73,8 +73,8 @@ def measure_flows(
             vm_pu[node] = math.sqrt(voltages[node].real ** 2 + voltages[node].imag ** 2)
         for end in range(len(loading)):
             node, far_node = measurements.end_node[end], measurements.end_far_node[end]
-            current = measurements.own_percent[end] * voltages[node]
-            current += measurements.far_percent[end] * voltages[far_node]
+            current = measurements.self_percent[end] * voltages[node]
+            current += measurements.mutual_percent[end] * voltages[far_node]
             percent = math.sqrt(current.real**2 + current.imag**2)
             loading[end] = percent * vm_pu[node] if measurements.limits_power else percent
         for place, end in enumerate(measurements.angle_end):
@@ -172,8 +172,8 @@ def measurements_of(problem: DispatchProblem) -> Measurements:
         q_mvar_per_pu=share * grid.base_mva,
         end_node=ends.node.astype(np.uint32),
         end_far_node=ends.far_node.astype(np.uint32),
-        own_percent=ends.rated_admittance(problem.limits_power) * percent,
-        far_percent=ends.far_admittance * percent,
+        self_percent=ends.rated_admittance(problem.limits_power) * percent,
+        mutual_percent=ends.mutual_admittance * percent,
         limits_power=problem.limits_power,
         angle_end=angles.branch,
         shift_degree=angles.shift_degree,
@@ -186,10 +186,10 @@ def measure_tapped_ends(problem: DispatchProblem, voltage: Complexes, states: Fl
     ends, controls, layout = problem.system.grid.ends, problem.system.controls, problem.layout
     is_end = controls.port < len(ends.node)
     end, change = controls.port[is_end], controls.changes_at(states[:, layout.controls])[:, is_end]
-    own, far = voltage[:, ends.node[end]], voltage[:, ends.far_node[end]]
-    current = (ends.rated_admittance(problem.limits_power)[end] + change[..., 0]) * own
-    current += (ends.far_admittance[end] + change[..., 1]) * far
-    flow_pu = np.abs(current * own if problem.limits_power else current)
+    near, far = voltage[:, ends.node[end]], voltage[:, ends.far_node[end]]
+    current = (ends.rated_admittance(problem.limits_power)[end] + change[..., 0]) * near
+    current += (ends.mutual_admittance[end] + change[..., 1]) * far
+    flow_pu = np.abs(current * near if problem.limits_power else current)
     states[:, layout.loading + end] = 100 * flow_pu / ends.rating_pu(problem.limits_power)[end]
 
 

@@ -14,8 +14,8 @@ from ceed_pp.network.capability import capability_slopes
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.powerflow.changes import NetworkChanges
 from ceed_pp.powerflow.outages import OutageEffects, marks
-from ceed_pp.powerflow.schedule import DEMAND_P, DEMAND_Q, FIELDS, HOLDS_Q, VM, P, Q
 from ceed_pp.powerflow.sensitivities import ANGLE, GROWTH, voltage_dependence
+from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, FIELDS, HOLDS_Q, VM, P, Q
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import OF_CURVES
@@ -75,7 +75,7 @@ def linearise(
     by_voltage = _pass_to_voltages(problem, states, voltage, watched, weights)
 
     is_unknown = np.ones((*voltage.shape, 2), dtype=bool)
-    is_unknown[..., GROWTH] = solver.schedule[HOLDS_Q] != 0
+    is_unknown[..., GROWTH] = solver.specification[HOLDS_Q] != 0
     is_live = np.ones(voltage.shape, dtype=bool)
     if outages:
         is_unknown[..., GROWTH] |= marks(outages.changes.released, grid.node_count)
@@ -92,9 +92,9 @@ def linearise(
     vm_pu, load_slope = np.abs(voltage), np.zeros(voltage.shape, dtype=np.complex128)
     if is_voltage_dependent := grid.load_shares.any():
         extra, slope = voltage_dependence(grid, vm_pu)
-        schedules = evaluator.variation.schedules(states)[:, :, solver.position]
-        load_slope += schedules[:, DEMAND_P] * slope[..., P]
-        load_slope += 1j * schedules[:, DEMAND_Q] * slope[..., Q]
+        specifications = evaluator.variation.specifications(states)[:, :, solver.position]
+        load_slope += specifications[:, DEMAND_P] * slope[..., P]
+        load_slope += 1j * specifications[:, DEMAND_Q] * slope[..., Q]
     outage_changes = outages.changes if outages else None
     changes = evaluator.network_changes(states, outage_changes)
     response = solver.jacobian.respond(
@@ -102,16 +102,16 @@ def linearise(
     )
 
     by_field = np.zeros((*voltage.shape, FIELDS, watched.shape[1]))
-    by_field[:, :, P : Q + 1] = response.by_schedule - by_supply
+    by_field[:, :, P : Q + 1] = response.by_specification - by_supply
     if is_voltage_dependent:
-        by_field[:, :, DEMAND_P : DEMAND_Q + 1] = -response.by_schedule * extra[..., None]
+        by_field[:, :, DEMAND_P : DEMAND_Q + 1] = -response.by_specification * extra[..., None]
     by_field[:, :, VM] = response.by_voltage[:, :, GROWTH] / vm_pu[..., None]
     links = evaluator.variation.links
     field, position = np.divmod(links["target"], grid.node_count)
     linked = by_field[:, solver.pattern.nodes["node"][position], field] * links["factor"][:, None]
     _add_at(weights, links["column"], linked)
     if problem.system.controls.stepped:
-        by_power = by_injection - response.by_schedule
+        by_power = by_injection - response.by_specification
         _add_step_slopes(problem, states, voltage, outage_changes, by_power, weights)
     return Slopes(weights.transpose(0, 2, 1), -by_field[:, :, P].transpose(0, 2, 1))
 
@@ -167,7 +167,7 @@ def _pass_to_voltages(
     nodes = np.column_stack([ends.node[end], ends.far_node[end]])
     at_ends = voltage[row[:, None], nodes]
     admittance = np.column_stack(
-        [ends.rated_admittance(problem.limits_power)[end], ends.far_admittance[end]]
+        [ends.rated_admittance(problem.limits_power)[end], ends.mutual_admittance[end]]
     )
     tapped, port = np.nonzero(end[:, None] == controls.port)
     if len(tapped):

@@ -41,11 +41,11 @@ def apply_set_points(net: Net, set_points: pd.DataFrame, cells: pd.DataFrame) ->
     faults.raise_any()
     for et, rows in set_points.groupby("et"):
         _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
-    for (et, column), own in cells.groupby(["et", "column"]) if len(cells) else ():
+    for (et, column), group in cells.groupby(["et", "column"]) if len(cells) else ():
         table = net[et]
-        if column in table and table[column].dtype.kind in "iu" and (own["value"] % 1).any():
+        if column in table and table[column].dtype.kind in "iu" and (group["value"] % 1).any():
             table[column] = table[column].astype(np.float64)
-        table.loc[own["element"].to_numpy(), column] = own["value"].to_numpy()
+        table.loc[group["element"].to_numpy(), column] = group["value"].to_numpy()
     if len(cells) and (cells["column"] == "tap_pos").any() and (names := sharing_tap_tables(net)):
         separate_tap_tables(net)
         warn(
@@ -94,7 +94,7 @@ def write_results(net: Net, units: pd.DataFrame, cost: float, buses: pd.DataFram
 
 def _solved_from(net: Net, buses: pd.DataFrame) -> Net | None:
     """For a state that runpp misses from its own start. None if the net has been changed."""
-    vm_pu, va_degree = (buses[each].reindex(net.bus.index) for each in ("vm_pu", "va_degree"))
+    vm_pu, va_degree = (buses[column].reindex(net.bus.index) for column in ("vm_pu", "va_degree"))
     start = {"init_vm_pu": vm_pu.fillna(1.0), "init_va_degree": va_degree.fillna(0.0)}
     if not _has_voltages(solved := _solved(net, {}, **start), buses):
         return None
@@ -143,9 +143,9 @@ def _solved(net: Net, options: dict[str, Any], **start: pd.Series) -> Net | None
 
 def _shows(net: Net, result: Tables, is_by_current: bool) -> bool:
     def agrees(table: pd.DataFrame, column: str, tolerance: float) -> bool:
-        own = table[[column in net[f"res_{et}"] for et in table["et"]]]
-        shown = [net[f"res_{et}"][column].get(element, np.nan) for et, element in unit_keys(own)]
-        return bool(np.allclose(shown, own[column], rtol=0, atol=tolerance, equal_nan=True))
+        rows = table[[column in net[f"res_{et}"] for et in table["et"]]]
+        shown = [net[f"res_{et}"][column].get(element, np.nan) for et, element in unit_keys(rows)]
+        return bool(np.allclose(shown, rows[column], rtol=0, atol=tolerance, equal_nan=True))
 
     return (
         _has_voltages(net, result.buses)

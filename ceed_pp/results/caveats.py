@@ -74,7 +74,7 @@ def fixed_store_caveats(net: Net, system: System, duration_h: Floats) -> list[st
     p_mw = (stores.p_mw * stores.scaling)[None, chosen]
     overruns = energy_overruns(net, chosen, p_mw, duration_h.sum(keepdims=True))
     remedy = "Set its p_mw to zero, or make it controllable in a schedule"
-    return [warned(f"At its stored power, {each}. {remedy}") for each in overruns]
+    return [warned(f"At its stored power, {overrun}. {remedy}") for overrun in overruns]
 
 
 def warned(sentence: str) -> str:
@@ -114,8 +114,10 @@ def _limits(problem: DispatchProblem, outages: Outages | None) -> Iterator[str]:
         return
     intact = list(_unlimited(problem.system))
     after = list(_unlimited(outages.emergency(problem.system))) if outages else intact
-    yield from (f"{each}." if each in after else f"{each} in the intact net." for each in intact)
-    yield from (f"{each} after an outage." for each in after if each not in intact)
+    yield from (
+        f"{missing}." if missing in after else f"{missing} in the intact net." for missing in intact
+    )
+    yield from (f"{missing} after an outage." for missing in after if missing not in intact)
 
 
 def _unlimited(system: System) -> Iterator[str]:
@@ -184,7 +186,7 @@ def _open_branches(system: System, listed: Outages) -> list[str]:
 
 
 def _left_out(system: System) -> Iterator[str]:
-    yield from (f"In the net as given, {each}." for each in system.unsupplied)
+    yield from (f"In the net as given, {sentence}." for sentence in system.unsupplied)
     if len(system.controllers):
         yield (
             f"The net's controllers did not run (controller {some_of(system.controllers, 3)}), so "

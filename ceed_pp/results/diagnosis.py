@@ -127,16 +127,16 @@ def _capacity(problem: DispatchProblem, loss_mw: float) -> Iterator[str]:
     if len(system.controls.dcline_node):  # then no island's demand is fixed
         return
     for island, demand_mw in enumerate(system.island_demand_mw):
-        own = system.unit_island == island
-        least_mw, most_mw = supply[own].sum(axis=0)
-        floor_mw, capacity_mw = unramped[own].sum(axis=0)
+        in_island = system.unit_island == island
+        least_mw, most_mw = supply[in_island].sum(axis=0)
+        floor_mw, capacity_mw = unramped[in_island].sum(axis=0)
         load = f"The load of {demand_mw:.6g} MW"
         if system.island_count > 1:
             load += f" in island {island}"
         needed_mw = demand_mw + loss_mw * (system.island_count == 1)
         if demand_mw <= most_mw < needed_mw:
             load += f", with about {loss_mw:.4g} MW of loss,"
-        has_ramps = np.isfinite(units.ramp_range_mw[own]).any()
+        has_ramps = np.isfinite(units.ramp_range_mw[in_island]).any()
         narrowing = "ramp limits" if has_ramps else "prohibited zones"
         if needed_mw > most_mw + TOLERANCE_MW:
             if most_mw < capacity_mw and demand_mw <= capacity_mw:
@@ -171,7 +171,8 @@ def _set_points(problem: DispatchProblem) -> Iterator[str]:
 
     def named(chosen: Flags) -> str:
         return some_of(
-            f"{regulators.label(each)} at {vm_pu[each]:.6g} pu" for each in np.flatnonzero(chosen)
+            f"{regulators.label(place)} at {vm_pu[place]:.6g} pu"
+            for place in np.flatnonzero(chosen)
         )
 
     met_pu = problem.set_point_range_pu[regulators.group, 0]
@@ -206,9 +207,9 @@ def _reactive_sharing(problem: DispatchProblem) -> Iterator[str]:
     offset_mvar, share = regulators.reactive_sharing
     is_outside = (offset_mvar < regulators.min_q_mvar) | (offset_mvar > regulators.max_q_mvar)
     is_stuck = is_outside & (share == 0)
-    for each in np.flatnonzero(is_stuck & problem.network_limits):
+    for regulator in np.flatnonzero(is_stuck & problem.network_limits):
         yield (
-            f"{regulators.label(each)} shares its bus with a "
+            f"{regulators.label(regulator)} shares its bus with a "
             "gen, so runpp gives it 0 Mvar, outside its limits."
         )
 
@@ -241,7 +242,7 @@ def _placeholder_ratings(problem: DispatchProblem, is_breached: Flags) -> Iterat
 def _taps(problem: DispatchProblem, is_breached: Flags) -> Iterator[str]:
     """Transformers whose tap pushes a bus the way in which it breaches its band."""
     ends = problem.system.grid.ends
-    ratio = np.abs(ends.far_admittance / ends.own_admittance)  # to the far voltage, at no load
+    ratio = np.abs(ends.mutual_admittance / ends.self_admittance)  # to the far voltage, at no load
     column = problem.layout.vm + ends.node
     lowers = (ratio < 1 - OFF_NOMINAL) & np.isin(
         column, _columns(problem, is_breached, "min_vm_pu")

@@ -20,7 +20,7 @@ def outage_tables(
     """A row for each outage in the list's order, and one for each limit that it breaches."""
     scenarios = OutageScenarios(listed, problem, threads, len(listed.sets))
     layout, grid = problem.layout, problem.system.grid
-    labels = np.array([label_of(each) for each in listed.sets], dtype=object)
+    labels = np.array([label_of(outage) for outage in listed.sets], dtype=object)
     figures, breaches, first = [], [], 0
     for solved in scenarios.blocks(point):
         has_flow = np.isfinite(solved.violation)
@@ -50,7 +50,7 @@ def outage_tables(
     violation = sum_by(breached["row"].to_numpy(), breached["excess_pu"].to_numpy(), len(labels))
     load_mw = problem.system.load_mw(point.state[layout.unit_p])
     circuits = listed.weakened
-    single = [each[0] if len(each) == 1 else ("", NO_ELEMENT) for each in listed.sets]
+    single = [outage[0] if len(outage) == 1 else ("", NO_ELEMENT) for outage in listed.sets]
     head = {
         "outage": labels,
         "et": np.array([et for et, _ in single], dtype=object),
@@ -69,7 +69,7 @@ def outage_tables(
             breached_limits=names.groupby(breached["row"])
             .agg(some_of, 3)
             .reindex(table.index, fill_value=""),
-            circuits_left=np.array([circuits.get(each, 1) - 1 for each in single], dtype=np.int64),
+            circuits_left=np.array([circuits.get(key, 1) - 1 for key in single], dtype=np.int64),
         )
     )
     breached.insert(0, "outage", labels[breached.pop("row")])
@@ -79,14 +79,16 @@ def outage_tables(
 def _breaches(scenarios: OutageScenarios, states: Floats, first: int) -> pd.DataFrame:
     limits, excess = scenarios.evaluator.problem.limits, scenarios.excess_pu(states)
     row, place = np.nonzero(excess > scenarios.tolerance_pu)
-    own = scenarios.limits[place]
-    value = states[row, limits.shown_column[own]]
-    low, high = limits.bounds.low[own], limits.bounds.high[own]
-    bound = np.where(np.isfinite(low), low, high) + value - states[row, limits.bounds.column[own]]
+    breached = scenarios.limits[place]
+    value = states[row, limits.shown_column[breached]]
+    low, high = limits.bounds.low[breached], limits.bounds.high[breached]
+    bound = (
+        np.where(np.isfinite(low), low, high) + value - states[row, limits.bounds.column[breached]]
+    )
     columns = {
-        "et": limits.et[own].astype(object),
-        "element": limits.element[own],
-        "limit": limits.limit[own].astype(object),
+        "et": limits.et[breached].astype(object),
+        "element": limits.element[breached],
+        "limit": limits.limit[breached].astype(object),
     }
     return pd.DataFrame(
         {

@@ -29,7 +29,7 @@ class PointResult(text.Readable):
 
     @property
     def wind(self) -> pd.DataFrame:
-        """Each farm's schedule, expected shortfall and surplus, cost by part, and data."""
+        """Each farm's set point, expected shortfall and surplus, cost by part, and data."""
         return self._table("wind")
 
     @property

@@ -57,7 +57,7 @@ def as_sheets(result: "DispatchResult") -> dict[str, pd.DataFrame]:
     if result.security_cost is not None:
         summary.append(("security_cost", result.security_cost))
     summary += [(f"risk_{name}", value) for name, value in (result.risk or {}).items()]
-    summary += [("assumption", each) for each in result.assumptions]
+    summary += [("assumption", assumption) for assumption in result.assumptions]
     summary += [(name, str(value)) for name, value in options.items()]
     iteration = np.arange(len(history)) + 1
     return {

@@ -130,7 +130,7 @@ class ScheduleResult(storage.Saveable, text.Readable):
         return schedule_files.as_document(self)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        caveats = [("caveat", each) for each in self.caveats]
+        caveats = [("caveat", caveat) for caveat in self.caveats]
         figures = pd.DataFrame([*self._figures(), *caveats], columns=["figure", "value"])
         tables = {"periods": self.table.join(self.p_mw.add_suffix(".p_mw")), "summary": figures}
         return tables | {

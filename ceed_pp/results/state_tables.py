@@ -51,7 +51,7 @@ def unit_rows(problem: DispatchProblem, states: Floats) -> pd.DataFrame:
         "cost": cost,
         "emission": np.where(units.lacks_emission, np.nan, emission),
     }
-    cells = {name: np.broadcast_to(each, cost.shape).ravel() for name, each in columns.items()}
+    cells = {name: np.broadcast_to(values, cost.shape).ravel() for name, values in columns.items()}
     return pd.DataFrame(cells, np.arange(len(states)).repeat(count))
 
 

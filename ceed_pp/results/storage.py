@@ -113,7 +113,7 @@ def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
 
 def json_text(content: Mapping[str, Any]) -> str:
     """Indented, unless it is too long to read: the encoder is several times faster without."""
-    is_long = any(isinstance(each, list) and len(each) > 10_000 for each in content.values())
+    is_long = any(isinstance(value, list) and len(value) > 10_000 for value in content.values())
     return json.dumps(content, indent=None if is_long else 1, allow_nan=False)
 
 

@@ -64,7 +64,7 @@ class PointTables:
             {
                 "et": et.astype(object),
                 "element": element,
-                "column": np.array([COLUMN_OF[each] for each in et], dtype=object),
+                "column": np.array([COLUMN_OF[table] for table in et], dtype=object),
                 "value": self.point.state[self.problem.layout.controls] + 0.0,
                 "stored": stored,
                 "min": band[:, 0],
@@ -189,8 +189,8 @@ class PointTables:
         is_from = np.arange(len(ends.node)) < len(ends.node) // 2
         flows: dict[str, Floats] = {}
         for side, is_there in (("from", is_from), ("to", ~is_from)):
-            own = power_mva * is_there
-            flows |= {f"p_{side}_mw": own.real, f"q_{side}_mvar": own.imag}
+            side_mva = power_mva * is_there
+            flows |= {f"p_{side}_mw": side_mva.real, f"q_{side}_mvar": side_mva.imag}
         flows["pl_mw"] = power_mva.real
         rated = pd.DataFrame(by_end | flows)[is_rated].groupby(["et", "element"])
         worst = rated[["loading_percent", "max_loading_percent"]].max()

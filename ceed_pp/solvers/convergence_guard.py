@@ -52,7 +52,7 @@ def resolved_retreats(
     problem, system = evaluator.problem, evaluator.problem.system
     held = system.regulating_units
     there, back = (
-        each.state[problem.layout.vm + system.unit_node[:held]] for each in (optimum, safe)
+        point.state[problem.layout.vm + system.unit_node[:held]] for point in (optimum, safe)
     )
     for share in RESOLVED_RETREATS:
         edge_pu, band_pu = there + share * (back - there), system.unit_band_pu.copy()

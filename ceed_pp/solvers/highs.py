@@ -42,7 +42,7 @@ def solve_milp(
     highs.addVars(len(low), low, high)
     highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
     matrix = program.linear_rows()
-    indices = (each.astype(np.int32) for each in (matrix.indptr[:-1], matrix.indices))
+    indices = (array.astype(np.int32) for array in (matrix.indptr[:-1], matrix.indices))
     highs.addRows(program.row_count, *program.row_table(), matrix.nnz, *indices, matrix.data)
     whole = np.concatenate([[], *program.whole] if integral else [[]]).astype(np.int32)
     highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))

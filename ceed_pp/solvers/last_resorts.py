@@ -47,7 +47,8 @@ def find_last_resorts(problem: DispatchProblem) -> LastResorts | None:
     cheapened = replace(units, curves=cheaper)
     variants = (cheapened, replace(cheapened, p_range_mw=range_mw))
     return LastResorts(
-        price, *(replace(problem, system=replace(problem.system, units=each)) for each in variants)
+        price,
+        *(replace(problem, system=replace(problem.system, units=variant)) for variant in variants),
     )
 
 

@@ -76,8 +76,8 @@ def refine(
 
 
 def _is_same(solution: LocalSolution, point: OperatingPoint) -> bool:
-    own, least = solution.candidate.objective, 1e-6 / solution.nlp.scale
-    return math.isclose(own, point.objective, rel_tol=1e-6, abs_tol=least)
+    objective, least = solution.candidate.objective, 1e-6 / solution.nlp.scale
+    return math.isclose(objective, point.objective, rel_tol=1e-6, abs_tol=least)
 
 
 @dataclass

@@ -41,7 +41,7 @@ def changed_rules(net: Net, horizon: Horizon, commit: bool) -> Iterator[str]:
     has_tables = any(is_tabulated(net[et], et).any() for et in ("trafo", "shunt"))
     if len(problem.system.controls.port) and (has_tables or len(net.trafo3w)):
         yield "taps and shunts"
-    if problem.limits_power and any(numbers(net.trafo, each, 0.0).any() for each in CHARGING):
+    if problem.limits_power and any(numbers(net.trafo, column, 0.0).any() for column in CHARGING):
         yield "the charging of transformers"
     if grid.load_shares.any() and (commit or listed):
         yield "voltage-dependent loads"

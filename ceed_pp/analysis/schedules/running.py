@@ -29,7 +29,9 @@ from ceed_pp.results.schedule_result import ScheduleResult, joined
 from ceed_pp.solvers.pipeline import solve
 from ceed_pp.solvers.strategy import StopReason
 
-NOT_FOR_SCHEDULES = tuple(name for name, each in DECLARATIONS.items() if "schedule" in each.not_for)
+NOT_FOR_SCHEDULES = tuple(
+    name for name, declared in DECLARATIONS.items() if "schedule" in declared.not_for
+)
 MOST_PERIODS_AT_ONCE, MOST_COMMITTED_AT_ONCE = 200, 50
 DEFAULT_WINDOW_H = 24.0
 

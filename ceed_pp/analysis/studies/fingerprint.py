@@ -41,7 +41,7 @@ def _described(value: object, within: tuple[int, ...]) -> object:
         case ModuleType():
             return value.__name__
         case type():
-            return [_code_of_class(each) for each in value.__mro__]
+            return [_code_of_class(base) for base in value.__mro__]
         case CodeType():
             return describe([value.co_code, value.co_consts, value.co_names])
         case MethodType():
@@ -73,5 +73,5 @@ def _code_of_class(kind: type) -> object:
 
 
 def _methods(kind: type) -> object:
-    methods = [each for each in vars(kind).values() if isinstance(each, FunctionType)]
-    return _described([(each.__code__, each.__defaults__) for each in methods], ())
+    methods = [member for member in vars(kind).values() if isinstance(member, FunctionType)]
+    return _described([(method.__code__, method.__defaults__) for method in methods], ())

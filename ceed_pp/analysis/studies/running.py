@@ -151,8 +151,8 @@ def _dispatched_store_caveats(
     for _, series in outputs.groupby([results["algorithm"], results["seed"]], sort=False):
         p_mw, duration_h = series.to_numpy()[rows.order], rows.duration_h[rows.order]
         if overruns := list(energy_overruns(net, chosen, p_mw, duration_h)):
-            for each in overruns:
-                yield warned(f"A study keeps no account of energy: {each}. Use schedule instead")
+            for overrun in overruns:
+                yield warned(f"A study keeps no account of energy: {overrun}. Use schedule instead")
             return
 
 

@@ -87,7 +87,9 @@ def _fields_of_text(file: Path) -> dict[str, Any]:
         raise error_in(f"{file}, line {error.line}", error.problem, remedy) from None
     if len(script.outputs) >= len(REQUIRED):
         given = zip(VERSION_1_OUTPUTS, script.outputs, strict=False)
-        return {"version": "1"} | {name: variables[own] for name, own in given if own in variables}
+        return {"version": "1"} | {
+            name: variables[output] for name, output in given if output in variables
+        }
     if script.outputs:
         case = variables.get(script.outputs[0])
         return _fuels_in_comments(text, case) | case if isinstance(case, dict) else {}

@@ -61,15 +61,15 @@ def add_costs(net: Net, costs: list[Cost], gen_names: list[str]) -> None:
     polynomials = []
     for et in columns.GENERATOR_TABLES:
         for element, name in net[et]["name"].items():
-            if not (own := costs_of.get(name)):
+            if not (cost_rows := costs_of.get(name)):
                 continue
-            for power_type, cost in zip("pq", own, strict=False):
+            for power_type, cost in zip("pq", cost_rows, strict=False):
                 if cost.segments:
                     pandapower.create_pwl_cost(
                         net, element, et, cost.segments, power_type, check=False
                     )
-            terms = np.concatenate([*(cost.polynomial for cost in own), np.zeros(3)])[:6]
-            if terms.any() or not own[0].segments:
+            terms = np.concatenate([*(cost.polynomial for cost in cost_rows), np.zeros(3)])[:6]
+            if terms.any() or not cost_rows[0].segments:
                 polynomials.append((element, et, terms))
     if polynomials:
         elements, tables, terms_by_unit = zip(*polynomials, strict=True)

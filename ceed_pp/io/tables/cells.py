@@ -52,12 +52,12 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     if file.suffix.lower() in WORKBOOK_SUFFIXES:
         return _worksheets(file)
     text = decode(file, encoding)
-    delimiters = [each for each in DELIMITERS if each in text or each == "\t"]
+    delimiters = [mark for mark in DELIMITERS if mark in text or mark == "\t"]
     if hint := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE):
         text, delimiters = text[hint.end() :], [hint[1]]
-    most_marks = max(text.count(each) for each in delimiters if each != BLANKS or hint)
+    most_marks = max(text.count(mark) for mark in delimiters if mark != BLANKS or hint)
     _check_cells(file, most_marks + text.count("\n") + (not text.endswith("\n")))
-    return [Sheet(str(file), partial(_split, file, text, each), each) for each in delimiters]
+    return [Sheet(str(file), partial(_split, file, text, mark), mark) for mark in delimiters]
 
 
 def _split(file: Path, text: str, delimiter: str) -> Iterator[Row]:

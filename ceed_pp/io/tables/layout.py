@@ -147,7 +147,7 @@ def check_no_joined_row_numbers(block: Block) -> None:
     parts = [re.fullmatch(r"(\d+),\d+", str(cells[0])) for _, cells in block.rows]
     if len(block.headers) > 1 or len(parts) < 2 or not all(parts):
         return
-    if is_row_count([each[1] for each in parts if each]):
+    if is_row_count([match[1] for match in parts if match]):
         line, (cell, *_) = block.rows[0]
         problem = (
             f"{cell!r} could be a number with a decimal comma, or a row's number and its value"

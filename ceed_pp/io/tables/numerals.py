@@ -84,7 +84,7 @@ def to_number(cell: object, mark: str | None) -> float:
     text = str(cell)
     if text.lower().translate(_DASHES) in EMPTY:
         return math.nan
-    readings = {each: number for each in _PATTERNS if (number := _read(text, each)) is not None}
+    readings = {style: number for style in _PATTERNS if (number := _read(text, style)) is not None}
     if text.startswith("="):
         raise ValueError(
             f"the formula {text!r} has no stored value",

@@ -153,7 +153,9 @@ def read_tables(
     blocks = find_blocks(sheets, vocabulary)
     faults = Faults()
     headers = [header for block in blocks for header in block.headers]
-    for unused in renamed.keys() - {name for each in headers for name in vocabulary.names_in(each)}:
+    for unused in renamed.keys() - {
+        name for header in headers for name in vocabulary.names_in(header)
+    }:
         problem = f"{blocks[0].sheet.place} has no column {unused}"
         faults.add_option("columns", problem, "Map only its own headers")
     columns = [_columns(block, vocabulary, faults) for block in blocks]
@@ -216,9 +218,11 @@ def _index_name(block: Block, cells: list[object], vocabulary: Vocabulary) -> st
     if not filled or vocabulary.is_header(header) or normalised(header) in vocabulary.renamed:
         return None
     holds_times = sum(map(looks_like_time, filled)) > len(filled) / 2
-    taken = [vocabulary.column_of(each) for each in others if vocabulary.is_header(each)]
+    taken = [vocabulary.column_of(other) for other in others if vocabulary.is_header(other)]
     wanted = ("time",) if holds_times else ("name", "label")
-    name = next((each for each in wanted if each in vocabulary.known and each not in taken), None)
+    name = next(
+        (column for column in wanted if column in vocabulary.known and column not in taken), None
+    )
     if header != "" and not _PANDAS_INDEX.fullmatch(str(header)):
         return name if holds_times and isinstance(vocabulary.column_of(header), tuple) else None
     if vocabulary.indexed_by in taken:

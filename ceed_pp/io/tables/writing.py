@@ -48,7 +48,9 @@ def _write_workbook(file: Path, tables: Mapping[str, pd.DataFrame]) -> None:
     """Row by row, so that memory stays bounded, and each cell by its type, so none is a formula."""
     from xlsxwriter import Workbook
 
-    if any(len(each) >= MOST_ROWS or len(each.columns) > MOST_COLUMNS for each in tables.values()):
+    if any(
+        len(table) >= MOST_ROWS or len(table.columns) > MOST_COLUMNS for table in tables.values()
+    ):
         raise ValueError("a table is larger than a sheet")
     with Workbook(file, {"constant_memory": True}) as book:
         for name, table in tables.items():

@@ -100,7 +100,7 @@ class Outages(ScenarioRule):
 
     def effects_on(self, grid: Grid) -> OutageEffects:
         """The same network may have other admittances, once pandapower has modelled its taps."""
-        if np.array_equal(grid.ends.far_admittance, self.grid.ends.far_admittance):
+        if np.array_equal(grid.ends.mutual_admittance, self.grid.ends.mutual_admittance):
             return self.effects
         return OutageModel(grid, self.weakened).outages(self.sets)
 

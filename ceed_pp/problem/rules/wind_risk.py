@@ -28,7 +28,7 @@ CONFIDENCE = 0.99
 BREACHES_IN_SEARCH = 800  # expected at the limit; so many give it a standard error of 3.5 %
 MOST_SEARCH_VALUES = 2e8  # samples times limits, which a screen holds in 800 MB
 CHECK_TIMES = 5  # as many samples as the search has, so that the check adds little to its error
-CURTAILMENT = "curtailment (curtail=True, or --curtail), so that a schedule caps a farm"
+CURTAILMENT = "curtailment (curtail=True, or --curtail), so that its set point caps a farm"
 
 
 class MeasuredRisk(NamedTuple):

@@ -28,7 +28,7 @@ class Item:
     points_mw: Floats
     point_cost: Floats
     span_mw: Floats  # (low, high)
-    stiffness: float  # how fast its reduced cost rises beside its best point
+    steepness: float  # how fast its reduced cost rises beside its best point
     reduced_cost: Callable[[Floats], Floats]  # at any outputs; infinite where they are not allowed
 
 
@@ -51,8 +51,8 @@ def best_combinations(
     `work` is about how many sums are tried. It sets how finely partial sums are told apart.
     """
     ends = np.sort([item.weight * item.span_mw for item in items], axis=1)
-    by_stiffness = np.argsort([item.stiffness for item in items], kind="stable")
-    closing, others = np.sort(by_stiffness[:MOST_CLOSING]), by_stiffness[MOST_CLOSING:][::-1]
+    by_steepness = np.argsort([item.steepness for item in items], kind="stable")
+    closing, others = np.sort(by_steepness[:MOST_CLOSING]), by_steepness[MOST_CLOSING:][::-1]
     points = np.array([len(item.points_mw) for item in items])
     passes = points[others].sum() + points[closing].sum() * max(np.log2(len(closing)), 1)
     buckets = int(np.clip(work / passes, *BUCKET_RANGE))

@@ -75,7 +75,7 @@ class SmoothPieces:
     def _padded(self) -> Floats:
         """Shape (non-convex units, most pieces, 2). A unit's last piece fills its row."""
         places = np.arange(max(map(len, self.of_unit.values()), default=1))
-        rows = [own.take(places, axis=0, mode="clip") for own in self.of_unit.values()]
+        rows = [pieces.take(places, axis=0, mode="clip") for pieces in self.of_unit.values()]
         return np.reshape(rows, (-1, len(places), 2))
 
     def box_around(self, p_mw: Floats) -> Floats:

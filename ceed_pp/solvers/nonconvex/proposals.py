@@ -87,7 +87,7 @@ class _Island(NamedTuple):
     def solve(self, most_reduced_cost: float, work: int, base_mw: Floats) -> Iterator[Floats]:
         """Other islands' units stay at `base_mw`."""
         parts = zip(self.curves, self.weight, self.reduced_costs, strict=True)
-        items = [as_item(*each, most_reduced_cost) for each in parts]
+        items = [as_item(*part, most_reduced_cost) for part in parts]
         found = best_combinations(items, self.target, most_reduced_cost, PER_CLOSING_UNIT, work)
         for outputs in found:
             (p_mw := base_mw.copy())[self.units] = outputs

@@ -64,9 +64,12 @@ def reduced_costs_of(
     """Any price of the balance gives the same optimum; the Lagrangian dual's prunes most."""
     weighted = list(zip(curves, weight, strict=True))
     values = np.concatenate([curve.values for curve in curves])
-    shares = np.concatenate([each * curve.samples_mw for curve, each in weighted])
+    shares = np.concatenate([factor * curve.samples_mw for curve, factor in weighted])
     starts = np.cumsum([0, *(len(curve.values) for curve in curves[:-1])])
-    slopes = (np.ptp(own.values) / (np.ptp(own.samples_mw) * abs(each)) for own, each in weighted)
+    slopes = (
+        np.ptp(curve.values) / (np.ptp(curve.samples_mw) * abs(factor))
+        for curve, factor in weighted
+    )
     steepest = 2 * max(slopes) or 1.0
 
     def floors(price: float) -> Floats:
@@ -105,8 +108,8 @@ def as_item(
     is_kept[best := np.argmin(reduced_costs)] = True
     distance_mw = np.abs(samples_mw - samples_mw[best])
     is_beside = (distance_mw > 0) & (np.abs(np.arange(len(samples_mw)) - best) <= BESIDE)
-    stiffness = np.min(reduced_costs[is_beside] / distance_mw[is_beside], initial=np.inf)
+    steepness = np.min(reduced_costs[is_beside] / distance_mw[is_beside], initial=np.inf)
     span_mw = samples_mw[[0, -1]]
     return Item(
-        weight, samples_mw[is_kept], reduced_costs[is_kept], span_mw, stiffness, reduced_cost
+        weight, samples_mw[is_kept], reduced_costs[is_kept], span_mw, steepness, reduced_cost
     )

@@ -39,7 +39,8 @@ class ConicProgram:
     def solve(self, time_limit_s: float) -> Floats:
         """Returns the solver's last point, whatever its status."""
         self._scale = OBJECTIVE_SIZE / self.size
-        self._price = self._scale * self.program.variable_table()[3]
+        *_, price = self.program.variable_table()
+        self._price = self._scale * price
         self._curvature = np.zeros(len(self._price))
         self._curvature[list(self.quadratic)] = self._scale * np.array([*self.quadratic.values()])
         hessian = sparse.diags_array(2 * self._curvature, format="csc")
@@ -93,11 +94,13 @@ class ConicProgram:
         equal = low == high
         is_range = (low < high) & (np.diff(linear.indptr) > 0)
         upper, lower = is_range & np.isfinite(high), is_range & np.isfinite(low)
-        conic = np.concatenate([each.ravel() for each in (*self.discs, *self.cones, *self.blocks)])
+        conic = np.concatenate(
+            [block.ravel() for block in (*self.discs, *self.cones, *self.blocks)]
+        )
         parts = [linear[equal], linear[upper], -linear[lower], -rows[conic]]
         self._matrix = sparse.vstack(parts, format="csc")
         self._right = np.concatenate([high[equal], high[upper], -low[lower], np.zeros(len(conic))])
-        counts = [equal.sum(), upper.sum() + lower.sum(), sum(each.size for each in self.discs)]
+        counts = [equal.sum(), upper.sum() + lower.sum(), sum(disc.size for disc in self.discs)]
         self._starts = np.cumsum(counts).tolist()
         return [
             clarabel.ZeroConeT(int(counts[0])),

@@ -28,9 +28,9 @@ def cliques_of(grid: Grid) -> list[Ints]:
     size = np.bincount(earlier, minlength=grid.node_count)
     neighbours = np.split(later, np.cumsum(size)[:-1])
     is_maximal = size > 1
-    for node, own in enumerate(neighbours):
-        if len(own) and size[own.min()] == size[node] - 1:
-            is_maximal[own.min()] = False
+    for node, adjacent in enumerate(neighbours):
+        if len(adjacent) and size[adjacent.min()] == size[node] - 1:
+            is_maximal[adjacent.min()] = False
     return [order[np.append(node, neighbours[node])] for node in np.flatnonzero(is_maximal)]
 
 
@@ -54,7 +54,7 @@ class LiftedVoltages:
         self._pairs = np.union1d(keys, self._in_cliques)
         self._ends = first, second = np.divmod(self._pairs, self._nodes)
         pair = np.searchsorted(self._pairs, keys)
-        admittance = sum_by(pair, np.abs(ends.far_admittance[rising]), len(self._pairs))
+        admittance = sum_by(pair, np.abs(ends.mutual_admittance[rising]), len(self._pairs))
         admittance[admittance == 0] = 1 / LEAST_DIFFERENCE_PU
         self._scale = 1 / np.maximum(1 / admittance, np.abs(start[first] - start[second]))
         self._square = program.variables(np.ones(self._nodes), low=0.0)
@@ -81,17 +81,17 @@ class LiftedVoltages:
         With `mean` for |V_i + V_j|^2 / 4 they are: mean + drop, mean - drop, y (W_ii - W_jj), and
         twice the turn.
         """
-        own = ~np.isin(self._pairs, self._in_cliques)
-        add, scale = self._program.add, self._scale[own]
-        first, second = (self._square[node[own]] for node in self._ends)
+        is_outside = ~np.isin(self._pairs, self._in_cliques)
+        add, scale = self._program.add, self._scale[is_outside]
+        first, second = (self._square[node[is_outside]] for node in self._ends)
         rows = self._program.rows(4 * len(first), -np.inf, np.inf).reshape(-1, 4)
         for part, sign in ((0, 1.0), (1, -1.0)):
             add(rows[:, part], 0.5, first)
             add(rows[:, part], 0.5, second)
-            add(rows[:, part], sign - 0.25 / scale**2, self._drop[own])
+            add(rows[:, part], sign - 0.25 / scale**2, self._drop[is_outside])
         add(rows[:, 2], scale, first)
         add(rows[:, 2], -scale, second)
-        add(rows[:, 3], 2.0, self._turn[own])
+        add(rows[:, 3], 2.0, self._turn[is_outside])
         return rows
 
     def add_blocks(self) -> list[Ints]:
@@ -104,14 +104,14 @@ class LiftedVoltages:
         for clique in self._cliques:
             size = len(clique)
             scale = self._scale[np.searchsorted(self._pairs, self._key(clique[0], clique[1:]))]
-            own, of_first = np.append(1.0, scale), np.append(0.0, -scale)
+            of_node, of_first = np.append(1.0, scale), np.append(0.0, -scale)
             column, row = np.tril_indices(2 * size)
             factor = np.where((row < size) & (column >= size), 1j, 1.0)
             factor *= np.where(row == column, 1.0, np.sqrt(2))
             left, right, first = row % size, column % size, np.zeros_like(row)
             blocks.append(rows := self._program.rows(len(row), -np.inf, np.inf))
-            for left_share, node in ((own, left), (of_first, first)):
-                for right_share, other in ((own, right), (of_first, first)):
+            for left_share, node in ((of_node, left), (of_first, first)):
+                for right_share, other in ((of_node, right), (of_first, first)):
                     share = left_share[left] * right_share[right]
                     self.add_products(rows, factor * share, clique[node], clique[other])
         return blocks

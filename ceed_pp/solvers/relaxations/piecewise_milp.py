@@ -78,9 +78,9 @@ def _runs(
     below: Underestimator, pieces: list[Floats], twins: Ints, relaxed_mw: Floats
 ) -> Iterator[tuple[int, Floats]]:
     """(unit, vertices) of each convex run, with breakpoints at the relaxed outputs so far."""
-    for unit, own in enumerate(pieces):
+    for unit, segments in enumerate(pieces):
         breakpoints_mw = relaxed_mw[:, twins == twins[unit]].ravel()
-        for start, end in own:
+        for start, end in segments:
             polyline = below.polyline(
                 unit, spread_breakpoints(start, end, FIRST_SEGMENTS, breakpoints_mw)
             )
@@ -109,17 +109,17 @@ def _twins(problem: DispatchProblem, pieces: list[Floats]) -> Ints:
     twins = np.arange(len(pieces))
     if problem.losses != "none":
         return twins
-    for unit, own in enumerate(pieces):
+    for unit, segments in enumerate(pieces):
         kinks = curves.kinks_of(unit)
         traits = [
-            own,
+            segments,
             kinks,
             curves.polynomial[unit, 1:],
             curves.valve[unit],
             curves.emission[unit, 1:],
             curves.source[unit],
         ]
-        traits.append(np.array([system.unit_island[unit], system.units.sign[unit], len(own)]))
+        traits.append(np.array([system.unit_island[unit], system.units.sign[unit], len(segments)]))
         twins[unit] = first.setdefault(b"".join(trait.tobytes() for trait in traits), unit)
     return twins
 

@@ -38,10 +38,12 @@ def _is_passive(grid: Grid) -> bool:
     A branch's loss is a quadratic form in its two voltages, which must be semidefinite.
     """
     ends = grid.ends
-    rounding = ROUNDING * np.abs(ends.own_admittance)
-    from_own, to_own = np.split(ends.own_admittance.real + rounding, 2)
-    from_far, to_far = np.split(ends.far_admittance, 2)
-    coupling = np.abs(from_far + to_far.conj()) / 2
-    of_branches = sum_by(ends.node, ends.own_admittance.real - rounding, grid.node_count)
+    rounding = ROUNDING * np.abs(ends.self_admittance)
+    from_self, to_self = np.split(ends.self_admittance.real + rounding, 2)
+    from_mutual, to_mutual = np.split(ends.mutual_admittance, 2)
+    coupling = np.abs(from_mutual + to_mutual.conj()) / 2
+    of_branches = sum_by(ends.node, ends.self_admittance.real - rounding, grid.node_count)
     has_passive_shunts = (grid.admittance.diagonal().real >= of_branches).all()
-    return bool(has_passive_shunts and ((from_own >= 0) & (from_own * to_own >= coupling**2)).all())
+    return bool(
+        has_passive_shunts and ((from_self >= 0) & (from_self * to_self >= coupling**2)).all()
+    )

@@ -89,13 +89,13 @@ def _reach_mw(
     low, high = model.window_mw[period, unit, 0], model.window_mw[period, unit, 1]
     if first > 0:
         fall = rise = 0.0
-        for each in range(first, period + 1):
-            fall, rise = fall + model.ramp_mw[each, unit, 0], rise + model.ramp_mw[each, unit, 1]
+        for step in range(first, period + 1):
+            fall, rise = fall + model.ramp_mw[step, unit, 0], rise + model.ramp_mw[step, unit, 1]
         low, high = max(low, p_mw[first - 1, unit] - fall), min(high, p_mw[first - 1, unit] + rise)
     if last < len(p_mw):
         fall = rise = 0.0
-        for each in range(period + 1, last + 1):
-            fall, rise = fall + model.ramp_mw[each, unit, 0], rise + model.ramp_mw[each, unit, 1]
+        for step in range(period + 1, last + 1):
+            fall, rise = fall + model.ramp_mw[step, unit, 0], rise + model.ramp_mw[step, unit, 1]
         low, high = max(low, p_mw[last, unit] - rise), min(high, p_mw[last, unit] + fall)
     return low - SLACK_MW, high + SLACK_MW
 
@@ -232,10 +232,10 @@ def _find_states(
         place = 0
         while place < moved:
             value = 0.0
-            for each in range(moved):
-                if each != closing:
-                    work.trial_mw[each] = work.listed_mw[each, work.digits[each]]
-                    value += work.listed_value[each, work.digits[each]]
+            for mover in range(moved):
+                if mover != closing:
+                    work.trial_mw[mover] = work.listed_mw[mover, work.digits[mover]]
+                    value += work.listed_value[mover, work.digits[mover]]
             limit = work.value[period, 0] if work.size[period] == most else np.inf
             is_promising = value < limit
             closing_mw = (

@@ -60,8 +60,8 @@ def _annealed(
     can_move = np.ptp(model.window_mw, axis=2).any(axis=0)
     can_move[horizon.timing.stores.unit] = False
     islands = [
-        np.flatnonzero(can_move & (system.unit_island == each))
-        for each in range(system.island_count)
+        np.flatnonzero(can_move & (system.unit_island == island))
+        for island in range(system.island_count)
     ]
     if not (islands := [units for units in islands if len(units) > 1]):
         return p_mw

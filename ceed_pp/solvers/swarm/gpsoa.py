@@ -60,7 +60,7 @@ def _move(
     factors: Floats,
     inertia: float,
     draws: Floats,
-    own_best: Floats,
+    personal_best: Floats,
     swarm_best: Floats,
     acceleration: Floats,
     velocity: Floats,
@@ -77,7 +77,7 @@ def _move(
             here, speed, draw = positions[agent, axis], velocity[agent, axis], draws[agent, axis]
             by_swarm = (
                 inertia * speed
-                + c1 * draw[0] * (own_best[agent, axis] - here)
+                + c1 * draw[0] * (personal_best[agent, axis] - here)
                 + c2 * draw[1] * (swarm_best[axis] - here)
             )
             by_gravity = draw[2] * speed + acceleration[agent, axis]

@@ -47,19 +47,23 @@ class TVMOPSO(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         scores = problem.evaluate(problem.sample(self.agents))
-        own_best = scores
+        personal_best = scores
         velocity = np.zeros_like(scores.positions)
         archive, loneliness = _archived(scores, self.archive_size)
         for progress in self._progress():
             shift = (self.strong_pull - self.weak_pull) * progress
             spins = rng.random(self.agents) * loneliness.sum()
             leaders = archive.positions[loneliness.cumsum().searchsorted(spins)]
-            own, social = rng.random((2, *velocity.shape))
+            cognitive, social = rng.random((2, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
-            velocity += (self.strong_pull - shift) * own * (own_best.positions - scores.positions)
+            velocity += (
+                (self.strong_pull - shift)
+                * cognitive
+                * (personal_best.positions - scores.positions)
+            )
             velocity += (self.weak_pull + shift) * social * (leaders - scores.positions)
             scores = problem.evaluate(self._mutated(scores.positions + velocity, progress, rng))
-            own_best = _remembered(own_best, scores, rng)
+            personal_best = _remembered(personal_best, scores, rng)
             archive, loneliness = _archived(joined(archive, scores), self.archive_size)
 
     def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
@@ -102,7 +106,7 @@ class FCPSO(Budget):
     archive_size: int = 100
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
-        own_best = scores = problem.evaluate(problem.sample(self.agents))
+        personal_best = scores = problem.evaluate(problem.sample(self.agents))
         archive, _ = _archived(scores, self.archive_size)
         velocity = np.zeros_like(scores.positions)
         for progress in self._progress():
@@ -110,14 +114,14 @@ class FCPSO(Budget):
             sparseness = 1 / membership.sum(axis=0)
             cluster = rng.choice(len(sparseness), self.agents, p=sparseness / sparseness.sum())
             leaders = archive.positions[membership.argmax(axis=0)[cluster]]
-            own, social, mutate, fresh = rng.random((4, *velocity.shape))
+            cognitive, social, mutate, fresh = rng.random((4, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
-            velocity += self.c1 * own * (own_best.positions - scores.positions)
+            velocity += self.c1 * cognitive * (personal_best.positions - scores.positions)
             velocity += self.c2 * social * (leaders - scores.positions)
             velocity = velocity.clip(-self.max_speed, self.max_speed)
             is_mutated = mutate < self.mutation_rate * (1 - progress)
             scores = problem.evaluate(np.where(is_mutated, fresh, scores.positions + velocity))
-            own_best = _remembered(own_best, scores, rng)
+            personal_best = _remembered(personal_best, scores, rng)
             archive, _ = _archived(joined(archive, scores), self.archive_size)
 
 
@@ -142,25 +146,25 @@ class BBMOPSO(Budget):
     archive_size: int = 100
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
-        own_best = problem.evaluate(problem.sample(self.agents))
-        archive, loneliness = _archived(own_best, self.archive_size)
+        personal_best = problem.evaluate(problem.sample(self.agents))
+        archive, loneliness = _archived(personal_best, self.archive_size)
         for progress in self._progress():
             rivals = rng.integers(len(loneliness), size=(2, self.agents))
             leaders = archive.positions[np.choose(loneliness[rivals].argmax(axis=0), rivals)]
             share, keep, mutate = rng.random((3, *leaders.shape))
-            centre = share * own_best.positions + (1 - share) * leaders
-            drawn = rng.normal(centre, np.abs(own_best.positions - leaders))
+            centre = share * personal_best.positions + (1 - share) * leaders
+            drawn = rng.normal(centre, np.abs(personal_best.positions - leaders))
             strength = np.exp(-self.mutation_decay * progress)
             jump = rng.normal(0, strength, leaders.shape) * (mutate * leaders.shape[1] < strength)
             scores = problem.evaluate(np.where(keep < 0.5, leaders, drawn) + jump)
-            own_best = _remembered(own_best, scores, rng)
+            personal_best = _remembered(personal_best, scores, rng)
             archive, loneliness = _archived(joined(archive, scores), self.archive_size)
 
 
-def _remembered(own_best: Scores, scores: Scores, rng: np.random.Generator) -> Scores:
+def _remembered(personal_best: Scores, scores: Scores, rng: np.random.Generator) -> Scores:
     """Where neither dominates, a coin decides."""
-    wins_a_tie = ~_dominates(own_best, scores) & (rng.random(len(scores.cost)) < 0.5)
-    return replaced(own_best, scores, _dominates(scores, own_best) | wins_a_tie)
+    wins_a_tie = ~_dominates(personal_best, scores) & (rng.random(len(scores.cost)) < 0.5)
+    return replaced(personal_best, scores, _dominates(scores, personal_best) | wins_a_tie)
 
 
 def _fuzzy_clusters(archive: Scores, count: int) -> Floats:

@@ -37,9 +37,9 @@ class PSO(Budget):
         memory = Memory.of(scores)
         velocity = np.zeros_like(scores.positions)
         for progress in self._progress():
-            own, social = rng.random((2, *velocity.shape))
+            cognitive, social = rng.random((2, *velocity.shape))
             velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
-            velocity += self.c1 * own * (memory.positions - scores.positions)
+            velocity += self.c1 * cognitive * (memory.positions - scores.positions)
             velocity += self.c2 * social * (problem.best_position - scores.positions)
             velocity = velocity.clip(-self.max_speed, self.max_speed)
             scores = problem.evaluate(scores.positions + velocity)

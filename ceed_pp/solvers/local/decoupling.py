@@ -23,11 +23,16 @@ def decoupled(horizon: Horizon, priced: Answer | None) -> tuple[list[DispatchPro
     low, high = nlp.row_low[rows], nlp.row_high[rows]
     allowed = np.where(np.isinf(low), 0, -np.inf), np.where(np.isinf(high), 0, np.inf)
     multipliers = priced.optimum.multipliers[rows].clip(*allowed) / nlp.scale
-    price = multipliers @ priced.formulations[0].program.linear_rows()[rows]
+    program = priced.formulations[0].program
+    price = multipliers @ program.linear_rows()[rows]
     per_mwh = price[priced.outputs] / horizon.base_mva / horizon.duration_h[:, None]
     price[priced.outputs] = 0.0
     others = np.flatnonzero(price)
-    least = np.minimum(price[others] * nlp.low[others], price[others] * nlp.high[others]).sum()
+    *_, penalty = program.variable_table()
+    price = price[others] + penalty[others] / nlp.scale
+    least = price @ np.select([price > 0, price < 0], [nlp.low[others], nlp.high[others]], 0.0)
+    if not np.isfinite(least):
+        return horizon.periods, 0.0
     bounds = np.select([multipliers > 0, multipliers < 0], [high, low], 0.0)
     periods = [
         _with_prices(problem, priced.quantity_prices, unit_prices)

@@ -24,11 +24,11 @@ class LowerBound(NamedTuple):
     reason: str  # how it was proved, or why there is none
 
     @classmethod
-    def proved(cls, value: float | None, method: str) -> "LowerBound":
-        """From what a solver reports."""
-        if value is None or not np.isfinite(value):
+    def proved(cls, terms: float | list[float] | None, method: str) -> "LowerBound":
+        """From what a solver reports, or from the terms of a sum, which may nearly cancel."""
+        if terms is None or not np.isfinite(terms).all():
             return cls(None, "its solver proved nothing within the time limit")
-        return cls(float(value - SOLVER_MARGIN * abs(value)), method)
+        return cls(float(np.sum(terms) - SOLVER_MARGIN * np.abs(terms).sum()), method)
 
     def below(self, objective: float) -> "LowerBound":
         """A bound above the objective of a feasible answer is wrong, so it is dropped."""
@@ -52,23 +52,25 @@ def bound_by_periods(
     if not (is_asked_for or is_cheap):
         remedy = "ask for it with lower_bound=True (--bound)"
         return LowerBound(None, f"it is slow at this size; {remedy}")
-    periods, total = decoupled(horizon, priced)
+    periods, of_rules = decoupled(horizon, priced)
+    terms = [of_rules]
     most_work = MOST_SEMIDEFINITE if is_asked_for else CHEAP_SEMIDEFINITE
     time_limit_s = options.bound_time_limit_s / len(horizon)
     try:
         for problem, point, hours in zip(periods, answer.points, horizon.duration_h, strict=True):
             check_has_relaxation(problem)
+            small_gap = OPTIMAL_GAP * abs(point.objective)
             point = Evaluator(problem).rescored(point)
             if problem.is_ac:
-                value, method = _ac_bound(problem, point, most_work, time_limit_s)
+                value, method = _ac_bound(problem, point, small_gap, most_work, time_limit_s)
             else:
                 value, method = _formula_bound(problem, point, time_limit_s)
-            total += hours * value
+            terms.append(hours * value)
     except NoBoundError as error:
         return LowerBound(None, str(error))
     if len(horizon) > 1:
         method += " of each period, with prices on their couplings"
-    return LowerBound.proved(total, method)
+    return LowerBound.proved(terms, method)
 
 
 def check_has_relaxation(problem: DispatchProblem) -> None:
@@ -77,15 +79,19 @@ def check_has_relaxation(problem: DispatchProblem) -> None:
 
 
 def _ac_bound(
-    problem: DispatchProblem, answer: OperatingPoint, most_work: float, time_limit_s: float
+    problem: DispatchProblem,
+    answer: OperatingPoint,
+    small_gap: float,
+    most_work: float,
+    time_limit_s: float,
 ) -> tuple[float, str]:
-    """The cones first. The semidefinite relaxation follows if they leave a gap."""
+    """The cones first. The semidefinite relaxation follows if they leave more than a small gap."""
     from ceed_pp.solvers.relaxations.ac import AcRelaxation  # only a bound pays for the import
 
     deadline = time.monotonic() + time_limit_s
     relaxation = AcRelaxation(problem, answer)
     bounds = [(relaxation.cone(time_limit_s).bound, "second-order-cone relaxation")]
-    has_gap = answer.objective - bounds[0][0] > OPTIMAL_GAP * abs(answer.objective)
+    has_gap = answer.objective - bounds[0][0] > small_gap
     left_s = deadline - time.monotonic()
     if has_gap and left_s > 0 and 0 < relaxation.semidefinite_work <= most_work:
         bounds.append((relaxation.semidefinite(left_s).bound, "semidefinite relaxation"))

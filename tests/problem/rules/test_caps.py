@@ -1,6 +1,11 @@
+from functools import partial
+
+import numpy as np
 import pandas as pd
 import pytest
 from horizons import answer_at, breaches_of, day_of, findings_of, two_units
+from hypothesis import given
+from support import SEEDS
 
 import ceed_pp as cp
 from ceed_pp.problem.rules.caps import Caps
@@ -40,3 +45,20 @@ def test_dispatch_audit_and_schedule_agree_on_a_cap():
     assert audits.table.feasible.tolist() == [True, False]
     assert audits[1].violations.limit.tolist() == ["emission_cap"]
     assert audits._tables()["violations"].value.tolist() == pytest.approx([30.8])
+
+
+@pytest.mark.filterwarnings("ignore:the ramp limits")
+@given(SEEDS)
+def test_a_binding_cap_keeps_its_bound_though_the_terms_nearly_cancel(seed):
+    rng = np.random.default_rng(seed)
+    count = rng.integers(2, 7)
+    ranges = {"min_p_mw": (0, 30), "max_p_mw": (80, 200), "cp1_eur_per_mw": (5, 40)}
+    units = pd.DataFrame({name: rng.uniform(*band, count).round() for name, band in ranges.items()})
+    units["em1_t_per_mwh"], units["ramp_up_mw_per_h"] = rng.uniform(0.2, 1, count), 25.0
+    net = cp.load_case(units, demand_mw=0.55 * units.max_p_mw.sum())
+    day = partial(cp.schedule, profile=pd.DataFrame({"load_scale": rng.uniform(0.9, 1.1, 4)}))
+    for call in (cp.dispatch, day):
+        ends = [call(net, objective=objective).emission for objective in ("cost", "emission")]
+        gap = call(net, emission_cap=np.mean(ends)).gap
+        # A cap at the least emission has no finite price, so its bound need not be tight.
+        assert 0 <= gap < (np.inf if np.isclose(*ends) else 1e-4)

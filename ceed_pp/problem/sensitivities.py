@@ -68,8 +68,7 @@ def linearise(
     assert solver
     grid, states = problem.system.grid, np.where(np.isnan(states), 0.0, states)
     weights = np.zeros((len(states), layout.size, watched.shape[1]))
-    row, entry = np.indices(watched.shape, sparse=True)
-    weights[row, watched, entry] = 1.0
+    weights[np.arange(len(states))[:, None], watched, np.arange(watched.shape[1])] = 1.0
     _pass_to_outputs(evaluator, states, weights)
     by_supply = _pass_to_supply(evaluator, outages, weights)
     by_voltage = _pass_to_voltages(problem, states, voltage, watched, weights)

@@ -141,7 +141,10 @@ def test_a_new_window_follows_on_a_released_one(tmp_path):
     resumed = released_calls.windows(folder)
     assert resumed.cost == pytest.approx(released_calls.windows(None).cost)
     confirmed_schedule(released_calls.stocked_net(), resumed, reserve_mw=30)
-    assert [period.branches.empty for period in resumed.periods] == [True, True, False, False]
+    resumed.save(tmp_path / "day.json")
+    for day in (resumed, cp.load_schedule(tmp_path / "day.json")):
+        assert [period.branches.empty for period in day.periods] == [True, True, False, False]
+        assert ["An earlier release" in repr(period) for period in day.periods] == [1, 1, 0, 0]
 
 
 def test_a_released_window_that_breaks_a_minimum_time_is_solved_again(tmp_path):

@@ -104,27 +104,27 @@ class Horizon:
         return np.cumsum(self.duration_h) - self.duration_h
 
     @cached_property
-    def states_h(self) -> Floats:
+    def status_h(self) -> Floats:
         """Hours on, or minus hours off: before each period, and after the last.
 
         A unit of unknown history has always been as it is in the first period.
         """
         known_h, always_h = self.before.state_h, np.where(self.on[0], np.inf, -np.inf)
-        states_h = [np.where(np.isnan(known_h), always_h, known_h)]
+        status_h = [np.where(np.isnan(known_h), always_h, known_h)]
         for is_on, duration_h in zip(self.on, self.duration_h, strict=True):
-            so_far_h = np.where((states_h[-1] > 0) == is_on, states_h[-1], 0.0)
-            states_h.append(so_far_h + np.where(is_on, duration_h, -duration_h))
-        return np.array(states_h)
+            so_far_h = np.where((status_h[-1] > 0) == is_on, status_h[-1], 0.0)
+            status_h.append(so_far_h + np.where(is_on, duration_h, -duration_h))
+        return np.array(status_h)
 
     @property
     def was_on(self) -> Flags:
         """In the period before."""
-        return self.states_h[:-1] > 0
+        return self.status_h[:-1] > 0
 
     @cached_property
     def start_costs(self) -> Floats:
         hot, cold = self.timing.start_cost.T
-        is_hot = -self.states_h[:-1] <= self.timing.hot_within_h + SAME_TIME_H
+        is_hot = -self.status_h[:-1] <= self.timing.hot_within_h + SAME_TIME_H
         return np.where(is_hot, hot, cold) * (self.on & ~self.was_on)
 
 

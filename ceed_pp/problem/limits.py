@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.network.columns import ANGLE_LIMITS
 from ceed_pp.network.system import System
-from ceed_pp.problem.quantities import PLACE_OF
+from ceed_pp.problem.quantities import PLACE_OF, least_base_of
 from ceed_pp.problem.state import StateLayout, regulator_q_columns
 
 # A limit counts as breached only beyond these, which lie above the noise of a load flow.
@@ -106,7 +106,7 @@ def list_limits(
     ]
     for name, cap in caps.items():
         owner, scale = _Owners("net", NO_ELEMENT, layout.quantity + PLACE_OF[name]), cap or 1.0
-        terms = _Terms(TOLERANCE_OF_CAP * scale, 1 / scale, True)
+        terms = _Terms(TOLERANCE_OF_CAP * scale, 1 / max(scale, least_base_of(system, name)), True)
         parts += _forbid(owner, f"{name}_cap", cap, np.inf, terms)
     fields = map(np.concatenate, zip(*parts, strict=True))
     et, element, column, shown, limit, low, high, tolerance, weight, is_enforced = fields

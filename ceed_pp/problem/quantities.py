@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.network.curves import COST, EMISSION, VALUE, curve_terms
+from ceed_pp.network.curves import COST, EMISSION, SLOPE, VALUE, curve_terms
 from ceed_pp.network.system import System
 
 
@@ -79,3 +79,16 @@ def price_penalty_factor(system: System) -> float:
     order = np.argsort(ratio)
     marginal = np.searchsorted(np.cumsum(full_mw[emits][order]), demand_mw)
     return float(ratio[order[min(marginal, len(order) - 1)]])
+
+
+def least_base_of(system: System, name: str) -> float:
+    """An excess over a cap counts relative to the cap, or to this amount if that is larger.
+
+    It is ten times what one per unit of any output can add. Otherwise the least violation of a
+    small cap would lie in breaching the balance or a unit's limit, and would hide the cause.
+    """
+    if (place := PLACE_OF[name]) >= OF_CURVES.stop:
+        return 0.0
+    unit = np.arange(len(system.units))[:, None]
+    slopes = curve_terms(system.units.curves, unit, system.likely_window_mw)[..., place, SLOPE]
+    return 10 * float(np.abs(slopes).max()) * system.grid.base_mva

@@ -16,8 +16,8 @@ class Verdict:
     findings: list[list[Finding]]  # by period
 
     @cached_property
-    def is_feasible(self) -> list[bool]:
-        """By period: its own limits hold, and every rule."""
+    def feasible_by_period(self) -> list[bool]:
+        """Whether its own limits hold, and every rule."""
         return [
             point.violation == 0 and not any(finding.causes for finding in findings)
             for point, findings in zip(self.answer.points, self.findings, strict=True)

@@ -52,7 +52,7 @@ class Period(PointResult):
     @property
     def caveats(self) -> tuple[str, ...]:
         """What the verdict rests on, as sentences."""
-        if self.losses == "ac" and "pl_mw" not in self.branches:
+        if self._table("units").empty:
             return (*self._schedule.caveats, NOT_STORED)
         return self._schedule.caveats
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import finite_or_nan
+from ceed_pp.common.arrays import Flags, finite_or_nan
 from ceed_pp.errors import some_of
 from ceed_pp.io.tables.headers import distinct_names
 from ceed_pp.network.controls import COLUMN_OF
 from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.problem.rules.reserve import headroom_mw
+from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.storage import energy_mwh
 from ceed_pp.results.caveats import unit_angles_degree
@@ -26,6 +27,11 @@ from ceed_pp.solvers.strategy import StopReason
 
 VIOLATION_TYPES = {"period": int, "et": object, "element": int, "limit": object}
 VIOLATION_TYPES |= {"value": float, "bound": float}
+MISSES_MORE = "the window misses a limit in its look-ahead, or its share of a cap"
+COMMITTED_BEFORE = (
+    "The commitment was chosen for the intact net and the farms' set points, so more running units "
+    "may help. Ask for reserve_mw, or mark units as must_run."
+)
 
 
 def schedule_result(
@@ -38,8 +44,12 @@ def schedule_result(
     units, stores, hours = system.units, horizon.timing.stores, horizon.duration_h[kept]
     names, figures = distinct_names(units.name, units.keys), figures_of(first, states)
     prices = nodal_prices(answer, "schedule")
+    is_feasible, stop_reason = outcome.verdict.feasible_by_period[kept], outcome.stop_reason
+    if all(is_feasible) and not answer.is_feasible:
+        prices = prices._replace(why_none=MISSES_MORE)
+    if all(is_feasible) and stop_reason == StopReason.NOT_FEASIBLE:
+        stop_reason = StopReason.STALLED
     details = {period: _tables_of(outcome, prices, at) for at, period in enumerate(index)}
-    is_feasible = outcome.verdict.is_feasible[kept]
     failing = {period: details[period] for period in index[np.logical_not(is_feasible)]}
 
     weights = np.array([problem.weights for problem in horizon.periods])
@@ -80,14 +90,14 @@ def schedule_result(
         ),
         units=pd.DataFrame(identity | {"is_steered": system.is_steered & first.is_ac}),
         violations=_violations(failing),
-        causes=_causes(failing, inputs["time"]),
+        causes=_causes(failing, inputs["time"], horizon.is_available & ~horizon.on),
         assumptions=units.assumptions,
         losses=first.losses,
         commitment_gap=outcome.commitment_gap,
-        interrupted=outcome.stop_reason == StopReason.INTERRUPTED,
+        interrupted=stop_reason == StopReason.INTERRUPTED,
         options=options,
         price_reason=price_reason if len(unpriced) else "",
-        stop_reason=outcome.stop_reason.value,
+        stop_reason=stop_reason.value,
         _details=details,
         _find_bound=outcome.lower_bound,
     )
@@ -106,6 +116,11 @@ def _tables_of(outcome: Outcome, prices: Prices, at: int) -> PointTables:
     )
 
 
+def _failed_scenarios(tables: PointTables) -> list[Finding]:
+    breaches = (finding for finding in tables.findings if finding.causes)
+    return [finding for finding in breaches if isinstance(finding.rule, ScenarioRule)]
+
+
 def _violations(failing: dict[int, PointTables]) -> pd.DataFrame:
     rows = []
     for period, tables in failing.items():
@@ -113,17 +128,20 @@ def _violations(failing: dict[int, PointTables]) -> pd.DataFrame:
         rows += [(period, *row[:5]) for row in enforced.itertuples(index=False)]
         rows += [
             (period, finding.et, finding.element, finding.limit, finding.value, finding.bound)
-            for finding in tables.findings
-            if finding.causes and isinstance(finding.rule, ScenarioRule)
+            for finding in _failed_scenarios(tables)
         ]
     return pd.DataFrame(rows, columns=list(VIOLATION_TYPES)).astype(VIOLATION_TYPES)
 
 
-def _causes(failing: dict[int, PointTables], times: "pd.Series[str]") -> tuple[str, ...]:
+def _causes(
+    failing: dict[int, PointTables], times: "pd.Series[str]", is_spare: Flags
+) -> tuple[str, ...]:
     """Each with its period, and then the remedies, which hold for all."""
     causes, advice = [], []
     for period, tables in failing.items():
         place = f"Period {period} ({times[period]})" if times[period] else f"Period {period}"
         causes += [f"{place}, {cause[0].lower()}{cause[1:]}" for cause in tables.causes]
         advice += remedies(tables.problem, tables.point, SCHEDULE)
+        if _failed_scenarios(tables) and is_spare[period - times.index[0]].any():
+            advice.append(COMMITTED_BEFORE)
     return (*causes, *dict.fromkeys(advice))

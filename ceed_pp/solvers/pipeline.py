@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ceed_pp.common.arrays import Ints
-from ceed_pp.common.progress import stage
+from ceed_pp.common.progress import logger, stage
 from ceed_pp.errors import Interrupted
 from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -90,6 +90,8 @@ def solve(
         if strategy.best is None:
             raise
     strategy.note_limit(StopReason.INTERRUPTED)
+    if len(intact.rules) < len(horizon.rules):  # the check of the scenarios takes a while
+        logger.warning("Checking the best answer so far. Ctrl-C again discards it.")
     so_far = _in_horizon(security.answer if security else strategy.best, horizon)
     raise Interrupted(_outcome(verify(so_far, options), strategy, security))
 
@@ -104,7 +106,7 @@ def _in_horizon(answer: Answer, horizon: Horizon) -> Answer:
 def _outcome(
     verdict: Verdict, strategy: Strategy, security: SecuritySearch | None = None
 ) -> Outcome:
-    if not all(verdict.is_feasible):
+    if not all(verdict.feasible_by_period):
         reason = StopReason.NOT_FEASIBLE
     else:
         reason = StopReason.CONVERGED if verdict.answer.has_prices else StopReason.STALLED

@@ -236,6 +236,7 @@ def test_independent_days_and_scenarios_equal_single_ones():
     alone = [cp.schedule(net, each).cost for each in profiles.values()]
     joined = cp.schedule(net, hours(0, 8), window_h=4, independent=True, workers=2)
     assert joined.cost == pytest.approx(sum(alone), rel=1e-12)
+    assert "not checked from one window to the next" in joined.caveats[-1]
     with ThreadPoolExecutor(1) as pool:
         results = cp.schedule_scenarios(net, profiles, executor=pool)
     assert [each.cost for each in results.values()] == alone

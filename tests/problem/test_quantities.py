@@ -49,7 +49,7 @@ def test_the_loss_as_a_weight_and_as_a_cap(net, weight, share, periods):
     problem = replace(horizon.periods[0], weights=weights_of(cost=1.0, loss=weight))
     horizon = horizon.with_periods([problem] * periods, np.full(periods, 1 / periods))
     outcome = solve(horizon.with_rule(Caps({"loss": most_mw})), options)
-    assert all(outcome.verdict.is_feasible)
+    assert all(outcome.verdict.feasible_by_period)
     assert outcome.answer.objective > cheapest.objective * (1 + 1e-5)
     assert outcome.answer.objective == pytest.approx(reference(net, weight, most_mw), rel=1e-6)
     assert outcome.lower_bound().value is None

@@ -18,7 +18,7 @@ from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.rules.outages import Outages
 
 # A folder's description holds this. One without it was begun before `changed_rules` applied.
-RULES = {"rules": 2}
+STAMP = {"rules": 2}
 SUBFOLDER = "earlier_rules"
 
 
@@ -53,7 +53,7 @@ def is_set_aside(
     description: Path, stored: dict[str, Any], files: Iterable[Path], changed: list[str]
 ) -> bool:
     """Moves outdated work into a subfolder, where it still opens. `stored` is the description."""
-    if not changed or RULES.items() <= stored.items():
+    if not changed or STAMP.items() <= stored.items():
         return False
     make_folder(aside := description.parent / SUBFOLDER)
     for file in (*files, description):  # the description last, so that a kill loses nothing

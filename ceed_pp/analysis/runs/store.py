@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ceed_pp.analysis.runs.earlier_rules import RULES, is_set_aside
+from ceed_pp.analysis.runs.earlier_rules import STAMP, is_set_aside
 from ceed_pp.analysis.runs.identity import Identity
 from ceed_pp.errors import InputError, error_in, some_of
 from ceed_pp.io.files import make_folder
@@ -36,7 +36,7 @@ def claimed(folder: Path, layout: Layout, identity: Identity) -> Iterator[list[s
         stored = _read_description(description, layout, identity)
         files = _files_in(folder, layout)
         if not stored or is_set_aside(description, stored, files, identity.changed_rules):
-            stored = {"identity": identity.data, "units": identity.units, **RULES}
+            stored = {"identity": identity.data, "units": identity.units, **STAMP}
             storage.write_json(description, storage.document(layout.document, stored))
         yield stored.get("units")
 

@@ -34,6 +34,10 @@ NOT_FOR_SCHEDULES = tuple(
 )
 MOST_PERIODS_AT_ONCE, MOST_COMMITTED_AT_ONCE = 200, 50
 DEFAULT_WINDOW_H = 24.0
+INDEPENDENT = (
+    "Each window starts from the net's own state, so ramps, stored energy and minimum times are "
+    "not checked from one window to the next."
+)
 
 Part = tuple[str, ScheduleResult]  # a window's result, with the name of its scenario
 
@@ -234,6 +238,9 @@ def _whole(parts: list[ScheduleResult], job: Job, of_stores: list[str]) -> Sched
     result, problem = parts[0] if len(parts) == 1 else joined(parts, NO_BOUND), job.plan.problem
     outages, loads = job.plan.template.rule(Outages), loads_mw(problem.system, job.profile)
     caveats = caveats_of(problem, outages, result.va_degree.to_numpy(), loads)
+    looks_back = any(rule.looks_back for rule in job.plan.template.rules)
+    if job.recorded["independent"] and len(parts) > 1 and looks_back:
+        caveats = (*caveats, INDEPENDENT)
     result = replace(result, options=job.recorded, caveats=(*caveats, *of_stores))
     if not (missing := len(job.profile.times) - len(result.table)):
         return result

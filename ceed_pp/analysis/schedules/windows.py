@@ -69,7 +69,9 @@ class Job:
         horizon = self.plan.horizon_for(self.profile.values[rows], hours[rows])
         if caps := horizon.rule(Caps):
             share = float(hours[rows].sum() / hours[past.periods :].sum())
-            horizon = horizon.with_rule(caps.for_window(past.totals, share))
+            is_carried = not self.recorded["independent"]
+            caps = replace(caps, used=past.totals, share=share, is_carried=is_carried)
+            horizon = horizon.with_rule(caps)
         return replace(horizon, before=past.history)
 
     def result_of(self, outcome: Outcome, window: Window) -> ScheduleResult:
@@ -94,7 +96,7 @@ class Job:
         answer = self.answer_in(window._replace(end=window.last), past, part)
         horizon, hours = answer.horizon, answer.horizon.duration_h
         stored_mwh = energy_mwh(horizon, answer.p_mw)[-1].clip(*horizon.timing.stores.band_mwh.T)
-        history = History(answer.p_mw[-1], horizon.states_h[-1], stored_mwh, float(hours[-1]))
+        history = History(answer.p_mw[-1], horizon.status_h[-1], stored_mwh, float(hours[-1]))
         totals = {
             name: past.totals.get(name, 0.0) + part.table[column].to_numpy() @ hours
             for name, column, *_ in QUANTITIES

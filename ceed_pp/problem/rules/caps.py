@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.problem.horizon import Horizon
+from ceed_pp.options import Options
+from ceed_pp.problem.horizon import Answer, Horizon
 from ceed_pp.problem.limits import TOLERANCE_OF_CAP
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import Program
-from ceed_pp.problem.quantities import PLACE_OF, QUANTITIES
-from ceed_pp.problem.rules.rule import AT_MOST, WHOLE_NET, Decisions, Inputs, Reading, Rule
+from ceed_pp.problem.quantities import PLACE_OF, QUANTITIES, least_base_of
+from ceed_pp.problem.rules.rule import AT_MOST, WHOLE_NET, Decisions, Finding, Inputs, Reading, Rule
 
 
 @dataclass(frozen=True)
@@ -20,28 +21,27 @@ class Caps(Rule):
     most: Mapping[str, float]  # by the quantity's name
     is_total: bool = False
     used: Mapping[str, float] = field(default_factory=dict)  # by the windows before this one
+    share: float = 1.0  # of what those have left, this window aims at no more
+    is_carried: bool = True  # whether later windows can make up for what it takes beyond its share
 
     @classmethod
     def read(cls, inputs: Inputs) -> Self | None:
         caps = inputs.options.caps
         return cls(caps, is_total=inputs.timing is not None) if caps else None
 
-    def for_window(self, used: Mapping[str, float], share: float) -> "Caps":
-        """A window may use this share of what those before it have left."""
-        most = {
-            name: cap - (1 - share) * max(cap - used.get(name, 0.0), 0.0)
-            for name, cap in self.most.items()
-        }
-        return replace(self, most=most, used=used)
-
     @property
     def _left(self) -> dict[str, float]:
-        return {name: max(cap - self.used.get(name, 0.0), 0.0) for name, cap in self.most.items()}
+        return {
+            name: self.share * max(cap - self.used.get(name, 0.0), 0.0)
+            for name, cap in self.most.items()
+        }
 
     def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> None:
         for name, cap in self._left.items():
             size = cap or 1.0
-            (row,) = program.limit_rows(np.array([-np.inf]), np.array([cap / size]))
+            least_base = least_base_of(horizon.periods[0].system, name) * horizon.duration_h.max()
+            weight = size / max(size, least_base / decisions.weight)
+            (row,) = program.limit_rows(np.array([-np.inf]), np.array([cap / size]), weight)
             program.add_total(row, 1 / size, PLACE_OF[name])
 
     def as_limits(self, horizon: Horizon, problem: DispatchProblem) -> DispatchProblem:
@@ -50,14 +50,16 @@ class Caps(Rule):
         return replace(problem, caps=caps)
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
-        for name, cap in self.most.items():
+        for name, whole in self.most.items():
+            cap = whole - (1 - self.share) * max(whole - self.used.get(name, 0.0), 0.0)
             quantity, size = QUANTITIES[PLACE_OF[name]], cap or 1.0
             amounts = states[..., horizon.layout.quantity + PLACE_OF[name]] * horizon.duration_h
             so_far = self.used.get(name, 0.0) + np.cumsum(amounts, axis=-1)
             bound = np.append(np.full(len(horizon) - 1, np.nan), cap)
             subject, unit = "dispatch", quantity.rate_unit
             if self.is_total:
-                subject, unit = "horizon", quantity.total_unit
+                subject, unit = "horizon" if self.share == 1 else "window", quantity.total_unit
+            limit = f"{name}_cap of" if self.share == 1 else f"share of the {name}_cap, which is"
             yield Reading(
                 f"{name}_cap",
                 [WHOLE_NET],
@@ -67,5 +69,8 @@ class Caps(Rule):
                 TOLERANCE_OF_CAP * size,
                 size,
                 f"{name}: the {subject} {quantity.verb} {{value:.6g}} {unit}, "
-                f"above its {name}_cap of {{bound:.6g}}.",
+                f"above its {limit} {{bound:.6g}}.",
             )
+
+    def check(self, answer: Answer, options: Options) -> Iterator[Finding]:
+        return Rule.check(replace(self, share=1.0) if self.is_carried else self, answer, options)

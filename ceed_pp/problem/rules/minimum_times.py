@@ -99,15 +99,16 @@ class MinimumTimes(Rule):
         program.add(rows, 1.0, stops[can_switch])
         program.add(rows, -earlier_factor[can_switch], earlier[can_switch])
 
-        # A recent start keeps it on, and a recent stop keeps it off.
-        min_up_h = 0.0 if timing.must_run[unit] else timing.min_up_h[unit]  # outages alone stop it
+        # A recent start keeps it on unless an outage has come since. A recent stop keeps it off.
+        outages = np.cumsum(~horizon.is_available[:, unit])
+        min_up_h = np.where(outages[:, None] == outages, timing.min_up_h[unit], 0.0)
         since_h = horizon.start_h[:, None] - horizon.start_h
         for switches, least_h, sign, most in (
             (starts, min_up_h, -1, 0),
             (stops, timing.min_down_h[unit], 1, 1),
         ):
             program.add(rows := program.rows(count, -np.inf, most), sign, on)
-            is_recent = (since_h >= 0) & (since_h < max(least_h - SAME_TIME_H, SAME_TIME_H))
+            is_recent = (since_h >= 0) & (since_h < np.maximum(least_h - SAME_TIME_H, SAME_TIME_H))
             period, switched = np.nonzero(is_recent)
             program.add(rows[period], 1.0, switches[switched])
         return starts, stops
@@ -139,7 +140,7 @@ class MinimumTimes(Rule):
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
         timing, on, was_on = horizon.timing, horizon.on, horizon.was_on
-        hours, keys = np.abs(horizon.states_h[:-1]), horizon.periods[0].system.units.keys
+        hours, keys = np.abs(horizon.status_h[:-1]), horizon.periods[0].system.units.keys
         for limit, value, applies, least in (
             ("min_down_h", hours, on & ~was_on, timing.min_down_h),
             ("min_up_h", hours, was_on & ~on & horizon.is_available, timing.min_up_h),

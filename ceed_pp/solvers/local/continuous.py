@@ -27,13 +27,13 @@ def solve_horizon(
     *,
     in_pieces: bool = False,
     rule_weight: float | None = None,
-    like: Answer | None = None,
+    monitor_as: Answer | None = None,
     control_boxes: Floats | None = None,
 ) -> LocalSolution:
     """Without valve points and zones, or else `in_pieces`: those on which the outputs start.
 
-    With a `rule_weight` the program is elastic. Branch limits that `like` monitored stay so. Taps
-    and shunts keep the steps of the starts, unless `control_boxes` give their range by period.
+    With a `rule_weight` the program is elastic. Branch limits that `monitor_as` monitored stay so.
+    Taps and shunts keep the steps of the starts, unless `control_boxes` give their range by period.
     """
     points = []
     for period, (problem, start) in enumerate(zip(horizon.periods, starts, strict=True)):
@@ -43,7 +43,9 @@ def solve_horizon(
         else:
             curves = curves.without_valves().with_kinks(~curves.is_deep_dip)
         control_box = None if control_boxes is None else control_boxes[period]
-        monitored = isinstance(like, LocalSolution) and like.formulations[period].monitored
+        monitored = (
+            isinstance(monitor_as, LocalSolution) and monitor_as.formulations[period].monitored
+        )
         points.append(LocalPoint(Evaluator(problem), start, box_mw, curves, control_box, monitored))
     if rule_weight is not None:
         return solve_together(horizon, points, True, in_pieces, rule_weight)

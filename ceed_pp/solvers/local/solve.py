@@ -139,17 +139,17 @@ class LocalPoint:
         usage = self.evaluator.problem.branch_usage(found.state)
         return bool(np.isfinite(found.violation) and (usage[~self._monitored] > 1).any())
 
-    def is_outgrown_by(self, found: OperatingPoint) -> bool:
-        """Whether it breaches a limit that was left out, or lies beyond a dent. Then adapt."""
+    def adapt_to(self, found: OperatingPoint) -> bool:
+        """True if it breaches an unmonitored limit, or lies beyond a concave corner."""
         usage, dented = self.evaluator.problem.branch_usage(found.state), self._dented
         side = np.where(self._inside[dented] > self._dent_at, -1, 1)
         has_crossed = ((found.state[dented] - self._dent_at) * side > AT_EDGE_MW).any()
-        is_outgrown = has_crossed or (usage[~self._monitored] > 1).any()
+        must_repeat = has_crossed or (usage[~self._monitored] > 1).any()
         self._monitored = self._monitored | (usage > MONITOR_ABOVE)
         if has_crossed:
             self.start = found
             self._inside[dented] = _just_within(found.state, self.box_mw)[dented]
-        return bool(is_outgrown)
+        return bool(must_repeat)
 
 
 def solve_locally(
@@ -186,14 +186,14 @@ def solve_together(
         rule_rows = horizon.add_rows(program, decisions)
         nlp, check = NonlinearProgram(program, priced), _IterateCheck(points, formulations)
         optimum = minimise(nlp, stay_nearby, check.misses_a_limit if restarts else None)
-        found, is_outgrown = [], False
+        found, must_repeat = [], False
         for point, formulation in zip(points, formulations, strict=True):
             found.append(solved := _evaluated(point, formulation, optimum.x))
-            is_outgrown |= point.is_outgrown_by(solved)
+            must_repeat |= point.adapt_to(solved)
             if check.has_stopped and np.isfinite(solved.violation):
                 point.start = solved
         restarts -= check.has_stopped
-        if not (check.has_stopped or (optimum.is_optimal and is_outgrown)):
+        if not (check.has_stopped or (optimum.is_optimal and must_repeat)):
             break
     return LocalSolution(horizon, found, formulations, nlp, optimum, rule_rows)
 

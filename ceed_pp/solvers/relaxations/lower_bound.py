@@ -69,7 +69,7 @@ def bound_by_periods(
     except NoBoundError as error:
         return LowerBound(None, str(error))
     if len(horizon) > 1:
-        method += " of each period, with prices on their couplings"
+        method = f"period-by-period {method}"
     return LowerBound.proved(terms, method)
 
 

@@ -24,10 +24,10 @@ from ceed_pp.solvers.local.continuous import moved_points
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.schedule.commitment_milp import CommitmentMilp, NetworkRow
 from ceed_pp.solvers.schedule.linear_network import feasibility_cuts, linearised, plain_balance
-from ceed_pp.solvers.schedule.subproblem import DEAR_RULES, solve_smooth
+from ceed_pp.solvers.schedule.subproblem import HIGH_RULE_WEIGHT, solve_smooth
 from ceed_pp.solvers.strategy import StopReason, Strategy
 
-MOST_ROUNDS = 20  # against cycling; a commitment takes two to ten
+MOST_ROUNDS = 20  # against cycling; the stop reason tells if it is reached
 FEW_CHOICES = 400  # up to so many binaries, HiGHS closes the gap in seconds
 TIGHT_GAP = 1e-7  # for those, which is the accuracy of the continuous solve
 PRACTICAL_GAP = 2e-4  # for more, where a closer proof takes minutes
@@ -63,7 +63,7 @@ class CommitmentSearch:
         self._gap = TIGHT_GAP
         if self._is_large:
             self._gap = LINEARISED_GAP if self._is_ac else PRACTICAL_GAP
-        self._last = relaxed
+        self._relaxed = self._last = relaxed
         self._best: LocalSolution | None = None
         self._rows: list[NetworkRow] = []
         self._breakpoints_mw = np.zeros((0, *horizon.on.shape))
@@ -74,20 +74,25 @@ class CommitmentSearch:
     def run(self, incumbent: LocalSolution | None) -> LocalSolution:
         """`incumbent` is a schedule to beat."""
         self._best = incumbent
-        for _ in range(MOST_ROUNDS):
-            if not (choice := self._solve_master()):
-                break
-            starts = moved_points(choice.horizon, self._last, choice.p_mw)
-            self._keep(solve_smooth(choice.horizon, starts, rule_weight=DEAR_RULES))
-            if self._is_done(choice) or self._was_interrupted or self._strategy.is_out_of_time():
-                break
-            self._learn_from(choice)
-        else:
-            self._strategy.note_limit(StopReason.ITERATION_LIMIT)
+        try:
+            self._iterate()
+        except KeyboardInterrupt:
+            self._was_interrupted = True
         best = self._conclude()
         if self._was_interrupted:
             raise KeyboardInterrupt
         return best
+
+    def _iterate(self) -> None:
+        for _ in range(MOST_ROUNDS):
+            if not (choice := self._solve_master()):
+                return
+            starts = moved_points(choice.horizon, self._last, choice.p_mw)
+            self._keep(solve_smooth(choice.horizon, starts, rule_weight=HIGH_RULE_WEIGHT))
+            if self._is_done(choice) or self._was_interrupted or self._strategy.is_out_of_time():
+                return
+            self._learn_from(choice)
+        self._strategy.note_limit(StopReason.ITERATION_LIMIT)
 
     def _solve_master(self) -> _Choice | None:
         """None if the time is up before HiGHS has a commitment."""
@@ -168,12 +173,12 @@ class CommitmentSearch:
             self._rows += feasibility_cuts(self._horizon, last)
 
     def _conclude(self) -> LocalSolution:
-        if not self._best:
-            horizon = committed(self._horizon, whenever_allowed(self._horizon))
-            found = solve_smooth(horizon, self._last.points, with_directions=True)
-        elif not self._best.is_feasible:  # with cheap rules, so that they show as the cause
-            found = solve_smooth(self._best.horizon, self._best.points)
-        else:
+        """Without a feasible commitment, the one in which all units run may still be feasible."""
+        if self._best and self._best.is_feasible:
             return self._best
+        horizon = committed(self._horizon, whenever_allowed(self._horizon))
+        found = solve_smooth(horizon, self._relaxed.points, with_directions=True)
+        if self._best and not found.is_feasible:  # again with a low weight, which shows the cause
+            found = solve_smooth(self._best.horizon, self._best.points)
         self._strategy.offer(found)
         return found

@@ -24,7 +24,7 @@ from ceed_pp.solvers.refinement import refine
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound, bound_by_periods
 from ceed_pp.solvers.schedule.bound import bound_without_network
 from ceed_pp.solvers.schedule.commitment import CommitmentSearch
-from ceed_pp.solvers.schedule.subproblem import CHEAP_RULES, solve_smooth
+from ceed_pp.solvers.schedule.subproblem import LOW_RULE_WEIGHT, solve_smooth
 from ceed_pp.solvers.schedule.valve_search import search_pieces
 from ceed_pp.solvers.strategy import Strategy
 
@@ -114,7 +114,7 @@ class JointSearch(Strategy):
             alone = replace(horizon, rules=()).with_periods([_near(problem, point)], np.ones(1))
             evaluator = PointEvaluator(alone, self.options.threads)
             starts.append(refine(evaluator, evaluator.rescored(point)).best)
-        self.offer(moved := solve_with_directions(horizon, starts, like=found))
+        self.offer(moved := solve_with_directions(horizon, starts, monitor_as=found))
         return moved if moved.has_prices and moved.rank < found.rank else found
 
     def _choose_pieces(
@@ -127,7 +127,9 @@ class JointSearch(Strategy):
                 starts = best.points
         if best and best.is_feasible:
             return best
-        nearest = solve_with_directions(horizon, starts, in_pieces=True, rule_weight=CHEAP_RULES)
+        nearest = solve_with_directions(
+            horizon, starts, in_pieces=True, rule_weight=LOW_RULE_WEIGHT
+        )
         return best if best and best.rank <= nearest.rank else nearest
 
 

@@ -10,16 +10,16 @@ from ceed_pp.solvers.discrete_steps import round_by_halves
 from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE, solve_horizon, solve_with_directions
 from ceed_pp.solvers.local.solve import LocalSolution
 
-# The rules' weight in an elastic solve, against a period's own limits. Cheap rules give way first,
-# and so show as the cause. Dear ones leave the violation to a period, for a feasibility cut.
-CHEAP_RULES, DEAR_RULES = 0.01, 10.0
+# The rules' weight in an elastic solve, against a period's own limits. With a low one they give way
+# first, and show as the cause. A high one leaves the violation to a period, for a feasibility cut.
+LOW_RULE_WEIGHT, HIGH_RULE_WEIGHT = 0.01, 10.0
 
 
 def solve_smooth(
     horizon: Horizon,
     starts: list[OperatingPoint],
     with_directions: bool = False,
-    rule_weight: float = CHEAP_RULES,
+    rule_weight: float = LOW_RULE_WEIGHT,
 ) -> LocalSolution:
     """Without valve points and zones. Taps and shunts end on whole steps."""
     horizon = without_zones(horizon)
@@ -29,10 +29,10 @@ def solve_smooth(
     found = solve(horizon, starts)
     if found.is_feasible_optimum:
         return found
-    nearest = solve(horizon, starts, rule_weight=rule_weight, like=found)
+    nearest = solve(horizon, starts, rule_weight=rule_weight, monitor_as=found)
     if nearest.violation >= NEARLY_FEASIBLE:
         return nearest
-    again = solve(horizon, nearest.points, like=nearest)
+    again = solve(horizon, nearest.points, monitor_as=nearest)
     return min(nearest, again, key=lambda solution: (solution.violation, not solution.has_prices))
 
 

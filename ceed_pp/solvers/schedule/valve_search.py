@@ -33,14 +33,16 @@ def search_pieces(
     is_out_of_time: Callable[[], bool],
 ) -> Iterator[LocalSolution]:
     """Ever better schedules, from the one without valve points and zones."""
-    yield (best := solve_with_directions(horizon, relaxed.points, in_pieces=True, like=relaxed))
+    yield (
+        best := solve_with_directions(horizon, relaxed.points, in_pieces=True, monitor_as=relaxed)
+    )
     reach = 1.0  # network limits enter only by their prices, so a failure shortens the moves
     for number, heat in enumerate(HEATS):
         around = best if best.is_feasible and number else relaxed
         model = _model(horizon, around, relaxed, reach)
         p_mw = _annealed(horizon, model, heat, rng, is_out_of_time)
         starts = moved_points(horizon, around, p_mw)
-        found = solve_with_directions(horizon, starts, in_pieces=True, like=around)
+        found = solve_with_directions(horizon, starts, in_pieces=True, monitor_as=around)
         if found.rank < best.rank:
             yield (best := found)
         elif horizon.periods[0].network_limits:

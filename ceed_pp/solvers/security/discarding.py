@@ -15,7 +15,7 @@ from ceed_pp.problem.rules.wind_risk import CHECK_TIMES
 from ceed_pp.solvers.security.selection import Pair, Selection
 
 STANDARD_ERRORS = 2.3  # by which the search aims below the limit, so that 99 % of checks pass
-STAGES = 6  # each takes a round, and more of them saved nothing on the bundled cases
+STAGES = 6  # each takes a round, and lets the multipliers follow the dispatch
 LEAST_BATCH = 0.01  # of the budget; single samples would make the saving per sample noisy
 TIGHTENING = 0.85  # of the budget after a failed check: about four standard errors
 MOST_MISSES = 3  # solves that miss cuts with the whole budget spent, which a far step can cause

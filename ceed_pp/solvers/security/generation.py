@@ -20,7 +20,7 @@ from ceed_pp.solvers.security.period import PeriodSecurity
 from ceed_pp.solvers.security.selection import OutageSelection
 from ceed_pp.solvers.strategy import StopReason, Strategy
 
-MOST_ROUNDS = 60  # against cycling; a net that can be secured takes about ten
+MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
@@ -101,7 +101,9 @@ class ConstraintGeneration:
         horizon, starts = self.answer.horizon.with_rule(Cuts(cuts)), self.answer.points
         if chooses:
             starts = self._strategy.choose_again(Answer(horizon, starts))
-        found = solve_with_directions(horizon, starts, in_pieces=self._is_discrete, like=self._last)
+        found = solve_with_directions(
+            horizon, starts, in_pieces=self._is_discrete, monitor_as=self._last
+        )
         self._last = found
         return found.judged_by(self.answer.horizon)
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -5,7 +6,7 @@ import pandas as pd
 import pytest
 from horizons import answer_at, breaches_of, day_of, findings_of, two_units
 from hypothesis import given
-from support import SEEDS
+from support import SEEDS, case
 
 import ceed_pp as cp
 from ceed_pp.problem.rules.caps import Caps
@@ -23,11 +24,40 @@ def test_a_schedules_cap_is_on_the_total_over_its_hours():
     assert breach.causes == ("emission: the horizon emits 125 t, above its emission_cap of 105.",)
 
 
-def test_a_window_gets_its_share_of_what_is_left_and_is_judged_on_the_total_so_far():
+def test_a_window_aims_at_its_share_of_what_is_left_and_is_judged_on_the_whole_cap():
     horizon = day_of(two_units(**RATES), {"demand_mw": [50]}, emission_cap=200)
-    caps = horizon.rule(Caps).for_window({"emission": 80.0}, share=1 / 3)
-    answer = answer_at(horizon.with_rule(caps), [[50, 0]])
-    assert breaches_of(Caps, answer) == [(0, "emission_cap", 130, 120)]
+    for used_t, breaches in ((80.0, []), (160.0, [(0, "emission_cap", 210, 200)])):
+        caps = replace(horizon.rule(Caps), used={"emission": used_t}, share=1 / 3)
+        answer = answer_at(horizon.with_rule(caps), [[50, 0]])
+        assert answer.violation > 0
+        assert breaches_of(Caps, answer) == breaches
+
+
+@pytest.mark.parametrize("look_ahead_h", [0, 1])
+def test_a_later_window_makes_up_for_one_that_cannot_keep_to_its_share(look_ahead_h):
+    net, profile = two_units(**RATES), pd.DataFrame({"demand_mw": [150, 150, 20, 20]})
+    how = {"emission_cap": 160, "window_h": 1, "look_ahead_h": look_ahead_h}
+    day = cp.schedule(net, profile, **how)
+    assert (day.feasible, day.stop_reason) == (True, "no optimum confirmed")
+    assert day.emission <= 160 + 1e-6
+    assert "its share of a cap" in day.price_reason
+    apart = cp.schedule(net, profile, independent=True, workers=1, **how)
+    assert apart.causes[0].endswith("emits 70 t, above its share of the emission_cap, which is 40.")
+    assert (
+        "above its emission_cap of 140"
+        in cp.schedule(net, profile, **how | {"emission_cap": 140}).causes[-1]
+    )
+
+
+@pytest.mark.parametrize("cap", [0, 1, 100])
+def test_a_cap_out_of_reach_is_the_cause_and_units_keep_their_limits(cap):
+    day = cp.schedule(
+        case("ieee30_day"), case("ieee30_day").ceed_profile[:3], emission_cap=cap / 1e3
+    )
+    assert day.violations.limit.tolist() == ["emission_cap"]
+    assert cp.dispatch(two_units(**RATES), emission_cap=cap / 20).violations.limit.tolist() == [
+        "emission_cap"
+    ]
 
 
 def test_dispatch_audit_and_schedule_agree_on_a_cap():

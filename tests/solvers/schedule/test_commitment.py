@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from support import SEEDS, add_line, add_unit, case, confirmed_schedule, empty_net, faults_of, ring
 
 import ceed_pp as cp
+from ceed_pp.solvers.schedule import commitment
 
 
 def start_costs(unit, on):
@@ -200,3 +201,27 @@ def test_commitments_and_bounds_in_several_threads_equal_those_in_one():
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(figures, jobs)) == list(map(figures, jobs))
+
+
+@pytest.mark.filterwarnings("ignore:Ctrl-C")
+@pytest.mark.parametrize("reason", ["iteration limit", "interrupted"])
+def test_a_search_that_ends_without_a_feasible_commitment_runs_all_units(reason, monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commitment, "MOST_ROUNDS", 1)
+    if reason == "interrupted":
+        monkeypatch.setattr(commitment, "moved_points", interrupted)
+    day = cp.schedule(net := remote_load(), pd.DataFrame({"load_scale": [0.4, 1]}), commit=True)
+    assert (day.stop_reason, day.on.local.all()) == (reason, True)
+    confirmed_schedule(net, day)
+
+
+def test_outages_that_fail_for_want_of_a_running_unit_name_the_commitment():
+    net, profile = remote_load(), pd.DataFrame({"load_scale": [1.0]})
+    add_line(net, 0, 1, 25.0)
+    assert (
+        "mark units as must_run" in cp.schedule(net, profile, commit=True, outages="all").causes[-1]
+    )
+    net.gen["must_run"] = True
+    assert cp.schedule(net, profile, commit=True, outages="all").feasible

@@ -24,7 +24,7 @@ MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
-MOST_RESTORING_NODES = 10_000  # solves that try a dropped outage again, times the program's nodes
+MOST_RESTORING_NODES = 30_000  # solves that try a dropped outage again, times the program's nodes
 
 
 class ConstraintGeneration:

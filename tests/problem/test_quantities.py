@@ -52,4 +52,5 @@ def test_the_loss_as_a_weight_and_as_a_cap(net, weight, share, periods):
     assert all(outcome.verdict.feasible_by_period)
     assert outcome.answer.objective > cheapest.objective * (1 + 1e-5)
     assert outcome.answer.objective == pytest.approx(reference(net, weight, most_mw), rel=1e-6)
-    assert outcome.lower_bound().value is None
+    # The loss has no relaxation: as a weight it leaves no bound, and as a cap the one without it.
+    assert outcome.lower_bound().value == (None if weight else pytest.approx(cheapest.objective))

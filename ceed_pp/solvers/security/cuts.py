@@ -8,7 +8,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.horizon import Horizon
-from ceed_pp.problem.program import CUT_PRICE, ONE, VIOLATION_PRICE, Program
+from ceed_pp.problem.program import CUT_PRICE, VIOLATION_PRICE, Program
 from ceed_pp.problem.rules.rule import Decisions, Inputs, Rule
 
 CUT_TOLERANCE_PU = 1e-6  # the local solver's accuracy on a dense row
@@ -73,9 +73,16 @@ def _add_cuts(cuts: PeriodCuts, formulation: Formulation) -> CutRows:
     slacks = program.variables(cuts.excess.clip(min=0), low=0.0, price=price)
     program.add(rows, -1.0, slacks)
     if cuts.proximal_weight.any():
-        weight, row = cuts.proximal_weight * scale**2, program.rows(1)
-        program.add(row, -1.0, program.variables(np.zeros(1), price=1.0))
-        program.add(row.repeat(len(weight)), weight, variable, variable)
-        program.add(row.repeat(len(weight)), -2 * weight * at_anchor, variable)
-        program.add(row, weight @ at_anchor**2, ONE)
+        _add_proximal_term(program, variable, at_anchor, cuts.proximal_weight * scale**2)
     return CutRows(rows, slacks, cuts.by_load)
+
+
+def _add_proximal_term(program: Program, variable: Ints, anchor: Floats, weight: Floats) -> None:
+    """The moves are variables, since the expanded square of a short move is lost in rounding."""
+    moves = program.variables(np.zeros(len(anchor)))
+    rows = program.rows(len(anchor), anchor, anchor)
+    program.add(rows, 1.0, variable)
+    program.add(rows, -1.0, moves)
+    row = program.rows(1)
+    program.add(row, -1.0, program.variables(np.zeros(1), price=1.0))
+    program.add(row.repeat(len(moves)), weight, moves, moves)

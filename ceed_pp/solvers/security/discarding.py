@@ -46,7 +46,7 @@ class SampleSelection(Selection):
         self._budget = int(TIGHTENING * self._budget)
         self._keep_to_budget()
 
-    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats) -> None:
+    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats, decay: float) -> None:
         if self._stage == STAGES and misses_pu.any():
             self._misses += 1
         if self._stage < STAGES and pairs:

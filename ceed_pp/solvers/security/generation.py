@@ -24,7 +24,7 @@ MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
-MOST_RESTORING_NODES = 30_000  # solves that try a dropped outage again, times the program's nodes
+MOST_RESTORING_NODES = 10_000  # solves that try a dropped outage again, times the program's nodes
 
 
 class ConstraintGeneration:
@@ -66,13 +66,16 @@ class ConstraintGeneration:
         last = np.nan
         for number in range(1, MOST_ROUNDS + 1):
             margin_pu = max(period.margin_pu for period in self.periods)
+            is_shortest = all(period.has_shortest_steps for period in self.periods)
             if not self._step():
+                if is_shortest:  # the next round would solve the same program again
+                    break
                 continue
             objective, tolerance = self.answer.objective, SETTLED * number
             logger.debug("round %d: objective %.8g, met: %s", number, objective, self.is_met)
             is_settled = abs(objective - last) <= tolerance * abs(last)
             is_settled &= margin_pu <= tolerance
-            if (is_settled and self.is_met) or self.out_of_reach:
+            if ((is_settled or is_shortest) and self.is_met) or self.out_of_reach:
                 return
             last = objective
         self._strategy.note_limit(StopReason.ITERATION_LIMIT)

@@ -20,6 +20,7 @@ LEAST_WEIGHT, MOST_WEIGHT = 0.01, 1e6  # from no effect on a step to no step at 
 WEIGHT_FACTOR = 4.0  # halves a step, as a trust region does
 WEIGHT_WHILE_MISSED = 1e2  # or the high price of a missed cut would pull the step far away
 MARGIN_PER_ERROR = 0.3  # errors fall faster than this, so the next step ends within the limit
+MARGIN_PER_LAST_ERROR = 2.0  # once steps get no shorter, errors no longer fall
 MARGIN_RANGE_PU = (1e-8, 1e-4)  # from the screen's rounding to what would cost noticeably
 # Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
 NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
@@ -47,7 +48,8 @@ class PeriodSecurity:
 
     @property
     def margin_pu(self) -> float:
-        return float(np.clip(MARGIN_PER_ERROR * self._error_pu, *MARGIN_RANGE_PU))
+        share = MARGIN_PER_LAST_ERROR if self.has_shortest_steps else MARGIN_PER_ERROR
+        return float(np.clip(share * self._error_pu, *MARGIN_RANGE_PU))
 
     def next_cuts(self, is_damped: bool = True) -> PeriodCuts:
         """At the point that was screened last."""
@@ -83,10 +85,14 @@ class PeriodSecurity:
             selection.record_multipliers(pairs, multipliers[cuts])
             # Only the rule that is missed by most gives way, since the other may just follow it.
             gives_way = may_give_up and misses_pu[cuts].max(initial=0) == misses_pu.max(initial=0)
-            selection.drop_scenarios(pairs, misses_pu[cuts] if gives_way else np.zeros(len(pairs)))
+            selection.drop_scenarios(pairs, misses_pu[cuts] * gives_way, self._decay)
             true_pu[cuts] = selection.excess_of(pairs)
         expected_pu = self._cuts.excess_at(point.state).clip(min=0) - self.margin_pu
         self._adapt_weight(float((true_pu - expected_pu).max(initial=0.0)))
+
+    @property
+    def has_shortest_steps(self) -> bool:
+        return self._applied_weight == MOST_WEIGHT
 
     def shorten_steps(self) -> None:
         self._weight = max(WEIGHT_FACTOR * self._applied_weight, LEAST_WEIGHT)
@@ -105,12 +111,15 @@ class PeriodSecurity:
         self._error_pu = error_pu
 
     @property
+    def _decay(self) -> float:
+        return STEP_DECAY ** max(self._steps + 1 - FREE_STEPS, 0)
+
+    @property
     def _applied_weight(self) -> float:
-        late_steps = max(self._steps + 1 - FREE_STEPS, 0)
-        least = LEAST_WEIGHT if late_steps else 0.0
+        least = LEAST_WEIGHT if self._steps >= FREE_STEPS else 0.0
         if self.misses_cuts:
             least = WEIGHT_WHILE_MISSED
-        return min(max(self._weight, least * STEP_DECAY**late_steps), MOST_WEIGHT)
+        return min(max(self._weight, least * self._decay), MOST_WEIGHT)
 
     def _no_cuts(self, weight: float) -> PeriodCuts:
         column, _, span = self._set_points

@@ -82,8 +82,11 @@ class Selection(ABC):
         self._age |= dict.fromkeys(self.binding, 0)
 
     @abstractmethod
-    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats) -> None:
-        """After a solve has missed the cuts of these pairs by so much, and the next screen."""
+    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats, decay: float) -> None:
+        """After a solve has missed the cuts of these pairs by so much, and the next screen.
+
+        `decay` is the factor by which late steps have been shortened.
+        """
 
 
 class OutageSelection(Selection):
@@ -94,10 +97,13 @@ class OutageSelection(Selection):
         super().__init__(scenarios)
         self._missed_before = np.zeros(0, dtype=np.int64)
 
-    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats) -> None:
-        """One miss may be an error of the linearisation, so it takes two in a row."""
+    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats, decay: float) -> None:
+        """One miss may be an error of the linearisation, so it takes two in a row.
+
+        Late rounds give up more at once, so that the conflicts end before the steps do.
+        """
         outages = np.array([outage for outage, _ in pairs], dtype=np.int64)
-        is_worst = misses_pu > WORST_SHARE * misses_pu.max(initial=0.0)
+        is_worst = misses_pu > WORST_SHARE / decay * misses_pu.max(initial=0.0)
         unsecurable = np.intersect1d(outages[is_worst], self._missed_before)
         self.dropped[unsecurable] = self.breaches_limit[unsecurable]
         self._missed_before = outages[misses_pu > 0]

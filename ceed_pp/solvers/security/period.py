@@ -74,9 +74,10 @@ class PeriodSecurity:
         self, point: OperatingPoint, multipliers: Floats, slacks: Floats, may_give_up: bool
     ) -> None:
         """The step that the last cuts have led to, with their multipliers and slacks."""
+        margin_pu = self.margin_pu  # that of the cuts, before this step changes it
         self._point, self._steps = point, self._steps + 1
         # A cut that is missed by no more than its margin still meets the limit.
-        misses_pu = np.where(slacks > self.margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
+        misses_pu = np.where(slacks > margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
         self.misses_cuts = bool(misses_pu.any())
         true_pu, first = np.empty(len(slacks)), 0
         for selection, pairs in zip(self.selections, self._pairs, strict=True):
@@ -87,7 +88,7 @@ class PeriodSecurity:
             gives_way = may_give_up and misses_pu[cuts].max(initial=0) == misses_pu.max(initial=0)
             selection.drop_scenarios(pairs, misses_pu[cuts] * gives_way, self._decay)
             true_pu[cuts] = selection.excess_of(pairs)
-        expected_pu = self._cuts.excess_at(point.state).clip(min=0) - self.margin_pu
+        expected_pu = self._cuts.excess_at(point.state).clip(min=0) - margin_pu
         self._adapt_weight(float((true_pu - expected_pu).max(initial=0.0)))
 
     @property

@@ -207,9 +207,8 @@ def _impossible(
         data = source_data(system.units.curves.source[target.position])
         faults = [next(source_faults(data | {target.field: value}), None) for value in values]
         _, problem, remedy = next(filter(None, faults), ("", "", ""))
-        return np.array(
-            [fault is not None for fault in faults]
-        ), f"{problem.capitalize()}. {remedy}"
+        is_faulty = np.array([fault is not None for fault in faults])
+        return is_faulty, f"{problem.capitalize()}. {remedy}"
     if target.field != "max_p_mw":
         return (values < 0) & (target.table in ("net", "reserve")), "Give zero or more"
     units, unit = system.units, target.position

@@ -67,9 +67,9 @@ def cost_against_risk(results: Iterable[DispatchResult], ax: Axes | None = None)
     """
     listed = list(results)
     points = [
-        (outage.risk["probability"], outage.risk["low"], outage.risk["high"], outage.cost)
-        for outage in listed
-        if outage.risk
+        (result.risk["probability"], result.risk["low"], result.risk["high"], result.cost)
+        for result in listed
+        if result.risk
     ]
     if not listed or len(points) < len(listed):
         raise option_error("results", "a dispatch has no measured risk", "Give each a RiskLimit")

@@ -62,13 +62,11 @@ def _corners_mw(curve_mw: Floats, box_mw: Floats) -> Floats:
 
 def _inner(p_mw: Floats, q_mvar: Floats, around_mw: float) -> Floats:
     """Lines (slope, Q at no output) below the curve, which follow it near `around_mw`."""
-    slopes = np.diff(q_mvar) / np.diff(p_mw)
+    true_slopes = np.diff(q_mvar) / np.diff(p_mw)
     segment = int(np.searchsorted(p_mw[1:-1], around_mw))
-    bends = np.diff(slopes, prepend=slopes[0])
-    slopes = np.cumsum(np.where(bends < -STRAIGHT, bends, 0.0)) + slopes[0]
-    slopes += (q_mvar[segment + 1] - q_mvar[segment]) / (
-        p_mw[segment + 1] - p_mw[segment]
-    ) - slopes[segment]
+    bends = np.diff(true_slopes, prepend=true_slopes[0])
+    slopes = np.cumsum(np.where(bends < -STRAIGHT, bends, 0.0)) + true_slopes[0]
+    slopes += true_slopes[segment] - slopes[segment]
     heights = np.append(0.0, np.cumsum(slopes * np.diff(p_mw)))
     heights += q_mvar[segment] - heights[segment]
     return np.column_stack([slopes, heights[:-1] - slopes * p_mw[:-1]])

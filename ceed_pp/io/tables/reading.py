@@ -153,9 +153,8 @@ def read_tables(
     blocks = find_blocks(sheets, vocabulary)
     faults = Faults()
     headers = [header for block in blocks for header in block.headers]
-    for unused in renamed.keys() - {
-        name for header in headers for name in vocabulary.names_in(header)
-    }:
+    names = {name for header in headers for name in vocabulary.names_in(header)}
+    for unused in renamed.keys() - names:
         problem = f"{blocks[0].sheet.place} has no column {unused}"
         faults.add_option("columns", problem, "Map only its own headers")
     columns = [_columns(block, vocabulary, faults) for block in blocks]

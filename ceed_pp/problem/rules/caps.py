@@ -29,12 +29,12 @@ class Caps(Rule):
         caps = inputs.options.caps
         return cls(caps, is_total=inputs.timing is not None) if caps else None
 
+    def _unused(self, name: str) -> float:
+        return max(self.most[name] - self.used.get(name, 0.0), 0.0)
+
     @property
     def _left(self) -> dict[str, float]:
-        return {
-            name: self.share * max(cap - self.used.get(name, 0.0), 0.0)
-            for name, cap in self.most.items()
-        }
+        return {name: self.share * self._unused(name) for name in self.most}
 
     def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> None:
         for name, cap in self._left.items():
@@ -51,7 +51,7 @@ class Caps(Rule):
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
         for name, whole in self.most.items():
-            cap = whole - (1 - self.share) * max(whole - self.used.get(name, 0.0), 0.0)
+            cap = whole - (1 - self.share) * self._unused(name)
             quantity, size = QUANTITIES[PLACE_OF[name]], cap or 1.0
             amounts = states[..., horizon.layout.quantity + PLACE_OF[name]] * horizon.duration_h
             so_far = self.used.get(name, 0.0) + np.cumsum(amounts, axis=-1)

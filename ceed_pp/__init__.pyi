@@ -26,12 +26,15 @@ from .io.create import (
     create_ramp_limits as create_ramp_limits,
     create_valve_points as create_valve_points,
 )
+from .io.dispatchable import make_dispatchable as make_dispatchable
 from .io.farms import (
     create_solar_farm as create_solar_farm,
     create_wind_farm as create_wind_farm,
     fit_weibull as fit_weibull,
+    make_uncertain as make_uncertain,
 )
 from .io.fuels import create_fuel_emissions as create_fuel_emissions
+from .io.profiles.stored import stored_profile as stored_profile
 from .io.tables.reading import TableFormat as TableFormat
 from .io.unit_tables import unit_table as unit_table
 from .network.conversion_faults import correct_data as correct_data

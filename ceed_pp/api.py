@@ -122,7 +122,7 @@ def _tables_of(verdict: Verdict, outcome: Outcome | None) -> DispatchTables:
 
 
 def _prices_of(answer: Answer) -> Prices:
-    return nodal_prices(answer, "dispatch").of_period(0)
+    return nodal_prices(answer, "dispatch")[0]
 
 
 def key_figures(verdict: Verdict) -> dict[str, Any]:

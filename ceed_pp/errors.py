@@ -1,13 +1,14 @@
 """How bad input is reported: every fault at once, each with its place and its remedy."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-MOST_FAULTS_SHOWN = 50
+MOST_FAULTS_SHOWN, MOST_REPEATS_SHOWN = 50, 3
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,31 @@ class InputError(ValueError):
         self.faults = faults
 
     def __str__(self) -> str:
-        if len(self.faults) == 1:
-            return str(self.faults[0])
-        lines = [f"{len(self.faults)} faults in the input:"]
-        lines += [f"- {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN]]
-        if len(self.faults) > MOST_FAULTS_SHOWN:
-            lines.append(
-                f"- and {len(self.faults) - MOST_FAULTS_SHOWN} more, in the error's `faults`"
-            )
+        faults = _without_repeats(self.faults)
+        if len(faults) == 1:
+            return str(faults[0])
+        lines = [f"{len(faults)} faults in the input:"]
+        lines += [f"- {fault}" for fault in faults[:MOST_FAULTS_SHOWN]]
+        if len(faults) > MOST_FAULTS_SHOWN:
+            lines.append(f"- and {len(faults) - MOST_FAULTS_SHOWN} more, in the error's `faults`")
         return "\n".join(lines)
+
+
+def _without_repeats(faults: Iterable[Fault]) -> list[Fault]:
+    """A fault that many rows have, if only with other numbers, stands once with those rows."""
+    alike: dict[object, list[Fault]] = {}
+    for fault in faults:
+        words = re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", "", fault.problem + fault.remedy)
+        kind = fault if fault.row is None else (fault.table, fault.column, words)
+        alike.setdefault(kind, []).append(fault)
+    shown = []
+    for first, *others in alike.values():
+        if len(others) < MOST_REPEATS_SHOWN:
+            shown += [first, *others]
+        else:
+            rows = some_of((fault.row for fault in others), 5)
+            shown.append(replace(first, remedy=f"{first.remedy}. Likewise in the rows {rows}"))
+    return shown
 
 
 class InputWarning(UserWarning):

@@ -29,6 +29,7 @@ EXAMPLES = {
         "ieee30_wind --objective combined --report report.html",
         "units.csv --demand 1800 --b-matrix b.csv --out result.xlsx",
         "case118 --units units.csv --out dispatched.net.json",
+        "simbench:1-HV-mixed--1-sw --load-case lW --make-dispatchable",
         "ieee30_wind --risk 100000 --correlation 0.6",
         "ieee30_wind --outages all --max-risk 0.05 --curtail",
     ],
@@ -46,6 +47,7 @@ EXAMPLES = {
     "contingencies": ["case39", "ieee30_wind result.json --report outages.html"],
     "schedule": [
         "ieee30_day --report day.html",
+        "simbench:1-MV-rural--2-sw --make-dispatchable --start 2016-05-29",
         "uc10 --commit --out day.xlsx",
         "case118 --profile month.csv --window 24 --out month",
     ],
@@ -80,6 +82,7 @@ def build_parser() -> ArgumentParser:
     }
     for name in (*SOLVING, "contingencies", "template"):
         _add_case(commands[name])
+        _add_assumptions(commands[name])
     _add_own_options(commands)
     for name in SOLVING:
         _add_dispatch_options(commands[name], name)
@@ -125,6 +128,11 @@ def _fuels(text: str) -> str | dict[str, str]:
     return dict(_listed(_pair, "UNIT=FUEL pairs")(text)) if "=" in text else text
 
 
+def _number_by_fuel(text: str) -> tuple[str, float]:
+    fuel, number = _pair(text)
+    return fuel, float(number)
+
+
 def _farm(text: str) -> tuple[int, float]:
     try:
         bus, rated_p_mw = re.split("[:,=]", text)
@@ -138,8 +146,14 @@ def _add_case(command: ArgumentParser) -> None:
     add(
         "case",
         metavar="CASE",
-        help="a bundled case, a pandapower net's name, a net file (.json, "
+        help="a bundled case, a pandapower net's name, simbench:CODE, a net file (.json, "
         ".xlsx, .m, .mat), or a unit table",
+    )
+    add(
+        "--load-case",
+        dest="study_case",
+        metavar="NAME",
+        help="a SimBench grid's study case, such as hL or lW",
     )
     add("--units", metavar="FILE", help="a unit table (CSV or xlsx) to attach to the case's units")
     add(
@@ -191,6 +205,55 @@ def _add_case(command: ArgumentParser) -> None:
         help="the tables' decimal mark, if they do not tell",
     )
     add("--encoding", metavar="NAME", help="the tables' code page, such as cp1250")
+
+
+def _add_assumptions(command: ArgumentParser) -> None:
+    add = command.add_argument_group("data that the net lacks").add_argument
+    add(
+        "--make-dispatchable",
+        action="store_true",
+        help="assume missing costs, CO2 factors and limits, let renewables be curtailed, hold the "
+        "ext_grids' angles, and list the changes",
+    )
+    for flag, name, what in (
+        ("prices", "prices_per_mwh", "costs per MWh, as in import=60,gas=110"),
+        ("emission-factors", "factors_t_per_mwh", "tonnes of CO2 per MWh, as in import=0.35"),
+    ):
+        pairs = _listed(_number_by_fuel, "FUEL=NUMBER pairs")
+        add(f"--{flag}", dest=name, type=pairs, metavar="FUEL=NUMBER,...", help=f"assumed {what}")
+    add("--default-fuel", metavar="FUEL", help="of gens without a cost or a type (default gas)")
+    add(
+        "--voltage-band",
+        dest="voltage_band_pu",
+        type=_listed(float, "numbers"),
+        metavar="LOW,HIGH",
+        help="in pu, for buses without limits (default 0.9,1.1)",
+    )
+    add(
+        "--max-loading",
+        dest="max_loading_percent",
+        type=float,
+        metavar="PERCENT",
+        help="for branches without a limit (default 100)",
+    )
+    add(
+        "--hold-angle",
+        action=BooleanOptionalAction,
+        help="whether the ext_grids keep their stored angles, where the net does not say",
+    )
+    add(
+        "--make-uncertain",
+        type=_listed(str, "fuels"),
+        metavar="wind,solar",
+        help="turn the net's units with these fuels into farms",
+    )
+    add(
+        "--forecast-error",
+        type=float,
+        metavar="SHARE",
+        help="those farms take their available power as a forecast, with this standard deviation "
+        "as a share of their rating",
+    )
 
 
 def _add_audit(command: ArgumentParser) -> None:
@@ -255,6 +318,10 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     for name in ("schedule", "study"):
         add = commands[name].add_argument
         add("--profile", metavar="FILE", help="a table of loads and weather, one row per period")
+        add("--start", metavar="TIME", help="take the net's own time series, from 2016-05-29, say")
+        add("--hours", type=float, metavar="HOURS", help="of those series (default 24)")
+        about = "the length of their steps, if they have no times"
+        add("--step", dest="step_h", type=float, metavar="HOURS", help=about)
         add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     _add_schedule(commands["schedule"])
     add = commands["study"].add_argument

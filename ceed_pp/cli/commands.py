@@ -13,6 +13,7 @@ from ceed_pp.cli.translation import (
     load_net,
     optimiser,
     picked,
+    profile_of,
     risk_run,
     table_format,
 )
@@ -81,7 +82,7 @@ def contingencies(given: Given) -> Outcome:
 
 
 def schedule(given: Given) -> Outcome:
-    options = dispatch_options(given) | picked(given, "profile", "commit", "time_limit_s")
+    options = dispatch_options(given) | picked(given, "commit", "time_limit_s")
     options |= picked(given, "window_h", "look_ahead_h", "independent", "workers", "scheduler")
     folders = [path for path in given.get("out", ()) if not Path(path).suffix]
     if len(folders) > 1:
@@ -89,17 +90,19 @@ def schedule(given: Given) -> Outcome:
     given = given | {"out": [path for path in given.get("out", ()) if path not in folders]}
     check_outputs(given)
     net, folder = load_net(given), next(iter(folders), None)
+    options |= profile_of(given, net)
     result = cp.schedule(net, out=folder, table_format=table_format(given), **options)
     return _finish(given, result, net)
 
 
 def study(given: Given) -> Outcome:
     options = dispatch_options(given)
-    options |= picked(given, "profile", "out", "seeds", "workers", "scheduler")
+    options |= picked(given, "out", "seeds", "workers", "scheduler")
     if "algorithms" in given:
         options["algorithms"] = [optimiser(name, given) for name in given["algorithms"]]
     check_outputs(given := given | {"out": []})
     net = load_net(given)
+    options |= profile_of(given, net)
     result = cp.study(net, progress=True, table_format=table_format(given), **options)
     outcome = _finish(given, result, net)
     if "json" in given:

@@ -67,6 +67,7 @@ def _cases(given: dict[str, Any]) -> str:
         return json.dumps(about, indent=1)
     lines = [f"{name:<19}{text}" for name, text in about.items()]
     others = "Any net of pandapower.networks works too, such as case30, case118 or case1354pegase."
+    others += "\nSo does a SimBench grid, such as simbench:1-MV-rural--0-sw."
     return "\n".join([*lines, "", others])
 
 

@@ -6,6 +6,7 @@ Nor is a word that takes more than one slip of the finger, as from waste to wate
 """
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from difflib import SequenceMatcher
 
@@ -15,6 +16,11 @@ UNIT_WORDS = frozenset(_UNITS.split())
 _OTHERS = "min max up down in out from to p q vm va gen sgen load storage ext hv mv lv"
 _MEANINGFUL = re.compile(rf"\d+|(cp|cq|em|zone)\d+|{'|'.join([*UNIT_WORDS, *_OTHERS.split()])}")
 LEAST_LIKENESS, LEAST_LIKENESS_OF_LABELS = 0.75, 0.66  # a label is such as G12
+
+
+def normalised(name: object) -> str:
+    """Without regard to case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", str(name)).casefold()).strip("_")
 
 
 def nearest(name: object, known: Iterable[str]) -> str | None:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
+from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import Faults, error_in, some_of
 from ceed_pp.io.files import PathLike, as_path, read_json, readable
 from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
-from ceed_pp.io.tables.headers import normalised
 from ceed_pp.io.tables.reading import Table, TableFormat, checked_format
 from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.network.tables import UnitKey

@@ -12,7 +12,7 @@ import pandas as pd
 from ceed_pp.common.checks import check_number
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults, error_in, option_error
-from ceed_pp.io import net_files
+from ceed_pp.io import net_files, simbench
 from ceed_pp.io.b_matrix import read_b_matrix
 from ceed_pp.io.catalogue import NETWORKS, bundled_cases
 from ceed_pp.io.files import PICKLE_SUFFIXES, PathLike, readable
@@ -20,7 +20,7 @@ from ceed_pp.io.foreign_formats import check_not_foreign
 from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.io.unit_rows import UnitRows
 from ceed_pp.io.unit_tables import attach_units, net_from_units
-from ceed_pp.network.columns import PROFILE_TABLE
+from ceed_pp.network.columns import PROFILE_TABLE, SERIES_BASE
 from ceed_pp.network.loss_coefficients import write_stored
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags
 from ceed_pp.network.unit_table import UnitTable
@@ -34,17 +34,21 @@ def load_case(
     demand_mw: float | None = None,
     b_matrix: PathLike | None = None,
     table_format: TableFormat | None = None,
+    study_case: str | None = None,
 ) -> Net:
     """A new pandapower net.
 
     Args:
-        case: the name of a bundled case or of a net in `pandapower.networks`; a pandapower JSON or
-            Excel file; a MATPOWER .m or .mat file; a unit table (CSV, xlsx or DataFrame), which
-            needs `demand_mw`; or a net, which is copied.
+        case: the name of a bundled case or of a net in `pandapower.networks`; a SimBench code, as
+            in "simbench:1-MV-rural--0-sw"; a pandapower JSON or Excel file; a MATPOWER .m or .mat
+            file; a unit table (CSV, xlsx or DataFrame), which needs `demand_mw`; or a net, which is
+            copied.
         units: a unit table whose data are attached to the case's units.
         demand_mw: the total load. A net's loads are scaled to it, P and Q alike.
         b_matrix: a file of Kron's loss coefficients to store with the net.
         table_format: how to read tables where the files do not tell.
+        study_case: one of a SimBench grid's, such as "lW" for low load with much wind. It sets the
+            loads, the sgens' power and the ext_grids' voltage.
 
     Returns:
         A pandapower net that shares nothing with the arguments.
@@ -56,7 +60,10 @@ def load_case(
     check_number("demand_mw", demand_mw, faults, above=0, optional=True)
     faults.raise_any()
     order: list[UnitKey] | None = None
-    if (net := _read_net(case)) is None:
+    net = _read_net(case)
+    if study_case is not None:
+        simbench.apply_study_case(net or {}, study_case)
+    if net is None:
         rows = UnitRows.read(case, table_format)
         if demand_mw is None:
             raise option_error(
@@ -83,6 +90,8 @@ def _read_net(case: object) -> Net | None:
         return copy.deepcopy(case)
     if case in bundled_cases():
         return copy.deepcopy(_bundled(case))
+    if str(case).lower().startswith(simbench.PREFIX):
+        return simbench.simbench_net(str(case)[len(simbench.PREFIX) :])
     path = Path(case)
     if not path.suffix and path.name == str(case) and not path.is_file():
         return pandapower_net(str(case))
@@ -141,14 +150,15 @@ def _scale_loads(net: Net, demand_mw: float) -> None:
         raise option_error(
             "demand_mw", "the net has no load to scale", "Add a load, or leave the option out"
         )
-    net.load[["p_mw", "q_mvar"]] *= demand_mw / total_mw
+    powers = net.load.columns.intersection([*SERIES_BASE, *SERIES_BASE.values()])
+    net.load[powers] *= demand_mw / total_mw
 
 
 def _store_b_matrix(
     net: Net, path: PathLike, order: list[UnitKey] | None, table_format: TableFormat | None
 ) -> None:
     unit_table = UnitTable.of(net)
-    name_of = dict(zip(unit_table.keys, unit_table.names, strict=True))
+    name_of = dict(zip(unit_table.keys, unit_table.name, strict=True))
     keys = order or unit_table.keys
     write_stored(
         unit_table, read_b_matrix(path, keys, [name_of[key] for key in keys], table_format)
@@ -168,7 +178,7 @@ def pandapower_net(name: str) -> Net:
     if name not in makers:
         remedy = (
             f"{did_you_mean(name, (*bundled_cases(), *makers))}"
-            "`ceed-pp cases` lists the bundled ones"
+            "`ceed-pp cases` lists the bundled ones, and a SimBench code starts with simbench:"
         )
         raise option_error("case", f"{name!r} is no bundled case, pandapower net or file", remedy)
     net = makers[name]()

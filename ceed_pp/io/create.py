@@ -4,13 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandapower
+import pandas as pd
 from numpy.typing import ArrayLike
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
+from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_choice, check_number
 from ceed_pp.errors import Fault, Faults, InputError
 from ceed_pp.network import columns
 from ceed_pp.network.loss_coefficients import KronCoefficients, write_stored
-from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
 
 
@@ -140,6 +143,31 @@ def add_source_sgen(net: Net, bus: int, name: str | None, values: Mapping[str, f
     index = int(pandapower.create_sgen(net, bus, 0.0, name=name, type=kind, controllable=True))
     set_values(net, "sgen", index, {**limits, **values})
     return index
+
+
+def store_capability_curves(net: Net, curves: Mapping[UnitKey, Floats]) -> None:
+    """By unit, points of shape (points, 3): P, least Q and most Q. Other units keep their own."""
+    if not curves:
+        return
+    known = net.get(columns.CURVE_TABLE, pd.DataFrame())
+    first = int(numbers(known, columns.CURVE_TABLE_ID, -1).max(initial=-1)) + 1
+    parts = [
+        pd.DataFrame(points, columns=columns.CURVE_POINTS).assign(**{columns.CURVE_TABLE_ID: at})
+        for at, points in enumerate(curves.values(), first)
+    ]
+    net[columns.CURVE_TABLE] = pd.concat(
+        [known, *parts] if len(known) else parts, ignore_index=True
+    )
+    number_of = {key: at for at, key in enumerate(curves, first)}
+    for et in columns.GENERATOR_TABLES:
+        table = net[et]
+        number = np.array([number_of.get((et, element), np.nan) for element in table.index])
+        is_new = ~np.isnan(number)
+        number = np.where(is_new, number, numbers(table, columns.CURVE_ID))
+        table[columns.CURVE_ID] = pd.array(number, dtype="Int64")
+        table[columns.CURVE_FLAG] = flags(table, columns.CURVE_FLAG, False) | is_new
+        table["curve_style"] = np.where(is_new, "straightLineYValues", table.get("curve_style"))
+    create_q_capability_characteristics_object(net)
 
 
 def set_values(net: Net, et: str, element: int, values: Mapping[str, float]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.common.spelling import did_you_mean
+from ceed_pp.common.spelling import did_you_mean, normalised
 from ceed_pp.errors import Faults, error_in, option_error, some_of
-from ceed_pp.io.tables.headers import INDEX, Vocabulary, alias_spellings, normalised, unit_aliases
+from ceed_pp.io.tables.headers import INDEX, Vocabulary, alias_spellings, unit_aliases
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
 from ceed_pp.io.unit_rows import NAME_ALIASES
 from ceed_pp.network.columns import SET_POINTS, UNIT_TABLES

@@ -1,21 +1,26 @@
-"""Adds wind and solar farms to a net, with typical values for what is not given."""
+"""Adds wind and solar farms to a net, or makes farms of its units, with typical values."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp.common.checks import check_number
+from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.checks import check_choice, check_number
 from ceed_pp.errors import Fault, Faults, option_error, warn
 from ceed_pp.io.create import add_source_sgen
+from ceed_pp.io.dispatchable import keep_power_factor
 from ceed_pp.io.durations import TIME_COLUMNS
 from ceed_pp.io.tables.headers import Vocabulary
 from ceed_pp.io.tables.reading import TableFormat, TableSource, read_table
 from ceed_pp.network import columns
-from ceed_pp.network.assumptions import note_assumed
+from ceed_pp.network.assumptions import is_assumed, note_assumed
+from ceed_pp.network.edits import Edits
+from ceed_pp.network.fuels import fuels_of
 from ceed_pp.network.sources import source_faults
-from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.network.tables import Net, check_is_net, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import read_units
 
@@ -144,12 +149,7 @@ def _create_farm(
         problem = "a farm has either a forecast_mw, or the statistics of its weather"
         faults.add_option(column, problem, "Leave it out")
     faults.raise_any()
-    typical = TYPICAL | {"forecast_std_mw": TYPICAL_ERROR * given["rated_p_mw"]}
-    if TYPICAL_PRICES.keys() - given.keys():
-        price = _typical_price(net)
-        typical |= {
-            column: float(f"{share * price:.3g}") for column, share in TYPICAL_PRICES.items()
-        }
+    typical = _typical(net, given) | {"forecast_std_mw": TYPICAL_ERROR * given["rated_p_mw"]}
     assumed = {column: typical[column] for column in needed if column not in given}
     faults.extend(Fault("sgen", None, *fault) for fault in source_faults(given | assumed))
     faults.raise_any()
@@ -160,6 +160,99 @@ def _create_farm(
     return index
 
 
+def make_uncertain(
+    net: Net, fuel: str, *, forecast_error: float | None = None, **values: float
+) -> pd.DataFrame:
+    """Turn the net's wind or solar units into farms, whose power is uncertain. It works in place.
+
+    Each can then be dispatched from zero to its rating, so a `min_p_mw` above zero is replaced. A
+    cost that it has stays, beside the farm's prices.
+
+    Args:
+        net: a pandapower net with costs.
+        fuel: "wind" or "solar". The gens and sgens whose `fuel` or `type` names it are meant.
+        forecast_error: without it, the farms follow the statistics of their weather. With it, each
+            one's available power is its forecast, and this share of its rating is the standard
+            deviation of the error.
+        values: the weather and prices, as `create_wind_farm` and `create_solar_farm` name them, for
+            all these farms. What is left out gets a typical value, which results name as assumed.
+
+    Returns:
+        A row for each changed cell: et, element, column, old, new and reason.
+
+    Raises:
+        InputError: if the net has no such unit, or a value is not possible. It is then not changed.
+    """
+    check_is_net(net)
+    check_choice("fuel", fuel, ("wind", "solar"), faults := Faults())
+    check_number("forecast_error", forecast_error, faults, above=0, most=1, optional=True)
+    faults.raise_any()
+    of_weather = columns.WIND if fuel == "wind" else columns.SOLAR
+    shared = columns.SOURCE_PRICES if forecast_error else of_weather[1:]
+    for column, value in values.items():
+        check_number(column, value, faults)
+        if column not in shared:
+            faults.add_option(column, "these farms do not have it", f"Use {', '.join(shared)}")
+    faults.raise_any()
+    chosen = {et: _can_be_farm(net[et], fuel) for et in ("gen", "sgen")}
+    if not any(rows.any() for rows in chosen.values()):
+        problem = f"it has no {fuel} unit with a rating that is not a farm already"
+        remedy = f"Set the column fuel to {fuel!r}, or add a farm with create_{fuel}_farm"
+        raise option_error("net", problem, remedy)
+    typical = _typical(net, values)
+    assumed = {column: typical[column] for column in shared if column not in values}
+    of_any_farm = {"rated_p_mw": 1.0, "forecast_mw": 0.0, "forecast_std_mw": 1.0}
+    sample = of_any_farm if forecast_error else {"rated_p_mw": 1.0}
+    for fault in source_faults(sample | values | assumed):
+        faults.add_option(*fault)
+    faults.raise_any()
+    edits, reason = Edits(net), "its power is uncertain"
+    for et, rows in chosen.items():
+        rated_mw, available_mw = _rated_and_available_mw(net[et])
+        own: dict[str, Any] = {"rated_p_mw": rated_mw, "min_p_mw": 0.0, "max_p_mw": rated_mw}
+        if forecast_error:
+            own |= {"forecast_mw": available_mw, "forecast_std_mw": forecast_error * rated_mw}
+        if et == "sgen":
+            keep_power_factor(edits, rows & ~flags(net.sgen, "controllable", False))
+        own |= {"controllable": True, columns.AVAILABLE: np.nan, columns.CURTAILABLE: np.nan}
+        for column, value in (own | values).items():
+            edits.set(et, rows, column, value, reason)
+        for column, value in assumed.items():
+            edits.assume(et, rows, column, value, "it is typical of a farm")
+    return edits.table
+
+
+def _can_be_farm(table: pd.DataFrame, fuel: str) -> Flags:
+    is_certain = np.isnan(numbers(table, "rated_p_mw")) & ~flags(table, "slack", False)
+    has_fuel = np.array(fuels_of(table), dtype=object) == fuel
+    return has_fuel & is_certain & (_rated_and_available_mw(table)[0] > 0)
+
+
+def _rated_and_available_mw(table: pd.DataFrame) -> Floats:
+    """Without a max_p_mw of the user's, the rating is the largest power that the row tells of."""
+    stored_mw, most_mw = (
+        numbers(table, "p_mw") * numbers(table, "scaling", 1.0),
+        numbers(table, "max_p_mw"),
+    )
+    sizes = ("p_mw", "max_p_mw", columns.SERIES_BASE["p_mw"])
+    largest_mw = np.fmax.reduce([stored_mw, *(numbers(table, column) for column in sizes)])
+    largest_mw = np.where(largest_mw > 0, largest_mw, numbers(table, "sn_mva"))
+    is_given = np.isfinite(most_mw) & ~is_assumed(table, "max_p_mw")
+    rated_mw = np.where(is_given, most_mw, largest_mw)
+    available_mw = np.where(
+        np.isfinite(most_mw) & flags(table, "controllable", True), most_mw, stored_mw
+    )
+    available_mw = np.fmin(available_mw, numbers(table, columns.AVAILABLE))
+    return np.array([rated_mw, np.fmin(available_mw.clip(min=0), rated_mw)])
+
+
+def _typical(net: Net, given: Mapping[str, float]) -> dict[str, float]:
+    if TYPICAL_PRICES.keys() <= given.keys():
+        return TYPICAL
+    price = _typical_price(net)
+    return TYPICAL | {name: float(f"{share * price:.3g}") for name, share in TYPICAL_PRICES.items()}
+
+
 def _typical_price(net: Net) -> float:
     """The median of the thermal units' prices above zero, weighted by their capacity."""
     units = read_units(UnitTable.of(net), Faults())
@@ -167,7 +260,11 @@ def _typical_price(net: Net) -> float:
     prices = units.full_load_prices(full_mw)
     if not (counts := units.is_thermal & (prices > 0) & (full_mw > 0)).any():
         problem = "a farm's typical prices follow from the thermal units' costs, and there are none"
-        raise option_error("net", problem, f"Add them first, or give {', '.join(TYPICAL_PRICES)}")
+        raise option_error(
+            "net",
+            problem,
+            f"Add them first, as make_dispatchable does, or give {', '.join(TYPICAL_PRICES)}",
+        )
     return float(np.quantile(prices[counts], 0.5, weights=full_mw[counts], method="inverted_cdf"))
 
 

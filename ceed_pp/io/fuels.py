@@ -1,17 +1,17 @@
-"""CO2 curves from the units' fuels."""
+"""Typical CO2 factors and marginal costs of fuels, and CO2 curves from the units' fuels."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 
 from ceed_pp.common.checks import check_number
-from ceed_pp.common.spelling import did_you_mean
+from ceed_pp.common.spelling import did_you_mean, normalised
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.io.create import set_values
-from ceed_pp.io.tables.headers import alias_spellings, normalised, unit_aliases
+from ceed_pp.io.tables.headers import alias_spellings, unit_aliases
 from ceed_pp.network.assumptions import EMISSION_FACTOR, assumed_values, note_assumed, set_text
 from ceed_pp.network.columns import FUEL
+from ceed_pp.network.fuels import IMPORT, fuels_of_types, standard_name, stated_fuels
 from ceed_pp.network.tables import Net, UnitKey, check_is_net
 from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import Units, read_units
@@ -29,41 +29,28 @@ BURNT = {
 CLEAN = "nuclear hydro wind solar geothermal biomass renewable storage none"
 T_PER_MWH = {fuel: round(t_per_tj * 3.6e-3 / share, 3) for fuel, (t_per_tj, share) in BURNT.items()}
 T_PER_MWH |= dict.fromkeys(CLEAN.split(), 0.0)
-_CODES = {  # of MATPOWER's genfuel, and of PGLib
-    "coal": "cow bit hard_coal",
-    "lignite": "brown_coal",
-    "gas": "ng natural_gas",
-    "oil": "pel rfo",
-    "diesel": "dfo",
-    "nuclear": "nuc",
-    "hydro": "hyc water hydrops",
-    "wind": "wnd",
-    "solar": "sun pv",
-    "biomass": "wood biogas",
-    "storage": "ess",
-    "none": "sync syncgen sync_cond dl",
+T_PER_MWH[IMPORT] = 0.213  # the EU's mean in 2024, from Ember's yearly electricity data
+# Euros per MWh of fuel, and of output for variable upkeep, from costs_2025.csv of PyPSA's
+# technology-data. They include no price on CO2.
+_FUEL_AND_UPKEEP = {
+    "coal": (7.82, 4.10),
+    "lignite": (7.94, 4.10),
+    "gas": (42.90, 5.74),
+    "oil": (43.00, 8.01),
+    "diesel": (43.00, 8.01),
+    "waste": (0.0, 35.93),
+    "nuclear": (7.45, 4.46),
+    "biomass": (17.33, 0.0),
 }
-FUEL_OF_CODE = {code: fuel for fuel, codes in _CODES.items() for code in codes.split()}
-# Words in pandapower's `type` or MATPOWER's `gentype` that tell a fuel. The first that fits counts,
-# and a word may go on after a *.
-_TYPES = {
-    "lignite": "lignite brown_coal",
-    "coal": "coal hardcoal cow",
-    "biomass": "biomass biogas bio wood",
-    "waste": "waste",
-    "diesel": "diesel* dfo",
-    "oil": "oil pel rfo",
-    "gas": "gas gasturbine ng gt ccgt ocgt fuel_cell",
-    "nuclear": "nuclear nuc reactor pwr bwr",
-    "wind": "wind* wnd wp wt ws wpp wtg",
-    "solar": "solar* pv photovoltaic* csp",
-    "hydro": "hydro hydrop* hydroel* hyc water run_of_river ror hy",
-    "geothermal": "geothermal",
-    "storage": "storage battery bess ess",
-    "renewable": "renewable res",
-    "none": "sync_cond* syncon condenser",
+_EFFICIENCY = {fuel: share for fuel, (_, share) in BURNT.items()} | {
+    "nuclear": 0.33,
+    "biomass": 0.35,
 }
-_TYPE_COLUMNS = ("type", "gen_type")
+PRICE_PER_MWH = dict.fromkeys(T_PER_MWH, 0.0) | {
+    fuel: round(price / _EFFICIENCY[fuel] + upkeep, 1)
+    for fuel, (price, upkeep) in _FUEL_AND_UPKEEP.items()
+}
+PRICE_PER_MWH[IMPORT] = 82.0  # the EU's mean day-ahead price in 2024, as Eurelectric reports it
 MERIT_ORDER = "merit-order"
 TYPICAL_MIX = {"nuclear": 0.15, "coal": 0.35, "gas": 0.45, "oil": 0.05}  # cheapest first
 
@@ -92,18 +79,17 @@ def create_fuel_emissions(
     check_is_net(net)
     unit_table, faults = UnitTable.of(net), Faults()
     units = read_units(unit_table, faults)
-    factors = _factors({} if factors_t_per_mwh is None else factors_t_per_mwh, faults)
+    factors = T_PER_MWH | by_fuel("factors_t_per_mwh", factors_t_per_mwh, faults, least=0)
     faults.raise_any()
     assumed = [assumed_values(net, *key) for key in units.keys]
     is_open = units.lacks_emission | [EMISSION_FACTOR in assumptions for assumptions in assumed]
-    chosen = {
-        unit: _stored_fuel(net, units.keys[unit]) for unit in np.flatnonzero(is_open).tolist()
-    }
+    stated, of_type = (unit_table.of_rows(read) for read in (stated_fuels, fuels_of_types))
+    chosen = {unit: stated[unit] for unit in np.flatnonzero(is_open).tolist()}
     mapped, guessed = {}, {}
     for unit, fuel in chosen.items():
         is_given = fuel and FUEL not in assumed[unit]
-        if not is_given and (by_type := _fuel_of_type(net, units.keys[unit])):
-            guessed[unit] = by_type
+        if not is_given and of_type[unit]:
+            guessed[unit] = of_type[unit]
     if isinstance(fuels, Mapping):
         mapped = _mapped(units, fuels, is_open, faults)
     elif isinstance(fuels, str) and fuels == MERIT_ORDER:
@@ -114,7 +100,7 @@ def create_fuel_emissions(
         raise option_error("fuels", f"{fuels!r} is unknown", remedy)
     _check_fuels(units, chosen := chosen | guessed | mapped, factors, faults)
     for unit, fuel in chosen.items():
-        factor = factors[normalised(fuel)]
+        factor = factors[fuel_key(fuel)]
         set_values(net, *units.keys[unit], {EMISSION_FACTOR: factor})
         set_text(net, *units.keys[unit], FUEL, fuel)
         guess = {FUEL: fuel} if unit in guessed and unit not in mapped else {}
@@ -123,34 +109,25 @@ def create_fuel_emissions(
         warn("every thermal unit has emission data of its own, so fuels have no effect")
 
 
-def _factors(given: Mapping[str, float], faults: Faults) -> dict[str, float]:
+def fuel_key(fuel: object) -> str:
+    return normalised(standard_name(str(fuel)))
+
+
+def by_fuel(
+    name: str, given: Mapping[str, float] | None, faults: Faults, least: float = -np.inf
+) -> dict[str, float]:
+    """The numbers of the option `name`, by `fuel_key`."""
+    if given is None:
+        return {}
     if not hasattr(given, "items"):
-        raise option_error("factors_t_per_mwh", "it is no mapping", "Give {fuel: factor, ...}")
-    for fuel, factor in given.items():
-        check_number(f"factors_t_per_mwh[{fuel!r}]", factor, faults, least=0)
-    given_by_fuel = {normalised(fuel): factor for fuel, factor in given.items()}
-    by_fuel = T_PER_MWH | given_by_fuel
-    return by_fuel | {code: by_fuel[fuel] for code, fuel in FUEL_OF_CODE.items()} | given_by_fuel
+        raise option_error(name, "it is no mapping", "Give {fuel: number, ...}")
+    for fuel, value in given.items():
+        check_number(f"{name}[{fuel!r}]", value, faults, least=least)
+    return {fuel_key(fuel): value for fuel, value in given.items()}
 
 
-def _stored_fuel(net: Net, key: UnitKey) -> str:
-    fuel = net[key[0]].get(FUEL, {}).get(key[1])
-    return fuel.strip() if isinstance(fuel, str) else ""
-
-
-def _fuel_of_type(net: Net, key: UnitKey) -> str:
-    et, element = key
-    for column in filter(net[et].__contains__, _TYPE_COLUMNS):
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=\d)", "_", str(net[et].at[element, column]))
-        words = re.sub(r"_non_[^_]+", "", f"_{normalised(words)}_")
-        for fuel, names in _TYPES.items():
-            if any(f"_{name}_".removesuffix("*_") in words for name in names.split()):
-                return fuel
-    return ""
-
-
-def _mapped(
-    units: Units, fuels: Mapping[str | UnitKey, str], is_open: np.ndarray, faults: Faults
+def fuels_by_unit(
+    units: Units | UnitTable, fuels: Mapping[str | UnitKey, str], faults: Faults
 ) -> dict[int, str]:
     aliases, found = unit_aliases(units), {}
     for key, fuel in fuels.items():
@@ -159,11 +136,19 @@ def _mapped(
             hint = did_you_mean(name, alias_spellings(units).values())
             remedy = f"{hint}Give its name, or its table and index: 'gen 0'"
             faults.add_option("fuels", f"{key!r} is not one unit of the net", remedy)
-        elif is_open[unit]:
+        else:
             found[unit] = str(fuel)
-        elif units.curves.emission[unit].any():
-            warn(f"{units.label(unit)} keeps its own emission data, so its fuel has no effect")
     return found
+
+
+def _mapped(
+    units: Units, fuels: Mapping[str | UnitKey, str], is_open: np.ndarray, faults: Faults
+) -> dict[int, str]:
+    found = fuels_by_unit(units, fuels, faults)
+    for unit in found:
+        if not is_open[unit] and units.curves.emission[unit].any():
+            warn(f"{units.label(unit)} keeps its own emission data, so its fuel has no effect")
+    return {unit: fuel for unit, fuel in found.items() if is_open[unit]}
 
 
 def _by_merit_order(net: Net, units: Units, chosen: list[int]) -> dict[int, str]:
@@ -187,8 +172,8 @@ def _check_fuels(
         )
         faults.add("net", None, FUEL, f"no fuel is given for {some_of(lacking)}", remedy)
     for unit, fuel in fuels.items():
-        if fuel and normalised(fuel) not in factors:
-            hint = did_you_mean(fuel, factors.keys() - FUEL_OF_CODE.keys())
+        if fuel and fuel_key(fuel) not in factors:
+            hint = did_you_mean(fuel, factors)
             remedy = (
                 f"{hint}Use one of {', '.join(T_PER_MWH)}, or give its factor in factors_t_per_mwh"
             )

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 from ceed_pp.common import sizes
+from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import Faults
-from ceed_pp.io.tables.headers import Complaint, Vocabulary, normalised
+from ceed_pp.io.tables.headers import Complaint, Vocabulary
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_tables
 from ceed_pp.network import columns
 from ceed_pp.network.column_checks import meant_by

@@ -155,7 +155,7 @@ def unit_table(net: Net) -> pd.DataFrame:
     check_is_net(net)
     listed = UnitTable.of(net)
     poly_cost = net.poly_cost
-    table = pd.DataFrame({"et": listed.et, "element": listed.element, "name": listed.names})
+    table = pd.DataFrame({"et": listed.et, "element": listed.element, "name": listed.name})
     table["bus"] = listed.column("bus").astype(np.int64)
     for column in columns.POWER_LIMITS:
         table[column] = finite_or_nan(listed.column(column))

@@ -19,7 +19,7 @@ from scipy import sparse
 from ceed_pp.common.arrays import Complexes, Floats, Ints
 from ceed_pp.common.outage_sets import BRANCH_TABLES
 from ceed_pp.errors import Faults, error_in
-from ceed_pp.network.columns import CHARGING, UNIT_TABLES
+from ceed_pp.network.columns import CHARGING, SERIES, UNIT_TABLES
 from ceed_pp.network.grid import NO_NODE, UNLIMITED_MVAR, BranchEnds, Elements, Grid, Regulators
 from ceed_pp.network.grid_checks import MAY_BE_EMPTY, MUST_BE_FINITE, NOT_MODELLED
 from ceed_pp.network.tables import Net, holds_objects, numbers
@@ -90,6 +90,7 @@ def _modelling(net: Net, enforce_q_lims: bool) -> Iterator[tuple[Net, Any, Any, 
 def scratch_copy(net: Net) -> Net:
     """A copy that pandapower may write to, at a fraction of the cost of a deep one."""
     scratch = copy.copy(net)
+    scratch.pop(SERIES, None)
     for name, table in net.items():
         is_input = isinstance(table, pd.DataFrame) and not name.startswith("res_")
         if is_input and (len(table.index) or name in UNIT_TABLES):

@@ -1,34 +1,51 @@
-"""Data that were assumed for a unit and not given.
+"""Data that were assumed for an element and not given.
 
-The unit's text column `assumed` lists them as `column=value; ...`. An entry counts only while the
-column still holds that value, so data that the user has replaced are no longer called assumed.
+The element's text column `assumed` lists them as `column=value; ...`. An entry counts only while
+the column still holds that value, so data that the user has replaced are no longer called assumed.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
+from ceed_pp.common.arrays import Flags
 from ceed_pp.errors import some_of
-from ceed_pp.network.columns import ASSUMED, FUEL
-from ceed_pp.network.tables import Net
+from ceed_pp.network.columns import ASSUMED, AVAILABLE, CURTAILABLE, FUEL, HOLD_ANGLE, POWER_LIMITS
+from ceed_pp.network.fuels import fuels_of
+from ceed_pp.network.tables import Net, cells, unit_keys
 from ceed_pp.network.unit_table import UnitTable
 
-EMISSION_FACTOR = "em1_t_per_mwh"
+EMISSION_FACTOR, PRICE = "em1_t_per_mwh", "cp1_eur_per_mw"
+LIMITED_TABLES = ("bus", "line", "trafo", "trafo3w")
+_OWN_LIMITS = (*POWER_LIMITS, AVAILABLE)  # each unit has other values, so these are put in words
+
+
+def assumed_by_row(table: pd.DataFrame) -> list[dict[str, str]]:
+    if ASSUMED not in table.columns:
+        return [{} for _ in range(len(table))]
+    return [_assumed(table, row, listed) for row, listed in enumerate(cells(table, ASSUMED))]
+
+
+def is_assumed(table: pd.DataFrame, column: str) -> Flags:
+    return np.array([column in values for values in assumed_by_row(table)], dtype=bool)
 
 
 def assumed_values(net: Net, et: str, element: int) -> dict[str, str]:
     table = net[et]
     listed = table.at[element, ASSUMED] if ASSUMED in table.columns else None
-    entries = (
-        (entry.strip().partition("=") for entry in listed.split(";"))
-        if isinstance(listed, str)
-        else ()
-    )
+    return _assumed(table, table.index.get_loc(element), listed)
+
+
+def _assumed(table: pd.DataFrame, row: int, listed: object) -> dict[str, str]:
+    if not isinstance(listed, str):
+        return {}
+    entries = (entry.strip().partition("=") for entry in listed.split(";"))
     return {
         column: value
         for column, _, value in entries
-        if column in table.columns and _holds(table.at[element, column], value)
+        if column in table.columns and _holds(cells(table, column)[row], value)
     }
 
 
@@ -42,7 +59,8 @@ def _holds(cell: object, value: str) -> bool:
 def note_assumed(net: Net, et: str, element: int, values: Mapping[str, float | str]) -> None:
     """The values must stand in their columns already."""
     texts = {
-        name: value if isinstance(value, str) else f"{value:g}" for name, value in values.items()
+        name: str(value) if isinstance(value, str | bool) else f"{value:g}"
+        for name, value in values.items()
     }
     entries = assumed_values(net, et, element) | texts
     set_text(net, et, element, ASSUMED, "; ".join(map("=".join, entries.items())))
@@ -56,17 +74,48 @@ def set_text(net: Net, et: str, element: int, column: str, text: str) -> None:
 
 
 def read_assumptions(unit_table: UnitTable) -> tuple[str, ...]:
-    """A sentence for each set of values, with the units that share it."""
-    if ASSUMED not in unit_table.column_names:
-        return ()
+    """A sentence for each set of values, with the elements that share it."""
     sharing: dict[str, list[str]] = {}
-    for (et, element), name in zip(unit_table.keys, unit_table.names, strict=True):
-        values = assumed_values(unit_table.net, et, element)
-        if factor := values.pop(EMISSION_FACTOR, None):
-            fuel = unit_table.net[et].get(FUEL, {}).get(element, np.nan)
-            basis = "the presumed fuel" if values.pop(FUEL, None) else "the fuel"
-            sharing.setdefault(f"CO2 at {factor} t/MWh from {basis} {fuel}", []).append(name)
-        if values:
-            listed = ", ".join(map(" = ".join, values.items()))
-            sharing.setdefault(f"Typical values ({listed})", []).append(name)
+    for what, name in (*_of_units(unit_table), *_of_network(unit_table.net)):
+        sharing.setdefault(what, []).append(name)
     return tuple(f"{what}: assumed for {some_of(names)}." for what, names in sharing.items())
+
+
+def _of_units(unit_table: UnitTable) -> Iterator[tuple[str, str]]:
+    net = unit_table.net
+    if ASSUMED not in unit_table.column_names | set(net.poly_cost.columns):
+        return
+    of_costs = dict(zip(unit_keys(net.poly_cost), assumed_by_row(net.poly_cost), strict=True))
+    listed = unit_table.of_rows(assumed_by_row), unit_table.of_rows(fuels_of)
+    for key, name, values, fuel in zip(unit_table.keys, unit_table.name, *listed, strict=True):
+        for what in _in_words(values | of_costs.get(key, {}), fuel or key[0]):
+            yield what, name
+
+
+def _in_words(values: dict[str, str], fuel: str) -> Iterator[str]:
+    basis = "the presumed fuel" if values.pop(FUEL, None) else "the fuel"
+    wording = {PRICE: "A cost of {} per MWh", EMISSION_FACTOR: "CO2 at {} t/MWh"}
+    if parts := [
+        words.format(values.pop(name)) for name, words in wording.items() if name in values
+    ]:
+        yield f"{' and '.join(parts)} from {basis} {fuel}"
+    limits = [name for name in _OWN_LIMITS if values.pop(name, None)]
+    if values.pop(CURTAILABLE, None):
+        yield "Curtailment from the available power down to zero"
+    elif limits:
+        yield f"Limits from the rating or the stored power ({', '.join(limits)})"
+    if values.pop(HOLD_ANGLE, None):
+        yield "A voltage angle that stays as stored"
+    if values:
+        yield _typical(values)
+
+
+def _of_network(net: Net) -> Iterator[tuple[str, str]]:
+    for et in (et for et in LIMITED_TABLES if ASSUMED in net[et].columns):
+        for element, values in zip(net[et].index, assumed_by_row(net[et]), strict=True):
+            if values:
+                yield _typical(values), f"{et} {element}"
+
+
+def _typical(values: Mapping[str, str]) -> str:
+    return f"Typical values ({', '.join(map(' = '.join, values.items()))})"

@@ -1,5 +1,6 @@
 """Reactive capability curves: limits on a unit's Q that depend on its P."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ import pandas as pd
 from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.common.kernels import kernel, subkernel
 from ceed_pp.errors import Faults
-from ceed_pp.network.columns import CURVE_FLAG, CURVE_ID, CURVE_POINTS, CURVE_TABLE
+from ceed_pp.network.columns import CURVE_FLAG, CURVE_ID, CURVE_POINTS, CURVE_TABLE, CURVE_TABLE_ID
 from ceed_pp.network.tables import numbers
 from ceed_pp.network.unit_table import UnitTable
 
-_TABLE_ID = "id_q_capability_curve"
+LINE_END_MW = 1e5  # beyond any unit's output
 
 
 class Capability(NamedTuple):
@@ -25,6 +26,11 @@ class Capability(NamedTuple):
     def points_of(self, curve: int) -> Floats:
         return self.points[self.start[curve] : self.start[curve + 1]]
 
+    def with_curves(self, curves: Mapping[int, Floats]) -> "Capability":
+        """These units get these points, in place of any that they have."""
+        own = {unit: self.points_of(curve) for curve, unit in enumerate(self.unit.tolist())}
+        return _joined(dict(sorted({**own, **curves}.items())))
+
     def without(self, is_gone: Flags) -> "Capability":
         """The curves of these units then allow any Q that their other limits do."""
         points = self.points.copy()
@@ -35,10 +41,10 @@ class Capability(NamedTuple):
 def read_capability(unit_table: UnitTable, faults: Faults) -> Capability:
     units = np.flatnonzero(unit_table.column(CURVE_FLAG, 0.0))
     table = unit_table.net.get(CURVE_TABLE)
-    curves = [np.zeros((0, 3))]
+    curves = {}
     if len(units):
         table = pd.DataFrame() if table is None else table
-        ids, own_ids = numbers(table, _TABLE_ID), unit_table.column(CURVE_ID)
+        ids, own_ids = numbers(table, CURVE_TABLE_ID), unit_table.column(CURVE_ID)
         values = np.column_stack([numbers(table, column) for column in CURVE_POINTS])
         for unit in units:
             rows = np.flatnonzero(ids == own_ids[unit])
@@ -48,8 +54,20 @@ def read_capability(unit_table: UnitTable, faults: Faults) -> Capability:
                 remedy = f"Add its points, or set {CURVE_FLAG} to False"
                 unit_table.add_fault(faults, unit, CURVE_ID, problem, remedy)
             _check_points(values[rows], table.index[rows], faults)
-            curves.append(values[rows])
-    return Capability(units, np.cumsum([len(points) for points in curves]), np.concatenate(curves))
+            curves[int(unit)] = values[rows]
+    return _joined(curves)
+
+
+def _joined(curves: Mapping[int, Floats]) -> Capability:
+    parts = [np.zeros((0, 3)), *curves.values()]
+    start = np.cumsum([len(points) for points in parts])
+    return Capability(np.array(list(curves), dtype=np.int64), start, np.concatenate(parts))
+
+
+def power_factor_line(p_mw: float, q_mvar: float) -> Floats:
+    """The curve of a unit that keeps the power factor of this point. Without P it keeps its Q."""
+    first, last = (0.0, q_mvar / p_mw * LINE_END_MW) if p_mw > 0 else (q_mvar, q_mvar)
+    return np.array([[0.0, first, first], [LINE_END_MW, last, last]])
 
 
 def _check_points(points: Floats, rows: pd.Index, faults: Faults) -> None:

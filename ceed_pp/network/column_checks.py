@@ -40,6 +40,9 @@ _OTHER_NAMES = {
     r"^(max)?ramp(limit|rate)?(down|dn)|^downramp": ("ramp_down_mw_per_h",),
     r"^(max)?ramp": ("ramp_up_mw_per_h", "ramp_down_mw_per_h"),
     r"mustrun|muston|alwayson|committable|^rmr$": (columns.MUST_RUN,),
+    r"(hold|held|fix(ed)?|keep)(va|angle)": (columns.HOLD_ANGLE,),
+    r"^curtail(ible|able|$)": (columns.CURTAILABLE,),
+    r"^avail(able)?(p|power)?(mw)?$": (columns.AVAILABLE,),
     r"^co2|^emission|^carbon(intensity|factor|rate)": ("em1_t_per_mwh",),
 }
 _OTHER_NAMES_ON_STORAGE = {
@@ -70,7 +73,7 @@ def check_unit_columns(unit_table: UnitTable, faults: Faults) -> None:
             continue
         has_data = np.zeros(len(table), dtype=bool)
         for column in map(str, table.columns):
-            if column == columns.MUST_RUN:
+            if column in columns.SWITCHES:
                 _check_switches(table, et, column, faults)
             elif columns.is_ours(column):
                 has_data |= _check_values(table, et, column, faults)
@@ -80,6 +83,8 @@ def check_unit_columns(unit_table: UnitTable, faults: Faults) -> None:
                 ours = intended or "a column that `ceed-pp template` lists, in that column's unit"
                 remedy = f"Rename it to {ours}, or to something unlike it"
                 faults.add(et, None, column, problem, remedy)
+            elif (et, column) == ("storage", columns.EFFICIENCY):
+                check_numeric(table, et, column, faults)
             elif et in unit_table.rows:
                 _warn_of_other_name(table, unit_table.rows[et], et, column)
         has_data[unit_table.rows.get(et, [])] = False
@@ -107,6 +112,8 @@ def _check_switches(table: pd.DataFrame, et: str, column: str, faults: Faults) -
     is_filled = table[column].notna() & (table[column].astype(str) != "")
     others = table.index[is_filled & ~np.isin(switches(table, column), (0, 1))]
     faults.add_rows(et, others, column, "it is neither true nor false", "Give True or False")
+    if column == columns.HOLD_ANGLE and et != "ext_grid" and is_filled.any():
+        warn(f"{et}, column {column} has no effect, since only an ext_grid has an angle to hold")
 
 
 def _check_values(table: pd.DataFrame, et: str, column: str, faults: Faults) -> Flags:

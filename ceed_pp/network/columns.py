@@ -40,10 +40,16 @@ COMMITMENT = (
 )
 MUST_RUN = "must_run"
 UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP, *COMMITMENT, MUST_RUN)
+CURTAILABLE, AVAILABLE = "curtailable", "available_p_mw"
+HOLD_ANGLE = "hold_angle"  # on ext_grid
+SWITCHES = (MUST_RUN, CURTAILABLE, HOLD_ANGLE)
 ENERGY = ("min_e_mwh", "max_e_mwh", "soc_percent")  # pandapower's, on storage
 STORAGE = ("charge_efficiency", "discharge_efficiency", "final_soc_percent")
+EFFICIENCY = "efficiency_percent"  # SimBench's, on storage
 PROFILE_TABLE = "ceed_profile"  # the profile that a bundled case comes with
 
+# SimBench's series are factors on the stored powers. These keep the powers once we change them.
+SERIES, SERIES_BASE = "profiles", {"p_mw": "profile_p_mw", "q_mvar": "profile_q_mvar"}
 FUEL, ASSUMED = "fuel", "assumed"  # the two columns of text
 ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance
 # On trafo: how much of the shunts at its two buses is its own charging, as injected at 1 pu.
@@ -51,6 +57,7 @@ CHARGING = ("charging_hv_mvar", "charging_lv_mvar")
 
 # pandapower's reactive capability curves
 CURVE_TABLE, CURVE_POINTS = "q_capability_curve_table", ("p_mw", "q_min_mvar", "q_max_mvar")
+CURVE_TABLE_ID = "id_q_capability_curve"
 CURVE_FLAG, CURVE_ID = "reactive_capability_curve", "id_q_capability_characteristic"
 
 ZONE = re.compile(r"zone([1-9]\d*)_(from|to)_mw")
@@ -77,4 +84,5 @@ def is_kron(column: str) -> bool:
 
 
 def is_ours(column: str) -> bool:
-    return column in (*UNIT_DATA, *STORAGE) or bool(ZONE.fullmatch(column)) or is_kron(column)
+    is_listed = column in (*UNIT_DATA, *STORAGE, AVAILABLE)
+    return is_listed or bool(ZONE.fullmatch(column)) or is_kron(column)

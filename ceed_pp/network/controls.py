@@ -78,6 +78,16 @@ class Controls:
 
     def modelled_by_pandapower(self, settings: Floats, base_mva: float) -> Grid:
         """Built afresh from the net with its taps and shunts at these settings."""
+        if (key := settings[: self.stepped].tobytes()) not in self._modelled:
+            self._modelled[key] = self._model(settings, base_mva)
+        return self._modelled[key]
+
+    @cached_property
+    def _modelled(self) -> dict[bytes, Grid]:
+        """The periods of a schedule often have the same steps."""
+        return {}
+
+    def _model(self, settings: Floats, base_mva: float) -> Grid:
         net, (et, element, _, _) = copy.copy(self.net), self.elements
         assert net
         for name in STEPPED:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Ints
 from ceed_pp.network.columns import GENERATOR_TABLES
+from ceed_pp.network.edits import Edits
 from ceed_pp.network.tables import Net, cells, check_is_net, numbers
 
 PLACEHOLDER_MVA = 99.999
@@ -31,7 +32,7 @@ class Correction(NamedTuple):
     et: str
     rows: Flags
     column: str
-    new: object  # a value, or one for each of the rows
+    new: object  # a value, or one for each row of the table
 
 
 def correct_data(net: Net) -> pd.DataFrame:
@@ -52,15 +53,10 @@ def correct_data(net: Net) -> pd.DataFrame:
         InputError: if `net` is not a pandapower net.
     """
     check_is_net(net)
-    changes = []
+    edits = Edits(net)
     for kind, et, rows, column, new in list(find_corrections(net)):
-        old = net[et].loc[rows, column].copy()
-        net[et].loc[rows, column] = new
-        changes += [
-            (et, element, column, before, after, REASONS[kind])
-            for (element, before), after in zip(old.items(), net[et].loc[rows, column], strict=True)
-        ]
-    return pd.DataFrame(changes, columns=["et", "element", "column", "old", "new", "reason"])
+        edits.set(et, rows, column, new, REASONS[kind])
+    return edits.table
 
 
 def find_corrections(net: Net) -> Iterator[Correction]:
@@ -85,8 +81,8 @@ def _mirrored_limits(net: Net) -> Iterator[Correction]:
     if takes_more >= max(LEAST_MIRRORED, MIRRORED_SHARE * is_lopsided.sum()):
         for et, (low, high) in limits.items():
             if (rows := (low != -high) & ~(np.isnan(low) & np.isnan(high))).any():
-                yield Correction("mirrored Q limits", et, rows, "min_q_mvar", 0.0 - high[rows])
-                yield Correction("mirrored Q limits", et, rows, "max_q_mvar", 0.0 - low[rows])
+                yield Correction("mirrored Q limits", et, rows, "min_q_mvar", 0.0 - high)
+                yield Correction("mirrored Q limits", et, rows, "max_q_mvar", 0.0 - low)
 
 
 def signatures(trafo: pd.DataFrame) -> Ints:

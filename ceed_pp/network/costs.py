@@ -16,8 +16,8 @@ MOST_VALVE_POINTS = 500
 COST_TABLES = (*columns.UNIT_TABLES, "dcline")
 
 
-def read_curves(unit_table: UnitTable, is_free: Flags, faults: Faults) -> Curves:
-    """`is_free` marks the units whose P can move: these must have a cost."""
+def read_curves(unit_table: UnitTable, faults: Faults) -> tuple[Curves, Flags]:
+    """Also returns which units have a cost for their P."""
     count = len(unit_table)
     polynomial, is_priced = np.zeros((2 * count, 3)), np.zeros(2 * count, dtype=bool)
     read_polynomials(unit_table, polynomial, is_priced, faults)
@@ -25,14 +25,11 @@ def read_curves(unit_table: UnitTable, is_free: Flags, faults: Faults) -> Curves
         -1, 3
     )
     farms = _read_sources(unit_table, faults)
-    is_unpriced = is_free & ~is_priced[:count] & ~unit_table.is_uncertain
-    remedy = "Add one with pandapower.create_poly_cost (zero is allowed), or in a unit table"
-    unit_table.report(faults, is_unpriced, None, "it has no cost in poly_cost or pwl_cost", remedy)
 
     def for_p_only(values: Floats) -> Floats:
         return np.concatenate([np.nan_to_num(values), np.zeros_like(values)])
 
-    return Curves(
+    curves = Curves(
         polynomial=polynomial,
         valve=for_p_only(_read_valves(unit_table, faults)),
         emission=for_p_only(_read_emission(unit_table, faults)),
@@ -40,6 +37,7 @@ def read_curves(unit_table: UnitTable, is_free: Flags, faults: Faults) -> Curves
         kink_start=np.searchsorted(kinks[:, 0], np.arange(2 * count + 1)),
         kink=kinks[:, 1:].copy(),
     )
+    return curves, is_priced[:count] | unit_table.is_uncertain
 
 
 def _read_valves(unit_table: UnitTable, faults: Faults) -> Floats:

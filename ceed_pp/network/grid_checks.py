@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common import sizes
-from ceed_pp.common.arrays import Ints
-from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.errors import Faults
 from ceed_pp.network.columns import CHARGING, POWER_LIMITS
 from ceed_pp.network.step_tables import check_stored_steps
 from ceed_pp.network.tables import Net, check_numeric, flags, numbers
@@ -96,14 +95,6 @@ def _check_modelled(net: Net, faults: Faults) -> None:
     if net.get("user_pf_options", {}).get("tdpf"):
         problem = "the temperature-dependent load flow (tdpf) is not modelled"
         faults.add("user_pf_options", None, "tdpf", problem, "Remove the option")
-    if len(active := active_controllers(net)):
-        warn(f"controller {some_of(active)} will not run: taps and set points stay as stored")
-
-
-def active_controllers(net: Net) -> Ints:
-    if not len(table := net.get("controller", ())):
-        return np.zeros(0, dtype=np.int64)
-    return table.index[flags(table, "in_service", True)].to_numpy()
 
 
 def _check_table(table: pd.DataFrame, name: str, buses: set[int], faults: Faults) -> None:

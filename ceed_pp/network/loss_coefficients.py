@@ -154,7 +154,7 @@ def read_stored(unit_table: UnitTable) -> KronCoefficients:
     }
     if np.isnan(ids).any():
         added = some_of(
-            name for name, unit_id in zip(unit_table.names, ids, strict=True) if np.isnan(unit_id)
+            name for name, unit_id in zip(unit_table.name, ids, strict=True) if np.isnan(unit_id)
         )
         problem = f"the stored ones are stale: they do not cover {added}"
         raise coefficients_error(problem, DERIVE_AGAIN, columns.KRON_ID)

@@ -12,11 +12,12 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid
 from ceed_pp.network.angle_limits import check_angle_limits, read_angle_limits
-from ceed_pp.network.columns import UNIT_TABLES
+from ceed_pp.network.columns import HOLD_ANGLE, SERIES, UNIT_TABLES
+from ceed_pp.network.controllers import active_controllers
 from ceed_pp.network.controls import read_adjustable
 from ceed_pp.network.conversion_faults import find_corrections
 from ceed_pp.network.grid import NO_NODE, Grid
-from ceed_pp.network.grid_checks import active_controllers, check_grid
+from ceed_pp.network.grid_checks import check_grid
 from ceed_pp.network.step_tables import warn_of_shared_tap_tables
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net, check_is_net, flags, numbers
@@ -51,12 +52,15 @@ def read_system(
     angle_limits = read_angle_limits(net, grid)
     grid = _as_runpp_reports(grid)
     limits = bus_band_pu, unit_band_pu, unit_node, angle_limits
+    hold_angle = np.full(len(grid.regulators.node), np.nan)
+    hold_angle[grid.regulators.et == "ext_grid"] = unit_table.column(HOLD_ANGLE)[
+        unit_table.et == "ext_grid"
+    ]
     known_faults = tuple(dict.fromkeys(correction.kind for correction in find_corrections(net)))
     remarks = known_faults, active_controllers(net), _ignored_options(net)
     unsupplied = tuple(_unsupplied(net, grid))
-    return System(
-        grid, units, *limits, read_adjustable(net, grid), *remarks, unsupplied
-    ), unit_table
+    adjustable = read_adjustable(net, grid)
+    return System(grid, units, *limits, hold_angle, adjustable, *remarks, unsupplied), unit_table
 
 
 def _ignored_options(net: Net) -> tuple[str, ...]:
@@ -131,7 +135,7 @@ def _content(net: Net, enforce_q_lims: bool) -> bytes | None:
     data = {
         name: value
         for name, value in net.items()
-        if not name.startswith(("_", "res_", "std_types"))
+        if not name.startswith(("_", "res_", "std_types", "controller", SERIES))
         and not (isinstance(value, pd.DataFrame) and not len(value.index))
     }
     try:

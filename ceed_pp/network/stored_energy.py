@@ -1,15 +1,27 @@
-"""Stores whose energy no rule keeps in range: those that are not dispatched, or are in a study."""
+"""The energy in stores: their efficiencies, and overruns where no rule keeps it in range."""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.errors import some_of
-from ceed_pp.network.columns import STORAGE
+from ceed_pp.network.columns import EFFICIENCY, STORAGE
 from ceed_pp.network.tables import Net, numbers
 
 TOLERANCE_MWH = 1e-4
+
+
+def efficiencies(stores: pd.DataFrame) -> Floats:
+    """Shape (2, stores): of charging and of discharging.
+
+    SimBench's column stands in for both. Despite its name it holds shares such as 0.95.
+    """
+    shared = numbers(stores, EFFICIENCY, 1.0)
+    shared = np.where(shared > 1, shared / 100, shared)
+    given = np.array([numbers(stores, column) for column in STORAGE[:2]])
+    return np.where(np.isnan(given), shared, given)
 
 
 def energy_overruns(net: Net, chosen: Flags, p_mw: Floats, duration_h: Floats) -> Iterator[str]:
@@ -19,7 +31,7 @@ def energy_overruns(net: Net, chosen: Flags, p_mw: Floats, duration_h: Floats) -
     store without `soc_percent` is taken to start as suits it best.
     """
     stores = net.storage[chosen]
-    charging, discharging = (numbers(stores, column, 1.0).clip(1e-9, 1) for column in STORAGE[:2])
+    charging, discharging = efficiencies(stores).clip(1e-9, 1)
     gain_mwh = p_mw * np.where(p_mw > 0, charging, 1 / discharging) * duration_h[:, None]
     change_mwh = np.cumsum(gain_mwh, axis=0)
     fall_mwh, rise_mwh = -change_mwh.min(axis=0, initial=0), change_mwh.max(axis=0, initial=0)

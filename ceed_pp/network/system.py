@@ -9,6 +9,7 @@ import numpy as np
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.network.angle_limits import AngleLimits
 from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.network.controllers import NO_TAP_BANDS, TapBands
 from ceed_pp.network.controls import NO_CONTROLS, Adjustable, Controls
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.units import Units
@@ -24,13 +25,14 @@ class System:
     unit_band_pu: Floats  # (units, 2): a gen's own voltage limits
     unit_node: Ints
     angle_limits: AngleLimits
+    hold_angle: Floats  # by regulator: an ext_grid's column of that name, as 1, 0 or NaN
     adjustable: Adjustable  # whether or not it is dispatched
     conversion_faults: tuple[str, ...]  # the kinds that `correct_data` would mend
-    controllers: Ints  # those in service, which never run here
+    controllers: Ints  # those in service that a result takes no account of
     ignored_options: tuple[str, ...]  # in net.user_pf_options
     unsupplied: tuple[str, ...]  # a sentence for each table with elements that are cut off
     controls: Controls = NO_CONTROLS
-    holds_all_slacks: bool = False  # at their stored angles, as in runpp
+    tap_bands: TapBands = NO_TAP_BANDS  # of the controllers of the taps among `controls`
     reserve_mw: float = 0.0  # that a row of a profile asks for
 
     @cached_property
@@ -42,14 +44,14 @@ class System:
     def is_reference(self) -> Flags:
         """The regulators whose P is a result of the load flow.
 
-        runpp gives every slack gen the angle zero, so those always are. An island without one
-        takes its first ext_grid. Other ext_grids are steered by their angle, as in runopp,
-        unless runpp would not read that angle.
+        These are the slack gens, to which runpp gives the angle zero, and the ext_grids that hold
+        their angle. An island without any takes its first ext_grid. Other ext_grids are steered
+        by their angle, as in runopp, unless runpp would not read that angle.
         """
         regulators = self.grid.regulators
-        holds_all = self.holds_all_slacks or not self.grid.takes_angles
+        is_held = (self.hold_angle == 1) | (not self.grid.takes_angles)
         island = self.grid.island[regulators.node]
-        is_reference = regulators.is_slack & ((regulators.et == "gen") | holds_all)
+        is_reference = regulators.is_slack & ((regulators.et == "gen") | is_held)
         for regulator in np.flatnonzero(regulators.is_slack):
             is_reference[regulator] |= not is_reference[island == island[regulator]].any()
         return is_reference
@@ -101,10 +103,12 @@ class System:
 
     @cached_property
     def node_band_pu(self) -> Floats:
-        """(nodes, 2): the tightest voltage limits of each node's buses and gens."""
+        """(nodes, 2): the tightest band of each node's buses, gens and tap controllers."""
         is_live = self.grid.bus_node >= 0
-        nodes = np.concatenate([self.grid.bus_node[is_live], self.unit_node])
-        bands = np.concatenate([self.bus_band_pu[is_live], self.unit_band_pu])
+        nodes = np.concatenate([self.grid.bus_node[is_live], self.unit_node, self.tap_bands.node])
+        bands = np.concatenate(
+            [self.bus_band_pu[is_live], self.unit_band_pu, self.tap_bands.band_pu]
+        )
         band = np.tile([-np.inf, np.inf], (self.grid.node_count, 1))
         np.maximum.at(band[:, 0], nodes, bands[:, 0])
         np.minimum.at(band[:, 1], nodes, bands[:, 1])

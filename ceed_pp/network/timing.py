@@ -8,6 +8,7 @@ import numpy as np
 from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.errors import Faults, warn
 from ceed_pp.network import columns
+from ceed_pp.network.stored_energy import efficiencies
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import check_numeric
 from ceed_pp.network.unit_table import UnitTable
@@ -147,10 +148,15 @@ def _read_stores(unit_table: UnitTable, faults: Faults) -> tuple[Stores, Floats]
         remedy,
     )
     require(~((final_mwh < 0) | (final_mwh > most_mwh)), "final_soc_percent", "Give 0 to 100")
-    efficiencies = [unit_table.column(name, 1.0) for name in columns.STORAGE[:2]]
-    for column, values in zip(columns.STORAGE, efficiencies, strict=False):
-        require((values > 0) & (values <= 1), column, "Give a share up to 1, such as 0.95")
+    shares = np.ones((2, len(unit_table)))
+    shares[:, is_store] = efficiencies(unit_table.net.storage)[
+        :, unit_table.rows.get("storage", [])
+    ]
+    for column, values in zip(columns.STORAGE, shares, strict=False):
+        is_possible, is_own = (values > 0) & (values <= 1), ~np.isnan(unit_table.column(column))
+        require(is_possible | ~is_own, column, "Give a share up to 1, such as 0.95")
+        require(is_possible | is_own, columns.EFFICIENCY, "Give it as 0.95 or as 95")
     final_mwh = np.where(np.isnan(final_mwh), first_mwh, final_mwh).clip(least_mwh, most_mwh)
-    by_unit = np.column_stack([least_mwh, most_mwh]), final_mwh, *efficiencies
+    by_unit = np.column_stack([least_mwh, most_mwh]), final_mwh, *shares
     stores = Stores(np.flatnonzero(is_store), *(array[is_store] for array in by_unit))
     return stores, first_mwh[is_store]

@@ -1,10 +1,12 @@
 """Which elements of a net are units, and their data side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ceed_pp.common.arrays import Flags, Floats, Ints
@@ -55,7 +57,7 @@ class UnitTable:
         return list(zip(self.et.tolist(), self.element.tolist(), strict=True))
 
     @cached_property
-    def names(self) -> list[str]:
+    def name(self) -> list[str]:
         """Each unit's own name, or else its table and index."""
         given = [
             name for et, rows in self.rows.items() for name in cells(self.net[et], "name")[rows]
@@ -84,10 +86,15 @@ class UnitTable:
         if name not in self.column_names:
             return np.full(len(self), default)
         if name not in self._read:
-            read = switches if name == columns.MUST_RUN else numbers
+            read = switches if name in columns.SWITCHES else numbers
             parts = [read(self.net[et], name)[rows] for et, rows in self.rows.items()]
             self._read[name] = np.concatenate(parts)
         return np.where(np.isnan(self._read[name]), default, self._read[name])
+
+    def of_rows(self, read: Callable[[pd.DataFrame], list[Any]]) -> NDArray[np.object_]:
+        """By unit, from a function that gives an entry for each row of a table."""
+        parts = [np.array(read(self.net[et]), dtype=object)[rows] for et, rows in self.rows.items()]
+        return np.concatenate([np.zeros(0, dtype=object), *parts])
 
     def table(self, names: tuple[str, ...]) -> Floats:
         return np.column_stack([self.column(name) for name in names])

@@ -8,18 +8,23 @@ from numpy.typing import NDArray
 
 from ceed_pp.common import sizes
 from ceed_pp.common.arrays import Flags, Floats, Ints
-from ceed_pp.errors import Faults, some_of
+from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network import columns
 from ceed_pp.network.assumptions import read_assumptions
 from ceed_pp.network.capability import Capability, read_capability
 from ceed_pp.network.column_checks import check_unit_columns
 from ceed_pp.network.costs import read_curves
 from ceed_pp.network.curves import COST, VALUE, Curves, curve_terms
-from ceed_pp.network.sources import RATED_MW
+from ceed_pp.network.fuels import read_curtailable, read_fuels
+from ceed_pp.network.sources import FORECAST, KIND, RATED_MW
 from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.unit_table import UnitTable
 
 UNCROSS = "Correct one of them, or swap them"
+OR_ASSUME = "To assume typical ones, use make_dispatchable or --make-dispatchable"
+ADD_COST = (
+    f"Add one with pandapower.create_poly_cost (zero is allowed), or in a unit table. {OR_ASSUME}"
+)
 
 
 @dataclass(frozen=True)
@@ -30,15 +35,19 @@ class Units:
     element: Ints
     name: list[str]
     bus: Ints
+    fuel: NDArray[np.object_]
     is_controllable: Flags
+    is_curtailable: Flags  # its upper limit is the power that is available
     stored_p_mw: Floats
     stored_q_mvar: Floats
     p_range_mw: Floats  # (units, 2); infinite only for an ext_grid without limits
+    plant_range_mw: Floats  # (units, 2): the limits of a unit with available_p_mw, or else NaN
     q_range_mvar: Floats  # (units, 2)
     ramp_range_mw: Floats  # (units, 2): what the ramp limits allow
     zones_mw: Floats  # (units, most zones, 2), rising, padded with NaN; the edges are allowed
     capability: Capability
     curves: Curves
+    lacks_cost: Flags  # which only an audit or a screen allows
     lacks_emission: Flags  # a generator that can run, is not uncertain, and has no emission data
     assumptions: tuple[str, ...]  # sentences on the data that were not given
 
@@ -64,6 +73,10 @@ class Units:
     @cached_property
     def is_uncertain(self) -> Flags:
         return self.curves.source[: len(self), RATED_MW] > 0
+
+    @cached_property
+    def has_forecast(self) -> Flags:
+        return self.is_uncertain & (self.curves.source[: len(self), KIND] == FORECAST)
 
     @cached_property
     def is_thermal(self) -> Flags:
@@ -111,8 +124,18 @@ def read_units(
     p_mw, q_mvar = unit_table.stored_powers()
     is_pinned = ~unit_table.is_controllable & (unit_table.et != "ext_grid")
     p_range_mw = read_p_range(unit_table, is_pinned | (not priced), faults)
+    available_mw = unit_table.column(columns.AVAILABLE)[:, None]
+    problem, remedy = "it is negative", "Give zero or more"
+    unit_table.report(faults, available_mw[:, 0] < 0, columns.AVAILABLE, problem, remedy)
+    plant_range_mw = np.where(np.isnan(available_mw), np.nan, p_range_mw)
+    p_range_mw = np.fmin(p_range_mw, available_mw)
     p_range_mw[is_pinned] = p_mw[is_pinned, None]
-    needs_cost = np.isin(unit_table.et, priced)
+    curves, is_priced = read_curves(unit_table, faults)
+    is_unpriced = (p_range_mw[:, 0] != p_range_mw[:, 1]) & ~is_priced
+    lacks_needed_cost = is_unpriced & np.isin(unit_table.et, priced)
+    problem = "it has no cost in poly_cost or pwl_cost"
+    unit_table.report(faults, lacks_needed_cost, None, problem, ADD_COST)
+    _warn_of_pinned_farms(unit_table, p_range_mw)
     holds_q = is_pinned & (unit_table.et != "gen")
     q_range_mvar = read_band(unit_table, "min_q_mvar", "max_q_mvar", faults)
     q_range_mvar[holds_q] = q_mvar[holds_q, None]
@@ -123,23 +146,38 @@ def read_units(
     has_no_emission = np.isnan(unit_table.table(columns.EMISSION)).all(axis=1)
     is_generator = np.isin(unit_table.et, columns.GENERATOR_TABLES)
     is_thermal = is_generator & ~unit_table.is_uncertain
+    fuel = read_fuels(unit_table)
     return Units(
         et=unit_table.et,
         element=unit_table.element,
-        name=unit_table.names,
+        name=unit_table.name,
         bus=unit_table.column("bus", -1).astype(np.int64),
+        fuel=fuel,
         is_controllable=unit_table.is_controllable,
+        is_curtailable=read_curtailable(unit_table, fuel) & np.isfinite(p_range_mw[:, 1]),
         stored_p_mw=p_mw,
         stored_q_mvar=q_mvar,
         p_range_mw=p_range_mw,
+        plant_range_mw=plant_range_mw,
         q_range_mvar=q_range_mvar,
         ramp_range_mw=ramp_range_mw,
         zones_mw=zones_mw,
         capability=read_capability(unit_table, faults),
-        curves=read_curves(unit_table, (p_range_mw[:, 0] != p_range_mw[:, 1]) & needs_cost, faults),
+        curves=curves,
+        lacks_cost=is_unpriced & (unit_table.et != "storage"),
         lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
         assumptions=read_assumptions(unit_table),
     )
+
+
+def _warn_of_pinned_farms(unit_table: UnitTable, p_range_mw: Floats) -> None:
+    is_pinned = unit_table.is_controllable & (p_range_mw[:, 0] >= unit_table.column("rated_p_mw"))
+    if is_pinned.any():
+        names = some_of("{} {}".format(*unit_table.keys[at]) for at in np.flatnonzero(is_pinned))
+        warn(
+            f"{names}: min_p_mw pins the farm at its rating, so it pays for every shortfall. Set "
+            "min_p_mw to 0, as make_uncertain does"
+        )
 
 
 def read_p_range(unit_table: UnitTable, is_pinned: Flags, faults: Faults) -> Floats:
@@ -149,7 +187,7 @@ def read_p_range(unit_table: UnitTable, is_pinned: Flags, faults: Faults) -> Flo
     defaults = np.column_stack([np.where(np.isnan(rated_mw), np.nan, 0.0), rated_mw])
     limits = np.where(np.isnan(given := unit_table.table(names)), defaults, given)
     for column, limit in zip(names, limits.T, strict=True):
-        remedy = "Give a finite limit in MW, or set controllable to False"
+        remedy = f"Give a finite limit in MW, or set controllable to False. {OR_ASSUME}"
         is_missing = np.isnan(limit) & ~is_pinned & (unit_table.et != "ext_grid")
         unit_table.report(faults, is_missing, column, "the limit is missing", remedy)
         remedy = "Give a finite limit in MW; only an ext_grid's may be infinite"

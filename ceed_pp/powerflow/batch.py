@@ -13,6 +13,7 @@ from ceed_pp.common.checks import check_count, check_number, check_switch
 from ceed_pp.common.outage_sets import OutageSet, outage_sets
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.columns import UNIT_TABLES
+from ceed_pp.network.controllers import active_controllers, warn_of_controllers
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.grid_checks import check_grid
 from ceed_pp.network.reading import read_grid
@@ -73,6 +74,7 @@ class BatchPowerFlow:
         check_count("max_iterations", max_iterations, 1, faults)
         check_number("tolerance_pu", tolerance_pu, faults, above=0, optional=True)
         check_grid(net, faults)
+        warn_of_controllers(active_controllers(net))
         faults.raise_any()
 
         self._enforce_q_lims = bool(enforce_q_lims)

@@ -9,6 +9,7 @@ import numpy as np
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.network import columns
+from ceed_pp.network.controllers import read_tap_bands, warn_of_controllers
 from ceed_pp.network.controls import read_controls
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
@@ -36,11 +37,15 @@ ADD_EMISSION = (
 class Purpose(Enum):
     DISPATCH = auto()
     SCHEDULE = auto()  # in which a store needs no cost, since its energy has a value
-    AUDIT = auto()  # of given outputs
-    SCREEN = auto()  # of the stored set points, as runpp solves them; it needs no costs
+    AUDIT = auto()  # of given outputs; it needs no costs
+    SCREEN = auto()  # of the stored set points, as runpp solves them; likewise
 
 
-PRICED = {Purpose.SCREEN: (), Purpose.SCHEDULE: (*columns.GENERATOR_TABLES, "load")}
+PRICED = {
+    Purpose.AUDIT: (),
+    Purpose.SCREEN: (),
+    Purpose.SCHEDULE: (*columns.GENERATOR_TABLES, "load"),
+}
 
 
 def build_horizon(
@@ -72,9 +77,11 @@ def build_problem(
         units = system.units
         check_ramps_reach(unit_table, units.ramp_range_mw, units.p_range_mw, True, faults)
     if purpose is Purpose.SCREEN:
-        system = replace(system, holds_all_slacks=True)
+        system = replace(system, hold_angle=np.ones(len(system.hold_angle)))
     else:
         _check_emission_data(system, options, faults)
+    if options.outages:  # as runpp does, so the flow tells each one's share of a change
+        system = replace(system, hold_angle=np.nan_to_num(system.hold_angle, nan=1.0))
     faults.raise_any()
     formula = loss_formula(system, unit_table, options.losses)
     for name in ("controls", "outages", "risk"):
@@ -85,7 +92,11 @@ def build_problem(
         grid, controls = read_controls(
             net, system.grid, system.adjustable, options.controls, faults
         )
-        system = replace(system, grid=grid, controls=controls)
+        keys = list(zip(controls.elements.et, controls.elements.element, strict=True))
+        bands = read_tap_bands(net, grid, keys)
+        others = np.setdiff1d(system.controllers, bands.controller)
+        system = replace(system, grid=grid, controls=controls, tap_bands=bands, controllers=others)
+    warn_of_controllers(system.controllers)
     problem = _problem_for(system, options, formula)
     if purpose is Purpose.DISPATCH:
         _warn_of_idle_ramps(unit_table, system)

@@ -173,6 +173,11 @@ class Answer:
         """Only a local solve can give any."""
         return False
 
+    @property
+    def parts(self) -> list["Answer"]:
+        """Its stretches of periods that were solved on their own, and so have their own prices."""
+        return [self]
+
     def judged_by(self, horizon: Horizon) -> Self:
         """The same states, scored as the periods of another horizon."""
         points = [

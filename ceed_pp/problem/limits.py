@@ -157,6 +157,9 @@ def _voltages(
     yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], terms)
     owners = _Owners(units.et, units.element, layout.vm + system.unit_node)
     yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, terms)
+    controller, node, band_pu = system.tap_bands
+    owners = _Owners("controller", controller, layout.vm + node)
+    yield from _band(owners, "vm_lower_pu", "vm_upper_pu", band_pu, terms)
     # Pinned set points on one node can disagree, whether or not network limits are enforced.
     shared = holds_set_point & (regulators.total_on_node(holds_set_point) > 1)
     owners = _Owners(

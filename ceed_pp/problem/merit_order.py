@@ -4,7 +4,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
-from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.repair import LIKELY_BAND_PU
@@ -24,6 +24,15 @@ def flat_start(problem: DispatchProblem, like: OperatingPoint | None = None) -> 
     if like:
         state[problem.layout.controls] = like.state[problem.layout.controls]
     return OperatingPoint(np.inf, np.inf, state, problem.flow_solver.no_load_voltage())
+
+
+def first_point(problem: DispatchProblem) -> OperatingPoint:
+    """The better of the stored outputs and the merit order."""
+    states, outputs = np.tile(problem.stored_state, (2, 1)), problem.layout.unit_p
+    states[1, outputs] = merit_order_states(problem, 1, np.random.default_rng(0))[0, outputs]
+    solved = Evaluator(problem).evaluate(states)
+    point = best_of(solved.candidate(0), solved.candidate(1))
+    return point if np.isfinite(point.violation) else flat_start(problem)
 
 
 def merit_order_states(problem: DispatchProblem, count: int, rng: np.random.Generator) -> Floats:

@@ -41,6 +41,7 @@ def weights_of(**by_name: float) -> Floats:
 def unknown_as_nan(system: System) -> Floats:
     """A factor for each quantity: NaN if the net lacks its data, and otherwise 1."""
     factors = np.ones(len(QUANTITIES))
+    factors[COST] = np.nan if system.units.lacks_cost.any() else 1.0
     factors[EMISSION] = np.nan if system.units.lacks_emission.any() else 1.0
     return factors
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags
 from ceed_pp.errors import Faults, warn
-from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.network.columns import REGULATOR_TABLES, SERIES
+from ceed_pp.network.series import keep_series_base
 from ceed_pp.network.step_tables import TAP_TABLE, separate_tap_tables, sharing_tap_tables
 from ceed_pp.network.tables import Net, check_is_net, unit_keys
 
@@ -39,6 +40,7 @@ def apply_set_points(net: Net, set_points: pd.DataFrame, cells: pd.DataFrame) ->
             remedy = "Apply it to the net that was dispatched"
             faults.add(et, element, None, "the net lacks this element of the result", remedy)
     faults.raise_any()
+    keep_series_base(net)
     for et, rows in set_points.groupby("et"):
         _write(net[et], str(et), rows.set_index("element").drop(columns=["et", "bus"]))
     for (et, column), group in cells.groupby(["et", "column"]) if len(cells) else ():
@@ -131,6 +133,8 @@ def _solved(net: Net, options: dict[str, Any], **start: pd.Series) -> Net | None
     """A copy, since runpp also changes input tables."""
     import pandapower
 
+    net = copy.copy(net)
+    net.pop(SERIES, None)  # a year of them, which runpp does not read
     net = copy.deepcopy(net)
     net.user_pf_options = options
     try:

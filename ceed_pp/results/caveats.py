@@ -10,7 +10,7 @@ import numpy as np
 from ceed_pp.common.arrays import Complexes, Flags, Floats
 from ceed_pp.common.outage_sets import BRANCH_TABLES, label_of
 from ceed_pp.errors import some_of, warn
-from ceed_pp.io.profiles import is_fixed
+from ceed_pp.io.profiles.rows import Profile, is_fixed, powers_mw
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.stored_energy import energy_overruns
 from ceed_pp.network.system import WIDEST_BAND_PU, System
@@ -68,13 +68,19 @@ def caveats_at(
     return caveats_of(problem, outages, unit_angles_degree(problem, point.voltage[None]), [load_mw])
 
 
-def fixed_store_caveats(net: Net, system: System, duration_h: Floats) -> list[str]:
-    """A store that is not dispatched keeps its stored power throughout. Each is also a warning."""
-    stores, chosen = system.grid.elements["storage"], is_fixed(system, "storage")
-    p_mw = (stores.p_mw * stores.scaling)[None, chosen]
-    overruns = energy_overruns(net, chosen, p_mw, duration_h.sum(keepdims=True))
-    remedy = "Set its p_mw to zero, or make it controllable in a schedule"
-    return [warned(f"At its stored power, {overrun}. {remedy}") for overrun in overruns]
+def fixed_store_caveats(net: Net, system: System, profile: Profile) -> list[str]:
+    """Of the stores whose power is given, not dispatched. Each is also a warning."""
+    if not (chosen := is_fixed(system, "storage")).any():
+        return []
+    p_mw = np.array(list(powers_mw(system, profile, "storage")))[profile.order][:, chosen]
+    power, remedy = (
+        "its stored power",
+        "Set its p_mw to zero, or make it controllable in a schedule",
+    )
+    if any(target.table == "storage" for target in profile.targets):
+        power, remedy = "the profile's power", "That energy has no cost and no emission here"
+    overruns = energy_overruns(net, chosen, p_mw, profile.duration_h[profile.order])
+    return [warned(f"At {power}, {overrun}. {remedy}") for overrun in overruns]
 
 
 def warned(sentence: str) -> str:

@@ -46,17 +46,18 @@ def schedule_result(
     prices = nodal_prices(answer, "schedule")
     is_feasible, stop_reason = outcome.verdict.feasible_by_period[kept], outcome.stop_reason
     if all(is_feasible) and not answer.is_feasible:
-        prices = prices._replace(why_none=MISSES_MORE)
+        prices = [Prices(values, why_none and MISSES_MORE) for values, why_none in prices]
     if all(is_feasible) and stop_reason == StopReason.NOT_FEASIBLE:
         stop_reason = StopReason.STALLED
-    details = {period: _tables_of(outcome, prices, at) for at, period in enumerate(index)}
+    details = {period: _tables_of(outcome, prices[at], at) for at, period in enumerate(index)}
     failing = {period: details[period] for period in index[np.logical_not(is_feasible)]}
 
     weights = np.array([problem.weights for problem in horizon.periods])
-    by_node = np.vecdot(prices.marginals, weights[:, None])[kept]
+    by_node = np.vecdot([own.marginals for own in prices], weights[:, None])[kept]
     by_bus = pd.DataFrame(system.grid.at_buses(by_node), index, system.grid.bus_index)
     unpriced = index[np.isnan(by_node).any(axis=1)]
-    price_reason = f"in period {some_of(unpriced)} {prices.why_none or AT_A_CORNER}"
+    reasons = pd.Series([own.why_none or AT_A_CORNER for own in prices[kept]], index)[unpriced]
+    by_reason = reasons.groupby(reasons, sort=False).groups.items()
     table = {
         "time": inputs["time"],
         "duration_h": hours,
@@ -96,7 +97,7 @@ def schedule_result(
         commitment_gap=outcome.commitment_gap,
         interrupted=stop_reason == StopReason.INTERRUPTED,
         options=options,
-        price_reason=price_reason if len(unpriced) else "",
+        price_reason="; ".join(f"in period {some_of(at)} {reason}" for reason, at in by_reason),
         stop_reason=stop_reason.value,
         _details=details,
         _find_bound=outcome.lower_bound,
@@ -112,7 +113,7 @@ def _tables_of(outcome: Outcome, prices: Prices, at: int) -> PointTables:
         findings=outcome.verdict.findings[at],
         outage_rule=horizon.rule(Outages),
         binding_outages=outcome.binding_outages[at],
-        find_prices=partial(Prices, *prices.of_period(at)),
+        find_prices=partial(Prices, *prices),
     )
 
 

@@ -23,6 +23,7 @@ def search_steps(
     start: OperatingPoint,
     box_mw: Floats,
     descend: Callable[[OperatingPoint], LocalSolution],
+    effort: float = 1.0,
 ) -> None:
     """`descend` solves with a point's steps held, and keeps the best that it finds."""
     problem = evaluator.problem
@@ -34,8 +35,10 @@ def search_steps(
     rounded = evaluator.evaluate_one(rounded.state, rounded.voltage)
     best = descend(rounded if np.isfinite(rounded.violation) else start).candidate
     tried = {best.state[problem.layout.controls].tobytes()}
-    for _ in range(max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)):
-        if best.violation == 0 and best.objective - least <= CLOSE_ENOUGH * abs(least):
+    most = max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)
+    for solves in range(most):
+        is_close = best.objective - least <= CLOSE_ENOUGH * abs(least)
+        if best.violation == 0 and (is_close or solves + 1 > effort * most):
             return
         for state in _neighbours(evaluator, best, settings):
             if (key := state[problem.layout.controls].tobytes()) not in tried:

@@ -22,6 +22,7 @@ from ceed_pp.problem.verdict import Verdict, verify
 from ceed_pp.solvers.point_search import PointSearch
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.schedule.search import JointSearch
+from ceed_pp.solvers.schedule.separate import SeparateSearch, is_separable
 from ceed_pp.solvers.security.search import SecuritySearch
 from ceed_pp.solvers.strategy import StopReason, Strategy
 
@@ -77,6 +78,8 @@ def solve(
     strategy: Strategy
     if len(intact) == 1 and not any(rule.looks_back for rule in intact.rules):
         strategy = PointSearch(intact, options, warm_start)
+    elif is_separable(horizon):
+        strategy = SeparateSearch(horizon, options, time_limit_s)
     else:
         strategy = JointSearch(intact, options, time_limit_s)
     try:

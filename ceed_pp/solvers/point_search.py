@@ -33,11 +33,18 @@ def needs_only_a_start(problem: DispatchProblem, options: Options) -> bool:
 
 class PointSearch(Strategy):
     def __init__(
-        self, horizon: Horizon, options: Options, warm_start: OperatingPoint | None = None
+        self,
+        horizon: Horizon,
+        options: Options,
+        warm_start: OperatingPoint | None = None,
+        effort: float = 1.0,
     ) -> None:
-        """`warm_start` is the optimum of a like problem. It may stand in for the swarm."""
+        """`warm_start` is the optimum of a like problem, and stands in for the swarm.
+
+        `effort` is the share of a dispatch's search among taps and shunt steps that it gets.
+        """
         super().__init__(horizon, options, np.inf)
-        self._warm_start, self._bounded = warm_start, horizon
+        self._warm_start, self._bounded, self._effort = warm_start, horizon, effort
 
     def run(self) -> Answer:
         """Last resorts join the search only if nothing feasible or cheaper is found without."""
@@ -75,7 +82,9 @@ class PointSearch(Strategy):
         try:
             with stage("refinement"):
                 is_thorough = self.options.lower_bound is True
-                refined = refine(evaluator, self.swarm.best, self.swarm.basins, is_thorough)
+                refined = refine(
+                    evaluator, self.swarm.best, self.swarm.basins, is_thorough, self._effort
+                )
                 self.best, self.optima = evaluator.answer(refined.best), refined.optima
         except Interrupted as stop:
             self.best = evaluator.answer(stop.so_far)
@@ -85,7 +94,7 @@ class PointSearch(Strategy):
         return self.best
 
     def _warm_started(self, evaluator: PointEvaluator) -> SwarmResult | None:
-        if not (self._warm_start and needs_only_a_start(evaluator.problem, self.options)):
+        if not self._warm_start:
             return None
         _, _, state, voltage = _within_windows(evaluator.problem, self._warm_start)
         start = evaluator.evaluate_one(state, voltage, relieve=True)

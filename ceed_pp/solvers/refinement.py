@@ -58,11 +58,12 @@ def refine(
     start: OperatingPoint,
     basins: Floats | None = None,
     thorough: bool = False,
+    effort: float = 1.0,
 ) -> Refined:
     """The global search needs the swarm's `basins`. With `thorough`, a large net gets it too."""
     search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
     try:
-        search.run(basins, thorough)
+        search.run(basins, thorough, effort)
     except KeyboardInterrupt:
         raise Interrupted(search.best) from None
     best = best_of(convergent_point(evaluator, search.best, start), start)
@@ -90,7 +91,7 @@ class _Refinement:
     _tried: set[bytes] = field(default_factory=set)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def run(self, basins: Floats | None, thorough: bool) -> None:
+    def run(self, basins: Floats | None, thorough: bool, effort: float) -> None:
         problem = self.evaluator.problem
         start = self.best if np.isfinite(self.best.violation) else flat_start(problem)
         if not self.pieces.is_nonconvex.any():
@@ -103,7 +104,8 @@ class _Refinement:
         if problem.system.controls.stepped:
             start = self.best if np.isfinite(self.best.violation) else start
             box_mw = self.pieces.box_around(start.state)
-            search_steps(self.evaluator, start, box_mw, partial(self._descend, box_mw=box_mw))
+            descend = partial(self._descend, box_mw=box_mw)
+            search_steps(self.evaluator, start, box_mw, descend, effort)
             if self.pieces.is_nonconvex.any() and self.best is not start:
                 self._search_pieces(self.best)
             self.optima = [self.optimum.candidate] if self.optimum else []  # not one per step

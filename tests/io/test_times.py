@@ -11,7 +11,7 @@ from support import SEEDS, add_unit, case, empty_net, faults_of
 
 import ceed_pp as cp
 from ceed_pp.errors import Faults
-from ceed_pp.io.profiles import read_profile
+from ceed_pp.io.profiles.reading import read_profile
 from ceed_pp.network.reading import read_system
 
 NET = case("valve3")

@@ -11,7 +11,7 @@ import pandas as pd
 from ceed_pp.analysis.runs.earlier_rules import changed_rules
 from ceed_pp.analysis.runs.plan import Plan
 from ceed_pp.api import as_data
-from ceed_pp.io.profiles import Target
+from ceed_pp.io.profiles.rows import POWER_TABLES, Target
 from ceed_pp.network.columns import CHARGING, CURVE_TABLE, GENERATOR_TABLES
 from ceed_pp.network.grid_checks import MUST_BE_FINITE
 from ceed_pp.network.tables import Net
@@ -73,7 +73,7 @@ class Identity:
 
 
 def _element_of(net: Net, units: list[str], target: Target) -> str:
-    if target.table in ("load", "sgen"):
+    if target.table in POWER_TABLES:
         return f"{target.table} {net[target.table].index[target.position]}"
     return units[target.position] if target.table == "unit" else ""
 

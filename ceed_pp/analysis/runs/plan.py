@@ -2,17 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ceed_pp.common.arrays import Floats
-from ceed_pp.errors import Faults
-from ceed_pp.io.profiles import (
-    ONE_ROW,
-    Profile,
-    Target,
-    at_highest_values,
-    read_profile,
-    system_for,
-)
-from ceed_pp.io.tables.reading import TableFormat, TableSource
+from ceed_pp.errors import Faults, warn
+from ceed_pp.io.profiles.reading import read_profile
+from ceed_pp.io.profiles.rows import ONE_ROW, Profile, Target, at_highest_values, system_for
+from ceed_pp.io.profiles.stored import ProfileSource
+from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.tables import Net
 from ceed_pp.network.timing import read_timing
 from ceed_pp.options import Options
@@ -43,7 +40,7 @@ class Plan:
 
 def read_plan(
     net: Net,
-    source: TableSource | None,
+    source: ProfileSource | None,
     table_format: TableFormat | None,
     options: Options,
     faults: Faults,
@@ -60,10 +57,21 @@ def read_plan(
     profile = ONE_ROW
     if source is not None:
         profile = read_profile(source, net, system, table_format, is_coupled)
+        _warn_of_free_set_points(problem, profile)
     if (highest := at_highest_values(net, problem.system, profile)) is not net:
         problem = build_problem(highest, options, faults, purpose)
     problem = _without_ramps(problem) if is_coupled else problem
     return Plan(with_rules(highest, problem, options, over_time), options, profile.targets), profile
+
+
+def _warn_of_free_set_points(problem: DispatchProblem, profile: Profile) -> None:
+    units, is_set = problem.system.units, np.zeros(len(problem.system.units), dtype=bool)
+    is_set[[target.position for target in profile.targets if target.field == "vm_pu"]] = True
+    if (is_free := is_set & units.is_controllable & problem.optimize_voltage).any():
+        warn(
+            f"the dispatch chooses the voltage of {units.labels(is_free)}, so the profile's vm_pu "
+            "is only a start. To keep it, use optimize_voltage=False (--no-optimize-voltage)"
+        )
 
 
 def _without_ramps(problem: DispatchProblem) -> DispatchProblem:

@@ -17,8 +17,9 @@ from ceed_pp.common.checks import check_number, check_switch
 from ceed_pp.common.progress import progress_bar, showing_stages
 from ceed_pp.errors import Faults, Interrupted, option_error, warn_of_interruption
 from ceed_pp.io.files import PathLike, as_path
-from ceed_pp.io.profiles import loads_mw
-from ceed_pp.io.tables.reading import TableFormat, TableSource
+from ceed_pp.io.profiles.rows import loads_mw
+from ceed_pp.io.profiles.stored import ProfileSource
+from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.columns import PROFILE_TABLE
 from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.options import DECLARATIONS, Options
@@ -52,7 +53,7 @@ class _Settings(NamedTuple):
 
 def schedule(
     net: Net,
-    profile: TableSource | None = None,
+    profile: ProfileSource | None = None,
     *,
     commit: bool = False,
     time_limit_s: float = 100.0,
@@ -100,6 +101,7 @@ def schedule(
     check_is_net(net)
     if profile is None and (profile := net.get(PROFILE_TABLE)) is None:
         remedy = "Give a table with a row per period, and a column such as demand_mw (--profile)"
+        remedy += ", or take the net's own time series with stored_profile"
         raise option_error("profile", "the case comes with none", remedy)
     settings = _Settings(commit, time_limit_s, window_h, look_ahead_h, independent)
     places = Workers(workers, scheduler, executor)
@@ -107,7 +109,7 @@ def schedule(
 
 
 def schedule_scenarios(
-    net: Net, profiles: Mapping[str, TableSource], **options: Any
+    net: Net, profiles: Mapping[str, ProfileSource], **options: Any
 ) -> dict[str, ScheduleResult]:
     """Schedule several profiles of one net, on local cores or a Dask cluster.
 
@@ -136,7 +138,7 @@ def schedule_scenarios(
 
 def _run(
     net: Net,
-    profiles: Mapping[str, TableSource],
+    profiles: Mapping[str, ProfileSource],
     settings: _Settings,
     out: PathLike | None,
     places: Workers,
@@ -156,7 +158,7 @@ def _run(
             net, source, table_format, options, faults, Purpose.SCHEDULE, settings.commit
         )
         jobs[name] = Job(plan, profile, settings.time_limit_s, recorded)
-        of_stores[name] = fixed_store_caveats(net, plan.problem.system, profile.duration_h)
+        of_stores[name] = fixed_store_caveats(net, plan.problem.system, profile)
     windows = {name: _windows(job, settings, is_parallel) for name, job in jobs.items()}
     identifying = {key: value for key, value in settings._asdict().items() if key != "time_limit_s"}
     with opened(None if out is None else as_path(out, "out"), net, jobs, identifying) as files:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.analysis.runs.plan import Plan
-from ceed_pp.io.profiles import Profile, is_fixed, powers_in
+from ceed_pp.io.profiles.rows import Profile, net_values
 from ceed_pp.network.timing import SAME_TIME_H, History
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon
@@ -107,14 +107,5 @@ class Job:
         system, profile, rows = self.plan.problem.system, self.profile, []
         for period in range(window.first, window.last):
             row = dict(zip(profile.targets, profile.values[period], strict=True))
-            cells: dict[str, Any] = {"time": profile.times[period]}
-            for et in ("load", "sgen"):
-                index, fixed = system.grid.elements[et].index, is_fixed(system, et)
-                for column, values in powers_in(system, row, et).items():
-                    names = [f"{et}.{element}.{column}" for element in index[fixed]]
-                    cells.update(zip(names, values[fixed], strict=True))
-            for (column, unit, _), value in row.items():
-                if column == "max_p_mw":
-                    cells["{}.{}.max_p_mw".format(*system.units.keys[unit])] = value
-            rows.append(cells)
+            rows.append({"time": profile.times[period], **net_values(system, row)})
         return pd.DataFrame(rows, pd.RangeIndex(window.first, window.last, name="period"))

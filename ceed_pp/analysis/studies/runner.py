@@ -13,7 +13,7 @@ from ceed_pp.api import causes_of, key_figures
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_count
 from ceed_pp.errors import Faults
-from ceed_pp.io.profiles import Profile
+from ceed_pp.io.profiles.rows import Profile
 from ceed_pp.options import ALGORITHM, Options
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Horizon

@@ -27,9 +27,10 @@ from ceed_pp.common.arrays import Ints
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, warn
 from ceed_pp.io.files import PathLike, as_path, replacing
-from ceed_pp.io.profiles import Profile, loads_mw
+from ceed_pp.io.profiles.rows import Profile, loads_mw
+from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.headers import distinct_names
-from ceed_pp.io.tables.reading import TableFormat, TableSource
+from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.io.tables.writing import write_tables
 from ceed_pp.network.stored_energy import energy_overruns
 from ceed_pp.network.tables import Net
@@ -49,7 +50,7 @@ NODE_RUNS_WORTH_A_POOL = 4000
 
 def study(
     net: Net,
-    profile: TableSource | None = None,
+    profile: ProfileSource | None = None,
     out: PathLike | None = None,
     *,
     seeds: int | Sequence[int] | None = None,
@@ -66,9 +67,10 @@ def study(
     Args:
         net: a pandapower net with costs and limits.
         profile: a table with any of `time`, `demand_mw` or `load_scale`, `p_mw` and `q_mvar` of a
-            load or sgen (as in `load.3.p_mw`), a unit's `max_p_mw` and `cp1_eur_per_mw`, and a
-            farm's weather or forecast. Timestamps, also in a DataFrame's index, give each row its
-            length. None means the net as it is.
+            load, sgen or store (as in `load.3.p_mw`), a unit's `max_p_mw`, `vm_pu` and
+            `cp1_eur_per_mw`, and a farm's weather or forecast. Timestamps, also in a DataFrame's
+            index, give each row its length. It may also be a `DFData`, or a dict with a DataFrame
+            for each (table, column). None means the net as it is.
         out: the study's folder. Runs are stored as they end, and the same call resumes.
         seeds: the seeds for each row, or how many, counted from `seed`.
         algorithms: the algorithms for each row.
@@ -98,7 +100,7 @@ def study(
     for assumption in problem.system.units.assumptions:
         warn(assumption.removesuffix("."))
     caveats = caveats_of(problem, plan.template.rule(Outages), None, loads_mw(problem.system, rows))
-    caveats += (*fixed_store_caveats(net, problem.system, rows.duration_h),)
+    caveats += (*fixed_store_caveats(net, problem.system, rows),)
     runs = Runs(rows, every_algorithm, every_seed)
 
     with ExitStack() as stack:

@@ -2,18 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
+from ceed_pp.io.create import store_capability_curves
 from ceed_pp.io.matpower.case import Case
-from ceed_pp.network.columns import (
-    CURVE_FLAG,
-    CURVE_ID,
-    CURVE_POINTS,
-    CURVE_TABLE,
-    GENERATOR_TABLES,
-)
+from ceed_pp.network.columns import GENERATOR_TABLES
 from ceed_pp.network.tables import Net
 
 FARTHEST_MW = 1e6  # where the curve of a gen without limits ends
@@ -32,21 +26,8 @@ def _is_load(gen: pd.DataFrame) -> pd.Series:
 
 def add_capability_curves(net: Net, case: Case) -> None:
     curves = _read_curves(case)
-    if not curves:
-        return
-    net[CURVE_TABLE] = pd.concat(
-        [
-            pd.DataFrame(points, columns=CURVE_POINTS).assign(id_q_capability_curve=number)
-            for number, points in enumerate(curves.values())
-        ],
-        ignore_index=True,
-    )
-    number_of = {name: number for number, name in enumerate(curves)}
-    for et in GENERATOR_TABLES:
-        net[et][CURVE_ID] = net[et]["name"].map(number_of).astype("Int64")
-        net[et][CURVE_FLAG] = net[et][CURVE_ID].notna()
-        net[et]["curve_style"] = net[et][CURVE_FLAG].map({True: "straightLineYValues", False: None})
-    create_q_capability_characteristics_object(net)
+    keys = {name: (et, at) for et in GENERATOR_TABLES for at, name in net[et]["name"].items()}
+    store_capability_curves(net, {keys[name]: points for name, points in curves.items()})
 
 
 def _read_curves(case: Case) -> dict[str, Floats]:

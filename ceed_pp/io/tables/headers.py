@@ -7,9 +7,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from ceed_pp.common.spelling import nearest
+from ceed_pp.common.spelling import nearest, normalised
 from ceed_pp.errors import some_of
 from ceed_pp.network.tables import UnitKey
+from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import Units
 
 IGNORE = "ignore"
@@ -44,11 +45,6 @@ _SPELLINGS = {
     r"hours?|hrs?": "h",
     r"tonnes?|tons?": "t",
 }
-
-
-def normalised(header: object) -> str:
-    """A header without regard to case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", str(header)).casefold()).strip("_")
 
 
 def _plain_unit(text: str) -> str:
@@ -158,7 +154,7 @@ def _is_unit_of(column: str, unit: str) -> bool:
     return bool(re.fullmatch(ways, _plain_unit(unit)))
 
 
-def unit_aliases(units: Units) -> dict[str, int]:
+def unit_aliases(units: Units | UnitTable) -> dict[str, int]:
     """Each unit by its table and index, and by its name if that is unique, as `normalised`."""
     names = [normalised(name) for name in units.name]
     uses = Counter(names)
@@ -166,7 +162,7 @@ def unit_aliases(units: Units) -> dict[str, int]:
     return aliases | {f"{et}_{element}": unit for unit, (et, element) in enumerate(units.keys)}
 
 
-def alias_spellings(units: Units, joint: str = " ") -> dict[str, str]:
+def alias_spellings(units: Units | UnitTable, joint: str = " ") -> dict[str, str]:
     """How a user writes each of the `unit_aliases`. `joint` stands between table and index."""
     return {
         alias: f"{units.et[unit]}{joint}{units.element[unit]}"

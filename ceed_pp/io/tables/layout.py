@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
+from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import Faults, error_in, some_of, warn
 from ceed_pp.io.tables.cells import BLANKS, Row, Sheet
-from ceed_pp.io.tables.headers import Vocabulary, is_unit, normalised, with_unit
+from ceed_pp.io.tables.headers import Vocabulary, is_unit, with_unit
 from ceed_pp.io.tables.numerals import could_be_number
 
 MOST_SUMMARY_ROWS = 3

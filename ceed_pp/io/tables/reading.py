@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Floats
+from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error, warn
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
-from ceed_pp.io.tables.headers import IGNORE, INDEX, Vocabulary, normalised
+from ceed_pp.io.tables.headers import IGNORE, INDEX, Vocabulary
 from ceed_pp.io.tables.layout import (
     Block,
     best_sheet,

@@ -10,6 +10,7 @@ from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
 from ceed_pp.common.outage_sets import ALL, Element, OutageSet, label_of
 from ceed_pp.errors import option_error, some_of, warn
 from ceed_pp.network.capability import read_capability_margins
+from ceed_pp.network.controllers import NO_TAP_BANDS
 from ceed_pp.network.emergency_limits import read_emergency_limits
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.system import System
@@ -112,12 +113,13 @@ class Outages(ScenarioRule):
         return np.append(by_node, 0.0)[self.effects.changes.dead].sum(axis=1)
 
     def emergency(self, system: System) -> System:
-        """The limits after an outage. Units may then pass their ramp limits and zones."""
+        """The limits after an outage. Ramps, zones and tap controllers' bands do not count."""
         ends = replace(system.grid.ends, max_loading_percent=self.max_loading_percent)
         free = np.tile([-np.inf, np.inf], (len(system.units), 1))
         system = system.with_units(ramp_range_mw=free, zones_mw=system.units.zones_mw[:, :0])
         grid = replace(system.grid, ends=ends)
-        return replace(system, grid=grid, bus_band_pu=self.bus_band_pu, unit_band_pu=free)
+        system = replace(system, grid=grid, tap_bands=NO_TAP_BANDS)
+        return replace(system, bus_band_pu=self.bus_band_pu, unit_band_pu=free)
 
 
 class OutageScenarios(Scenarios):
@@ -217,6 +219,7 @@ def _check_response(system: System, elements: list[Element]) -> None:
         problem = f"{label_of(tuple(fixed))} is not a unit in service"
         remedy = "Make it controllable, with equal limits if its output is fixed"
         raise option_error("outages", problem, remedy)
-    if (system.grid.regulators.is_slack & ~system.is_reference).any():
-        problem = "an island has several ext_grids, whose shares of a change are not modelled"
-        raise option_error("outages", problem, "Make all but one of them gens")
+    if system.is_steered.any():
+        names = system.units.labels(system.is_steered)
+        problem = f"every ext_grid must then keep its angle, but hold_angle is False for {names}"
+        raise option_error("outages", problem, "Set it to True, or make the unit a gen")

@@ -41,6 +41,9 @@ class Reserve(Rule):
         """Its amount comes with the rows of a schedule's profile."""
         return cls() if inputs.timing else None
 
+    def is_idle(self, horizon: Horizon) -> bool:
+        return bool(np.isnan(_required_mw(horizon)).all())
+
     def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> None:
         required = _required_mw(horizon) / horizon.base_mva
         capacity = _capacity_mw(horizon) / horizon.base_mva

@@ -85,6 +85,10 @@ class Rule(ABC):
     def read(cls, inputs: Inputs) -> Self | None:
         """None if the rule does not apply."""
 
+    def is_idle(self, horizon: "Horizon") -> bool:
+        """Whether it asks nothing of these periods, so that they can be solved one by one."""
+        return False
+
     def add_rows(self, program: Program, horizon: "Horizon", decisions: Decisions) -> Any:
         """Linear rows. It may return variables of its own, which a solution keeps."""
         return None

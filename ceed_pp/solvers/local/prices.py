@@ -27,23 +27,24 @@ _JUMP = 1e5  # the relative change of a price per unit of load
 
 
 class Prices(NamedTuple):
-    marginals: Floats  # (..., nodes, quantities): per MWh of load
+    marginals: Floats  # (nodes, quantities): per MWh of load
     why_none: str  # if all of them are NaN for another reason than a corner
 
-    def of_period(self, period: int) -> "Prices":
-        return Prices(self.marginals[period], self.why_none)
 
-
-def nodal_prices(answer: Answer, subject: str) -> Prices:
+def nodal_prices(answer: Answer, subject: str) -> list[Prices]:
     """By period. They hold for the commitment, pieces and steps that were chosen."""
+    return [prices for part in answer.parts for prices in _prices_of(part, subject)]
+
+
+def _prices_of(answer: Answer, subject: str) -> list[Prices]:
     if not answer.is_feasible:
         why_none = f"the {subject} is not feasible"
     elif not (isinstance(answer, LocalSolution) and answer.has_prices):
         why_none = f"the {subject} is not an optimum that the local solver has confirmed"
     else:
-        return Prices(_marginals(answer), "")
+        return [Prices(marginals, "") for marginals in _marginals(answer)]
     nodes = answer.horizon.periods[0].system.grid.node_count
-    return Prices(np.full((len(answer.points), nodes, len(QUANTITIES)), np.nan), why_none)
+    return [Prices(np.full((nodes, len(QUANTITIES)), np.nan), why_none)] * len(answer.points)
 
 
 def _marginals(solution: LocalSolution) -> Floats:

@@ -11,9 +11,9 @@ import numpy as np
 from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import stage
 from ceed_pp.options import Options
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
+from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator
-from ceed_pp.problem.merit_order import flat_start, merit_order_states
+from ceed_pp.problem.merit_order import first_point
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.minimum_times import committed
 from ceed_pp.problem.rules.storage import Storage
@@ -82,7 +82,7 @@ class JointSearch(Strategy):
             before = horizon.before._replace(p_mw=p_mw, state_h=np.full(len(p_mw), np.inf))
             horizon = replace(horizon, periods=periods, before=before)
         with stage("all periods together"):
-            self._relaxed = solve_smooth(horizon, list(map(_first_point, horizon.periods)))
+            self._relaxed = solve_smooth(horizon, list(map(first_point, horizon.periods)))
         return self._relaxed
 
     def _commit(self, relaxed: LocalSolution) -> LocalSolution:
@@ -131,15 +131,6 @@ class JointSearch(Strategy):
             horizon, starts, in_pieces=True, rule_weight=LOW_RULE_WEIGHT
         )
         return best if best and best.rank <= nearest.rank else nearest
-
-
-def _first_point(problem: DispatchProblem) -> OperatingPoint:
-    """The better of the stored outputs and the merit order."""
-    states, outputs = np.tile(problem.stored_state, (2, 1)), problem.layout.unit_p
-    states[1, outputs] = merit_order_states(problem, 1, np.random.default_rng(0))[0, outputs]
-    solved = Evaluator(problem).evaluate(states)
-    point = best_of(solved.candidate(0), solved.candidate(1))
-    return point if np.isfinite(point.violation) else flat_start(problem)
 
 
 def _near(problem: DispatchProblem, point: OperatingPoint) -> DispatchProblem:

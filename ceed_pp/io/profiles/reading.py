@@ -1,68 +1,52 @@
 """Reads a profile: one row of loads, availabilities and wind statistics for each dispatch."""
 
-import copy
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Flags, Floats, Ints
-from ceed_pp.errors import warn
+from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.spelling import normalised
+from ceed_pp.errors import some_of, warn
 from ceed_pp.io.durations import DURATION, TIME_COLUMNS, read_timeline
-from ceed_pp.io.tables.headers import (
-    Complaint,
-    Vocabulary,
-    alias_spellings,
-    normalised,
-    unit_aliases,
+from ceed_pp.io.profiles.rows import (
+    DEMAND,
+    LOAD_SCALE,
+    NO_UNIT,
+    POWER_TABLES,
+    POWERS,
+    RESERVE,
+    SCALING,
+    WEATHER,
+    Profile,
+    Target,
+    follows_power,
+    load_scale,
+    unit_of_rows,
 )
+from ceed_pp.io.profiles.stored import ProfileSource, as_table
+from ceed_pp.io.tables.headers import Complaint, Vocabulary, alias_spellings, unit_aliases
 from ceed_pp.io.tables.layout import looks_like_time
-from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
-from ceed_pp.network.columns import LOGNORMAL, MUST_RUN, WEIBULL
-from ceed_pp.network.sources import RATED_MW, source_data, source_faults, source_row
+from ceed_pp.io.tables.reading import Table, TableFormat, read_table
+from ceed_pp.network.assumptions import PRICE
+from ceed_pp.network.columns import MUST_RUN, WEIBULL
+from ceed_pp.network.grid import NO_NODE
+from ceed_pp.network.sources import RATED_MW, source_data, source_faults
 from ceed_pp.network.system import System
-from ceed_pp.network.tables import Net
+from ceed_pp.network.tables import Net, numbers
 
 LABEL_COLUMNS = (*TIME_COLUMNS, "label")
-WEATHER = (*WEIBULL, *LOGNORMAL, "forecast_mw", "forecast_std_mw")
-POWERS = ("p_mw", "q_mvar")
-PRICE = "cp1_eur_per_mw"
 _TOTALS = "load total_load actual_total_load system_load total_demand system_demand pd p_d"
 _ALIASES = {f"{name}_mw": "demand_mw" for name in _TOTALS.split()} | {"mtu": "time"}
 _INDEX_TIME = "datetime"
-
-
-class Target(NamedTuple):
-    """What a column sets: `field` of the row at `position` of a net's table, or of a unit."""
-
-    field: str
-    position: int = -1
-    table: str = "unit"  # or load, sgen, or net for the totals
-
-
-LOAD_SCALE, DEMAND = Target("load_scale", table="net"), Target("demand_mw", table="net")
-RESERVE = Target("reserve_mw", table="reserve")
-
-
-class Profile(NamedTuple):
-    times: list[str]
-    targets: list[Target]
-    values: Floats  # (rows, targets)
-    duration_h: Floats
-    column_times: list[str]  # `times` without those of a DataFrame's index
-    order: Ints  # the rows, from the earliest to the latest
-
-
-ONE_ROW = Profile([""], [], np.zeros((1, 0)), np.ones(1), [""], np.arange(1))
+HAIR = 1e-4  # of a unit's size. SimBench's wind falls to a tenth of that below zero.
 
 
 def read_profile(
-    source: TableSource,
+    source: ProfileSource,
     net: Net,
     system: System,
     table_format: TableFormat | None,
@@ -79,7 +63,7 @@ def read_profile(
         explain=partial(_explain, system, spelling),
         spelling=spelling,
     )
-    source = source.to_frame() if isinstance(source, pd.Series) else source
+    source = as_table(source, net)
     table = read_table(source, vocabulary, table_format)
     own_labels = [column for column in table.cells if column in LABEL_COLUMNS]
     if isinstance(source, pd.DataFrame):
@@ -87,20 +71,7 @@ def read_profile(
             name for name in own_labels if name not in map(normalised, source.index.names)
         ]
         _add_index_times(table, source.index)
-    headers = [header for header in table.cells if header in known]
-    targets = [known[header] for header in headers]
-    values = np.zeros((len(table), len(headers)))
-    for place, (header, target) in enumerate(zip(headers, targets, strict=True)):
-        values[:, place] = table.numbers(header, required=True)
-        rivals = (LOAD_SCALE, DEMAND) if target.table == "net" else (target,)
-        if earlier := [headers[at] for at in range(place) if targets[at] in rivals]:
-            table.add_column_fault(
-                header, f"it sets the same as {spelling[earlier[0]]}", "Keep one"
-            )
-        is_bad, remedy = _impossible(system, target, values[:, place], is_coupled)
-        for row in np.flatnonzero(is_bad).tolist():
-            table.add_fault(row, header, f"{values[row, place]:g} is not possible", remedy)
-    table.faults.raise_any()
+    targets, values = _read_columns(table, net, system, known, is_coupled)
     _check_demand(table, system, targets, values)
     if not targets:
         warn(f"{table.place} sets no load and no wind, so every row is the same dispatch")
@@ -110,6 +81,61 @@ def read_profile(
         return Profile(times, targets, values, duration_h, column_times, order)
     times, column_times = ([labels[row] for row in order] for labels in (times, column_times))
     return Profile(times, targets, values[order], duration_h[order], column_times, np.sort(order))
+
+
+def _read_columns(
+    table: Table, net: Net, system: System, known: dict[str, Target], is_coupled: bool
+) -> tuple[list[Target], Floats]:
+    """Those that have an effect."""
+    unit_of = {et: unit_of_rows(system, et) for et in POWER_TABLES}
+    columns, idle = {}, []
+    set_by: dict[Target, str] = {}
+    for header in filter(known.__contains__, table.cells):
+        target, values = known[header], table.numbers(header, required=True)
+        unit = target.position if target.table == "unit" else NO_UNIT
+        if target.table in POWER_TABLES:
+            if system.grid.elements[target.table].node[target.position] == NO_NODE:
+                idle.append(table.spelling[header])
+                continue
+            unit = unit_of[target.table][target.position]
+        if rival := set_by.get(subject := _subject(system, target, unit)):
+            table.add_column_fault(
+                header, f"it sets the same as {table.spelling[rival]}", "Keep one"
+            )
+        set_by[subject] = header
+        if unit != NO_UNIT and _is_available_power(system, target, unit):
+            values = _without_hair(values, net, *system.units.keys[unit])
+        is_bad, remedy = _impossible(system, target, unit, values, is_coupled)
+        for row in np.flatnonzero(is_bad).tolist():
+            table.add_fault(row, header, f"{values[row]:g} is not possible", remedy)
+        is_same_q = unit != NO_UNIT and not (values.any() or system.units.q_range_mvar[unit].any())
+        if not (target.field == "q_mvar" and is_same_q):
+            columns[target] = values
+    table.faults.raise_any()
+    if idle:
+        warn(f"{table.place}, column {some_of(idle)}: no effect, since the element is not supplied")
+    return list(columns), np.reshape(list(columns.values()), (len(columns), len(table))).T.copy()
+
+
+def _subject(system: System, target: Target, unit: int) -> Target:
+    """Two columns with the same subject contradict each other."""
+    if unit != NO_UNIT and target.field == "p_mw":
+        return Target("forecast_mw" if system.units.has_forecast[unit] else "max_p_mw", unit)
+    return DEMAND if target == LOAD_SCALE else target
+
+
+def _is_available_power(system: System, target: Target, unit: int) -> bool:
+    units = system.units
+    if target.field in ("p_mw", SCALING):
+        return bool(units.is_curtailable[unit] or units.has_forecast[unit])
+    return target.field in ("max_p_mw", "forecast_mw") and units.p_range_mw[unit, 0] >= 0
+
+
+def _without_hair(values: Floats, net: Net, et: str, element: int) -> Floats:
+    row = net[et].index.get_loc(element)
+    sizes = [numbers(net[et], column, 0.0)[row] for column in ("sn_mva", "p_mw", "max_p_mw")]
+    hair = HAIR * np.nanmax(np.abs([*sizes, values.max()]))
+    return np.where((values < 0) & (values >= -hair), 0.0, values)
 
 
 def _add_index_times(table: Table, index: pd.Index) -> None:
@@ -149,12 +175,12 @@ def _joined(table: Table, columns: list[str]) -> list[str]:
 def _known_columns(net: Net, system: System) -> dict[str, Target]:
     """A header is an element's name, or its table and index, and then the column."""
     known = {target.field: target for target in (DEMAND, LOAD_SCALE)}
-    for et in ("load", "sgen"):
+    for et in POWER_TABLES:
         names = [name if isinstance(name, str) else "" for name in net[et]["name"]]
         uses = Counter(map(normalised, names))
-        for position in np.flatnonzero(is_fixed(system, et)).tolist():
+        for position, powers in enumerate(_power_fields(system, et)):
             name = names[position]
-            for field in POWERS:
+            for field in powers:
                 target = Target(field, position, et)
                 if normalised(name) and uses[normalised(name)] == 1:
                     known.setdefault(f"{name}.{field}", target)
@@ -167,8 +193,25 @@ def _known_columns(net: Net, system: System) -> dict[str, Target]:
             fields.append("max_p_mw")
         if not farm and unit not in units.curves.kink_owner:
             fields.append(PRICE)
+        if unit < system.regulating_units:
+            fields.append("vm_pu")
         known |= {f"{spellings[alias]}.{field}": Target(field, unit) for field in fields}
     return known
+
+
+def _power_fields(system: System, et: str) -> Iterator[tuple[str, ...]]:
+    """By row of a net's table. A unit has only those that the dispatch does not choose."""
+    units, follows = system.units, follows_power(system.units)
+    keeps_power_factor = units.q_range_mvar[:, 0] == units.q_range_mvar[:, 1]
+    for curve, unit in enumerate(units.capability.unit):
+        keeps_power_factor[unit] = not np.diff(units.capability.points_of(curve)[:, 1:]).any()
+    for unit in unit_of_rows(system, et).tolist():
+        if unit != NO_UNIT and not follows[unit]:
+            yield ()
+        elif et != "gen" and (unit == NO_UNIT or keeps_power_factor[unit]):
+            yield (*POWERS, SCALING)
+        else:
+            yield "p_mw", SCALING
 
 
 def _explain(system: System, spelling: dict[str, str], header: str) -> Complaint | None:
@@ -182,27 +225,36 @@ def _explain(system: System, spelling: dict[str, str], header: str) -> Complaint
     if (unit := unit_aliases(units).get(element)) is None:
         if field == "max_p_mw" and (power := spelling.get(f"{element}_p_mw")):
             return "the element is not dispatched, so it has no limit", f"Give {power}"
-        if re.fullmatch(r"storage_\d+", element):
-            remedy = "Model it as a load, or make it controllable in a schedule"
-            return "a profile cannot set the power of a store", remedy
     elif field == PRICE:
         return "its cost is piecewise, or that of a farm", "Give it a polynomial cost"
     elif field == MUST_RUN:
         return "it holds for all periods", f"Set the column {MUST_RUN} of net.{units.et[unit]}"
+    elif field == "q_mvar" and f"{element}_p_mw" in spelling:
+        return f"the dispatch sets the Q of {units.label(unit)}", "Leave the column out"
     elif limit := spelling.get(f"{element}_max_p_mw"):
         problem = f"{units.label(unit)} is a unit, whose output the dispatch sets"
         return problem, f"Give the most that it can deliver as {limit}"
     else:
-        problem = f"{units.label(unit)} is not controllable, and keeps its stored output"
-        return problem, "Make it controllable, and give its max_p_mw"
+        problem = f"{units.label(unit)} is not controllable, so its limits have no effect"
+        return problem, f"Make it controllable, or give its output as {spelling[f'{element}_p_mw']}"
     return None
 
 
 def _impossible(
-    system: System, target: Target, values: Floats, is_coupled: bool
+    system: System, target: Target, unit: int, values: Floats, is_coupled: bool
 ) -> tuple[Flags, str]:
     if target.field in WEIBULL:
         return values <= 0, "Give a number above zero"
+    if target.field == "vm_pu":
+        return (values < 0.5) | (values > 1.5), "Give it per unit, from 0.5 to 1.5"
+    if target.table in POWER_TABLES and unit != NO_UNIT:
+        if not _is_available_power(system, target, unit):
+            return np.zeros(len(values), dtype=bool), ""
+        stored = system.grid.elements[target.table]
+        factor = (stored.p_mw if target.field == SCALING else stored.scaling)[target.position]
+        most_mw = system.units.curves.source[unit, RATED_MW] or np.inf
+        remedy = "Give the power that is available, from zero up to any rating of a farm"
+        return (values < 0) | (values * factor > most_mw), remedy
     if target.field in WEATHER:
         data = source_data(system.units.curves.source[target.position])
         faults = [next(source_faults(data | {target.field: value}), None) for value in values]
@@ -211,7 +263,7 @@ def _impossible(
         return is_faulty, f"{problem.capitalize()}. {remedy}"
     if target.field != "max_p_mw":
         return (values < 0) & (target.table in ("net", "reserve")), "Give zero or more"
-    units, unit = system.units, target.position
+    units = system.units
     least_mw = units.window_mw[unit, 0]
     most_mw = units.curves.source[unit, RATED_MW] or np.inf
     remedy = f"Give at least {least_mw:g} MW, which the unit's other limits make it deliver"
@@ -225,93 +277,7 @@ def _impossible(
 def _check_demand(table: Table, system: System, targets: list[Target], values: Floats) -> None:
     if DEMAND in targets:
         for row, row_values in enumerate(values):
-            if not _load_scale(system, dict(zip(targets, row_values, strict=True))) >= 0:
+            if not load_scale(system, dict(zip(targets, row_values, strict=True))) >= 0:
                 problem = "the loads without a column of their own cannot make up this total"
                 table.add_fault(row, DEMAND.field, problem, "Correct it, or leave the column out")
     table.faults.raise_any()
-
-
-def is_fixed(system: System, et: str) -> Flags:
-    """The rows of a net's table that are supplied and not dispatched."""
-    elements, units = system.grid.elements[et], system.units
-    return (elements.node >= 0) & ~np.isin(elements.index, units.element[units.et == et])
-
-
-def at_highest_values(net: Net, system: System, profile: Profile) -> Net:
-    """The net as far as the profile takes it, which is the one whose data must be complete.
-
-    Each unit has its highest max_p_mw, and an idle load or sgen that the profile uses has power.
-    """
-    cells = []
-    for (field, position, table), column in zip(profile.targets, profile.values.T, strict=True):
-        if field == "max_p_mw" and column.max() >= system.units.p_range_mw[position, 0]:
-            cells.append((*system.units.keys[position], field, column.max()))
-        elif field in POWERS and column.any():
-            elements = system.grid.elements[table]
-            if not (elements.p_mw[position] or elements.q_mvar[position]):
-                cells.append((table, elements.index[position], field, np.abs(column).max()))
-    net = copy.deepcopy(net) if cells else net
-    for et, element, field, value in cells:
-        net[et].loc[element, field] = value
-    return net
-
-
-def loads_mw(system: System, profile: Profile) -> Iterator[Floats]:
-    """For each row, what the rows of net.load draw. Those that are dispatched draw their most."""
-    is_given, loads = is_fixed(system, "load"), system.grid.elements["load"]
-    most_mw = system.load_mw(system.units.p_range_mw[:, 1])
-    for values in profile.values:
-        p_mw = powers_in(system, dict(zip(profile.targets, values, strict=True)), "load")["p_mw"]
-        yield np.where(is_given, p_mw * loads.scaling, most_mw)
-
-
-def system_for(system: System, row: dict[Target, float]) -> System:
-    """The system in one row of a profile. A load's own column wins over the totals."""
-    grid, units = system.grid, system.units
-    demand_mva = grid.demand_mva.copy()
-    for et, sign in (("load", 1), ("sgen", -1)):
-        elements, chosen, powers = (
-            grid.elements[et],
-            is_fixed(system, et),
-            powers_in(system, row, et),
-        )
-        change_mva = powers["p_mw"] - elements.p_mw + 1j * (powers["q_mvar"] - elements.q_mvar)
-        np.add.at(demand_mva, elements.node[chosen], sign * (change_mva * elements.scaling)[chosen])
-    farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
-    polynomial = units.curves.polynomial.copy()
-    for (field, unit, _), value in row.items():
-        if field in WEATHER:
-            farms[unit] = source_row(source_data(farms[unit]) | {field: value})
-        elif field == "max_p_mw":
-            range_mw[unit, 1] = value
-        elif field == PRICE:
-            polynomial[unit, 1] = value
-    curves = units.curves._replace(source=farms, polynomial=polynomial)
-    units = replace(units, p_range_mw=range_mw, curves=curves)
-    grid, reserve_mw = grid.with_demand(demand_mva), row.get(RESERVE, 0.0)
-    return replace(system, units=units, grid=grid, reserve_mw=reserve_mw)
-
-
-def powers_in(system: System, row: dict[Target, float], et: str) -> dict[str, Floats]:
-    """p_mw and q_mvar of a table of the net in one row. They count only where `is_fixed`."""
-    elements, scale = system.grid.elements[et], _load_scale(system, row) if et == "load" else 1.0
-    powers = {"p_mw": elements.p_mw * scale, "q_mvar": elements.q_mvar * scale}
-    for target, value in row.items():
-        if target.table == et:
-            powers[target.field][target.position] = value
-    return powers
-
-
-def _load_scale(system: System, row: dict[Target, float]) -> float:
-    """Of the loads without a column of their own. NaN if no scale gives the row's demand."""
-    if DEMAND not in row:
-        return row.get(LOAD_SCALE, 1.0)
-    loads, is_scaled = system.grid.elements["load"], is_fixed(system, "load")
-    left_mw = row[DEMAND]
-    for (field, position, table), p_mw in row.items():
-        if (table, field) == ("load", "p_mw"):
-            is_scaled[position] = False
-            left_mw -= p_mw * loads.scaling[position]
-    if stored_mw := (loads.p_mw * loads.scaling)[is_scaled].sum():
-        return float(left_mw / stored_mw)
-    return 1.0 if np.isclose(left_mw, 0, atol=1e-6) else np.nan

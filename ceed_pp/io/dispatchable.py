@@ -1,0 +1,324 @@
+"""make_dispatchable: what a net that was built for load flows lacks for a dispatch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandapower
+import pandas as pd
+
+from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.checks import check_number, check_switch
+from ceed_pp.common.spelling import did_you_mean
+from ceed_pp.errors import Faults, option_error
+from ceed_pp.io.create import store_capability_curves
+from ceed_pp.io.fuels import PRICE_PER_MWH, T_PER_MWH, by_fuel, fuel_key, fuels_by_unit
+from ceed_pp.network import columns
+from ceed_pp.network.assumptions import EMISSION_FACTOR, PRICE, is_assumed, note_assumed
+from ceed_pp.network.capability import power_factor_line
+from ceed_pp.network.columns import AVAILABLE, CURTAILABLE, FUEL, GENERATOR_TABLES, HOLD_ANGLE
+from ceed_pp.network.edits import Edits
+from ceed_pp.network.fuels import IMPORT, RENEWABLE, VARIABLE, fuels_of, stated_fuels
+from ceed_pp.network.grid_checks import check_grid
+from ceed_pp.network.step_changes import idle_causes
+from ceed_pp.network.step_tables import TRANSFORMERS
+from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, numbers, switches, unit_keys
+from ceed_pp.network.unit_table import UnitTable
+
+USUAL_BAND_PU = (0.9, 1.1)  # the band of EN 50160
+USUAL_LOADING_PERCENT = 100.0
+NO_BAND_PU = (0.0, 2.0)  # what pandapower fills in for a bus without limits
+USUAL_FUEL = "gas"
+
+Fuels = dict[str, np.ndarray]  # by table and row; empty where there is none
+
+
+def make_dispatchable(
+    net: Net,
+    *,
+    fuels: Mapping[str | UnitKey, str] | None = None,
+    default_fuel: str = USUAL_FUEL,
+    prices_per_mwh: Mapping[str, float] | None = None,
+    factors_t_per_mwh: Mapping[str, float] | None = None,
+    voltage_band_pu: tuple[float, float] | None = None,
+    max_loading_percent: float | None = None,
+    hold_angle: bool = True,
+) -> pd.DataFrame:
+    """Add the costs, CO2 factors and limits that a net lacks for a dispatch, in place.
+
+    Renewable sgens can then be curtailed, and every ext_grid holds its angle. Data that the net has
+    are never replaced, and results name the added ones as assumed. In a second call, a price, a
+    factor or a limit that you give replaces the one that was assumed before.
+
+    Args:
+        net: a pandapower net.
+        fuels: by a generator's name or its (et, element), for those without a column `fuel`. The
+            others' fuel follows from their `type`.
+        default_fuel: of a gen that has no cost, and whose fuel nothing tells.
+        prices_per_mwh: marginal costs by fuel, in place of ours or for further fuels. The fuel of
+            an ext_grid is "import", and its price also holds for exports.
+        factors_t_per_mwh: tonnes of CO2 per MWh, likewise.
+        voltage_band_pu: for buses without limits; by default 0.9 to 1.1.
+        max_loading_percent: for lines and transformers without a limit; by default 100.
+        hold_angle: False lets a dispatch move the angles of further ext_grids in an island.
+
+    Returns:
+        A row for each changed cell: et, element, column, old, new and reason.
+
+    Raises:
+        InputError: if the net or a value is not possible. The net is then not changed.
+    """
+    check_is_net(net)
+    check_grid(net, faults := Faults())
+    prices = by_fuel("prices_per_mwh", prices_per_mwh, faults)
+    factors = by_fuel("factors_t_per_mwh", factors_t_per_mwh, faults, least=0)
+    _check_band(voltage_band_pu, faults)
+    check_number("max_loading_percent", max_loading_percent, faults, above=0, optional=True)
+    check_switch("hold_angle", hold_angle, faults)
+    faults.raise_any()
+    named = _named_fuels(net, {} if fuels is None else fuels, faults)
+    fuel = {et: _fuels(net, et, named[et], str(default_fuel)) for et in GENERATOR_TABLES}
+    _check_fuels(net, fuel, prices, factors, faults)
+    faults.raise_any()
+
+    edits = Edits(net)
+    for et in GENERATOR_TABLES:
+        edits.set(et, named[et] != "", FUEL, named[et], "it was named")
+    _free_sgens(edits, fuel["sgen"])
+    _limit_gens(edits, fuel["gen"])
+    for et in GENERATOR_TABLES:
+        _add_curves(edits, et, fuel[et], prices, factors)
+    _add_costs(edits, "storage", flags(net.storage, "controllable", False), 0.0, False)
+    _add_network_limits(edits, voltage_band_pu, max_loading_percent)
+    _enable_taps(edits)
+    is_open = np.isnan(switches(net.ext_grid, HOLD_ANGLE)) & hold_angle
+    write = edits.assume if len(net.ext_grid) > 1 else edits.set  # alone, it assumes nothing
+    write("ext_grid", is_open, HOLD_ANGLE, True, "no operator can move the upstream grid's angles")
+    return edits.table
+
+
+def _check_band(band_pu: Any, faults: Faults) -> None:
+    if band_pu is None:
+        return
+    if np.shape(band_pu) != (2,):
+        raise option_error("voltage_band_pu", "it is no pair", "Give one such as (0.95, 1.05)")
+    known = len(faults)
+    check_number("voltage_band_pu", band_pu[0], faults, above=0, most=1.5)
+    if len(faults) == known:
+        check_number("voltage_band_pu", band_pu[1], faults, above=band_pu[0], most=1.5)
+
+
+def _named_fuels(net: Net, given: Mapping[str | UnitKey, str], faults: Faults) -> Fuels:
+    if not isinstance(given, Mapping):
+        raise option_error("fuels", "it is no mapping", "Give {unit: fuel, ...}")
+    generators = UnitTable(net, {et: np.arange(len(net[et])) for et in GENERATOR_TABLES})
+    is_stated = generators.of_rows(stated_fuels) != ""
+    is_stated &= ~generators.of_rows(lambda table: is_assumed(table, FUEL).tolist()).astype(bool)
+    named = np.full(len(generators), "", dtype=object)
+    for unit, fuel in fuels_by_unit(generators, given, faults).items():
+        named[unit] = fuel
+        if is_stated[unit] and fuel_key(fuel) != fuel_key(generators.of_rows(fuels_of)[unit]):
+            problem = f"it names another fuel than the option fuels, {fuel!r}"
+            generators.add_fault(faults, unit, FUEL, problem, "Change the column, or the option")
+    return {et: named[generators.et == et] for et in GENERATOR_TABLES}
+
+
+def _fuels(net: Net, et: str, named: np.ndarray, default_fuel: str) -> np.ndarray:
+    """Where nothing tells a fuel, one is presumed only for a unit that needs it for its cost."""
+    table = net[et]
+    fuel = np.where(named != "", named, np.array(fuels_of(table), dtype=object))
+    presumed = np.where(_has_cost(net, et), "", default_fuel).astype(object)
+    if et == "ext_grid":
+        is_plant = _has_cost(net, et) & (numbers(table, "min_p_mw") >= 0)
+        presumed = np.where(is_plant, "", IMPORT).astype(object)
+    elif et == "sgen":
+        presumed[~flags(table, "controllable", False)] = ""
+    presumed[switches(table, CURTAILABLE) == 1] = "renewable"
+    presumed[_is_farm(table)] = ""
+    return np.array(
+        [name and fuel_key(name) for name in np.where(fuel == "", presumed, fuel)], object
+    )
+
+
+def _check_fuels(
+    net: Net, fuel: Fuels, prices: dict[str, float], factors: dict[str, float], faults: Faults
+) -> None:
+    in_use = set(np.concatenate(list(fuel.values())))
+    for option, given in (("prices_per_mwh", prices), ("factors_t_per_mwh", factors)):
+        for name in sorted(given.keys() - in_use - T_PER_MWH.keys()):
+            remedy = f"{did_you_mean(name, T_PER_MWH)}Use one of {', '.join(T_PER_MWH)}"
+            faults.add_option(option, f"no unit has the fuel {name!r}", remedy)
+    for et, names in fuel.items():
+        needs_price = ~_has_cost(net, et) & ~_is_farm(net[et])
+        for element, name in zip(net[et].index[needs_price], names[needs_price], strict=True):
+            if name and name not in PRICE_PER_MWH | prices:
+                remedy = (
+                    f"{did_you_mean(name, T_PER_MWH)}Use one of {', '.join(T_PER_MWH)}, or give "
+                    "its price in prices_per_mwh (--prices)"
+                )
+                faults.add(et, element, FUEL, f"the fuel {name!r} is unknown", remedy)
+
+
+def _has_cost(net: Net, et: str) -> Flags:
+    of_p = net.pwl_cost[net.pwl_cost["power_type"] == "p"]
+    keys = unit_keys(net.poly_cost) + unit_keys(of_p)
+    return net[et].index.isin([element for owner, element in keys if owner == et])
+
+
+def _is_farm(table: pd.DataFrame) -> Flags:
+    return ~np.isnan(numbers(table, "rated_p_mw"))
+
+
+def _is_empty(table: pd.DataFrame, column: str) -> Flags:
+    return table[column].isna().to_numpy() if column in table else np.ones(len(table), dtype=bool)
+
+
+def _stored(table: pd.DataFrame, column: str) -> Floats:
+    return numbers(table, column, 0.0) * numbers(table, "scaling", 1.0) + 0.0
+
+
+def _fill(edits: Edits, et: str, rows: Flags, column: str, value: Any, reason: str) -> None:
+    edits.assume(et, rows & _is_empty(edits.net[et], column), column, value, reason)
+
+
+def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
+    """Those with a known fuel become units, so that their cost and emission count."""
+    table = edits.net.sgen
+    p_mw = _stored(table, "p_mw")
+    was_free, is_open = flags(table, "controllable", False), (fuel != "") & ~_is_farm(table)
+    marked = switches(table, CURTAILABLE)
+    is_renewable = np.where(np.isnan(marked), np.isin(fuel, RENEWABLE), marked == 1)
+    is_unprepared = ~was_free | _is_empty(table, "max_p_mw")
+    is_curtailed = is_open & is_unprepared & is_renewable & (p_mw >= 0)
+    is_plant = is_open & ~was_free & ~is_renewable & ~np.isin(fuel, RENEWABLE)
+    is_new, is_fixed = is_curtailed | is_plant, is_plant & _is_empty(table, "max_p_mw")
+    edits.set("sgen", is_new, "controllable", True, "an sgen with a known fuel is a unit")
+    _make_curtailable(edits, "sgen", is_curtailed)
+    for column in ("min_p_mw", "max_p_mw"):
+        _fill(edits, "sgen", is_fixed, column, p_mw, "without limits it keeps its output")
+    is_unit = is_new | (is_open & was_free)
+    _fill_p_limits(edits, "sgen", is_unit, p_mw)
+    keep_power_factor(edits, is_unit)
+
+
+def keep_power_factor(edits: Edits, rows: Flags) -> None:
+    """For those of these sgens that have no reactive limits, which a dispatch would use at will."""
+    table = edits.net.sgen
+    q_mvar = _stored(table, "q_mvar")
+    has_no_q_range = _is_empty(table, "min_q_mvar") & _is_empty(table, "max_q_mvar")
+    has_no_q_range &= rows & ~flags(table, columns.CURVE_FLAG, False)
+    given_mw, given_mvar = numbers(table, "p_mw"), numbers(table, "q_mvar")
+    has_line = has_no_q_range & (given_mw > 0) & (given_mvar != 0)
+    for column in ("min_q_mvar", "max_q_mvar"):
+        edits.set("sgen", has_no_q_range & ~has_line, column, q_mvar, "it keeps its power factor")
+    edits.set(
+        "sgen", has_line, columns.CURVE_FLAG, True, "a line of Q over P keeps its power factor"
+    )
+    points = zip(table.index[has_line], given_mw[has_line], given_mvar[has_line], strict=True)
+    lines = {("sgen", element): power_factor_line(*point) for element, *point in points}
+    store_capability_curves(edits.net, lines)
+
+
+def _make_curtailable(edits: Edits, et: str, rows: Flags) -> None:
+    """A max_p_mw that is given is the plant's rating, so the available power gets a column."""
+    table, reason = edits.net[et], "a renewable unit can be curtailed from its stored output"
+    p_mw, has_rating = _stored(table, "p_mw"), ~_is_empty(table, "max_p_mw")
+    _fill(edits, et, rows, CURTAILABLE, True, reason)
+    _fill(edits, et, rows & has_rating, AVAILABLE, p_mw, reason)
+    p_mw = np.fmax(p_mw, numbers(table, AVAILABLE))
+    _fill(edits, et, rows, "max_p_mw", np.fmax(p_mw, numbers(table, "min_p_mw")), reason)
+    _fill(edits, et, rows, "min_p_mw", 0.0, reason)
+
+
+def _fill_p_limits(edits: Edits, et: str, rows: Flags, p_mw: Floats) -> None:
+    table, reason = edits.net[et], "a plant runs from zero up to its rating, or its stored output"
+    most_mw = np.fmax.reduce([p_mw, numbers(table, "sn_mva"), numbers(table, "min_p_mw")])
+    _fill(edits, et, rows, "max_p_mw", most_mw.clip(min=0), reason)
+    least_mw = np.fmin(_stored(table, "p_mw"), numbers(table, "max_p_mw")).clip(max=0)
+    _fill(edits, et, rows, "min_p_mw", least_mw, reason)
+
+
+def _limit_gens(edits: Edits, fuel: np.ndarray) -> None:
+    net, table = edits.net, edits.net.gen
+    p_mw, is_slack = _stored(table, "p_mw"), flags(table, "slack", False)
+    is_free = flags(table, "controllable", True) & ~_is_farm(table)
+    marked = switches(table, CURTAILABLE)
+    is_variable = np.where(np.isnan(marked), np.isin(fuel, VARIABLE), marked == 1)
+    # A gen with a cost has been prepared for an OPF, so its max_p_mw is what is available.
+    is_unprepared = ~_has_cost(net, "gen") | _is_empty(table, "max_p_mw")
+    _make_curtailable(edits, "gen", is_free & is_variable & is_unprepared & ~is_slack & (p_mw >= 0))
+    is_unsized = is_slack & np.isnan(numbers(table, "sn_mva"))  # its stored output means nothing
+    whole_load_mw = 2 * np.abs(_stored(net.load, "p_mw")).sum()
+    _fill_p_limits(edits, "gen", is_free, np.where(is_unsized, whole_load_mw, p_mw))
+
+
+def _add_curves(
+    edits: Edits, et: str, fuel: np.ndarray, prices: dict[str, float], factors: dict[str, float]
+) -> None:
+    table = edits.net[et]
+    is_unit = (fuel != "") & ~_is_farm(table)
+    if et == "sgen":
+        is_unit &= flags(table, "controllable", False)
+    is_unstated = np.array(stated_fuels(table), dtype=object) == ""
+    edits.assume(et, is_unit & is_unstated, FUEL, fuel, "its type tells it, or nothing does")
+    price = np.array([(PRICE_PER_MWH | prices).get(name, np.nan) for name in fuel])
+    _add_costs(edits, et, is_unit, price, np.isin(fuel, list(prices)))
+    factor = np.array([(T_PER_MWH | factors).get(name, np.nan) for name in fuel])
+    is_open = np.all([_is_empty(table, column) for column in columns.EMISSION], axis=0)
+    is_open |= is_assumed(table, EMISSION_FACTOR) & np.isin(fuel, list(factors))
+    edits.assume(et, is_unit & is_open, EMISSION_FACTOR, factor, "it is typical of its fuel")
+
+
+def _add_costs(
+    edits: Edits, et: str, rows: Flags, per_mwh: Floats | float, is_given: Flags | bool
+) -> None:
+    """A price that `is_given` also replaces one that was assumed before."""
+    net, index, reason = edits.net, edits.net[et].index, "it is typical of its fuel"
+    price = pd.Series(per_mwh, index, dtype=float)
+    if len(new := index[rows & ~_has_cost(net, et)]):
+        added = pandapower.create_poly_costs(net, new, et, price[new].to_numpy())
+        edits.record(et, new, PRICE, np.full(len(new), np.nan), price[new], reason)
+        for row, value in zip(added, price[new], strict=True):
+            note_assumed(net, "poly_cost", row, {PRICE: value})
+    costs = net.poly_cost[is_assumed(net.poly_cost, PRICE)]
+    costs = costs[(costs["et"] == et) & costs["element"].isin(index[rows & is_given])]
+    for row, element, old in zip(costs.index, costs["element"], costs[PRICE], strict=True):
+        if old != price[element]:
+            net.poly_cost.at[row, PRICE] = price[element]
+            note_assumed(net, "poly_cost", row, {PRICE: price[element]})
+            edits.record(et, [element], PRICE, [old], [price[element]], reason)
+
+
+def _add_network_limits(
+    edits: Edits, band_pu: tuple[float, float] | None, loading_percent: float | None
+) -> None:
+    limits = [
+        ("bus", column, none, usual, given)
+        for column, none, usual, given in zip(
+            ("min_vm_pu", "max_vm_pu"),
+            NO_BAND_PU,
+            USUAL_BAND_PU,
+            (None, None) if band_pu is None else band_pu,
+            strict=True,
+        )
+    ]
+    for et in ("line", *TRANSFORMERS):
+        limits.append((et, "max_loading_percent", 0.0, USUAL_LOADING_PERCENT, loading_percent))
+    for et, column, none, usual, given in limits:
+        table = edits.net[et]
+        is_open = _is_empty(table, column) | (numbers(table, column) == none)
+        if given is not None:
+            is_open |= is_assumed(table, column)
+        edits.assume(et, is_open, column, float(given or usual), "it is the usual limit")
+
+
+def _enable_taps(edits: Edits) -> None:
+    """pandapower ignores a tap without a type. At its neutral step, giving one changes no flow."""
+    for et in TRANSFORMERS:
+        if len(table := edits.net[et]):
+            would_work = idle_causes(table.assign(tap_changer_type="Ratio"), et) == ""
+            is_idle = _is_empty(table, "tap_changer_type") & (idle_causes(table, et) != "")
+            is_neutral = numbers(table, "tap_pos") == numbers(table, "tap_neutral")
+            is_on_load = numbers(table, "autoTap") > 0  # SimBench's mark
+            rows = would_work & is_idle & is_neutral & is_on_load
+            edits.set(et, rows, "tap_changer_type", "Ratio", "an on-load tap changer can move")

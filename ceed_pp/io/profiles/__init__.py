@@ -1,0 +1,1 @@
+"""Profiles: a row of loads, availabilities and weather for each dispatch or period."""

@@ -1,0 +1,234 @@
+"""What a row of a profile sets, and the system that it gives."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.network.assumptions import PRICE
+from ceed_pp.network.capability import power_factor_line
+from ceed_pp.network.columns import AVAILABLE, LOGNORMAL, WEIBULL
+from ceed_pp.network.sources import source_data, source_row
+from ceed_pp.network.system import System
+from ceed_pp.network.tables import Net
+from ceed_pp.network.units import Units
+
+WEATHER = (*WEIBULL, *LOGNORMAL, "forecast_mw", "forecast_std_mw")
+POWERS, SCALING = ("p_mw", "q_mvar"), "scaling"
+DEMAND_SIGN = {"load": 1, "sgen": -1, "storage": 1}
+POWER_TABLES = (*DEMAND_SIGN, "gen")
+NO_UNIT = -1
+
+
+class Target(NamedTuple):
+    """What a column sets: `field` of the row at `position` of a net's table, or of a unit."""
+
+    field: str
+    position: int = -1
+    table: str = "unit"  # or one of POWER_TABLES, or net for the totals
+
+
+LOAD_SCALE, DEMAND = Target("load_scale", table="net"), Target("demand_mw", table="net")
+RESERVE = Target("reserve_mw", table="reserve")
+
+
+class Profile(NamedTuple):
+    times: list[str]
+    targets: list[Target]
+    values: Floats  # (rows, targets)
+    duration_h: Floats
+    column_times: list[str]  # `times` without those of a DataFrame's index
+    order: Ints  # the rows, from the earliest to the latest
+
+
+ONE_ROW = Profile([""], [], np.zeros((1, 0)), np.ones(1), [""], np.arange(1))
+
+
+Row = dict[Target, float]
+
+
+def is_fixed(system: System, et: str) -> Flags:
+    """The rows of a net's table that are supplied and not dispatched."""
+    elements, units = system.grid.elements[et], system.units
+    return (elements.node >= 0) & ~np.isin(elements.index, units.element[units.et == et])
+
+
+def unit_of_rows(system: System, et: str) -> Ints:
+    """For each row of a net's table, its place among the units."""
+    units = np.flatnonzero(system.units.et == et)
+    places = pd.Index(system.units.element[units]).get_indexer(system.grid.elements[et].index)
+    return np.append(units, NO_UNIT)[places]
+
+
+def follows_power(units: Units) -> Flags:
+    """The units for which a p_mw in a profile means something.
+
+    It is the available power of one that can be curtailed, the forecast of a farm that has one,
+    and the output of one that is pinned.
+    """
+    is_pinned = (units.p_range_mw[:, 0] == units.p_range_mw[:, 1]) & (units.et != "ext_grid")
+    return units.is_curtailable | units.has_forecast | is_pinned
+
+
+def at_highest_values(net: Net, system: System, profile: Profile) -> Net:
+    """The net as far as the profile takes it, which is the one whose data must be complete.
+
+    Each unit has its highest max_p_mw, and an idle element that the profile uses has power.
+    """
+    cells = []
+    for (field, position, table), column in zip(profile.targets, profile.values.T, strict=True):
+        if field == "max_p_mw" and column.max() >= system.units.p_range_mw[position, 0]:
+            cells.append((*system.units.keys[position], field, column.max()))
+        elif table in POWER_TABLES and column.any():
+            elements = system.grid.elements[table]
+            has_power = elements.p_mw[position] or elements.q_mvar[position]
+            if not (elements.scaling[position] if field == SCALING else has_power):
+                cells.append((table, elements.index[position], field, np.abs(column).max()))
+    net = copy.copy(net) if cells else net
+    for et in {et for et, *_ in cells}:
+        net[et] = net[et].copy()
+    for et, element, field, value in cells:
+        net[et].at[element, field] = value
+    return net
+
+
+def loads_mw(system: System, profile: Profile) -> Iterator[Floats]:
+    """For each row, what the rows of net.load draw. Those that are dispatched draw their most."""
+    is_given, most_mw = is_fixed(system, "load"), system.load_mw(system.units.p_range_mw[:, 1])
+    for p_mw in powers_mw(system, profile, "load"):
+        yield np.where(is_given, p_mw, most_mw)
+
+
+def powers_mw(system: System, profile: Profile, et: str) -> Iterator[Floats]:
+    """For each row, the scaled p_mw of a table of the net."""
+    for values in profile.values:
+        yield _scaled_mva(
+            powers_in(system, dict(zip(profile.targets, values, strict=True)), et)
+        ).real
+
+
+def system_for(system: System, row: Row) -> System:
+    """The system in one row of a profile. A load's own column wins over the totals."""
+    grid, units = system.grid, system.units
+    demand_mva = grid.demand_mva.copy()
+    for et, sign in DEMAND_SIGN.items():
+        elements, chosen = grid.elements[et], is_fixed(system, et)
+        stored_mva = (elements.p_mw + 1j * elements.q_mvar) * elements.scaling
+        change_mva = _scaled_mva(powers_in(system, row, et)) - stored_mva
+        np.add.at(demand_mva, elements.node[chosen], sign * change_mva[chosen])
+    grid, units = grid.with_demand(demand_mva), _following(system, row)
+    farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
+    polynomial, vm_pu = units.curves.polynomial.copy(), grid.regulators.vm_pu.copy()
+    for (field, unit, _), value in row.items():
+        if field in WEATHER:
+            farms[unit] = source_row(source_data(farms[unit]) | {field: value})
+        elif field == "max_p_mw":
+            range_mw[unit, 1] = value
+        elif field == PRICE:
+            polynomial[unit, 1] = value
+        elif field == "vm_pu":
+            vm_pu[unit] = value
+    if (vm_pu != grid.regulators.vm_pu).any():
+        grid = replace(grid, regulators=replace(grid.regulators, vm_pu=vm_pu))
+    curves = units.curves._replace(source=farms, polynomial=polynomial)
+    units = replace(units, p_range_mw=range_mw, curves=curves)
+    return replace(system, units=units, grid=grid, reserve_mw=row.get(RESERVE, 0.0))
+
+
+def _set_units(system: System, row: Row) -> Iterator[tuple[int, bool, complex]]:
+    """Each unit whose power the row sets, whether it sets its Q too, and that power."""
+    for et in {target.table for target in row}.intersection(POWER_TABLES):
+        unit_of, power_mva = unit_of_rows(system, et), _scaled_mva(powers_in(system, row, et))
+        own = [target for target in row if target.table == et]
+        with_q = {target.position for target in own if target.field == "q_mvar"}
+        for position in dict.fromkeys(target.position for target in own):
+            if (unit := int(unit_of[position])) != NO_UNIT:
+                yield unit, position in with_q, power_mva[position]
+
+
+def _following(system: System, row: Row) -> Units:
+    """The units, with the limits that follow from the row's powers."""
+    units, lines = system.units, {}
+    range_mw, range_mvar = units.p_range_mw.copy(), units.q_range_mvar.copy()
+    farms, has_forecast = units.curves.source.copy(), units.has_forecast
+    for unit, sets_q, power_mva in _set_units(system, row):
+        p_mw, q_mvar = power_mva.real, power_mva.imag
+        if has_forecast[unit]:
+            farms[unit] = source_row(source_data(farms[unit]) | {"forecast_mw": p_mw})
+        elif units.is_curtailable[unit]:
+            least_mw, most_mw = units.plant_range_mw[unit]
+            range_mw[unit] = np.fmin(p_mw, [np.fmax(least_mw, range_mw[unit, 0]), most_mw])
+        else:
+            range_mw[unit] = p_mw
+        if sets_q:
+            lines[unit], range_mvar[unit] = power_factor_line(p_mw, q_mvar), sorted((0.0, q_mvar))
+    return replace(
+        units,
+        p_range_mw=range_mw,
+        q_range_mvar=range_mvar,
+        capability=units.capability.with_curves(lines) if lines else units.capability,
+        curves=units.curves._replace(source=farms),
+    )
+
+
+def net_values(system: System, row: Row) -> dict[str, float]:
+    """The cells of the net that differ from row to row, by names such as `load.3.p_mw`."""
+    cells: dict[str, float] = {}
+    for et in DEMAND_SIGN:
+        index, fixed = system.grid.elements[et].index, is_fixed(system, et)
+        fields = {target.field for target in row if target.table == et}
+        for column, powers in powers_in(system, row, et).items():
+            if column in fields or (column in POWERS and et != "storage"):
+                names = [f"{et}.{element}.{column}" for element in index[fixed]]
+                cells.update(zip(names, powers[fixed], strict=True))
+    units = _following(system, row)
+    for unit, sets_q, power_mva in _set_units(system, row):
+        values = {"min_p_mw": units.p_range_mw[unit, 0], "max_p_mw": units.p_range_mw[unit, 1]}
+        if units.has_forecast[unit]:
+            values = {"forecast_mw": power_mva.real}
+        elif not np.isnan(units.plant_range_mw[unit, 1]):
+            values = {AVAILABLE: power_mva.real}
+        elif not units.is_controllable[unit]:
+            values = {}
+        elif units.is_curtailable[unit] and not system.units.p_range_mw[unit, 0]:
+            del values["min_p_mw"]
+        if sets_q:
+            values["min_q_mvar"], values["max_q_mvar"] = units.q_range_mvar[unit]
+        cells |= {"{}.{}.{}".format(*units.keys[unit], name): at for name, at in values.items()}
+    for (column, unit, _), value in row.items():
+        if column == "max_p_mw":
+            cells["{}.{}.max_p_mw".format(*units.keys[unit])] = value
+    return cells
+
+
+def powers_in(system: System, row: Row, et: str) -> dict[str, Floats]:
+    """p_mw, q_mvar and scaling of a table of the net in one row."""
+    elements, scale = system.grid.elements[et], load_scale(system, row) if et == "load" else 1.0
+    powers = {"p_mw": elements.p_mw * scale, "q_mvar": elements.q_mvar * scale}
+    powers[SCALING] = elements.scaling.copy()
+    for target, value in row.items():
+        if target.table == et:
+            powers[target.field][target.position] = value
+    return powers
+
+
+def _scaled_mva(powers: dict[str, Floats]) -> np.ndarray:
+    return (powers["p_mw"] + 1j * powers["q_mvar"]) * powers[SCALING]
+
+
+def load_scale(system: System, row: Row) -> float:
+    """Of the loads without a p_mw of their own. NaN if no scale gives the row's demand."""
+    if DEMAND not in row:
+        return row.get(LOAD_SCALE, 1.0)
+    own = {target: value for target, value in row.items() if target.table == "load"}
+    p_mw, is_given = _scaled_mva(powers_in(system, own, "load")).real, is_fixed(system, "load")
+    is_scaled = is_given.copy()
+    is_scaled[[target.position for target in own if target.field == "p_mw"]] = False
+    left_mw = row[DEMAND] - p_mw[is_given & ~is_scaled].sum()
+    if stored_mw := p_mw[is_scaled].sum():
+        return float(left_mw / stored_mw)
+    return 1.0 if np.isclose(left_mw, 0, atol=1e-6) else np.nan

@@ -1,0 +1,73 @@
+"""The strategy for periods that no rule ties together: each is a dispatch of its own.
+
+The work then grows only in proportion to their number, and a period that is not feasible costs the
+others neither their optimum nor their prices.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ceed_pp.common.kernels import one_blas_thread
+from ceed_pp.common.progress import stage
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import Answer, Horizon
+from ceed_pp.problem.merit_order import first_point
+from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
+from ceed_pp.solvers.point_search import PointSearch
+from ceed_pp.solvers.relaxations.lower_bound import LowerBound, bound_by_periods
+from ceed_pp.solvers.strategy import Strategy
+
+
+@dataclass(frozen=True)
+class SeparateAnswer(Answer):
+    answers: list[Answer]  # of each period alone
+
+    @property
+    def parts(self) -> list[Answer]:
+        pairs = zip(self.answers, self.points, strict=True)
+        return [replace(answer, points=[point]) for answer, point in pairs]
+
+    @property
+    def has_prices(self) -> bool:
+        return all(answer.has_prices for answer in self.answers)
+
+
+def is_separable(horizon: Horizon) -> bool:
+    """Without a load flow, or with valve points and zones, one search for all is quicker."""
+    first = horizon.periods[0]
+    is_smooth = not SmoothPieces(first).is_nonconvex.any()
+    return first.is_ac and is_smooth and all(rule.is_idle(horizon) for rule in horizon.rules)
+
+
+class SeparateSearch(Strategy):
+    def run(self) -> Answer:
+        answers: list[Answer] = []
+        try:
+            with one_blas_thread(), stage("period by period"):
+                for period, problem in enumerate(self.horizon.periods):
+                    has_flow = answers and np.isfinite(answers[-1].violation)
+                    start = answers[-1].points[0] if has_flow else first_point(problem)
+                    answers.append(self._dispatch(period, start))
+        finally:
+            if answers:  # after Ctrl-C, the other periods are at their starts
+                rest = map(self._alone, range(len(answers), len(self.horizon)))
+                answers += [Answer(alone, [first_point(alone.periods[0])]) for alone in rest]
+                points = [answer.points[0] for answer in answers]
+                self.best = SeparateAnswer(self.horizon, points, answers)
+        assert self.best
+        return self.best
+
+    def choose_again(self, start: Answer) -> list[OperatingPoint]:
+        raise AssertionError("a horizon with further rules is not separable")
+
+    def lower_bound(self, answer: Answer) -> LowerBound:
+        return bound_by_periods(self.horizon, answer, None, self.options)
+
+    def _alone(self, period: int) -> Horizon:
+        return replace(self.horizon, rules=()).with_periods([self.horizon.periods[period]], np.ones(1))
+
+    def _dispatch(self, period: int, start: OperatingPoint) -> Answer:
+        is_hurried = self.has_steps and self.is_out_of_time()
+        effort = 0.0 if is_hurried else 1 / len(self.horizon)
+        return PointSearch(self._alone(period), self.options, start, effort).run()

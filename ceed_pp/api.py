@@ -127,7 +127,8 @@ def _prices_of(answer: Answer) -> Prices:
 
 def key_figures(verdict: Verdict) -> dict[str, Any]:
     (problem,), (point,) = verdict.answer.horizon.periods, verdict.answer.points
-    summary = {"feasible": verdict.feasible_by_period[0], "objective": point.objective}
+    objective = np.nan if problem.system.units.lacks_cost.any() else point.objective
+    summary = {"feasible": verdict.feasible_by_period[0], "objective": objective}
     return figures_at(problem, point) | summary | {"losses": problem.losses}
 
 

@@ -157,7 +157,7 @@ def evaluate(
     """Audit a dispatch as it is given, without repairing it. The net is not changed.
 
     Args:
-        net: a pandapower net with costs and limits.
+        net: a pandapower net. Without costs, the result has its limits and losses alone.
         p_mw: the units' outputs, in the order of `result.units` (ext_grid, gen, sgen) or by name;
             or a table of them such as `result.units`, or a file. With AC losses the slack's may be
             NaN, and is then taken from the load flow. Without `p_mw`, the net's stored set points

@@ -28,6 +28,8 @@ _RESULT_COLUMNS = (
     "satisfaction",
     "weight",
     "emission_cap",
+    "curtailed_mw",
+    "fuel",
 )
 _ANGLE = "va_degree"
 _RES_GEN = (*SET_POINTS, _ANGLE)
@@ -148,7 +150,7 @@ def _from_table(
     }
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
     known = dict.fromkeys((*_RES_GEN, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
-    texts, other_names = ("et", "name", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
+    texts, other_names = ("et", "name", "fuel", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
     spelling = alias_spellings(units)
     spelling |= {
         f"{alias}_{column}": f"{name}.{column}"

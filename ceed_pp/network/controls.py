@@ -90,9 +90,10 @@ class Controls:
     def _model(self, settings: Floats, base_mva: float) -> Grid:
         net, (et, element, _, _) = copy.copy(self.net), self.elements
         assert net
-        for name in STEPPED:
-            table = net[name] = net[name].astype({COLUMN_OF[name]: float})
-            table.loc[element[et == name], COLUMN_OF[name]] = settings[et == name]
+        for name in (name for name in STEPPED if name in et):
+            steps = numbers(net[name], COLUMN_OF[name])
+            steps[net[name].index.get_indexer(element[et == name])] = settings[et == name]
+            net[name] = net[name].assign(**{COLUMN_OF[name]: steps})
         if np.isin(et, TRANSFORMERS).any():
             separate_tap_tables(net)
         return build_grid(net, False, base_mva)

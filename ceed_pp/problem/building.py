@@ -73,13 +73,15 @@ def build_problem(
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
     with stage("reading the net"):
         system, unit_table = read_system(net, faults, PRICED.get(purpose, columns.UNIT_TABLES))
+    units = system.units
     if purpose is not Purpose.SCHEDULE:  # `read_timing` knows which units can stop
-        units = system.units
         check_ramps_reach(unit_table, units.ramp_range_mw, units.p_range_mw, True, faults)
     if purpose is Purpose.SCREEN:
         system = replace(system, hold_angle=np.ones(len(system.hold_angle)))
     else:
         _check_emission_data(system, options, faults)
+    if purpose is Purpose.AUDIT and units.lacks_cost.any() and units.curves.polynomial.any():
+        warn(f"no cost for {units.labels(units.lacks_cost)}, so the total cost is unknown (NaN)")
     if options.outages:  # as runpp does, so the flow tells each one's share of a change
         system = replace(system, hold_angle=np.nan_to_num(system.hold_angle, nan=1.0))
     faults.raise_any()

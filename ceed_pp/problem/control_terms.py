@@ -5,6 +5,7 @@ of the setting and the products of the port's voltages are variables, so all row
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -90,8 +91,14 @@ class ControlTerms:
         controls = self._problem.system.controls
         steps = int(2 * self.half[controls.owner[port]]) + 1
         change = controls.change[port, :steps] - controls.changes_at(self._start)[port]
-        fitted = polynomial.polyfit(np.linspace(-1, 1, steps), change, min(DEGREE, steps - 1))
-        return np.pad(fitted, [(0, DEGREE + 1 - len(fitted)), (0, 0)])
+        return _least_squares(steps) @ change
+
+
+@cache
+def _least_squares(steps: int) -> Floats:
+    """The matrix that fits a polynomial to values at so many even steps from -1 to 1."""
+    fit = np.linalg.pinv(polynomial.polyvander(np.linspace(-1, 1, steps), min(DEGREE, steps - 1)))
+    return np.pad(fit, [(0, DEGREE + 1 - len(fit)), (0, 0)])
 
 
 def held_steps(problem: DispatchProblem, state: Floats) -> Floats:

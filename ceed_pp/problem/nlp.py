@@ -74,7 +74,7 @@ class NonlinearProgram:
             if by_point[:, quantity].any() or quantity in capped
         }
         self._curved_totals = [total for total in self.totals if total.quantity not in OF_NETWORK]
-        self.first_kink_row = program.row_count
+        self.first_kink_row, self.first_kink_variable = program.row_count, program.variable_count
 
         owner, (kink_mw, rise) = curves.kink_owner, curves.kink.T
         is_within = (low[outputs[owner]] < kink_mw / base_mva) & (

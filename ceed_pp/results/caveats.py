@@ -54,6 +54,7 @@ def caveats_of(
         *(_outages(system, outages, loads_mw) if outages else ()),
         *_left_out(system),
         *_moved_angles(system, va_degree),
+        *_held_angles(system, outages),
         *(
             f"The stored option {name} was not applied: {_INSTEAD_OF_OPTION[name]}."
             for name in system.ignored_options
@@ -193,11 +194,23 @@ def _open_branches(system: System, listed: Outages) -> list[str]:
 
 def _left_out(system: System) -> Iterator[str]:
     yield from (f"In the net as given, {sentence}." for sentence in system.unsupplied)
+    fixed = [
+        f"{et} {element}"
+        for et in ("sgen", "storage")
+        for element in system.grid.elements[et].index[_has_fixed_power(system, et)]
+    ]
+    if fixed and system.units.assumptions and system.units.curves.emission.any():
+        yield f"Not dispatched, and so without cost or emission: {some_of(fixed, 3)}."
     if len(system.controllers):
         yield (
             f"The net's controllers did not run (controller {some_of(system.controllers, 3)}), so "
             "runpp with run_control=True may show another state."
         )
+
+
+def _has_fixed_power(system: System, et: str) -> Flags:
+    elements = system.grid.elements[et]
+    return is_fixed(system, et) & (elements.p_mw * elements.scaling != 0)
 
 
 def _moved_angles(system: System, va_degree: Floats | None) -> Iterator[str]:
@@ -216,5 +229,13 @@ def _moved_angles(system: System, va_degree: Floats | None) -> Iterator[str]:
         yield (
             f"The angle of {system.units.labels(is_moved, 3)} was moved by up to "
             f"{moved_degree.max():.3g} degrees, to set its power. At the stored va_degree the "
-            "flows differ, and limits may be breached."
+            "flows differ, and limits may be breached. To keep it, set hold_angle (--hold-angle)."
+        )
+
+
+def _held_angles(system: System, outages: Outages | None) -> Iterator[str]:
+    if outages and system.grid.regulators.is_slack.sum() > system.island_count:
+        yield (
+            "Every slack keeps its stored angle, also after an outage. So the load flow decides "
+            "how the slacks of an island share its power."
         )

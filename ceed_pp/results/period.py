@@ -58,11 +58,13 @@ class Period(PointResult):
 
     @property
     def units(self) -> pd.DataFrame:
-        """et, element, name, bus, p_mw, q_mvar, vm_pu, va_degree, on, cost and emission."""
+        """As in a dispatch, with each unit's va_degree and whether it is `on`."""
         schedule = self._schedule
         rows = {name: getattr(schedule, name).loc[self.number].to_numpy() for name in BY_UNIT}
         units = schedule.units.drop(columns="is_steered").assign(**rows)
-        return units.join(self._table("units").reindex(columns=["cost", "emission"]))
+        return units.join(self._table("units").reindex(columns=["cost", "emission"])).join(
+            self._table("units").filter(["curtailed_mw", "fuel"])
+        )
 
     def _write_inputs(self, net: Net) -> None:
         units, values = self.units, self._schedule.net_values.loc[self.number]

@@ -4,15 +4,19 @@ import math
 from abc import abstractmethod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ceed_pp.network.tables import Net
-from ceed_pp.results import text
+from ceed_pp.network.columns import UNIT_TABLES
+from ceed_pp.network.fuels import UNKNOWN
+from ceed_pp.network.tables import Net, unit_keys
+from ceed_pp.results import fuel_tables, text
 from ceed_pp.results.applying import warn_of_stored_options, write_results
 from ceed_pp.results.outage_table import SECURE, shown
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section
 
 WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
+SHOWN_CURTAILMENT_MW = 1e-5  # less is the solver's rounding
 
 
 class PointResult(text.Readable):
@@ -24,8 +28,24 @@ class PointResult(text.Readable):
 
     @property
     def units(self) -> pd.DataFrame:
-        """et, element, name, bus, p_mw, q_mvar, vm_pu, cost and emission of each unit."""
+        """et, element, name, bus, p_mw, q_mvar, vm_pu, cost, emission, curtailed_mw and fuel.
+
+        `curtailed_mw` is NaN for a unit that is neither curtailable nor a farm.
+        """
         return self._table("units")
+
+    @property
+    def curtailed_mw(self) -> float:
+        """The renewable power that is available and not used. A farm's is its expected surplus."""
+        return float(self.by_fuel["curtailed_mw"].sum(skipna=False))
+
+    @property
+    def by_fuel(self) -> pd.DataFrame:
+        """The units' p_mw, curtailed_mw, cost and emission, summed by fuel.
+
+        Generation is positive. The ext_grids' exports have a row of their own, beside "import".
+        """
+        return fuel_tables.of_units(self.units)
 
     @property
     def wind(self) -> pd.DataFrame:
@@ -131,14 +151,50 @@ class PointResult(text.Readable):
             )
         return figures
 
+    def _curtailment_figures(self) -> dict[str, str]:
+        units = self.units.reindex(columns=["p_mw", "curtailed_mw"]).dropna()
+        has_farms, delivered_mw = not self.wind.empty, float(units["p_mw"].sum())
+        return dict(fuel_tables.curtailment(self.curtailed_mw, delivered_mw, "MW", has_farms))
+
+    def _network_figures(self) -> dict[str, str]:
+        figures, branches = {}, self.branches.dropna(subset="loading_percent")
+        if len(branches) and len(vm_pu := self.buses["vm_pu"].dropna()):
+            ends = [f"{vm_pu[bus]:.4f} pu (bus {bus})" for bus in (vm_pu.idxmin(), vm_pu.idxmax())]
+            figures["voltages"] = " to ".join(ends)
+            worst = branches.loc[branches["loading_percent"].idxmax()]
+            figures["highest loading"] = (
+                f"{worst.loading_percent:.1f} % ({worst.et} {worst.element})"
+            )
+        return figures
+
+    def _shown_binding(self) -> pd.DataFrame:
+        """The network's limits first. That a renewable unit gives all or nothing is no news."""
+        units = self.units.reindex(columns=["et", "element", "curtailed_mw"]).dropna()
+        table, renewable = self.binding, set(unit_keys(units)) - set(unit_keys(self.wind))
+        is_renewable = np.array([key in renewable for key in unit_keys(table)], dtype=bool)
+        table = table[~is_renewable] if len(table) else table
+        return table.sort_values("et", key=lambda et: et.isin(UNIT_TABLES), kind="stable")
+
+    def _curtailed_units(self) -> pd.DataFrame:
+        """Only where the table of units is too long to show them."""
+        units = self.units.reindex(columns=["name", "bus", "fuel", "p_mw", "curtailed_mw"])
+        is_curtailed = units["curtailed_mw"] > SHOWN_CURTAILMENT_MW
+        units = units[is_curtailed & (len(units) > MOST_LIMIT_ROWS)]
+        return units.sort_values("curtailed_mw", ascending=False)
+
     def _table_sections(self) -> list[Section]:
         farms = self.wind.filter(["name", "p_mw", "shortfall_mw", "surplus_mw", *WIND_COSTS])
+        units = self.units
+        if "fuel" in units and units["fuel"].isin([UNKNOWN]).all():
+            units = units.drop(columns="fuel")
         return [
             Section("Breached limits", self.violations, MOST_LIMIT_ROWS),
-            Section("Units", self.units),
+            fuel_tables.fuel_section(self.by_fuel),
+            Section("Curtailed units", self._curtailed_units(), MOST_LIMIT_ROWS),
+            Section("Units", units),
             Section("Controls", self.controls),
             Section("Wind and solar farms (expected values)", farms),
-            Section("Binding limits", self.binding, MOST_LIMIT_ROWS),
+            Section("Binding limits", self._shown_binding(), MOST_LIMIT_ROWS),
             *_outage_sections(self.outages),
         ]
 

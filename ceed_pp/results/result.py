@@ -21,7 +21,7 @@ class DispatchResult(PointResult, storage.Saveable):
     """A dispatch and the verdict on it. Costs are per hour, and emissions in t/h.
 
     Attributes:
-        cost: fuel and wind cost.
+        cost: fuel and wind cost. In an audit it is NaN unless every unit has a cost.
         emission: NaN unless every thermal unit has emission data.
         loss_mw: generation less load, under the loss model named in `losses`.
         feasible: every enforced limit holds, also after `outages` and within `risk`.

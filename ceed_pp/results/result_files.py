@@ -45,6 +45,7 @@ REMARKS = {
 def as_document(result: "DispatchResult") -> dict[str, Any]:
     remarks = {name: getattr(result._details, name) for name in REMARKS}
     tables = storage.packed({name: result._table(name) for name in TABLES})
+    tables["by_fuel"] = result.by_fuel  # for other programs; it follows from the units
     return storage.document("result", _scalars(result) | remarks | tables)
 
 
@@ -68,6 +69,7 @@ def as_sheets(result: "DispatchResult") -> dict[str, pd.DataFrame]:
             for name in PUBLIC_TABLES
             if name != "units" and (name not in OPTIONAL_TABLES or len(result._table(name)))
         },
+        "by_fuel": result.by_fuel,
         "history": pd.DataFrame({"iteration": iteration, "best_objective": history}),
     }
 
@@ -96,7 +98,14 @@ def read_fields(path: PathLike) -> dict[str, Any]:
 
 def _scalars(result: "DispatchResult") -> dict[str, Any]:
     names = [field.name for field in fields(result) if field.name != "_details"]
-    names += ["lower_bound", "gap", "proven_optimal", "bound_reason", "price_reason"]
+    names += [
+        "curtailed_mw",
+        "lower_bound",
+        "gap",
+        "proven_optimal",
+        "bound_reason",
+        "price_reason",
+    ]
     return {name: getattr(result, name) for name in names}
 
 

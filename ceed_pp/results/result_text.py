@@ -4,7 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from ceed_pp.problem.limits import TOLERANCE_MW
+from ceed_pp.results.fuel_tables import after_exports
 from ceed_pp.results.text import Section, number
 from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
 from ceed_pp.solvers.strategy import StopReason
@@ -45,6 +48,18 @@ def stop_in_words(reason: str) -> dict[str, str]:
     return {"search": STOPS[reason]} if reason in STOPS else {}
 
 
+def totals(
+    cost: float, emission: float, by_fuel: pd.DataFrame, cost_unit: str, emission_unit: str
+) -> dict[str, str]:
+    figures = {"cost": (cost, cost_unit), "emission": (emission, emission_unit)}
+    return {
+        name: "no data"
+        if math.isnan(total)
+        else f"{number(total)}{unit}{after_exports(by_fuel, name, unit)}"
+        for name, (total, unit) in figures.items()
+    }
+
+
 def bound_in_words(bound: LowerBound, objective: float) -> str:
     if (gap := bound.gap_of(objective)) is None:
         return f"none: {bound.reason}"
@@ -72,9 +87,10 @@ def _verdict(result: "DispatchResult") -> str:
 
 
 def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
-    yield "cost", f"{number(result.cost)} per hour"
-    yield "emission", "no data" if math.isnan(result.emission) else f"{number(result.emission)} t/h"
+    yield from totals(result.cost, result.emission, result.by_fuel, " per hour", " t/h").items()
+    yield from result._curtailment_figures().items()
     yield "loss", f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
+    yield from result._network_figures().items()
     if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
         error = number(result.balance_error_mw)
         yield "balance error", f"{error} MW (generation less load and loss)"

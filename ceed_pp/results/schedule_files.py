@@ -4,6 +4,7 @@ Its periods' tables are stored as those of a dispatch are, with a column `period
 overviews by period stand beside them as grids, which is how programs read them.
 """
 
+import math
 import re
 from dataclasses import dataclass, fields
 from functools import partial
@@ -14,6 +15,7 @@ import pandas as pd
 from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables.writing import flat
 from ceed_pp.results import storage
+from ceed_pp.results.fuel_tables import over_time
 from ceed_pp.results.tables import POINT_TABLES
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.strategy import StopReason
@@ -24,9 +26,19 @@ if TYPE_CHECKING:
 BY_PERIOD: tuple[str, ...] = ("table", "p_mw", "q_mvar", "vm_pu", "va_degree", "on")
 BY_PERIOD += ("soc_percent", "prices", "net_values")
 GRIDS = (*BY_PERIOD, "units", "violations")
+LATER_COLUMNS = ("curtailed_mw", "min_vm_pu", "max_vm_pu", "max_loading_percent")  # of the table
 SENTENCES = ("causes", "assumptions", "caveats")
 PLAIN = ("losses", "commitment_gap", "interrupted", "options", "price_reason", "stop_reason")
-TOTALS = ("feasible", "cost", "emission", "objective", "lower_bound", "gap", "bound_reason")
+TOTALS = (
+    "feasible",
+    "cost",
+    "emission",
+    "curtailed_mwh",
+    "objective",
+    "lower_bound",
+    "gap",
+    "bound_reason",
+)
 REMARKS = ("causes", "price_reason", "risk")  # of a period
 
 
@@ -51,7 +63,7 @@ class StoredTables:
 def as_document(result: "ScheduleResult") -> dict[str, Any]:
     names = [*TOTALS, *(field.name for field in fields(result) if field.name[0] != "_")]
     content = {name: getattr(result, name) for name in names}
-    for name in GRIDS:
+    for name in (*GRIDS, "by_fuel"):
         content[name] = content[name].to_dict("split") | {
             "types": content[name].dtypes.map(str).tolist()
         }
@@ -77,6 +89,10 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         content = absent | stored
         grids = {name: _as_table(**content[name]) for name in GRIDS}
         grids |= {name: grids[name].rename_axis("period") for name in BY_PERIOD}
+        for column in LATER_COLUMNS:
+            grids["table"][column] = grids["table"].get(column, math.nan)
+        by_fuel = _as_table(**content["by_fuel"]) if "by_fuel" in content else over_time([])
+        grids["by_fuel"] = by_fuel.rename_axis("fuel")
         if "periods" in content:
             stacked, remarks = storage.unpacked(content["periods"]), content["periods"]["remarks"]
         else:

@@ -1,24 +1,19 @@
 """ScheduleResult: what `schedule` returns, and how it reads."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 
 from ceed_pp.io.files import PathLike
-from ceed_pp.results import schedule_files, storage, text
+from ceed_pp.results import fuel_tables, schedule_files, schedule_text, storage, text
 from ceed_pp.results.period import Period
-from ceed_pp.results.result_text import ASSUMED, LOSS_LABELS, bound_in_words, marked, stop_in_words
 from ceed_pp.results.schedule_files import BY_PERIOD
-from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
+from ceed_pp.results.text import Section
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.strategy import StopReason
-
-MOST_SHOWN_UNITS = 12
-CONTROL_COLUMNS = r"^(trafo|trafo3w|shunt|dcline)\."  # among the net_values
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -27,7 +22,11 @@ class ScheduleResult(storage.Saveable, text.Readable):
 
     Attributes:
         table: each period's time, duration_h, demand_mw, cost and emission per hour, start_cost,
-            loss_mw, the thermal units' headroom_mw, its mean price_per_mwh, and `feasible`.
+            loss_mw, the thermal units' headroom_mw, its mean price_per_mwh, `feasible`,
+            curtailed_mw, and the net's min_vm_pu, max_vm_pu and max_loading_percent. The demand is
+            net of the sgens and stores that are not dispatched.
+        by_fuel: the units' energy_mwh, curtailed_mwh, cost and emission over the horizon, as in
+            `DispatchResult.by_fuel`.
         p_mw: a column per unit. A store counts charging as positive.
         q_mvar: likewise; NaN without AC losses.
         vm_pu: likewise, the voltage at each unit.
@@ -54,6 +53,7 @@ class ScheduleResult(storage.Saveable, text.Readable):
     """
 
     table: pd.DataFrame
+    by_fuel: pd.DataFrame = field(default_factory=lambda: fuel_tables.over_time([]))
     p_mw: pd.DataFrame
     q_mvar: pd.DataFrame
     vm_pu: pd.DataFrame
@@ -86,6 +86,11 @@ class ScheduleResult(storage.Saveable, text.Readable):
     def emission(self) -> float:
         """In tonnes over the horizon; NaN unless every thermal unit has emission data."""
         return self._total("emission")
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """The renewable energy that is available over the horizon and not used."""
+        return self._total("curtailed_mw")
 
     @property
     def objective(self) -> float:
@@ -131,55 +136,16 @@ class ScheduleResult(storage.Saveable, text.Readable):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         caveats = [("caveat", caveat) for caveat in self.caveats]
-        figures = pd.DataFrame([*self._figures(), *caveats], columns=["figure", "value"])
+        figures = pd.DataFrame(
+            [*schedule_text.figures(self), *caveats], columns=["figure", "value"]
+        )
         tables = {"periods": self.table.join(self.p_mw.add_suffix(".p_mw")), "summary": figures}
         return tables | {
-            name: getattr(self, name) for name in (*BY_PERIOD[1:], "units", "violations")
+            name: getattr(self, name) for name in (*BY_PERIOD[1:], "units", "violations", "by_fuel")
         }
 
     def _sections(self) -> list[Section]:
-        verdict = "Feasible in all periods" if self.feasible else "NOT FEASIBLE"
-        if self.unsolved_periods and self.table["feasible"].all():
-            total = len(self.table) + self.unsolved_periods
-            verdict = f"Only {len(self.table)} of {total} periods were solved; those are feasible"
-        table = self.table.drop(columns="objective")
-        if not table["start_cost"].any():
-            table = table.drop(columns="start_cost")
-        outputs, title = self.p_mw.where(self.on).round(2), "Outputs in MW"
-        if (hidden := outputs.shape[1] - MOST_SHOWN_UNITS) > 0:
-            outputs = outputs[self.p_mw.abs().sum().nlargest(MOST_SHOWN_UNITS).index]
-            title += f", without the {hidden} smallest units"
-        return [
-            Section(marked(verdict, self.interrupted), dict(self._figures()), notes=self.caveats),
-            Section("Why", list(self.causes[:MOST_LIMIT_ROWS])),
-            Section(ASSUMED, list(self.assumptions)),
-            Section("Breached limits", self.violations, MOST_LIMIT_ROWS),
-            Section("Periods", table.join(self.soc_percent.add_suffix(".soc_percent"))),
-            Section(title, outputs),
-            Section("Controls", self.net_values.filter(regex=CONTROL_COLUMNS).dropna(how="all")),
-        ]
-
-    def _figures(self) -> Iterator[tuple[str, str]]:
-        yield "horizon", f"{len(self.table)} periods, {self.table['duration_h'].sum():g} h"
-        cost = number(self.cost)
-        if starts := float(self.table["start_cost"].sum()):
-            cost += f", of which {number(starts)} for starts"
-        yield "cost", cost
-        yield "emission", "no data" if math.isnan(self.emission) else f"{number(self.emission)} t"
-        yield "loss", f"{number(self._total('loss_mw'))} MWh ({LOSS_LABELS[self.losses]})"
-        if not math.isclose(self.objective, self.cost):
-            yield "objective", number(self.objective)
-        if risks := [risk["high"] for period in self.periods if (risk := period.risk)]:
-            yield "risk", f"at most {100 * max(risks):.2f} % in any one period, on fresh samples"
-        yield from stop_in_words(self.stop_reason).items()
-        yield "lower bound", bound_in_words(self._bound, self.objective)
-        if self.commitment_gap is not None and self.losses == "ac":
-            yield (
-                "commitment gap",
-                f"{100 * self.commitment_gap:.3f} %, with the network linearised",
-            )
-        if self.price_reason and self.feasible:
-            yield "no price", self.price_reason
+        return schedule_text.sections(self)
 
 
 def load_schedule(path: PathLike) -> ScheduleResult:
@@ -203,6 +169,7 @@ def joined(parts: Sequence[ScheduleResult], bound: LowerBound) -> ScheduleResult
     return replace(
         parts[0],
         **{name: pd.concat([getattr(part, name) for part in parts]) for name in BY_PERIOD},
+        by_fuel=fuel_tables.added([part.by_fuel for part in parts]),
         violations=pd.concat([part.violations for part in parts], ignore_index=True),
         causes=tuple(dict.fromkeys(cause for part in parts for cause in part.causes)),
         price_reason="; ".join(part.price_reason for part in parts if part.price_reason),

@@ -18,8 +18,9 @@ from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.storage import energy_mwh
 from ceed_pp.results.caveats import unit_angles_degree
 from ceed_pp.results.diagnosis import SCHEDULE, remedies
+from ceed_pp.results.fuel_tables import fuel_sums, over_time
 from ceed_pp.results.schedule_result import ScheduleResult
-from ceed_pp.results.state_tables import figures_of, identity_of
+from ceed_pp.results.state_tables import figures_of, identity_of, network_extremes
 from ceed_pp.results.tables import PointTables
 from ceed_pp.solvers.local.prices import AT_A_CORNER, Prices, nodal_prices
 from ceed_pp.solvers.pipeline import Outcome
@@ -58,6 +59,10 @@ def schedule_result(
     unpriced = index[np.isnan(by_node).any(axis=1)]
     reasons = pd.Series([own.why_none or AT_A_CORNER for own in prices[kept]], index)[unpriced]
     by_reason = reasons.groupby(reasons, sort=False).groups.items()
+    per_period = zip(
+        horizon.periods, states, horizon.start_costs[kept] / hours[:, None], strict=False
+    )
+    by_fuel = [fuel_sums(*period) for period in per_period]
     table = {
         "time": inputs["time"],
         "duration_h": hours,
@@ -70,6 +75,8 @@ def schedule_result(
         "headroom_mw": finite_or_nan(headroom_mw(horizon, answer.p_mw)[kept]),
         "price_per_mwh": by_bus.mean(axis=1),
         "feasible": is_feasible,
+        "curtailed_mw": [sum(values[1] for values in sums.values()) for sums in by_fuel],
+        **network_extremes(first, states),
     }
     by_unit = partial(pd.DataFrame, index=index, columns=names)
     voltage = np.array([point.voltage for point in answer.points[kept]])
@@ -90,6 +97,7 @@ def schedule_result(
             pd.DataFrame(states[:, layout.controls] + 0.0, index, settings)
         ),
         units=pd.DataFrame(identity | {"is_steered": system.is_steered & first.is_ac}),
+        by_fuel=over_time(zip(by_fuel, hours, strict=True)),
         violations=_violations(failing),
         causes=_causes(failing, inputs["time"], horizon.is_available & ~horizon.on),
         assumptions=units.assumptions,

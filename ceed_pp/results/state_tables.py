@@ -7,6 +7,8 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.network.curves import VALUE, curve_terms
+from ceed_pp.network.grid import NO_NODE
+from ceed_pp.network.sources import expected_deviations_mw
 from ceed_pp.network.units import Units
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Horizon
@@ -36,23 +38,51 @@ def identity_of(units: Units) -> dict[str, np.ndarray]:
     return {"et": units.et.astype(object), "element": units.element, "name": name}
 
 
-def unit_rows(problem: DispatchProblem, states: Floats) -> pd.DataFrame:
-    system, layout, units = problem.system, problem.layout, problem.system.units
+def unit_figures(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
+    """Each of shape (states, units). A unit that cannot be curtailed has NaN for that."""
+    units, p_mw = problem.system.units, states[:, problem.layout.unit_p]
     count = len(units)
     outputs = np.nan_to_num(states[:, : 2 * count])
     values = curve_terms(units.curves, np.arange(2 * count), outputs)[..., VALUE]
     cost, emission = np.moveaxis(values[:, :count] + values[:, count:] * problem.is_ac, 2, 0)
-    is_known = np.isfinite(states[:, [layout.loss]])
+    curtailed_mw = np.where(units.is_curtailable, units.p_range_mw[:, 1] - p_mw, np.nan)
+    for row, planned_mw in enumerate(outputs[:, :count] if units.is_uncertain.any() else ()):
+        deviations_mw = expected_deviations_mw(units.sources, planned_mw[units.is_uncertain])
+        curtailed_mw[row, units.is_uncertain] = deviations_mw[1]
+    return {
+        "p_mw": p_mw,
+        "cost": np.where(units.lacks_cost, np.nan, cost),
+        "emission": np.where(units.lacks_emission, np.nan, emission),
+        "curtailed_mw": curtailed_mw,
+    }
+
+
+def network_extremes(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
+    """By state; NaN without a load flow."""
+    grid, layout = problem.system.grid, problem.layout
+    vm_pu = states[:, layout.vm + grid.bus_node[grid.bus_node != NO_NODE]]
+    loadings = states[:, layout.loadings][:, np.isfinite(grid.ends.rated_power_pu)]
+    return {
+        "min_vm_pu": vm_pu.min(axis=1),
+        "max_vm_pu": vm_pu.max(axis=1),
+        "max_loading_percent": np.fmax.reduce(loadings, axis=1, initial=np.nan),
+    }
+
+
+def unit_rows(problem: DispatchProblem, states: Floats) -> pd.DataFrame:
+    system, layout, units = problem.system, problem.layout, problem.system.units
+    figures, is_known = unit_figures(problem, states), np.isfinite(states[:, [layout.loss]])
+    p_mw = figures.pop("p_mw")
     columns = identity_of(units) | {
         "bus": units.bus,
-        "p_mw": states[:, layout.unit_p],
+        "p_mw": p_mw,
         "q_mvar": np.where(is_known, states[:, layout.unit_q], np.nan),
         "vm_pu": states[:, layout.vm + system.unit_node],
-        "cost": cost,
-        "emission": np.where(units.lacks_emission, np.nan, emission),
+        **figures,
+        "fuel": units.fuel,
     }
-    cells = {name: np.broadcast_to(values, cost.shape).ravel() for name, values in columns.items()}
-    return pd.DataFrame(cells, np.arange(len(states)).repeat(count))
+    cells = {name: np.broadcast_to(values, p_mw.shape).ravel() for name, values in columns.items()}
+    return pd.DataFrame(cells, np.arange(len(states)).repeat(len(units)))
 
 
 def limit_rows(problem: DispatchProblem, states: Floats, is_listed: Flags) -> pd.DataFrame:

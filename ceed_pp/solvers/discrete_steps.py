@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.problem.horizon import Horizon, PointEvaluator
+from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 
 CLOSE_ENOUGH = 5e-6  # relative distance from the continuous optimum
+QUICK_GAP = 1e-3  # likewise, in a quick search
+ROUNDINGS = 64
 MOST_NODE_SOLVES = 6000  # neighbours that are tried, times the net's nodes
 LEAST_SOLVES = 8
 ON_A_STEP = 1e-3  # so near, a setting is whole already
@@ -23,22 +26,40 @@ def search_steps(
     start: OperatingPoint,
     box_mw: Floats,
     descend: Callable[[OperatingPoint], LocalSolution],
-    effort: float = 1.0,
+    is_quick: bool = False,
 ) -> None:
-    """`descend` solves with a point's steps held, and keeps the best that it finds."""
+    """`descend` solves with a point's steps held, and keeps the best that it finds.
+
+    A search that `is_quick` first tries roundings of all settings at once. It tries neighbours only
+    for as long as it has no feasible steps.
+    """
     problem = evaluator.problem
+    solved: dict[tuple[bytes, bool], LocalSolution] = {}
 
     def solve(starts: list[OperatingPoint], boxes: Floats, elastic: bool) -> LocalSolution:
-        return solve_locally(evaluator, starts[0], box_mw, control_box=boxes[0], elastic=elastic)
+        if (key := (boxes.tobytes(), elastic)) not in solved:  # both roundings start alike
+            how = {"elastic": elastic, "stay_nearby": is_quick and not elastic}
+            solved[key] = solve_locally(evaluator, starts[0], box_mw, control_box=boxes[0], **how)
+        return solved[key]
 
+    if is_quick:
+        relaxed = solve([start], problem.system.controls.elements.band[None], False)
+        if relaxed.has_prices:
+            best, least = (
+                descend(_best_rounding(evaluator, relaxed)).candidate,
+                relaxed.claimed_objective,
+            )
+            if best.violation == 0 and best.objective - least <= QUICK_GAP * abs(least):
+                return
     (rounded,), (settings,), least = round_by_halves(evaluator.horizon, [start], solve)
     rounded = evaluator.evaluate_one(rounded.state, rounded.voltage)
     best = descend(rounded if np.isfinite(rounded.violation) else start).candidate
+    if is_quick and np.isinf(least):  # not even continuous settings are feasible
+        return
     tried = {best.state[problem.layout.controls].tobytes()}
-    most = max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)
-    for solves in range(most):
+    for _ in range(max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)):
         is_close = best.objective - least <= CLOSE_ENOUGH * abs(least)
-        if best.violation == 0 and (is_close or solves + 1 > effort * most):
+        if best.violation == 0 and (is_close or is_quick):
             return
         for state in _neighbours(evaluator, best, settings):
             if (key := state[problem.layout.controls].tobytes()) not in tried:
@@ -49,6 +70,18 @@ def search_steps(
         if np.isfinite((moved := evaluator.evaluate_one(state, best.voltage)).violation):
             found = descend(moved).candidate
             best = found if found.rank < best.rank else best
+
+
+def _best_rounding(evaluator: Evaluator, relaxed: LocalSolution) -> OperatingPoint:
+    """Randomised rounding of the continuous settings, judged by one batch of load flows."""
+    point, layout = relaxed.candidate, evaluator.problem.layout
+    settings = relaxed.formulations[0].controls.settings_at(relaxed.optimum.x)
+    stepped = evaluator.problem.system.controls.stepped
+    draws = np.random.default_rng(0).random((ROUNDINGS, stepped))
+    states = np.tile(point.state, (ROUNDINGS, 1))
+    states[:, layout.control : layout.control + stepped] = np.floor(settings[:stepped] + draws)
+    solved = evaluator.evaluate(states, point.voltage)
+    return best_of(point, solved.candidate(np.lexsort((solved.objective, solved.violation))[0]))
 
 
 def round_by_halves(
@@ -62,11 +95,12 @@ def round_by_halves(
     controls, layout = horizon.periods[0].system.controls, horizon.layout
     boxes = np.tile(controls.elements.band, (len(horizon), 1, 1))
     is_free = np.tile(np.arange(len(controls)) < controls.stepped, (len(horizon), 1))
-    first, starts = None, list(starts)
+    first, starts, is_elastic = None, list(starts), False
     while is_free.any():
-        solution = solve(starts, boxes, False)
-        if not solution.optimum.is_optimal:
+        solution = solve(starts, boxes, is_elastic)
+        if not (solution.optimum.is_optimal or is_elastic):
             solution = solve(starts, boxes, True)
+            is_elastic = solution.claimed_violation > NEARLY_FEASIBLE  # narrower ranges cannot help
         x = np.nan_to_num(solution.optimum.x)
         settings = np.array([point.controls.settings_at(x) for point in solution.formulations])
         first = first or (settings, solution.claimed_objective)

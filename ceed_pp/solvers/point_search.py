@@ -12,8 +12,10 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import space_of
+from ceed_pp.solvers.convergence_guard import convergent_point
 from ceed_pp.solvers.last_resorts import find_last_resorts
-from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE
+from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.refinement import refine
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound, bound_by_periods
@@ -37,14 +39,14 @@ class PointSearch(Strategy):
         horizon: Horizon,
         options: Options,
         warm_start: OperatingPoint | None = None,
-        effort: float = 1.0,
+        is_quick: bool = False,
     ) -> None:
         """`warm_start` is the optimum of a like problem, and stands in for the swarm.
 
-        `effort` is the share of a dispatch's search among taps and shunt steps that it gets.
+        `is_quick` is for one of many periods, as in `refine`.
         """
         super().__init__(horizon, options, np.inf)
-        self._warm_start, self._bounded, self._effort = warm_start, horizon, effort
+        self._warm_start, self._bounded, self._is_quick = warm_start, horizon, is_quick
 
     def run(self) -> Answer:
         """Last resorts join the search only if nothing feasible or cheaper is found without."""
@@ -81,9 +83,11 @@ class PointSearch(Strategy):
             return self.best
         try:
             with stage("refinement"):
+                if self._seems_infeasible(evaluator):
+                    return self.best
                 is_thorough = self.options.lower_bound is True
                 refined = refine(
-                    evaluator, self.swarm.best, self.swarm.basins, is_thorough, self._effort
+                    evaluator, self.swarm.best, self.swarm.basins, is_thorough, self._is_quick
                 )
                 self.best, self.optima = evaluator.answer(refined.best), refined.optima
         except Interrupted as stop:
@@ -99,6 +103,20 @@ class PointSearch(Strategy):
         _, _, state, voltage = _within_windows(evaluator.problem, self._warm_start)
         start = evaluator.evaluate_one(state, voltage, relieve=True)
         return SwarmResult(start, np.zeros(0), 1, state[None]) if start.violation < np.inf else None
+
+    def _seems_infeasible(self, evaluator: PointEvaluator) -> bool:
+        """After a like problem that was not feasible, the least violation is sought first.
+
+        That spares a solve which would fail only at its limit of iterations.
+        """
+        assert self.swarm
+        start, system = self.swarm.best, evaluator.problem.system
+        has_failed = self._is_quick and self._warm_start and self._warm_start.violation > 0
+        if not (has_failed and 0 < start.violation < np.inf) or system.controls.stepped:
+            return False
+        nearest = solve_locally(evaluator, start, system.units.window_mw, elastic=True)
+        self.offer(evaluator.answer(convergent_point(evaluator, nearest.candidate, start)))
+        return nearest.optimum.is_optimal and nearest.violation > NEARLY_FEASIBLE
 
     def _run_swarm(self, evaluator: PointEvaluator) -> SwarmResult:
         problem, options = evaluator.problem, self.options

@@ -58,12 +58,15 @@ def refine(
     start: OperatingPoint,
     basins: Floats | None = None,
     thorough: bool = False,
-    effort: float = 1.0,
+    is_quick: bool = False,
 ) -> Refined:
-    """The global search needs the swarm's `basins`. With `thorough`, a large net gets it too."""
-    search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start)
+    """The global search needs the swarm's `basins`. With `thorough`, a large net gets it too.
+
+    For one of many like problems, `is_quick` trusts the start and takes short cuts to the steps.
+    """
+    search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start, is_quick)
     try:
-        search.run(basins, thorough, effort)
+        search.run(basins, thorough)
     except KeyboardInterrupt:
         raise Interrupted(search.best) from None
     best = best_of(convergent_point(evaluator, search.best, start), start)
@@ -86,26 +89,30 @@ class _Refinement:
     evaluator: PointEvaluator
     pieces: SmoothPieces
     best: OperatingPoint
+    is_quick: bool = False
     optimum: LocalSolution | None = None
     optima: list[OperatingPoint] = field(default_factory=list)
     _tried: set[bytes] = field(default_factory=set)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def run(self, basins: Floats | None, thorough: bool, effort: float) -> None:
+    def run(self, basins: Floats | None, thorough: bool) -> None:
         problem = self.evaluator.problem
         start = self.best if np.isfinite(self.best.violation) else flat_start(problem)
-        if not self.pieces.is_nonconvex.any():
-            self._descend(start, problem.system.units.window_mw)
-            is_smooth = problem.is_ac and not problem.system.controls.stepped
-            if basins is not None and is_smooth and (self._is_small or thorough):
-                self._search_globally(basins)
-        else:
+        if self.pieces.is_nonconvex.any():
             self._search_pieces(start)
+        elif not problem.system.controls.stepped:
+            self._descend(start, problem.system.units.window_mw)
+            if basins is not None and problem.is_ac and (self._is_small or thorough):
+                self._search_globally(basins)
+        elif not self.is_quick:
+            self._descend(start, problem.system.units.window_mw)
         if problem.system.controls.stepped:
             start = self.best if np.isfinite(self.best.violation) else start
             box_mw = self.pieces.box_around(start.state)
             descend = partial(self._descend, box_mw=box_mw)
-            search_steps(self.evaluator, start, box_mw, descend, effort)
+            search_steps(self.evaluator, start, box_mw, descend, self.is_quick)
+            if self.is_quick and self.best is start and start.violation == 0:
+                descend(start)  # its steps are better than the rounded ones
             if self.pieces.is_nonconvex.any() and self.best is not start:
                 self._search_pieces(self.best)
             self.optima = [self.optimum.candidate] if self.optimum else []  # not one per step

@@ -9,7 +9,14 @@ import numpy as np
 from ceed_pp.common.outage_sets import BRANCH_TABLES
 from ceed_pp.errors import warn
 from ceed_pp.io.files import make_folder
-from ceed_pp.network.columns import CHARGING, MUST_RUN, UNIT_TABLES
+from ceed_pp.network.columns import (
+    AVAILABLE,
+    CHARGING,
+    EFFICIENCY,
+    HOLD_ANGLE,
+    MUST_RUN,
+    UNIT_TABLES,
+)
 from ceed_pp.network.emergency_limits import MAX_LOADING, MAX_VM, MIN_VM
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.step_tables import is_tabulated
@@ -17,8 +24,8 @@ from ceed_pp.network.tables import Net, numbers, switches
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.rules.outages import Outages
 
-# A folder's description holds this. One without it was begun before `changed_rules` applied.
-STAMP = {"rules": 2}
+# A folder's description holds this. One with another was begun before `changed_rules` applied.
+STAMP = {"rules": 3}
 SUBFOLDER = "earlier_rules"
 
 
@@ -28,8 +35,14 @@ def changed_rules(net: Net, horizon: Horizon, commit: bool) -> Iterator[str]:
     grid = problem.system.grid
     if commit and any((switches(net[et], MUST_RUN) == 1).any() for et in UNIT_TABLES):
         yield MUST_RUN
+    if len(horizon.timing.stores.unit) and (numbers(net.storage, EFFICIENCY, 1.0) != 1).any():
+        yield EFFICIENCY
+    if not np.isnan(problem.system.units.plant_range_mw).all():
+        yield AVAILABLE
     if not problem.is_ac:
         return
+    if len(problem.system.tap_bands.node):
+        yield "the bands of tap controllers"
     if listed:
         dead = listed.effects.changes.dead[: listed.required]
         cuts_off = np.isin(dead[dead != NO_NODE], grid.bus_node)
@@ -45,7 +58,8 @@ def changed_rules(net: Net, horizon: Horizon, commit: bool) -> Iterator[str]:
         yield "the charging of transformers"
     if grid.load_shares.any() and (commit or listed):
         yield "voltage-dependent loads"
-    if not grid.takes_angles and grid.regulators.is_slack.sum() > 1:
+    holds_angles = not grid.takes_angles or (switches(net.ext_grid, HOLD_ANGLE) == 1).any()
+    if holds_angles and grid.regulators.is_slack.sum() > 1:
         yield "the angles of ext_grids"
 
 

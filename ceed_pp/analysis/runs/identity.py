@@ -55,6 +55,8 @@ class Identity:
             shared["losses"] = digest(*plan.problem.formula)
         elements = [_element_of(net, units, at) for plan in plans for at in plan.targets]
         shared |= {"net": net_digest(net), "profile columns": digest(*elements)}
+        if len((bands := plan.problem.system.tap_bands).node):
+            shared["tap controllers"] = digest(*bands)
         earlier = earlier | {"net": net_digest(net, without=_MATPOWER_TEXTS)}
         changed = list(changed_rules(net, plans[0].template, data.get("commit", False)))
         return cls(storage.plain(shared | data), earlier, units, changed)

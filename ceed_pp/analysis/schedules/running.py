@@ -15,7 +15,7 @@ from ceed_pp.analysis.schedules.windows import NO_BOUND, Job, Past, Window, wind
 from ceed_pp.api import as_data
 from ceed_pp.common.checks import check_number, check_switch
 from ceed_pp.common.progress import progress_bar, showing_stages
-from ceed_pp.errors import Faults, Interrupted, option_error, warn_of_interruption
+from ceed_pp.errors import Faults, Interrupted, option_error, warn, warn_of_interruption
 from ceed_pp.io.files import PathLike, as_path
 from ceed_pp.io.profiles.rows import loads_mw
 from ceed_pp.io.profiles.stored import ProfileSource
@@ -24,6 +24,7 @@ from ceed_pp.network.columns import PROFILE_TABLE
 from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.options import DECLARATIONS, Options
 from ceed_pp.problem.building import Purpose
+from ceed_pp.problem.rules.caps import Caps
 from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.results.caveats import caveats_of, fixed_store_caveats
 from ceed_pp.results.schedule_result import ScheduleResult, joined
@@ -34,7 +35,8 @@ NOT_FOR_SCHEDULES = tuple(
     name for name, declared in DECLARATIONS.items() if "schedule" in declared.not_for
 )
 MOST_PERIODS_AT_ONCE, MOST_COMMITTED_AT_ONCE = 200, 50
-DEFAULT_WINDOW_H = 24.0
+DEFAULT_WINDOW_H, MOST_QUIET_WINDOWS = 24.0, 10
+MOST_PERIODS = 4000  # in one window with its look-ahead, whatever window_h is
 INDEPENDENT = (
     "Each window starts from the net's own state, so ramps, stored energy and minimum times are "
     "not checked from one window to the next."
@@ -78,7 +80,8 @@ def schedule(
         time_limit_s: for the search among commitments and valve points, in each window. After it
             the best schedule so far is returned.
         window_h: solve so many hours at a time. By default up to 200 periods are solved at once, or
-            50 with `commit`, and longer horizons in windows of 24 hours.
+            50 with `commit`, and longer horizons in windows of 24 hours. A window of more than
+            4000 periods is refused.
         look_ahead_h: further hours that are solved with each window, and then dropped.
         independent: each window starts from the net's own state, and has no look-ahead. The windows
             then run on workers.
@@ -207,8 +210,22 @@ def _windows(job: Job, settings: _Settings, is_parallel: bool) -> list[Window]:
     most = MOST_COMMITTED_AT_ONCE if settings.commit else MOST_PERIODS_AT_ONCE
     is_long = len(job.profile.times) > most and not is_parallel
     usual_h = DEFAULT_WINDOW_H if is_long or settings.independent else np.inf
-    look_ahead_h = 0.0 if is_parallel else settings.look_ahead_h
-    return list(windows_of(job.profile.duration_h, settings.window_h or usual_h, look_ahead_h))
+    is_coupled = any(rule.looks_back or isinstance(rule, Caps) for rule in job.plan.template.rules)
+    look_ahead_h = settings.look_ahead_h if is_coupled and not is_parallel else 0.0
+    windows = list(windows_of(job.profile.duration_h, settings.window_h or usual_h, look_ahead_h))
+    if (longest := max(window.end - window.first for window in windows)) > MOST_PERIODS:
+        problem = f"{longest} periods are too many for one program, which takes {MOST_PERIODS}"
+        remedy = "Give a shorter window_h (--window), such as 24"
+        if is_parallel and not settings.independent:
+            remedy += ", with independent=True"
+        raise option_error("window_h", problem, remedy)
+    if is_long and not settings.window_h and len(windows) > MOST_QUIET_WINDOWS:
+        warn(
+            f"{len(job.profile.times)} periods are too many to solve at once, so {len(windows)} "
+            f"windows of {usual_h:g} h follow one after the other, which takes a while. Choose "
+            "their length with window_h (--window), and keep them in a folder with out"
+        )
+    return windows
 
 
 def _collected(

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ceed_pp.analysis.runs.identity import Identity, digest
 from ceed_pp.analysis.runs.plan import Plan
 from ceed_pp.analysis.runs.store import Layout, claimed, connected, other_order_error
 from ceed_pp.analysis.studies.fingerprint import fingerprint
-from ceed_pp.analysis.studies.runner import FAILED, FIGURES, STOP_REASON, Runs, horizon_of
+from ceed_pp.analysis.studies.runner import BY_FUEL, FAILED, FIGURES, STOP_REASON, Runs, horizon_of
 from ceed_pp.api import as_data
 from ceed_pp.common.arrays import Ints
 from ceed_pp.io.files import replacing
@@ -25,11 +26,14 @@ from ceed_pp.network.curves import COST, VALUE, curve_terms
 from ceed_pp.network.tables import Net
 from ceed_pp.problem.scoring import priced_columns
 from ceed_pp.results import storage
+from ceed_pp.results.fuel_tables import FuelSums, add_to, over_time
 
 DESCRIPTION, RUNS, RESULTS = "study.json", "runs.sqlite", "results.csv"
 TOTALS, STATISTICS, PLOT = "totals.csv", "statistics.csv", "over_time.png"
-CAVEATS = "caveats.json"
-LAYOUT = Layout("study", "study", (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS))
+CAVEATS, FUELS = "caveats.json", "by_fuel.csv"
+LAYOUT = Layout(
+    "study", "study", (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS, FUELS)
+)
 TEXT_COLUMNS = ("time", "algorithm", "reason", STOP_REASON)
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
@@ -66,6 +70,18 @@ class RunTable:
             rows.append((number, json.dumps(storage.plain(outcome))))
         with self._database:
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", rows)
+
+    def by_fuel(self, labels: Iterator[dict[str, Any]]) -> pd.DataFrame:
+        """Empty if an earlier release has stored some of the runs, since those have no fuels."""
+        sums: dict[tuple[str, int], FuelSums] = {}
+        for label, (_, outcome) in zip(labels, self.outcomes(), strict=True):
+            totals = sums.setdefault((label["algorithm"], label["seed"]), {})
+            if outcome["feasible"]:
+                if BY_FUEL not in outcome:
+                    return pd.DataFrame()
+                add_to(totals, outcome[BY_FUEL], label["duration_h"])
+        tables = {series: over_time([(totals, 1.0)]) for series, totals in sums.items()}
+        return pd.concat(tables, names=["algorithm", "seed"])
 
     def write_results(
         self,

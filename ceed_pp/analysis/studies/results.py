@@ -1,18 +1,19 @@
 """StudyResult: a finished study's rows, totals and statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ceed_pp.analysis.studies.folder import CAVEATS, DESCRIPTION, RESULTS, TEXT_COLUMNS
-from ceed_pp.analysis.studies.runner import CARBON_COST
+from ceed_pp.analysis.studies.folder import CAVEATS, DESCRIPTION, FUELS, RESULTS, TEXT_COLUMNS
+from ceed_pp.analysis.studies.runner import CARBON_COST, CURTAILED
 from ceed_pp.errors import error_in
 from ceed_pp.io.files import PathLike, as_path
 from ceed_pp.io.tables.reading import as_plain_text
 from ceed_pp.results import storage, text
+from ceed_pp.results.fuel_tables import fuel_section
 
 GOALS = ["cost", "emission"]
 SPREAD = ["mean", "std", "min", "max"]
@@ -25,10 +26,13 @@ class StudyResult(storage.Saveable, text.Readable):
     Attributes:
         results: the folder's results.csv: a row per run, by profile row, algorithm and seed.
         caveats: what the verdicts rest on, as sentences.
+        by_fuel: by algorithm, seed and fuel, the units' energy_mwh, curtailed_mwh, cost and
+            emission, summed over the feasible rows.
     """
 
     results: pd.DataFrame
     caveats: tuple[str, ...] = ()
+    by_fuel: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def feasible(self) -> bool:
@@ -45,6 +49,12 @@ class StudyResult(storage.Saveable, text.Readable):
         sums = amounts.groupby(groups, sort=False).sum(min_count=1)
         feasible = self.results["feasible"].groupby(groups, sort=False)
         counts = feasible.agg(rows="size", feasible_rows="sum")
+        if CURTAILED in self.results:  # a run of an earlier release has none, so the sum is unknown
+            curtailed_mwh = (self.results[CURTAILED] * duration_h).where(
+                self.results["feasible"], 0
+            )
+            by_series = curtailed_mwh.groupby(groups, sort=False)
+            sums["curtailed_mwh"] = by_series.agg(lambda values: values.sum(skipna=False))
         return counts.join(sums.rename(columns={"loss_mw": "loss_mwh"}))
 
     @cached_property
@@ -63,10 +73,13 @@ class StudyResult(storage.Saveable, text.Readable):
     def to_dict(self) -> dict[str, Any]:
         counts = {"runs": len(self.results), "feasible_runs": self.results["feasible"].sum()}
         verdict = {"feasible": self.feasible, "caveats": self.caveats}
-        return storage.document("study summary", {**verdict, **counts, "totals": self.totals})
+        return storage.document(
+            "study summary", {**verdict, **counts, "totals": self.totals, "by_fuel": self.by_fuel}
+        )
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"results": self.results, "totals": self.totals, "statistics": self.statistics}
+        tables = {"results": self.results, "totals": self.totals, "statistics": self.statistics}
+        return tables if self.by_fuel.empty else tables | {"by_fuel": self.by_fuel}
 
     def _sections(self) -> list[text.Section]:
         failed = self.results[~self.results["feasible"]]
@@ -81,6 +94,7 @@ class StudyResult(storage.Saveable, text.Readable):
             text.Section(
                 f"{share} runs are feasible; their totals", self.totals, notes=self.caveats
             ),
+            fuel_section(self.by_fuel),
             text.Section("Total cost across seeds", spread if has_seeds else []),
             text.Section("The first runs that are not feasible", reasons),
         ]
@@ -105,10 +119,13 @@ def load_study(folder: PathLike) -> StudyResult:
     caveats = ()
     if (place / CAVEATS).is_file():  # a folder of an earlier release has none
         caveats = storage.read_document(place / CAVEATS, "caveats").get("caveats", ())
-    return StudyResult(read_results(place / RESULTS), tuple(caveats))
+    by_fuel = pd.DataFrame()
+    if (place / FUELS).is_file():
+        by_fuel = read_results(place / FUELS).set_index(["algorithm", "seed", "fuel"])
+    return StudyResult(read_results(place / RESULTS), tuple(caveats), by_fuel)
 
 
 def read_results(file: Path) -> pd.DataFrame:
-    texts = dict.fromkeys(TEXT_COLUMNS, as_plain_text)
+    texts = dict.fromkeys((*TEXT_COLUMNS, "fuel"), as_plain_text)
     table = pd.read_csv(file, converters=texts, float_precision="round_trip")
     return table.rename(columns=as_plain_text)

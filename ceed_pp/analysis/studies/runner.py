@@ -19,6 +19,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.scenarios import ScenarioRule
+from ceed_pp.results.fuel_tables import fuel_sums
 from ceed_pp.solvers.pipeline import solve
 from ceed_pp.solvers.point_search import needs_only_a_start
 from ceed_pp.solvers.strategy import StopReason
@@ -27,6 +28,7 @@ from ceed_pp.solvers.swarm.interface import Optimiser
 
 FIGURES = ("cost", "emission", "loss_mw", "feasible")
 CARBON_COST, STOP_REASON = "carbon_cost", "stop_reason"
+CURTAILED, BY_FUEL = "curtailed_mw", "by_fuel"
 FAILED = "failed: "  # starts the reason of a run that raised an error; a resumed study repeats it
 
 
@@ -126,6 +128,8 @@ class Runner:
             row[CARBON_COST] = problem.carbon_price * figures["emission"]
         if outcome.stop_reason != StopReason.CONVERGED:
             row[STOP_REASON] = outcome.stop_reason.value
+        by_fuel = fuel_sums(answer.horizon.periods[0], answer.states[0])
+        row |= {BY_FUEL: by_fuel, CURTAILED: sum(values[1] for values in by_fuel.values())}
         settings = answer.states[0, problem.layout.controls]
         row |= dict(zip(_control_columns(problem), settings, strict=True))
         return {**row, "reason": " ".join(causes_of(outcome.verdict)), "p_mw": answer.p_mw[0]}
@@ -139,7 +143,7 @@ def horizon_of(plan: Plan, run: Run) -> Horizon:
 def further_columns(problem: DispatchProblem) -> list[str]:
     """Those of results.csv after the ones that every release has had."""
     of_carbon = [CARBON_COST] if problem.carbon_price else []
-    return [*of_carbon, *_control_columns(problem), STOP_REASON]
+    return [*of_carbon, *_control_columns(problem), STOP_REASON, CURTAILED]
 
 
 def _control_columns(problem: DispatchProblem) -> list[str]:

@@ -123,7 +123,7 @@ def study(
         store.write_results(table, runs.labels(), names, further_columns(problem))
         results = read_results(table)
         caveats += (*_dispatched_store_caveats(net, problem, rows, results, names),)
-        result = StudyResult(results, caveats)
+        result = StudyResult(results, caveats, store.by_fuel(runs.labels()))
         if out is not None:
             with faults.collecting():
                 _write_files(place, table, result)
@@ -176,6 +176,8 @@ def _write_files(place: Path, table: Path, result: StudyResult) -> None:
         place / folder.CAVEATS, storage.document("caveats", {"caveats": result.caveats})
     )
     write_tables(place / folder.TOTALS, {"totals": result.totals})
+    if not result.by_fuel.empty:
+        write_tables(place / folder.FUELS, {"by_fuel": result.by_fuel})
     write_tables(place / folder.STATISTICS, {"statistics": result.statistics})
     figure, (top, bottom) = drawing.new_figure(rows=2, width=11)
     over_time.study_cost(result, top)

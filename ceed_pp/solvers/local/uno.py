@@ -4,12 +4,13 @@ import signal
 import threading
 from collections.abc import Callable
 from itertools import count
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import numpy as np
 import unopy
 
-from ceed_pp.common.arrays import Floats
+from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.nlp import NonlinearProgram
 
 # A feasible program takes 10 to 50 iterations. An elastic one is the last resort, and gets longer.
@@ -44,16 +45,16 @@ def minimise(
 ) -> PrimalDual:
     """`should_end` sees an iterate now and then, and can end the solve."""
     solver = unopy.UnoSolver()
-    relay = _ExceptionRelay()
+    relay, free = _ExceptionRelay(), _FreeVariables(nlp)
     solver.set_preset("ipopt")
     solver.set_option("max_iterations", ELASTIC_ITERATIONS if nlp.elastic else MOST_ITERATIONS)
     nearby = NEARBY_OPTIONS if nlp.has_valve_points else NEARBY_OPTIONS | QUICK_OPTIONS
     for name, value in (OPTIONS | nearby if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)
     if should_end:
-        solver.set_termination_callback(_looking(relay.returning(should_end), len(nlp.start)))
+        solver.set_termination_callback(_looking(relay.returning(free.of(should_end))))
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-        found = solver.optimize(_model(nlp, relay))
+        found = solver.optimize(_model(nlp, free, relay))
     if relay.raised:
         raise relay.raised
     if int(found.optimization_status) == unopy.USER_INTERRUPTION:
@@ -61,13 +62,13 @@ def minimise(
         signal.raise_signal(signal.SIGINT)
         return minimise(nlp, stay_nearby, should_end)
     return PrimalDual(
-        np.array(found.primal_solution)[: len(nlp.start)],
+        free.whole(found.primal_solution),
         np.array(found.constraint_dual_solution)[: len(nlp.row_low)],
         int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP),
     )
 
 
-def _looking(should_end: Callable[[Floats], bool], size: int) -> Callable[..., bool]:
+def _looking(should_end: Callable[[Floats], bool]) -> Callable[..., bool]:
     iterations = count(1)
 
     def should_stop(x: Floats, *more: Any) -> bool:
@@ -76,7 +77,7 @@ def _looking(should_end: Callable[[Floats], bool], size: int) -> Callable[..., b
         if rest or looks < 2 or complementarity > ROUGHLY_SOLVED:
             return False
         try:
-            return should_end(np.array(x)[:size])
+            return bool(should_end(x))
         except BaseException:  # the relay raises it again
             return True
 
@@ -111,20 +112,46 @@ class _ExceptionRelay:
         )
 
 
-def _model(nlp: NonlinearProgram, relay: _ExceptionRelay) -> Any:
-    quadratics = nlp.quadratics
-    bounds = nlp.low.tolist(), nlp.high.tolist()
-    model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(nlp.start), *bounds, unopy.ZERO_BASED_INDEXING)
-    model.set_objective(unopy.MINIMIZE, relay.returning(nlp.objective), relay.writing(nlp.gradient))
+class _FreeVariables:
+    """The program in the variables that can move. Uno would make a row of each fixed one."""
 
+    def __init__(self, nlp: NonlinearProgram) -> None:
+        self._is_free, self._fixed = nlp.low < nlp.high, nlp.low
+        self.indices = np.flatnonzero(self._is_free)
+        self._place = np.cumsum(self._is_free) - 1
+
+    def whole(self, x: Floats) -> Floats:
+        whole = self._fixed.copy()
+        whole[self.indices] = np.asarray(x)[: len(self.indices)]
+        return whole
+
+    def entries(self, *variables: Ints) -> tuple[Ints, list[list[int]]]:
+        """The entries of a sparse matrix that lie at free variables, and their new places."""
+        kept = np.flatnonzero(np.all([self._is_free[axis] for axis in variables], axis=0))
+        return kept, [self._place[axis[kept]].tolist() for axis in variables]
+
+    def of(
+        self, function: Callable[..., Any], kept: Ints | EllipsisType = ...
+    ) -> Callable[..., Any]:
+        return lambda x, *more: np.asarray(function(self.whole(x), *more))[kept]
+
+
+def _model(nlp: NonlinearProgram, free: _FreeVariables, relay: _ExceptionRelay) -> Any:
+    quadratics, low, high = nlp.quadratics, nlp.low[free.indices], nlp.high[free.indices]
+    bounds = low.tolist(), high.tolist()
+    model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(low), *bounds, unopy.ZERO_BASED_INDEXING)
+    objective = relay.returning(lambda x: nlp.objective(free.whole(x)))
+    model.set_objective(
+        unopy.MINIMIZE, objective, relay.writing(free.of(nlp.gradient, free.indices))
+    )
     bounds = nlp.row_low.tolist(), nlp.row_high.tolist()
-    places = quadratics.jacobian_rows.tolist(), quadratics.jacobian_columns.tolist()
-    values, jacobian = relay.writing(nlp.constraints), relay.writing(nlp.jacobian)
-    model.set_constraints(len(nlp.row_low), values, *bounds, len(places[0]), *places, jacobian)
-
-    places = quadratics.hessian_rows.tolist(), quadratics.hessian_columns.tolist()
-    hessian = relay.writing(nlp.hessian)
-    model.set_lagrangian_hessian(len(places[0]), unopy.LOWER_TRIANGLE, *places, hessian)
+    kept, (columns,) = free.entries(quadratics.jacobian_columns)
+    rows = quadratics.jacobian_rows[kept].tolist()
+    values, jacobian = map(relay.writing, (free.of(nlp.constraints), free.of(nlp.jacobian, kept)))
+    model.set_constraints(len(nlp.row_low), values, *bounds, len(rows), rows, columns, jacobian)
+    kept, places = free.entries(quadratics.hessian_rows, quadratics.hessian_columns)
+    hessian = relay.writing(free.of(nlp.hessian, kept))
+    model.set_lagrangian_hessian(len(kept), unopy.LOWER_TRIANGLE, *places, hessian)
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
-    model.set_initial_primal_iterate(nlp.start.clip(nlp.low, nlp.high).tolist())
+    model.set_initial_primal_iterate(nlp.start[free.indices].clip(low, high).tolist())
     return model

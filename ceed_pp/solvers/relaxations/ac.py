@@ -62,7 +62,7 @@ class AcRelaxation:
 
     @cached_property
     def _cliques(self) -> list[Ints]:
-        return cliques_of(self.problem.system.grid)
+        return cliques_of(self.problem)
 
     def _solve(self, monitored: Flags, cliques: list[Ints] | None, time_limit_s: float) -> Relaxed:
         problem, answer = self.problem, self.answer

@@ -13,7 +13,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
-from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.pattern import order_and_fill
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import Program
@@ -21,9 +20,24 @@ from ceed_pp.problem.program import Program
 LEAST_DIFFERENCE_PU = 0.1  # that is expected between the voltages of nodes without a branch
 
 
-def cliques_of(grid: Grid) -> list[Ints]:
+def held_pairs(problem: DispatchProblem) -> tuple[Ints, Ints, Floats]:
+    """(first, other, the angle between them) for the reference nodes of each island."""
+    assert problem.flow_solver
+    nodes, angle_rad = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
+    _, firsts, island = np.unique(problem.system.grid.island[nodes], True, True)
+    other = np.setdiff1d(np.arange(len(nodes)), firsts)
+    first = firsts[island[other]]
+    return nodes[first], nodes[other], angle_rad[first] - angle_rad[other]
+
+
+def cliques_of(problem: DispatchProblem) -> list[Ints]:
     """The maximal cliques of three nodes or more, once elimination has made the grid chordal."""
-    row, column = grid.admittance.sorted_indices().tocoo().coords
+    grid, (first, other, _) = problem.system.grid, held_pairs(problem)
+    links = grid.admittance
+    if len(first):  # a held angle ties two nodes as a branch does
+        ties = sparse.csr_array((np.ones(len(first)), (first, other)), shape=links.shape)
+        links = abs(links) + ties + ties.T
+    row, column = links.sorted_indices().tocoo().coords
     order, earlier, later = order_and_fill(grid.node_count, row, column)
     size = np.bincount(earlier, minlength=grid.node_count)
     neighbours = np.split(later, np.cumsum(size)[:-1])
@@ -35,7 +49,7 @@ def cliques_of(grid: Grid) -> list[Ints]:
 
 
 class LiftedVoltages:
-    """Variables for each node, and for each pair that a branch or one of the `cliques` joins.
+    """Variables for each node, and for each pair that a branch, a held angle or a clique joins.
 
     Across a short line W_ii, W_jj and W_ij are nearly equal, and a solver loses their differences.
     So a pair's variables are `drop` = y^2 |V_i - V_j|^2 and `turn` = y Im W_ij. Any y gives the
@@ -51,7 +65,8 @@ class LiftedVoltages:
         keys = self._key(ends.node, ends.far_node)[rising]
         within = [pair for clique in cliques for pair in combinations(clique.tolist(), 2)]
         self._in_cliques = self._key(*np.array(within, dtype=np.int64).reshape(-1, 2).T)
-        self._pairs = np.union1d(keys, self._in_cliques)
+        held = held_pairs(problem)
+        self._pairs = np.unique(np.concatenate([keys, self._in_cliques, self._key(*held[:2])]))
         self._ends = first, second = np.divmod(self._pairs, self._nodes)
         pair = np.searchsorted(self._pairs, keys)
         admittance = sum_by(pair, np.abs(ends.mutual_admittance[rising]), len(self._pairs))
@@ -60,6 +75,17 @@ class LiftedVoltages:
         self._square = program.variables(np.ones(self._nodes), low=0.0)
         self._drop, self._turn = (program.variables(np.zeros(len(self._pairs))) for _ in range(2))
         self.variables = np.concatenate([self._square, self._drop, self._turn])
+        self._hold_angles(problem, *held)
+
+    def _hold_angles(
+        self, problem: DispatchProblem, first: Ints, other: Ints, across_rad: Floats
+    ) -> None:
+        """Turned by the held angle, W is real, and is the product of the two magnitudes."""
+        least_pu, turn = np.zeros(self._nodes), np.exp(-1j * across_rad)
+        least_pu[problem.system.grid.regulators.nodes] = problem.set_point_range_pu[:, 0]
+        self.add_products(self._program.rows(len(first)), -1j * turn, first, other)
+        rows = self._program.rows(len(first), least_pu[first] * least_pu[other], np.inf)
+        self.add_products(rows, turn, first, other)
 
     def _key(self, node: Ints, other: Ints) -> Ints:
         return np.minimum(node, other) * self._nodes + np.maximum(node, other)

@@ -40,9 +40,15 @@ def linearised(answer: Answer) -> tuple[list[NetworkRow], list[NetworkRow]]:
         worse_end = usage.argmax(axis=0) * usage.shape[1] + np.arange(usage.shape[1])
         congested = worse_end[usage.max(axis=0) > CONGESTED]
         watched = np.append(layout.loss, layout.loading + congested)
-        of_loss, *of_loadings = slopes_at(Evaluator(problem), point, watched, np.arange(len(p_mw)))
+        evaluator, units = Evaluator(problem), np.arange(len(p_mw))
+        held = np.setdiff1d(problem.reference_units, evaluator.fleet.slack)
+        slopes = slopes_at(evaluator, point, np.append(watched, held), units)
+        (of_loss, *of_loadings), of_held = np.split(slopes, [len(watched)])
         for island in range(system.island_count):
             per_mw = (system.units.sign - of_loss) * (system.unit_island == island)
+            balances.append(NetworkRow(period, per_mw, 0 * per_mw, per_mw @ p_mw, per_mw @ p_mw))
+        for unit, slopes in zip(held, of_held, strict=True):
+            per_mw = (units == unit) - slopes  # at a held angle, its output follows from the others
             balances.append(NetworkRow(period, per_mw, 0 * per_mw, per_mw @ p_mw, per_mw @ p_mw))
         for end, slopes in zip(congested, of_loadings, strict=True):
             mva_per_percent = ends.rated_power_pu[end] * system.grid.base_mva / 100

@@ -18,6 +18,8 @@ from ceed_pp.solvers.point_search import PointSearch
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound, bound_by_periods
 from ceed_pp.solvers.strategy import Strategy
 
+MOST_THOROUGH_NODES = 1000  # in all periods together; a day of hours on 30 buses is within it
+
 
 @dataclass(frozen=True)
 class SeparateAnswer(Answer):
@@ -65,9 +67,11 @@ class SeparateSearch(Strategy):
         return bound_by_periods(self.horizon, answer, None, self.options)
 
     def _alone(self, period: int) -> Horizon:
-        return replace(self.horizon, rules=()).with_periods([self.horizon.periods[period]], np.ones(1))
+        return replace(self.horizon, rules=()).with_periods(
+            [self.horizon.periods[period]], np.ones(1)
+        )
 
     def _dispatch(self, period: int, start: OperatingPoint) -> Answer:
-        is_hurried = self.has_steps and self.is_out_of_time()
-        effort = 0.0 if is_hurried else 1 / len(self.horizon)
-        return PointSearch(self._alone(period), self.options, start, effort).run()
+        nodes = len(self.horizon) * self.horizon.periods[0].system.grid.node_count
+        is_quick = nodes > MOST_THOROUGH_NODES or (self.has_steps and self.is_out_of_time())
+        return PointSearch(self._alone(period), self.options, start, is_quick).run()

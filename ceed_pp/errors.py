@@ -60,8 +60,12 @@ def _without_repeats(faults: Iterable[Fault]) -> list[Fault]:
         if len(others) < MOST_REPEATS_SHOWN:
             shown += [first, *others]
         else:
-            rows = some_of((fault.row for fault in others), 5)
-            shown.append(replace(first, remedy=f"{first.remedy}. Likewise in the rows {rows}"))
+            rows = some_of((fault.row for fault in others), 7)
+            shown.append(
+                replace(
+                    first, remedy=f"{first.remedy}. Likewise in {len(others)} more rows: {rows}"
+                )
+            )
     return shown
 
 

@@ -260,20 +260,20 @@ def _add_curves(
     if et == "sgen":
         is_unit &= flags(table, "controllable", False)
     is_unstated = np.array(stated_fuels(table), dtype=object) == ""
-    edits.assume(et, is_unit & is_unstated, FUEL, fuel, "its type tells it, or nothing does")
+    edits.assume(et, is_unit & is_unstated, FUEL, fuel, "its type names it, or else it is presumed")
     price = np.array([(PRICE_PER_MWH | prices).get(name, np.nan) for name in fuel])
     _add_costs(edits, et, is_unit, price, np.isin(fuel, list(prices)))
     factor = np.array([(T_PER_MWH | factors).get(name, np.nan) for name in fuel])
     is_open = np.all([_is_empty(table, column) for column in columns.EMISSION], axis=0)
     is_open |= is_assumed(table, EMISSION_FACTOR) & np.isin(fuel, list(factors))
-    edits.assume(et, is_unit & is_open, EMISSION_FACTOR, factor, "it is typical of its fuel")
+    edits.assume(et, is_unit & is_open, EMISSION_FACTOR, factor, "it is assumed for its fuel")
 
 
 def _add_costs(
     edits: Edits, et: str, rows: Flags, per_mwh: Floats | float, is_given: Flags | bool
 ) -> None:
     """A price that `is_given` also replaces one that was assumed before."""
-    net, index, reason = edits.net, edits.net[et].index, "it is typical of its fuel"
+    net, index, reason = edits.net, edits.net[et].index, "it is assumed for its fuel"
     price = pd.Series(per_mwh, index, dtype=float)
     if len(new := index[rows & ~_has_cost(net, et)]):
         added = pandapower.create_poly_costs(net, new, et, price[new].to_numpy())
@@ -309,7 +309,7 @@ def _add_network_limits(
         is_open = _is_empty(table, column) | (numbers(table, column) == none)
         if given is not None:
             is_open |= is_assumed(table, column)
-        edits.assume(et, is_open, column, float(given or usual), "it is the usual limit")
+        edits.assume(et, is_open, column, float(given or usual), "it had no limit")
 
 
 def _enable_taps(edits: Edits) -> None:

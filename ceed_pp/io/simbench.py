@@ -1,5 +1,7 @@
 """SimBench's grids and their study cases, through the package `simbench`."""
 
+import copy
+from functools import lru_cache
 from types import ModuleType
 
 import pandas as pd
@@ -22,6 +24,11 @@ def _simbench(option: str) -> ModuleType:
 
 
 def simbench_net(code: str) -> Net:
+    return copy.deepcopy(_read(code))
+
+
+@lru_cache(maxsize=2)  # the package takes seconds for any grid
+def _read(code: str) -> Net:
     simbench = _simbench("case")
     if code not in (codes := simbench.collect_all_simbench_codes()):
         parts = set(code.lower().split("-"))

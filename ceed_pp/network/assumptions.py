@@ -13,8 +13,8 @@ import pandas as pd
 from ceed_pp.common.arrays import Flags
 from ceed_pp.errors import some_of
 from ceed_pp.network.columns import ASSUMED, AVAILABLE, CURTAILABLE, FUEL, HOLD_ANGLE, POWER_LIMITS
-from ceed_pp.network.fuels import fuels_of
-from ceed_pp.network.tables import Net, cells, unit_keys
+from ceed_pp.network.fuels import IMPORT, fuels_of
+from ceed_pp.network.tables import Net, UnitKey, cells, unit_keys
 from ceed_pp.network.unit_table import UnitTable
 
 EMISSION_FACTOR, PRICE = "em1_t_per_mwh", "cp1_eur_per_mw"
@@ -98,7 +98,8 @@ def _in_words(values: dict[str, str], fuel: str) -> Iterator[str]:
     if parts := [
         words.format(values.pop(name)) for name, words in wording.items() if name in values
     ]:
-        yield f"{' and '.join(parts)} from {basis} {fuel}"
+        source = "for imports and exports" if fuel == IMPORT else f"from {basis} {fuel}"
+        yield f"{' and '.join(parts)} {source}"
     limits = [name for name in _OWN_LIMITS if values.pop(name, None)]
     if values.pop(CURTAILABLE, None):
         yield "Curtailment from the available power down to zero"
@@ -111,10 +112,19 @@ def _in_words(values: dict[str, str], fuel: str) -> Iterator[str]:
 
 
 def _of_network(net: Net) -> Iterator[tuple[str, str]]:
-    for et in (et for et in LIMITED_TABLES if ASSUMED in net[et].columns):
-        for element, values in zip(net[et].index, assumed_by_row(net[et]), strict=True):
-            if values:
-                yield _typical(values), f"{et} {element}"
+    for (et, element), values in assumed_limits(net).items():
+        yield _typical(values), f"{et} {element}"
+
+
+def assumed_limits(net: Net) -> dict[UnitKey, dict[str, str]]:
+    """Of the buses and branches that have any."""
+    return {
+        (et, element): values
+        for et in LIMITED_TABLES
+        if ASSUMED in net[et].columns
+        for element, values in zip(net[et].index, assumed_by_row(net[et]), strict=True)
+        if values
+    }
 
 
 def _typical(values: Mapping[str, str]) -> str:

@@ -12,6 +12,7 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid
 from ceed_pp.network.angle_limits import check_angle_limits, read_angle_limits
+from ceed_pp.network.assumptions import assumed_limits
 from ceed_pp.network.columns import HOLD_ANGLE, SERIES, UNIT_TABLES
 from ceed_pp.network.controllers import active_controllers
 from ceed_pp.network.controls import read_adjustable
@@ -58,9 +59,9 @@ def read_system(
     ]
     known_faults = tuple(dict.fromkeys(correction.kind for correction in find_corrections(net)))
     remarks = known_faults, active_controllers(net), _ignored_options(net)
-    unsupplied = tuple(_unsupplied(net, grid))
+    lacks = tuple(_unsupplied(net, grid)), assumed_limits(net)
     adjustable = read_adjustable(net, grid)
-    return System(grid, units, *limits, hold_angle, adjustable, *remarks, unsupplied), unit_table
+    return System(grid, units, *limits, hold_angle, adjustable, *remarks, *lacks), unit_table
 
 
 def _ignored_options(net: Net) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """A grid together with its units and limits: all that a dispatch needs to know of a net."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.network.controllers import NO_TAP_BANDS, TapBands
 from ceed_pp.network.controls import NO_CONTROLS, Adjustable, Controls
 from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.units import Units
 
 WIDEST_BAND_PU = (0.1, 2.0)  # runopp's is 0 to 2
@@ -31,6 +33,7 @@ class System:
     controllers: Ints  # those in service that a result takes no account of
     ignored_options: tuple[str, ...]  # in net.user_pf_options
     unsupplied: tuple[str, ...]  # a sentence for each table with elements that are cut off
+    assumed_limits: Mapping[UnitKey, Mapping[str, str]]  # by bus or branch, and by column
     controls: Controls = NO_CONTROLS
     tap_bands: TapBands = NO_TAP_BANDS  # of the controllers of the taps among `controls`
     reserve_mw: float = 0.0  # that a row of a profile asks for

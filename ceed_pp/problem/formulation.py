@@ -276,7 +276,10 @@ class Formulation:
         lines = capability_lines(system.units.capability, box_mw, around_mw)
         holds = (lines.unit >= system.regulating_units) | self.problem.network_limits
         unit, slope, low_mvar, high_mvar = rows_of(lines, holds)
-        rows = self.program.limit_rows(low_mvar / self.base_mva, high_mvar / self.base_mva)
+        low, high, rows = low_mvar / self.base_mva, high_mvar / self.base_mva, np.empty_like(unit)
+        is_tied = (unit >= system.regulating_units) & (low == high)  # a power factor never yields
+        rows[~is_tied] = self.program.limit_rows(low[~is_tied], high[~is_tied])
+        rows[is_tied] = self.program.rows(is_tied.sum(), low[is_tied], high[is_tied])
         self.program.add(rows, 1.0, self.q[unit])
         self.program.add(rows, -slope, self.p[unit])
 

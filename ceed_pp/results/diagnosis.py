@@ -71,11 +71,30 @@ def remedies(problem: DispatchProblem, point: OperatingPoint, call: str = DISPAT
             f"Controls with room stay as stored ({room}). Dispatch them with "
             f"{call}, controls={kinds}), or --controls {','.join(kinds)}."
         )
+    sentences += _assumed_limits(problem, of_network)
     if of_network.any():
         if call == DISPATCH:  # each period of a schedule would need other limits
             sentences += _widened_limits(problem, np.flatnonzero(of_network), point)
         sentences.append(f"To dispatch without network limits: {call}, network_limits=False).")
     return sentences
+
+
+def _assumed_limits(problem: DispatchProblem, is_breached: Flags) -> Iterator[str]:
+    limits, assumed = problem.limits, problem.system.assumed_limits
+    breached = zip(
+        *(part[is_breached] for part in (limits.et, limits.element, limits.limit)), strict=True
+    )
+    columns = {
+        str(limit) for et, element, limit in breached if limit in assumed.get((et, element), ())
+    }
+    for column in sorted(columns):
+        option = (
+            "voltage_band_pu (--voltage-band)" if "vm" in column else f"{column} (--max-loading)"
+        )
+        yield (
+            f"A breached {column} is only assumed. Give the true one in the net, or pass "
+            f"make_dispatchable another {option}."
+        )
 
 
 def _widened_limits(problem: DispatchProblem, rows: Ints, point: OperatingPoint) -> Iterator[str]:

@@ -24,9 +24,13 @@ def fuel_sums(
     problem: DispatchProblem, state: Floats, start_cost_per_h: Floats | float = 0.0
 ) -> FuelSums:
     units, figures = problem.system.units, unit_figures(problem, state[None])
-    p_mw, curtailed_mw, cost, emission = (figures[name][0] for name in PER_HOUR)
-    values = [units.sign * p_mw, np.nan_to_num(curtailed_mw), cost + start_cost_per_h, emission]
+    p_mw, unused_mw, cost, emission = (figures[name][0] for name in PER_HOUR)
+    values = [units.sign * p_mw, np.nan_to_num(unused_mw), cost + start_cost_per_h, emission]
     return _summed(units.fuel, np.column_stack(values))
+
+
+def curtailed_mw(sums: FuelSums) -> float:
+    return float(sum(values[PER_HOUR.index("curtailed_mw")] for values in sums.values()))
 
 
 def _summed(fuel: np.ndarray, values: Floats) -> FuelSums:
@@ -93,7 +97,7 @@ def curtailment(
     if has_farms:
         yield "curtailed", f"{number(curtailed)} {unit}, with the farms' expected surplus"
     elif (available := curtailed + delivered) > 0 and not math.isnan(available):
-        share = f"{100 * curtailed / available:.1f} %"
+        share = f"{100 * curtailed / available:.2f} %"
         yield (
             "curtailed",
             f"{number(curtailed)} {unit}, {share} of the {number(available)} available",

@@ -18,7 +18,7 @@ from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.storage import energy_mwh
 from ceed_pp.results.caveats import unit_angles_degree
 from ceed_pp.results.diagnosis import SCHEDULE, remedies
-from ceed_pp.results.fuel_tables import fuel_sums, over_time
+from ceed_pp.results.fuel_tables import curtailed_mw, fuel_sums, over_time
 from ceed_pp.results.schedule_result import ScheduleResult
 from ceed_pp.results.state_tables import figures_of, identity_of, network_extremes
 from ceed_pp.results.tables import PointTables
@@ -75,7 +75,7 @@ def schedule_result(
         "headroom_mw": finite_or_nan(headroom_mw(horizon, answer.p_mw)[kept]),
         "price_per_mwh": by_bus.mean(axis=1),
         "feasible": is_feasible,
-        "curtailed_mw": [sum(values[1] for values in sums.values()) for sums in by_fuel],
+        "curtailed_mw": list(map(curtailed_mw, by_fuel)),
         **network_extremes(first, states),
     }
     by_unit = partial(pd.DataFrame, index=index, columns=names)

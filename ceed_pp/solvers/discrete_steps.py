@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Horizon, PointEvaluator
 from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 
 CLOSE_ENOUGH = 5e-6  # relative distance from the continuous optimum
 QUICK_GAP = 1e-3  # likewise, in a quick search
+WORTH_A_STEP = 2e-4  # of the objective
 ROUNDINGS = 64
 MOST_NODE_SOLVES = 6000  # neighbours that are tried, times the net's nodes
 LEAST_SOLVES = 8
@@ -46,7 +47,7 @@ def search_steps(
         relaxed = solve([start], problem.system.controls.elements.band[None], False)
         if relaxed.has_prices:
             best, least = (
-                descend(_best_rounding(evaluator, relaxed)).candidate,
+                descend(_best_rounding(evaluator, relaxed, start)).candidate,
                 relaxed.claimed_objective,
             )
             if best.violation == 0 and best.objective - least <= QUICK_GAP * abs(least):
@@ -72,16 +73,24 @@ def search_steps(
             best = found if found.rank < best.rank else best
 
 
-def _best_rounding(evaluator: Evaluator, relaxed: LocalSolution) -> OperatingPoint:
-    """Randomised rounding of the continuous settings, judged by one batch of load flows."""
-    point, layout = relaxed.candidate, evaluator.problem.layout
-    settings = relaxed.formulations[0].controls.settings_at(relaxed.optimum.x)
-    stepped = evaluator.problem.system.controls.stepped
-    draws = np.random.default_rng(0).random((ROUNDINGS, stepped))
+def _best_rounding(
+    evaluator: Evaluator, relaxed: LocalSolution, start: OperatingPoint
+) -> OperatingPoint:
+    """Randomised rounding of the continuous settings, judged by one batch of load flows.
+
+    The steps of the start stay if they do nearly as well, which spares the tap changers.
+    """
+    point, problem = relaxed.candidate, evaluator.problem
+    count = problem.system.controls.stepped
+    steps = slice(problem.layout.control, problem.layout.control + count)
+    settings = relaxed.formulations[0].controls.settings_at(relaxed.optimum.x)[:count]
     states = np.tile(point.state, (ROUNDINGS, 1))
-    states[:, layout.control : layout.control + stepped] = np.floor(settings[:stepped] + draws)
+    states[:, steps] = np.floor(settings + np.random.default_rng(0).random((ROUNDINGS, count)))
+    states[0, steps], states[1, steps] = start.state[steps], settings
     solved = evaluator.evaluate(states, point.voltage)
-    return best_of(point, solved.candidate(np.lexsort((solved.objective, solved.violation))[0]))
+    solved.objective[0] -= WORTH_A_STEP * abs(solved.objective[0])
+    row = np.lexsort((solved.objective, solved.violation))[0]
+    return evaluator.rescored(solved.candidate(row)) if solved.violation[row] < np.inf else start
 
 
 def round_by_halves(

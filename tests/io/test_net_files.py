@@ -117,4 +117,6 @@ def test_other_formats_are_named_with_a_way_to_convert_them(tmp_path, name, cont
 def test_an_index_that_is_no_number_is_refused():
     net = case("case9")
     net.bus.index = [*"abcdefgh", 8]
-    assert "bus, row h: it is no index" in faults_of(cp.dispatch, net)
+    message = faults_of(cp.dispatch, net)
+    assert "bus, row a: it is no index" in message
+    assert "Likewise in 7 more rows: b, c, d, e, f, g, h." in message

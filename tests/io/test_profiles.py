@@ -42,7 +42,7 @@ def test_totals_limits_and_sgens_give_the_dispatch_of_the_changed_net():
         ({"W26.max_p_mw": [500]}, "the farm's rating"),
         ({"sgen.0.p_mw": [5]}, "Give the most that it can deliver as sgen.0.max_p_mw"),
         ({"laod.0.p_mw": [5]}, "the nearest known one is load.0.p_mw"),
-        ({"storage.0.p_mw": [1]}, "a profile cannot set the power of a store"),
+        ({"G1.vm_pu": [135]}, "Give it per unit"),
         ({"G1.must_run": [1]}, "Set the column must_run of net.ext_grid"),
         ({"Load (kW)": [5]}, "the column is unknown. Map it"),
     ],

@@ -17,7 +17,15 @@ from ceed_pp.analysis.runs.identity import Identity, digest
 from ceed_pp.analysis.runs.plan import Plan
 from ceed_pp.analysis.runs.store import Layout, claimed, connected, other_order_error
 from ceed_pp.analysis.studies.fingerprint import fingerprint
-from ceed_pp.analysis.studies.runner import BY_FUEL, FAILED, FIGURES, STOP_REASON, Runs, horizon_of
+from ceed_pp.analysis.studies.runner import (
+    BY_FUEL,
+    FAILED,
+    FIGURES,
+    STOP_REASON,
+    Runs,
+    fuel_figures,
+    horizon_of,
+)
 from ceed_pp.api import as_data
 from ceed_pp.common.arrays import Ints
 from ceed_pp.io.files import replacing
@@ -71,14 +79,22 @@ class RunTable:
         with self._database:
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", rows)
 
+    def add_fuels(self, plan: Plan, runs: Runs) -> None:
+        """To the runs of an earlier release, from their outputs."""
+        completed = []
+        for number, outcome in self.outcomes():
+            if "p_mw" in outcome and BY_FUEL not in outcome:
+                (problem,) = horizon_of(plan, runs[number]).periods
+                state = problem.stored_state.copy()
+                state[problem.layout.unit_p] = p_mw = np.array(outcome["p_mw"], dtype=float)
+                completed.append((number, outcome | fuel_figures(problem, state) | {"p_mw": p_mw}))
+        self.add(completed)
+
     def by_fuel(self, labels: Iterator[dict[str, Any]]) -> pd.DataFrame:
-        """Empty if an earlier release has stored some of the runs, since those have no fuels."""
         sums: dict[tuple[str, int], FuelSums] = {}
         for label, (_, outcome) in zip(labels, self.outcomes(), strict=True):
             totals = sums.setdefault((label["algorithm"], label["seed"]), {})
             if outcome["feasible"]:
-                if BY_FUEL not in outcome:
-                    return pd.DataFrame()
                 add_to(totals, outcome[BY_FUEL], label["duration_h"])
         tables = {series: over_time([(totals, 1.0)]) for series, totals in sums.items()}
         return pd.concat(tables, names=["algorithm", "seed"])
@@ -111,6 +127,7 @@ def opened(folder: Path, net: Net, plan: Plan, runs: Runs) -> Iterator[RunTable]
         table = RunTable(database, np.array([place_of[name] for name in identity.units]))
         if not units and not _fits_order(table, plan, runs):
             raise other_order_error(folder)
+        table.add_fuels(plan, runs)
         yield table
 
 

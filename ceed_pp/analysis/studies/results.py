@@ -44,18 +44,12 @@ class StudyResult(storage.Saveable, text.Readable):
         """By algorithm and seed, sums over the feasible rows, each weighted by its duration."""
         groups = [self.results["algorithm"], self.results["seed"]]
         duration_h = self.results.get("duration_h", 1.0)
-        summed = [*GOALS, "loss_mw", *self.results.columns.intersection([CARBON_COST])]
+        summed = [*GOALS, "loss_mw", *self.results.columns.intersection([CARBON_COST, CURTAILED])]
         amounts = self._feasible_only(summed).mul(duration_h, axis=0)
         sums = amounts.groupby(groups, sort=False).sum(min_count=1)
         feasible = self.results["feasible"].groupby(groups, sort=False)
         counts = feasible.agg(rows="size", feasible_rows="sum")
-        if CURTAILED in self.results:  # a run of an earlier release has none, so the sum is unknown
-            curtailed_mwh = (self.results[CURTAILED] * duration_h).where(
-                self.results["feasible"], 0
-            )
-            by_series = curtailed_mwh.groupby(groups, sort=False)
-            sums["curtailed_mwh"] = by_series.agg(lambda values: values.sum(skipna=False))
-        return counts.join(sums.rename(columns={"loss_mw": "loss_mwh"}))
+        return counts.join(sums.rename(columns={"loss_mw": "loss_mwh", CURTAILED: "curtailed_mwh"}))
 
     @cached_property
     def statistics(self) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.scenarios import ScenarioRule
-from ceed_pp.results.fuel_tables import fuel_sums
+from ceed_pp.results.fuel_tables import curtailed_mw, fuel_sums
 from ceed_pp.solvers.pipeline import solve
 from ceed_pp.solvers.point_search import needs_only_a_start
 from ceed_pp.solvers.strategy import StopReason
@@ -128,11 +128,15 @@ class Runner:
             row[CARBON_COST] = problem.carbon_price * figures["emission"]
         if outcome.stop_reason != StopReason.CONVERGED:
             row[STOP_REASON] = outcome.stop_reason.value
-        by_fuel = fuel_sums(answer.horizon.periods[0], answer.states[0])
-        row |= {BY_FUEL: by_fuel, CURTAILED: sum(values[1] for values in by_fuel.values())}
+        row |= fuel_figures(answer.horizon.periods[0], answer.states[0])
         settings = answer.states[0, problem.layout.controls]
         row |= dict(zip(_control_columns(problem), settings, strict=True))
         return {**row, "reason": " ".join(causes_of(outcome.verdict)), "p_mw": answer.p_mw[0]}
+
+
+def fuel_figures(problem: DispatchProblem, state: Floats) -> dict[str, Any]:
+    sums = fuel_sums(problem, state)
+    return {BY_FUEL: sums, CURTAILED: curtailed_mw(sums)}
 
 
 def horizon_of(plan: Plan, run: Run) -> Horizon:

@@ -127,8 +127,9 @@ def _of_tables(tables: Mapping[Any, Any]) -> Iterator[Series]:
         parts = key.split(".") if isinstance(key, str) else key
         table = given.df if is_of_class(given, "DFData") else given
         if np.shape(parts) != (2,) or not isinstance(table, pd.DataFrame):
-            remedy = "Give {('load', 'p_mw'): a DataFrame with a column per index, ...}"
-            raise option_error("profile", f"its entry {key!r} cannot be read", remedy)
+            problem = f"a dict is no table, and its entry {key!r} is no table of time series"
+            remedy = "Give a DataFrame, or {('load', 'p_mw'): one with a column per index, ...}"
+            raise option_error("profile", problem, remedy)
         if table.shape[1]:
             et, column = parts
             _check_can_be_set("profile", et, column, "Leave that table out")

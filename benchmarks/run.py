@@ -35,6 +35,7 @@ BENCHMARKS = (
     "security",
     "schedules",
     "rts_gmlc",
+    "real_nets",
     "paper",
     "studies",
 )

@@ -17,6 +17,8 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
 
 DEGREE = 4
+MANY_CONTROLS = 20
+PROXIMAL_WEIGHT = 0.01  # per squared step; a per unit of power has a price of about 10
 
 
 class ControlTerms:
@@ -41,6 +43,8 @@ class ControlTerms:
         if not len(free):
             return
         owner = controls.owner[free]
+        if len(moving := np.unique(owner)) > MANY_CONTROLS:
+            self._add_proximal_term(moving, scaled[moving])
         powers = [np.full(len(free), ONE), self.variables[owner]]
         for degree in range(2, DEGREE + 1):
             powers.append(program.variables(scaled[owner] ** degree))
@@ -55,6 +59,19 @@ class ControlTerms:
             add_products(rows, turn, node, other)
         self._powers, self._products = np.array(powers), np.array(products)
         self._coefficients = np.stack([self._fitted(port) for port in free.tolist()], axis=-1)
+
+    def _add_proximal_term(self, moving: Ints, start: Floats) -> None:
+        """A price on the squared steps from the start.
+
+        Without it the solver drifts along the many settings that hardly matter, and never ends.
+        """
+        program, variables = self._program, self.variables[moving]
+        weight = PROXIMAL_WEIGHT * program.objective_weight * self.half[moving] ** 2
+        square = program.variables(np.zeros(len(moving)), price=weight)
+        rows = program.rows(len(moving), -(start**2), -(start**2))
+        program.add(rows, 1.0, variables, variables)
+        program.add(rows, -2 * start, variables)
+        program.add(rows, -1.0, square)
 
     def settings_at(self, x: Floats) -> Floats:
         settings = self.middle + self.half * x[self.variables]

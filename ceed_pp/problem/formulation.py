@@ -219,9 +219,11 @@ class Formulation:
             low = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf)
             high = band[:, 1] ** 2
             node = np.setdiff1d(np.flatnonzero(np.isfinite(low) | np.isfinite(high)), regulated)
-            self.voltages.add_products(
-                self.program.limit_rows(low[node], high[node], 0.5), 1.0, node, node
-            )
+            # A breach counts at each of a node's buses, as it does in a candidate's violation.
+            bus_node = self.problem.system.grid.bus_node
+            buses = np.bincount(bus_node[bus_node >= 0], minlength=len(band)).clip(min=1)
+            rows = self.program.limit_rows(low[node], high[node], 0.5 * buses[node])
+            self.voltages.add_products(rows, 1.0, node, node)
 
     def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""

@@ -9,11 +9,10 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.common.progress import count_iteration
 from ceed_pp.network.curves import COST, CURVATURE, SLOPE, VALUE, Curves, curve_terms, fill_terms
 from ceed_pp.problem.formulation import Formulation
-from ceed_pp.problem.program import VIOLATION_PRICE, Program, Quadratics
+from ceed_pp.problem.program import Program, Quadratics
 from ceed_pp.problem.quantities import OF_CURVES, OF_NETWORK, QUANTITIES
 
 TYPICAL_PRICE = 10.0  # the objective is scaled to about this slope per unit of power
-TIE_BREAK = 1e-6  # in an elastic solve, the objective only picks among equal violations
 
 
 class PricedPoint(NamedTuple):
@@ -61,8 +60,7 @@ class NonlinearProgram:
         _, slopes, bends = np.abs(np.einsum("cg,cgo->oc", weights[priced], terms))
         typical_slope = np.mean(slopes + bends * base_mva / 10) + by_point[:, OF_NETWORK].mean()
         self.scale = TYPICAL_PRICE / (typical_slope * base_mva or 1.0)
-        if program.elastic:
-            self.scale *= TIE_BREAK * VIOLATION_PRICE
+        self.scale *= program.objective_weight
         weights *= self.scale
         self._weights = weights[priced]
 
@@ -74,7 +72,7 @@ class NonlinearProgram:
             if by_point[:, quantity].any() or quantity in capped
         }
         self._curved_totals = [total for total in self.totals if total.quantity not in OF_NETWORK]
-        self.first_kink_row, self.first_kink_variable = program.row_count, program.variable_count
+        self.first_kink_row = program.row_count
 
         owner, (kink_mw, rise) = curves.kink_owner, curves.kink.T
         is_within = (low[outputs[owner]] < kink_mw / base_mva) & (

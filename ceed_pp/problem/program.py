@@ -13,6 +13,7 @@ from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
 
 ONE = 0  # the variable that is fixed at 1, through which linear and constant terms are written
 VIOLATION_PRICE = 100.0
+TIE_BREAK = 1e-6  # in an elastic solve, the objective only picks among equal violations
 CUT_PRICE = 1e4  # per pu by which a cut is missed: a thousand times the typical price of power
 
 
@@ -34,6 +35,8 @@ class Program:
     def __init__(self, elastic: bool = False, excess_price: float = 0.0) -> None:
         self.elastic = elastic
         self._excess_price = VIOLATION_PRICE if elastic else excess_price
+        self.objective_weight = TIE_BREAK * VIOLATION_PRICE if elastic else 1.0
+        self._excesses: list[tuple[Ints, Floats]] = []  # variables, and their prices
         self._variables: list[Floats] = []
         self._rows: list[Floats] = []
         self.whole: list[Ints] = []  # the variables that must be whole numbers
@@ -74,7 +77,12 @@ class Program:
                 price = self._excess_price * np.broadcast_to(weight, low.shape)[has]
                 excess = self.variables(np.zeros(len(price)), low=0.0, price=price)
                 self.add(rows[has], sign, excess)
+                self._excesses.append((excess, price))
         return rows
+
+    def violation_pu(self, x: Floats) -> float:
+        """The weighted sum by which the limits have yielded."""
+        return sum(float(price @ x[at]) / self._excess_price for at, price in self._excesses)
 
     def limited_variables(
         self, start: Floats, low: Floats, high: Floats, may_yield: Flags | bool, weight: float = 1.0

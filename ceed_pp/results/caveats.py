@@ -10,7 +10,7 @@ import numpy as np
 from ceed_pp.common.arrays import Complexes, Flags, Floats
 from ceed_pp.common.outage_sets import BRANCH_TABLES, label_of
 from ceed_pp.errors import some_of, warn
-from ceed_pp.io.profiles.rows import Profile, is_fixed, powers_mw
+from ceed_pp.io.profiles.rows import Profile, has_fixed_power, is_fixed, powers_mw
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.stored_energy import energy_overruns
 from ceed_pp.network.system import WIDEST_BAND_PU, System
@@ -197,7 +197,7 @@ def _left_out(system: System) -> Iterator[str]:
     fixed = [
         f"{et} {element}"
         for et in ("sgen", "storage")
-        for element in system.grid.elements[et].index[_has_fixed_power(system, et)]
+        for element in system.grid.elements[et].index[has_fixed_power(system, et)]
     ]
     if fixed and system.units.assumptions and system.units.curves.emission.any():
         yield f"Not dispatched, and so without cost or emission: {some_of(fixed, 3)}."
@@ -206,11 +206,6 @@ def _left_out(system: System) -> Iterator[str]:
             f"The net's controllers did not run (controller {some_of(system.controllers, 3)}), so "
             "runpp with run_control=True may show another state."
         )
-
-
-def _has_fixed_power(system: System, et: str) -> Flags:
-    elements = system.grid.elements[et]
-    return is_fixed(system, et) & (elements.p_mw * elements.scaling != 0)
 
 
 def _moved_angles(system: System, va_degree: Floats | None) -> Iterator[str]:

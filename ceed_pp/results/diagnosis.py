@@ -6,6 +6,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Flags, Ints
 from ceed_pp.errors import some_of
+from ceed_pp.io.profiles.rows import has_fixed_power
 from ceed_pp.network.controls import KIND_OF
 from ceed_pp.network.conversion_faults import PLACEHOLDER_MVA
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -70,6 +71,11 @@ def remedies(problem: DispatchProblem, point: OperatingPoint, call: str = DISPAT
         sentences.append(
             f"Controls with room stay as stored ({room}). Dispatch them with "
             f"{call}, controls={kinds}), or --controls {','.join(kinds)}."
+        )
+    if of_network.any() and (is_fixed := has_fixed_power(system, "storage")).any():
+        sentences.append(
+            f"The power of storage {some_of(system.grid.elements['storage'].index[is_fixed], 3)} "
+            "stays as given. Set controllable to True to dispatch it."
         )
     sentences += _assumed_limits(problem, of_network)
     if of_network.any():

@@ -57,6 +57,11 @@ def is_fixed(system: System, et: str) -> Flags:
     return (elements.node >= 0) & ~np.isin(elements.index, units.element[units.et == et])
 
 
+def has_fixed_power(system: System, et: str) -> Flags:
+    elements = system.grid.elements[et]
+    return is_fixed(system, et) & (elements.p_mw * elements.scaling != 0)
+
+
 def unit_of_rows(system: System, et: str) -> Ints:
     """For each row of a net's table, its place among the units."""
     units = np.flatnonzero(system.units.et == et)

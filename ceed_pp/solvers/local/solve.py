@@ -16,7 +16,7 @@ from ceed_pp.problem.formulation import Formulation, RectangularVoltages
 from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator, RuleRows
 from ceed_pp.problem.nlp import NonlinearProgram, PricedPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, VIOLATION_PRICE, Program
+from ceed_pp.problem.program import ONE, Program
 from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.problem.rules.rule import Decisions, Rule
 from ceed_pp.solvers.local.uno import PrimalDual, minimise
@@ -63,9 +63,7 @@ class LocalSolution(Answer):
     @property
     def claimed_violation(self) -> float:
         """Likewise, in per unit. Only an elastic program has any."""
-        *_, price = self.formulations[0].program.variable_table()
-        before_kinks = slice(self.nlp.first_kink_variable)
-        return float(price[before_kinks] @ self.optimum.x[before_kinks]) / VIOLATION_PRICE
+        return self.formulations[0].program.violation_pu(self.optimum.x)
 
     @cached_property
     def outputs(self) -> Ints:

@@ -196,7 +196,7 @@ def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
     _make_curtailable(edits, "sgen", is_curtailed)
     for column in ("min_p_mw", "max_p_mw"):
         _fill(edits, "sgen", is_fixed, column, p_mw, "without limits it keeps its output")
-    is_unit = is_new | (is_open & was_free)
+    is_unit = is_new | (was_free & ~_is_farm(table))
     _fill_p_limits(edits, "sgen", is_unit, p_mw)
     keep_power_factor(edits, is_unit)
 

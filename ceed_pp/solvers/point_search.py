@@ -100,7 +100,11 @@ class PointSearch(Strategy):
     def _warm_started(self, evaluator: PointEvaluator) -> SwarmResult | None:
         if not self._warm_start:
             return None
-        _, _, state, voltage = _within_windows(evaluator.problem, self._warm_start)
+        problem = evaluator.problem
+        _, _, state, voltage = _within_windows(problem, self._warm_start)
+        if problem.is_ac:  # no limit checks a voltage set point, and a profile may have moved it
+            set_points = problem.layout.vm + problem.system.grid.regulators.nodes
+            state[set_points] = state[set_points].clip(*problem.set_point_range_pu.T)
         start = evaluator.evaluate_one(state, voltage, relieve=True)
         return SwarmResult(start, np.zeros(0), 1, state[None]) if start.violation < np.inf else None
 

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -296,3 +297,14 @@ def test_the_command_writes_files_and_a_report_in_which_names_stay_text(
         main(["study", "ieee30", "--profile", "load.csv", "--out", "s", "--report", "s.html"]) == 0
     )
     assert "3 of 3 runs" in (tmp_path / "s.html").read_text(encoding="utf-8")
+
+
+def test_a_year_is_refused_as_one_program_and_announced_as_windows(caplog):
+    net, year = case("ieee30_day"), pd.DataFrame({"load_scale": np.ones(8760)})
+    with caplog.at_level("DEBUG", "ceed_pp"), warnings.catch_warnings():
+        assert "option window_h: 8760 periods" in faults_of(cp.schedule, net, year, window_h=8760)
+        assert "with independent=True" in faults_of(cp.schedule_scenarios, net, {"year": year})
+        warnings.simplefilter("error", cp.InputWarning)
+        with pytest.raises(cp.InputWarning, match=r"365 windows of 24 h .* window_h"):
+            cp.schedule(net, year)
+    assert all(message.startswith("reading the net") for message in caplog.messages)

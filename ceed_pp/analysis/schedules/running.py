@@ -155,14 +155,17 @@ def _run(
     recorded = {
         key: value for key, value in recorded.items() if not key.startswith(NOT_FOR_SCHEDULES)
     }
-    jobs, of_stores = {}, {}
+    jobs = {}
     for name, source in profiles.items():
         plan, profile = read_plan(
             net, source, table_format, options, faults, Purpose.SCHEDULE, settings.commit
         )
         jobs[name] = Job(plan, profile, settings.time_limit_s, recorded)
-        of_stores[name] = fixed_store_caveats(net, plan.problem.system, profile)
     windows = {name: _windows(job, settings, is_parallel) for name, job in jobs.items()}
+    of_stores = {
+        name: fixed_store_caveats(net, job.plan.problem.system, job.profile)
+        for name, job in jobs.items()
+    }
     identifying = {key: value for key, value in settings._asdict().items() if key != "time_limit_s"}
     with opened(None if out is None else as_path(out, "out"), net, jobs, identifying) as files:
         if is_parallel:

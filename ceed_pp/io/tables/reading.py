@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
@@ -107,8 +107,11 @@ class Table:
         self.faults.add(self.place, None, self.spelling.get(column, column), problem, remedy)
 
     def numbers(self, column: str, required: bool = False) -> Floats:
+        cells = self.cells.get(column, ())
+        if _are_floats(cells) and np.isfinite(given := np.array(cells)).all():
+            return given
         values = np.full(len(self), np.nan)
-        for row, cell in enumerate(self.cells.get(column, ())):
+        for row, cell in enumerate(cells):
             try:
                 values[row] = numerals.to_number(cell, self.mark)
             except ValueError as error:
@@ -129,6 +132,11 @@ class Table:
             str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
             for cell in cells
         ]
+
+
+def _are_floats(cells: Sequence[object]) -> bool:
+    """Such a column needs no parsing, which matters for a year of time series."""
+    return set(map(type, cells)) == {float}
 
 
 def read_table(
@@ -167,7 +175,10 @@ def read_tables(
         check_short_rows(block)
         if not table_format.decimal:
             check_no_joined_row_numbers(block)
-        numeric = (cell for name in cells if name not in vocabulary.texts for cell in cells[name])
+        written_out = (
+            name for name in cells if not (name in vocabulary.texts or _are_floats(cells[name]))
+        )
+        numeric = (cell for name in written_out for cell in cells[name])
         mark = table_format.decimal or numerals.decimal_mark(numeric, block.sheet.delimiter)
         lines = [line for line, _ in block.rows]
         tables.append(

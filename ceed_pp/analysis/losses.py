@@ -27,7 +27,7 @@ from ceed_pp.powerflow.kron import (
     derive,
     derive_at_stored_point,
 )
-from ceed_pp.problem.building import build_horizon
+from ceed_pp.problem.building import build_horizon, check_no_held_angles
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
@@ -168,6 +168,7 @@ def ac_horizon(net: Net, options: Options, faults: Faults) -> Horizon:
         message = "it has no branches, so there is no AC loss to compare with"
         raise option_error("net", message, "Use a case with a network")
     check_one_island(problem.system.grid)
+    check_no_held_angles(problem.system)
     return horizon
 
 

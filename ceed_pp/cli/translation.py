@@ -11,9 +11,9 @@ import ceed_pp as cp
 from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.errors import Faults, option_error, some_of
 from ceed_pp.io.farms import read_speeds
-from ceed_pp.io.profiles.stored import has_stored_series
 from ceed_pp.network.columns import HOLD_ANGLE
 from ceed_pp.network.edits import Edits
+from ceed_pp.network.series import has_stored_series
 from ceed_pp.network.tables import Net, switches
 from ceed_pp.options import ALGORITHM, PAPER_MODE, Options, WindModel
 from ceed_pp.solvers.swarm import ALGORITHMS

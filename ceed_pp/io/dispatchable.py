@@ -8,19 +8,19 @@ import pandapower
 import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
-from ceed_pp.common.checks import check_number, check_switch
+from ceed_pp.common.checks import check_choice, check_number, check_switch
 from ceed_pp.common.spelling import did_you_mean
-from ceed_pp.errors import Faults, option_error
+from ceed_pp.errors import Faults, option_error, warn
 from ceed_pp.io.create import store_capability_curves
 from ceed_pp.io.fuels import PRICE_PER_MWH, T_PER_MWH, by_fuel, fuel_key, fuels_by_unit
 from ceed_pp.network import columns
-from ceed_pp.network.assumptions import EMISSION_FACTOR, PRICE, is_assumed, note_assumed
+from ceed_pp.network.assumptions import EMISSION_FACTOR, PRICE, is_assumed, note_assumed, set_text
 from ceed_pp.network.capability import power_factor_line
 from ceed_pp.network.columns import AVAILABLE, CURTAILABLE, FUEL, GENERATOR_TABLES, HOLD_ANGLE
+from ceed_pp.network.conversion_faults import idle_tap_changers
 from ceed_pp.network.edits import Edits
 from ceed_pp.network.fuels import IMPORT, RENEWABLE, VARIABLE, fuels_of, stated_fuels
 from ceed_pp.network.grid_checks import check_grid
-from ceed_pp.network.step_changes import idle_causes
 from ceed_pp.network.step_tables import TRANSFORMERS
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, numbers, switches, unit_keys
 from ceed_pp.network.unit_table import UnitTable
@@ -29,6 +29,7 @@ USUAL_BAND_PU = (0.9, 1.1)  # the band of EN 50160
 USUAL_LOADING_PERCENT = 100.0
 NO_BAND_PU = (0.0, 2.0)  # what pandapower fills in for a bus without limits
 USUAL_FUEL = "gas"
+MOST_T_PER_MWH, LEAST_PERCENT = 5.0, 2.0  # beyond these, a value is in g/kWh or is a share
 
 Fuels = dict[str, np.ndarray]  # by table and row; empty where there is none
 
@@ -42,13 +43,13 @@ def make_dispatchable(
     factors_t_per_mwh: Mapping[str, float] | None = None,
     voltage_band_pu: tuple[float, float] | None = None,
     max_loading_percent: float | None = None,
-    hold_angle: bool = True,
+    hold_angle: bool | None = None,
 ) -> pd.DataFrame:
     """Add the costs, CO2 factors and limits that a net lacks for a dispatch, in place.
 
     Renewable sgens can then be curtailed, and every ext_grid holds its angle. Data that the net has
-    are never replaced, and results name the added ones as assumed. In a second call, a price, a
-    factor or a limit that you give replaces the one that was assumed before.
+    are never replaced, and results name the added ones as assumed. In a second call, a value
+    that you give replaces the one that was assumed before, and so does a changed fuel.
 
     Args:
         net: a pandapower net.
@@ -60,7 +61,7 @@ def make_dispatchable(
         factors_t_per_mwh: tonnes of CO2 per MWh, likewise.
         voltage_band_pu: for buses without limits; by default 0.9 to 1.1.
         max_loading_percent: for lines and transformers without a limit; by default 100.
-        hold_angle: False lets a dispatch move the angles of further ext_grids in an island.
+        hold_angle: by default True. False lets a dispatch move the ext_grids' angles.
 
     Returns:
         A row for each changed cell: et, element, column, old, new and reason.
@@ -71,10 +72,14 @@ def make_dispatchable(
     check_is_net(net)
     check_grid(net, faults := Faults())
     prices = by_fuel("prices_per_mwh", prices_per_mwh, faults)
-    factors = by_fuel("factors_t_per_mwh", factors_t_per_mwh, faults, least=0)
+    factors = by_fuel("factors_t_per_mwh", factors_t_per_mwh, faults, least=0, most=MOST_T_PER_MWH)
     _check_band(voltage_band_pu, faults)
-    check_number("max_loading_percent", max_loading_percent, faults, above=0, optional=True)
-    check_switch("hold_angle", hold_angle, faults)
+    check_number(
+        "max_loading_percent", max_loading_percent, faults, least=LEAST_PERCENT, optional=True
+    )
+    check_switch("hold_angle", True if hold_angle is None else hold_angle, faults)
+    if fuel_key(default_fuel) not in PRICE_PER_MWH | prices:
+        check_choice("default_fuel", default_fuel, PRICE_PER_MWH, faults)
     faults.raise_any()
     named = _named_fuels(net, {} if fuels is None else fuels, faults)
     fuel = {et: _fuels(net, et, named[et], str(default_fuel)) for et in GENERATOR_TABLES}
@@ -84,16 +89,16 @@ def make_dispatchable(
     edits = Edits(net)
     for et in GENERATOR_TABLES:
         edits.set(et, named[et] != "", FUEL, named[et], "it was named")
+    _clear_empty_curves(edits)
     _free_sgens(edits, fuel["sgen"])
     _limit_gens(edits, fuel["gen"])
     for et in GENERATOR_TABLES:
         _add_curves(edits, et, fuel[et], prices, factors)
-    _add_costs(edits, "storage", flags(net.storage, "controllable", False), 0.0, False)
+    of_stores = np.full(len(net.storage), "storage", dtype=object)
+    _add_costs(edits, "storage", flags(net.storage, "controllable", False), of_stores, prices)
     _add_network_limits(edits, voltage_band_pu, max_loading_percent)
     _enable_taps(edits)
-    is_open = np.isnan(switches(net.ext_grid, HOLD_ANGLE)) & hold_angle
-    write = edits.assume if len(net.ext_grid) > 1 else edits.set  # alone, it assumes nothing
-    write("ext_grid", is_open, HOLD_ANGLE, True, "no operator can move the upstream grid's angles")
+    _hold_angles(edits, hold_angle)
     return edits.table
 
 
@@ -149,7 +154,12 @@ def _check_fuels(
             remedy = f"{did_you_mean(name, T_PER_MWH)}Use one of {', '.join(T_PER_MWH)}"
             faults.add_option(option, f"no unit has the fuel {name!r}", remedy)
     for et, names in fuel.items():
-        needs_price = ~_has_cost(net, et) & ~_is_farm(net[et])
+        costs = net.poly_cost[is_assumed(net.poly_cost, PRICE) & (net.poly_cost["et"] == et)]
+        priced_as = dict(zip(costs["element"], stated_fuels(costs), strict=True))
+        has_changed = [
+            priced_as.get(at, name) != name for at, name in zip(net[et].index, names, strict=True)
+        ]
+        needs_price = (~_has_cost(net, et) | np.array(has_changed, dtype=bool)) & ~_is_farm(net[et])
         for element, name in zip(net[et].index[needs_price], names[needs_price], strict=True):
             if name and name not in PRICE_PER_MWH | prices:
                 remedy = (
@@ -179,6 +189,14 @@ def _stored(table: pd.DataFrame, column: str) -> Floats:
 
 def _fill(edits: Edits, et: str, rows: Flags, column: str, value: Any, reason: str) -> None:
     edits.assume(et, rows & _is_empty(edits.net[et], column), column, value, reason)
+
+
+def _clear_empty_curves(edits: Edits) -> None:
+    """pandapower turns the empty flags of a table into True when an element is added to it."""
+    for et in ("gen", "sgen"):
+        table = edits.net[et]
+        rows = flags(table, columns.CURVE_FLAG, False) & _is_empty(table, columns.CURVE_ID)
+        edits.set(et, rows, columns.CURVE_FLAG, False, "it names no curve")
 
 
 def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
@@ -261,32 +279,41 @@ def _add_curves(
         is_unit &= flags(table, "controllable", False)
     is_unstated = np.array(stated_fuels(table), dtype=object) == ""
     edits.assume(et, is_unit & is_unstated, FUEL, fuel, "its type names it, or else it is presumed")
-    price = np.array([(PRICE_PER_MWH | prices).get(name, np.nan) for name in fuel])
-    _add_costs(edits, et, is_unit, price, np.isin(fuel, list(prices)))
+    is_stale = _add_costs(edits, et, is_unit, fuel, prices)
     factor = np.array([(T_PER_MWH | factors).get(name, np.nan) for name in fuel])
     is_open = np.all([_is_empty(table, column) for column in columns.EMISSION], axis=0)
-    is_open |= is_assumed(table, EMISSION_FACTOR) & np.isin(fuel, list(factors))
+    is_open |= is_assumed(table, EMISSION_FACTOR) & (np.isin(fuel, list(factors)) | is_stale)
     edits.assume(et, is_unit & is_open, EMISSION_FACTOR, factor, "it is assumed for its fuel")
 
 
 def _add_costs(
-    edits: Edits, et: str, rows: Flags, per_mwh: Floats | float, is_given: Flags | bool
-) -> None:
-    """A price that `is_given` also replaces one that was assumed before."""
-    net, index, reason = edits.net, edits.net[et].index, "it is assumed for its fuel"
-    price = pd.Series(per_mwh, index, dtype=float)
+    edits: Edits, et: str, rows: Flags, fuel: np.ndarray, prices: dict[str, float]
+) -> Flags:
+    """An assumed cost names its fuel. Returns the rows whose fuel has changed since then."""
+    net, index = edits.net, edits.net[et].index
+    fuel_of, price_of = dict(zip(index, fuel, strict=True)), PRICE_PER_MWH | prices
+    added = []
     if len(new := index[rows & ~_has_cost(net, et)]):
-        added = pandapower.create_poly_costs(net, new, et, price[new].to_numpy())
-        edits.record(et, new, PRICE, np.full(len(new), np.nan), price[new], reason)
-        for row, value in zip(added, price[new], strict=True):
-            note_assumed(net, "poly_cost", row, {PRICE: value})
-    costs = net.poly_cost[is_assumed(net.poly_cost, PRICE)]
-    costs = costs[(costs["et"] == et) & costs["element"].isin(index[rows & is_given])]
-    for row, element, old in zip(costs.index, costs["element"], costs[PRICE], strict=True):
-        if old != price[element]:
-            net.poly_cost.at[row, PRICE] = price[element]
-            note_assumed(net, "poly_cost", row, {PRICE: price[element]})
-            edits.record(et, [element], PRICE, [old], [price[element]], reason)
+        added = list(pandapower.create_poly_costs(net, new, et, np.full(len(new), np.nan)))
+    costs, stale = net.poly_cost, []
+    is_open = is_assumed(costs, PRICE) | costs.index.isin(added)
+    is_open &= (costs["et"] == et) & costs["element"].isin(index[rows])
+    for row, element, old, old_fuel in zip(
+        costs.index[is_open],
+        costs["element"][is_open],
+        costs[PRICE][is_open],
+        np.array(stated_fuels(costs), dtype=object)[is_open],
+        strict=True,
+    ):
+        name = fuel_of[element]
+        if name != old_fuel:
+            stale.append(element)
+        if name != old_fuel or (name in prices and prices[name] != old):
+            costs.at[row, PRICE] = price = price_of[name]
+            set_text(net, "poly_cost", row, FUEL, name)
+            note_assumed(net, "poly_cost", row, {PRICE: price})
+            edits.record(et, [element], PRICE, [old], [price], "it is assumed for its fuel")
+    return index.isin(stale) & ~index.isin(new)
 
 
 def _add_network_limits(
@@ -309,16 +336,25 @@ def _add_network_limits(
         is_open = _is_empty(table, column) | (numbers(table, column) == none)
         if given is not None:
             is_open |= is_assumed(table, column)
+            if kept := np.count_nonzero(~is_open):
+                warn(f"{kept} of {len(table)} rows of net.{et} keep their own {column}")
         edits.assume(et, is_open, column, float(given or usual), "it had no limit")
 
 
 def _enable_taps(edits: Edits) -> None:
-    """pandapower ignores a tap without a type. At its neutral step, giving one changes no flow."""
-    for et in TRANSFORMERS:
-        if len(table := edits.net[et]):
-            would_work = idle_causes(table.assign(tap_changer_type="Ratio"), et) == ""
-            is_idle = _is_empty(table, "tap_changer_type") & (idle_causes(table, et) != "")
-            is_neutral = numbers(table, "tap_pos") == numbers(table, "tap_neutral")
-            is_on_load = numbers(table, "autoTap") > 0  # SimBench's mark
-            rows = would_work & is_idle & is_neutral & is_on_load
-            edits.set(et, rows, "tap_changer_type", "Ratio", "an on-load tap changer can move")
+    """Only at the neutral step does that change no flow. The others are left to `correct_data`."""
+    table = edits.net.trafo
+    rows = idle_tap_changers(table) & (numbers(table, "tap_pos") == numbers(table, "tap_neutral"))
+    edits.set("trafo", rows, "tap_changer_type", "Ratio", "an on-load tap changer can move")
+
+
+def _hold_angles(edits: Edits, given: bool | None) -> None:
+    table = edits.net.ext_grid
+    is_open = np.isnan(switches(table, HOLD_ANGLE))
+    if given is not None:
+        is_open |= is_assumed(table, HOLD_ANGLE)
+    if given is False:
+        edits.set("ext_grid", is_open, HOLD_ANGLE, False, "it was asked for")
+    else:
+        write = edits.assume if len(table) > 1 else edits.set  # alone, it assumes nothing
+        write("ext_grid", is_open, HOLD_ANGLE, True, "no operator can move an upstream angle")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.common.checks import check_choice, check_number
-from ceed_pp.errors import Fault, Faults, option_error, warn
+from ceed_pp.errors import Fault, Faults, error_in, option_error, warn
 from ceed_pp.io.create import add_source_sgen
 from ceed_pp.io.dispatchable import keep_power_factor
 from ceed_pp.io.durations import TIME_COLUMNS
@@ -196,9 +196,11 @@ def make_uncertain(
     faults.raise_any()
     chosen = {et: _can_be_farm(net[et], fuel) for et in ("gen", "sgen")}
     if not any(rows.any() for rows in chosen.values()):
-        problem = f"it has no {fuel} unit with a rating that is not a farm already"
+        problem = f"it has no {fuel} unit with a rating"
         remedy = f"Set the column fuel to {fuel!r}, or add a farm with create_{fuel}_farm"
-        raise option_error("net", problem, remedy)
+        if any(fuel in fuels_of(net[et][numbers(net[et], "rated_p_mw") > 0]) for et in chosen):
+            problem, remedy = f"its {fuel} units are farms already", "Change their columns instead"
+        raise error_in("net", problem, remedy)
     typical = _typical(net, values)
     assumed = {column: typical[column] for column in shared if column not in values}
     of_any_farm = {"rated_p_mw": 1.0, "forecast_mw": 0.0, "forecast_std_mw": 1.0}
@@ -236,7 +238,8 @@ def _rated_and_available_mw(table: pd.DataFrame) -> Floats:
     )
     sizes = ("p_mw", "max_p_mw", columns.SERIES_BASE["p_mw"])
     largest_mw = np.fmax.reduce([stored_mw, *(numbers(table, column) for column in sizes)])
-    largest_mw = np.where(largest_mw > 0, largest_mw, numbers(table, "sn_mva"))
+    has_peak = (largest_mw > 0) & ("profile" in table.columns)  # SimBench's p_mw is the peak power
+    largest_mw = np.where(has_peak, largest_mw, np.fmax(largest_mw, numbers(table, "sn_mva")))
     is_given = np.isfinite(most_mw) & ~is_assumed(table, "max_p_mw")
     rated_mw = np.where(is_given, most_mw, largest_mw)
     available_mw = np.where(

@@ -1,6 +1,7 @@
 """Typical CO2 factors and marginal costs of fuels, and CO2 curves from the units' fuels."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -114,7 +115,7 @@ def fuel_key(fuel: object) -> str:
 
 
 def by_fuel(
-    name: str, given: Mapping[str, float] | None, faults: Faults, least: float = -np.inf
+    name: str, given: Mapping[str, float] | None, faults: Faults, **limits: Any
 ) -> dict[str, float]:
     """The numbers of the option `name`, by `fuel_key`."""
     if given is None:
@@ -122,7 +123,7 @@ def by_fuel(
     if not hasattr(given, "items"):
         raise option_error(name, "it is no mapping", "Give {fuel: number, ...}")
     for fuel, value in given.items():
-        check_number(f"{name}[{fuel!r}]", value, faults, least=least)
+        check_number(f"{name}[{fuel!r}]", value, faults, **limits)
     return {fuel_key(fuel): value for fuel, value in given.items()}
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ceed_pp.common.checks import check_choice
 from ceed_pp.errors import Faults, option_error, some_of
+from ceed_pp.network.columns import CURVE_FLAG, UNIT_TABLES
 from ceed_pp.network.series import keep_series_base
-from ceed_pp.network.tables import Net
+from ceed_pp.network.tables import Net, flags
 
 PREFIX = "simbench:"
 
@@ -37,6 +38,9 @@ def _read(code: str) -> Net:
         raise option_error("case", f"{code!r} is no SimBench code", remedy)
     net = simbench.get_simbench_net(code)
     net.name = code
+    for et in UNIT_TABLES:  # pandapower turns an empty flag into True when an element is added
+        for column in net[et].columns.intersection(["controllable", CURVE_FLAG]):
+            net[et][column] = flags(net[et], column, (et, column) == ("gen", "controllable"))
     return net
 
 

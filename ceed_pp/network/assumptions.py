@@ -13,7 +13,7 @@ import pandas as pd
 from ceed_pp.common.arrays import Flags
 from ceed_pp.errors import some_of
 from ceed_pp.network.columns import ASSUMED, AVAILABLE, CURTAILABLE, FUEL, HOLD_ANGLE, POWER_LIMITS
-from ceed_pp.network.fuels import IMPORT, fuels_of
+from ceed_pp.network.fuels import IMPORT, fuels_of, stated_fuels
 from ceed_pp.network.tables import Net, UnitKey, cells, unit_keys
 from ceed_pp.network.unit_table import UnitTable
 
@@ -85,10 +85,17 @@ def _of_units(unit_table: UnitTable) -> Iterator[tuple[str, str]]:
     net = unit_table.net
     if ASSUMED not in unit_table.column_names | set(net.poly_cost.columns):
         return
-    of_costs = dict(zip(unit_keys(net.poly_cost), assumed_by_row(net.poly_cost), strict=True))
+    costs = zip(
+        unit_keys(net.poly_cost),
+        assumed_by_row(net.poly_cost),
+        stated_fuels(net.poly_cost),
+        strict=True,
+    )
+    of_costs = {key: (values, fuel) for key, values, fuel in costs if values}
     listed = unit_table.of_rows(assumed_by_row), unit_table.of_rows(fuels_of)
     for key, name, values, fuel in zip(unit_table.keys, unit_table.name, *listed, strict=True):
-        for what in _in_words(values | of_costs.get(key, {}), fuel or key[0]):
+        of_cost, priced_fuel = of_costs.get(key, ({}, ""))
+        for what in _in_words(values | of_cost, priced_fuel or fuel):
             yield what, name
 
 

@@ -48,7 +48,7 @@ STORAGE = ("charge_efficiency", "discharge_efficiency", "final_soc_percent")
 EFFICIENCY = "efficiency_percent"  # SimBench's, on storage
 PROFILE_TABLE = "ceed_profile"  # the profile that a bundled case comes with
 
-# SimBench's series are factors on the stored powers. These keep the powers once we change them.
+# Time series can be factors on the stored powers. These keep the powers once we change them.
 SERIES, SERIES_BASE = "profiles", {"p_mw": "profile_p_mw", "q_mvar": "profile_q_mvar"}
 FUEL, ASSUMED = "fuel", "assumed"  # the two columns of text
 ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")  # on line, trafo and impedance

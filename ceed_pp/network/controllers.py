@@ -35,6 +35,12 @@ def is_of_class(controller: object, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(controller).__mro__)
 
 
+def series_controllers(net: Net) -> Iterator[tuple[int, Any]]:
+    for index, controller in controllers_in_service(net):
+        if is_of_class(controller, SERIES_CONTROL) and controller.data_source is not None:
+            yield index, controller
+
+
 def active_controllers(net: Net) -> Ints:
     """Those that runpp with run_control=True obeys. A time series acts only in run_timeseries."""
     listed = controllers_in_service(net)

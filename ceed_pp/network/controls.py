@@ -199,7 +199,12 @@ def _warn_of_unused_steps(net: Net, grid: Grid, chosen: Adjustable, kinds: tuple
         is_narrowed = (tabulated_band(net, et, stated) != stated).any(axis=1)
         for cause in dict.fromkeys(causes[has_steps & (causes != "")].tolist()):
             names = some_of(table.index[has_steps & (causes == cause)])
-            warn(f"{et} {names}: not dispatched. The steps have no effect, since {cause}")
+            remedy = (
+                ". correct_data (--correct-data) mends SimBench's automatic ones"
+                if "autoTap" in table
+                else ""
+            )
+            warn(f"{et} {names}: not dispatched. The steps have no effect, since {cause}{remedy}")
         if (is_narrowed := is_narrowed & has_steps & (causes == "")).any():
             warn(
                 f"{et} {some_of(table.index[is_narrowed])}: its characteristic table lacks steps "

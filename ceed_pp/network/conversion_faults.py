@@ -24,6 +24,7 @@ REASONS = {
     "placeholder ratings": f"sn_mva of {PLACEHOLDER_MVA} stands for no rating",
     "mirrored Q limits": "the net's reactive limits were swapped and negated",
     "misplaced taps": "the MATPOWER case that this net was made from has the tap on the low side",
+    "idle taps": "pandapower ignores the step of an automatic tap changer that has no type",
 }
 
 
@@ -41,7 +42,8 @@ def correct_data(net: Net) -> pd.DataFrame:
     The faults are transformer ratings of 99.999 MVA that stand for none, reactive limits that are
     mirrored throughout the net, and the taps that pandapower's copies of case57, case300,
     case1888rte, case2848rte and case3120sp have on the wrong side. These cases are recognised by
-    their transformers' data.
+    their transformers' data. SimBench's automatic tap changers that stand off their neutral step
+    get the type without which pandapower ignores them.
 
     Args:
         net: a pandapower net.
@@ -68,6 +70,15 @@ def find_corrections(net: Net) -> Iterator[Correction]:
         yield Correction("placeholder ratings", "trafo", is_unrated, "max_loading_percent", np.nan)
     if (is_misplaced := _misplaced_taps(net)).any():
         yield Correction("misplaced taps", "trafo", is_misplaced, "tap_side", "lv")
+    is_off_neutral = numbers(trafo, "tap_pos", 0.0) != numbers(trafo, "tap_neutral", 0.0)
+    if (is_idle := idle_tap_changers(trafo) & is_off_neutral).any():
+        yield Correction("idle taps", "trafo", is_idle, "tap_changer_type", "Ratio")
+
+
+def idle_tap_changers(trafo: pd.DataFrame) -> Flags:
+    """Those that SimBench marks as automatic, and leaves without a type."""
+    is_automatic = numbers(trafo, "autoTap") > 0
+    return is_automatic & np.asarray(pd.isna(trafo.get("tap_changer_type")))
 
 
 def _mirrored_limits(net: Net) -> Iterator[Correction]:

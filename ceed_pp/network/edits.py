@@ -8,6 +8,7 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags
 from ceed_pp.network.assumptions import note_assumed
+from ceed_pp.network.columns import SWITCHES
 from ceed_pp.network.tables import Net
 
 COLUMNS = ["et", "element", "column", "old", "new", "reason"]
@@ -32,7 +33,9 @@ class Edits:
             self.record(et, table.index[rows], column, old[rows], new[rows], reason)
             values = old.to_numpy(dtype=object, na_value=np.nan, copy=True)
             values[rows] = new[rows].tolist()
-            table[column] = pd.Series(values, table.index).infer_objects()
+            # In a column of booleans, pandapower would fill the cell of a new element with True.
+            cells = pd.Series(values, table.index)
+            table[column] = cells if column in SWITCHES else cells.infer_objects()
         return new[rows]
 
     def assume(self, et: str, rows: Flags, column: str, new: Any, reason: str) -> None:

@@ -33,7 +33,7 @@ _CODES = {  # of MATPOWER's genfuel, and of PGLib
 }
 FUEL_OF_CODE = {code: fuel for fuel, codes in _CODES.items() for code in codes.split()}
 # Words in a unit's type that tell a fuel. The first that fits counts, and a word may go on after
-# a *. SimBench names the renewables of a whole lower grid after that grid.
+# a *.
 _TYPES = {
     "lignite": "lignite brown_coal",
     "coal": "coal hardcoal cow",
@@ -48,10 +48,12 @@ _TYPES = {
     "hydro": "hydro hydrop* hydroel* hyc water run_of_river ror hy",
     "geothermal": "geothermal",
     "storage": "storage battery bess ess",
-    "renewable": "renewable res ren mv_rural mv_semiurb mv_urban mv_comm mv_add hv_mixed hv_urban",
+    "renewable": "renewable res ren",
     "import": "import imp",
     "none": "sync_cond* syncon condenser",
 }
+# SimBench names the renewables of a whole lower grid after that grid.
+_LOWER_GRID = re.compile(r"[lmh]v_(rural|semiurb|urban|comm|add|mixed)")
 _TYPE_COLUMNS = ("type", "gen_type", "phys_type")
 
 
@@ -65,6 +67,10 @@ def stated_fuels(table: pd.DataFrame) -> list[str]:
 def fuels_of_types(table: pd.DataFrame) -> list[str]:
     """By row, the fuel that its type names, or an empty text."""
     fuels = [""] * len(table)
+    if "profile" in table.columns:  # some of those have the type PV
+        fuels = [
+            "renewable" if _LOWER_GRID.match(str(name)) else "" for name in cells(table, "profile")
+        ]
     for column in filter(table.columns.__contains__, _TYPE_COLUMNS):
         named = map(_fuel_of_type, map(str, cells(table, column)))
         fuels = [fuel or other for fuel, other in zip(fuels, named, strict=True)]
@@ -85,6 +91,8 @@ def standard_name(fuel: str) -> str:
 
 @lru_cache(maxsize=1000)
 def _fuel_of_type(text: str) -> str:
+    if _LOWER_GRID.match(text):
+        return "renewable"
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=\d)", "_", text)
     words = re.sub(r"_non_[^_]+", "", f"_{normalised(words)}_")
     for fuel, names in _TYPES.items():

@@ -1,10 +1,11 @@
-"""The powers that the factors in SimBench's `net.profiles` apply to."""
+"""The powers that a net's time series are factors on: SimBench's, and those of `scaling`."""
 
 import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.network.columns import SERIES, SERIES_BASE
+from ceed_pp.network.controllers import series_controllers
 from ceed_pp.network.tables import Net, numbers
 
 # For each column that has series: the tables of net.profiles, and the ending of the series' names.
@@ -21,6 +22,10 @@ def has_series(net: Net) -> bool:
     return isinstance(net.get(SERIES), dict) and bool(net[SERIES])
 
 
+def has_stored_series(net: Net) -> bool:
+    return has_series(net) or any(series_controllers(net))
+
+
 def series_base(table: pd.DataFrame, column: str) -> Floats:
     kept = numbers(table, SERIES_BASE[column])
     return np.where(np.isnan(kept), numbers(table, column), kept)
@@ -28,7 +33,9 @@ def series_base(table: pd.DataFrame, column: str) -> Floats:
 
 def keep_series_base(net: Net) -> list[tuple[str, str, Floats]]:
     """Call it before the stored powers change. Returns each table and column with its base."""
-    bases = [(et, name, series_base(net[et], name)) for et, name in SERIES_OF if has_series(net)]
+    if not has_stored_series(net):
+        return []
+    bases = [(et, column, series_base(net[et], column)) for et, column in SERIES_OF]
     for et, column, base in bases:
         net[et][SERIES_BASE[column]] = base
     return bases

@@ -131,7 +131,8 @@ def read_units(
     p_range_mw = np.fmin(p_range_mw, available_mw)
     p_range_mw[is_pinned] = p_mw[is_pinned, None]
     curves, is_priced = read_curves(unit_table, faults)
-    is_unpriced = (p_range_mw[:, 0] != p_range_mw[:, 1]) & ~is_priced
+    is_bare = not (priced or is_priced.any())  # as a converter left it, so its limits tell little
+    is_unpriced = ((p_range_mw[:, 0] != p_range_mw[:, 1]) | is_bare) & ~is_priced
     lacks_needed_cost = is_unpriced & np.isin(unit_table.et, priced)
     problem = "it has no cost in poly_cost or pwl_cost"
     unit_table.report(faults, lacks_needed_cost, None, problem, ADD_COST)
@@ -154,7 +155,9 @@ def read_units(
         bus=unit_table.column("bus", -1).astype(np.int64),
         fuel=fuel,
         is_controllable=unit_table.is_controllable,
-        is_curtailable=read_curtailable(unit_table, fuel) & np.isfinite(p_range_mw[:, 1]),
+        is_curtailable=read_curtailable(unit_table, fuel)
+        & np.isfinite(p_range_mw[:, 1])
+        & ~is_unpriced,
         stored_p_mw=p_mw,
         stored_q_mvar=q_mvar,
         p_range_mw=p_range_mw,
@@ -165,7 +168,7 @@ def read_units(
         capability=read_capability(unit_table, faults),
         curves=curves,
         lacks_cost=is_unpriced & (unit_table.et != "storage"),
-        lacks_emission=has_no_emission & is_thermal & (p_range_mw != 0).any(axis=1),
+        lacks_emission=has_no_emission & is_thermal & ((p_range_mw != 0).any(axis=1) | is_bare),
         assumptions=read_assumptions(unit_table),
     )
 

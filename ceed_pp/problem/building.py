@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ceed_pp.common.progress import stage
-from ceed_pp.errors import Faults, option_error, some_of, warn
+from ceed_pp.errors import Faults, error_in, option_error, some_of, warn
 from ceed_pp.network import columns
 from ceed_pp.network.controllers import read_tap_bands, warn_of_controllers
 from ceed_pp.network.controls import read_controls
@@ -90,6 +90,8 @@ def build_problem(
         if formula and getattr(options, name):
             remedy = "Use losses='ac' on a net with branches, or leave the option out"
             raise option_error(name, "it acts through the AC load flow", remedy)
+    if formula and purpose is not Purpose.AUDIT:
+        check_no_held_angles(system)
     if options.controls:
         grid, controls = read_controls(
             net, system.grid, system.adjustable, options.controls, faults
@@ -106,6 +108,15 @@ def build_problem(
         _warn_of_unbounded_set_points(problem)
         _warn_of_idle_dclines(problem)
     return problem
+
+
+def check_no_held_angles(system: System) -> None:
+    """For a model without angles, in which the ext_grids would trade with each other at will."""
+    is_shared = system.is_reference.sum() > system.island_count
+    if is_shared and (system.hold_angle == 1).any():
+        problem = "held angles decide the ext_grids' shares, and act only through the AC load flow"
+        remedy = "Use losses='ac', or set hold_angle to False (--no-hold-angle)"
+        raise error_in("ext_grid", problem, remedy)
 
 
 def _problem_for(system: System, options: Options, formula: LossFormula | None) -> DispatchProblem:

@@ -55,6 +55,7 @@ def caveats_of(
         *_left_out(system),
         *_moved_angles(system, va_degree),
         *_held_angles(system, outages),
+        *_parallel_taps(system),
         *(
             f"The stored option {name} was not applied: {_INSTEAD_OF_OPTION[name]}."
             for name in system.ignored_options
@@ -234,3 +235,13 @@ def _held_angles(system: System, outages: Outages | None) -> Iterator[str]:
             "Every slack keeps its stored angle, also after an outage. So the load flow decides "
             "how the slacks of an island share its power."
         )
+
+
+def _parallel_taps(system: System) -> Iterator[str]:
+    ends, port = system.grid.ends, system.controls.port
+    by_nodes: dict[tuple[int, int], list[str]] = {}
+    for end in port[port < len(ends.node) // 2].tolist():
+        name = f"{ends.et[end]} {ends.element[end]}"
+        by_nodes.setdefault((ends.node[end], ends.far_node[end]), []).append(name)
+    if names := [name for group in by_nodes.values() if len(group) > 1 for name in group]:
+        yield f"Parallel transformers ({some_of(names, 4)}) are not kept at the same step."

@@ -9,6 +9,7 @@ from ceed_pp.errors import some_of
 from ceed_pp.io.profiles.rows import has_fixed_power
 from ceed_pp.network.controls import KIND_OF
 from ceed_pp.network.conversion_faults import PLACEHOLDER_MVA
+from ceed_pp.network.fuels import IMPORT
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import NO_ELEMENT, TOLERANCE_MW, TOLERANCE_PU
 from ceed_pp.problem.problem import DispatchProblem
@@ -28,6 +29,7 @@ def explain(problem: DispatchProblem, point: OperatingPoint, findings: list[Find
         return [cause for finding in findings for cause in finding.causes]
     loss_mw = point.state[problem.layout.loss] - problem.dcline_loss_mw(point.state)
     causes = [
+        *_filler_limits(problem, point),
         *_capacity(problem, np.nan_to_num(loss_mw)),
         *_set_points(problem),
         *_reactive_sharing(problem),
@@ -137,10 +139,21 @@ def breaches(
         if np.isfinite(low + high):
             bound = f"the zone {low:.6g} to {high:.6g}"
         others = f", and at {some_of(places[1:], 4)}" if places[1:] else ""
-        sentences.append(
-            f"{limit} is breached at {places[0]} ({value:.6g} against {bound}){others}."
-        )
+        shown = f"{value:.6g}" if f"{value:.6g}" != bound else f"{value:.9g}"
+        sentences.append(f"{limit} is breached at {places[0]} ({shown} against {bound}){others}.")
     return sentences + [cause for finding in findings for cause in finding.causes]
+
+
+def _filler_limits(problem: DispatchProblem, point: OperatingPoint) -> Iterator[str]:
+    units = problem.system.units
+    is_shut = (
+        (units.et == "ext_grid") & (units.p_range_mw == 0).all(axis=1) & (units.fuel == IMPORT)
+    )
+    if (is_shut := is_shut & (np.abs(point.state[: len(units)]) > TOLERANCE_MW)).any():
+        yield (
+            f"Both P limits of {units.labels(is_shut, 3)} are 0, which converters write for none. "
+            "Empty its P and Q limits, or give the true ones."
+        )
 
 
 def _capacity(problem: DispatchProblem, loss_mw: float) -> Iterator[str]:

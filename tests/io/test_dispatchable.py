@@ -108,7 +108,9 @@ def test_each_assumption_can_be_set_and_is_named_until_it_is_replaced():
         ({"fuels": {"sgen 7": "gas"}}, "is not one unit of the net"),
         ({"fuels": {"sgen 0": "peat"}}, "the fuel 'peat' is unknown"),
         ({"voltage_band_pu": (1.1, 0.9)}, "option voltage_band_pu"),
-        ({"max_loading_percent": 0}, "option max_loading_percent"),
+        ({"max_loading_percent": 0.8}, "option max_loading_percent"),
+        ({"factors_t_per_mwh": {"import": 350}}, "at most 5"),
+        ({"default_fuel": "gass"}, "Did you mean 'gas'?"),
     ],
 )
 def test_a_bad_assumption_changes_nothing(options, expected):
@@ -183,7 +185,7 @@ def test_a_pinned_wind_gen_becomes_a_farm_that_can_be_dispatched():
     result = cp.dispatch(net)
     assert result.cost == pytest.approx(cp.dispatch(by_hand).cost, rel=1e-7)
     assert result.curtailed_mw == pytest.approx(result.wind.surplus_mw.sum())
-    assert "no wind unit" in faults_of(cp.make_uncertain, net, "wind")
+    assert "farms already" in faults_of(cp.make_uncertain, net, "wind")
     net.gen.loc[1, "min_p_mw"] = 100.0
     with pytest.warns(cp.InputWarning, match="pins the farm at its rating"):
         assert cp.dispatch(net).cost > 1.05 * result.cost
@@ -222,3 +224,58 @@ def test_a_repeated_fault_is_reported_once():
     assert len(raised.value.faults) == 155
     assert str(raised.value).count("sgen, row") == 1
     assert "Likewise in 152 more rows" in str(raised.value)
+
+
+def test_a_changed_fuel_gets_its_own_values_in_a_second_call():
+    cp.make_dispatchable(net := pn.create_cigre_network_hv())
+    net.gen.loc[0, "fuel"] = "coal"
+    assert "coal" not in " ".join(cp.dispatch(net).assumptions)
+    changes = cp.make_dispatchable(net)
+    assert changes[["element", "new"]].to_numpy().tolist() == [[0, 25.2], [0, 0.92]]
+    net.gen.loc[0, "fuel"] = "peat"
+    assert "'peat' is unknown" in faults_of(cp.make_dispatchable, net)
+
+
+def test_a_limit_that_the_net_has_already_gets_a_warning():
+    with pytest.warns(cp.InputWarning, match="9 of 9 rows of net.line keep their own"):
+        cp.make_dispatchable(case("case9"), max_loading_percent=80)
+
+
+def test_an_element_that_is_added_later_inherits_no_mark():
+    cp.make_dispatchable(net := feeder(q_mvar=0.0))
+    pp.create_sgen(net, 0, 1.0, type="CHP diesel")
+    cp.make_dispatchable(net)
+    assert cp.dispatch(net).by_fuel.p_mw["diesel"] == pytest.approx(1.0)
+
+
+def test_a_solar_farm_gives_nothing_at_night():
+    cp.make_dispatchable(net := feeder(type="PV"))
+    cp.make_uncertain(net, "solar", forecast_error=0.1)
+    day = cp.schedule(net, pd.DataFrame({"sgen.0.p_mw": [0.0, 8.0]}))
+    assert day.feasible
+    assert day.p_mw["sgen 0"][0] == 0 < day.p_mw["sgen 0"][1]
+    assert day.table.curtailed_mw[0] < 1e-6
+
+
+def test_a_converters_fillers_are_not_taken_for_data():
+    net = feeder(controllable=True, min_p_mw=0.0, max_p_mw=50.0, p_mw=4.0)
+    assert cp.evaluate(net).curtailed_mw == 0
+    net.sgen["controllable"], net.ext_grid[["min_p_mw", "max_p_mw"]] = False, 0.0
+    audit = cp.evaluate(net)
+    assert np.isnan([audit.cost, audit.emission]).all()
+    net.load["p_mw"] = 70.0
+    cp.make_dispatchable(net)
+    assert "which converters write for none" in cp.dispatch(net).causes[0]
+
+
+def test_only_a_correction_changes_the_flow_of_simbenchs_taps():
+    net = pn.create_cigre_network_mv()
+    taps = {"tap_side": "hv", "tap_neutral": 0.0, "tap_min": -9.0, "tap_max": 9.0, "autoTap": 1}
+    net.trafo = net.trafo.assign(**taps, tap_step_percent=1.5, tap_pos=[0.0, -1.0])
+    before_pu = runpp(net).res_bus.vm_pu.copy()
+    cp.make_dispatchable(net)
+    np.testing.assert_allclose(runpp(net).res_bus.vm_pu, before_pu)
+    with pytest.warns(cp.InputWarning, match="trafo 1: not dispatched.*--correct-data"):
+        cp.dispatch(net, controls=["taps"])
+    assert cp.correct_data(net).element.tolist() == [1]
+    assert len(cp.dispatch(net, controls=["taps"]).controls) == 2

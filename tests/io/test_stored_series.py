@@ -208,3 +208,39 @@ def test_a_mistake_is_named(call, expected):
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
     assert "pip install simbench" in faults_of(cp.load_case, "simbench:1-LV-urban6--0-sw")
+
+
+def test_a_series_of_scaling_is_not_changed_by_apply():
+    pp.create_sgen(net := case("case9"), 4, 40.0, type="PV")
+    ConstControl(net, "sgen", "scaling", 0, "sun", DFData(pd.DataFrame({"sun": [0, 0.5, 1]})))
+    cp.make_dispatchable(net)
+    for period in (1, 0, 2):
+        day = cp.schedule(net, cp.stored_profile(net, step_h=1))
+        assert day.p_mw["sgen 0"].tolist() == pytest.approx([0, 20, 40], abs=1e-5)
+        day.periods[period].apply(net)
+
+
+@pytest.mark.parametrize("run", [cp.schedule, cp.study])
+def test_a_set_point_holds_although_the_row_before_had_a_cheaper_one(run):
+    net = case("case33bw")
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
+    found = run(net, pd.DataFrame({"ext_grid.0.vm_pu": [1.05, 1.0, 0.95]}))
+    table = found.table if run is cp.schedule else found.results
+    assert table.feasible.tolist() == [True, True, False]
+    assert table.loss_mw[1] == pytest.approx(runpp(net).res_line.pl_mw.sum())
+
+
+def test_what_is_added_to_a_simbench_grid_is_dispatched_and_named():
+    net = cp.load_case(HV)
+    added = pp.create_sgen(net, net.sgen.bus[0], 5.0, type="PV", sn_mva=5.0)
+    assert not net.sgen[["controllable", "reactive_capability_curve"]].any(axis=None)
+    net.sgen.loc[net.sgen.profile == "mv_rural", "type"] = "PV"
+    cp.make_dispatchable(net)
+    assert net.sgen.index[net.sgen.fuel == "solar"].tolist() == [added]
+    with pytest.warns(cp.InputWarning, match="no profile, so the power is constant"):
+        profile = cp.stored_profile(net, hours=0.25)
+    with pytest.warns(cp.InputWarning, match="Is it in kW"):
+        cp.schedule(net, profile.assign(**{f"sgen.{added}.p_mw": 5000.0}))
+    ConstControl(net, "ext_grid", "vm_pu", 0, "u", DFData(pd.DataFrame({"u": [1.0]})))
+    with pytest.warns(cp.InputWarning, match="net.profiles is not read"):
+        cp.stored_profile(net)

@@ -107,3 +107,12 @@ def test_what_cannot_hold_is_refused():
     net.ext_grid = net.ext_grid.rename(columns={"hold_angle": "fixed_angle"})
     with pytest.warns(cp.InputWarning, match="Its name here is hold_angle"):
         cp.dispatch(net)
+
+
+def test_a_model_without_angles_is_refused():
+    net = with_two_upstream_grids(hold_angle=None)
+    cp.make_dispatchable(net)
+    for run, options in ((cp.dispatch, {"losses": "none"}), (cp.compare_losses, {})):
+        assert "--no-hold-angle" in faults_of(run, net, **options)
+    cp.make_dispatchable(net, hold_angle=False)
+    assert cp.dispatch(net, losses="none").feasible

@@ -66,3 +66,10 @@ def test_a_folder_is_not_resumed_with_another_band(tmp_path):
     cp.study(substation(), out=tmp_path, controls=["taps"])
     with pytest.raises(cp.InputError, match="tap controllers"):
         cp.study(substation(1.0, 1.02), out=tmp_path, controls=["taps"])
+
+
+def test_parallel_transformers_are_named():
+    net = substation()
+    pp.create_transformer(net, 0, 1, "40 MVA 110/20 kV", max_loading_percent=100.0)
+    (caveat,) = cp.dispatch(net, controls=["taps"]).caveats
+    assert "(trafo 0, trafo 1) are not kept at the same step" in caveat

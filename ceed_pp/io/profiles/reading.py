@@ -42,6 +42,7 @@ LABEL_COLUMNS = (*TIME_COLUMNS, "label")
 _TOTALS = "load total_load actual_total_load system_load total_demand system_demand pd p_d"
 _ALIASES = {f"{name}_mw": "demand_mw" for name in _TOTALS.split()} | {"mtu": "time"}
 _INDEX_TIME = "datetime"
+FAR_ABOVE = 10  # times a rating
 HAIR = 1e-4  # of a unit's size. SimBench's wind falls to a tenth of that below zero.
 
 
@@ -105,6 +106,8 @@ def _read_columns(
         set_by[subject] = header
         if unit != NO_UNIT and _is_available_power(system, target, unit):
             values = _without_hair(values, net, *system.units.keys[unit])
+            if target.field == "p_mw":
+                _warn_of_other_unit(values, net, *system.units.keys[unit])
         is_bad, remedy = _impossible(system, target, unit, values, is_coupled)
         for row in np.flatnonzero(is_bad).tolist():
             table.add_fault(row, header, f"{values[row]:g} is not possible", remedy)
@@ -129,6 +132,15 @@ def _is_available_power(system: System, target: Target, unit: int) -> bool:
     if target.field in ("p_mw", SCALING):
         return bool(units.is_curtailable[unit] or units.has_forecast[unit])
     return target.field in ("max_p_mw", "forecast_mw") and units.p_range_mw[unit, 0] >= 0
+
+
+def _warn_of_other_unit(p_mw: Floats, net: Net, et: str, element: int) -> None:
+    sn_mva = numbers(net[et], "sn_mva")[net[et].index.get_loc(element)]
+    if 0 < FAR_ABOVE * sn_mva < p_mw.max():
+        warn(
+            f"{et} {element} has {sn_mva:g} MVA, but up to {p_mw.max():g} MW in the profile. "
+            "Is it in kW?"
+        )
 
 
 def _without_hair(values: Floats, net: Net, et: str, element: int) -> Floats:

@@ -22,6 +22,7 @@ POWERS, SCALING = ("p_mw", "q_mvar"), "scaling"
 DEMAND_SIGN = {"load": 1, "sgen": -1, "storage": 1}
 POWER_TABLES = (*DEMAND_SIGN, "gen")
 NO_UNIT = -1
+NIGHT_ERROR = 1e-9  # of a solar farm's rating, since a standard deviation cannot be zero
 
 
 class Target(NamedTuple):
@@ -163,7 +164,12 @@ def _following(system: System, row: Row) -> Units:
     for unit, sets_q, power_mva in _set_units(system, row):
         p_mw, q_mvar = power_mva.real, power_mva.imag
         if has_forecast[unit]:
-            farms[unit] = source_row(source_data(farms[unit]) | {"forecast_mw": p_mw})
+            data = source_data(farms[unit]) | {"forecast_mw": p_mw}
+            if units.fuel[unit] == "solar":  # there is no doubt about the night
+                most_mw = max(p_mw, NIGHT_ERROR * data["rated_p_mw"])
+                data["forecast_std_mw"] = min(data["forecast_std_mw"], most_mw)
+                range_mw[unit] *= p_mw > 0
+            farms[unit] = source_row(data)
         elif units.is_curtailable[unit]:
             least_mw, most_mw = units.plant_range_mw[unit]
             range_mw[unit] = np.fmin(p_mw, [np.fmax(least_mw, range_mw[unit, 0]), most_mw])

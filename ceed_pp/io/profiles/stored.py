@@ -13,10 +13,10 @@ from ceed_pp.io.durations import DURATION
 from ceed_pp.io.profiles.rows import POWER_TABLES, POWERS, SCALING
 from ceed_pp.io.tables.reading import TableSource
 from ceed_pp.network import columns
-from ceed_pp.network.controllers import SERIES_CONTROL, controllers_in_service, is_of_class
+from ceed_pp.network.controllers import is_of_class, series_controllers
 from ceed_pp.network.fuels import read_curtailable, read_fuels
-from ceed_pp.network.series import SERIES_OF, has_series, series_base
-from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.network.series import SERIES_OF, has_series, has_stored_series, series_base
+from ceed_pp.network.tables import Net, check_is_net, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
 
 ProfileSource: TypeAlias = TableSource | Mapping[Any, Any] | Any  # the last for a DFData
@@ -66,15 +66,13 @@ def stored_profile(
     steps = _common_steps(series) if series else _simbench_times(net[columns.SERIES])
     times, duration_h = _timed(net, steps, step_h)
     rows = _rows_from(times, duration_h, start, hours)
+    if series and has_series(net):
+        warn("net.profiles is not read, since the net has time series in a ConstControl")
     if series:
         series = [(et, column, table.iloc[rows]) for et, column, table in series]
     else:
         series = list(_of_simbench(net, net[columns.SERIES], rows))
     return _joined(net, series, times[rows], duration_h[rows])
-
-
-def has_stored_series(net: Net) -> bool:
-    return has_series(net) or any(_series_controllers(net))
 
 
 def as_table(source: Any, net: Net) -> TableSource:
@@ -95,14 +93,8 @@ def as_table(source: Any, net: Net) -> TableSource:
     return _joined(net, series, *_timed(net, _common_steps(series), None))
 
 
-def _series_controllers(net: Net) -> Iterator[tuple[int, Any]]:
-    for index, controller in controllers_in_service(net):
-        if is_of_class(controller, SERIES_CONTROL) and controller.data_source is not None:
-            yield index, controller
-
-
 def _of_controllers(net: Net, only: object = None) -> Iterator[Series]:
-    for index, controller in _series_controllers(net):
+    for index, controller in series_controllers(net):
         source, place = controller.data_source, f"controller {index}"
         if only is not None and source is not only:
             continue
@@ -148,6 +140,8 @@ def _of_simbench(net: Net, factors: Mapping[str, pd.DataFrame], rows: slice) -> 
         if "profile" not in table.columns or table["profile"].isna().all():
             continue
         has_one = table["profile"].notna().to_numpy()
+        if column == "p_mw" and (is_constant := ~has_one & flags(table, "in_service", True)).any():
+            warn(f"{et} {some_of(table.index[is_constant])}: no profile, so the power is constant")
         names = table["profile"][has_one].astype(str) + ending
         known = {
             name: values
@@ -226,17 +220,19 @@ def _as_time(start: Any, times: pd.Index) -> Any:
         return int(start) if times.dtype.kind in "iu" and str(start).isdigit() else start
     try:  # only ISO 8601, since 01.02.2016 can be read in two ways
         time = pd.Timestamp(datetime.fromisoformat(str(start)))
-        return time if time.tz else time.tz_localize(times.tz)
     except (TypeError, ValueError) as error:
         remedy = f"Write it as {times[0]:%Y-%m-%d} or {times[0]:%Y-%m-%d %H:%M}"
         raise option_error("start", f"{start!r} is no time", remedy) from error
+    if time.tz and not times.tz:
+        raise option_error("start", "the series are in local time", "Leave out its offset from UTC")
+    return time if time.tz else time.tz_localize(times.tz, ambiguous=True, nonexistent="NaT")
 
 
 def _joined(
     net: Net, series: list[Series], times: pd.Index, duration_h: np.ndarray
 ) -> pd.DataFrame:
     chosen, parts, left_out = _chosen_by_dispatch(net), [pd.Series(duration_h, name=DURATION)], []
-    for et, column, table in series:
+    for et, column, table in (*series, *_powers_before_apply(net, series)):
         if len(unknown := table.columns.difference(net[et].index, sort=False)):
             problem = f"it sets {column} of {et} {some_of(unknown)}, which the net lacks"
             raise option_error("profile", problem, f"Use the indices of net.{et}")
@@ -249,9 +245,20 @@ def _joined(
         warn(
             f"{some_of(dict.fromkeys(left_out))}: the dispatch chooses the output, so its series "
             "is left out. A unit follows its series if it is not controllable, is curtailable, or "
-            "is a farm with a forecast"
+            "is a farm with a forecast. Any other farm has the same weather by day and by night"
         )
     return pd.concat(parts, axis=1).set_axis(times)
+
+
+def _powers_before_apply(net: Net, series: list[Series]) -> Iterator[Series]:
+    """For units with a series of scaling or Q alone, whose p_mw may now be a dispatched output."""
+    for et in ("sgen", "gen"):
+        own = [(column, table) for owner, column, table in series if owner == et]
+        with_others = {at for column, table in own if column in ("q_mvar", SCALING) for at in table}
+        with_p = {at for column, table in own if column in ("p_mw", "max_p_mw") for at in table}
+        base_mw = pd.Series(numbers(net[et], columns.SERIES_BASE["p_mw"]), net[et].index).dropna()
+        if len(base_mw := base_mw[base_mw.index.isin(with_others - with_p)]):
+            yield et, "p_mw", pd.DataFrame(base_mw.to_dict(), own[0][1].index)
 
 
 def _chosen_by_dispatch(net: Net) -> set[tuple[str, int]]:

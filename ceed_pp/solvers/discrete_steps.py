@@ -46,10 +46,8 @@ def search_steps(
     if is_quick:
         relaxed = solve([start], problem.system.controls.elements.band[None], False)
         if relaxed.has_prices:
-            best, least = (
-                descend(_best_rounding(evaluator, relaxed, start)).candidate,
-                relaxed.claimed_objective,
-            )
+            least = relaxed.claimed_objective
+            best = descend(_best_rounding(evaluator, relaxed, start)).candidate
             if best.violation == 0 and best.objective - least <= QUICK_GAP * abs(least):
                 return
     (rounded,), (settings,), least = round_by_halves(evaluator.horizon, [start], solve)

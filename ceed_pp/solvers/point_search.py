@@ -102,7 +102,9 @@ class PointSearch(Strategy):
             return None
         problem = evaluator.problem
         _, _, state, voltage = _within_windows(problem, self._warm_start)
-        if problem.is_ac:  # no limit checks a voltage set point, and a profile may have moved it
+        if problem.is_ac:  # a profile may move these set points, and not every one has a limit
+            unit_q = problem.layout.unit_q
+            state[unit_q] = state[unit_q].clip(*problem.system.units.q_range_mvar.T)
             set_points = problem.layout.vm + problem.system.grid.regulators.nodes
             state[set_points] = state[set_points].clip(*problem.set_point_range_pu.T)
         start = evaluator.evaluate_one(state, voltage, relieve=True)

@@ -23,7 +23,7 @@ from ceed_pp.network.fuels import IMPORT, RENEWABLE, VARIABLE, fuels_of, stated_
 from ceed_pp.network.grid_checks import check_grid
 from ceed_pp.network.step_tables import TRANSFORMERS
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, numbers, switches, unit_keys
-from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.network.unit_table import UnitTable, is_farm
 
 USUAL_BAND_PU = (0.9, 1.1)  # the band of EN 50160
 USUAL_LOADING_PERCENT = 100.0
@@ -119,10 +119,10 @@ def _named_fuels(net: Net, given: Mapping[str | UnitKey, str], faults: Faults) -
     generators = UnitTable(net, {et: np.arange(len(net[et])) for et in GENERATOR_TABLES})
     is_stated = generators.of_rows(stated_fuels) != ""
     is_stated &= ~generators.of_rows(lambda table: is_assumed(table, FUEL).tolist()).astype(bool)
-    named = np.full(len(generators), "", dtype=object)
+    named, own = np.full(len(generators), "", dtype=object), generators.of_rows(fuels_of)
     for unit, fuel in fuels_by_unit(generators, given, faults).items():
         named[unit] = fuel
-        if is_stated[unit] and fuel_key(fuel) != fuel_key(generators.of_rows(fuels_of)[unit]):
+        if is_stated[unit] and fuel_key(fuel) != fuel_key(own[unit]):
             problem = f"it names another fuel than the option fuels, {fuel!r}"
             generators.add_fault(faults, unit, FUEL, problem, "Change the column, or the option")
     return {et: named[generators.et == et] for et in GENERATOR_TABLES}
@@ -130,16 +130,16 @@ def _named_fuels(net: Net, given: Mapping[str | UnitKey, str], faults: Faults) -
 
 def _fuels(net: Net, et: str, named: np.ndarray, default_fuel: str) -> np.ndarray:
     """Where nothing tells a fuel, one is presumed only for a unit that needs it for its cost."""
-    table = net[et]
+    table, has_cost = net[et], _has_cost(net, et)
     fuel = np.where(named != "", named, np.array(fuels_of(table), dtype=object))
-    presumed = np.where(_has_cost(net, et), "", default_fuel).astype(object)
+    presumed = np.where(has_cost, "", default_fuel).astype(object)
     if et == "ext_grid":
-        is_plant = _has_cost(net, et) & (numbers(table, "min_p_mw") >= 0)
+        is_plant = has_cost & (numbers(table, "min_p_mw") >= 0)
         presumed = np.where(is_plant, "", IMPORT).astype(object)
     elif et == "sgen":
         presumed[~flags(table, "controllable", False)] = ""
     presumed[switches(table, CURTAILABLE) == 1] = "renewable"
-    presumed[_is_farm(table)] = ""
+    presumed[is_farm(table)] = ""
     return np.array(
         [name and fuel_key(name) for name in np.where(fuel == "", presumed, fuel)], object
     )
@@ -159,7 +159,7 @@ def _check_fuels(
         has_changed = [
             priced_as.get(at, name) != name for at, name in zip(net[et].index, names, strict=True)
         ]
-        needs_price = (~_has_cost(net, et) | np.array(has_changed, dtype=bool)) & ~_is_farm(net[et])
+        needs_price = (~_has_cost(net, et) | np.array(has_changed, dtype=bool)) & ~is_farm(net[et])
         for element, name in zip(net[et].index[needs_price], names[needs_price], strict=True):
             if name and name not in PRICE_PER_MWH | prices:
                 remedy = (
@@ -175,8 +175,10 @@ def _has_cost(net: Net, et: str) -> Flags:
     return net[et].index.isin([element for owner, element in keys if owner == et])
 
 
-def _is_farm(table: pd.DataFrame) -> Flags:
-    return ~np.isnan(numbers(table, "rated_p_mw"))
+def _can_be_curtailed(table: pd.DataFrame, fuel: np.ndarray, fuels: tuple[str, ...]) -> Flags:
+    """As the column says, and where that is empty, for a unit with one of these fuels."""
+    marked = switches(table, CURTAILABLE)
+    return np.where(np.isnan(marked), np.isin(fuel, fuels), marked == 1)
 
 
 def _is_empty(table: pd.DataFrame, column: str) -> Flags:
@@ -203,9 +205,8 @@ def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
     """Those with a known fuel become units, so that their cost and emission count."""
     table = edits.net.sgen
     p_mw = _stored(table, "p_mw")
-    was_free, is_open = flags(table, "controllable", False), (fuel != "") & ~_is_farm(table)
-    marked = switches(table, CURTAILABLE)
-    is_renewable = np.where(np.isnan(marked), np.isin(fuel, RENEWABLE), marked == 1)
+    was_free, is_open = flags(table, "controllable", False), (fuel != "") & ~is_farm(table)
+    is_renewable = _can_be_curtailed(table, fuel, RENEWABLE)
     is_unprepared = ~was_free | _is_empty(table, "max_p_mw")
     is_curtailed = is_open & is_unprepared & is_renewable & (p_mw >= 0)
     is_plant = is_open & ~was_free & ~is_renewable & ~np.isin(fuel, RENEWABLE)
@@ -214,7 +215,7 @@ def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
     _make_curtailable(edits, "sgen", is_curtailed)
     for column in ("min_p_mw", "max_p_mw"):
         _fill(edits, "sgen", is_fixed, column, p_mw, "without limits it keeps its output")
-    is_unit = is_new | (was_free & ~_is_farm(table))
+    is_unit = is_new | (was_free & ~is_farm(table))
     _fill_p_limits(edits, "sgen", is_unit, p_mw)
     keep_power_factor(edits, is_unit)
 
@@ -259,9 +260,8 @@ def _fill_p_limits(edits: Edits, et: str, rows: Flags, p_mw: Floats) -> None:
 def _limit_gens(edits: Edits, fuel: np.ndarray) -> None:
     net, table = edits.net, edits.net.gen
     p_mw, is_slack = _stored(table, "p_mw"), flags(table, "slack", False)
-    is_free = flags(table, "controllable", True) & ~_is_farm(table)
-    marked = switches(table, CURTAILABLE)
-    is_variable = np.where(np.isnan(marked), np.isin(fuel, VARIABLE), marked == 1)
+    is_free = flags(table, "controllable", True) & ~is_farm(table)
+    is_variable = _can_be_curtailed(table, fuel, VARIABLE)
     # A gen with a cost has been prepared for an OPF, so its max_p_mw is what is available.
     is_unprepared = ~_has_cost(net, "gen") | _is_empty(table, "max_p_mw")
     _make_curtailable(edits, "gen", is_free & is_variable & is_unprepared & ~is_slack & (p_mw >= 0))
@@ -274,13 +274,14 @@ def _add_curves(
     edits: Edits, et: str, fuel: np.ndarray, prices: dict[str, float], factors: dict[str, float]
 ) -> None:
     table = edits.net[et]
-    is_unit = (fuel != "") & ~_is_farm(table)
+    is_unit = (fuel != "") & ~is_farm(table)
     if et == "sgen":
         is_unit &= flags(table, "controllable", False)
     is_unstated = np.array(stated_fuels(table), dtype=object) == ""
     edits.assume(et, is_unit & is_unstated, FUEL, fuel, "its type names it, or else it is presumed")
     is_stale = _add_costs(edits, et, is_unit, fuel, prices)
-    factor = np.array([(T_PER_MWH | factors).get(name, np.nan) for name in fuel])
+    factor_of = T_PER_MWH | factors
+    factor = np.array([factor_of.get(name, np.nan) for name in fuel])
     is_open = np.all([_is_empty(table, column) for column in columns.EMISSION], axis=0)
     is_open |= is_assumed(table, EMISSION_FACTOR) & (np.isin(fuel, list(factors)) | is_stale)
     edits.assume(et, is_unit & is_open, EMISSION_FACTOR, factor, "it is assumed for its fuel")

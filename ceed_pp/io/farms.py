@@ -21,7 +21,7 @@ from ceed_pp.network.edits import Edits
 from ceed_pp.network.fuels import fuels_of
 from ceed_pp.network.sources import source_faults
 from ceed_pp.network.tables import Net, check_is_net, flags, numbers
-from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.network.unit_table import UnitTable, is_farm
 from ceed_pp.network.units import read_units
 
 # The wind is that of a good site on land. The irradiance is that of Biswas et al. (2017).
@@ -225,7 +225,7 @@ def make_uncertain(
 
 
 def _can_be_farm(table: pd.DataFrame, fuel: str) -> Flags:
-    is_certain = np.isnan(numbers(table, "rated_p_mw")) & ~flags(table, "slack", False)
+    is_certain = ~is_farm(table) & ~flags(table, "slack", False)
     has_fuel = np.array(fuels_of(table), dtype=object) == fuel
     return has_fuel & is_certain & (_rated_and_available_mw(table)[0] > 0)
 

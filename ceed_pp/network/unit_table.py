@@ -15,6 +15,10 @@ from ceed_pp.network import columns
 from ceed_pp.network.tables import Net, UnitKey, cells, flags, numbers, switches
 
 
+def is_farm(table: pd.DataFrame) -> Flags:
+    return ~np.isnan(numbers(table, "rated_p_mw"))
+
+
 @dataclass(frozen=True)
 class UnitTable:
     """The units of a net: active ext_grids and gens, then controllable sgens, loads and storage.
@@ -34,8 +38,7 @@ class UnitTable:
             table = net[et]
             chosen = is_live[et] if is_live else flags(table, "in_service", True)
             if et not in columns.REGULATOR_TABLES:
-                is_farm = ~np.isnan(numbers(table, "rated_p_mw"))
-                chosen = chosen & (flags(table, "controllable", False) | is_farm)
+                chosen = chosen & (flags(table, "controllable", False) | is_farm(table))
             if chosen.any():
                 rows[et] = np.flatnonzero(chosen)
         return cls(net, rows)

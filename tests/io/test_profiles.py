@@ -91,3 +91,15 @@ def test_times_give_each_row_its_length(times, hours, warning):
 def test_a_study_says_that_ramps_do_not_join_its_rows():
     with pytest.warns(cp.InputWarning, match="rows are independent: the ramp limits of G1"):
         cp.study(case("zones6"), pd.DataFrame({"load_scale": [1.0, 0.9]}), **QUICK)
+
+
+@pytest.mark.parametrize("field", ["p_mw", "max_p_mw"])
+@pytest.mark.parametrize("name", ["North", 7])
+def test_a_pinned_gen_with_a_shared_or_numeric_name_is_asked_for_by_its_index(name, field):
+    net = case("case9")
+    pp.create_gen(net, 4, 5.0, in_service=False)
+    net.gen["name"], net.gen["controllable"] = [name, "South", "North"], [False, True, True]
+    with pytest.raises(cp.InputError, match=r"gen\.0\.p_mw"):
+        cp.schedule(net, pd.DataFrame({f"{name}.{field}": [150.0]}))
+    result = cp.schedule(net, pd.DataFrame({"gen.0.p_mw": [150.0]}))
+    assert result.p_mw.iloc[0, 1] == pytest.approx(150.0)

@@ -247,8 +247,12 @@ def _explain(system: System, spelling: dict[str, str], header: str) -> Complaint
         problem = f"{units.label(unit)} is a unit, whose output the dispatch sets"
         return problem, f"Give the most that it can deliver as {limit}"
     else:
+        by_index = f"{units.et[unit]}.{units.element[unit]}.p_mw"
+        power = spelling.get(f"{element}_p_mw", by_index)
+        if field == "p_mw":
+            return "its name is shared, or is no text", f"Give {power}"
         problem = f"{units.label(unit)} is not controllable, so its limits have no effect"
-        return problem, f"Make it controllable, or give its output as {spelling[f'{element}_p_mw']}"
+        return problem, f"Make it controllable, or give its output as {power}"
     return None
 
 

@@ -142,6 +142,7 @@ def as_data(options: Options) -> dict[str, Any]:
     settings = getattr(optimiser_of(options.algorithm), "__dict__", {}).items()
     return vars(options) | {
         "losses": options.losses if isinstance(options.losses, str) else "given coefficients",
+        "response": options.response and plain(vars(options.response)),
         "risk": options.risk and model_as_data(options.risk),
         "algorithm": algorithm_name(options.algorithm),
         "algorithm_settings": {

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from ceed_pp.common.checks import check_choice, check_count, check_number, check_switch
 from ceed_pp.common.outage_sets import ALL, outage_sets
 from ceed_pp.common.spelling import did_you_mean
-from ceed_pp.errors import Faults
+from ceed_pp.errors import Faults, option_error
 
 if TYPE_CHECKING:
     from ceed_pp import KronCoefficients, Optimiser
@@ -70,6 +70,34 @@ class RiskLimit(WindModel):
     def _check(self, faults: Faults) -> None:
         check_number("probability", self.probability, faults, least=LEAST_RISK, most=0.5)
         super()._check(faults)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutageResponse:
+    """How the net responds to an outage. By default all set points stay, as in a plain runpp.
+
+    Args:
+        enforce_q_lims: a gen holds its voltage until it reaches a reactive limit, and then holds
+            that Q. As in runpp, a slack always holds its voltage.
+        distributed_slack: the units take up the change in power, each as far as its limits. They
+            share it by `slack_weight`, or by `max_p_mw` if no gen has a weight.
+        corrective: after each outage every unit may move by this share of its `max_p_mw`, or by
+            its column `corrective_mw`, and voltage set points and Q are free. Zero turns it off.
+
+    Raises:
+        InputError: if a value is not allowed.
+    """
+
+    enforce_q_lims: bool = False
+    distributed_slack: bool = False
+    corrective: float = 0.0
+
+    def __post_init__(self) -> None:
+        faults = Faults()
+        check_switch("enforce_q_lims", self.enforce_q_lims, faults)
+        check_switch("distributed_slack", self.distributed_slack, faults)
+        check_number("corrective", self.corrective, faults, least=0, most=1)
+        faults.raise_any()
 
 
 class Kind(NamedTuple):
@@ -146,6 +174,13 @@ def outages_from_text(text: str) -> Any:
 
 def _risk(given: Any) -> RiskLimit:
     return given if isinstance(given, RiskLimit) else RiskLimit(given)
+
+
+def _response(given: Any) -> OutageResponse | None:
+    if not isinstance(given, OutageResponse):
+        remedy = "Give one, such as OutageResponse(enforce_q_lims=True)"
+        raise option_error("response", f"{given!r} is no OutageResponse", remedy)
+    return None if given == OutageResponse() else given
 
 
 _SWITCH = Kind(check_switch, {})
@@ -235,6 +270,13 @@ class Options:
         "together. pandapower's nminus1_cases work too",
         not_for=("evaluate", "losses"),
     )
+    response: OutageResponse | None = _option(
+        None,
+        _read_by(_response),
+        "how the net responds to those outages; by default all set points stay",
+        in_python="It is an `OutageResponse`",
+        not_for=("evaluate", "losses"),
+    )
     risk: RiskLimit | None = _option(
         None,
         _read_by(_risk, type=float, metavar="P"),
@@ -307,6 +349,9 @@ class Options:
         if options.carbon_price and options.objective == "emission":
             remedy = "Leave it out, or use objective='cost'"
             faults.add_option("carbon_price", "the emission objective has no prices", remedy)
+        if options.response and not (options.outages or faults):
+            remedy = "Add outages='all' (--outages all), or leave it out"
+            faults.add_option("response", "it has an effect only with outages", remedy)
         for name in ("outages", "risk"):
             if getattr(options, name) and not (options.refine and options.network_limits):
                 remedy = "Leave refine and network_limits on"

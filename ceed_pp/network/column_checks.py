@@ -43,6 +43,7 @@ _OTHER_NAMES = {
     r"(hold|held|fix(ed)?|keep)(va|angle)": (columns.HOLD_ANGLE,),
     r"^curtail(ible|able|$)": (columns.CURTAILABLE,),
     r"^avail(able)?(p|power)?(mw)?$": (columns.AVAILABLE,),
+    r"^corr?ective": (columns.CORRECTIVE,),
     r"^co2|^emission|^carbon(intensity|factor|rate)": ("em1_t_per_mwh",),
 }
 _OTHER_NAMES_ON_STORAGE = {

@@ -41,6 +41,7 @@ COMMITMENT = (
 MUST_RUN = "must_run"
 UNIT_DATA = (*VALVE, *EMISSION, *SOURCES, *RAMP, *COMMITMENT, MUST_RUN)
 CURTAILABLE, AVAILABLE = "curtailable", "available_p_mw"
+CORRECTIVE = "corrective_mw"  # how far a unit may move after an outage
 HOLD_ANGLE = "hold_angle"  # on ext_grid
 SWITCHES = (MUST_RUN, CURTAILABLE, HOLD_ANGLE)
 ENERGY = ("min_e_mwh", "max_e_mwh", "soc_percent")  # pandapower's, on storage
@@ -84,5 +85,5 @@ def is_kron(column: str) -> bool:
 
 
 def is_ours(column: str) -> bool:
-    is_listed = column in (*UNIT_DATA, *STORAGE, AVAILABLE)
+    is_listed = column in (*UNIT_DATA, *STORAGE, AVAILABLE, CORRECTIVE)
     return is_listed or bool(ZONE.fullmatch(column)) or is_kron(column)

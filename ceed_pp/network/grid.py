@@ -68,6 +68,19 @@ class Regulators:
     def first_on_node(self) -> Ints:
         return np.unique(self.group, return_index=True)[1][self.group]
 
+    @cached_property
+    def is_first_on_node(self) -> Flags:
+        return self.first_on_node == np.arange(len(self.node))
+
+    @cached_property
+    def shares_slack_node(self) -> Flags:
+        """The slacks, and the regulators beside them."""
+        return self.total_on_node(self.is_slack) > 0
+
+    @property
+    def q_range_mvar(self) -> Floats:
+        return np.column_stack([self.min_q_mvar, self.max_q_mvar])
+
     def label(self, regulator: int | np.integer) -> str:
         return f"{self.et[regulator]} {self.element[regulator]}"
 

@@ -22,7 +22,7 @@ from ceed_pp.powerflow.batch_inputs import Column, check_set_points, read_inputs
 from ceed_pp.powerflow.batch_result import BatchResult
 from ceed_pp.powerflow.iteration import Flows
 from ceed_pp.powerflow.outages import OutageEffects, OutageModel, marks
-from ceed_pp.powerflow.outer_loops import OuterLoops, slack_shares
+from ceed_pp.powerflow.outer_loops import OuterLoops, Sharing, slack_shares
 from ceed_pp.powerflow.solver import MAX_ITERATIONS, FlowSolver
 from ceed_pp.powerflow.specification import (
     VM,
@@ -166,15 +166,9 @@ class BatchPowerFlow:
             for block, values in _blocks(inputs, rows, linked.columns):
                 own_rows = None if gen_rows is None else gen_rows[block]
                 p_mw = self._specified_p_mw(own_rows, len(values))
-                looped.append(
-                    linked.solve(
-                        values,
-                        p_mw,
-                        rows_of(flows, block),
-                        threads,
-                        out.rows(block) if out else None,
-                    )
-                )
+                effects = out.rows(block) if out else None
+                own_flows = rows_of(flows, block)
+                looped.append(self._solve_looped(linked, values, p_mw, own_flows, threads, effects))
         else:
             width = sum(values.shape[1] for values in inputs.values())
             for block, values in _blocks(inputs, rows, width):
@@ -186,6 +180,28 @@ class BatchPowerFlow:
         find_powers = partial(self._regulator_powers, flows, gen_rows, looped, out)
         return BatchResult(self._grid, flows, find_powers, out, self._lost_load_mw(out, inputs))
 
+    def _solve_looped(
+        self,
+        loops: OuterLoops,
+        values: Floats,
+        p_mw: Floats,
+        flows: Flows,
+        threads: int,
+        outages: OutageEffects | None,
+    ) -> tuple[Floats, Floats]:
+        """By row and regulator: its part of the distributed slack in MW, and its Q in Mvar."""
+        count, sharing = p_mw.shape[1], None
+        is_out = marks(outages.regulator, count) if outages else np.zeros(p_mw.shape, dtype=bool)
+        moves = values.shape[1] + np.arange(count)
+        if self._shares is not None:
+            room_mw = np.tile([-np.inf, np.inf], (count, 1))
+            sharing = Sharing(moves, np.zeros(count, np.int64), room_mw, self._shares * ~is_out)
+        range_mvar = self._grid.regulators.q_range_mvar if self._enforce_q_lims else None
+        flows.voltage[:, 0] = np.nan  # so each row starts from the stored operating point
+        values, changes = np.hstack([values, np.zeros(p_mw.shape)]), outages and outages.changes
+        settled = loops.solve(values, p_mw, flows, threads, changes, is_out, range_mvar, sharing)
+        return settled.values[:, moves], settled.q_mvar
+
     @cached_property
     def _outage_model(self) -> OutageModel:
         return OutageModel(self._grid)
@@ -193,9 +209,6 @@ class BatchPowerFlow:
     def _take_out(self, sets: tuple[OutageSet, ...], inputs: dict[Column, Floats]) -> OutageEffects:
         """Sets the powers of the units that are out to zero."""
         outages = self._outage_model.outages(sets)
-        if self._shares is not None and outages.regulator.size:
-            problem = "with a distributed slack, no outage may take away a gen"
-            raise option_error("outages", problem, "Leave those out, or the distributed slack")
         lost = [
             (row, *key)
             for row, outage in enumerate(sets)
@@ -268,7 +281,9 @@ class BatchPowerFlow:
                 links.link_power(et, kind, first + live, nodes, scaling, stored[live])
             first += len(elements.index)
         if self._enforce_q_lims or self._shares is not None:
-            return OuterLoops(self._solver, links, first, self._enforce_q_lims, self._shares)
+            count = len(regulators.node)  # of the columns for their parts of a distributed slack
+            links.link(first + np.arange(count), P, regulators.slack_node, 1 / grid.base_mva)
+            return OuterLoops(self._solver, links, first + count)
         return links.build(self._solver.position)
 
     def _specified_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:
@@ -292,11 +307,11 @@ class BatchPowerFlow:
         p_mw *= 1 if is_out is None else ~is_out
         supply_mva = flows.supply[:, regulators.group] * self._grid.base_mva
         if looped:
-            amount_mw, q_mvar = (np.concatenate(parts) for parts in zip(*looped, strict=True))
+            moves_mw, q_mvar = (np.concatenate(parts) for parts in zip(*looped, strict=True))
         else:
             q_mvar = regulators.shared_q_mvar(supply_mva.imag, is_out)
         if self._shares is not None:
-            return p_mw + amount_mw[:, None] * self._shares, q_mvar
+            p_mw += moves_mw
         return p_mw + supply_mva.real * regulators.equal_shares(regulators.is_slack), q_mvar
 
 

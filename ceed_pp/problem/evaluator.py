@@ -91,7 +91,7 @@ class Evaluator:
         limits_a_measurement = ((enforced >= layout.q) & (enforced < layout.balance)).any()
         self._ranks_by_measurements = bool(limits_a_measurement or len(self.priced) > layout.q)
         if problem.flow_solver:
-            self.variation = variation_of(problem, problem.flow_solver)
+            self.variation = links_of(problem).build(problem.flow_solver.position)
             self._relieve_slacks = Repeated(relieve_slacks, self.fleet, NO_LOSS)
             self._measure_flows = Repeated(measure_flows, measurements_of(problem), layout)
         self._place_and_repair = Repeated(place_and_repair, self.fleet, problem.formula)
@@ -134,7 +134,7 @@ class Evaluator:
     def solve(self, population: Population, rows: Ints, draws: Floats) -> None:
         """Solve and score some rows at their set points, with the slacks kept within limits."""
         self._solve_flows(population, rows, draws, MOST_SLACK_ROUNDS)
-        self._complete(population, rows, self._ranks_by_measurements)
+        self.complete(population, rows, self._ranks_by_measurements)
 
     def evaluate(
         self,
@@ -153,7 +153,7 @@ class Evaluator:
             population.flows.voltage[:] = voltage
         rows, draws = population.every_row, np.zeros(len(states))
         self._solve_flows(population, rows, draws, MOST_SLACK_ROUNDS if relieve else 0)
-        self._complete(population, rows, True)
+        self.complete(population, rows)
         return population
 
     def evaluate_one(
@@ -213,7 +213,8 @@ class Evaluator:
                 return
             rows = rows[:changed]
 
-    def _complete(self, population: Population, rows: Ints, with_measurements: bool) -> None:
+    def complete(self, population: Population, rows: Ints, with_measurements: bool = True) -> None:
+        """Fills and scores the states of flows that are solved, and whose slacks are entered."""
         problem, layout, states = self.problem, self.problem.layout, population.states
         if flows := population.flows:
             states[:, layout.loss] = flows.loss_pu * problem.system.grid.base_mva
@@ -231,7 +232,7 @@ class Evaluator:
         self.rescore(population, rows)
 
 
-def variation_of(problem: DispatchProblem, solver: FlowSolver) -> Variation:
+def links_of(problem: DispatchProblem) -> VariationBuilder:
     """Links a state's set points to the load flow's specification."""
     system, units, grid = problem.system, problem.system.units, problem.system.grid
     specification = stored_specification(grid, ~system.is_reference)
@@ -257,4 +258,4 @@ def variation_of(problem: DispatchProblem, solver: FlowSolver) -> Variation:
     for nodes, share in zip(controls.dcline_node.T, controls.dcline_share.T, strict=True):
         stored_mw = controls.elements.stored[dcline]
         links.link(problem.layout.control + dcline, P, nodes, share / grid.base_mva, stored_mw)
-    return links.build(solver.position)
+    return links

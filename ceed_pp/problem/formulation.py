@@ -142,7 +142,7 @@ class Formulation:
         place = regulator_q_columns(system) - self.problem.layout.q
         limits = np.empty((len(start), 2))
         is_result = np.zeros(len(start), dtype=bool)
-        limits[place] = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])
+        limits[place] = regulators.q_range_mvar
         limits[: len(system.units)] = system.units.q_range_mvar
         is_result[place] = True
         if not self.problem.network_limits:

@@ -136,7 +136,7 @@ def _reactive_power(system: System, layout: StateLayout, terms: _Terms) -> Itera
     owners = _Owners(
         regulators.et[others], regulators.element[others], regulator_q_columns(system)[others]
     )
-    range_mvar = np.column_stack([regulators.min_q_mvar, regulators.max_q_mvar])[others]
+    range_mvar = regulators.q_range_mvar[others]
     yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, terms)
     unit = units.capability.unit
     below = layout.q_margin + 2 * np.arange(len(unit))

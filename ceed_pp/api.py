@@ -24,7 +24,7 @@ from ceed_pp.results.tables import DispatchTables
 from ceed_pp.solvers import pipeline
 from ceed_pp.solvers.local.prices import Prices, nodal_prices
 from ceed_pp.solvers.local.solve import LocalSolution
-from ceed_pp.solvers.pipeline import NO_OUTAGES, Outcome
+from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.strategy import StopReason
 from ceed_pp.solvers.swarm import algorithm_name, optimiser_of
 
@@ -115,7 +115,7 @@ def _tables_of(verdict: Verdict, outcome: Outcome | None) -> DispatchTables:
         point=answer.points[0],
         findings=findings,
         outage_rule=answer.horizon.rule(Outages),
-        binding_outages=outcome.binding_outages[0] if outcome else NO_OUTAGES,
+        period=0,
         find_prices=partial(_prices_of, answer),
         outcome=outcome,
     )

@@ -1,22 +1,37 @@
 """contingencies: what each outage does to a net at its stored set points."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ceed_pp.common.checks import check_number
 from ceed_pp.common.outage_sets import ALL
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.tables import Net
-from ceed_pp.options import Options
+from ceed_pp.options import Options, OutageResponse
 from ceed_pp.problem.building import Purpose, build_horizon
-from ceed_pp.problem.evaluator import Evaluator
-from ceed_pp.problem.rules.outages import Outages
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.outages.response import Response
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.rules.outages import Outages, Securing
 from ceed_pp.results import storage, text
+from ceed_pp.results.after_outage import AfterOutage, state_after
 from ceed_pp.results.caveats import caveats_at, missing_limits
 from ceed_pp.results.diagnosis import breaches
-from ceed_pp.results.outage_table import SECURE, outage_tables, shown, worst_first
+from ceed_pp.results.outage_table import (
+    KINDS,
+    SECURE,
+    breached_limits,
+    outage_tables,
+    response_in_words,
+    shown,
+)
+from ceed_pp.results.tables import PointTables
+from ceed_pp.solvers.local.prices import Prices
+from ceed_pp.solvers.security.actions import Corrector
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,8 +39,10 @@ class Contingencies(storage.Saveable, text.Readable):
     """The verdict on each outage.
 
     Attributes:
-        table: a row per outage, worst first: its `verdict`, `max_loading_percent` with the
-            `most_loaded` branch, `min_vm_pu`, `max_vm_pu`, `lost_load_mw` and `breached_limits`.
+        table: a row per outage: its `name` and `buses`, its `verdict`, `max_loading_percent` with
+            the `most_loaded` branch, `min_vm_pu`, `max_vm_pu`, `lost_load_mw` and
+            `breached_limits`. Its `kind` is the first of these that it has: "no flow", "overload",
+            "voltage", "lost load" and "units' limits". The rows are in that order, worst first.
             With "all", those that cut off a load or a unit come last, and are not `required`,
             and `circuits_left` counts the `parallel` circuits of the branch that stay in service.
         violations: each limit that each outage breaches, with its value and bound.
@@ -33,6 +50,9 @@ class Contingencies(storage.Saveable, text.Readable):
         options: the options of the call.
         caveats: what the verdict rests on, as sentences.
         missing_limits: "voltage" and "loading", if the net has no such limit after an outage.
+        limits: each breached limit once, with its `worst_outage` and the number of `outages`.
+        corrective_actions: as in a dispatch.
+        advice: sentences on a response that would remove most of the breaches.
     """
 
     table: pd.DataFrame
@@ -41,6 +61,10 @@ class Contingencies(storage.Saveable, text.Readable):
     options: dict[str, Any]
     caveats: tuple[str, ...] = ()
     missing_limits: tuple[str, ...] = ()
+    limits: pd.DataFrame = field(default_factory=pd.DataFrame)
+    corrective_actions: pd.DataFrame = field(default_factory=pd.DataFrame)
+    advice: tuple[str, ...] = ()
+    _intact: PointTables | None = None
 
     @property
     def secure(self) -> bool:
@@ -48,16 +72,38 @@ class Contingencies(storage.Saveable, text.Readable):
         verdicts = self.table["verdict"][self.table["required"]]
         return not self.intact_breaches and bool((verdicts == SECURE).all())
 
+    def after_outage(self, outage: Any) -> AfterOutage:
+        """The state and the set points after an outage, which need not be a screened one.
+
+        Args:
+            outage: an element such as ("line", 3), or a list of those that are out together.
+
+        Returns:
+            The state, with the response and the emergency limits of this screen.
+
+        Raises:
+            InputError: if the net lacks the element.
+        """
+        return state_after(self._intact, outage, None, np.nan)
+
     def to_dict(self) -> dict[str, Any]:
-        return storage.document("contingencies", {"secure": self.secure, **vars(self)})
+        public = {name: value for name, value in vars(self).items() if name != "_intact"}
+        return storage.document("contingencies", {"secure": self.secure, **public})
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         caveats = pd.DataFrame({"caveat": self.caveats})
-        return {"outages": self.table, "violations": self.violations, "caveats": caveats}
+        tables = {"outages": self.table, "violations": self.violations, "caveats": caveats}
+        actions = {"corrective_actions": self.corrective_actions}
+        return tables | {"limits": self.limits} | (actions if len(self.corrective_actions) else {})
 
     def _sections(self) -> list[text.Section]:
         required, others = self.table[self.table["required"]], self.table[~self.table["required"]]
-        figures = {"after an outage": "set points stay, and the slack takes up the change"}
+        response, stays = response_in_words(self.options), "set points stay, and "
+        figures = {
+            "after an outage": response if self.options.get("response") else stays + response
+        }
+        if tolerance_pu := self.options.get("tolerance_pu"):
+            figures["tolerance"] = f"an excess of up to {tolerance_pu:g} pu is not counted"
         if required["converged"].any():
             figures = {
                 "worst loading": f"{text.number(required['max_loading_percent'].max())} %",
@@ -68,14 +114,28 @@ class Contingencies(storage.Saveable, text.Readable):
             figures["not counted"] = f"{failing} of the outages that are left out breach a limit"
         return [
             text.Section(self._headline(), figures, notes=self.caveats),
+            text.Section("What would help", list(self.advice)),
             text.Section("Already in the intact net", list(self.intact_breaches)),
             text.Section("Outages, worst first", shown(required)),
+            text.Section(
+                "Breached limits, each with its worst outage", self.limits, text.MOST_LIMIT_ROWS
+            ),
+            text.Section("Corrective actions", self.corrective_actions, text.MOST_LIMIT_ROWS),
             text.Section(
                 "Outages that cut off a load or a unit", shown(others), text.MOST_LIMIT_ROWS
             ),
         ]
 
     def _headline(self) -> str:
+        counts = (
+            self.table.reindex(columns=["kind"])["kind"].value_counts().reindex(KINDS, fill_value=0)
+        )
+        if not counts.any():
+            return self._verdict()
+        by_kind = ", ".join(f"{kind} {count}" for kind, count in counts.items())
+        return f"{self._verdict()}. All {len(self.table)} by their worst effect: {by_kind}"
+
+    def _verdict(self) -> str:
         verdicts = self.table["verdict"][self.table["required"]]
         count = f"{(verdicts != SECURE).sum()} of {len(verdicts)} outages breach a limit"
         if not len(verdicts):
@@ -101,6 +161,8 @@ def contingencies(
     nminus1_cases: Any = None,
     branch_limit: str = "current",
     threads: int = 1,
+    response: OutageResponse | None = None,
+    tolerance_pu: float = 0.0,
 ) -> Contingencies:
     """Solve the load flow after each outage, at the net's stored set points. It needs no costs.
 
@@ -112,6 +174,9 @@ def contingencies(
         nminus1_cases: in its place, the outages as pandapower's `run_contingency` takes them.
         branch_limit: "current" or "power", as for `dispatch`.
         threads: threads for the load flows.
+        response: how the net responds to an outage; by default all set points stay.
+        tolerance_pu: an excess up to this does not count. It is in pu of voltage, as a share of a
+            rating, and in pu of 100 MVA for a unit's power.
 
     Returns:
         A row for each outage, and the verdict.
@@ -126,26 +191,63 @@ def contingencies(
         "outages": outages if nminus1_cases is None else nminus1_cases,
         "branch_limit": branch_limit,
         "threads": threads,
+        "response": response,
     }
+    check_number("tolerance_pu", tolerance_pu, faults, least=0)
     options = Options.read(given, faults)
     if not (options.outages or faults):
         faults.add_option("outages", "the list is empty", f"Give some, or {ALL!r}")
     horizon = build_horizon(net, replace(options, optimize_voltage=False), faults, Purpose.SCREEN)
     (problem,), rule = horizon.periods, horizon.rule(Outages)
     assert rule
-    state = problem.stored_state.copy()
-    state[problem.layout.unit_q] = problem.system.units.stored_q_mvar
-    point = Evaluator(problem).evaluate_one(state)
-    if np.isinf(point.violation):
-        remedy = "Give it an operating point with dispatch(net).apply(net)"
-        raise option_error("net", "its stored load flow does not converge", remedy)
-    table, violations = outage_tables(rule, problem, point, threads)
+    problem = replace(problem, tolerance_pu=tolerance_pu)
+    intact, point = _stored_points(problem, rule)
+    scenarios = rule.scenarios(problem, point, threads)
+    if scenarios.response.corrective:
+        Corrector(scenarios, point).secure_all(np.arange(len(rule.sets)))
+        rule = replace(rule, found={0: Securing(actions=scenarios.actions)})
+    table, violations, advice = outage_tables(scenarios, point)
     recorded = {name: getattr(options, name) for name in given}
+    recorded |= {
+        "response": options.response and vars(options.response).copy(),
+        "tolerance_pu": tolerance_pu,
+    }
+    details = PointTables(
+        problem, point, [], rule, 0, partial(Prices.unknown, problem, "a screen does not optimise")
+    )
     return Contingencies(
-        worst_first(table),
+        table.reset_index(drop=True),
         violations,
-        tuple(breaches(problem, point)),
+        tuple(breaches(problem, intact)),
         recorded,
         caveats_at(problem, rule, point),
-        tuple(missing_limits(rule.emergency(problem.system))),
+        tuple(missing_limits(scenarios.evaluator.problem.system)),
+        breached_limits(violations, rule.places),
+        details.corrective_actions,
+        tuple(advice),
+        details,
     )
+
+
+def _stored_points(
+    problem: DispatchProblem, rule: Outages
+) -> tuple[OperatingPoint, OperatingPoint]:
+    """The intact net as runpp solves it, and the same with its gens' voltages at their set points.
+
+    They differ where a gen stands at a reactive limit. It may leave that again after an outage.
+    """
+    state, has_limits = problem.stored_state.copy(), rule.response.options.enforce_q_lims
+    if not has_limits:  # with them, runpp also keeps an sgen's Q within its range
+        state[problem.layout.unit_q] = problem.system.units.stored_q_mvar
+    intact = point = Evaluator(problem).evaluate_one(state)
+    if has_limits and np.isfinite(point.violation):
+        limited = replace(rule, response=Response(OutageResponse(enforce_q_lims=True)))
+        scenarios = limited.only((), problem.system).scenarios(problem, point)
+        intact = scenarios.solve(point, np.zeros(1, dtype=np.int64)).candidate(0)
+        point = intact._replace(state=intact.state.copy())
+        regulated = problem.layout.vm + problem.system.grid.regulators.nodes
+        point.state[regulated] = state[regulated]
+    if np.isinf(intact.violation):
+        remedy = "Give it an operating point with dispatch(net).apply(net)"
+        raise option_error("net", "its stored load flow does not converge", remedy)
+    return intact, point

@@ -31,6 +31,7 @@ EXAMPLES = {
         "case118 --units units.csv --out dispatched.net.json",
         "simbench:1-HV-mixed--1-sw --load-case lW --make-dispatchable",
         "ieee30_wind --risk 100000 --correlation 0.6",
+        "ieee30_wind --outages all --enforce-q-lims --distributed-slack --corrective 0.1",
         "ieee30_wind --outages all --max-risk 0.05 --curtail",
     ],
     "evaluate": [
@@ -44,7 +45,7 @@ EXAMPLES = {
         "ceed10 --sweep both --out front.csv",
     ],
     "losses": ["ieee30", "ieee30_wind --report losses.html"],
-    "contingencies": ["case39", "ieee30_wind result.json --report outages.html"],
+    "contingencies": ["case39", "ieee30_wind result.json --report outages.html", "case39 --enforce-q-lims --distributed-slack --tolerance 0.005"],
     "schedule": [
         "ieee30_day --report day.html",
         "simbench:1-MV-rural--2-sw --make-dispatchable --start 2016-05-29",
@@ -162,6 +163,12 @@ def _add_case(command: ArgumentParser) -> None:
         type=float,
         metavar="MW",
         help="the total load; needed for a unit table",
+    )
+    add(
+        "--emergency-ratings",
+        type=str.upper,
+        choices=("B", "C"),
+        help="a MATPOWER case's rating that holds after an outage; where it is 0, the normal one",
     )
     add("--b-matrix", metavar="FILE", help="Kron's loss coefficients, with B per MW")
     add(
@@ -313,8 +320,10 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     about = "a saved result to screen; by default the net's set points"
     add("dispatch_file", metavar="RESULT", nargs="?", default=None, help=about)
     _add_option(add, "outages", "all", "the outages; join those that are out together by +")
-    for option in ("branch_limit", "threads"):
+    for option in ("response", "branch_limit", "threads"):
         _add_option(add, option, getattr(Options, option))
+    about = "the excess that does not count: of a voltage, of a rating, and of 100 MVA (default 0)"
+    add("--tolerance", "--tolerance-pu", dest="tolerance_pu", type=float, metavar="PU", help=about)
     for name in ("schedule", "study"):
         add = commands[name].add_argument
         add("--profile", metavar="FILE", help="a table of loads and weather, one row per period")
@@ -342,6 +351,9 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
 
 
 def _add_option(add: Callable[..., Any], option: str, default: Any, about: str = "") -> None:
+    if option == "response":
+        _add_response(add)
+        return
     declared = DECLARATIONS[option]
     shown = ("off", "on")[default] if isinstance(default, bool) else default
     add(
@@ -351,6 +363,16 @@ def _add_option(add: Callable[..., Any], option: str, default: Any, about: str =
         + (f" (default: {shown})" if default not in (None, ()) else ""),
         **(declared.kind.on_command_line or {"action": BooleanOptionalAction}),
     )
+
+
+def _add_response(add: Callable[..., Any]) -> None:
+    """A flag for each part of an `OutageResponse`."""
+    about = "after an outage, a gen at a reactive limit lets its voltage go"
+    add("--enforce-q-lims", action="store_true", help=about)
+    about = "after an outage, the units share the change in power, by slack_weight or max_p_mw"
+    add("--distributed-slack", action="store_true", help=about)
+    about = "after an outage, each unit may be redispatched by this share of its max_p_mw"
+    add("--corrective", type=float, metavar="SHARE", help=about)
 
 
 def _add_dispatch_options(command: ArgumentParser, name: str) -> None:

@@ -7,7 +7,7 @@ import ceed_pp as cp
 from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.cli import Outcome
 from ceed_pp.cli.outputs import check_outputs, is_net_file, shown, write_outputs
-from ceed_pp.cli.translation import (
+from ceed_pp.cli.translation import (response_of,
     Given,
     dispatch_options,
     load_net,
@@ -74,10 +74,12 @@ def losses(given: Given) -> Outcome:
 
 def contingencies(given: Given) -> Outcome:
     check_outputs(given)
-    net, options = load_net(given), picked(given, "outages", "branch_limit", "threads")
+    options = picked(given, "outages", "branch_limit", "threads", "tolerance_pu")
+    net, options = load_net(given), options | response_of(given)
     if given["dispatch_file"]:
         (saved := cp.load_result(given["dispatch_file"])).apply(net)
         options.setdefault("branch_limit", saved.options.get("branch_limit", "current"))
+        options.setdefault("response", cp.OutageResponse(**saved.options.get("response") or {}))
     return _finish(given, cp.contingencies(net, **options), net)
 
 

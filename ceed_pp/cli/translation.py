@@ -15,7 +15,7 @@ from ceed_pp.network.columns import HOLD_ANGLE
 from ceed_pp.network.edits import Edits
 from ceed_pp.network.series import has_stored_series
 from ceed_pp.network.tables import Net, switches
-from ceed_pp.options import ALGORITHM, PAPER_MODE, Options, WindModel
+from ceed_pp.options import ALGORITHM, PAPER_MODE, Options, OutageResponse, WindModel
 from ceed_pp.solvers.swarm import ALGORITHMS
 from ceed_pp.solvers.swarm.interface import Optimiser
 
@@ -42,7 +42,7 @@ def table_format(given: Given) -> cp.TableFormat:
 
 
 def load_net(given: Given) -> Net:
-    attached = picked(given, "units", "demand_mw", "b_matrix", "study_case")
+    attached = picked(given, "units", "demand_mw", "b_matrix", "study_case", "emergency_ratings")
     net = cp.load_case(given["case"], table_format=table_format(given), **attached)
     if "correct_data" in given:
         _tell_of(cp.correct_data(net))
@@ -113,8 +113,13 @@ def _tell_of(changes: pd.DataFrame) -> None:
     print(*(f"ceed-pp: {line}" for line in lines), sep="\n", file=sys.stderr)
 
 
+def response_of(given: Given) -> Given:
+    parts = picked(given, *(field.name for field in fields(OutageResponse)))
+    return {"response": OutageResponse(**parts)} if parts else {}
+
+
 def dispatch_options(given: Given) -> Given:
-    options = picked(given, *(field.name for field in fields(Options)))
+    options = picked(given, *(field.name for field in fields(Options))) | response_of(given)
     if picked(given, "agents", "iterations"):
         options["algorithm"] = optimiser(given.get("algorithm", Options.algorithm), given)
     if "risk" in given:

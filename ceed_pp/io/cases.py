@@ -9,7 +9,7 @@ from pathlib import Path
 import pandapower
 import pandas as pd
 
-from ceed_pp.common.checks import check_number
+from ceed_pp.common.checks import check_choice, check_number
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults, error_in, option_error
 from ceed_pp.io import net_files, simbench
@@ -21,10 +21,13 @@ from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.io.unit_rows import UnitRows
 from ceed_pp.io.unit_tables import attach_units, net_from_units
 from ceed_pp.network.columns import PROFILE_TABLE, SERIES_BASE
+from ceed_pp.network.emergency_limits import MAX_LOADING
 from ceed_pp.network.loss_coefficients import write_stored
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags
 from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import read_units
+
+MATPOWER_SUFFIXES = (".m", ".mat")
 
 
 def load_case(
@@ -35,6 +38,7 @@ def load_case(
     b_matrix: PathLike | None = None,
     table_format: TableFormat | None = None,
     study_case: str | None = None,
+    emergency_ratings: str | None = None,
 ) -> Net:
     """A new pandapower net.
 
@@ -49,6 +53,8 @@ def load_case(
         table_format: how to read tables where the files do not tell.
         study_case: one of a SimBench grid's, such as "lW" for low load with much wind. It sets the
             loads, the sgens' power and the ext_grids' voltage.
+        emergency_ratings: "B" or "C", the rating of a MATPOWER case that holds after an outage.
+            Where that is 0, the normal rating holds.
 
     Returns:
         A pandapower net that shares nothing with the arguments.
@@ -58,9 +64,14 @@ def load_case(
     """
     faults = Faults()
     check_number("demand_mw", demand_mw, faults, above=0, optional=True)
+    if emergency_ratings is not None:
+        check_choice("emergency_ratings", emergency_ratings, ("B", "C"), faults)
+        if not (isinstance(case, str | os.PathLike) and Path(case).suffix.lower() in MATPOWER_SUFFIXES):
+            remedy = f"Give the branches a column {MAX_LOADING[0]} instead"
+            faults.add_option("emergency_ratings", "only a MATPOWER file has them", remedy)
     faults.raise_any()
     order: list[UnitKey] | None = None
-    net = _read_net(case)
+    net = _read_net(case, emergency_ratings)
     if study_case is not None:
         simbench.apply_study_case(net or {}, study_case)
     if net is None:
@@ -81,7 +92,7 @@ def load_case(
     return net
 
 
-def _read_net(case: object) -> Net | None:
+def _read_net(case: object, emergency_ratings: str | None) -> Net | None:
     """None if the case is a unit table."""
     if isinstance(case, pd.DataFrame):
         return None
@@ -103,10 +114,10 @@ def _read_net(case: object) -> Net | None:
             "Save the net with pandapower.to_json",
         )
     check_not_foreign(file := readable(path))
-    if suffix in (".m", ".mat"):
+    if suffix in MATPOWER_SUFFIXES:
         from ceed_pp.io.matpower.conversion import read_matpower  # its imports take a moment
 
-        return read_matpower(file)
+        return read_matpower(file, emergency_ratings)
     if suffix == ".json":
         return net_files.read_json_net(file)
     if suffix == ".xlsx" and net_files.is_excel_net(file):

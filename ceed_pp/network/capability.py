@@ -80,7 +80,7 @@ def _check_points(points: Floats, rows: pd.Index, faults: Faults) -> None:
 
 
 @subkernel
-def _band_mvar(capability: Capability, curve: int, p_mw: float) -> tuple[float, float]:
+def band_mvar(capability: Capability, curve: int, p_mw: float) -> tuple[float, float]:
     points = capability.points
     left, last = capability.start[curve], capability.start[curve + 1] - 1
     while left < last and points[left + 1, 0] <= p_mw:
@@ -112,7 +112,7 @@ def read_capability_margins(
     for row in range(len(states)):
         state = states[row]
         for curve, unit in enumerate(capability.unit):
-            low, high = _band_mvar(capability, curve, state[unit])
+            low, high = band_mvar(capability, curve, state[unit])
             state[first_margin + 2 * curve] = state[first_q + unit] - low
             state[first_margin + 2 * curve + 1] = state[first_q + unit] - high
 
@@ -129,7 +129,7 @@ def move_within_capability(
         state = states[row]
         for curve, unit in enumerate(capability.unit):
             if unit >= first_set:
-                low, high = _band_mvar(capability, curve, state[unit])
+                low, high = band_mvar(capability, curve, state[unit])
                 q_mvar = min(max(state[first_q + unit], low), high)
                 state[first_q + unit] = min(
                     max(q_mvar, q_range_mvar[unit, 0]), q_range_mvar[unit, 1]

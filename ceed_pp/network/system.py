@@ -37,6 +37,10 @@ class System:
     controls: Controls = NO_CONTROLS
     tap_bands: TapBands = NO_TAP_BANDS  # of the controllers of the taps among `controls`
     reserve_mw: float = 0.0  # that a row of a profile asks for
+    ramp_columns: tuple[str, str] = (
+        "ramp_down_mw_per_h",
+        "ramp_up_mw_per_h",
+    )  # set `ramp_range_mw`
 
     @cached_property
     def regulating_units(self) -> int:

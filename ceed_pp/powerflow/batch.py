@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ceed_pp.common.arrays import Floats, rows_of, sum_by
 from ceed_pp.common.checks import check_count, check_number, check_switch
 from ceed_pp.common.outage_sets import OutageSet, outage_sets
-from ceed_pp.errors import Faults, option_error
+from ceed_pp.errors import Faults
 from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.controllers import active_controllers, warn_of_controllers
 from ceed_pp.network.grid import NO_NODE

@@ -15,15 +15,7 @@ from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.powerflow.changes import NetworkChanges
 from ceed_pp.powerflow.iteration import Flows
 from ceed_pp.powerflow.kron import NO_LOSS
-from ceed_pp.powerflow.solver import FlowSolver
-from ceed_pp.powerflow.specification import (
-    VM,
-    P,
-    Q,
-    Variation,
-    VariationBuilder,
-    stored_specification,
-)
+from ceed_pp.powerflow.specification import VM, P, Q, VariationBuilder, stored_specification
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import SearchSpace, fleet_of, place_and_repair, relieve_slacks
 from ceed_pp.problem.scoring import (

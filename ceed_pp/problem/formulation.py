@@ -76,10 +76,10 @@ class Formulation:
         self.problem = problem
         self.program, self.monitored = program, monitored
         self.base_mva = problem.system.grid.base_mva
-        self._start_state = np.nan_to_num(start.state)
+        self.start_state, self._start_voltage = np.nan_to_num(start.state), start.voltage
         self._p_load_factor = np.full(problem.system.grid.node_count, ONE)
         self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
-        state = self._start_state / self.base_mva
+        state = self.start_state / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
         is_result[problem.reference_units] = True
         self.p = self._outputs(state[problem.layout.unit_p], box_mw / self.base_mva, is_result)
@@ -94,7 +94,7 @@ class Formulation:
             self.balance = self._add_nodal_balance(start.voltage)
             self._add_voltage_limits()
             by_loading, by_angle = np.split(monitored, [len(problem.system.grid.ends.node)])
-            self._add_branch_limits(np.flatnonzero(by_loading), start.voltage)
+            self._add_branch_limits(np.flatnonzero(by_loading))
             self._add_angle_limits(by_angle.reshape(-1, 2))
             self._add_capability_curves(box_mw, None if relaxation else state * self.base_mva)
         else:
@@ -103,7 +103,7 @@ class Formulation:
 
     def add_quantity(self, quantity: int) -> int:
         """A variable that equals a quantity of the network, in per unit."""
-        start = self._start_state[[self.problem.layout.quantity + quantity]] / self.base_mva
+        start = self.start_state[[self.problem.layout.quantity + quantity]] / self.base_mva
         (variable,), row = self.program.variables(start), self.program.rows(1)
         self.program.add(row, -1.0, variable)
         add_terms = {"loss": self._add_loss}
@@ -119,15 +119,23 @@ class Formulation:
         load = system.fixed_demand_mva.real / self.base_mva
         self.program.add(row.repeat(len(load)), -load, factor)
 
-    def add_set_points(self, columns: Ints) -> tuple[Ints, Floats, Floats]:
-        """(variable, offset, scale): each of these entries of a state is `offset + scale * it`."""
+    def add_entries(self, columns: Ints) -> tuple[Ints, Floats, Floats]:
+        """(variable, offset, scale): each of these entries of a state is `offset + scale * it`.
+
+        They may be powers, voltages, controls, and the loadings of ends without a dispatched tap.
+        """
         program, layout = self.program, self.problem.layout
         variable, offset, scale = np.zeros(layout.size, dtype=np.int64), *np.zeros((2, layout.size))
         variable[: layout.vm], scale[: layout.vm] = np.append(self.p, self.q), self.base_mva
         vm = columns[(columns >= layout.vm) & (columns < layout.loading)]
-        variable[vm], scale[vm] = program.variables(self._start_state[vm], low=0.0), 1.0
+        variable[vm], scale[vm] = program.variables(self.start_state[vm], low=0.0), 1.0
         program.add(rows := program.rows(len(vm)), -1.0, variable[vm], variable[vm])
         self.voltages.add_products(rows, 1.0, vm - layout.vm, vm - layout.vm)
+        loading = columns[(columns >= layout.loading) & (columns < layout.angle)]
+        variable[loading] = program.variables(self.start_state[loading] / 100, low=0.0)
+        scale[loading] = 100.0
+        program.add(rows := program.rows(len(loading)), -1.0, variable[loading], variable[loading])
+        self._add_squared_loading(rows, loading - layout.loading, 1.0)
         variable[layout.controls] = self.controls.variables
         offset[layout.controls], scale[layout.controls] = self.controls.middle, self.controls.half
         return variable[columns], offset[columns], scale[columns]
@@ -225,15 +233,20 @@ class Formulation:
             rows = self.program.limit_rows(low[node], high[node], 0.5 * buses[node])
             self.voltages.add_products(rows, 1.0, node, node)
 
-    def _add_branch_limits(self, end: Ints, voltage: Complexes) -> None:
+    def _add_branch_limits(self, end: Ints) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""
+        share = self._grid.ends.max_loading_percent[end] / 100
+        rows = self.program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
+        self._add_squared_loading(rows, end, share)
+
+    def _add_squared_loading(self, rows: Ints, end: Ints, share: Floats | float) -> None:
+        """As a multiple of this share of each end's rating."""
         ends, program, products = self._grid.ends, self.program, self.voltages.add_products
-        share = ends.max_loading_percent[end] / 100
+        voltage = self._start_voltage
         limit = share * ends.rating_pu(self.problem.limits_power)[end]
         y_self = ends.rated_admittance(self.problem.limits_power)[end] / limit
         y_mutual = ends.mutual_admittance[end] / limit
         node, far_node = ends.node[end], ends.far_node[end]
-        rows = program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
         by_power = np.isin(end, self.controls.ports) | self.problem.limits_power
         columns = np.array([rows, end, node, far_node]), np.array([y_self, y_mutual, limit])
 

@@ -41,6 +41,11 @@ class ForbiddenIntervals(NamedTuple):
     tolerance: Floats
     weight: Floats  # turns an excess into per unit, so that excesses can be added
 
+    @property
+    def excess_per_value(self) -> Floats:
+        """The slope of the excess in per unit, over a maximum or under a minimum."""
+        return np.where(np.isinf(self.high), self.weight, -self.weight)
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -68,6 +73,9 @@ class Limits:
         offset = np.nan_to_num(value - states[row, self.bounds.column[limit]])
         return value, self.bounds.low[limit] + offset, self.bounds.high[limit] + offset
 
+    def label(self, row: int | np.integer) -> str:
+        return f"{self.limit[row]} of {self.et[row]} {self.element[row]}"
+
     def is_breached(self, states: Floats) -> Flags:
         return self.excess(states) > self.bounds.tolerance
 
@@ -94,15 +102,21 @@ def list_limits(
     holds_set_point: Flags,
     caps: Mapping[str, float],
     tolerance_mw: float,
+    tolerance_pu: float,
 ) -> Limits:
+    """`tolerance_pu` widens every tolerance. It takes powers in per unit of 100 MVA."""
     layout = StateLayout.of(system)
     per_mva = 1 / system.grid.base_mva
+    mw, mvar, pu, percent, degree = np.maximum(
+        [tolerance_mw, TOLERANCE_MVAR, TOLERANCE_PU, TOLERANCE_PERCENT, TOLERANCE_DEGREE],
+        tolerance_pu * np.array([100, 100, 1, 100, np.degrees(1)]),
+    )
     parts = [
-        *_active_power(system, layout, _Terms(tolerance_mw, per_mva, True)),
-        *_reactive_power(system, layout, _Terms(TOLERANCE_MVAR, per_mva, network_limits)),
-        *_voltages(system, layout, holds_set_point, _Terms(TOLERANCE_PU, 1.0, network_limits)),
-        *_loadings(system, layout, _Terms(TOLERANCE_PERCENT, 0.01, network_limits)),
-        *_angles(system, layout, _Terms(TOLERANCE_DEGREE, np.radians(1), network_limits)),
+        *_active_power(system, layout, _Terms(mw, per_mva, True)),
+        *_reactive_power(system, layout, _Terms(mvar, per_mva, network_limits)),
+        *_voltages(system, layout, holds_set_point, _Terms(pu, 1.0, network_limits)),
+        *_loadings(system, layout, _Terms(percent, 0.01, network_limits)),
+        *_angles(system, layout, _Terms(degree, np.radians(1), network_limits)),
     ]
     for name, cap in caps.items():
         owner, scale = _Owners("net", NO_ELEMENT, layout.quantity + PLACE_OF[name]), cap or 1.0
@@ -120,7 +134,7 @@ def _active_power(system: System, layout: StateLayout, terms: _Terms) -> Iterato
     island = np.arange(system.island_count)
     owners = _Owners(units.et, units.element, np.arange(len(units)))
     yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, terms)
-    yield from _band(owners, "ramp_down_mw_per_h", "ramp_up_mw_per_h", units.ramp_range_mw, terms)
+    yield from _band(owners, *system.ramp_columns, units.ramp_range_mw, terms)
     for start, end in units.zones_mw.transpose(1, 2, 0):
         yield from _forbid(owners, "prohibited_zone", start, end, terms)
     owners = _Owners("island", island, layout.balance + island)

@@ -31,6 +31,7 @@ class DispatchProblem:
     carbon_price: float = 0.0  # per tonne; it counts as cost, and is part of `weights`
     caps: Mapping[str, float] = field(default_factory=dict)  # per hour; see `Caps.as_limits`
     tolerance_mw: float = TOLERANCE_MW
+    tolerance_pu: float = 0.0  # an excess that a screen lets pass
 
     @property
     def is_ac(self) -> bool:
@@ -81,7 +82,8 @@ class DispatchProblem:
     @cached_property
     def limits(self) -> Limits:
         holds = self.system.holds_set_point(self.optimize_voltage)
-        return list_limits(self.system, self.network_limits, holds, self.caps, self.tolerance_mw)
+        tolerances = self.tolerance_mw, self.tolerance_pu
+        return list_limits(self.system, self.network_limits, holds, self.caps, *tolerances)
 
     @cached_property
     def set_point_range_pu(self) -> Floats:

@@ -142,6 +142,19 @@ def score(
             objective[row] = violation[row] = np.inf
 
 
+@kernel
+def measure_excess(bounds: ForbiddenIntervals, states: Floats, excess_pu: Floats) -> None:
+    """An entry that is NaN has an excess of -inf.
+
+    Shapes: `states` (rows, layout.size), `excess_pu` (rows, limits).
+    """
+    for row in range(len(states)):
+        for limit in range(len(bounds.column)):
+            value = states[row, np.uint64(bounds.column[limit])]
+            excess = min(value - bounds.low[limit], bounds.high[limit] - value)
+            excess_pu[row, limit] = -np.inf if np.isnan(value) else excess * bounds.weight[limit]
+
+
 @subkernel
 def outranks(
     violation: float, objective: float, other_violation: float, other_objective: float

@@ -37,10 +37,29 @@ def set_points_of(problem: DispatchProblem, space: SearchSpace) -> SearchSpace:
 
 def slopes_at(evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: Ints) -> Floats:
     """Shape (watched, by): the slopes of some entries of a state in some of its set points."""
+    return slopes_with_load(evaluator, point, watched, by).by_state
+
+
+def slopes_with_load(
+    evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: Ints
+) -> Slopes:
+    """Likewise, with their slopes in the load."""
     state, voltage = point.state[None], point.voltage[None]
-    blocks = evaluator.blocks_of(watched)
-    parts = [linearise(evaluator, state, voltage, block[None]).by_state[0] for block in blocks]
-    return np.concatenate([part[:, by] for part in parts])
+    parts = (
+        linearise(evaluator, state, voltage, block[None]) for block in evaluator.blocks_of(watched)
+    )
+    kept = [(by_state[0][:, by], by_load[0]) for by_state, by_load in parts]
+    return Slopes(*map(np.concatenate, zip(*kept, strict=True)))
+
+
+def through_references(evaluator: Evaluator, point: OperatingPoint, slopes: Slopes) -> Slopes:
+    """Passes the slopes in the references' planned P on to the set points and loads that cause it."""
+    references, (by_state, by_load) = evaluator.problem.reference_units, slopes
+    planned = linearise(evaluator, point.state[None], point.voltage[None], references[None])
+    by_reference = by_state[..., references]
+    by_state[..., references] = 0.0
+    by_state += by_reference @ planned.by_state[0]
+    return Slopes(by_state, by_load + by_reference @ planned.by_load[0])
 
 
 def delivery_factors(evaluator: Evaluator, point: OperatingPoint) -> Floats:

@@ -59,6 +59,7 @@ def caveats_of(
         *(
             f"The stored option {name} was not applied: {_INSTEAD_OF_OPTION[name]}."
             for name in system.ignored_options
+            if not (outages and getattr(outages.response.options, name, False))
         ),
     )
 
@@ -230,7 +231,14 @@ def _moved_angles(system: System, va_degree: Floats | None) -> Iterator[str]:
 
 
 def _held_angles(system: System, outages: Outages | None) -> Iterator[str]:
-    if outages and system.grid.regulators.is_slack.sum() > system.island_count:
+    if not outages or system.grid.regulators.is_slack.sum() == system.island_count:
+        return
+    if outages.response.options.distributed_slack:
+        yield (
+            "Every slack keeps its stored angle in the intact net. After an outage only one in "
+            "each island does, and the others take their share of the change."
+        )
+    else:
         yield (
             "Every slack keeps its stored angle, also after an outage. So the load flow decides "
             "how the slacks of an island share its power."

@@ -11,8 +11,9 @@ from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.fuels import UNKNOWN
 from ceed_pp.network.tables import Net, unit_keys
 from ceed_pp.results import fuel_tables, text
+from ceed_pp.results.after_outage import AfterOutage, state_after
 from ceed_pp.results.applying import warn_of_stored_options, write_results
-from ceed_pp.results.outage_table import SECURE, shown
+from ceed_pp.results.outage_table import SECURE, response_in_words, shown
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section
 
 WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
@@ -95,9 +96,34 @@ class PointResult(text.Readable):
     def outages(self) -> pd.DataFrame:
         """With the option `outages`, a row for each as in `Contingencies.table`.
 
-        `binding` marks those that raise the cost. Those that "all" leaves out are not `required`.
+        `binding` marks those that raise the cost, and `reason` says why one is not secured. Those
+        that "all" leaves out are not `required`, and stand here without a corrective action.
         """
         return self._table("outages")
+
+    @property
+    def corrective_actions(self) -> pd.DataFrame:
+        """With a corrective response, a row for each set point that is moved after an outage.
+
+        It has the outage, the unit, the `column` of the set point, and its value in the `intact`
+        net, `before` the action and `after` it.
+        """
+        return self._table("corrective_actions")
+
+    def after_outage(self, outage: Any) -> AfterOutage:
+        """The state and the set points after an outage, which need not be a listed one.
+
+        Args:
+            outage: an element such as ("line", 3), or a list of those that are out together.
+
+        Returns:
+            The state, with the response and the emergency limits of this result.
+
+        Raises:
+            InputError: if the net lacks the element, or if the result was loaded from a file or
+                found without the option `outages`.
+        """
+        return state_after(self._details, outage, self._write_inputs, self.cost)
 
     @property
     def risk(self) -> dict[str, float] | None:
@@ -142,7 +168,7 @@ class PointResult(text.Readable):
         if len(self.outages):
             verdicts = self.outages["verdict"][self.outages["required"]]
             secured = f"{(verdicts == SECURE).sum()} of {len(verdicts)} secured"
-            figures["outages"] = f"{secured}; after each, the slack takes up the change"
+            figures["outages"] = f"{secured}; after each, {response_in_words(self.options)}"
         if risk := self.risk:
             figures["risk"] = (
                 f"{100 * risk['probability']:.2f} % ({100 * risk['low']:.2f} to "
@@ -196,6 +222,7 @@ class PointResult(text.Readable):
             Section("Wind and solar farms (expected values)", farms),
             Section("Binding limits", self._shown_binding(), MOST_LIMIT_ROWS),
             *_outage_sections(self.outages),
+            Section("Corrective actions", self.corrective_actions, MOST_LIMIT_ROWS),
         ]
 
 

@@ -31,7 +31,7 @@ FIGURES = (
 )
 PUBLIC_TABLES = (*POINT_TABLES, "optima")
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
-OPTIONAL_TABLES = ("optima", "controls", "outages")  # a file may lack them
+OPTIONAL_TABLES = ("optima", "controls", "outages", "corrective_actions")  # a file may lack them
 REMARKS = {
     "price_reason": "",
     "missing_limits": (),

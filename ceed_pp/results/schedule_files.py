@@ -97,6 +97,7 @@ def read_fields(path: PathLike) -> dict[str, Any]:
             stacked, remarks = storage.unpacked(content["periods"]), content["periods"]["remarks"]
         else:
             stacked, remarks = _from_overviews(grids, content)
+        stacked.setdefault("corrective_actions", pd.DataFrame(columns=["period"]))
         stacked = {name: stacked[name] for name in POINT_TABLES}
         periods = zip(grids["table"].index, remarks, strict=True)
         return {

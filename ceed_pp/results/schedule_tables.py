@@ -120,7 +120,7 @@ def _tables_of(outcome: Outcome, prices: Prices, at: int) -> PointTables:
         point=outcome.answer.points[at],
         findings=outcome.verdict.findings[at],
         outage_rule=horizon.rule(Outages),
-        binding_outages=outcome.binding_outages[at],
+        period=at,
         find_prices=partial(Prices, *prices),
     )
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Floats, Ints, finite_or_nan
+from ceed_pp.common.arrays import Floats, finite_or_nan
 from ceed_pp.errors import some_of, warn
 from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
@@ -17,14 +17,14 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import BINDING_PU
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import unknown_as_nan
-from ceed_pp.problem.rules.outages import Outages
+from ceed_pp.problem.rules.outages import UNFINISHED, Outages
 from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.wind_risk import CONFIDENCE, ChanceConstraint
 from ceed_pp.results.applying import set_points_of
 from ceed_pp.results.caveats import caveats_at, missing_limits, unit_angles_degree
 from ceed_pp.results.diagnosis import explain
-from ceed_pp.results.outage_table import outage_tables, worst_first
+from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
 from ceed_pp.results.state_tables import (
     figures_of,
     identity_of,
@@ -37,7 +37,7 @@ from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
 POINT_TABLES: tuple[str, ...] = ("units", "wind", "violations", "binding", "buses", "branches")
-POINT_TABLES += ("controls", "outages")
+POINT_TABLES += ("controls", "outages", "corrective_actions")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class PointTables:
     point: OperatingPoint
     findings: list[Finding]
     outage_rule: Outages | None
-    binding_outages: Ints
+    period: int  # in the horizon of that rule
     find_prices: Callable[[], Prices]
 
     @cached_property
@@ -76,9 +76,24 @@ class PointTables:
     def outages(self) -> pd.DataFrame:
         if not self.outage_rule or np.isinf(self.point.violation):
             return pd.DataFrame()
-        table = outage_tables(self.outage_rule, self.problem, self.point)[0]
-        table.insert(4, "binding", table.index.isin(self.binding_outages))
-        return worst_first(table)
+        rule, found = self.outage_rule, self.outage_rule.in_period(self.period)
+        table = outage_tables(
+            rule.as_found(self.problem, self.point, self.period), self.point
+        ).outages
+        table.insert(table.columns.get_loc("required"), "binding", table.index.isin(found.binding))
+        reasons = {outage: why.in_words(rule.sets) for outage, why in found.obstacles.items()}
+        is_unsecured = table["required"] & (table["verdict"] != SECURE)
+        reason = [reasons.get(outage, UNFINISHED) for outage in table.index]
+        return table.assign(reason=np.where(is_unsecured, reason, "").astype(object)).reset_index(
+            drop=True
+        )
+
+    @cached_property
+    def corrective_actions(self) -> pd.DataFrame:
+        rule = self.outage_rule
+        if not (rule and rule.response.options.corrective) or np.isinf(self.point.violation):
+            return pd.DataFrame()
+        return corrective_actions(rule.as_found(self.problem, self.point, self.period), self.point)
 
     @property
     def risk(self) -> dict[str, float] | None:

@@ -1,14 +1,17 @@
-"""Solves a mixed-integer linear program by HiGHS. Ctrl-C stops it, and keeps its best point."""
+"""Linear and mixed-integer programs, by HiGHS. Ctrl-C stops a solve, and keeps its best point."""
 
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.common.progress import count_iteration
 from ceed_pp.problem.program import Program
+
+PIVOTS_PER_ROW = 5  # a solve takes about one or two; the limit ends cycling
 
 
 class MilpResult(NamedTuple):
@@ -41,9 +44,7 @@ def solve_milp(
     _, low, high, price = program.variable_table()
     highs.addVars(len(low), low, high)
     highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
-    matrix = program.linear_rows()
-    indices = (array.astype(np.int32) for array in (matrix.indptr[:-1], matrix.indices))
-    highs.addRows(program.row_count, *program.row_table(), matrix.nnz, *indices, matrix.data)
+    _add_rows(highs, program.linear_rows(), *program.row_table())
     whole = np.concatenate([[], *program.whole] if integral else [[]]).astype(np.int32)
     highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
     if start:
@@ -66,6 +67,38 @@ def solve_milp(
         was_interrupted,
         status == highspy.HighsModelStatus.kTimeLimit,
     )
+
+
+class LinearProgram:
+    """Rows come and go at its end, and each solve starts from the last one's basis."""
+
+    def __init__(self, low: Floats, high: Floats, price: Floats) -> None:
+        self._highs = highs = highspy.Highs()
+        highs.silent()
+        highs.addVars(len(low), low, high)
+        highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
+
+    def add_rows(self, matrix: sparse.csr_array, low: Floats, high: Floats) -> None:
+        _add_rows(self._highs, matrix, low, high)
+
+    def remove_last_rows(self, count: int) -> None:
+        total = self._highs.getNumRow()
+        self._highs.deleteRows(count, np.arange(total - count, total, dtype=np.int32))
+
+    def solve(self) -> tuple[Floats, Floats] | None:
+        """(variables, the sizes of the rows' multipliers), if it finds the optimum."""
+        count_iteration()
+        self._highs.setOptionValue("simplex_iteration_limit", PIVOTS_PER_ROW * (self._highs.getNumRow() + 100))
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        solution = self._highs.getSolution()
+        return np.array(solution.col_value), np.abs(solution.row_dual)
+
+
+def _add_rows(highs: highspy.Highs, matrix: sparse.csr_array, low: Floats, high: Floats) -> None:
+    indices = (array.astype(np.int32) for array in (matrix.indptr[:-1], matrix.indices))
+    highs.addRows(len(low), low, high, matrix.nnz, *indices, matrix.data)
 
 
 def _run(highs: highspy.Highs) -> bool:

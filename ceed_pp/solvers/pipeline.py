@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.common.arrays import Ints
 from ceed_pp.common.progress import logger, stage
 from ceed_pp.errors import Interrupted
 from ceed_pp.options import Options
@@ -26,15 +25,12 @@ from ceed_pp.solvers.schedule.separate import SeparateSearch, is_separable
 from ceed_pp.solvers.security.search import SecuritySearch
 from ceed_pp.solvers.strategy import StopReason, Strategy
 
-NO_OUTAGES = np.zeros(0, dtype=np.int64)
-
 
 @dataclass(frozen=True)
 class Outcome:
     verdict: Verdict
     stop_reason: StopReason
     strategy: Strategy
-    binding_outages: list[Ints]  # by period
 
     @property
     def answer(self) -> Answer:
@@ -88,15 +84,15 @@ def solve(
             return _outcome(verify(answer, options), strategy)
         security = SecuritySearch(answer, strategy)
         with stage("security"):
-            return _outcome(security.run(), strategy, security)
+            return _outcome(security.run(), strategy)
     except KeyboardInterrupt:
         if strategy.best is None:
             raise
     strategy.note_limit(StopReason.INTERRUPTED)
     if len(intact.rules) < len(horizon.rules):  # the check of the scenarios takes a while
         logger.warning("Checking the best answer so far. Ctrl-C again discards it.")
-    so_far = _in_horizon(security.answer if security else strategy.best, horizon)
-    raise Interrupted(_outcome(verify(so_far, options), strategy, security))
+    so_far = security.answer if security else _in_horizon(strategy.best, horizon)
+    raise Interrupted(_outcome(verify(so_far, options), strategy))
 
 
 def _in_horizon(answer: Answer, horizon: Horizon) -> Answer:
@@ -106,13 +102,10 @@ def _in_horizon(answer: Answer, horizon: Horizon) -> Answer:
     return answer.judged_by(horizon.with_rule(storage) if storage else horizon)
 
 
-def _outcome(
-    verdict: Verdict, strategy: Strategy, security: SecuritySearch | None = None
-) -> Outcome:
+def _outcome(verdict: Verdict, strategy: Strategy) -> Outcome:
     if not all(verdict.feasible_by_period):
         reason = StopReason.NOT_FEASIBLE
     else:
         reason = StopReason.CONVERGED if verdict.answer.has_prices else StopReason.STALLED
     reason = StopReason.first_of(strategy.cut_short_by, reason)
-    binding = security.binding_outages() if security else []
-    return Outcome(verdict, reason, strategy, binding or [NO_OUTAGES] * len(verdict.findings))
+    return Outcome(verdict, reason, strategy)

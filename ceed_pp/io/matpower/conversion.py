@@ -16,19 +16,21 @@ from pandapower.pypower.idx_bus import NONE, PQ, PV, REF
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ceed_pp.errors import some_of, warn
+from ceed_pp.errors import error_in, some_of, warn
 from ceed_pp.io.matpower import columns
 from ceed_pp.io.matpower.capability import add_capability_curves, holds_power_factor
 from ceed_pp.io.matpower.case import Case, read_case
 from ceed_pp.io.matpower.costs import add_costs, read_costs
 from ceed_pp.network.columns import ANGLE_LIMITS, CHARGING, GENERATOR_TABLES
+from ceed_pp.network.emergency_limits import MAX_LOADING
 from ceed_pp.network.tables import Net
 
 STAND_IN_KV = 100.0
 ENDS = ["F_BUS", "T_BUS"]
+EMERGENCY_PERCENT = MAX_LOADING[0]
 
 
-def read_matpower(file: Path) -> Net:
+def read_matpower(file: Path, emergency_ratings: str | None = None) -> Net:
     """MATPOWER's bus n gets the index n - 1, and the gen in row k the name Gk."""
     case = read_case(file)
     costs = read_costs(file, case.gencost, len(case.gen))
@@ -38,6 +40,8 @@ def read_matpower(file: Path) -> Net:
     _fill_base_kv(case)
     _choose_regulators(case)
     _read_angle_limits(case.branch)
+    if emergency_ratings:
+        _read_emergency_ratings(case, f"RATE_{emergency_ratings}")
     _rewrite_transformers(case)
     net = _converted(case, is_isolated)
     _complete_buses(net, case, is_isolated)
@@ -119,6 +123,26 @@ def _read_angle_limits(branch: pd.DataFrame) -> None:
     branch[list(ANGLE_LIMITS)] = limits.where(limits.abs() < 360).mask(has_none, axis=0)
 
 
+def _read_emergency_ratings(case: Case, column: str) -> None:
+    """As a share of rating A. A zero stays empty, which means the normal limit."""
+    branch = case.branch
+    normal_mva, rating_mva = branch["RATE_A"], branch[column]
+    if len(rows := branch.index[~(rating_mva >= 0)]):
+        problem = f"mpc.branch row {_numbers(rows)} has a {column} that is negative or no number"
+        raise error_in(case.file, problem, "Give 0 for the normal rating")
+    if len(rows := branch.index[(rating_mva > 0) & (rating_mva < normal_mva)]):
+        warn(f"{case.file}: mpc.branch row {_numbers(rows)} has a {column} below its RATE_A")
+    if not (rating_mva > 0).any():
+        warn(f"{case.file}: every {column} is 0, so the normal ratings hold after an outage too")
+    is_unrated = normal_mva.isin([0, np.inf])
+    if len(rows := branch.index[is_unrated & ~rating_mva.isin([0, np.inf])]):
+        warn(
+            f"{case.file}: mpc.branch row {_numbers(rows)} has no RATE_A, so its {column} is not "
+            "used and it has no limit after an outage either"
+        )
+    branch[EMERGENCY_PERCENT] = (100 * rating_mva / normal_mva).where((rating_mva > 0) & ~is_unrated)
+
+
 def _rewrite_transformers(case: Case) -> None:
     """Moves charging to the buses, and every tap to the high-voltage side.
 
@@ -180,7 +204,7 @@ def _complete_branches(net: Net, branch: pd.DataFrame) -> None:
     table_of = np.select([is_transformer, from_kv == to_kv], ["trafo", "line"], "impedance")
     for et, rows in branch.groupby(table_of):
         net[et]["in_service"] = rows["BR_STATUS"].to_numpy() > 0
-        for column in ("name", *ANGLE_LIMITS, *CHARGING):
+        for column in ("name", EMERGENCY_PERCENT, *ANGLE_LIMITS, *CHARGING):
             if column in rows and rows[column].notna().any():
                 net[et][column] = rows[column].to_numpy()
     is_resistor = net.trafo["vk_percent"] == 0  # the converter multiplies by the reactance's sign

@@ -1,29 +1,61 @@
-"""Outages: after each one in a list, the emergency limits hold at unchanged set points."""
+"""Outages: after each one in a list, the emergency limits hold once the net has responded."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
+from ceed_pp.common.arrays import Flags, Floats, sum_by
 from ceed_pp.common.outage_sets import ALL, Element, OutageSet, label_of
 from ceed_pp.errors import option_error, some_of, warn
-from ceed_pp.network.capability import read_capability_margins
 from ceed_pp.network.controllers import NO_TAP_BANDS
 from ceed_pp.network.emergency_limits import read_emergency_limits
 from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.network.places import Places, read_places
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net, flags, numbers
-from ceed_pp.options import Options
-from ceed_pp.powerflow.outages import OutageEffects, OutageModel, marks
-from ceed_pp.problem.evaluator import OperatingPoint, Population
+from ceed_pp.options import Options, OutageResponse
+from ceed_pp.powerflow.outages import OutageEffects, OutageModel
+from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer
+from ceed_pp.problem.outages.flows import OutageScenarios
+from ceed_pp.problem.outages.response import Response
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.rule import WHOLE_NET, Finding, Inputs
-from ceed_pp.problem.rules.scenarios import ScenarioRule, Scenarios
-from ceed_pp.problem.sensitivities import Slopes, linearise
-from ceed_pp.problem.state import regulator_q_columns
+from ceed_pp.problem.rules.scenarios import ScenarioRule
+
+MOST_REASONS = 10  # among the causes; the table of outages has them all
+UNFINISHED = "the search ended before it was secured"
+
+
+class Obstacle(NamedTuple):
+    """Why an outage was given up."""
+
+    limit: str  # the one in the way, or empty if there is no load flow
+    is_hopeless: bool  # no dispatch secures it, even without the other outages
+    conflicts: tuple[int, ...] = ()  # otherwise, the secured outages that stand against it
+    is_linearised: bool = False  # found from the slopes at the result, without a solve of its own
+
+    def in_words(self, sets: Sequence[OutageSet]) -> str:
+        breach = f"{self.limit} is breached" if self.limit else "there is no load flow"
+        others = some_of((label_of(sets[outage]) for outage in self.conflicts), len(self.conflicts))
+        if self.is_hopeless:
+            reason = f"no dispatch secures it alone: {breach}"
+        elif others:
+            reason = f"it conflicts with the outage of {others}: {breach}"
+        else:
+            reason = f"it conflicts with the other rules, such as ramps or caps: {breach}"
+        return f"{reason} (by the slopes at this dispatch)" if self.is_linearised else reason
+
+
+@dataclass(frozen=True)
+class Securing:
+    """What a search has found for one operating point. All is by the outage's place in the list."""
+
+    binding: Sequence[int] = ()  # those that raise the objective, the dearest first
+    actions: Mapping[int, Floats] = field(default_factory=dict)  # see `OutageScenarios`
+    obstacles: Mapping[int, Obstacle] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -37,6 +69,9 @@ class Outages(ScenarioRule):
     other_load_mw: Floats  # by node: motors, wards and asymmetric loads
     bus_band_pu: Floats  # the emergency limits
     max_loading_percent: Floats  # likewise, by branch end
+    response: Response
+    places: Places
+    found: Mapping[int, Securing] = field(default_factory=dict)  # by period
 
     @classmethod
     def read(cls, inputs: Inputs) -> Self | None:
@@ -56,11 +91,17 @@ class Outages(ScenarioRule):
         effects, elements = model.outages(sets), [key for outage in sets for key in outage]
         if idle := [label_of((key,)) for key in elements if not model.is_in_service(key)]:
             warn(f"{some_of(idle)} is out of service before its outage")
-        if "enforce_q_lims" in system.ignored_options:
-            warn("the stored option enforce_q_lims is not applied: gens hold their voltage")
+        chosen = inputs.options.response or OutageResponse()
+        if "enforce_q_lims" in system.ignored_options and not chosen.enforce_q_lims:
+            warn(
+                "the stored option enforce_q_lims is not applied: gens hold their voltage. Ask "
+                "for it with OutageResponse(enforce_q_lims=True) or --enforce-q-lims"
+            )
         band_pu, percent = read_emergency_limits(net, system, inputs.faults)
+        response = Response.read(net, system, chosen, inputs.faults)
         inputs.faults.raise_any()
-        _check_response(system, elements)
+        _check_lost_units(system, elements)
+        _check_held_angles(system)
         return cls(
             sets=tuple(sets),
             grid=system.grid,
@@ -71,28 +112,63 @@ class Outages(ScenarioRule):
             other_load_mw=other_load_mw,
             bus_band_pu=band_pu,
             max_loading_percent=percent,
+            response=response,
+            places=read_places(net),
         )
 
+    def only(self, outage: OutageSet, system: System) -> "Outages":
+        """The same limits and response for one outage, which need not be a listed one."""
+        _check_lost_units(system, list(outage))
+        effects = OutageModel(self.grid, self.weakened).outages([outage])
+        return replace(self, sets=(outage,), effects=effects, required=1, found={})
+
+    def in_period(self, period: int) -> Securing:
+        return self.found.get(period, Securing())
+
     def scenarios(
-        self, problem: DispatchProblem, threads: int, rng: np.random.Generator
-    ) -> "OutageScenarios":
-        return OutageScenarios(self, problem, threads, self.required)
+        self, problem: DispatchProblem, point: OperatingPoint, threads: int = 1
+    ) -> OutageScenarios:
+        """Those that must be secured."""
+        return OutageScenarios(self, problem, point, threads, self.required)
+
+    def as_found(
+        self, problem: DispatchProblem, point: OperatingPoint, period: int, threads: int = 1
+    ) -> OutageScenarios:
+        """Likewise, with the corrective actions that a search has found."""
+        scenarios = self.scenarios(problem, point, threads)
+        scenarios.actions = dict(self.in_period(period).actions)
+        return scenarios
 
     def check(self, answer: Answer, options: Options) -> Iterator[Finding]:
+        """A corrective action counts only by the load flow after it."""
         for period, point in enumerate(answer.points):
             if np.isinf(point.violation):
                 continue
-            problem = answer.horizon.periods[period]
-            scenarios = OutageScenarios(self, problem, options.threads, self.required)
+            scenarios = self.as_found(
+                answer.horizon.periods[period], point, period, options.threads
+            )
             excess, diverges = scenarios.screen(point)
-            is_breached = diverges | (excess > scenarios.tolerance_pu[:, None]).any(axis=0)
-            if names := [label_of(self.sets[outage]) for outage in np.flatnonzero(is_breached)]:
-                cause = (
-                    "No dispatch was found that also keeps all limits after the outage of "
-                    f"{some_of(names, 12)}. The other {self.required - len(names)} are secured, "
-                    "and may be in their way. Give emergency limits, or leave these outages out."
+            is_breached = excess > scenarios.tolerance_pu
+            if unsecured := np.flatnonzero(diverges | is_breached.any(axis=1)).tolist():
+                causes = (
+                    *self._causes(unsecured, period),
+                    *scenarios.advice(is_breached.sum(axis=0)),
                 )
-                yield Finding(self, period, *WHOLE_NET, "outages", causes=(cause,))
+                yield Finding(self, period, *WHOLE_NET, "outages", causes=causes)
+
+    def _causes(self, unsecured: list[int], period: int) -> Iterator[str]:
+        names = [label_of(self.sets[outage]) for outage in unsecured]
+        yield (
+            "No dispatch was found that also keeps all limits after the outage of "
+            f"{some_of(names, 12)}. The other {self.required - len(names)} are secured. Give "
+            "emergency limits, or leave these outages out."
+        )
+        obstacles = self.in_period(period).obstacles
+        for name, outage in zip(names[:MOST_REASONS], unsecured, strict=False):
+            if outage in obstacles:
+                yield f"For the outage of {name}, {obstacles[outage].in_words(self.sets)}."
+        if obstacles and len(names) > MOST_REASONS:
+            yield "The table of outages gives the reason for each of the others."
 
     @property
     def weakened(self) -> dict[Element, int]:
@@ -120,57 +196,6 @@ class Outages(ScenarioRule):
         grid = replace(system.grid, ends=ends)
         system = replace(system, grid=grid, tap_bands=NO_TAP_BANDS)
         return replace(system, bus_band_pu=self.bus_band_pu, unit_band_pu=free)
-
-
-class OutageScenarios(Scenarios):
-    """The first `count` outages. Set points stay and the slack takes up the change, as in runpp."""
-
-    def __init__(self, rule: Outages, problem: DispatchProblem, threads: int, count: int) -> None:
-        system = rule.emergency(problem.system)
-        problem = replace(problem, system=system)
-        super().__init__(problem, threads, count, problem.limits.limit != "balance_mw")
-        self._effects = rule.effects_on(system.grid)
-        is_dead = marks(self._effects.changes.dead, system.grid.node_count)
-        self._is_lost = is_dead[:, system.unit_node]
-        unit_of = {key: unit for unit, key in enumerate(system.units.keys)}
-        for row, outage in enumerate(rule.sets):
-            if lost := [unit_of[key] for key in outage if key in unit_of]:
-                self._is_lost[row, lost] = True
-
-    def solve(self, point: OperatingPoint, scenarios: Ints) -> Population:
-        """What an outage takes out or cuts off has NaN in its state."""
-        problem, effects = self.evaluator.problem, self._effects.rows(scenarios)
-        grid, layout, is_lost = problem.system.grid, problem.layout, self._is_lost[scenarios]
-        states = np.tile(point.state, (len(scenarios), 1))
-        states[:, layout.unit_p][is_lost] = states[:, layout.unit_q][is_lost] = 0.0
-        solved = self.evaluator.evaluate(states, point.voltage, changes=effects.changes)
-        states, is_off = solved.states, marks(effects.end, len(grid.ends.node))
-        if effects.regulator.size:
-            assert solved.flows
-            is_out = marks(effects.regulator, len(grid.regulators.node))
-            node_q_mvar = solved.flows.supply.imag[:, grid.regulators.group] * grid.base_mva
-            q_mvar = grid.regulators.shared_q_mvar(node_q_mvar, is_out)
-            states[:, regulator_q_columns(problem.system)] = np.where(is_out, np.nan, q_mvar)
-        if is_lost.any():
-            states[:, layout.unit_p][is_lost] = states[:, layout.unit_q][is_lost] = np.nan
-            capability = problem.system.units.capability
-            read_capability_margins(capability, layout.q, layout.q_margin, states)
-        if effects.changes.dead.size:
-            is_dead = marks(effects.changes.dead, grid.node_count)
-            states[:, layout.vm : layout.loading][is_dead] = np.nan
-            is_off |= is_dead[:, grid.ends.node]
-        states[:, layout.loadings][is_off] = np.nan
-        states[:, layout.angles][is_off[:, problem.system.angle_limits.branch]] = np.nan
-        return solved
-
-    def linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
-        solved, layout = self.solve(point, scenarios), self.evaluator.problem.layout
-        assert solved.flows
-        effects = self._effects.rows(scenarios)
-        slopes = linearise(self.evaluator, solved.states, solved.flows.voltage, watched, effects)
-        for outputs in (layout.unit_p, layout.unit_q):
-            slopes.by_state[..., outputs] *= ~self._is_lost[scenarios, None]
-        return slopes
 
 
 def _parallel_circuits(net: Net) -> dict[Element, int]:
@@ -212,13 +237,15 @@ def _other_injections(net: Net, grid: Grid) -> tuple[Floats, Flags]:
     return load_mw, is_there
 
 
-def _check_response(system: System, elements: list[Element]) -> None:
-    """That the net's response to these outages is modelled."""
+def _check_lost_units(system: System, elements: list[Element]) -> None:
     lost = {key for key in elements if key[0] in ("sgen", "storage")}
     if fixed := sorted(lost - set(system.units.keys)):
         problem = f"{label_of(tuple(fixed))} is not a unit in service"
         remedy = "Make it controllable, with equal limits if its output is fixed"
         raise option_error("outages", problem, remedy)
+
+
+def _check_held_angles(system: System) -> None:
     if system.is_steered.any():
         names = system.units.labels(system.is_steered)
         problem = f"every ext_grid must then keep its angle, but hold_angle is False for {names}"

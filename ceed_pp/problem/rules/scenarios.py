@@ -11,10 +11,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
+from ceed_pp.problem.limits import ForbiddenIntervals
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.rule import Rule
+from ceed_pp.problem.scoring import measure_excess
 from ceed_pp.problem.sensitivities import Slopes
 
 
@@ -33,32 +35,40 @@ class Scenarios(ABC):
     def linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
         """Of a row of entries for each scenario, in the set points of `point`."""
 
-    def blocks(self, point: OperatingPoint) -> Iterator[Population]:
-        """All scenarios, in batches of bounded memory."""
-        for scenarios in self.evaluator.blocks_of(np.arange(self.count)):
-            yield self.solve(point, scenarios)
+    def blocks(self, point: OperatingPoint, chosen: Ints | None = None) -> Iterator[Population]:
+        """These scenarios, or else all, in batches of bounded memory."""
+        for block in self.evaluator.blocks_of(np.arange(self.count) if chosen is None else chosen):
+            yield self.solve(point, block)
+
+    @cached_property
+    def bounds(self) -> ForbiddenIntervals:
+        return rows_of(self.evaluator.problem.limits.bounds, self.limits)
+
+    def label(self, limit: int | np.integer) -> str:
+        return self.evaluator.problem.limits.label(self.limits[limit])
 
     def excess_pu(self, states: Floats) -> Floats:
-        """Shape (states, limits); NaN where a limit does not apply."""
-        bounds, rows = self.evaluator.problem.limits.bounds, self.limits
-        value = states[:, bounds.column[rows]]
-        return np.minimum(value - bounds.low[rows], bounds.high[rows] - value) * bounds.weight[rows]
+        """Shape (states, limits); -inf where a limit does not apply."""
+        excess = np.empty((len(states), len(self.limits)))
+        measure_excess(self.bounds, states, excess)
+        return excess
 
     @cached_property
     def tolerance_pu(self) -> Floats:
-        bounds = self.evaluator.problem.limits.bounds
-        return (bounds.tolerance * bounds.weight)[self.limits]
+        return self.bounds.tolerance * self.bounds.weight
 
-    def screen(self, point: OperatingPoint) -> tuple[NDArray[np.float32], Flags]:
-        """(excess of shape (limits, scenarios), which scenarios diverge). NaN becomes -inf."""
-        excess = np.empty((len(self.limits), self.count), dtype=np.float32)
-        diverges, first = np.empty(self.count, dtype=bool), 0
-        for solved in self.blocks(point):
+    def screen(
+        self, point: OperatingPoint, chosen: Ints | None = None
+    ) -> tuple[NDArray[np.float32], Flags]:
+        """(excess of shape (scenarios, limits), which scenarios diverge and so have none)."""
+        count = self.count if chosen is None else len(chosen)
+        excess = np.empty((count, len(self.limits)), dtype=np.float32)
+        diverges, first = np.empty(count, dtype=bool), 0
+        for solved in self.blocks(point, chosen) if count else ():
             rows = slice(first, first := first + len(solved.states))
-            excess[:, rows] = self.excess_pu(solved.states).T
-            diverges[rows] = np.isinf(solved.violation)
-        excess[:, diverges] = -np.inf
-        return np.fmax(excess, -np.inf, out=excess), diverges
+            excess[rows], diverges[rows] = self.excess_pu(solved.states), np.isinf(solved.violation)
+        excess[diverges] = -np.inf
+        return excess, diverges
 
     def excess_slopes(self, point: OperatingPoint, pairs: Ints, set_points: Ints) -> Slopes:
         """In these set points. `pairs` has a row for each excess: its scenario, and its limit."""
@@ -77,14 +87,9 @@ class Scenarios(ABC):
                     slopes.by_state[..., set_points],
                     slopes.by_load,
                 )
-        is_maximum = np.isinf(bounds.high[rows])
-        per_value = np.where(is_maximum, bounds.weight[rows], -bounds.weight[rows])[:, None]
+        per_value = bounds.excess_per_value[rows, None]
         return Slopes(by_set_point * per_value, by_load * per_value)
 
 
 class ScenarioRule(Rule):
-    @abstractmethod
-    def scenarios(
-        self, problem: DispatchProblem, threads: int, rng: np.random.Generator
-    ) -> Scenarios:
-        """Those by which a search is steered."""
+    """Its limits are those of `Scenarios`, so it has no rows of its own."""

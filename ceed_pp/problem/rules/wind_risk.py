@@ -22,7 +22,7 @@ from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.rule import WHOLE_NET, Finding, Inputs
 from ceed_pp.problem.rules.scenarios import ScenarioRule, Scenarios
-from ceed_pp.problem.sensitivities import Slopes, linearise
+from ceed_pp.problem.sensitivities import Slopes, linearise, through_references
 
 CONFIDENCE = 0.99
 BREACHES_IN_SEARCH = 800  # expected at the limit; so many give it a standard error of 3.5 %
@@ -105,10 +105,7 @@ class ChanceConstraint(ScenarioRule):
         low = betaincinv(failed, count - failed + 1, tail) if failed else 0.0
         high = betaincinv(failed + 1, count - failed, 1 - tail) if failed < count else 1.0
         limits, worst = problem.limits, np.argsort(-by_limit, kind="stable")
-        names = dict.fromkeys(
-            f"{limits.limit[row]} of {limits.et[row]} {limits.element[row]}"
-            for row in scenarios.limits[worst[by_limit[worst] > 0]]
-        )
+        names = dict.fromkeys(map(limits.label, scenarios.limits[worst[by_limit[worst] > 0]]))
         return MeasuredRisk(failed / count, float(low), float(high), count, tuple(names)[:3])
 
 
@@ -183,12 +180,7 @@ class WindScenarios(Scenarios):
             by_shortfall = by_output @ (room_mw * per_mw)[..., None]
             by_state[..., farms] += by_shortfall * ~is_curtailed[..., farms]
             by_state[..., thermal] += used.clip(0, 1)[:, None] * (by_shortfall - by_output)
-        slacks = problem.reference_units
-        planned = linearise(self.evaluator, point.state[None], point.voltage[None], slacks[None])
-        by_slack = by_state[..., slacks]
-        by_state[..., slacks] = 0.0
-        by_state += by_slack @ planned.by_state[0]
-        return Slopes(by_state, by_load + by_slack @ planned.by_load[0])
+        return through_references(self.evaluator, point, Slopes(by_state, by_load))
 
 
 def _share_by_headroom(system: System, island: int, planned: Floats, states: Floats) -> _Share:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.nlp import TYPICAL_PRICE
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.cuts import Cuts
@@ -30,6 +31,10 @@ class Prices(NamedTuple):
     marginals: Floats  # (nodes, quantities): per MWh of load
     why_none: str  # if all of them are NaN for another reason than a corner
 
+    @classmethod
+    def unknown(cls, problem: DispatchProblem, why_none: str) -> "Prices":
+        return cls(np.full((problem.system.grid.node_count, len(QUANTITIES)), np.nan), why_none)
+
 
 def nodal_prices(answer: Answer, subject: str) -> list[Prices]:
     """By period. They hold for the commitment, pieces and steps that were chosen."""
@@ -43,8 +48,7 @@ def _prices_of(answer: Answer, subject: str) -> list[Prices]:
         why_none = f"the {subject} is not an optimum that the local solver has confirmed"
     else:
         return [Prices(marginals, "") for marginals in _marginals(answer)]
-    nodes = answer.horizon.periods[0].system.grid.node_count
-    return [Prices(np.full((nodes, len(QUANTITIES)), np.nan), why_none)] * len(answer.points)
+    return [Prices.unknown(answer.horizon.periods[0], why_none)] * len(answer.points)
 
 
 def _marginals(solution: LocalSolution) -> Floats:
@@ -67,8 +71,8 @@ def _marginals(solution: LocalSolution) -> Floats:
     solved = _solve_quasi_definite(_optimality_matrix(solution, free), right, accuracy)
     totals, jumps = np.split(solved[balance], [count], axis=2)
     if cuts := solution.rule_rows.get(Cuts):  # a load also acts on the flows in the scenarios
-        for period, (rows, _, by_load) in enumerate(cuts.variables):
-            totals[period] -= by_load.T @ solved[len(free) + rows, :count]
+        for period, added in enumerate(cuts.variables):
+            totals[period] -= added.by_load.T @ solved[len(free) + added.rows, :count]
     weights = np.array([problem.weights for problem in horizon.periods])
     prices = np.vecdot(totals, weights[:, None]) * nlp.scale * horizon.base_mva
     totals[np.abs(jumps).max(axis=2) > _JUMP * np.maximum(np.abs(prices), TYPICAL_PRICE)] = np.nan

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.network.curves import Curves
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
@@ -242,10 +242,17 @@ def _just_within(state: Floats, box_mw: Floats) -> Floats:
 
 
 def _evaluated(point: LocalPoint, formulation: Formulation, x: Floats) -> OperatingPoint:
-    evaluator, box_mw = point.evaluator, point.box_mw
-    problem, layout = evaluator.problem, evaluator.problem.layout
     if not np.isfinite(x).all():
         return point.start
+    state, voltage = set_points_at(formulation, point.box_mw, x)
+    return point.evaluator.evaluate_one(state, voltage, relieve=not formulation.program.elastic)
+
+
+def set_points_at(
+    formulation: Formulation, box_mw: Floats, x: Floats
+) -> tuple[Floats, Complexes | None]:
+    """As a state that is yet to be solved, with the solver's voltages as a start."""
+    problem, layout = formulation.problem, formulation.problem.layout
     state = problem.stored_state.copy()
     voltage = None
     state[layout.unit_p] = (x[formulation.p] * formulation.base_mva).clip(*box_mw.T)
@@ -259,4 +266,4 @@ def _evaluated(point: LocalPoint, formulation: Formulation, x: Floats) -> Operat
         state[layout.vm + regulated] = np.abs(voltage[regulated]).clip(
             *problem.set_point_range_pu.T
         )
-    return evaluator.evaluate_one(state, voltage, relieve=not formulation.program.elastic)
+    return state, voltage

@@ -1,9 +1,11 @@
 """Cuts: limits in scenarios, linearised in a period's set points. They join a horizon as a rule."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.formulation import Formulation
@@ -14,22 +16,36 @@ from ceed_pp.problem.rules.rule import Decisions, Inputs, Rule
 CUT_TOLERANCE_PU = 1e-6  # the local solver's accuracy on a dense row
 
 
-class PeriodCuts(NamedTuple):
-    """Each is `slopes @ (state[column] - anchor) + excess <= 0`, in per unit."""
+class Planes(NamedTuple):
+    """Each is `slopes @ state <= bound`, in per unit."""
 
+    slopes: sparse.csr_array  # (planes, layout.size)
+    bound: Floats
+    by_load: Floats  # (planes, nodes): the slopes in the load, which enter the nodal prices
+
+    @classmethod
+    def through(
+        cls, state: Floats, excess_pu: Floats, slopes: sparse.csr_array, by_load: Floats
+    ) -> "Planes":
+        return cls(slopes, slopes @ state - excess_pu, by_load)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Planes"], size: int, nodes: int) -> "Planes":
+        none = cls(sparse.csr_array((0, size)), np.zeros(0), np.zeros((0, nodes)))
+        slopes, bound, by_load = zip(none, *parts, strict=True)
+        return cls(sparse.vstack(slopes, format="csr"), np.concatenate(bound), np.vstack(by_load))
+
+    def excess_at(self, states: Floats) -> Floats:
+        """Shape (..., planes)."""
+        values = (self.slopes @ states.reshape(-1, states.shape[-1]).T).T
+        return values.reshape(*states.shape[:-1], len(self.bound)) - self.bound
+
+
+class PeriodCuts(NamedTuple):
     column: Ints  # (set points,): in a state
     anchor: Floats  # (set points,)
     proximal_weight: Floats  # (set points,): the price of a squared move from the anchor
-    slopes: Floats  # (cuts, set points)
-    excess: Floats  # (cuts,)
-    by_load: Floats  # (cuts, nodes): the slopes in the load, which enter the nodal prices
-
-    def excess_at(self, states: Floats) -> Floats:
-        return (states[..., self.column] - self.anchor) @ self.slopes.T + self.excess
-
-    def joined(self, other: "PeriodCuts") -> "PeriodCuts":
-        """With further cuts at the same anchor."""
-        return PeriodCuts(*self[:3], *map(np.concatenate, zip(self[3:], other[3:], strict=True)))
+    planes: Planes
 
 
 class CutRows(NamedTuple):
@@ -57,24 +73,27 @@ class Cuts(Rule):
     def violation_pu(self, horizon: Horizon, states: Floats) -> Floats:
         total_pu = np.zeros(states.shape[:-2])
         for period, cuts in enumerate(self.by_period):
-            excess = cuts.excess_at(states[..., period, :])
+            excess = cuts.planes.excess_at(states[..., period, :])
             total_pu += np.where(excess > CUT_TOLERANCE_PU, excess, 0.0).sum(axis=-1)
         return total_pu
 
 
 def _add_cuts(cuts: PeriodCuts, formulation: Formulation) -> CutRows:
-    program = formulation.program
-    variable, offset, scale = formulation.add_set_points(cuts.column)
-    at_anchor, slopes = (cuts.anchor - offset) / scale, cuts.slopes * scale
-    rows = program.rows(len(slopes), -np.inf, slopes @ at_anchor - cuts.excess)
-    cut, set_point = np.nonzero(slopes)
-    program.add(rows[cut], slopes[cut, set_point], variable[set_point])
+    program, planes = formulation.program, cuts.planes
+    column = np.union1d(cuts.column, planes.slopes.indices)
+    variable, offset, scale = formulation.add_entries(column)
+    slopes = planes.slopes[:, column].tocoo()
+    rows = program.rows(len(planes.bound), -np.inf, planes.bound - slopes.tocsr() @ offset)
+    program.add(rows[slopes.row], slopes.data * scale[slopes.col], variable[slopes.col])
     price = VIOLATION_PRICE / 10 if program.elastic else CUT_PRICE  # the intact net comes first
-    slacks = program.variables(cuts.excess.clip(min=0), low=0.0, price=price)
+    missed_pu = planes.excess_at(formulation.start_state).clip(min=0)
+    slacks = program.variables(missed_pu, low=0.0, price=price)
     program.add(rows, -1.0, slacks)
     if cuts.proximal_weight.any():
-        _add_proximal_term(program, variable, at_anchor, cuts.proximal_weight * scale**2)
-    return CutRows(rows, slacks, cuts.by_load)
+        at = column.searchsorted(cuts.column)
+        anchor, weight = (cuts.anchor - offset[at]) / scale[at], cuts.proximal_weight
+        _add_proximal_term(program, variable[at], anchor, weight * scale[at] ** 2)
+    return CutRows(rows, slacks, planes.by_load)
 
 
 def _add_proximal_term(program: Program, variable: Ints, anchor: Floats, weight: Floats) -> None:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.scenarios import Scenarios
 from ceed_pp.problem.rules.wind_risk import CHECK_TIMES
 from ceed_pp.solvers.security.selection import Pair, Selection
@@ -25,8 +26,8 @@ class SampleSelection(Selection):
     least_per_limit = most_per_limit = 10  # samples with like excess can differ widely in wind
     most_new = 150  # those of 15 limits, which is more than bind where a limit can be met
 
-    def __init__(self, scenarios: Scenarios, probability: float) -> None:
-        super().__init__(scenarios)
+    def __init__(self, scenarios: Scenarios, problem: DispatchProblem, probability: float) -> None:
+        super().__init__(scenarios, problem)
         error = math.sqrt(probability * (1 - probability) / scenarios.count)
         error *= 1 + 1 / math.sqrt(CHECK_TIMES)  # of the search, and of the check
         self._budget = max(int(scenarios.count * (probability - STANDARD_ERRORS * error)), 0)

@@ -6,25 +6,23 @@ limits, and holds no copy of the network. The rounds end when a screen finds no 
 objective has settled.
 """
 
-from itertools import zip_longest
-
 import numpy as np
 
 from ceed_pp.common.progress import logger
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.solvers.local.continuous import solve_with_directions
 from ceed_pp.solvers.local.solve import LocalSolution
-from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, Cuts, PeriodCuts
+from ceed_pp.solvers.security.conflicts import Conflicts
+from ceed_pp.solvers.security.cuts import Cuts, PeriodCuts
 from ceed_pp.solvers.security.discarding import SampleSelection
 from ceed_pp.solvers.security.period import PeriodSecurity
-from ceed_pp.solvers.security.selection import OutageSelection
+from ceed_pp.solvers.security.preventive import OutageSelection
 from ceed_pp.solvers.strategy import StopReason, Strategy
 
 MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
-MOST_RESTORING_NODES = 10_000  # solves that try a dropped outage again, times the program's nodes
 
 
 class ConstraintGeneration:
@@ -49,18 +47,29 @@ class ConstraintGeneration:
             if isinstance(selection, SampleSelection) and selection.is_out_of_reach
         }
 
+    def restarted(self, start: Answer, periods: list[PeriodSecurity]) -> "ConstraintGeneration":
+        """With the same means, for other scenarios."""
+        return ConstraintGeneration(start, periods, self._strategy, self._is_discrete)
+
     def run(self) -> None:
         if self.is_met:
             return
         self._iterate()
-        if not self.out_of_reach and self._restore_outages():
-            self._iterate()
+        if not self.out_of_reach:
+            self._restore_outages()
 
     def run_until_cuts_are_met(self) -> None:
         """Far enough to tell whether a limit on risk is out of reach."""
         for _ in range(MOST_ROUNDS):
             if self.is_met or self.out_of_reach or (self._step() and self.answer.has_prices):
                 return
+
+    def run_until_met(self) -> None:
+        """Far enough to tell whether the outages can be secured, at whatever cost."""
+        for _ in range(MOST_ROUNDS):
+            if self.is_met:
+                return
+            self._step()
 
     def _iterate(self) -> None:
         last = np.nan
@@ -110,37 +119,32 @@ class ConstraintGeneration:
         self._last = found
         return found.judged_by(self.answer.horizon)
 
-    def _restore_outages(self) -> bool:
+    def _restore_outages(self) -> None:
         """An outage may have been dropped only because a hopeless one pulled the other way.
 
-        So each is added to the cuts again, one per period at a time, and stays if all are then met.
+        So each is tried again, the mildest first, and stays if the slopes leave room for it.
         """
-        waiting = [
-            [
-                (selection, outage)
-                for selection in period.selections
-                if isinstance(selection, OutageSelection)
-                for outage in selection.candidates_to_restore()
-            ]
-            for period in self.periods
-        ]
-        if not any(waiting):
-            return False
-        nodes = len(self.periods) * self.answer.horizon.periods[0].system.grid.node_count
-        kept, has_restored = [period.next_cuts(is_damped=False) for period in self.periods], False
-        for trial in list(zip_longest(*waiting))[: MOST_RESTORING_NODES // nodes]:
-            tried, cuts = {at: entry for at, entry in enumerate(trial) if entry}, list(kept)
-            for at, (selection, outage) in tried.items():
-                added = self.periods[at].cuts_of(selection, selection.breached_pairs(outage))
-                cuts[at] = kept[at].joined(added)
-            found = self._solve(cuts)
-            if not (found.optimum.is_optimal and found.is_feasible):
-                continue
-            for at, (selection, outage) in tried.items():
-                if cuts[at].excess_at(found.points[at].state).max() <= CUT_TOLERANCE_PU:
-                    kept[at], has_restored = cuts[at], True
-                    selection.restore([outage])
-        if has_restored:
-            for period in self.periods:
-                period.lengthen_steps()
-        return has_restored
+        selections = [period.outages for period in self.periods if period.outages]
+        unsecured = sum(len(selection.unsecured()) for selection in selections)
+        answer, before = self.answer, [(own.dropped.copy(), own.binding) for own in selections]
+        if not sum(map(_restore, selections)):
+            return
+        for period in self.periods:
+            period.lengthen_steps()
+        self._iterate()
+        if sum(len(selection.unsecured()) for selection in selections) >= unsecured:
+            for selection, (dropped, binding) in zip(selections, before, strict=True):
+                selection.dropped, selection.binding = dropped, binding
+            for period, point in zip(self.periods, answer.points, strict=True):
+                period.return_to(point)
+            self.answer = answer
+
+
+def _restore(selection: OutageSelection) -> int:
+    """Returns how many there were."""
+    conflicts, count = Conflicts(selection), 0
+    for outage in conflicts.outages:
+        if not conflicts.obstacle_among_secured(outage):
+            conflicts.count_as_secured(outage)
+            selection.dropped[outage], count = False, count + 1
+    return count

@@ -12,8 +12,9 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import space_of
 from ceed_pp.problem.sensitivities import set_points_of
-from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, PeriodCuts
-from ceed_pp.solvers.security.selection import Pair, Selection
+from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, PeriodCuts, Planes
+from ceed_pp.solvers.security.preventive import OutageSelection
+from ceed_pp.solvers.security.selection import Selection
 
 # Weights are per squared range of a set point, where a unit of power costs about 10.
 LEAST_WEIGHT, MOST_WEIGHT = 0.01, 1e6  # from no effect on a step to no step at all
@@ -22,9 +23,6 @@ WEIGHT_WHILE_MISSED = 1e2  # or the high price of a missed cut would pull the st
 MARGIN_PER_ERROR = 0.3  # errors fall faster than this, so the next step ends within the limit
 MARGIN_PER_LAST_ERROR = 2.0  # once steps get no shorter, errors no longer fall
 MARGIN_RANGE_PU = (1e-8, 1e-4)  # from the screen's rounding to what would cost noticeably
-# Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
-NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
-LARGE = 100_000  # set points times nodes
 # Outages that conflict can keep the steps from ending. So after as many steps as a net that can be
 # secured takes, the least weight grows with each, which gives a diminishing step length.
 FREE_STEPS, STEP_DECAY = 10, 1.5
@@ -34,13 +32,15 @@ class PeriodSecurity:
     def __init__(
         self, problem: DispatchProblem, selections: list[Selection], point: OperatingPoint
     ) -> None:
-        self.selections, self._point = selections, point
+        self.selections = selections
         self._set_points = set_points_of(problem, space_of(problem))
         self._node_count = problem.system.grid.node_count
         self._weight, self._error_pu, self._steps = 0.0, np.inf, 0
-        self.misses_cuts = False
-        for selection in selections:
-            selection.screen(point)
+        self.return_to(point)
+
+    @property
+    def outages(self) -> OutageSelection | None:
+        return next((own for own in self.selections if isinstance(own, OutageSelection)), None)
 
     @property
     def is_met(self) -> bool:
@@ -54,21 +54,12 @@ class PeriodSecurity:
     def next_cuts(self, is_damped: bool = True) -> PeriodCuts:
         """At the point that was screened last."""
         self._pairs = [selection.choose_pairs() for selection in self.selections]
-        cuts = self._no_cuts(self._applied_weight if is_damped else 0.0)
-        for selection, pairs in zip(self.selections, self._pairs, strict=True):
-            cuts = cuts.joined(self.cuts_of(selection, pairs))
-        self._cuts = cuts
-        return cuts
-
-    def cuts_of(self, selection: Selection, pairs: list[Pair]) -> PeriodCuts:
-        column, _, span = self._set_points
-        listed = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-        slopes, by_load = selection.scenarios.excess_slopes(self._point, listed, column)
-        share = NEGLIGIBLE_IF_LARGE if len(column) * self._node_count > LARGE else NEGLIGIBLE
-        per_range = np.abs(slopes * span)
-        slopes[per_range < share * per_range.max(axis=1, keepdims=True, initial=0.0)] = 0.0
-        excess = selection.excess_of(pairs) + self.margin_pu
-        return self._no_cuts(0.0)._replace(slopes=slopes, excess=excess, by_load=by_load)
+        chosen = zip(self.selections, self._pairs, strict=True)
+        parts = [selection.planes_of(pairs) for selection, pairs in chosen if pairs]
+        self._planes = planes = Planes.joined(parts, len(self._point.state), self._node_count)
+        (column, _, span), weight = self._set_points, self._applied_weight * is_damped
+        inside = planes._replace(bound=planes.bound - self.margin_pu)
+        return PeriodCuts(column, self._point.state[column], weight / span**2, inside)
 
     def accept(
         self, point: OperatingPoint, multipliers: Floats, slacks: Floats, may_give_up: bool
@@ -79,7 +70,8 @@ class PeriodSecurity:
         # A cut that is missed by no more than its margin still meets the limit.
         misses_pu = np.where(slacks > margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
         self.misses_cuts = bool(misses_pu.any())
-        true_pu, first = np.empty(len(slacks)), 0
+        expected_pu = self._planes.excess_at(point.state).clip(min=-margin_pu)
+        error_pu, first = 0.0, 0
         for selection, pairs in zip(self.selections, self._pairs, strict=True):
             cuts = slice(first, first := first + len(pairs))
             selection.screen(point)
@@ -87,9 +79,8 @@ class PeriodSecurity:
             # Only the rule that is missed by most gives way, since the other may just follow it.
             gives_way = may_give_up and misses_pu[cuts].max(initial=0) == misses_pu.max(initial=0)
             selection.drop_scenarios(pairs, misses_pu[cuts] * gives_way, self._decay)
-            true_pu[cuts] = selection.excess_of(pairs)
-        expected_pu = self._cuts.excess_at(point.state).clip(min=0) - margin_pu
-        self._adapt_weight(float((true_pu - expected_pu).max(initial=0.0)))
+            error_pu = max(error_pu, selection.error_pu(pairs, expected_pu[cuts]))
+        self._adapt_weight(error_pu)
 
     @property
     def has_shortest_steps(self) -> bool:
@@ -97,6 +88,11 @@ class PeriodSecurity:
 
     def shorten_steps(self) -> None:
         self._weight = max(WEIGHT_FACTOR * self._applied_weight, LEAST_WEIGHT)
+
+    def return_to(self, point: OperatingPoint) -> None:
+        self._point, self.misses_cuts = point, False
+        for selection in self.selections:
+            selection.screen(point)
 
     def lengthen_steps(self) -> None:
         """For when the scenarios that count have changed, and the point must move again."""
@@ -121,9 +117,3 @@ class PeriodSecurity:
         if self.misses_cuts:
             least = WEIGHT_WHILE_MISSED
         return min(max(self._weight, least * self._decay), MOST_WEIGHT)
-
-    def _no_cuts(self, weight: float) -> PeriodCuts:
-        column, _, span = self._set_points
-        slopes, by_load = np.zeros((0, len(column))), np.zeros((0, self._node_count))
-        anchor = self._point.state[column]
-        return PeriodCuts(column, anchor, weight / span**2, slopes, np.zeros(0), by_load)

@@ -4,21 +4,24 @@ A limit on risk is validated on fresh samples, and the search goes on with a sma
 discarded samples if it fails. A period in which it cannot be met is dispatched without it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ceed_pp.common.arrays import Ints
 from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.problem.horizon import Answer
-from ceed_pp.problem.rules.scenarios import ScenarioRule
+from ceed_pp.problem.rules.outages import Outages, Securing
 from ceed_pp.problem.rules.wind_risk import ChanceConstraint
 from ceed_pp.problem.verdict import Verdict, verify
 from ceed_pp.solvers.schedule.subproblem import without_zones
+from ceed_pp.solvers.security.corrective import outage_selection
 from ceed_pp.solvers.security.discarding import SampleSelection
 from ceed_pp.solvers.security.generation import ConstraintGeneration
 from ceed_pp.solvers.security.period import PeriodSecurity
-from ceed_pp.solvers.security.selection import OutageSelection, Selection
+from ceed_pp.solvers.security.preventive import OutageSelection
+from ceed_pp.solvers.security.reasons import Reasons, securing_of
+from ceed_pp.solvers.security.selection import Selection
 from ceed_pp.solvers.strategy import Strategy
 
 MOST_VALIDATIONS = 4  # by then the budget is down to 60 %, so chance does not explain a failure
@@ -32,7 +35,9 @@ class SecuritySearch:
     @property
     def answer(self) -> Answer:
         """The latest, which is the nearest to secure."""
-        return self._generation.answer if self._generation else self._intact
+        if not self._generation:
+            return self._intact
+        return self._with_found(self._generation, lambda _, selection: securing_of(selection))
 
     def run(self) -> Verdict:
         if not self._intact.is_feasible:
@@ -45,21 +50,6 @@ class SecuritySearch:
                     return verdict
                 without_risk |= failing
 
-    def binding_outages(self) -> list[Ints]:
-        """By period, those whose cuts raise the objective."""
-        return [
-            np.array(
-                [
-                    outage
-                    for selection in period.selections
-                    if isinstance(selection, OutageSelection)
-                    for outage, _ in selection.binding
-                ],
-                dtype=np.int64,
-            )
-            for period in (self._generation.periods if self._generation else ())
-        ]
-
     def _search(self, without_risk: set[int]) -> tuple[Verdict | None, set[int]]:
         """The verdict, or else the further periods whose limit on risk could not be met."""
         periods, strategy = self._periods(self._intact, without_risk), self._strategy
@@ -70,7 +60,9 @@ class SecuritySearch:
             generation.run()
             if generation.out_of_reach:
                 return None, generation.out_of_reach
-            verdict = verify(generation.answer, self._options)
+            verdict = verify(
+                self._with_found(generation, Reasons(generation).securing), self._options
+            )
             if not (failing := _too_risky(verdict) - without_risk):
                 return verdict, failing
             for period in failing:
@@ -78,6 +70,21 @@ class SecuritySearch:
                     if isinstance(selection, SampleSelection):
                         selection.tighten()
         return None, failing
+
+    @staticmethod
+    def _with_found(
+        generation: ConstraintGeneration, securing: Callable[[int, OutageSelection], Securing]
+    ) -> Answer:
+        """Its rule on outages then has the corrective actions and the reasons, for the verdict."""
+        answer = generation.answer
+        if not (rule := answer.horizon.rule(Outages)):
+            return answer
+        found = {
+            number: securing(number, period.outages)
+            for number, period in enumerate(generation.periods)
+            if period.outages
+        }
+        return replace(answer, horizon=answer.horizon.with_rule(replace(rule, found=found)))
 
     def _too_risky_alone(self) -> set[int]:
         """Periods that miss the limit even without their ties to others, and without zones.
@@ -98,18 +105,18 @@ class SecuritySearch:
         return hopeless
 
     def _periods(self, start: Answer, without_risk: set[int]) -> list[PeriodSecurity]:
-        horizon, periods = start.horizon, []
-        rules = [rule for rule in horizon.rules if isinstance(rule, ScenarioRule)]
+        horizon, periods, threads = start.horizon, [], self._options.threads
+        outages, risk = horizon.rule(Outages), horizon.rule(ChanceConstraint)
         rng = np.random.default_rng([self._options.seed, 1])
-        for number, problem in enumerate(horizon.periods):
+        for number, (problem, point) in enumerate(zip(horizon.periods, start.points, strict=True)):
             selections: list[Selection] = []
-            for rule in rules:
-                scenarios = rule.scenarios(problem, self._options.threads, rng)
-                if not isinstance(rule, ChanceConstraint):
-                    selections.append(OutageSelection(scenarios))
-                elif number not in without_risk:
-                    selections.append(SampleSelection(scenarios, rule.limit.probability))
-            periods.append(PeriodSecurity(problem, selections, start.points[number]))
+            if outages:
+                selections.append(outage_selection(outages.scenarios(problem, point, threads)))
+            if risk:
+                samples = risk.scenarios(problem, threads, rng)  # drawn in any case, for the seed
+                if number not in without_risk:
+                    selections.append(SampleSelection(samples, problem, risk.limit.probability))
+            periods.append(PeriodSecurity(problem, selections, point))
         return periods
 
 

@@ -1,10 +1,7 @@
-"""Which limits of which scenarios become cuts, and which outages cannot be secured.
+"""Which limits of which scenarios become cuts.
 
 Selection is by contingency filtering: for each limit that a screen has found breached, only its
 worst scenarios get a cut, since the others are nearly always met along with them.
-
-If the cuts cannot all be met, outages are given up as in Chinneck's heuristic for the maximum
-feasible subsystem: those whose elastic cuts are missed by most go first.
 """
 
 from abc import ABC, abstractmethod
@@ -12,14 +9,22 @@ from heapq import nlargest
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.repair import space_of
 from ceed_pp.problem.rules.scenarios import Scenarios
+from ceed_pp.problem.sensitivities import Slopes, set_points_of
+from ceed_pp.solvers.security.cuts import Planes
 
 MEMORY = 5  # rounds for which a cut stays after it last bound, so that steps do not cycle
 LEAST_MULTIPLIER = 1e-4  # of a cut that binds, where a unit of power costs about 10
-WORST_SHARE = 0.1  # of the largest miss; dropping only the worst would take a solve per outage
+# Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
+NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
+LARGE = 100_000  # set points times nodes
 
 Pair = tuple[int, int]  # a scenario, and a place in `Scenarios.limits`
 
@@ -31,8 +36,11 @@ class Selection(ABC):
     most_per_limit: ClassVar[int]  # and up to so many, if they breach it
     most_new: ClassVar[int]  # in a round; cuts are dense, so a solve's time grows quickly with them
 
-    def __init__(self, scenarios: Scenarios) -> None:
-        self.scenarios = scenarios
+    def __init__(self, scenarios: Scenarios, problem: DispatchProblem) -> None:
+        """`problem` is that of the period itself."""
+        self.scenarios, self.problem = scenarios, problem
+        self.set_points = set_points_of(problem, space_of(problem))
+        self._is_large = len(self.set_points.column) * problem.system.grid.node_count > LARGE
         self.dropped = np.zeros(scenarios.count, dtype=bool)
         self.binding: dict[Pair, float] = {}  # the multipliers of the last solve
         self._excess: dict[int, Floats] = {}  # by scenario, for each limit that was ever breached
@@ -40,11 +48,15 @@ class Selection(ABC):
         self._age: dict[Pair, int] = {}  # rounds since a cut last bound
 
     def screen(self, point: OperatingPoint) -> None:
-        excess, self.diverges = self.scenarios.screen(point)
-        is_breached = excess > self.scenarios.tolerance_pu[:, None]
-        self.breaches_limit = np.logical_or.reduce(is_breached)
-        limits = sorted({*self._excess, *np.flatnonzero(is_breached.any(axis=1)).tolist()})
-        self._excess = dict(zip(limits, excess[limits], strict=True))
+        self.point = point
+        excess, self.diverges = self._screened(point)
+        is_breached = excess > self.scenarios.tolerance_pu
+        self.breaches_limit: Flags = np.logical_or.reduce(is_breached, axis=1)
+        limits = sorted({*self._excess, *np.flatnonzero(is_breached.any(axis=0)).tolist()})
+        self._excess = dict(zip(limits, excess[:, limits].T.copy(), strict=True))
+
+    def _screened(self, point: OperatingPoint) -> tuple[NDArray[np.float32], Flags]:
+        return self.scenarios.screen(point)
 
     @property
     def is_met(self) -> bool:
@@ -54,10 +66,30 @@ class Selection(ABC):
     def excess_of(self, pairs: list[Pair]) -> Floats:
         return np.array([self._excess[limit][scenario] for scenario, limit in pairs], dtype=float)
 
-    def breached_pairs(self, scenario: int) -> list[Pair]:
-        pairs = [(scenario, limit) for limit in self._excess]
-        tolerance_pu = self.scenarios.tolerance_pu[list(self._excess)]
-        return [pairs[place] for place in np.flatnonzero(self.excess_of(pairs) > tolerance_pu)]
+    def error_pu(self, pairs: list[Pair], expected_pu: Floats) -> float:
+        """The most by which the cuts of these pairs have fallen short of the screen."""
+        errors_pu: dict[Pair, float] = {}
+        for pair, error_pu in zip(pairs, self.excess_of(pairs) - expected_pu, strict=True):
+            errors_pu[pair] = min(error_pu, errors_pu.get(pair, np.inf))
+        return float(max([0.0, *errors_pu.values()]))
+
+    def planes_of(self, pairs: list[Pair]) -> Planes:
+        """At the point that was screened last."""
+        slopes, by_load = self._slopes_of(pairs)
+        return Planes.through(
+            self.point.state, self.excess_of(pairs), self._sparse(slopes), by_load
+        )
+
+    def _slopes_of(self, pairs: list[Pair]) -> Slopes:
+        return self.scenarios.excess_slopes(self.point, np.array(pairs), self.set_points.column)
+
+    def _sparse(self, slopes: Floats) -> sparse.csr_array:
+        """From slopes in the set points to those in a whole state, without the negligible ones."""
+        column, _, span = self.set_points
+        share, per_range = NEGLIGIBLE_IF_LARGE if self._is_large else NEGLIGIBLE, np.abs(slopes * span)
+        row, place = np.nonzero(per_range > share * per_range.max(axis=1, keepdims=True, initial=0))
+        shape = len(slopes), self.problem.layout.size
+        return sparse.csr_array((slopes[row, place], (row, column[place])), shape=shape)
 
     def choose_pairs(self) -> list[Pair]:
         """Those that bound lately, and the worst scenarios of each monitored limit."""
@@ -76,8 +108,11 @@ class Selection(ABC):
         return [pair for pair in self._age if is_kept[pair[0]]] + new
 
     def record_multipliers(self, pairs: list[Pair], multipliers: Floats) -> None:
-        priced = zip(pairs, multipliers.tolist(), strict=True)
-        self.binding = {pair: price for pair, price in priced if price > LEAST_MULTIPLIER}
+        """A pair may have several cuts."""
+        self.binding = {}
+        for pair, price in zip(pairs, multipliers.tolist(), strict=True):
+            if price > LEAST_MULTIPLIER:
+                self.binding[pair] = self.binding.get(pair, 0.0) + price
         self._age = {pair: age + 1 for pair, age in self._age.items() if age < MEMORY}
         self._age |= dict.fromkeys(self.binding, 0)
 
@@ -87,37 +122,6 @@ class Selection(ABC):
 
         `decay` is the factor by which late steps have been shortened.
         """
-
-
-class OutageSelection(Selection):
-    least_per_limit, most_per_limit = 1, 3  # a limit's worst outage can change with a step
-    most_new = 400  # so many keep a round on a thousand buses to some seconds
-
-    def __init__(self, scenarios: Scenarios) -> None:
-        super().__init__(scenarios)
-        self._missed_before = np.zeros(0, dtype=np.int64)
-
-    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats, decay: float) -> None:
-        """One miss may be an error of the linearisation, so it takes two in a row.
-
-        Late rounds give up more at once, so that the conflicts end before the steps do.
-        """
-        outages = np.array([outage for outage, _ in pairs], dtype=np.int64)
-        is_worst = misses_pu > WORST_SHARE / decay * misses_pu.max(initial=0.0)
-        unsecurable = np.intersect1d(outages[is_worst], self._missed_before)
-        self.dropped[unsecurable] = self.breaches_limit[unsecurable]
-        self._missed_before = outages[misses_pu > 0]
-
-    def candidates_to_restore(self) -> list[int]:
-        """The dropped outages that still breach a limit, the mildest first."""
-        outages = np.flatnonzero(self.dropped & self.breaches_limit)
-        worst_pu = np.zeros(len(outages))
-        for excess in self._excess.values():
-            worst_pu = np.maximum(worst_pu, excess[outages])
-        return outages[np.argsort(worst_pu)].tolist()
-
-    def restore(self, outages: list[int]) -> None:
-        self.dropped[outages] = False
 
 
 def _largest(values: Floats, count: int) -> Ints:

@@ -1,0 +1,289 @@
+"""The load flows after the outages of one operating point, and their slopes."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.network.capability import read_capability_margins
+from ceed_pp.powerflow.outages import NONE, OutageEffects, marks
+from ceed_pp.powerflow.outer_loops import OuterLoops, Sharing
+from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.powerflow.specification import P
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population, links_of
+from ceed_pp.problem.outages.response import reactive_range_mvar, room_mw
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.rules.scenarios import Scenarios
+from ceed_pp.problem.sensitivities import Slopes, linearise, through_references
+from ceed_pp.problem.state import regulator_q_columns
+
+if TYPE_CHECKING:
+    from ceed_pp.problem.rules.outages import Outages
+
+# A unit that a limit holds back by less than this share of its range follows its set point again
+# after the shortest step. A slope of zero would hide that step from the search.
+BARELY_HELD = 0.01
+
+
+class _Solved(NamedTuple):
+    population: Population
+    effects: OutageEffects  # in which the regulators that hold a Q count as out
+    weight: Floats  # (rows, units): of those that would take up a further change
+    is_held: Flags  # (rows, units): its output does not follow its set point
+
+
+class OutageScenarios(Scenarios):
+    """The first `count` outages of a rule, with the net's response to each.
+
+    Attributes:
+        actions: by outage, the entries of a state at `set_columns` after a corrective action.
+        severity: by outage, the share of its branches' admittance that it takes out.
+    """
+
+    def __init__(
+        self,
+        rule: "Outages",
+        problem: DispatchProblem,
+        point: OperatingPoint,
+        threads: int,
+        count: int,
+    ) -> None:
+        """Only the reach of corrective action is that of `point`. The rest serves any point."""
+        self.rule, self.intact, self.response = rule, problem, rule.response.options
+        problem = _problem_after_outages(rule, problem, point)
+        super().__init__(problem, threads, count, self._counted_limits(problem))
+        system, layout = problem.system, problem.layout
+        self.effects = rule.effects_on(system.grid)
+        self.is_lost = marks(self.effects.changes.dead, system.grid.node_count)[:, system.unit_node]
+        unit_of = {key: unit for unit, key in enumerate(system.units.keys)}
+        for row, outage in enumerate(rule.sets):
+            if lost := [unit_of[key] for key in outage if key in unit_of]:
+                self.is_lost[row, lost] = True
+        self.set_columns = np.r_[: 2 * layout.q, layout.vm + system.grid.regulators.nodes]
+        self.actions: dict[int, Floats] = {}
+        self.severity = np.ones(len(rule.sets))
+        self.slack_helpers = rule.response.slack_helpers(system)
+
+    def _counted_limits(self, problem: DispatchProblem) -> Flags:
+        """Limits that the load flow itself keeps are left out, unless an action can move them."""
+        limits, system = problem.limits, problem.system
+        counts = limits.limit != "balance_mw"
+        if self.response.enforce_q_lims:
+            counts &= limits.limit != "vm_pu"
+        if self.response.enforce_q_lims and not self.response.corrective:
+            kept = regulator_q_columns(system)[~system.grid.regulators.is_slack]
+            counts &= ~np.isin(limits.shown_column, kept)
+        return counts
+
+    def advice(self, breaches: Ints) -> list[str]:
+        """If a response that is off would take away most of these counts, which are by limit."""
+        system, layout = self.evaluator.problem.system, self.evaluator.problem.layout
+        column = self.evaluator.problem.limits.shown_column[self.limits]
+        q_columns = regulator_q_columns(system)[~system.grid.regulators.is_slack]
+        can_share = np.count_nonzero(system.units.is_free & (system.units.sign > 0)) > 1
+        parts = {
+            "enforce_q_lims": ("gens' reactive limits", np.isin(column, q_columns)),
+            "distributed_slack": ("the slack's P limits", (column < layout.q) & can_share),
+        }
+        counts = {
+            name: count
+            for name, (_, is_of_part) in parts.items()
+            if not getattr(self.response, name) and (count := int(breaches[is_of_part].sum()))
+        }
+        if self.response.corrective or 2 * sum(counts.values()) <= breaches.sum():
+            return []
+        keywords = ", ".join(f"{name}=True" for name in counts)
+        flags = " ".join(f"--{name.replace('_', '-')}" for name in counts)
+        return [
+            f"Most of the limits in the way ({sum(counts.values())} of {breaches.sum()}) are "
+            f"{' and '.join(parts[name][0] for name in counts)}, since all set points stay after "
+            f"an outage. To let the units respond, use OutageResponse({keywords}) or {flags}."
+        ]
+
+    def solve(self, point: OperatingPoint, scenarios: Ints) -> Population:
+        """What an outage takes out or cuts off has NaN in its state."""
+        return self._solve(point, scenarios).population
+
+    def excess_pu(self, states: Floats) -> Floats:
+        """What the units beside a slack can still give counts as room under its own limit."""
+        excess_pu, bounds, first = super().excess_pu(states), self.bounds, self.intact.layout.q
+        for slack, helpers in self.slack_helpers.items():
+            q_mvar = states[:, first + helpers, None]
+            room_mvar = np.nansum(np.abs(self.intact.system.units.q_range_mvar[helpers] - q_mvar), 1)
+            limit = np.flatnonzero(bounds.column == first + slack)
+            excess_pu[:, limit] -= room_mvar[:, np.isinf(bounds.high[limit]).astype(int)] * bounds.weight[limit]
+        return excess_pu
+
+    def linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
+        """After a corrective action, the slopes are in the set points of that action."""
+        solved, effects, weight, is_held = self._solve(point, scenarios)
+        problem, layout = self.evaluator.problem, self.evaluator.problem.layout
+        assert solved.flows
+        references, count = problem.reference_units, watched.shape[1]
+        is_shared = self.response.distributed_slack and not self.actions
+        if is_shared:
+            watched = np.hstack([watched, np.tile(references, (len(watched), 1))])
+        slopes = linearise(self.evaluator, solved.states, solved.flows.voltage, watched, effects)
+        slopes.by_state[..., layout.unit_q] *= ~self.is_lost[scenarios, None]
+        for slack, helpers in self.slack_helpers.items():
+            is_of_slack = (watched == layout.q + slack)[..., None]
+            slopes.by_state[..., layout.q + helpers] += is_of_slack & ~self.is_lost[scenarios][:, None, helpers]
+        by_output = slopes.by_state[..., layout.unit_p]
+        by_level = by_output * weight[:, None]
+        by_output *= ~is_held[:, None]
+        if not is_shared:
+            return slopes
+        # An island's level moves until its references supply their own share, and no more.
+        own, island = Slopes(*(part[:, :count] for part in slopes)), problem.system.unit_island
+        for number in np.unique(island[references]).tolist():
+            is_here = island[references] == number
+            rows, units = count + np.flatnonzero(is_here), references[is_here]
+            surplus = Slopes(*(part[:, rows].sum(axis=1) for part in slopes))
+            surplus.by_state[:, units] -= ~is_held[:, units]
+            per_level = by_level[..., island == number].sum(axis=2)
+            surplus_per_level = per_level[:, rows].sum(axis=1) - weight[:, units].sum(axis=1)
+            level = np.divide(
+                -1, surplus_per_level, out=np.zeros(len(weight)), where=surplus_per_level < -1e-9
+            )
+            for part, of_surplus in zip(own, surplus, strict=True):
+                part += (per_level[:, :count] * level[:, None])[..., None] * of_surplus[:, None]
+        return through_references(self.intact_evaluator, point, own)
+
+    @cached_property
+    def intact_evaluator(self) -> Evaluator:
+        return Evaluator(self.intact)
+
+    def _solve(self, point: OperatingPoint, scenarios: Ints) -> _Solved:
+        problem, effects = self.evaluator.problem, self._effects_of(scenarios)
+        layout, is_lost = problem.layout, self.is_lost[scenarios]
+        states = np.tile(point.state, (len(scenarios), 1))
+        weight = self.rule.response.weights(problem.system) * ~is_lost
+        for row, outage in enumerate(scenarios.tolist() if self.actions else ()):
+            if outage in self.actions:
+                states[row, self.set_columns], weight[row] = self.actions[outage], 0.0
+        states[:, layout.unit_p][is_lost] = states[:, layout.unit_q][is_lost] = 0.0
+        if self.response.enforce_q_lims or self.response.distributed_slack:
+            solved = self._respond(point, states, effects, weight)
+        else:
+            population = self.evaluator.evaluate(states, point.voltage, changes=effects.changes)
+            solved = _Solved(population, effects, weight, is_lost)
+            if effects.regulator.size:
+                self._share_q_among_the_rest(population, effects)
+        self._relieve_slacks_of_q(solved.population.states, is_lost)
+        self._blank_what_is_out(solved.population.states, effects, is_lost)
+        return solved._replace(is_held=solved.is_held | is_lost)
+
+    def _effects_of(self, scenarios: Ints) -> OutageEffects:
+        effects, share = self.effects.rows(scenarios), self.severity[scenarios, None]
+        if (share == 1).all():
+            return effects
+        names = ("y_self", "y_mutual", "lost_share")
+        scaled = {name: getattr(effects.changes, name) * share for name in names}
+        return effects._replace(changes=effects.changes._replace(**scaled))
+
+    @cached_property
+    def _loops(self) -> OuterLoops:
+        problem = self.evaluator.problem
+        assert problem.flow_solver
+        system, links, references = problem.system, links_of(problem), problem.reference_units
+        links.link(references, P, system.unit_node[references], 1 / system.grid.base_mva)
+        return OuterLoops(problem.flow_solver, links, problem.layout.size)
+
+    def _respond(
+        self, point: OperatingPoint, states: Floats, effects: OutageEffects, weight: Floats
+    ) -> _Solved:
+        evaluator, fleet = self.evaluator, self.evaluator.fleet
+        system, layout = evaluator.problem.system, evaluator.problem.layout
+        regulators, p_mw = system.grid.regulators, point.state[layout.unit_p]
+        population = evaluator.new_population(len(states))
+        flows, room = population.flows, room_mw(system, p_mw)
+        assert flows
+        flows.voltage[:] = point.voltage
+        sharing, islands = None, np.eye(system.island_count)[system.unit_island]
+        if len(sharers := np.flatnonzero(weight.any(axis=0))):
+            island = system.unit_island[sharers]
+            sharing = Sharing(sharers, island, room[sharers], weight[:, sharers])
+        set_mw = np.tile(regulators.p_mw, (len(states), 1))
+        set_mw[:, : system.regulating_units] = states[:, : system.regulating_units]
+        is_out = marks(effects.regulator, len(regulators.node))
+        settled = self._loops.solve(
+            np.nan_to_num(states, copy=False),
+            set_mw,
+            flows,
+            evaluator.threads,
+            evaluator.network_changes(states, effects.changes),
+            is_out,
+            reactive_range_mvar(system, p_mw) if self.response.enforce_q_lims else None,
+            sharing,
+            (p_mw - states[:, layout.unit_p]) * system.units.sign @ islands,
+        )
+        moves_mw = settled.values[:, layout.unit_p] - states[:, layout.unit_p]
+        population.states[:] = settled.values
+        supply_mw = flows.supply[:, fleet.reference_group].real * fleet.reference_mw
+        population.states[:, fleet.reference] += supply_mw
+        evaluator.complete(population, population.every_row)
+        population.states[:, regulator_q_columns(system)] = np.where(is_out, np.nan, settled.q_mvar)
+
+        level = np.divide(moves_mw, weight, out=np.zeros(weight.shape), where=weight > 0)
+        highest = (np.abs(level)[..., None] * islands).max(axis=1) @ islands.T
+        held_back_mw = weight * highest - np.abs(moves_mw)
+        is_rising = settled.amount_mw @ islands.T > 0
+        has_room = np.abs(moves_mw) < np.where(is_rising, room[:, 1], -room[:, 0]) - 1e-9
+        is_held = held_back_mw > BARELY_HELD * np.ptp(system.likely_window_mw, axis=1)
+        limited = np.where(settled.is_limited | is_out, np.arange(len(regulators.node)), NONE)
+        released = np.where(
+            settled.is_limited & ~regulators.shares_slack_node, regulators.node, NONE
+        )
+        changes = effects.changes._replace(released=np.hstack([effects.changes.released, released]))
+        effects = effects._replace(changes=changes, regulator=limited)
+        return _Solved(population, effects, weight * has_room, is_held)
+
+    def _relieve_slacks_of_q(self, states: Floats, is_lost: Flags) -> None:
+        """A slack's bus keeps its voltage, so this changes nothing in the network."""
+        q_mvar, range_mvar = states[:, self.intact.layout.unit_q], self.intact.system.units.q_range_mvar
+        for slack, helpers in self.slack_helpers.items():
+            excess_mvar = q_mvar[:, slack] - q_mvar[:, slack].clip(*range_mvar[slack])
+            ends_mvar = np.where(excess_mvar[:, None] > 0, *range_mvar[helpers].T[::-1])
+            room_mvar = (ends_mvar - q_mvar[:, helpers]) * ~is_lost[:, helpers]
+            total_mvar = room_mvar.sum(axis=1)
+            share = np.divide(excess_mvar, total_mvar, out=np.zeros(len(states)), where=total_mvar != 0)
+            moves_mvar = room_mvar * np.nan_to_num(share).clip(0, 1)[:, None]
+            q_mvar[:, helpers] += moves_mvar
+            q_mvar[:, slack] -= moves_mvar.sum(axis=1)
+
+    def _share_q_among_the_rest(self, solved: Population, effects: OutageEffects) -> None:
+        system = self.evaluator.problem.system
+        regulators = system.grid.regulators
+        assert solved.flows
+        is_out = marks(effects.regulator, len(regulators.node))
+        node_q_mvar = solved.flows.supply.imag[:, regulators.group] * system.grid.base_mva
+        q_mvar = regulators.shared_q_mvar(node_q_mvar, is_out)
+        solved.states[:, regulator_q_columns(system)] = np.where(is_out, np.nan, q_mvar)
+
+    def _blank_what_is_out(self, states: Floats, effects: OutageEffects, is_lost: Flags) -> None:
+        system, layout = self.evaluator.problem.system, self.evaluator.problem.layout
+        grid, is_off = system.grid, marks(effects.end, len(system.grid.ends.node))
+        if is_lost.any():
+            states[:, layout.unit_p][is_lost] = states[:, layout.unit_q][is_lost] = np.nan
+        if len((capability := system.units.capability).unit):
+            read_capability_margins(capability, layout.q, layout.q_margin, states)
+        if (effects.changes.dead != NONE).any():
+            is_dead = marks(effects.changes.dead, grid.node_count)
+            states[:, layout.vm : layout.loading][is_dead] = np.nan
+            is_off |= is_dead[:, grid.ends.node]
+        states[:, layout.loadings][is_off] = np.nan
+        states[:, layout.angles][is_off[:, system.angle_limits.branch]] = np.nan
+
+
+def _problem_after_outages(
+    rule: "Outages", problem: DispatchProblem, point: OperatingPoint
+) -> DispatchProblem:
+    """The intact network under the limits that hold after an outage."""
+    p_mw, solver = point.state[problem.layout.unit_p], problem.flow_solver
+    system = rule.response.system_around(rule.emergency(problem.system), p_mw)
+    if not np.array_equal(system.is_reference, problem.system.is_reference):
+        solver = FlowSolver(system.grid, system.is_reference)
+    frees_voltage = problem.optimize_voltage or bool(rule.response.options.corrective)
+    return replace(problem, system=system, flow_solver=solver, optimize_voltage=frees_voltage)

@@ -1,0 +1,156 @@
+"""Cuts for outages that each have a corrective action, by Benders decomposition.
+
+Where the units cannot reach a secure point after an outage, the shortfall and its slopes in their
+intact outputs give a cut. Cuts stay, so that together they outline what is secure.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.outages.flows import OutageScenarios
+from ceed_pp.problem.rules.outages import Obstacle
+from ceed_pp.solvers.security.actions import Corrector, Redispatch
+from ceed_pp.solvers.security.cuts import Planes
+from ceed_pp.solvers.security.preventive import OutageSelection
+from ceed_pp.solvers.security.selection import Pair, Selection
+
+MOST_NEW_CUTS = 8  # in a round; each takes an AC program, and most others are met along with them
+NEGLIGIBLE_SLOPE, ALIKE = 1e-4, 0.02  # of a cut's largest slope
+# The AC equations are not convex, so a cut that was made far away can cut off too much.
+LOOSENING, EXACT_PU = 0.05, 1e-3
+
+
+@dataclass
+class _Cut:
+    outage: int
+    plane: Planes
+    shortfall_pu: float  # where it was made
+    limit: str
+    is_replaced: bool = False  # by a later one with nearly the same slopes
+
+
+class CorrectiveSelection(OutageSelection):
+    """The second number of a pair is that of a cut."""
+
+    def __init__(self, scenarios: OutageScenarios) -> None:
+        super().__init__(scenarios)
+        self._cuts: list[_Cut] = []
+        self._has_hope: set[int] = set()
+
+    def screen(self, point: OperatingPoint) -> None:
+        """Outages that have cuts come first. While one of them fails, the others can wait."""
+        rule, threads = self.scenarios.rule, self.scenarios.evaluator.threads
+        self.point, self.scenarios = point, rule.scenarios(self.problem, point, threads)
+        self._corrector = Corrector(self.scenarios, point)
+        self._newest: dict[int, int] = {}  # by outage, its cut at this point
+        self._is_tried = np.zeros(self.scenarios.count, dtype=bool)
+        excess, self.lacks_flow = self.scenarios.screen(point)
+        self.breaches_limit = self.lacks_flow | (excess > self.scenarios.tolerance_pu).any(axis=1)
+        waiting = np.flatnonzero(self.breaches_limit & ~self.dropped)
+        has_cuts = np.isin(waiting, [cut.outage for cut in self._cuts])
+        self._correct(waiting[has_cuts], len(waiting))
+        if not self._newest:
+            self._correct(waiting[~has_cuts], MOST_NEW_CUTS)
+
+    def _correct(self, outages: Ints, most_cuts: int) -> None:
+        failing = self._corrector.take_steps(outages)
+        self._mark_secure(np.setdiff1d(outages, failing))
+        for outage in failing:
+            if len(self._newest) < most_cuts:
+                self._redispatch(outage)
+
+    def _mark_secure(self, outages: Ints | int) -> None:
+        self.breaches_limit[outages] = self.lacks_flow[outages] = False
+        self._is_tried[outages] = True
+
+    def _redispatch(self, outage: int) -> None:
+        found = self._corrector.redispatch(outage)
+        self._is_tried[outage] = True
+        if found.is_secure:
+            self._mark_secure(outage)
+            return
+        self.lacks_flow[outage] &= not found.limit
+        is_doubtful = found.breaches_anyway or np.isnan(found.shortfall_pu)
+        if is_doubtful and outage not in self._has_hope:
+            unbound = self._corrector.redispatch(outage, within_reach=False)
+            if unbound.breaches_anyway or np.isnan(unbound.shortfall_pu):
+                self.hopeless[outage], self.dropped[outage] = Obstacle(unbound.limit, True), True
+                return
+            self._has_hope.add(outage)
+        if np.isfinite(found.shortfall_pu):
+            self._add_cut(outage, found)
+        else:
+            self.dropped[outage] = True
+
+    def _add_cut(self, outage: int, found: Redispatch) -> None:
+        """Scaled so that its excess is in per unit of the power that helps most."""
+        by_state, by_load = found.slopes
+        largest = np.abs(by_state[self.problem.layout.unit_p]).max()
+        scale = 1 / max(largest * self.problem.system.grid.base_mva, 1.0)
+        kept = np.where(np.abs(by_state) > NEGLIGIBLE_SLOPE * largest, by_state, 0.0)
+        slopes, shortfall_pu = sparse.csr_array(kept[None] * scale), found.shortfall_pu * scale
+        plane = Planes.through(
+            self.point.state, np.array([shortfall_pu]), slopes, by_load[None] * scale
+        )
+        for cut in self._cuts:
+            if cut.outage == outage and abs(cut.plane.slopes - slopes).max() < ALIKE * abs(slopes).max():
+                cut.is_replaced = True
+        self._newest[outage] = len(self._cuts)
+        self._cuts.append(_Cut(outage, plane, shortfall_pu, found.limit))
+
+    def choose_pairs(self) -> list[Pair]:
+        return [
+            (cut.outage, at) for at, cut in enumerate(self._cuts) if not (cut.is_replaced or self.dropped[cut.outage])
+        ]
+
+    def planes_of(self, pairs: list[Pair]) -> Planes:
+        nodes = self.problem.system.grid.node_count
+        return Planes.joined(
+            [self._cuts[at].plane for _, at in pairs], len(self.point.state), nodes
+        )
+
+    def record_multipliers(self, pairs: list[Pair], multipliers: Floats) -> None:
+        Selection.record_multipliers(self, pairs, multipliers)
+        for outage, at in self.binding:
+            cut = self._cuts[at]
+            if cut.shortfall_pu > EXACT_PU and not self.breaches_limit[outage]:
+                cut.plane.bound[:] += LOOSENING * cut.shortfall_pu
+
+    def error_pu(self, pairs: list[Pair], expected_pu: Floats) -> float:
+        expected: dict[int, float] = {}
+        for (outage, _), excess_pu in zip(pairs, expected_pu.tolist(), strict=True):
+            expected[outage] = max(excess_pu, expected.get(outage, -np.inf))
+        errors_pu = [
+            self._cuts[at].shortfall_pu - expected[outage]
+            for outage, at in self._newest.items()
+            if outage in expected
+        ]
+        return max([0.0, *errors_pu])
+
+    def _drop_alike(self, missed: list[Pair], least_pu: float) -> None:
+        """Each has its own action, so one says little about another."""
+
+    def unsecured(self) -> list[int]:
+        """Those that the last screen has left waiting are tried now."""
+        waiting = np.flatnonzero(self.breaches_limit & ~self._is_tried)
+        self._correct(np.setdiff1d(waiting, list(self.hopeless)), len(self.dropped))
+        shortfall_pu = {outage: self._cuts[at].shortfall_pu for outage, at in self._newest.items()}
+        outages = np.flatnonzero(self.breaches_limit).tolist()
+        return sorted(outages, key=lambda outage: shortfall_pu.get(outage, np.inf))
+
+    def worst_pairs(self, outages: list[int]) -> list[Pair]:
+        return [(outage, self._newest[outage]) for outage in outages if outage in self._newest]
+
+    def limit_of(self, pair: Pair) -> str:
+        return self._cuts[pair[1]].limit
+
+    def actions(self) -> dict[int, Floats]:
+        return self.scenarios.actions
+
+
+def outage_selection(scenarios: OutageScenarios) -> OutageSelection:
+    return (CorrectiveSelection if scenarios.response.corrective else OutageSelection)(scenarios)

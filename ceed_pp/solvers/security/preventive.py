@@ -1,0 +1,157 @@
+"""Cuts for outages after which all set points stay, and which outages are given up.
+
+If the cuts cannot all be met, outages are given up as in Chinneck's heuristic for the maximum
+feasible subsystem: those whose elastic cuts are missed by most go first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
+from ceed_pp.powerflow.outages import NONE
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.outages.flows import OutageScenarios
+from ceed_pp.problem.rules.outages import Obstacle
+from ceed_pp.problem.sensitivities import slopes_with_load
+from ceed_pp.solvers.security.cuts import Planes
+from ceed_pp.solvers.security.selection import LEAST_MULTIPLIER, MEMORY, Pair, Selection
+
+WORST_SHARE = 0.1  # of the largest miss; dropping only the worst would take a solve per outage
+SEVERITIES = (0.99, 0.95, 0.8, 0.5)  # the shares of an outage that are tried if it has no flow
+MANY = 100  # outages that still breach a limit in a late round
+MOST_TELLING = 5  # of the limits that an outage breaches, so many show what stands against it
+
+
+class _Earlier(NamedTuple):
+    pair: Pair
+    plane: Planes
+    rounds_left: int
+
+
+class OutageSelection(Selection):
+    least_per_limit, most_per_limit = 1, 3  # a limit's worst outage can change with a step
+    most_new = 400  # so many keep a round on a thousand buses to some seconds
+    scenarios: OutageScenarios
+
+    def __init__(self, scenarios: OutageScenarios) -> None:
+        super().__init__(scenarios, scenarios.intact)
+        self.hopeless: dict[int, Obstacle] = {}  # those that a screen has shown to be so
+        self._missed_before = np.zeros(0, dtype=np.int64)
+        self._bundle: list[_Earlier] = []
+
+    def _screened(self, point: OperatingPoint) -> tuple[NDArray[np.float32], Flags]:
+        """Where there is no load flow, a branch that is only weakened shows the way towards one."""
+        scenarios, effects = self.scenarios, self.scenarios.effects
+        scenarios.severity[:] = 1.0
+        excess, diverges = scenarios.screen(point)
+        self.lacks_flow = diverges.copy()
+        takes_more = (np.hstack([effects.changes.dead, effects.regulator]) != NONE).any(axis=1)
+        can_soften = ~(takes_more | scenarios.is_lost.any(axis=1))[: scenarios.count]
+        for severity in SEVERITIES:
+            left = np.flatnonzero(diverges & can_soften & ~self.dropped)
+            scenarios.severity[left] = severity
+            excess[left], diverges[left] = scenarios.screen(point, left)
+        return excess, diverges
+
+    def choose_pairs(self) -> list[Pair]:
+        """Those of the bundle stand a second time, at the end."""
+        pairs = super().choose_pairs()
+        self._bundle = [cut for cut in self._bundle if cut.pair in pairs and cut.rounds_left]
+        return pairs + [cut.pair for cut in self._bundle]
+
+    def planes_of(self, pairs: list[Pair]) -> Planes:
+        """A unit that reaches a limit puts a corner into the flows, where one plane makes zigzags.
+
+        So earlier planes stay for some rounds, as in a bundle method. Each is lowered until it is
+        as far below the present excess as it was off.
+        """
+        distinct, state = list(dict.fromkeys(pairs)), self.point.state
+        parts = [self._differences(distinct) if self._is_large else super().planes_of(distinct)]
+        for pair, plane, _ in self._bundle if len(pairs) > len(distinct) else ():
+            too_high_pu = (plane.excess_at(state) - self.excess_of([pair])).clip(min=0)
+            parts.append(plane._replace(bound=plane.bound + 2 * too_high_pu))
+        self._planes = Planes.joined(parts, len(state), self.problem.system.grid.node_count)
+        return self._planes
+
+    def record_multipliers(self, pairs: list[Pair], multipliers: Floats) -> None:
+        super().record_multipliers(pairs, multipliers)
+        response, count = self.scenarios.response, len(pairs) - len(self._bundle)
+        if response.enforce_q_lims or response.distributed_slack:
+            self._bundle = [cut._replace(rounds_left=cut.rounds_left - 1) for cut in self._bundle]
+            for at in np.flatnonzero(multipliers[:count] > LEAST_MULTIPLIER).tolist():
+                self._bundle.append(_Earlier(pairs[at], rows_of(self._planes, slice(at, at + 1)), MEMORY))
+
+    def _differences(self, pairs: list[Pair]) -> Planes:
+        """An outage mostly adds little to a value of the intact net, which the program has exactly.
+
+        So where that gives smaller slopes, only the difference between the two is linearised.
+        """
+        (slopes, by_load), state = self._slopes_of(pairs), self.point.state
+        limit, excess_pu = np.array(pairs)[:, 1], self.excess_of(pairs)
+        bounds, (set_points, _, span) = self.scenarios.bounds, self.set_points
+        column, per_value = bounds.column[limit], bounds.excess_per_value[limit]
+        distinct, place = np.unique(column, return_inverse=True)
+        intact = slopes_with_load(self.scenarios.intact_evaluator, self.point, distinct, set_points)
+        differences = slopes - intact.by_state[place] * per_value[:, None]
+        is_smaller = np.abs(differences) @ span < np.abs(slopes) @ span
+        rows = np.flatnonzero(is_smaller & self._is_smooth_entry(limit))
+        slopes[rows] = differences[rows]
+        by_load[rows] -= intact.by_load[place[rows]] * per_value[rows, None]
+        own = sparse.csr_array((per_value[rows], (rows, column[rows])), (len(pairs), len(state)))
+        return Planes.through(state, excess_pu, self._sparse(slopes) + own, by_load)
+
+    def _is_smooth_entry(self, limit: Ints) -> Flags:
+        """Whether the program can have a limit's value. A loading has a corner at zero."""
+        layout, bounds, state = self.problem.layout, self.scenarios.bounds, self.point.state
+        column = bounds.column[limit]
+        is_tapped = np.isin(column - layout.loading, self.problem.system.controls.port)
+        is_loaded = (column < layout.angle) & (state[column] > bounds.low[limit] / 2)
+        return (column < layout.loading) | (is_loaded & ~is_tapped)
+
+    def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats, decay: float) -> None:
+        """One miss may be an error of the linearisation, so it takes two in a row.
+
+        Late rounds give up more at once, so that the conflicts end before the steps do.
+        """
+        outages = np.array([outage for outage, _ in pairs], dtype=np.int64)
+        least_pu = WORST_SHARE / decay * misses_pu.max(initial=0.0)
+        is_worst = (misses_pu > least_pu) & np.isin(outages, self._missed_before)
+        self.dropped[outages[is_worst]] = self.breaches_limit[outages[is_worst]]
+        self._missed_before = outages[misses_pu > 0]
+        if decay > 1 and (self.breaches_limit & ~self.dropped).sum() > MANY:
+            self._drop_alike([pairs[at] for at in np.flatnonzero(is_worst)], least_pu)
+
+    def _drop_alike(self, missed: list[Pair], least_pu: float) -> None:
+        """Thousands can breach one limit, and only a few of them get a cut in a round."""
+        for limit in {limit for _, limit in missed}:
+            self.dropped |= self._excess[limit] > max(least_pu, self.scenarios.tolerance_pu[limit])
+
+    def unsecured(self) -> list[int]:
+        """The mildest first."""
+        outages = np.flatnonzero(self.breaches_limit | self.lacks_flow)
+        worst_pu = np.where(self.lacks_flow[outages], np.inf, 0.0)
+        for excess in self._excess.values():
+            worst_pu = np.maximum(worst_pu, excess[outages])
+        return outages[np.argsort(worst_pu, kind="stable")].tolist()
+
+    def worst_pairs(self, outages: list[int]) -> list[Pair]:
+        """The worst breaches of each, in the order of the outages."""
+        limits = np.array(list(self._excess), dtype=np.int64)
+        excess = np.array([row[outages] for row in self._excess.values()])
+        excess = excess.reshape(len(limits), len(outages)).T
+        excess[excess <= self.scenarios.tolerance_pu[limits]] = 0.0
+        worst = np.argsort(-excess, axis=1, kind="stable")[:, :MOST_TELLING]
+        row, rank = np.nonzero(np.take_along_axis(excess, worst, axis=1))
+        return [
+            (outages[at], int(limit))
+            for at, limit in zip(row, limits[worst[row, rank]], strict=True)
+        ]
+
+    def limit_of(self, pair: Pair) -> str:
+        return self.scenarios.label(pair[1])
+
+    def actions(self) -> dict[int, Floats]:
+        return {}

@@ -45,7 +45,11 @@ EXAMPLES = {
         "ceed10 --sweep both --out front.csv",
     ],
     "losses": ["ieee30", "ieee30_wind --report losses.html"],
-    "contingencies": ["case39", "ieee30_wind result.json --report outages.html", "case39 --enforce-q-lims --distributed-slack --tolerance 0.005"],
+    "contingencies": [
+        "case39",
+        "ieee30_wind result.json --report outages.html",
+        "case39 --enforce-q-lims --distributed-slack --tolerance 0.005",
+    ],
     "schedule": [
         "ieee30_day --report day.html",
         "simbench:1-MV-rural--2-sw --make-dispatchable --start 2016-05-29",

@@ -7,13 +7,14 @@ import ceed_pp as cp
 from ceed_pp.analysis.risk import RiskRun
 from ceed_pp.cli import Outcome
 from ceed_pp.cli.outputs import check_outputs, is_net_file, shown, write_outputs
-from ceed_pp.cli.translation import (response_of,
+from ceed_pp.cli.translation import (
     Given,
     dispatch_options,
     load_net,
     optimiser,
     picked,
     profile_of,
+    response_of,
     risk_run,
     table_format,
 )

@@ -66,7 +66,9 @@ def load_case(
     check_number("demand_mw", demand_mw, faults, above=0, optional=True)
     if emergency_ratings is not None:
         check_choice("emergency_ratings", emergency_ratings, ("B", "C"), faults)
-        if not (isinstance(case, str | os.PathLike) and Path(case).suffix.lower() in MATPOWER_SUFFIXES):
+        if not (
+            isinstance(case, str | os.PathLike) and Path(case).suffix.lower() in MATPOWER_SUFFIXES
+        ):
             remedy = f"Give the branches a column {MAX_LOADING[0]} instead"
             faults.add_option("emergency_ratings", "only a MATPOWER file has them", remedy)
     faults.raise_any()

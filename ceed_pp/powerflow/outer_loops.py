@@ -121,7 +121,7 @@ class OuterLoops:
         Args:
             p_mw: shape (rows, regulators), their specified P.
             is_out: likewise, those that an outage takes out.
-            q_range_mvar: shape (regulators, 2), or None if they hold their voltage whatever their Q.
+            q_range_mvar: shape (regulators, 2), or None if they hold their voltage at any Q.
             first_amount_mw: by row and island, a guess of what is to be shared. By default it is
                 what the specification lacks if there are no losses.
         """

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from ceed_pp.common.arrays import Complexes, Flags, Floats
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.network.grid import Grid
 from ceed_pp.powerflow.changes import NetworkChanges
 
@@ -34,7 +34,13 @@ class Response(NamedTuple):
 class FlowJacobian:
     """The derivatives of a grid's injections, for a batch of flows as one block-diagonal matrix."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, position: Ints | None = None) -> None:
+        """With each node's `position` in an order of elimination, the matrices are in that order.
+
+        That spares each factorisation the search for one, which is most of its work.
+        """
+        self._ordering = "MMD_AT_PLUS_A" if position is None else "NATURAL"
+        self._position = position = np.arange(grid.node_count) if position is None else position
         size, (node, far_node) = grid.node_count, grid.port_nodes
         keys, self._mutual_entry = np.unique(node * size + far_node, return_inverse=True)
         self._row, self._column = np.divmod(keys, size)
@@ -43,10 +49,11 @@ class FlowJacobian:
         self._row_start = self._row.searchsorted(np.arange(size))
         self._admittance = grid.admittance[self._row, self._column]
         # Each entry of the admittance matrix gives a block of 2 by 2.
-        rows = (2 * self._row[:, None] + [0, 1, 0, 1]).ravel()
-        columns = (2 * self._column[:, None] + [0, 0, 1, 1]).ravel()
-        self._order = np.lexsort((columns, rows))
-        self._rows, self._columns = rows[self._order], columns[self._order]
+        rows = (2 * position[self._row, None] + [0, 1, 0, 1]).ravel()
+        columns = (2 * position[self._column, None] + [0, 0, 1, 1]).ravel()
+        self._order: Ints = np.lexsort((columns, rows))
+        self._rows: Ints = rows[self._order]
+        self._columns: Ints = columns[self._order]
         self._single = self._pattern(1)
 
     def entries(
@@ -84,7 +91,7 @@ class FlowJacobian:
         is_unknown = is_unknown.reshape(len(entries), -1)
         is_kept = is_unknown[:, self._rows] & is_unknown[:, self._columns]
         matrix = self.transposed(np.where(is_kept, entries, self._rows == self._columns))
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, panel_size=1, relax=1)
+        return splu(matrix, self._ordering, diag_pivot_thresh=0.01, panel_size=1, relax=1)
 
     def respond(
         self,
@@ -96,7 +103,9 @@ class FlowJacobian:
         by_injection: Floats,
     ) -> Response:
         """For quantities with these partial derivatives. `is_unknown` is (flows, nodes, 2)."""
-        entries = self.entries(voltage, load_slope, changes)
+        entries, node = self.entries(voltage, load_slope, changes), np.argsort(self._position)
+        load_slope, is_unknown = load_slope[:, node], is_unknown[:, node]
+        by_voltage, by_injection = by_voltage[:, node], by_injection[:, node]
         jacobian, shape = self.transposed(entries), by_voltage.shape
         gradient = by_voltage + (jacobian @ by_injection.reshape(-1, shape[-1])).reshape(shape)
         if load_slope.any():  # an injection is what enters the network, so it leaves that out
@@ -105,7 +114,8 @@ class FlowJacobian:
         right = (gradient * is_unknown[..., None]).reshape(-1, shape[-1])
         multipliers = self.factors(entries, is_unknown).solve(right)
         gradient -= (jacobian @ multipliers).reshape(shape)
-        return Response(multipliers.reshape(shape), gradient * ~is_unknown[..., None])
+        found = multipliers.reshape(shape), gradient * ~is_unknown[..., None]
+        return Response(*(array[:, self._position] for array in found))
 
 
 def voltage_dependence(grid: Grid, vm_pu: Floats) -> tuple[Floats, Floats]:

@@ -119,7 +119,7 @@ class FlowSolver:
     def jacobian(self) -> FlowJacobian:
         """It is set up when first needed, and then serves all copies of this solver."""
         if not self._jacobians:
-            self._jacobians.append(FlowJacobian(self.grid))
+            self._jacobians.append(FlowJacobian(self.grid, self.position))
         return self._jacobians[0]
 
     @cached_property

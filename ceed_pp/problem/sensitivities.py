@@ -53,7 +53,7 @@ def slopes_with_load(
 
 
 def through_references(evaluator: Evaluator, point: OperatingPoint, slopes: Slopes) -> Slopes:
-    """Passes the slopes in the references' planned P on to the set points and loads that cause it."""
+    """Passes the slopes in the references' planned P on to the set points and loads behind it."""
     references, (by_state, by_load) = evaluator.problem.reference_units, slopes
     planned = linearise(evaluator, point.state[None], point.voltage[None], references[None])
     by_reference = by_state[..., references]

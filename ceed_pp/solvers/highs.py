@@ -88,7 +88,9 @@ class LinearProgram:
     def solve(self) -> tuple[Floats, Floats] | None:
         """(variables, the sizes of the rows' multipliers), if it finds the optimum."""
         count_iteration()
-        self._highs.setOptionValue("simplex_iteration_limit", PIVOTS_PER_ROW * (self._highs.getNumRow() + 100))
+        self._highs.setOptionValue(
+            "simplex_iteration_limit", PIVOTS_PER_ROW * (self._highs.getNumRow() + 100)
+        )
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None

@@ -19,7 +19,7 @@ from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.storage import Storage
 from ceed_pp.problem.verdict import Verdict, verify
 from ceed_pp.solvers.point_search import PointSearch
-from ceed_pp.solvers.relaxations.lower_bound import LowerBound
+from ceed_pp.solvers.relaxations.lower_bound import BINDING, LowerBound
 from ceed_pp.solvers.schedule.search import JointSearch
 from ceed_pp.solvers.schedule.separate import SeparateSearch, is_separable
 from ceed_pp.solvers.security.search import SecuritySearch
@@ -58,7 +58,7 @@ class Outcome:
             return LowerBound(None, "no feasible dispatch was found")
         with stage("lower bound"):
             value, reason = self.strategy.lower_bound(self.answer).below(self.answer.objective)
-        if value is not None and self.security_cost is not None:
+        if value is not None and self.security_cost is not None and BINDING not in reason:
             reason += " of the intact net"
         return LowerBound(value, reason)
 

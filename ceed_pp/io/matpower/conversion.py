@@ -140,7 +140,9 @@ def _read_emergency_ratings(case: Case, column: str) -> None:
             f"{case.file}: mpc.branch row {_numbers(rows)} has no RATE_A, so its {column} is not "
             "used and it has no limit after an outage either"
         )
-    branch[EMERGENCY_PERCENT] = (100 * rating_mva / normal_mva).where((rating_mva > 0) & ~is_unrated)
+    branch[EMERGENCY_PERCENT] = (100 * rating_mva / normal_mva).where(
+        (rating_mva > 0) & ~is_unrated
+    )
 
 
 def _rewrite_transformers(case: Case) -> None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.powerflow.outages import marks
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
@@ -15,9 +15,11 @@ NO_LIMITS = [-np.inf, np.inf]
 
 
 def problem_after(
-    scenarios: OutageScenarios, outage: int, point: OperatingPoint
+    scenarios: OutageScenarios, outage: int, point: OperatingPoint, is_released: Flags | None = None
 ) -> DispatchProblem:
     """For a `Formulation` at the steps of `point`. Its flow solver is still that of the intact net.
+
+    The voltage of the units that `is_released` marks is free, even if their set point is not.
 
     A part that is cut off would make the equations singular. So it keeps its own end of the lost
     branch, and idles there without load or limits. The rest of the net does not see it.
@@ -61,18 +63,35 @@ def problem_after(
         angle_limits=angles._replace(band_degree=band_degree),
     ).with_stopped(is_lost)
     regulators = replace(system.grid.regulators, is_on=system.grid.regulators.is_on & was_on)
-    return replace(
-        problem, system=replace(system, grid=replace(system.grid, regulators=regulators))
-    )
+    system = replace(system, grid=replace(system.grid, regulators=regulators))
+    if is_released is None:
+        return replace(problem, system=system)
+    system = system.with_units(is_controllable=system.units.is_controllable | is_released)
+    return replace(problem, system=system, optimize_voltage=True)
+
+
+def window_beyond_reach_mw(problem: DispatchProblem) -> Floats:
+    """The units' windows after an outage, without their corrective reach from one dispatch."""
+    free = np.tile(NO_LIMITS, (len(problem.system.units), 1))
+    return problem.system.with_units(ramp_range_mw=free).units.window_mw
 
 
 def start_after(solved: OperatingPoint, intact: OperatingPoint) -> OperatingPoint:
-    """A start for a program. What the outage leaves without a value keeps that of the intact net."""
+    """A start for a program. What the outage leaves without a value stays as in the intact net."""
     if np.isinf(solved.violation):
         return intact
     state = np.where(np.isnan(solved.state), intact.state, solved.state)
     voltage = np.where(np.abs(solved.voltage) > 0.1, solved.voltage, intact.voltage)
     return solved._replace(state=state, voltage=voltage)
+
+
+def can_be_tied(scenarios: OutageScenarios) -> bool:
+    """Not where a regulator may reach a reactive limit, but a copy cannot let its voltage go."""
+    system, regulators = scenarios.intact.system, scenarios.intact.system.grid.regulators
+    has_limit = np.isfinite(regulators.q_range_mvar).any(axis=1) & ~regulators.is_slack
+    is_unit = np.arange(len(has_limit)) < system.regulating_units
+    is_bound = has_limit & (~is_unit | (regulators.group_size > 1))
+    return not (scenarios.response.enforce_q_lims and is_bound.any())
 
 
 def tie_to_intact(

@@ -111,9 +111,13 @@ class OutageScenarios(Scenarios):
         excess_pu, bounds, first = super().excess_pu(states), self.bounds, self.intact.layout.q
         for slack, helpers in self.slack_helpers.items():
             q_mvar = states[:, first + helpers, None]
-            room_mvar = np.nansum(np.abs(self.intact.system.units.q_range_mvar[helpers] - q_mvar), 1)
+            room_mvar = np.nansum(
+                np.abs(self.intact.system.units.q_range_mvar[helpers] - q_mvar), 1
+            )
             limit = np.flatnonzero(bounds.column == first + slack)
-            excess_pu[:, limit] -= room_mvar[:, np.isinf(bounds.high[limit]).astype(int)] * bounds.weight[limit]
+            excess_pu[:, limit] -= (
+                room_mvar[:, np.isinf(bounds.high[limit]).astype(int)] * bounds.weight[limit]
+            )
         return excess_pu
 
     def linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
@@ -129,7 +133,9 @@ class OutageScenarios(Scenarios):
         slopes.by_state[..., layout.unit_q] *= ~self.is_lost[scenarios, None]
         for slack, helpers in self.slack_helpers.items():
             is_of_slack = (watched == layout.q + slack)[..., None]
-            slopes.by_state[..., layout.q + helpers] += is_of_slack & ~self.is_lost[scenarios][:, None, helpers]
+            slopes.by_state[..., layout.q + helpers] += (
+                is_of_slack & ~self.is_lost[scenarios][:, None, helpers]
+            )
         by_output = slopes.by_state[..., layout.unit_p]
         by_level = by_output * weight[:, None]
         by_output *= ~is_held[:, None]
@@ -242,13 +248,18 @@ class OutageScenarios(Scenarios):
 
     def _relieve_slacks_of_q(self, states: Floats, is_lost: Flags) -> None:
         """A slack's bus keeps its voltage, so this changes nothing in the network."""
-        q_mvar, range_mvar = states[:, self.intact.layout.unit_q], self.intact.system.units.q_range_mvar
+        q_mvar, range_mvar = (
+            states[:, self.intact.layout.unit_q],
+            self.intact.system.units.q_range_mvar,
+        )
         for slack, helpers in self.slack_helpers.items():
             excess_mvar = q_mvar[:, slack] - q_mvar[:, slack].clip(*range_mvar[slack])
             ends_mvar = np.where(excess_mvar[:, None] > 0, *range_mvar[helpers].T[::-1])
             room_mvar = (ends_mvar - q_mvar[:, helpers]) * ~is_lost[:, helpers]
             total_mvar = room_mvar.sum(axis=1)
-            share = np.divide(excess_mvar, total_mvar, out=np.zeros(len(states)), where=total_mvar != 0)
+            share = np.divide(
+                excess_mvar, total_mvar, out=np.zeros(len(states)), where=total_mvar != 0
+            )
             moves_mvar = room_mvar * np.nan_to_num(share).clip(0, 1)[:, None]
             q_mvar[:, helpers] += moves_mvar
             q_mvar[:, slack] -= moves_mvar.sum(axis=1)

@@ -46,7 +46,10 @@ class Response:
                     "any change after an outage. Give it one, or give the gens a slack_weight"
                 )
             return response
-        limits_mw = [table.column(name, end * np.inf) for name, end in zip(POWER_LIMITS, (-1, 1), strict=True)]
+        limits_mw = [
+            table.column(name, end * np.inf)
+            for name, end in zip(POWER_LIMITS, (-1, 1), strict=True)
+        ]
         is_pinned = ~units.is_controllable & (units.et == "gen") & (weight > 0)
         range_mw = np.where(is_pinned, limits_mw, np.nan).T
         return replace(response, slack_weight=weight, governor_range_mw=range_mw)

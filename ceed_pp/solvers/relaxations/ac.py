@@ -1,6 +1,7 @@
 """The relaxations with AC losses: second-order cones, and sparse semidefinite blocks."""
 
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,7 +11,14 @@ import numpy as np
 from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.system import WIDEST_BAND_PU
 from ceed_pp.problem.evaluator import OperatingPoint
-from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.formulation import Formulation, Voltages
+from ceed_pp.problem.outages.copies import (
+    problem_after,
+    start_after,
+    tie_to_intact,
+    window_beyond_reach_mw,
+)
+from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
 from ceed_pp.problem.quantities import OF_CURVES
@@ -23,7 +31,7 @@ from ceed_pp.solvers.relaxations.underestimate import (
     add_convex_objective,
 )
 
-NEARLY_BINDING = 0.9
+NEARLY_BINDING, MONITORED_AFTER_OUTAGE = 0.9, 0.5
 
 
 class Relaxed(NamedTuple):
@@ -33,10 +41,15 @@ class Relaxed(NamedTuple):
 
 @dataclass(frozen=True)
 class AcRelaxation:
-    """`answer` is the best known point. It only scales the variables and places breakpoints."""
+    """`answer` is the best known point. It only scales the variables and places breakpoints.
+
+    Each of the `outages` of `scenarios` adds a copy of the network, which is relaxed likewise.
+    """
 
     problem: DispatchProblem
     answer: OperatingPoint
+    scenarios: OutageScenarios | None = None
+    outages: Sequence[int] = ()
 
     def cone(self, time_limit_s: float) -> Relaxed:
         deadline = time.monotonic() + time_limit_s
@@ -73,49 +86,76 @@ class AcRelaxation:
             raise NoBoundError("taps and shunt steps as variables have no relaxation here")
         lifted = partial(LiftedVoltages, cliques=cliques or [])
         formulation = Formulation(program, problem, answer, units.window_mw, monitored, lifted)
-        voltages = formulation.voltages
-        assert isinstance(voltages, LiftedVoltages)
-        cones, blocks, discs = voltages.add_cones(), voltages.add_blocks(), []
-        for real, imag in formulation.discs:
-            discs.append(program.rows(3 * len(real), -np.inf, np.inf).reshape(-1, 3))
-            for place, variable in enumerate([np.array(ONE), real, imag]):
-                program.add(discs[-1][:, place], 1.0, variable)
+        formulations = [
+            formulation,
+            *(self._copy(own, formulation, lifted) for own in self.outages),
+        ]
+        cones, blocks, discs = [], [], []
+        for added in formulations:
+            cones.append(_lifted(added).add_cones())
+            blocks += _lifted(added).add_blocks()
+            for real, imag in added.discs:
+                discs.append(program.rows(3 * len(real), -np.inf, np.inf).reshape(-1, 3))
+                for place, variable in enumerate([np.array(ONE), real, imag]):
+                    program.add(discs[-1][:, place], 1.0, variable)
         below = Underestimator(units.curves, problem.weights[OF_CURVES])
         quadratic = add_convex_objective(formulation, below, priced_columns(problem), answer)
-        conic = ConicProgram(
-            program, quadratic, abs(answer.objective) or 1.0, discs, [cones], blocks
-        )
+        conic = ConicProgram(program, quadratic, abs(answer.objective) or 1.0, discs, cones, blocks)
         x = conic.solve(time_limit_s)
-        bound = conic.dual_value() if cliques is None else self._certified(conic, formulation)
-        return Relaxed(bound, self._point(formulation, voltages, np.nan_to_num(x)))
+        bound = conic.dual_value() if cliques is None else _certified(conic, formulations)
+        return Relaxed(bound, self._point(formulation, np.nan_to_num(x)))
 
-    def _certified(self, conic: ConicProgram, formulation: Formulation) -> float:
-        problem, voltages = formulation.problem, formulation.voltages
-        assert isinstance(voltages, LiftedVoltages)
+    def _copy(
+        self, outage: int, intact: Formulation, lifted: Callable[..., Voltages]
+    ) -> Formulation:
+        """Its lightly loaded branches go without their limits."""
+        scenarios, answer = self.scenarios, self.answer
+        assert scenarios
+        every_unit = np.ones(len(intact.p), dtype=bool)
+        is_released = every_unit if scenarios.response.enforce_q_lims else None
+        problem = problem_after(scenarios, outage, answer, is_released)
+        start = start_after(scenarios.solve(answer, np.array([outage])).candidate(0), answer)
+        box_mw = window_beyond_reach_mw(problem)
+        monitored = problem.branch_usage(start.state) > MONITORED_AFTER_OUTAGE
+        after = Formulation(intact.program, problem, start, box_mw, monitored, lifted)
+        tie_to_intact(scenarios, outage, intact, after)
+        return after
+
+    def _point(self, formulation: Formulation, x: Floats) -> OperatingPoint:
+        problem, state = self.problem, self.answer.state.copy()
+        assert problem.flow_solver
+        references = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
+        voltage = _lifted(formulation).nearest_voltages(x, *references)
+        outputs = np.append(formulation.p, formulation.q)
+        state[: len(outputs)] = x[outputs] * formulation.base_mva
+        state[problem.layout.vm : problem.layout.loading] = np.abs(voltage)
+        return OperatingPoint(np.inf, np.inf, state, voltage)
+
+
+def _lifted(formulation: Formulation) -> LiftedVoltages:
+    assert isinstance(formulation.voltages, LiftedVoltages)
+    return formulation.voltages
+
+
+def _certified(conic: ConicProgram, formulations: list[Formulation]) -> float:
+    largest = np.ones(conic.program.variable_count)  # all but outputs are shares
+    squares = []  # by network, the most that its squared voltages add up to
+    for formulation in formulations:
+        problem = formulation.problem
         grid, units = problem.system.grid, problem.system.units
         highest_pu = np.full(grid.node_count, WIDEST_BAND_PU[1])
         if problem.network_limits:
             highest_pu = np.minimum(highest_pu, problem.system.node_band_pu[:, 1])
         # No output exceeds what the network can take at a node, with all other units against it.
-        ranges_mva = np.abs(np.concatenate([units.window_mw, units.q_range_mvar]))
+        ranges_mva = np.abs(np.concatenate([units.p_range_mw, units.window_mw, units.q_range_mvar]))
         others_mva = ranges_mva[np.isfinite(ranges_mva)].sum() + np.abs(grid.demand_mva).max()
         taken_pu = (highest_pu * (abs(grid.admittance) @ highest_pu)).max()
-        largest = np.ones(formulation.program.variable_count)  # all but outputs are shares
         largest[np.append(formulation.p, formulation.q)] = 1 + taken_pu + others_mva / grid.base_mva
+        squares.append(float(highest_pu @ highest_pu))
+    voltages = list(map(_lifted, formulations))
 
-        def least_of_voltages(price: Floats) -> float:
-            return min(voltages.least_per_square(price), 0.0) * float(highest_pu @ highest_pu)
+    def least_of_voltages(price: Floats) -> float:
+        return float(np.minimum([own.least_per_square(price) for own in voltages], 0.0) @ squares)
 
-        return conic.lagrangian_bound(voltages.variables, least_of_voltages, largest)
-
-    def _point(
-        self, formulation: Formulation, voltages: LiftedVoltages, x: Floats
-    ) -> OperatingPoint:
-        problem, state = self.problem, self.answer.state.copy()
-        assert problem.flow_solver
-        references = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
-        voltage = voltages.nearest_voltages(x, *references)
-        outputs = np.append(formulation.p, formulation.q)
-        state[: len(outputs)] = x[outputs] * formulation.base_mva
-        state[problem.layout.vm : problem.layout.loading] = np.abs(voltage)
-        return OperatingPoint(np.inf, np.inf, state, voltage)
+    variables = np.concatenate([own.variables for own in voltages])
+    return conic.lagrangian_bound(variables, least_of_voltages, largest)

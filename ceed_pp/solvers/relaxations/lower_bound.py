@@ -1,6 +1,9 @@
 """Picks the relaxation for each period, and reports a bound only if it is valid."""
 
 import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +11,21 @@ import numpy as np
 from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon
+from ceed_pp.problem.outages.copies import can_be_tied
+from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import OF_CURVES, OF_NETWORK
+from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.solvers.local.decoupling import decoupled
 from ceed_pp.solvers.relaxations.underestimate import NoBoundError, Underestimator
 
 CHEAP_NODES, CHEAP_UNITS = 500, 200
 CHEAP_SEMIDEFINITE, MOST_SEMIDEFINITE = 2e7, 5e9  # see `semidefinite_work`
+CHEAP_NETWORKS, MOST_NETWORKS = 4, 20  # with outages, so many times as much work is allowed
 OPTIMAL_GAP = 1e-4  # within it, an answer counts as proven optimal
 SOLVER_MARGIN = 1e-9  # relative; taken off every bound, since its solver is no more accurate
+CONE, SEMIDEFINITE = "second-order-cone relaxation", "semidefinite relaxation"
+BINDING = "binding outage"
 
 
 class LowerBound(NamedTuple):
@@ -53,24 +62,46 @@ def bound_by_periods(
         remedy = "ask for it with lower_bound=True (--bound)"
         return LowerBound(None, f"it is slow at this size; {remedy}")
     periods, of_rules = decoupled(horizon, priced)
-    terms = [of_rules]
-    most_work = MOST_SEMIDEFINITE if is_asked_for else CHEAP_SEMIDEFINITE
+    terms, included, outages = [of_rules], 0, answer.horizon.rule(Outages)
     time_limit_s = options.bound_time_limit_s / len(horizon)
     try:
-        for problem, point, hours in zip(periods, answer.points, horizon.duration_h, strict=True):
+        for period, (problem, point) in enumerate(zip(periods, answer.points, strict=True)):
             check_has_relaxation(problem)
             small_gap = OPTIMAL_GAP * abs(point.objective)
             point = Evaluator(problem).rescored(point)
             if problem.is_ac:
-                value, method = _ac_bound(problem, point, small_gap, most_work, time_limit_s)
+                bound = _AcBound(point.objective - small_gap, is_asked_for, time_limit_s)
+                bound.of_intact_net(problem, point)
+                if outages and (binding := outages.in_period(period).binding):
+                    secured = answer.horizon.periods[period]
+                    bound.with_outages(outages.as_found(secured, point, period), binding)
+                value, method, count = bound.best
+                included += count
             else:
                 value, method = _formula_bound(problem, point, time_limit_s)
-            terms.append(hours * value)
+            terms.append(horizon.duration_h[period] * value)
     except NoBoundError as error:
         return LowerBound(None, str(error))
     if len(horizon) > 1:
         method = f"period-by-period {method}"
+    if outages and included:
+        method += _of_outages(outages, included)
     return LowerBound.proved(terms, method)
+
+
+def _of_outages(outages: Outages, included: int) -> str:
+    """Says what the bound still leaves out of the price of security."""
+    binding, response = (
+        sum(len(found.binding) for found in outages.found.values()),
+        outages.response.options,
+    )
+    share = f"{included} of the {binding}" if included < binding else f"the {binding}"
+    parts = {"voltages": response.enforce_q_lims, "outputs": response.distributed_slack}
+    free = [name for name, is_on in parts.items() if is_on and not response.corrective]
+    text = f" with {share} {BINDING}{'s' * (binding > 1)}"
+    return (
+        f"{text}, after which the units' {' and '.join(free)} are taken as free" if free else text
+    )
 
 
 def check_has_relaxation(problem: DispatchProblem) -> None:
@@ -78,24 +109,46 @@ def check_has_relaxation(problem: DispatchProblem) -> None:
         raise NoBoundError("only the units' curves have a relaxation here")
 
 
-def _ac_bound(
-    problem: DispatchProblem,
-    answer: OperatingPoint,
-    small_gap: float,
-    most_work: float,
-    time_limit_s: float,
-) -> tuple[float, str]:
-    """The cones first. The semidefinite relaxation follows if they leave more than a small gap."""
-    from ceed_pp.solvers.relaxations.ac import AcRelaxation  # only a bound pays for the import
+class _AcBound:
+    """Ever tighter relaxations of one period, until one is `enough` or the work is too much."""
 
-    deadline = time.monotonic() + time_limit_s
-    relaxation = AcRelaxation(problem, answer)
-    bounds = [(relaxation.cone(time_limit_s).bound, "second-order-cone relaxation")]
-    has_gap = answer.objective - bounds[0][0] > small_gap
-    left_s = deadline - time.monotonic()
-    if has_gap and left_s > 0 and 0 < relaxation.semidefinite_work <= most_work:
-        bounds.append((relaxation.semidefinite(left_s).bound, "semidefinite relaxation"))
-    return max(bounds)
+    def __init__(self, enough: float, is_asked_for: bool, time_limit_s: float) -> None:
+        self._enough, self._deadline = enough, time.monotonic() + time_limit_s
+        self._most_work = MOST_SEMIDEFINITE if is_asked_for else CHEAP_SEMIDEFINITE
+        self._most_networks = MOST_NETWORKS if is_asked_for else CHEAP_NETWORKS
+
+    def of_intact_net(self, problem: DispatchProblem, answer: OperatingPoint) -> None:
+        from ceed_pp.solvers.relaxations.ac import AcRelaxation  # only a bound pays for the import
+
+        self._intact = relaxation = AcRelaxation(problem, answer)
+        self.best = relaxation.cone(self._left_s).bound, CONE, 0  # value, method, outages
+        if self._goes_on and 0 < relaxation.semidefinite_work <= self._most_work:
+            self.best = max(
+                self.best, (relaxation.semidefinite(self._left_s).bound, SEMIDEFINITE, 0)
+            )
+
+    def with_outages(self, scenarios: OutageScenarios, binding: Sequence[int]) -> None:
+        """The dearest of them, as many as the work allows."""
+        if not (self._goes_on and can_be_tied(scenarios)):
+            return
+        work, nodes = self._intact.semidefinite_work, scenarios.intact.system.grid.node_count
+        is_semidefinite = 0 < work <= self._most_work
+        room = self._most_work / work if is_semidefinite else max(CHEAP_NODES / nodes, 1)
+        chosen = binding[: int(self._most_networks * room) - 1]
+        relaxation = replace(self._intact, scenarios=scenarios, outages=chosen)
+        with suppress(NoBoundError):  # that of the intact net still holds
+            found = (relaxation.semidefinite if is_semidefinite else relaxation.cone)(self._left_s)
+            self.best = max(
+                self.best, (found.bound, SEMIDEFINITE if is_semidefinite else CONE, len(chosen))
+            )
+
+    @property
+    def _left_s(self) -> float:
+        return self._deadline - time.monotonic()
+
+    @property
+    def _goes_on(self) -> bool:
+        return self.best[0] < self._enough and self._left_s > 0
 
 
 def _formula_bound(

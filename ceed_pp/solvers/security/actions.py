@@ -4,6 +4,7 @@ Most breaches are small, and a few linear steps on batched load flows remove the
 an AC program finds the least redispatch, or else how far the units' reach falls short.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ceed_pp.common.arrays import Floats, Ints, rows_of
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
+from ceed_pp.problem.limits import TOLERANCE_PU
 from ceed_pp.problem.nlp import NonlinearProgram, PricedPoint
-from ceed_pp.problem.outages.copies import NO_LIMITS, problem_after, start_after
+from ceed_pp.problem.outages.copies import problem_after, start_after, window_beyond_reach_mw
 from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.program import Program
 from ceed_pp.problem.repair import space_of
@@ -46,8 +48,11 @@ class Redispatch(NamedTuple):
 class Corrector:
     """It leaves the actions in `scenarios.actions`, also those that are not enough."""
 
-    def __init__(self, scenarios: OutageScenarios, point: OperatingPoint) -> None:
-        self.scenarios, self._point = scenarios, point
+    def __init__(
+        self, scenarios: OutageScenarios, point: OperatingPoint, earlier: Mapping[int, Floats] = {}
+    ) -> None:
+        """Steps start from the `earlier` actions, which were found for a point nearby."""
+        self.scenarios, self._point, self._earlier = scenarios, point, earlier
 
     def secure_all(self, outages: Ints) -> None:
         """As far as that can be done."""
@@ -82,11 +87,21 @@ class Corrector:
         """(first excess, its limit, outage) of those that are not secured."""
         trials, point, columns = self._trials, self._point, self._trials.set_columns
         is_voltage = columns >= trials.intact.layout.vm
-        trials.actions = {}
+        outputs, window_mw = (
+            trials.intact.layout.unit_p,
+            trials.evaluator.problem.system.units.window_mw,
+        )
+        trials.actions = {
+            own: self._earlier[own].copy() for own in self._earlier.keys() & outages.tolist()
+        }
+        for action in trials.actions.values():
+            action[outputs] = action[outputs].clip(*window_mw.T)
         states = trials.solve(point, outages).states
         settings = np.where(
             np.isnan(states[:, columns]) | is_voltage, point.state[columns], states[:, columns]
         )
+        for row in np.flatnonzero(np.isin(outages, list(trials.actions))):
+            settings[row] = trials.actions[outages[row]]
         excess = trials.excess_pu(states)
         first = np.where(np.isnan(states[:, trials.intact.layout.loss]), np.inf, excess.max(axis=1))
         described = zip(
@@ -126,7 +141,7 @@ class Corrector:
         return [entry for entry in described if entry[2] not in found or entry[2] in unconfirmed]
 
     def _linear_steps(
-        self, outages: Ints, settings: Floats, excess_pu: Floats, is_watched: np.ndarray
+        self, outages: Ints, settings: Floats, excess_pu: Floats, is_watched: Flags
     ) -> Floats:
         """The least change of each row of settings that meets its linearised limits, or NaN."""
         trials, problem = self._trials, self._trials.evaluator.problem
@@ -158,28 +173,40 @@ class Corrector:
     def redispatch(self, outage: int, within_reach: bool = True) -> Redispatch:
         """Without regard to reach, it tells whether any dispatch can bear the outage."""
         scenarios, point, chosen = self.scenarios, self._point, np.array([outage])
-        problem = problem_after(scenarios, outage, point)
-        free = np.tile(NO_LIMITS, (len(problem.system.units), 1))
-        box_mw = problem.system.with_units(ramp_range_mw=free).units.window_mw
-        problem = replace(problem, weights=0 * problem.weights)
         kept = scenarios.actions.pop(outage, None)
-        start = start_after(scenarios.solve(point, chosen).candidate(0), point)
-        monitored = problem.branch_usage(start.state) > MONITOR_ABOVE
+        solved = scenarios.solve(point, chosen).candidate(0)
+        start = start_after(solved, point)
+        monitored = scenarios.intact.branch_usage(point.state) > np.inf
         for _ in range(MOST_ROUNDS):
-            program = Program(excess_price=EXCESS_PRICE)
-            band = problem.system.controls.elements.band
+            is_pinned = self._is_pinned(solved)
+            problem = problem_after(scenarios, outage, point, is_pinned)
+            problem = replace(problem, weights=0 * problem.weights)
+            box_mw = window_beyond_reach_mw(problem)
+            monitored = monitored | (
+                problem.branch_usage(start_after(solved, point).state) > MONITOR_ABOVE
+            )
+            program, band = (
+                Program(excess_price=EXCESS_PRICE),
+                problem.system.controls.elements.band,
+            )
             after = Formulation(program, problem, start, box_mw, monitored, control_box=band)
+            q_pu = solved.state[problem.layout.unit_q][is_pinned] / after.base_mva
+            program.add(
+                program.rows(len(q_pu), q_pu, q_pu), 1.0, after.q[np.flatnonzero(is_pinned)]
+            )
             ties = _Ties(scenarios, outage, after, within_reach)
             curves, none = problem.system.units.curves, np.zeros(0, dtype=np.int64)
             nlp = NonlinearProgram(program, [PricedPoint(after, curves, none, after.start_state)])
             x, multipliers, is_optimal = minimise(nlp, stay_nearby=False)
             action, _ = set_points_at(after, box_mw, np.nan_to_num(x))
+            held = problem.layout.vm + problem.system.unit_node[is_pinned]
+            action[held] = point.state[held]
             scenarios.actions[outage] = action[scenarios.set_columns]
             solved = scenarios.solve(point, chosen).candidate(0)
-            usage = problem.branch_usage(solved.state)
-            if not (is_optimal and np.isfinite(solved.violation) and (usage[~monitored] > 1).any()):
+            is_missing = (problem.branch_usage(solved.state)[~monitored] > 1).any()
+            is_missing |= (self._is_pinned(solved) != is_pinned).any()
+            if not (is_optimal and np.isfinite(solved.violation) and is_missing):
                 break
-            monitored |= usage > MONITOR_ABOVE
         if within_reach:
             outputs, reach_mw = problem.layout.unit_p, problem.system.units.ramp_range_mw
             scenarios.actions[outage][outputs] = action[outputs].clip(*reach_mw.T)
@@ -200,11 +227,23 @@ class Corrector:
             self._limit_in_the_way(excess) if has_flow else "",
         )
 
+    def _is_pinned(self, solved: OperatingPoint) -> Flags:
+        """By unit: the gens whose set point no action may move, and which have let it go."""
+        system, layout = self.scenarios.intact.system, self.scenarios.intact.layout
+        column = layout.vm + system.unit_node
+        has_moved = np.abs(solved.state[column] - self._point.state[column]) > TOLERANCE_PU
+        is_held = ~system.units.is_controllable & (np.arange(len(column)) < system.regulating_units)
+        return is_held & has_moved & np.isfinite(solved.state[layout.unit_q] + solved.violation)
+
     def _limit_in_the_way(self, excess_pu: Floats) -> str:
         """That a slack then exceeds its reach says less than a breach in the network."""
         scenarios = self.scenarios
-        is_telling = (excess_pu > scenarios.tolerance_pu) & (scenarios.bounds.column >= scenarios.intact.layout.q)
-        return scenarios.label((np.where(is_telling, excess_pu, 0) if is_telling.any() else excess_pu).argmax())
+        is_telling = (excess_pu > scenarios.tolerance_pu) & (
+            scenarios.bounds.column >= scenarios.intact.layout.q
+        )
+        return scenarios.label(
+            (np.where(is_telling, excess_pu, 0) if is_telling.any() else excess_pu).argmax()
+        )
 
 
 class _Ties:
@@ -220,7 +259,10 @@ class _Ties:
         )
         self._units = units = np.flatnonzero(is_free & ~scenarios.is_lost[outage] & within_reach)
         reach_pu = problem.system.units.ramp_range_mw[units] / after.base_mva
-        inside_pu = np.minimum(np.diff(reach_pu) / 2, LEAST_MARGIN_PU) * [1, -1]  # for the slack's error
+        inside_pu = np.minimum(np.diff(reach_pu) / 2, LEAST_MARGIN_PU) * [
+            1,
+            -1,
+        ]  # for the slack's error
         self._reach = program.rows(len(units), *(reach_pu + inside_pu).T)
         program.add(self._reach, 1.0, after.p[units])
         self.beyond = _add_either_way(program, self._reach, REACH_PRICE)

@@ -40,7 +40,9 @@ class Conflicts:
     def __init__(self, selection: OutageSelection) -> None:
         self._selection = selection
         dropped = [outage for outage in selection.unsecured() if selection.dropped[outage]]
-        self._pairs = selection.worst_pairs([own for own in dropped if own not in selection.hopeless])
+        self._pairs = selection.worst_pairs(
+            [own for own in dropped if own not in selection.hopeless]
+        )
         self._places = {
             outage: list(places)
             for outage, places in groupby(range(len(self._pairs)), lambda at: self._pairs[at][0])
@@ -66,7 +68,9 @@ class Conflicts:
         if not (missed := program.miss(rows_of(self._trials, np.array(places)))):
             return None
         limit, opponents = missed
-        return Obstacle(self._selection.limit_of(self._pairs[places[limit]]), False, opponents, True)
+        return Obstacle(
+            self._selection.limit_of(self._pairs[places[limit]]), False, opponents, True
+        )
 
     @cached_property
     def _alone(self) -> "_StepProgram":
@@ -127,7 +131,7 @@ class _StepProgram:
         self._outage = np.append(self._outage, rows.outage)
 
     def miss(self, rows: _Rows) -> tuple[int, tuple[int, ...]] | None:
-        """(the row in the way, the opposing outages with the strongest first), unless all are met."""
+        """(the row in the way, the opposing outages, strongest first), unless all are met."""
         count = len(rows.outage)
         while True:
             self._append(rows, is_elastic=True)
@@ -138,7 +142,9 @@ class _StepProgram:
             x, multipliers = found
             if x[-1] > CUT_TOLERANCE_PU:
                 return int(multipliers[-count:].argmax()), self._opponents(multipliers[:-count])
-            excess_pu = self._waiting.slopes @ np.subtract(*np.split(x[:-1], 2)) - self._waiting.room_pu
+            excess_pu = (
+                self._waiting.slopes @ np.subtract(*np.split(x[:-1], 2)) - self._waiting.room_pu
+            )
             excess_pu[self._has_entered] = 0.0
             worst = np.argsort(-excess_pu)[:MOST_NEW_ROWS]
             if not len(worst := worst[excess_pu[worst] > CUT_TOLERANCE_PU]):
@@ -147,8 +153,13 @@ class _StepProgram:
             self.add(rows_of(self._waiting, worst))
 
     def _append(self, rows: _Rows, is_elastic: bool) -> None:
-        slopes, count = np.where(np.abs(rows.slopes) > STEP_PRICE, rows.slopes, 0.0), len(rows.outage)
-        matrix = sparse.csr_array(np.hstack([slopes, -slopes, np.full((count, 1), -1.0 * is_elastic)]))
+        slopes, count = (
+            np.where(np.abs(rows.slopes) > STEP_PRICE, rows.slopes, 0.0),
+            len(rows.outage),
+        )
+        matrix = sparse.csr_array(
+            np.hstack([slopes, -slopes, np.full((count, 1), -1.0 * is_elastic)])
+        )
         self._program.add_rows(matrix, np.full(count, -np.inf), rows.room_pu)
 
     def _opponents(self, multipliers: Floats) -> tuple[int, ...]:

@@ -19,9 +19,9 @@ from ceed_pp.solvers.security.preventive import OutageSelection
 from ceed_pp.solvers.security.selection import Pair, Selection
 
 MOST_NEW_CUTS = 8  # in a round; each takes an AC program, and most others are met along with them
-NEGLIGIBLE_SLOPE, ALIKE = 1e-4, 0.02  # of a cut's largest slope
+NEGLIGIBLE_SLOPE, ALIKE = 1e-4, 1e-3  # of a cut's largest slope
 # The AC equations are not convex, so a cut that was made far away can cut off too much.
-LOOSENING, EXACT_PU = 0.05, 1e-3
+LOOSENING, EXACT_PU = 0.05, 1e-2
 
 
 @dataclass
@@ -40,12 +40,13 @@ class CorrectiveSelection(OutageSelection):
         super().__init__(scenarios)
         self._cuts: list[_Cut] = []
         self._has_hope: set[int] = set()
+        self._costly: dict[int, Floats] = {}  # the last action of those that took an AC program
 
     def screen(self, point: OperatingPoint) -> None:
-        """Outages that have cuts come first. While one of them fails, the others can wait."""
+        """Outages that have cuts come first. While one fails by much, the others can wait."""
         rule, threads = self.scenarios.rule, self.scenarios.evaluator.threads
         self.point, self.scenarios = point, rule.scenarios(self.problem, point, threads)
-        self._corrector = Corrector(self.scenarios, point)
+        self._corrector = Corrector(self.scenarios, point, self._costly)
         self._newest: dict[int, int] = {}  # by outage, its cut at this point
         self._is_tried = np.zeros(self.scenarios.count, dtype=bool)
         excess, self.lacks_flow = self.scenarios.screen(point)
@@ -53,8 +54,8 @@ class CorrectiveSelection(OutageSelection):
         waiting = np.flatnonzero(self.breaches_limit & ~self.dropped)
         has_cuts = np.isin(waiting, [cut.outage for cut in self._cuts])
         self._correct(waiting[has_cuts], len(waiting))
-        if not self._newest:
-            self._correct(waiting[~has_cuts], MOST_NEW_CUTS)
+        if all(self._cuts[at].shortfall_pu < EXACT_PU for at in self._newest.values()):
+            self._correct(waiting[~has_cuts], len(self._newest) + MOST_NEW_CUTS)
 
     def _correct(self, outages: Ints, most_cuts: int) -> None:
         failing = self._corrector.take_steps(outages)
@@ -70,6 +71,8 @@ class CorrectiveSelection(OutageSelection):
     def _redispatch(self, outage: int) -> None:
         found = self._corrector.redispatch(outage)
         self._is_tried[outage] = True
+        if outage in self.scenarios.actions:
+            self._costly[outage] = self.scenarios.actions[outage]
         if found.is_secure:
             self._mark_secure(outage)
             return
@@ -97,14 +100,19 @@ class CorrectiveSelection(OutageSelection):
             self.point.state, np.array([shortfall_pu]), slopes, by_load[None] * scale
         )
         for cut in self._cuts:
-            if cut.outage == outage and abs(cut.plane.slopes - slopes).max() < ALIKE * abs(slopes).max():
+            if (
+                cut.outage == outage
+                and abs(cut.plane.slopes - slopes).max() < ALIKE * abs(slopes).max()
+            ):
                 cut.is_replaced = True
         self._newest[outage] = len(self._cuts)
         self._cuts.append(_Cut(outage, plane, shortfall_pu, found.limit))
 
     def choose_pairs(self) -> list[Pair]:
         return [
-            (cut.outage, at) for at, cut in enumerate(self._cuts) if not (cut.is_replaced or self.dropped[cut.outage])
+            (cut.outage, at)
+            for at, cut in enumerate(self._cuts)
+            if not (cut.is_replaced or self.dropped[cut.outage])
         ]
 
     def planes_of(self, pairs: list[Pair]) -> Planes:

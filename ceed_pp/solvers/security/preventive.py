@@ -82,7 +82,9 @@ class OutageSelection(Selection):
         if response.enforce_q_lims or response.distributed_slack:
             self._bundle = [cut._replace(rounds_left=cut.rounds_left - 1) for cut in self._bundle]
             for at in np.flatnonzero(multipliers[:count] > LEAST_MULTIPLIER).tolist():
-                self._bundle.append(_Earlier(pairs[at], rows_of(self._planes, slice(at, at + 1)), MEMORY))
+                self._bundle.append(
+                    _Earlier(pairs[at], rows_of(self._planes, slice(at, at + 1)), MEMORY)
+                )
 
     def _differences(self, pairs: list[Pair]) -> Planes:
         """An outage mostly adds little to a value of the intact net, which the program has exactly.

@@ -48,7 +48,9 @@ class Reasons:
             else:
                 obstacle = Obstacle("", True, is_linearised=True)
             if not obstacle:
-                obstacle = _conflict(conflicts, outage, binding)._replace(is_linearised=not is_exact)
+                obstacle = _conflict(conflicts, outage, binding)._replace(
+                    is_linearised=not is_exact
+                )
             obstacles[outage] = obstacle
         return replace(found, obstacles=obstacles)
 
@@ -73,5 +75,7 @@ def _conflict(conflicts: Conflicts, outage: int, binding: tuple[int, ...]) -> Ob
     """Where the slopes single out no opponents, those that hold the dispatch in place are named."""
     if outage not in conflicts.outages:
         return Obstacle("", False, binding)
-    found = conflicts.obstacle_among_secured(outage) or Obstacle(conflicts.worst_limit(outage), False)
+    found = conflicts.obstacle_among_secured(outage) or Obstacle(
+        conflicts.worst_limit(outage), False
+    )
     return found._replace(conflicts=found.conflicts or binding)

@@ -86,7 +86,10 @@ class Selection(ABC):
     def _sparse(self, slopes: Floats) -> sparse.csr_array:
         """From slopes in the set points to those in a whole state, without the negligible ones."""
         column, _, span = self.set_points
-        share, per_range = NEGLIGIBLE_IF_LARGE if self._is_large else NEGLIGIBLE, np.abs(slopes * span)
+        share, per_range = (
+            NEGLIGIBLE_IF_LARGE if self._is_large else NEGLIGIBLE,
+            np.abs(slopes * span),
+        )
         row, place = np.nonzero(per_range > share * per_range.max(axis=1, keepdims=True, initial=0))
         shape = len(slopes), self.problem.layout.size
         return sparse.csr_array((slopes[row, place], (row, column[place])), shape=shape)

@@ -70,7 +70,7 @@ def solve_milp(
 
 
 class LinearProgram:
-    """Rows come and go at its end, and each solve starts from the last one's basis."""
+    """Rows can be added, and each solve starts from the last one's basis."""
 
     def __init__(self, low: Floats, high: Floats, price: Floats) -> None:
         self._highs = highs = highspy.Highs()
@@ -80,10 +80,6 @@ class LinearProgram:
 
     def add_rows(self, matrix: sparse.csr_array, low: Floats, high: Floats) -> None:
         _add_rows(self._highs, matrix, low, high)
-
-    def remove_last_rows(self, count: int) -> None:
-        total = self._highs.getNumRow()
-        self._highs.deleteRows(count, np.arange(total - count, total, dtype=np.int32))
 
     def solve(self) -> tuple[Floats, Floats] | None:
         """(variables, the sizes of the rows' multipliers), if it finds the optimum."""

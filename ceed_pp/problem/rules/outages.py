@@ -26,6 +26,8 @@ from ceed_pp.problem.rules.rule import WHOLE_NET, Finding, Inputs
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 
 MOST_REASONS = 10  # among the causes; the table of outages has them all
+BY_SLOPES = "by the slopes at this dispatch"
+UNPROVEN = "the search found no way round it, but the slopes do not rule one out"
 UNFINISHED = "the search ended before it was secured"
 
 
@@ -35,7 +37,7 @@ class Obstacle(NamedTuple):
     limit: str  # the one in the way, or empty if there is no load flow
     is_hopeless: bool  # no dispatch secures it, even without the other outages
     conflicts: tuple[int, ...] = ()  # otherwise, the secured outages that stand against it
-    is_linearised: bool = False  # found from the slopes at the result, without a solve of its own
+    basis: str = ""  # how that was found, unless by a search of its own
 
     def in_words(self, sets: Sequence[OutageSet]) -> str:
         breach = f"{self.limit} is breached" if self.limit else "there is no load flow"
@@ -46,7 +48,7 @@ class Obstacle(NamedTuple):
             reason = f"it conflicts with the outage of {others}: {breach}"
         else:
             reason = f"it conflicts with the other rules, such as ramps or caps: {breach}"
-        return f"{reason} (by the slopes at this dispatch)" if self.is_linearised else reason
+        return f"{reason} ({self.basis})" if self.basis else reason
 
 
 @dataclass(frozen=True)

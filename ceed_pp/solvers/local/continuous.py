@@ -29,6 +29,7 @@ def solve_horizon(
     rule_weight: float | None = None,
     monitor_as: Answer | None = None,
     control_boxes: Floats | None = None,
+    needs_prices: bool = True,
 ) -> LocalSolution:
     """Without valve points and zones, or else `in_pieces`: those on which the outputs start.
 
@@ -50,7 +51,7 @@ def solve_horizon(
     if rule_weight is not None:
         return solve_together(horizon, points, True, in_pieces, rule_weight)
     found = solve_together(horizon, points, False, in_pieces)
-    if not _lacks_interior(found):
+    if not _lacks_interior(found) or (found.has_prices and not needs_prices):
         return found
     penalised = solve_together(horizon, points, False, in_pieces, excess_price=EXACT_PENALTY)
     return penalised if penalised.has_prices and penalised.is_feasible else found

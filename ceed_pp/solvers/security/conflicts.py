@@ -12,17 +12,18 @@ import numpy as np
 from scipy import sparse
 
 from ceed_pp.common.arrays import Floats, Ints, rows_of, sum_by
-from ceed_pp.problem.rules.outages import Obstacle
+from ceed_pp.problem.rules.outages import BY_SLOPES, UNPROVEN, Obstacle
 from ceed_pp.problem.sensitivities import slopes_at
 from ceed_pp.solvers.highs import LinearProgram
 from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, Planes
 from ceed_pp.solvers.security.preventive import OutageSelection
-from ceed_pp.solvers.security.selection import Pair
+from ceed_pp.solvers.security.selection import NEGLIGIBLE, Pair
 
 INTACT = -1
 WITHIN_REACH_PU = 0.5  # a limit of the intact net that is further away plays no part
 STEP_PRICE = 1e-5  # per range of a set point; it makes the solution unique, and the pivots few
-MOST_NEW_ROWS = 30
+MOST_NEW_ROWS, MOST_SOLVES = 30, 15  # of one attempt; by then its steps are too long to trust
+SHORT_STEP = 0.1
 LEAST_SHARE = 0.01  # of the strongest opponent's multipliers; weaker ones are not named
 
 
@@ -32,6 +33,15 @@ class _Rows(NamedTuple):
     slopes: Floats
     room_pu: Floats
     outage: Ints
+
+
+class _Attempt(NamedTuple):
+    """Neither verdict holds if it was given up."""
+
+    is_met: bool
+    misses: bool
+    row: int  # of the outage's own, the one most in the way
+    opponents: tuple[int, ...]  # the outages whose rows resist, strongest first
 
 
 class Conflicts:
@@ -51,26 +61,31 @@ class Conflicts:
 
     def obstacle_alone(self, outage: int) -> Obstacle | None:
         """None if the limits of the intact net leave room for it."""
-        found = self._obstacle(self._alone, outage)
-        return found and found._replace(is_hopeless=True)
+        found = self._alone.attempt(self._own_rows(outage))
+        return Obstacle(self._limit_of(outage, found), True, (), BY_SLOPES) if found.misses else None
 
-    def obstacle_among_secured(self, outage: int) -> Obstacle | None:
-        return self._obstacle(self._among_secured, outage)
+    def obstacle_among_secured(self, outage: int) -> Obstacle:
+        """In a rough search short steps come first, since they are settled sooner."""
+        if self._selection.is_rough:
+            found = self._among_secured.attempt(self._own_rows(outage), SHORT_STEP)
+            if found.misses and found.opponents:
+                basis = f"{BY_SLOPES}, for steps of up to {100 * SHORT_STEP:g} % of each range"
+                return Obstacle(self._limit_of(outage, found), False, found.opponents, basis)
+        found = self._among_secured.attempt(self._own_rows(outage))
+        basis = BY_SLOPES if found.misses else UNPROVEN
+        return Obstacle(self._limit_of(outage, found), False, found.opponents, basis)
+
+    def has_room_for(self, outage: int) -> bool:
+        return self._among_secured.attempt(self._own_rows(outage)).is_met
 
     def count_as_secured(self, outage: int) -> None:
-        self._among_secured.add(rows_of(self._trials, np.array(self._places[outage])))
+        self._among_secured.add(self._own_rows(outage))
 
-    def worst_limit(self, outage: int) -> str:
-        return self._selection.limit_of(self._pairs[self._places[outage][0]])
+    def _own_rows(self, outage: int) -> _Rows:
+        return rows_of(self._trials, np.array(self._places[outage]))
 
-    def _obstacle(self, program: "_StepProgram", outage: int) -> Obstacle | None:
-        places = self._places[outage]
-        if not (missed := program.miss(rows_of(self._trials, np.array(places)))):
-            return None
-        limit, opponents = missed
-        return Obstacle(
-            self._selection.limit_of(self._pairs[places[limit]]), False, opponents, True
-        )
+    def _limit_of(self, outage: int, found: _Attempt) -> str:
+        return self._selection.limit_of(self._pairs[self._places[outage][found.row]])
 
     @cached_property
     def _alone(self) -> "_StepProgram":
@@ -115,55 +130,49 @@ class Conflicts:
 
 
 class _StepProgram:
-    """Its rows are dense and few of them matter, so each enters only once a step breaches it."""
+    """Its rows are dense and few matter to one outage, so each enters once a step breaches it."""
 
     def __init__(self, position: Floats, rows: _Rows) -> None:
         """The variables are the steps up, the steps down, and the largest excess that is left."""
-        high = np.concatenate([1 - position, position, [np.inf]])
-        price = np.append(np.full(2 * len(position), STEP_PRICE), 1.0)
-        self._program = LinearProgram(np.zeros(len(high)), high, price)
-        self._waiting = rows._replace(room_pu=rows.room_pu.clip(min=0))
-        self._has_entered = np.zeros(len(rows.outage), dtype=bool)
-        self._outage = np.zeros(0, dtype=np.int64)
+        self._high = np.concatenate([1 - position, position, [np.inf]])
+        self._price = np.append(np.full(2 * len(position), STEP_PRICE), 1.0)
+        self._rows = rows._replace(room_pu=rows.room_pu.clip(min=0))
 
     def add(self, rows: _Rows) -> None:
-        self._append(rows, is_elastic=False)
-        self._outage = np.append(self._outage, rows.outage)
+        self._rows = _Rows(*map(np.concatenate, zip(self._rows, rows, strict=True)))
 
-    def miss(self, rows: _Rows) -> tuple[int, tuple[int, ...]] | None:
-        """(the row in the way, the opposing outages, strongest first), unless all are met."""
-        count = len(rows.outage)
-        while True:
-            self._append(rows, is_elastic=True)
-            found = self._program.solve()
-            self._program.remove_last_rows(count)
-            if found is None:
-                return 0, ()
-            x, multipliers = found
-            if x[-1] > CUT_TOLERANCE_PU:
-                return int(multipliers[-count:].argmax()), self._opponents(multipliers[:-count])
-            excess_pu = (
-                self._waiting.slopes @ np.subtract(*np.split(x[:-1], 2)) - self._waiting.room_pu
-            )
-            excess_pu[self._has_entered] = 0.0
+    def attempt(self, own: _Rows, longest: float = 1.0) -> _Attempt:
+        high = np.append(self._high[:-1].clip(max=longest), np.inf)
+        program, rows = LinearProgram(np.zeros(len(high)), high, self._price), self._rows
+        _append(program, own, is_elastic=True)
+        entered, count = np.zeros(0, dtype=np.int64), len(own.outage)
+        found = _Attempt(False, False, 0, ())
+        for _ in range(MOST_SOLVES):
+            if not (solved := program.solve()):
+                break
+            x, multipliers = solved
+            opponents = _strongest(rows.outage[entered], multipliers[count:])
+            found = _Attempt(False, x[-1] > CUT_TOLERANCE_PU, int(multipliers[:count].argmax()), opponents)
+            if found.misses:
+                break
+            excess_pu = rows.slopes @ np.subtract(*np.split(x[:-1], 2)) - rows.room_pu
+            excess_pu[entered] = 0.0
             worst = np.argsort(-excess_pu)[:MOST_NEW_ROWS]
             if not len(worst := worst[excess_pu[worst] > CUT_TOLERANCE_PU]):
-                return None
-            self._has_entered[worst] = True
-            self.add(rows_of(self._waiting, worst))
+                return found._replace(is_met=True)
+            entered = np.append(entered, worst)
+            _append(program, rows_of(rows, worst), is_elastic=False)
+        return found
 
-    def _append(self, rows: _Rows, is_elastic: bool) -> None:
-        slopes, count = (
-            np.where(np.abs(rows.slopes) > STEP_PRICE, rows.slopes, 0.0),
-            len(rows.outage),
-        )
-        matrix = sparse.csr_array(
-            np.hstack([slopes, -slopes, np.full((count, 1), -1.0 * is_elastic)])
-        )
-        self._program.add_rows(matrix, np.full(count, -np.inf), rows.room_pu)
 
-    def _opponents(self, multipliers: Floats) -> tuple[int, ...]:
-        is_cut = self._outage != INTACT
-        force = sum_by(self._outage[is_cut], multipliers[is_cut], 1)
-        order = np.argsort(-force, kind="stable")
-        return tuple(order[force[order] > max(LEAST_SHARE * force.max(), 1e-9)].tolist())
+def _append(program: LinearProgram, rows: _Rows, is_elastic: bool) -> None:
+    sizes, count = np.abs(rows.slopes), len(rows.outage)
+    slopes = np.where(sizes > NEGLIGIBLE * sizes.max(axis=1, keepdims=True), rows.slopes, 0.0)
+    matrix = sparse.csr_array(np.hstack([slopes, -slopes, np.full((count, 1), -1.0 * is_elastic)]))
+    program.add_rows(matrix, np.full(count, -np.inf), rows.room_pu)
+
+
+def _strongest(outages: Ints, multipliers: Floats) -> tuple[int, ...]:
+    force = sum_by(outages[outages != INTACT], multipliers[outages != INTACT], 1)
+    order = np.argsort(-force, kind="stable")
+    return tuple(order[force[order] > LEAST_SHARE * force.max()].tolist())

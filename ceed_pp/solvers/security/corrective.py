@@ -128,16 +128,15 @@ class CorrectiveSelection(OutageSelection):
             if cut.shortfall_pu > EXACT_PU and not self.breaches_limit[outage]:
                 cut.plane.bound[:] += LOOSENING * cut.shortfall_pu
 
-    def error_pu(self, pairs: list[Pair], expected_pu: Floats) -> float:
+    def errors_pu(self, pairs: list[Pair], expected_pu: Floats) -> dict[Pair, float]:
         expected: dict[int, float] = {}
         for (outage, _), excess_pu in zip(pairs, expected_pu.tolist(), strict=True):
             expected[outage] = max(excess_pu, expected.get(outage, -np.inf))
-        errors_pu = [
-            self._cuts[at].shortfall_pu - expected[outage]
+        return {
+            (outage, at): self._cuts[at].shortfall_pu - expected[outage]
             for outage, at in self._newest.items()
             if outage in expected
-        ]
-        return max([0.0, *errors_pu])
+        }
 
     def _drop_alike(self, missed: list[Pair], least_pu: float) -> None:
         """Each has its own action, so one says little about another."""

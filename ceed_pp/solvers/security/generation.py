@@ -21,6 +21,7 @@ from ceed_pp.solvers.strategy import StopReason, Strategy
 
 MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
+ROUGHLY_SETTLED = 1e-3
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
 
@@ -36,6 +37,10 @@ class ConstraintGeneration:
     @property
     def is_met(self) -> bool:
         return all(period.is_met for period in self.periods)
+
+    @property
+    def _is_rough(self) -> bool:
+        return any(period.is_rough for period in self.periods)
 
     @property
     def out_of_reach(self) -> set[int]:
@@ -55,7 +60,7 @@ class ConstraintGeneration:
         if self.is_met:
             return
         self._iterate()
-        if not self.out_of_reach:
+        if not (self.out_of_reach or self._is_rough):
             self._restore_outages()
 
     def run_until_cuts_are_met(self) -> None:
@@ -81,6 +86,8 @@ class ConstraintGeneration:
                     break
                 continue
             objective, tolerance = self.answer.objective, SETTLED * number
+            if self._is_rough:
+                tolerance = ROUGHLY_SETTLED
             logger.debug("round %d: objective %.8g, met: %s", number, objective, self.is_met)
             is_settled = abs(objective - last) <= tolerance * abs(last)
             is_settled &= margin_pu <= tolerance
@@ -114,7 +121,7 @@ class ConstraintGeneration:
         if chooses:
             starts = self._strategy.choose_again(Answer(horizon, starts))
         found = solve_with_directions(
-            horizon, starts, in_pieces=self._is_discrete, monitor_as=self._last
+            horizon, starts, in_pieces=self._is_discrete, monitor_as=self._last, needs_prices=not self._is_rough
         )
         self._last = found
         return found.judged_by(self.answer.horizon)
@@ -144,7 +151,7 @@ def _restore(selection: OutageSelection) -> int:
     """Returns how many there were."""
     conflicts, count = Conflicts(selection), 0
     for outage in conflicts.outages:
-        if not conflicts.obstacle_among_secured(outage):
+        if conflicts.has_room_for(outage):
             conflicts.count_as_secured(outage)
             selection.dropped[outage], count = False, count + 1
     return count

@@ -5,6 +5,8 @@ cuts' error as the damping does in the method of Levenberg and Marquardt. Each c
 little inside its limit, since a step onto a curved limit ends just beyond it.
 """
 
+from itertools import chain
+
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
@@ -14,7 +16,7 @@ from ceed_pp.problem.repair import space_of
 from ceed_pp.problem.sensitivities import set_points_of
 from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, PeriodCuts, Planes
 from ceed_pp.solvers.security.preventive import OutageSelection
-from ceed_pp.solvers.security.selection import Selection
+from ceed_pp.solvers.security.selection import Pair, Selection
 
 # Weights are per squared range of a set point, where a unit of power costs about 10.
 LEAST_WEIGHT, MOST_WEIGHT = 0.01, 1e6  # from no effect on a step to no step at all
@@ -23,6 +25,8 @@ WEIGHT_WHILE_MISSED = 1e2  # or the high price of a missed cut would pull the st
 MARGIN_PER_ERROR = 0.3  # errors fall faster than this, so the next step ends within the limit
 MARGIN_PER_LAST_ERROR = 2.0  # once steps get no shorter, errors no longer fall
 MARGIN_RANGE_PU = (1e-8, 1e-4)  # from the screen's rounding to what would cost noticeably
+ROUGH_WEIGHT = 10.0  # the least in a rough search, whose cuts are too coarse for long steps
+MOST_ROUGH_MARGIN_PU = 3e-3  # in a rough search, each cut's own error widens its margin so far
 # Outages that conflict can keep the steps from ending. So after as many steps as a net that can be
 # secured takes, the least weight grows with each, which gives a diminishing step length.
 FREE_STEPS, STEP_DECAY = 10, 1.5
@@ -36,6 +40,7 @@ class PeriodSecurity:
         self._set_points = set_points_of(problem, space_of(problem))
         self._node_count = problem.system.grid.node_count
         self._weight, self._error_pu, self._steps = 0.0, np.inf, 0
+        self._errors_pu: list[dict[Pair, float]] = [{} for _ in selections]
         self.return_to(point)
 
     @property
@@ -45,6 +50,10 @@ class PeriodSecurity:
     @property
     def is_met(self) -> bool:
         return not self.misses_cuts and all(selection.is_met for selection in self.selections)
+
+    @property
+    def is_rough(self) -> bool:
+        return any(selection.is_rough for selection in self.selections)
 
     @property
     def margin_pu(self) -> float:
@@ -58,20 +67,25 @@ class PeriodSecurity:
         parts = [selection.planes_of(pairs) for selection, pairs in chosen if pairs]
         self._planes = planes = Planes.joined(parts, len(self._point.state), self._node_count)
         (column, _, span), weight = self._set_points, self._applied_weight * is_damped
-        inside = planes._replace(bound=planes.bound - self.margin_pu)
+        own_pu = [
+            errors_pu.get(pair, 0.0) * self.is_rough
+            for errors_pu, pairs in zip(self._errors_pu, self._pairs, strict=True)
+            for pair in pairs
+        ]
+        self._margins_pu = self.margin_pu + np.clip(own_pu, 0.0, MOST_ROUGH_MARGIN_PU)
+        inside = planes._replace(bound=planes.bound - self._margins_pu)
         return PeriodCuts(column, self._point.state[column], weight / span**2, inside)
 
     def accept(
         self, point: OperatingPoint, multipliers: Floats, slacks: Floats, may_give_up: bool
     ) -> None:
         """The step that the last cuts have led to, with their multipliers and slacks."""
-        margin_pu = self.margin_pu  # that of the cuts, before this step changes it
         self._point, self._steps = point, self._steps + 1
         # A cut that is missed by no more than its margin still meets the limit.
-        misses_pu = np.where(slacks > margin_pu + CUT_TOLERANCE_PU, slacks, 0.0)
+        misses_pu = np.where(slacks > self._margins_pu + CUT_TOLERANCE_PU, slacks, 0.0)
         self.misses_cuts = bool(misses_pu.any())
-        expected_pu = self._planes.excess_at(point.state).clip(min=-margin_pu)
-        error_pu, first = 0.0, 0
+        expected_pu = self._planes.excess_at(point.state).clip(min=-self._margins_pu)
+        self._errors_pu, first = [], 0
         for selection, pairs in zip(self.selections, self._pairs, strict=True):
             cuts = slice(first, first := first + len(pairs))
             selection.screen(point)
@@ -79,8 +93,8 @@ class PeriodSecurity:
             # Only the rule that is missed by most gives way, since the other may just follow it.
             gives_way = may_give_up and misses_pu[cuts].max(initial=0) == misses_pu.max(initial=0)
             selection.drop_scenarios(pairs, misses_pu[cuts] * gives_way, self._decay)
-            error_pu = max(error_pu, selection.error_pu(pairs, expected_pu[cuts]))
-        self._adapt_weight(error_pu)
+            self._errors_pu.append(selection.errors_pu(pairs, expected_pu[cuts]))
+        self._adapt_weight(float(max([0.0, *chain(*map(dict.values, self._errors_pu))])))
 
     @property
     def has_shortest_steps(self) -> bool:
@@ -116,4 +130,4 @@ class PeriodSecurity:
         least = LEAST_WEIGHT if self._steps >= FREE_STEPS else 0.0
         if self.misses_cuts:
             least = WEIGHT_WHILE_MISSED
-        return min(max(self._weight, least * self._decay), MOST_WEIGHT)
+        return min(max(self._weight, least * self._decay, ROUGH_WEIGHT * self.is_rough), MOST_WEIGHT)

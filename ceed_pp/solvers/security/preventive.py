@@ -21,7 +21,8 @@ from ceed_pp.solvers.security.selection import LEAST_MULTIPLIER, MEMORY, Pair, S
 
 WORST_SHARE = 0.1  # of the largest miss; dropping only the worst would take a solve per outage
 SEVERITIES = (0.99, 0.95, 0.8, 0.5)  # the shares of an outage that are tried if it has no flow
-MANY = 100  # outages that still breach a limit in a late round
+MANY = 100  # outages that are given up, or about to be
+CROWD = 30  # outages that breach one limit; fewer get their cuts in a few rounds
 MOST_TELLING = 5  # of the limits that an outage breaches, so many show what stands against it
 
 
@@ -41,6 +42,11 @@ class OutageSelection(Selection):
         self.hopeless: dict[int, Obstacle] = {}  # those that a screen has shown to be so
         self._missed_before = np.zeros(0, dtype=np.int64)
         self._bundle: list[_Earlier] = []
+
+    @property
+    def is_rough(self) -> bool:
+        """Where a large net gives up many outages, their choice moves its cost by some percent."""
+        return self.is_large and self.dropped.sum() + len(np.unique(self._missed_before)) > MANY
 
     def _screened(self, point: OperatingPoint) -> tuple[NDArray[np.float32], Flags]:
         """Where there is no load flow, a branch that is only weakened shows the way towards one."""
@@ -69,7 +75,7 @@ class OutageSelection(Selection):
         as far below the present excess as it was off.
         """
         distinct, state = list(dict.fromkeys(pairs)), self.point.state
-        parts = [self._differences(distinct) if self._is_large else super().planes_of(distinct)]
+        parts = [self._differences(distinct) if self.is_large else super().planes_of(distinct)]
         for pair, plane, _ in self._bundle if len(pairs) > len(distinct) else ():
             too_high_pu = (plane.excess_at(state) - self.excess_of([pair])).clip(min=0)
             parts.append(plane._replace(bound=plane.bound + 2 * too_high_pu))
@@ -123,13 +129,15 @@ class OutageSelection(Selection):
         is_worst = (misses_pu > least_pu) & np.isin(outages, self._missed_before)
         self.dropped[outages[is_worst]] = self.breaches_limit[outages[is_worst]]
         self._missed_before = outages[misses_pu > 0]
-        if decay > 1 and (self.breaches_limit & ~self.dropped).sum() > MANY:
+        if decay > 1:
             self._drop_alike([pairs[at] for at in np.flatnonzero(is_worst)], least_pu)
 
     def _drop_alike(self, missed: list[Pair], least_pu: float) -> None:
         """Thousands can breach one limit, and only a few of them get a cut in a round."""
-        for limit in {limit for _, limit in missed}:
-            self.dropped |= self._excess[limit] > max(least_pu, self.scenarios.tolerance_pu[limit])
+        for limit in sorted({limit for _, limit in missed}):
+            is_alike = self._excess[limit] > max(least_pu, self.scenarios.tolerance_pu[limit])
+            if (is_alike & ~self.dropped).sum() > CROWD:
+                self.dropped |= is_alike
 
     def unsecured(self) -> list[int]:
         """The mildest first."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ceed_pp.problem.horizon import Answer
-from ceed_pp.problem.rules.outages import Obstacle, Securing
+from ceed_pp.problem.rules.outages import UNPROVEN, Obstacle, Securing
 from ceed_pp.solvers.security.conflicts import Conflicts
 from ceed_pp.solvers.security.corrective import outage_selection
 from ceed_pp.solvers.security.generation import ConstraintGeneration
@@ -17,6 +17,7 @@ from ceed_pp.solvers.security.period import PeriodSecurity
 from ceed_pp.solvers.security.preventive import OutageSelection
 
 MOST_NODES_ALONE = 10_000  # outages that get a search of their own, times the net's nodes
+MOST_NAMED = 10
 
 
 def securing_of(selection: OutageSelection) -> Securing:
@@ -41,17 +42,13 @@ class Reasons:
             if outage in obstacles or not (selection.dropped | selection.lacks_flow)[outage]:
                 continue
             self._nodes_left -= selection.problem.system.grid.node_count
-            if is_exact := self._nodes_left >= 0:
+            if self._nodes_left >= 0 and not selection.is_rough:
                 obstacle = self._search_alone(period, selection, outage)
             elif outage in has_slopes:
                 obstacle = conflicts.obstacle_alone(outage)
             else:
-                obstacle = Obstacle("", True, is_linearised=True)
-            if not obstacle:
-                obstacle = _conflict(conflicts, outage, binding)._replace(
-                    is_linearised=not is_exact
-                )
-            obstacles[outage] = obstacle
+                obstacle = Obstacle("", True, basis=UNPROVEN)
+            obstacles[outage] = obstacle or _conflict(conflicts, outage, binding)
         return replace(found, obstacles=obstacles)
 
     def _search_alone(self, period: int, among: OutageSelection, outage: int) -> Obstacle | None:
@@ -72,10 +69,8 @@ class Reasons:
 
 
 def _conflict(conflicts: Conflicts, outage: int, binding: tuple[int, ...]) -> Obstacle:
-    """Where the slopes single out no opponents, those that hold the dispatch in place are named."""
-    if outage not in conflicts.outages:
-        return Obstacle("", False, binding)
-    found = conflicts.obstacle_among_secured(outage) or Obstacle(
-        conflicts.worst_limit(outage), False
-    )
-    return found._replace(conflicts=found.conflicts or binding)
+    """Where the slopes single out no opponents, the dearest binding outages are named."""
+    found = Obstacle("", False, basis=UNPROVEN)
+    if outage in conflicts.outages:
+        found = conflicts.obstacle_among_secured(outage)
+    return found if found.conflicts else found._replace(conflicts=binding[:MOST_NAMED], basis=UNPROVEN)

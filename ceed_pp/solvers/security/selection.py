@@ -24,6 +24,7 @@ MEMORY = 5  # rounds for which a cut stays after it last bound, so that steps do
 LEAST_MULTIPLIER = 1e-4  # of a cut that binds, where a unit of power costs about 10
 # Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
 NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
+NEGLIGIBLE_IF_ROUGH_PU = 1e-2  # what the whole range of a set point does
 LARGE = 100_000  # set points times nodes
 
 Pair = tuple[int, int]  # a scenario, and a place in `Scenarios.limits`
@@ -40,7 +41,7 @@ class Selection(ABC):
         """`problem` is that of the period itself."""
         self.scenarios, self.problem = scenarios, problem
         self.set_points = set_points_of(problem, space_of(problem))
-        self._is_large = len(self.set_points.column) * problem.system.grid.node_count > LARGE
+        self.is_large = len(self.set_points.column) * problem.system.grid.node_count > LARGE
         self.dropped = np.zeros(scenarios.count, dtype=bool)
         self.binding: dict[Pair, float] = {}  # the multipliers of the last solve
         self._excess: dict[int, Floats] = {}  # by scenario, for each limit that was ever breached
@@ -63,15 +64,20 @@ class Selection(ABC):
         """A scenario without a load flow has no slopes, so no search can help it."""
         return not (self.breaches_limit & ~self.dropped).any()
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the answer is a compromise that is not worth polishing."""
+        return False
+
     def excess_of(self, pairs: list[Pair]) -> Floats:
         return np.array([self._excess[limit][scenario] for scenario, limit in pairs], dtype=float)
 
-    def error_pu(self, pairs: list[Pair], expected_pu: Floats) -> float:
-        """The most by which the cuts of these pairs have fallen short of the screen."""
+    def errors_pu(self, pairs: list[Pair], expected_pu: Floats) -> dict[Pair, float]:
+        """By how much the cuts of each pair have fallen short of the screen."""
         errors_pu: dict[Pair, float] = {}
         for pair, error_pu in zip(pairs, self.excess_of(pairs) - expected_pu, strict=True):
             errors_pu[pair] = min(error_pu, errors_pu.get(pair, np.inf))
-        return float(max([0.0, *errors_pu.values()]))
+        return errors_pu
 
     def planes_of(self, pairs: list[Pair]) -> Planes:
         """At the point that was screened last."""
@@ -86,11 +92,12 @@ class Selection(ABC):
     def _sparse(self, slopes: Floats) -> sparse.csr_array:
         """From slopes in the set points to those in a whole state, without the negligible ones."""
         column, _, span = self.set_points
-        share, per_range = (
-            NEGLIGIBLE_IF_LARGE if self._is_large else NEGLIGIBLE,
-            np.abs(slopes * span),
-        )
-        row, place = np.nonzero(per_range > share * per_range.max(axis=1, keepdims=True, initial=0))
+        per_range = np.abs(slopes * span)
+        largest = per_range.max(axis=1, keepdims=True, initial=0)
+        least = (NEGLIGIBLE_IF_LARGE if self.is_large else NEGLIGIBLE) * largest
+        if self.is_rough:
+            least = np.minimum(np.maximum(least, NEGLIGIBLE_IF_ROUGH_PU), largest / 2)
+        row, place = np.nonzero(per_range > least)
         shape = len(slopes), self.problem.layout.size
         return sparse.csr_array((slopes[row, place], (row, column[place])), shape=shape)
 

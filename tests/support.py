@@ -357,6 +357,26 @@ def keeps_limits(net, after_outage=True):
     return True
 
 
+def confirmed_after_outage(net, result, outage, limits=True):
+    """The net once a plain runpp has confirmed the state after an outage, and the units' reach."""
+    after, net = result.after_outage(outage), copy.deepcopy(net)
+    after.apply(net)
+    runpp(net := without(net, [outage]))
+    np.testing.assert_allclose(after.buses.vm_pu, net.res_bus.vm_pu[net.bus.index], atol=1e-7)
+    share = (result.options["response"] or {}).get("corrective")
+    has_action = len(after.corrective_actions) > 0
+    for unit, intact_mw in zip(after.units.itertuples(), result.units.p_mw, strict=True):
+        shown, data = net[f"res_{unit.et}"].loc[unit.element], net[unit.et].loc[unit.element]
+        if not np.isnan(unit.p_mw):
+            assert (shown.p_mw, shown.q_mvar) == pytest.approx((unit.p_mw, unit.q_mvar), abs=1e-4)
+        if share and after.secure and has_action and not np.isnan(unit.p_mw):
+            own_mw = data.get("corrective_mw", np.nan)
+            reach_mw = share * data.max_p_mw if np.isnan(own_mw) else own_mw
+            assert abs(shown.p_mw - intact_mw) <= reach_mw + 1e-3
+    assert not limits or keeps_limits(net)
+    return net
+
+
 def keeps_minimum_times(data, on, is_out, duration_h):
     """The last run may be short, and so may one that an outage ends or whose start is unknown."""
     state_h = data.get("initial_state_h", np.nan)

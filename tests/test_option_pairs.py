@@ -7,13 +7,16 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from support import confirmed_by_runpp, confirmed_schedule, keeps_limits, ring_with, runpp, without
+from support import confirmed_after_outage, confirmed_by_runpp, confirmed_schedule, keeps_limits, ring_with, runpp, without
 
 import ceed_pp as cp
 
 OUTAGES = [("line", 0), ("line", 2)]
+SHARED = cp.OutageResponse(enforce_q_lims=True, distributed_slack=True)
 OPTIONS = {
     "outages": {"outages": OUTAGES},
+    "shared response": {"outages": OUTAGES, "response": SHARED},
+    "corrective": {"outages": OUTAGES, "response": cp.OutageResponse(corrective=0.1)},
     "risk": {"risk": cp.RiskLimit(0.2, curtail=True)},
     "controls": {"controls": ["taps"]},
     "commitment": {"commit": True},
@@ -86,7 +89,11 @@ def test_a_pair_of_options(pair, is_schedule, caplog):
     solved = confirmed_schedule(net, result) if is_schedule else [confirmed_by_runpp(net, result)]
     assert (solved[0].trafo.tap_pos % 1 == 0).all()
     for outage in options.get("outages", ()):
-        assert all(keeps_limits(without(each, [outage])) for each in solved)
+        if "response" in options:
+            for each, point in zip(solved, result.periods if is_schedule else [result], strict=True):
+                confirmed_after_outage(each, point, outage)
+        else:
+            assert all(keeps_limits(without(each, [outage])) for each in solved)
     if "risk" in options and is_schedule:
         assert all(period.risk["high"] <= 0.2 for period in result.periods)
     elif "risk" in options:

@@ -10,6 +10,7 @@ from support import FEATURE_SETS, SEEDS, add_capability_curve, horizon_of, ring_
 import ceed_pp as cp
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.repair import space_of
+from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.sensitivities import delivery_factors, set_points_of, slopes_at
 
@@ -79,6 +80,11 @@ def test_every_entry_of_a_state(features, seed):
 SCENARIOS = {
     "outages": {"outages": "all"},
     "lost units": {"outages": [("gen", 7), ("sgen", 0), [("gen", 3), ("line", 1)]]},
+    "reactive limits": {"outages": "all", "response": cp.OutageResponse(enforce_q_lims=True)},
+    "shared slack": {
+        "outages": [("gen", 7), ("line", 2), [("sgen", 0), ("line", 1)]],
+        "response": cp.OutageResponse(enforce_q_lims=True, distributed_slack=True),
+    },
     "headroom": {"risk": cp.RiskLimit(0.4)},
     "curtailed": {"risk": cp.RiskLimit(0.4, curtail=True)},
     "slack": {"risk": cp.RiskLimit(0.4, balancing="slack")},
@@ -95,11 +101,17 @@ SCENARIOS = {
 )
 def test_the_limits_in_scenarios_by_set_point_and_by_load(kind, features):
     net = stocked(features, 3)
-    net.line.loc[0, "parallel"] = 2
+    net.line.loc[0, "parallel"], net.gen.loc[3, "max_q_mvar"] = 2, 2.0
     horizon = horizon_of(net, controls=["taps", "shunts", "dclines"], **SCENARIOS[kind])
     (problem,), rule = horizon.periods, horizon.rule(ScenarioRule)
     set_points, point = planned(problem)
-    scenarios = rule.scenarios(problem, 1, np.random.default_rng(0))
+
+    def scenarios_of(problem):
+        if isinstance(rule, Outages):
+            return rule.scenarios(problem, point)
+        return rule.scenarios(problem, 1, np.random.default_rng(0))
+
+    scenarios = scenarios_of(problem)
     chosen = np.arange(min(scenarios.count, 12))
 
     def excess(point, scenarios=scenarios):
@@ -118,7 +130,7 @@ def test_the_limits_in_scenarios_by_set_point_and_by_load(kind, features):
             demand_mva = grid.demand_mva + step_mw * (np.arange(grid.node_count) == node)
             loaded = problem.with_system(replace(problem.system, grid=grid.with_demand(demand_mva)))
             moved = Evaluator(loaded).evaluate_one(point.state, point.voltage)
-            measured.append(excess(moved, rule.scenarios(loaded, 1, np.random.default_rng(0))))
+            measured.append(excess(moved, scenarios_of(loaded)))
         by_load = np.diff(measured, axis=0)[0][is_checked] * grid.base_mva / 0.02
         np.testing.assert_allclose(ours.by_load[:, node], by_load, atol=1e-4)
 

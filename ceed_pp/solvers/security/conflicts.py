@@ -62,7 +62,9 @@ class Conflicts:
     def obstacle_alone(self, outage: int) -> Obstacle | None:
         """None if the limits of the intact net leave room for it."""
         found = self._alone.attempt(self._own_rows(outage))
-        return Obstacle(self._limit_of(outage, found), True, (), BY_SLOPES) if found.misses else None
+        return (
+            Obstacle(self._limit_of(outage, found), True, (), BY_SLOPES) if found.misses else None
+        )
 
     def obstacle_among_secured(self, outage: int) -> Obstacle:
         """In a rough search short steps come first, since they are settled sooner."""
@@ -152,7 +154,9 @@ class _StepProgram:
                 break
             x, multipliers = solved
             opponents = _strongest(rows.outage[entered], multipliers[count:])
-            found = _Attempt(False, x[-1] > CUT_TOLERANCE_PU, int(multipliers[:count].argmax()), opponents)
+            found = _Attempt(
+                False, x[-1] > CUT_TOLERANCE_PU, int(multipliers[:count].argmax()), opponents
+            )
             if found.misses:
                 break
             excess_pu = rows.slopes @ np.subtract(*np.split(x[:-1], 2)) - rows.room_pu

@@ -121,7 +121,11 @@ class ConstraintGeneration:
         if chooses:
             starts = self._strategy.choose_again(Answer(horizon, starts))
         found = solve_with_directions(
-            horizon, starts, in_pieces=self._is_discrete, monitor_as=self._last, needs_prices=not self._is_rough
+            horizon,
+            starts,
+            in_pieces=self._is_discrete,
+            monitor_as=self._last,
+            needs_prices=not self._is_rough,
         )
         self._last = found
         return found.judged_by(self.answer.horizon)

@@ -130,4 +130,6 @@ class PeriodSecurity:
         least = LEAST_WEIGHT if self._steps >= FREE_STEPS else 0.0
         if self.misses_cuts:
             least = WEIGHT_WHILE_MISSED
-        return min(max(self._weight, least * self._decay, ROUGH_WEIGHT * self.is_rough), MOST_WEIGHT)
+        return min(
+            max(self._weight, least * self._decay, ROUGH_WEIGHT * self.is_rough), MOST_WEIGHT
+        )

@@ -73,4 +73,6 @@ def _conflict(conflicts: Conflicts, outage: int, binding: tuple[int, ...]) -> Ob
     found = Obstacle("", False, basis=UNPROVEN)
     if outage in conflicts.outages:
         found = conflicts.obstacle_among_secured(outage)
-    return found if found.conflicts else found._replace(conflicts=binding[:MOST_NAMED], basis=UNPROVEN)
+    return (
+        found if found.conflicts else found._replace(conflicts=binding[:MOST_NAMED], basis=UNPROVEN)
+    )

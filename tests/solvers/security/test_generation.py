@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
-from support import case
+from support import case, horizon_of, ring
 
 import ceed_pp as cp
+from ceed_pp.common.arrays import rows_of
+from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.solvers.security.generation import MOST_ROUNDS, ConstraintGeneration
 from ceed_pp.solvers.security.period import MOST_WEIGHT
-from ceed_pp.solvers.security.selection import OutageSelection
+from ceed_pp.solvers.security.preventive import MOST_TELLING, OutageSelection
 
 
 def test_a_heavy_proximal_term_keeps_its_digits(monkeypatch):
@@ -16,7 +19,9 @@ def test_a_heavy_proximal_term_keeps_its_digits(monkeypatch):
 
     def solve_without_cuts(generation):
         (period,) = generation.periods
-        cuts = period._no_cuts(100 * MOST_WEIGHT)
+        cuts = period.next_cuts()
+        weight = np.full(len(cuts.column), 100 * MOST_WEIGHT)
+        cuts = cuts._replace(proximal_weight=weight, planes=rows_of(cuts.planes, slice(0)))
         found.append((generation._solve([cuts]), cuts))
 
     monkeypatch.setattr(ConstraintGeneration, "run", solve_without_cuts)
@@ -44,9 +49,14 @@ def test_a_step_that_fails_at_its_shortest_is_not_repeated(monkeypatch):
 
 @pytest.mark.parametrize(("decay", "dropped"), [(1.0, [0]), (10.0, [0, 1])])
 def test_late_rounds_give_up_smaller_misses(decay, dropped):
-    selection = OutageSelection(type("Scenarios", (), {"count": 3}))
-    selection.breaches_limit = np.ones(3, dtype=bool)
-    pairs, misses_pu = [(0, 7), (1, 7), (2, 7)], np.array([1.0, 0.05, 0.0])
+    net = ring()
+    net.line["max_i_ka"] = 0.001
+    horizon = horizon_of(net, outages=[("line", line) for line in range(3)])
+    (problem,) = horizon.periods
+    point = Evaluator(problem).evaluate_one(problem.stored_state)
+    selection = OutageSelection(horizon.rule(Outages).scenarios(problem, point))
+    selection.screen(point)
+    pairs, misses_pu = selection.worst_pairs([0, 1, 2])[::MOST_TELLING], np.array([1.0, 0.05, 0.0])
     selection.drop_scenarios(pairs, misses_pu, decay)
     assert not selection.dropped.any()
     selection.drop_scenarios(pairs, misses_pu, decay)

@@ -7,7 +7,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from support import confirmed_after_outage, confirmed_by_runpp, confirmed_schedule, keeps_limits, ring_with, runpp, without
+from support import (
+    confirmed_after_outage,
+    confirmed_by_runpp,
+    confirmed_schedule,
+    keeps_limits,
+    ring_with,
+    runpp,
+    without,
+)
 
 import ceed_pp as cp
 
@@ -90,7 +98,9 @@ def test_a_pair_of_options(pair, is_schedule, caplog):
     assert (solved[0].trafo.tap_pos % 1 == 0).all()
     for outage in options.get("outages", ()):
         if "response" in options:
-            for each, point in zip(solved, result.periods if is_schedule else [result], strict=True):
+            for each, point in zip(
+                solved, result.periods if is_schedule else [result], strict=True
+            ):
                 confirmed_after_outage(each, point, outage)
         else:
             assert all(keeps_limits(without(each, [outage])) for each in solved)

@@ -1,5 +1,6 @@
 """Array types, and a few operations on arrays."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -31,6 +32,11 @@ def records(**fields: np.ndarray) -> Records:
 def rows_of(arrays: Arrays, rows: Ints | Flags | slice) -> Arrays:
     """The same rows of each array in a named tuple."""
     return type(arrays)(*(array[rows] for array in arrays))
+
+
+def joined(parts: Sequence[Arrays]) -> Arrays:
+    """The rows of several named tuples of arrays, one after the other."""
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def sum_by(groups: Ints, values: Floats | Flags, size: int) -> Floats:

@@ -7,12 +7,23 @@ from matplotlib.axes import Axes
 
 from ceed_pp.analysis.contingencies import Contingencies
 from ceed_pp.errors import option_error
-from ceed_pp.results.drawing import BLUE, GREY, ORANGE, RED, add_legend_beside, literal, prepared
-from ceed_pp.results.outage_table import SECURE
+from ceed_pp.results.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    add_legend_beside,
+    literal,
+    prepared,
+)
+from ceed_pp.results.outage_table import BREACHES, KINDS, SECURE
 from ceed_pp.results.point import PointResult
 from ceed_pp.results.result import DispatchResult
 
 MOST_OUTAGES = 20
+KIND_COLOURS = RED, ORANGE, PURPLE, GREEN  # of the kinds that have a load flow
 
 
 def outages(screen: Contingencies | PointResult, ax: Axes | None = None) -> Axes:
@@ -34,14 +45,11 @@ def outages(screen: Contingencies | PointResult, ax: Axes | None = None) -> Axes
     worst = (required := table[table["required"]]).head(MOST_OUTAGES)
     title = f"The worst {len(worst)} of {len(required)} outages"
     ax = prepared(ax, title, "highest loading after the outage, in %")
-    place, is_secure = np.arange(len(worst)), worst["verdict"] == SECURE
-    is_overloaded = worst["breached_limits"].str.contains("loading")
-    for label, colour, rows in (
-        ("overload", RED, is_overloaded),
-        ("other breach", ORANGE, ~is_secure & ~is_overloaded & worst["converged"]),
-        ("secure", BLUE, is_secure),
-    ):
-        if rows.any():
+    place, colours = np.arange(len(worst)), dict(zip(KINDS[1:], KIND_COLOURS, strict=True))
+    # A result that was stored before outages had kinds tells only whether each is secure.
+    kind = worst.get("kind", worst["verdict"]).replace("", SECURE)
+    for label, colour in (colours | {BREACHES: RED, SECURE: BLUE}).items():
+        if (rows := kind == label).any():
             ax.barh(place[rows], worst["max_loading_percent"][rows], color=colour, label=label)
     for row in place[~worst["converged"]]:
         ax.text(1, row, "no load flow", color=RED, va="center", fontsize="small")

@@ -19,6 +19,7 @@ from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, HOLDS_Q, Q, VariationBuilder
 
 MOST_SHARING_ROUNDS = 30
+NOISE = 100  # of a load flow's balance, in units of the tolerance at one node
 SLOPE_RANGE = (0.2, 5.0)  # of a secant; the true slope is one less the marginal loss
 
 
@@ -132,8 +133,10 @@ class OuterLoops:
             first_amount_mw = -self._variation.total_p_pu(values)[:, None] * grid.base_mva
         amount_mw, slope = first_amount_mw.copy(), np.ones(first_amount_mw.shape)
         q_mvar, is_limited = np.zeros(p_mw.shape), np.zeros(p_mw.shape, dtype=bool)
+        # Spread over many units, a last small amount would stay within each node's tolerance.
+        solver = self.solver.always_stepping() if sharing else self.solver
         solve = partial(
-            self.solver.solve,
+            solver.solve,
             self._variation,
             values,
             flows,
@@ -205,9 +208,10 @@ class OuterLoops:
             step = before / slope[rows]
             amount_mw[rows] += step
             left = left_mw(amount_mw, rows)
-            is_telling = np.abs(step) > 100 * tolerance_mw  # above the noise of a load flow
+            is_telling = np.abs(step) > NOISE * tolerance_mw
             secant = np.divide(before - left, step, out=slope[rows], where=is_telling)
             slope[rows] = secant.clip(*SLOPE_RANGE)
+        rows = rows[(np.abs(left) > NOISE * tolerance_mw).any(axis=1)]
         flows.status[rows] = DIVERGED
         flows.voltage[rows] = flows.supply[rows] = flows.loss_pu[rows] = np.nan
 

@@ -51,9 +51,8 @@ class FlowJacobian:
         # Each entry of the admittance matrix gives a block of 2 by 2.
         rows = (2 * position[self._row, None] + [0, 1, 0, 1]).ravel()
         columns = (2 * position[self._column, None] + [0, 0, 1, 1]).ravel()
-        self._order: Ints = np.lexsort((columns, rows))
-        self._rows: Ints = rows[self._order]
-        self._columns: Ints = columns[self._order]
+        self._order = np.lexsort((columns, rows))
+        self._rows, self._columns = np.array([rows, columns], dtype=np.int64)[:, self._order]
         self._single = self._pattern(1)
 
     def entries(

@@ -79,6 +79,13 @@ class FlowSolver:
         solver.specification = stored_specification(grid, ~self.is_reference)
         return solver
 
+    def always_stepping(self) -> "FlowSolver":
+        """One that takes a step even from a start within the tolerance."""
+        solver = copy.copy(self)
+        solver.setup = self.setup._replace(min_iterations=1)
+        solver._solve_rows = Repeated(iteration.solve_rows, self.pattern, solver.setup)
+        return solver
+
     def new_flows(self, rows: int) -> Flows:
         return Flows(
             voltage=np.empty((rows, self.grid.node_count), dtype=np.complex128),

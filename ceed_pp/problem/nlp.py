@@ -58,7 +58,8 @@ class NonlinearProgram:
         weights *= (low[outputs] < high[outputs])[:, None]
         terms = curve_terms(curves, priced, self._inside)
         _, slopes, bends = np.abs(np.einsum("cg,cgo->oc", weights[priced], terms))
-        typical_slope = np.mean(slopes + bends * base_mva / 10) + by_point[:, OF_NETWORK].mean()
+        typical_slope = np.mean(slopes + bends * base_mva / 10) if len(slopes) else 0.0
+        typical_slope += by_point[:, OF_NETWORK].mean()
         self.scale = TYPICAL_PRICE / (typical_slope * base_mva or 1.0)
         self.scale *= program.objective_weight
         weights *= self.scale

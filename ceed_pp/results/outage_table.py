@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of, sum_by
+from ceed_pp.common.arrays import Flags, Floats, Ints, joined, rows_of, sum_by
 from ceed_pp.common.outage_sets import label_of
 from ceed_pp.errors import some_of
 from ceed_pp.network.places import Places
@@ -114,7 +114,7 @@ def _measured(
         row, place = np.nonzero(excess_pu > scenarios.tolerance_pu)
         value, low, high = limits.reading(states, row, scenarios.limits[place])
         bound = np.where(np.isfinite(low), low, high)
-        found.append((first + row, place, value, bound, excess_pu[row, place]))
+        found.append(_Breaches(first + row, place, value, bound, excess_pu[row, place]))
         first += len(states)
     has_flow, highest, end, least_pu, most_pu = map(np.concatenate, zip(*parts, strict=True))
     most_loaded = map("{} {}".format, ends.et[end].tolist(), ends.element[end].tolist())
@@ -125,7 +125,7 @@ def _measured(
         "min_vm_pu": least_pu,
         "max_vm_pu": most_pu,
     }
-    breaches = _Breaches(*map(np.concatenate, zip(*found, strict=True)))
+    breaches = joined(found)
     order = np.lexsort((-breaches.excess_pu, _kinds_of_limits(scenarios)[breaches.limit]))
     distinct, place = np.unique(breaches.limit, return_inverse=True)
     same_limit = np.unique(list(map(scenarios.label, distinct)), return_inverse=True)[1][place]

@@ -40,7 +40,9 @@ def test_outages_are_counted_and_ranked_by_kind():
     assert screen.table.kind.tolist() == KINDS
     assert screen.table.element.tolist() == [line for _, line in lines]
     assert screen.table.name.tolist() == net.line.name[screen.table.element].tolist()
-    assert "Hot" in screen.table.buses[1]
+    assert screen.table.buses[1] == "{} to {}".format(
+        *net.line.loc[lines[1][1], ["from_bus", "to_bus"]]
+    )
     headline = repr(screen).splitlines()[0]
     assert ", ".join(f"{kind} 1" for kind in KINDS) in headline
     assert screen.limits.kind.tolist() == ["overload", "voltage", "units' limits"]
@@ -55,7 +57,9 @@ def test_each_limit_stands_once_with_its_worst_outage():
         for line in net.line.index
     }
     limits = cp.contingencies(net).limits.query("et == 'line'").set_index("element")
-    overloaded = [line for line in net.line.index if any(own[line] > 100 for own in loading.values())]
+    overloaded = [
+        line for line in net.line.index if any(own[line] > 100 for own in loading.values())
+    ]
     assert sorted(limits.index) == overloaded != []
     for line, row in limits.iterrows():
         assert row.worst_outage == max(loading, key=lambda outage: loading[outage][line])
@@ -67,9 +71,13 @@ def test_the_tolerance_drops_only_what_is_within_it():
     net, lines = net_with_every_kind()
     excess_pu = cp.contingencies(net, lines).violations.set_index("kind").excess_pu
     solved = [runpp(without(net, [line])) for line in lines[1:]]
-    assert excess_pu["overload"] == pytest.approx(solved[0].res_line.loading_percent.max() / 100 - 1)
+    assert excess_pu["overload"] == pytest.approx(
+        solved[0].res_line.loading_percent.max() / 100 - 1
+    )
     assert excess_pu["voltage"] == pytest.approx(0.95 - solved[1].res_bus.vm_pu.min())
-    assert excess_pu["units' limits"] == pytest.approx(0.3 - solved[3].res_gen.q_mvar.iloc[-1] / 100)
+    assert excess_pu["units' limits"] == pytest.approx(
+        0.3 - solved[3].res_gen.q_mvar.iloc[-1] / 100
+    )
     for tolerance_pu in np.outer(excess_pu, [0.99, 1.01]).ravel():
         screen = cp.contingencies(net, lines, tolerance_pu=tolerance_pu)
         assert set(screen.violations.kind) == set(excess_pu.index[excess_pu > tolerance_pu])
@@ -100,7 +108,9 @@ def test_the_command_keeps_a_dispatchs_response(tmp_path, capsys):
     saved, screened, page = (str(tmp_path / name) for name in ("r.json", "s.json", "page.html"))
     flags = ["--enforce-q-lims", "--distributed-slack", "--corrective", "0.1"]
     outages = ["--outages", "line:9,trafo:3,gen:1"]
-    assert main(["dispatch", "ieee30_wind", *outages, *flags, "--out", saved, "--report", page]) == 0
+    assert (
+        main(["dispatch", "ieee30_wind", *outages, *flags, "--out", saved, "--report", page]) == 0
+    )
     assert "Corrective actions" in (tmp_path / "page.html").read_text()
     screen = ["contingencies", "ieee30_wind", saved, *outages]
     assert main([*screen, "--tolerance", "1e-4", "--out", screened]) == 0

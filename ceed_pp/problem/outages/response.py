@@ -8,7 +8,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.errors import Faults, warn
 from ceed_pp.network.capability import band_mvar
-from ceed_pp.network.columns import CORRECTIVE, POWER_LIMITS
+from ceed_pp.network.columns import CORRECTIVE
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
 from ceed_pp.options import OutageResponse
@@ -46,10 +46,7 @@ class Response:
                     "any change after an outage. Give it one, or give the gens a slack_weight"
                 )
             return response
-        limits_mw = [
-            table.column(name, end * np.inf)
-            for name, end in zip(POWER_LIMITS, (-1, 1), strict=True)
-        ]
+        limits_mw = table.column("min_p_mw", -np.inf), table.column("max_p_mw", np.inf)
         is_pinned = ~units.is_controllable & (units.et == "gen") & (weight > 0)
         range_mw = np.where(is_pinned, limits_mw, np.nan).T
         return replace(response, slack_weight=weight, governor_range_mw=range_mw)

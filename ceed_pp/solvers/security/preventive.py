@@ -85,7 +85,7 @@ class OutageSelection(Selection):
     def record_multipliers(self, pairs: list[Pair], multipliers: Floats) -> None:
         super().record_multipliers(pairs, multipliers)
         response, count = self.scenarios.response, len(pairs) - len(self._bundle)
-        if response.enforce_q_lims or response.distributed_slack:
+        if response.enforce_q_lims or response.distributed_slack or not self.is_large:
             self._bundle = [cut._replace(rounds_left=cut.rounds_left - 1) for cut in self._bundle]
             for at in np.flatnonzero(multipliers[:count] > LEAST_MULTIPLIER).tolist():
                 self._bundle.append(
@@ -122,13 +122,15 @@ class OutageSelection(Selection):
     def drop_scenarios(self, pairs: list[Pair], misses_pu: Floats, decay: float) -> None:
         """One miss may be an error of the linearisation, so it takes two in a row.
 
-        Late rounds give up more at once, so that the conflicts end before the steps do.
+        Late rounds take any two, and give up more at once, so that the conflicts end before the
+        steps do.
         """
         outages = np.array([outage for outage, _ in pairs], dtype=np.int64)
         least_pu = WORST_SHARE / decay * misses_pu.max(initial=0.0)
         is_worst = (misses_pu > least_pu) & np.isin(outages, self._missed_before)
         self.dropped[outages[is_worst]] = self.breaches_limit[outages[is_worst]]
-        self._missed_before = outages[misses_pu > 0]
+        missed = outages[misses_pu > 0]
+        self._missed_before = np.union1d(missed, self._missed_before) if decay > 1 else missed
         if decay > 1:
             self._drop_alike([pairs[at] for at in np.flatnonzero(is_worst)], least_pu)
 

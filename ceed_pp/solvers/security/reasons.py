@@ -49,7 +49,7 @@ class Reasons:
             else:
                 obstacle = Obstacle("", True, basis=UNPROVEN)
             obstacles[outage] = obstacle or _conflict(conflicts, outage, binding)
-        return replace(found, obstacles=obstacles)
+        return replace(found, binding=binding, obstacles=obstacles)
 
     def _search_alone(self, period: int, among: OutageSelection, outage: int) -> Obstacle | None:
         """None if it succeeds."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
+from ceed_pp.common.arrays import Flags, Floats, Ints, joined, rows_of
 from ceed_pp.common.checks import check_count, check_number
 from ceed_pp.common.kernels import kernel
 from ceed_pp.errors import Faults
@@ -77,7 +77,7 @@ def ranking(scores: Scores) -> Ints:
 
 
 def joined(first: Scores, second: Scores) -> Scores:
-    return Scores(*map(np.concatenate, zip(first, second, strict=True)))
+    return joined([first, second])
 
 
 @dataclass(frozen=True, kw_only=True)

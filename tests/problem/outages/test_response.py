@@ -7,17 +7,7 @@ import pandapower as pp
 import pytest
 from hypothesis import given
 from scipy.optimize import brentq
-from support import (
-    FEATURE_SETS,
-    SEEDS,
-    add_unit,
-    case,
-    faults_of,
-    ring,
-    ring_with,
-    runpp,
-    without,
-)
+from support import FEATURE_SETS, SEEDS, add_unit, case, faults_of, ring, ring_with, runpp, without
 
 import ceed_pp as cp
 from ceed_pp.powerflow.outer_loops import share_out
@@ -27,7 +17,8 @@ Q_LIMITS = cp.OutageResponse(enforce_q_lims=True)
 SHARED = cp.OutageResponse(distributed_slack=True)
 
 
-def assert_same_voltages(after, net):
+def assert_same_voltages(after, net, slack_degree=0.0):
+    net.res_bus["va_degree"] += slack_degree
     ours, theirs = (
         buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))
         for buses in (after.buses, net.res_bus.loc[after.buses.index])
@@ -64,7 +55,8 @@ def test_a_distributed_slack_on_case118(enforce_q_lims):
     peer = with_slack_gen(net, enforce_q_lims=enforce_q_lims)
     for outage in (("line", 30), ("trafo", 0), ("gen", 4)):
         theirs = runpp(without(peer, [outage]), **vars(response))
-        assert_same_voltages(screen.after_outage(outage), theirs)
+        assert_same_voltages(screen.after_outage(outage), theirs, net.ext_grid.va_degree[0])
+    assert screen.table.converged.all()
     row = screen.table.set_index("outage").loc["trafo 0"]
     assert row.min_vm_pu == screen.after_outage(("trafo", 0)).buses.vm_pu.min()
 
@@ -128,10 +120,13 @@ def test_sgens_beside_the_slack_take_over_its_q():
     add_unit(net, "sgen", net.ext_grid.bus[0], 22.0)
     (q_mvar,) = runpp(without(net, [("line", 0)])).res_ext_grid.q_mvar
     net.ext_grid[["min_q_mvar", "max_q_mvar"]] = q_mvar - 50, q_mvar - 5
+    assert "ext_grid" in set(cp.contingencies(net).after_outage(("line", 0)).violations.et)
     after = cp.contingencies(net, response=Q_LIMITS).after_outage(("line", 0))
     assert "ext_grid" not in set(after.violations.et)
     after.apply(net)
-    assert runpp(without(net, [("line", 0)])).res_ext_grid.q_mvar[0] == pytest.approx(q_mvar - 5)
+    solved = runpp(without(net, [("line", 0)]))
+    assert solved.res_ext_grid.q_mvar[0] <= q_mvar - 5 + 1e-6
+    assert solved.res_ext_grid.q_mvar[0] + solved.res_sgen.q_mvar[1] == pytest.approx(q_mvar)
 
 
 def test_a_bad_response_is_refused():

@@ -1,6 +1,5 @@
 """Array types, and a few operations on arrays."""
 
-from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -34,7 +33,7 @@ def rows_of(arrays: Arrays, rows: Ints | Flags | slice) -> Arrays:
     return type(arrays)(*(array[rows] for array in arrays))
 
 
-def joined(parts: Sequence[Arrays]) -> Arrays:
+def joined(*parts: Arrays) -> Arrays:
     """The rows of several named tuples of arrays, one after the other."""
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 

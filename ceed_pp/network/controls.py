@@ -116,7 +116,7 @@ def read_adjustable(net: Net, grid: Grid) -> Adjustable:
                 rows = rows[_is_live(net, grid, et)[rows]]
                 index, stored = table.index.to_numpy(np.int64), numbers(table, column)
                 parts.append((np.full(len(rows), et), index[rows], stored[rows], band[rows]))
-    return joined(parts)
+    return joined(*parts)
 
 
 def _band(net: Net, et: str) -> Floats:

@@ -49,7 +49,7 @@ def slopes_with_load(
         linearise(evaluator, state, voltage, block[None]) for block in evaluator.blocks_of(watched)
     )
     kept = [(by_state[0][:, by], by_load[0]) for by_state, by_load in parts]
-    return joined(kept)
+    return joined(*kept)
 
 
 def through_references(evaluator: Evaluator, point: OperatingPoint, slopes: Slopes) -> Slopes:

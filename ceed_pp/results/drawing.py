@@ -12,7 +12,8 @@ from ceed_pp.io.files import PathLike, replacing
 
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#555555"
-PALETTE = (BLUE, ORANGE, GREEN, RED, "#56b4e9", "#cc79a7", GREY, "#f0e442")
+PURPLE = "#cc79a7"
+PALETTE = (BLUE, ORANGE, GREEN, RED, "#56b4e9", PURPLE, GREY, "#f0e442")
 LIGHT = "#e3e6ea"
 DOTS_PER_INCH = 130
 LONGEST_LABEL = 24

@@ -125,7 +125,7 @@ def _measured(
         "min_vm_pu": least_pu,
         "max_vm_pu": most_pu,
     }
-    breaches = joined(found)
+    breaches = joined(*found)
     order = np.lexsort((-breaches.excess_pu, _kinds_of_limits(scenarios)[breaches.limit]))
     distinct, place = np.unique(breaches.limit, return_inverse=True)
     same_limit = np.unique(list(map(scenarios.label, distinct)), return_inverse=True)[1][place]

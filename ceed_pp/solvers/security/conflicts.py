@@ -98,7 +98,7 @@ class Conflicts:
         parts = [self._intact]
         if pairs := self._selection.choose_pairs():
             parts.append(self._rows_of(pairs))
-        return _StepProgram(self._position, joined(parts))
+        return _StepProgram(self._position, joined(*parts))
 
     @cached_property
     def _trials(self) -> _Rows:
@@ -141,7 +141,7 @@ class _StepProgram:
         self._rows = rows._replace(room_pu=rows.room_pu.clip(min=0))
 
     def add(self, rows: _Rows) -> None:
-        self._rows = joined([self._rows, rows])
+        self._rows = joined(self._rows, rows)
 
     def attempt(self, own: _Rows, longest: float = 1.0) -> _Attempt:
         high = np.append(self._high[:-1].clip(max=longest), np.inf)

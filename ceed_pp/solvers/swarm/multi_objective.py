@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats, rows_of
+from ceed_pp.common.arrays import Flags, Floats, joined, rows_of
 from ceed_pp.solvers.swarm.interface import Problem, Scores
-from ceed_pp.solvers.swarm.population import Budget, joined, replaced
+from ceed_pp.solvers.swarm.population import Budget, replaced
 
 CLUSTERING_ROUNDS = 3
 

@@ -76,10 +76,6 @@ def ranking(scores: Scores) -> Ints:
     return np.lexsort((scores.objective, scores.violation))
 
 
-def joined(first: Scores, second: Scores) -> Scores:
-    return joined([first, second])
-
-
 @dataclass(frozen=True, kw_only=True)
 class Gravitating(Budget):
     """The strength of gravity is `gravity * exp(-gravity_decay * t / T)`."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, rows_of
+from ceed_pp.common.arrays import Floats, joined, rows_of
 from ceed_pp.solvers.swarm.interface import Problem
-from ceed_pp.solvers.swarm.population import Budget, Gravitating, Memory, joined, ranking, replaced
+from ceed_pp.solvers.swarm.population import Budget, Gravitating, Memory, ranking, replaced
 
 
 @dataclass(frozen=True, kw_only=True)

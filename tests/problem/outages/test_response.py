@@ -132,7 +132,8 @@ def test_sgens_beside_the_slack_take_over_its_q():
 def test_a_bad_response_is_refused():
     assert "corrective" in faults_of(cp.OutageResponse, corrective=10)
     assert "enforce_q_lims" in faults_of(cp.OutageResponse, enforce_q_lims="yes")
-    assert "only with outages" in faults_of(cp.dispatch, net := ring(), response=Q_LIMITS)
+    net = ring()
+    assert "only with outages" in faults_of(cp.dispatch, net, response=Q_LIMITS)
     assert "is no OutageResponse" in faults_of(cp.contingencies, net, response=True)
     net.gen["slack_weight"], net.gen["corrective_mw"] = [1.0, -1.0], [-2.0, 0.0]
     both = cp.OutageResponse(distributed_slack=True, corrective=0.1)

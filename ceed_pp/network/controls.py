@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, joined, rows_of
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid, scratch_copy
 from ceed_pp.network.grid import NO_NODE, Grid
@@ -116,7 +116,7 @@ def read_adjustable(net: Net, grid: Grid) -> Adjustable:
                 rows = rows[_is_live(net, grid, et)[rows]]
                 index, stored = table.index.to_numpy(np.int64), numbers(table, column)
                 parts.append((np.full(len(rows), et), index[rows], stored[rows], band[rows]))
-    return joined(*parts)
+    return Adjustable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _band(net: Net, et: str) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, joined, rows_of
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
 from ceed_pp.network.capability import capability_slopes
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.powerflow.changes import NetworkChanges
@@ -49,7 +49,7 @@ def slopes_with_load(
         linearise(evaluator, state, voltage, block[None]) for block in evaluator.blocks_of(watched)
     )
     kept = [(by_state[0][:, by], by_load[0]) for by_state, by_load in parts]
-    return joined(*kept)
+    return Slopes(*map(np.concatenate, zip(*kept, strict=True)))
 
 
 def through_references(evaluator: Evaluator, point: OperatingPoint, slopes: Slopes) -> Slopes:

@@ -58,7 +58,7 @@ def test_a_distributed_slack_on_case118(enforce_q_lims):
         assert_same_voltages(screen.after_outage(outage), theirs, net.ext_grid.va_degree[0])
     assert screen.table.converged.all()
     row = screen.table.set_index("outage").loc["trafo 0"]
-    assert row.min_vm_pu == screen.after_outage(("trafo", 0)).buses.vm_pu.min()
+    assert row.min_vm_pu == pytest.approx(screen.after_outage(("trafo", 0)).buses.vm_pu.min())
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -50,7 +50,7 @@ class BatchPowerFlow:
         max_iterations: Newton steps before a row counts as diverged.
 
     Raises:
-    InputError: with every fault of the net and the options.
+        InputError: with every fault of the net and the options.
     """
 
     def __init__(
@@ -93,9 +93,7 @@ class BatchPowerFlow:
             is_reference = grid.regulators.node == grid.regulators.node[is_reference].min()
             is_reference &= grid.regulators.is_slack
         tolerance_pu = tolerance_pu and tolerance_pu * net.sn_mva / grid.base_mva
-        # The last corrections of a distributed slack are below the tolerance at every single node.
-        min_iterations = int(distributed_slack)
-        self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations, min_iterations)
+        self._solver = FlowSolver(grid, is_reference, tolerance_pu, max_iterations)
         self._is_specified = ~grid.regulators.is_slack | bool(distributed_slack)
         self._linked: dict[tuple[Column, ...], Variation | OuterLoops] = {}
 

@@ -41,7 +41,6 @@ class FlowSolver:
         is_reference: Flags,
         tolerance_pu: float | None = None,
         max_iterations: int = MAX_ITERATIONS,
-        min_iterations: int = 0,
     ) -> None:
         regulators = grid.regulators
         self.grid, self.is_reference = grid, is_reference
@@ -60,7 +59,7 @@ class FlowSolver:
             current=np.zeros((grid.node_count, 2)),
             factors=Factors.of(self.pattern),
             tolerance_pu=float(tolerance_pu or max(TOLERANCE_PU, rounding_pu)),
-            min_iterations=min_iterations,
+            min_iterations=0,
             max_iterations=int(max_iterations),
         )
         self._solve_rows = Repeated(iteration.solve_rows, self.pattern, self.setup)

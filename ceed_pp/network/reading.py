@@ -105,7 +105,7 @@ def _warn_of_runpp_differences(net: Net, grid: Grid) -> None:
     if net.get("user_pf_options", {}).get("distributed_slack"):
         warn(
             "a dispatch sets every unit's output, so the stored option "
-            "distributed_slack is not applied"
+            "distributed_slack is not applied. For outages, OutageResponse has such an option"
         )
     regulators = grid.regulators
     shared = regulators.is_slack & (regulators.total_on_node(regulators.is_slack) > 1)

@@ -202,16 +202,15 @@ def corrective_actions(scenarios: OutageScenarios, point: OperatingPoint) -> pd.
 def response_in_words(options: dict[str, Any]) -> str:
     """From a result's record of its options."""
     response = OutageResponse(**(options.get("response") or {}))
-    parts = [
-        "the units share the change"
-        if response.distributed_slack
-        else "the slack takes up the change"
-    ]
+    parts = ["the slack takes up the change"]
+    if response.distributed_slack:
+        parts = ["the units share the change"]
     if response.enforce_q_lims:
         parts.append("gens keep their reactive limits")
     if response.corrective:
         parts.append(f"units may be redispatched by {100 * response.corrective:g} % of max_p_mw")
-    return ", and ".join(parts)
+    *first, last = parts
+    return f"{', '.join(first)}, and {last}" if first else last
 
 
 def shown(table: pd.DataFrame) -> pd.DataFrame:

@@ -13,9 +13,10 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.rules.outages import Obstacle
-from ceed_pp.solvers.security.actions import Corrector, Redispatch
+from ceed_pp.solvers.security.actions import Corrector
 from ceed_pp.solvers.security.cuts import Planes
 from ceed_pp.solvers.security.preventive import OutageSelection
+from ceed_pp.solvers.security.redispatch import Redispatch, redispatch
 from ceed_pp.solvers.security.selection import Pair, Selection
 
 MOST_NEW_CUTS = 8  # in a round; each takes an AC program, and most others are met along with them
@@ -41,21 +42,38 @@ class CorrectiveSelection(OutageSelection):
         self._cuts: list[_Cut] = []
         self._has_hope: set[int] = set()
         self._costly: dict[int, Floats] = {}  # the last action of those that took an AC program
+        self._were_others_secure = False  # than those with cuts, when they were last screened
 
     def screen(self, point: OperatingPoint) -> None:
-        """Outages that have cuts come first. While one fails by much, the others can wait."""
+        """Outages that have cuts come first. While one fails by much, the others can wait.
+
+        On a large net, once they have all been found secure, they wait until the rounds end.
+        """
         rule, threads = self.scenarios.rule, self.scenarios.evaluator.threads
         self.point, self.scenarios = point, rule.scenarios(self.problem, point, threads)
         self._corrector = Corrector(self.scenarios, point, self._costly)
         self._newest: dict[int, int] = {}  # by outage, its cut at this point
-        self._is_tried = np.zeros(self.scenarios.count, dtype=bool)
-        excess, self.lacks_flow = self.scenarios.screen(point)
-        self.breaches_limit = self.lacks_flow | (excess > self.scenarios.tolerance_pu).any(axis=1)
-        waiting = np.flatnonzero(self.breaches_limit & ~self.dropped)
-        has_cuts = np.isin(waiting, [cut.outage for cut in self._cuts])
-        self._correct(waiting[has_cuts], len(waiting))
-        if all(self._cuts[at].shortfall_pu < EXACT_PU for at in self._newest.values()):
-            self._correct(waiting[~has_cuts], len(self._newest) + MOST_NEW_CUTS)
+        flags = np.zeros((4, self.scenarios.count), dtype=bool)
+        self._is_screened, self._is_tried, self.breaches_limit, self.lacks_flow = flags
+        with_cuts = np.unique([outage for outage, _ in self.choose_pairs()]).astype(np.int64)
+        self._correct(self._breaching(with_cuts), len(with_cuts))
+        is_near = all(self._cuts[at].shortfall_pu < EXACT_PU for at in self._newest.values())
+        if is_near and not (self.is_large and self._were_others_secure):
+            self.screen_the_rest()
+
+    def screen_the_rest(self) -> None:
+        if len(others := np.flatnonzero(~self._is_screened)):
+            cuts = len(self._newest)
+            self._correct(self._breaching(others), cuts + MOST_NEW_CUTS)
+            self._were_others_secure = len(self._newest) == cuts
+
+    def _breaching(self, outages: Ints) -> Ints:
+        """Of these, the ones that count, and that breach a limit without an action."""
+        excess, diverges = self.scenarios.screen(self.point, outages)
+        breaches = diverges | (excess > self.scenarios.tolerance_pu).any(axis=1)
+        self.lacks_flow[outages], self.breaches_limit[outages] = diverges, breaches
+        self._is_screened[outages] = True
+        return outages[breaches & ~self.dropped[outages]]
 
     def _correct(self, outages: Ints, most_cuts: int) -> None:
         failing = self._corrector.take_steps(outages)
@@ -69,7 +87,7 @@ class CorrectiveSelection(OutageSelection):
         self._is_tried[outages] = True
 
     def _redispatch(self, outage: int) -> None:
-        found = self._corrector.redispatch(outage)
+        found = redispatch(self.scenarios, self.point, outage)
         self._is_tried[outage] = True
         if outage in self.scenarios.actions:
             self._costly[outage] = self.scenarios.actions[outage]
@@ -79,7 +97,7 @@ class CorrectiveSelection(OutageSelection):
         self.lacks_flow[outage] &= not found.limit
         is_doubtful = found.breaches_anyway or np.isnan(found.shortfall_pu)
         if is_doubtful and outage not in self._has_hope:
-            unbound = self._corrector.redispatch(outage, within_reach=False)
+            unbound = redispatch(self.scenarios, self.point, outage, within_reach=False)
             if unbound.breaches_anyway or np.isnan(unbound.shortfall_pu):
                 self.hopeless[outage], self.dropped[outage] = Obstacle(unbound.limit, True), True
                 return
@@ -143,6 +161,7 @@ class CorrectiveSelection(OutageSelection):
 
     def unsecured(self) -> list[int]:
         """Those that the last screen has left waiting are tried now."""
+        self.screen_the_rest()
         waiting = np.flatnonzero(self.breaches_limit & ~self._is_tried)
         self._correct(np.setdiff1d(waiting, list(self.hopeless)), len(self.dropped))
         shortfall_pu = {outage: self._cuts[at].shortfall_pu for outage, at in self._newest.items()}

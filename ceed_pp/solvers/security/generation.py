@@ -91,10 +91,17 @@ class ConstraintGeneration:
             logger.debug("round %d: objective %.8g, met: %s", number, objective, self.is_met)
             is_settled = abs(objective - last) <= tolerance * abs(last)
             is_settled &= margin_pu <= tolerance
-            if ((is_settled or is_shortest) and self.is_met) or self.out_of_reach:
+            if self.out_of_reach or ((is_settled or is_shortest) and self._is_met_in_full()):
                 return
             last = objective
         self._strategy.note_limit(StopReason.ITERATION_LIMIT)
+
+    def _is_met_in_full(self) -> bool:
+        if not self.is_met:
+            return False
+        for period in self.periods:
+            period.screen_the_rest()
+        return self.is_met
 
     def _step(self) -> bool:
         """False if it left the limits of the intact net, and was not taken."""

@@ -108,6 +108,12 @@ class PeriodSecurity:
         for selection in self.selections:
             selection.screen(point)
 
+    def screen_the_rest(self) -> None:
+        for selection in self.selections:
+            selection.screen_the_rest()
+        if not self.is_met:
+            self.lengthen_steps()
+
     def lengthen_steps(self) -> None:
         """For when the scenarios that count have changed, and the point must move again."""
         self._weight, self._error_pu = self._weight / WEIGHT_FACTOR**2, np.inf

@@ -56,6 +56,9 @@ class Selection(ABC):
         limits = sorted({*self._excess, *np.flatnonzero(is_breached.any(axis=0)).tolist()})
         self._excess = dict(zip(limits, excess[:, limits].T.copy(), strict=True))
 
+    def screen_the_rest(self) -> None:  # noqa: B027
+        """For a selection whose `screen` leaves out the scenarios that it expects to be met."""
+
     def _screened(self, point: OperatingPoint) -> tuple[NDArray[np.float32], Flags]:
         return self.scenarios.screen(point)
 

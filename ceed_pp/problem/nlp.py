@@ -33,7 +33,7 @@ class NonlinearProgram:
     """
 
     def __init__(self, program: Program, points: Sequence[PricedPoint]) -> None:
-        self.elastic = program.elastic
+        self.elastic, self.has_cuts = program.elastic, program.has_cuts
         self.base_mva = base_mva = points[0].formulation.base_mva
         curves = Curves.joined([point.curves for point in points])
         count = len(points[0].curves.polynomial)  # of each point's curves

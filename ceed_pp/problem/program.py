@@ -33,7 +33,7 @@ class Program:
     """
 
     def __init__(self, elastic: bool = False, excess_price: float = 0.0) -> None:
-        self.elastic = elastic
+        self.elastic, self.has_cuts = elastic, False
         self._excess_price = VIOLATION_PRICE if elastic else excess_price
         self.objective_weight = TIE_BREAK * VIOLATION_PRICE if elastic else 1.0
         self._excesses: list[tuple[Ints, Floats]] = []  # variables, and their prices

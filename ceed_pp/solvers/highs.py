@@ -75,6 +75,7 @@ class LinearProgram:
     def __init__(self, low: Floats, high: Floats, price: Floats) -> None:
         self._highs = highs = highspy.Highs()
         highs.silent()
+        highs.setOptionValue("presolve", "off")  # on a few dense rows it takes longer than a solve
         highs.addVars(len(low), low, high)
         highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
 

@@ -14,6 +14,7 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.nlp import NonlinearProgram
 
 # A feasible program takes 10 to 50 iterations. An elastic one is the last resort, and gets longer.
+# So does one with cuts, of which hundreds may be missed.
 MOST_ITERATIONS, ELASTIC_ITERATIONS = 100, 300
 OPTIONS = {
     "logger": "SILENT",
@@ -47,7 +48,8 @@ def minimise(
     solver = unopy.UnoSolver()
     relay, free = _ExceptionRelay(), _FreeVariables(nlp)
     solver.set_preset("ipopt")
-    solver.set_option("max_iterations", ELASTIC_ITERATIONS if nlp.elastic else MOST_ITERATIONS)
+    is_hard = nlp.elastic or nlp.has_cuts
+    solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_hard else MOST_ITERATIONS)
     nearby = NEARBY_OPTIONS if nlp.has_valve_points else NEARBY_OPTIONS | QUICK_OPTIONS
     for name, value in (OPTIONS | nearby if stay_nearby else OPTIONS).items():
         solver.set_option(name, value)

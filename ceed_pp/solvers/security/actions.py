@@ -136,7 +136,11 @@ class Corrector:
             if len(own := np.flatnonzero(is_breached.any(axis=1))):
                 stepping = rows[own]
                 moves[own] += self._linear_steps(
-                    outages[stepping], settings[stepping], moves[own], excess[own], is_watched[stepping]
+                    outages[stepping],
+                    settings[stepping],
+                    moves[own],
+                    excess[own],
+                    is_watched[stepping],
                 )
             settings[rows] += np.nan_to_num(moves)
             if not len(rows := rows[~np.isnan(moves).any(axis=1)]):
@@ -179,7 +183,9 @@ class Corrector:
         per_pu = np.where(is_voltage, 1 / VOLTAGE_WEIGHT, problem.system.grid.base_mva)
         longest = np.where(is_voltage, LONGEST_STEP_PU, np.inf)
         moved = (settings + moves)[:, place]
-        room = np.hstack([side.clip(0, longest) / per_pu for side in (low + span - moved, moved - low)])
+        room = np.hstack(
+            [side.clip(0, longest) / per_pu for side in (low + span - moved, moved - low)]
+        )
 
         row, limit = np.nonzero(is_watched)
         trials.actions = dict(zip(outages.tolist(), settings, strict=True))

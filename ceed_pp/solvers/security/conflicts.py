@@ -67,14 +67,15 @@ class Conflicts:
         )
 
     def obstacle_among_secured(self, outage: int) -> Obstacle:
-        """In a rough search short steps come first, since they are settled sooner."""
-        if self._selection.is_rough:
-            found = self._among_secured.attempt(self._own_rows(outage), SHORT_STEP)
-            if found.misses and found.opponents:
-                basis = f"{BY_SLOPES}, for steps of up to {100 * SHORT_STEP:g} % of each range"
-                return Obstacle(self._limit_of(outage, found), False, found.opponents, basis)
-        found = self._among_secured.attempt(self._own_rows(outage))
-        basis = BY_SLOPES if found.misses else UNPROVEN
+        """A rough search takes short steps, which are settled sooner, if they meet opponents."""
+        rows, basis = self._own_rows(outage), BY_SLOPES
+        found = self._among_secured.attempt(rows, SHORT_STEP if self._selection.is_rough else 1.0)
+        if self._selection.is_rough and found.misses:
+            if found.opponents:
+                basis += f", for steps of up to {100 * SHORT_STEP:g} % of each range"
+            else:
+                found = self._among_secured.attempt(rows)
+        basis = basis if found.misses else UNPROVEN
         return Obstacle(self._limit_of(outage, found), False, found.opponents, basis)
 
     def has_room_for(self, outage: int) -> bool:

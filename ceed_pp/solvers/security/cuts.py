@@ -89,6 +89,7 @@ def _add_cuts(cuts: PeriodCuts, formulation: Formulation) -> CutRows:
     missed_pu = planes.excess_at(formulation.start_state).clip(min=0)
     slacks = program.variables(missed_pu, low=0.0, price=price)
     program.add(rows, -1.0, slacks)
+    program.has_cuts = True
     if cuts.proximal_weight.any():
         at = column.searchsorted(cuts.column)
         anchor, weight = (cuts.anchor - offset[at]) / scale[at], cuts.proximal_weight

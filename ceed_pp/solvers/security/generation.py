@@ -21,7 +21,7 @@ from ceed_pp.solvers.strategy import StopReason, Strategy
 
 MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
-ROUGHLY_SETTLED = 1e-3
+SETTLED_IF_LARGE, ROUGHLY_SETTLED = 1e-4, 1e-3  # where a round takes seconds
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
 
@@ -37,6 +37,10 @@ class ConstraintGeneration:
     @property
     def is_met(self) -> bool:
         return all(period.is_met for period in self.periods)
+
+    @property
+    def _is_large(self) -> bool:
+        return any(period.is_large for period in self.periods)
 
     @property
     def _is_rough(self) -> bool:
@@ -86,6 +90,8 @@ class ConstraintGeneration:
                     break
                 continue
             objective, tolerance = self.answer.objective, SETTLED * number
+            if self._is_large:
+                tolerance = max(tolerance, SETTLED_IF_LARGE)
             if self._is_rough:
                 tolerance = ROUGHLY_SETTLED
             logger.debug("round %d: objective %.8g, met: %s", number, objective, self.is_met)

@@ -26,7 +26,7 @@ MARGIN_PER_ERROR = 0.3  # errors fall faster than this, so the next step ends wi
 MARGIN_PER_LAST_ERROR = 2.0  # once steps get no shorter, errors no longer fall
 MARGIN_RANGE_PU = (1e-8, 1e-4)  # from the screen's rounding to what would cost noticeably
 ROUGH_WEIGHT = 10.0  # the least in a rough search, whose cuts are too coarse for long steps
-MOST_ROUGH_MARGIN_PU = 3e-3  # in a rough search, each cut's own error widens its margin so far
+MOST_OWN_MARGIN_PU = 3e-3  # on a large net, each cut's own error widens its margin so far
 # Outages that conflict can keep the steps from ending. So after as many steps as a net that can be
 # secured takes, the least weight grows with each, which gives a diminishing step length.
 FREE_STEPS, STEP_DECAY = 10, 1.5
@@ -52,6 +52,10 @@ class PeriodSecurity:
         return not self.misses_cuts and all(selection.is_met for selection in self.selections)
 
     @property
+    def is_large(self) -> bool:
+        return bool(self.outages and self.outages.is_large)
+
+    @property
     def is_rough(self) -> bool:
         return any(selection.is_rough for selection in self.selections)
 
@@ -68,11 +72,11 @@ class PeriodSecurity:
         self._planes = planes = Planes.joined(parts, len(self._point.state), self._node_count)
         (column, _, span), weight = self._set_points, self._applied_weight * is_damped
         own_pu = [
-            errors_pu.get(pair, 0.0) * self.is_rough
+            errors_pu.get(pair, 0.0) * self.is_large
             for errors_pu, pairs in zip(self._errors_pu, self._pairs, strict=True)
             for pair in pairs
         ]
-        self._margins_pu = self.margin_pu + np.clip(own_pu, 0.0, MOST_ROUGH_MARGIN_PU)
+        self._margins_pu = self.margin_pu + np.clip(own_pu, 0.0, MOST_OWN_MARGIN_PU)
         inside = planes._replace(bound=planes.bound - self._margins_pu)
         return PeriodCuts(column, self._point.state[column], weight / span**2, inside)
 

@@ -15,7 +15,7 @@ from ceed_pp.powerflow.outages import NONE
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.rules.outages import Obstacle
-from ceed_pp.problem.sensitivities import slopes_with_load
+from ceed_pp.problem.sensitivities import Slopes, slopes_with_load
 from ceed_pp.solvers.security.cuts import Planes
 from ceed_pp.solvers.security.selection import LEAST_MULTIPLIER, MEMORY, Pair, Selection
 
@@ -23,6 +23,8 @@ WORST_SHARE = 0.1  # of the largest miss; dropping only the worst would take a s
 SEVERITIES = (0.99, 0.95, 0.8, 0.5)  # the shares of an outage that are tried if it has no flow
 MANY = 100  # outages that are given up, or about to be
 CROWD = 30  # outages that breach one limit; fewer get their cuts in a few rounds
+# On a large net, so many new cuts get slopes, and every so many screens take all outages.
+MOST_NEW_SLOPES, SCREENS_PER_FULL = 100, 4
 MOST_TELLING = 5  # of the limits that an outage breaches, so many show what stands against it
 
 
@@ -42,17 +44,36 @@ class OutageSelection(Selection):
         self.hopeless: dict[int, Obstacle] = {}  # those that a screen has shown to be so
         self._missed_before = np.zeros(0, dtype=np.int64)
         self._bundle: list[_Earlier] = []
+        self._is_critical = np.zeros(scenarios.count, dtype=bool)  # it has had a cut or a breach
+        self._screens = 0  # since the last of all outages, with that one
 
     @property
     def is_rough(self) -> bool:
         """Where a large net gives up many outages, their choice moves its cost by some percent."""
         return self.is_large and self.dropped.sum() + len(np.unique(self._missed_before)) > MANY
 
+    def screen(self, point: OperatingPoint) -> None:
+        super().screen(point)
+        if self._screens == 1:
+            self._is_critical = self.breaches_limit | self.lacks_flow
+
+    def screen_the_rest(self) -> None:
+        if self._screens > 1:
+            self._screens = 0
+            self.screen(self.point)
+
     def _screened(self, point: OperatingPoint) -> tuple[NDArray[np.float32], Flags]:
         """Where there is no load flow, a branch that is only weakened shows the way towards one."""
         scenarios, effects = self.scenarios, self.scenarios.effects
         scenarios.severity[:] = 1.0
-        excess, diverges = scenarios.screen(point)
+        self._screens = self._screens % SCREENS_PER_FULL + 1 if self.is_large else 1
+        if self._screens == 1:
+            excess, diverges = scenarios.screen(point)
+        else:
+            excess = np.full((scenarios.count, len(scenarios.limits)), -np.inf, dtype=np.float32)
+            diverges = np.zeros(scenarios.count, dtype=bool)
+            critical = np.flatnonzero(self._is_critical & ~self.dropped)
+            excess[critical], diverges[critical] = scenarios.screen(point, critical)
         self.lacks_flow = diverges.copy()
         takes_more = (np.hstack([effects.changes.dead, effects.regulator]) != NONE).any(axis=1)
         can_soften = ~(takes_more | scenarios.is_lost.any(axis=1))[: scenarios.count]
@@ -65,6 +86,7 @@ class OutageSelection(Selection):
     def choose_pairs(self) -> list[Pair]:
         """Those of the bundle stand a second time, at the end."""
         pairs = super().choose_pairs()
+        self._is_critical[[outage for outage, _ in pairs]] = True
         self._bundle = [cut for cut in self._bundle if cut.pair in pairs and cut.rounds_left]
         return pairs + [cut.pair for cut in self._bundle]
 
@@ -95,21 +117,42 @@ class OutageSelection(Selection):
     def _differences(self, pairs: list[Pair]) -> Planes:
         """An outage mostly adds little to a value of the intact net, which the program has exactly.
 
-        So where that gives smaller slopes, only the difference between the two is linearised.
+        So where that gives smaller slopes, only the difference between the two is linearised. For
+        a cut that is not likely to bind, that difference is taken as constant.
         """
-        (slopes, by_load), state = self._slopes_of(pairs), self.point.state
-        limit, excess_pu = np.array(pairs)[:, 1], self.excess_of(pairs)
-        bounds, (set_points, _, span) = self.scenarios.bounds, self.set_points
+        state, (set_points, _, span) = self.point.state, self.set_points
+        limit, excess_pu, bounds = (
+            np.array(pairs)[:, 1],
+            self.excess_of(pairs),
+            self.scenarios.bounds,
+        )
         column, per_value = bounds.column[limit], bounds.excess_per_value[limit]
-        distinct, place = np.unique(column, return_inverse=True)
-        intact = slopes_with_load(self.scenarios.intact_evaluator, self.point, distinct, set_points)
-        differences = slopes - intact.by_state[place] * per_value[:, None]
-        is_smaller = np.abs(differences) @ span < np.abs(slopes) @ span
-        rows = np.flatnonzero(is_smaller & self._is_smooth_entry(limit))
-        slopes[rows] = differences[rows]
-        by_load[rows] -= intact.by_load[place[rows]] * per_value[rows, None]
+        has_entry = self._is_smooth_entry(limit)
+        slopes = np.zeros((len(pairs), len(set_points)))
+        by_load = np.zeros((len(pairs), self.problem.system.grid.node_count))
+        sloped = np.flatnonzero(~has_entry | self._may_bind(pairs))
+        if len(sloped):
+            slopes[sloped], by_load[sloped] = self._slopes_of([pairs[at] for at in sloped])
+        if len(rows := sloped[has_entry[sloped]]):
+            distinct, place = np.unique(column[rows], return_inverse=True)
+            evaluator = self.scenarios.intact_evaluator
+            of_intact = slopes_with_load(evaluator, self.point, distinct, set_points)
+            intact = Slopes(*(part[place] * per_value[rows, None] for part in of_intact))
+            differences = slopes[rows] - intact.by_state
+            has_entry[rows] = is_smaller = np.abs(differences) @ span < np.abs(slopes[rows]) @ span
+            slopes[rows[is_smaller]] = differences[is_smaller]
+            by_load[rows[is_smaller]] -= intact.by_load[is_smaller]
+        rows = np.flatnonzero(has_entry)
         own = sparse.csr_array((per_value[rows], (rows, column[rows])), (len(pairs), len(state)))
         return Planes.through(state, excess_pu, self._sparse(slopes) + own, by_load)
+
+    def _may_bind(self, pairs: list[Pair]) -> Flags:
+        """Those that bound lately or are given up, and the worst breaches among the others."""
+        is_known = np.array([pair in self._age or self.dropped[pair[0]] for pair in pairs])
+        new_pu = np.where(is_known, -np.inf, self.excess_of(pairs))
+        worst = np.argsort(-new_pu, kind="stable")[:MOST_NEW_SLOPES]
+        is_known[worst[new_pu[worst] > 0]] = True
+        return is_known
 
     def _is_smooth_entry(self, limit: Ints) -> Flags:
         """Whether the program can have a limit's value. A loading has a corner at zero."""
@@ -143,6 +186,7 @@ class OutageSelection(Selection):
 
     def unsecured(self) -> list[int]:
         """The mildest first."""
+        self.screen_the_rest()
         outages = np.flatnonzero(self.breaches_limit | self.lacks_flow)
         worst_pu = np.where(self.lacks_flow[outages], np.inf, 0.0)
         for excess in self._excess.values():

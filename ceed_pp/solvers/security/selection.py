@@ -24,7 +24,10 @@ MEMORY = 5  # rounds for which a cut stays after it last bound, so that steps do
 LEAST_MULTIPLIER = 1e-4  # of a cut that binds, where a unit of power costs about 10
 # Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
 NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
-NEGLIGIBLE_IF_ROUGH_PU = 1e-2  # what the whole range of a set point does
+NEGLIGIBLE_IF_LARGE_PU, NEGLIGIBLE_IF_ROUGH_PU = (
+    3e-3,
+    1e-2,
+)  # what the whole range of a set point does
 LARGE = 100_000  # set points times nodes
 
 Pair = tuple[int, int]  # a scenario, and a place in `Scenarios.limits`
@@ -98,8 +101,9 @@ class Selection(ABC):
         per_range = np.abs(slopes * span)
         largest = per_range.max(axis=1, keepdims=True, initial=0)
         least = (NEGLIGIBLE_IF_LARGE if self.is_large else NEGLIGIBLE) * largest
-        if self.is_rough:
-            least = np.minimum(np.maximum(least, NEGLIGIBLE_IF_ROUGH_PU), largest / 2)
+        if self.is_large:
+            least_pu = NEGLIGIBLE_IF_ROUGH_PU if self.is_rough else NEGLIGIBLE_IF_LARGE_PU
+            least = np.minimum(np.maximum(least, least_pu), largest / 2)
         row, place = np.nonzero(per_range > least)
         shape = len(slopes), self.problem.layout.size
         return sparse.csr_array((slopes[row, place], (row, column[place])), shape=shape)

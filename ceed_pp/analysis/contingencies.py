@@ -133,7 +133,10 @@ class Contingencies(storage.Saveable, text.Readable):
         if not counts.any():
             return self._verdict()
         by_kind = ", ".join(f"{kind} {count}" for kind, count in counts.items())
-        return f"{self._verdict()}. All {len(self.table)} by their worst effect: {by_kind}"
+        counted = "By their worst effect"
+        if left_out := (~self.table["required"]).sum():
+            counted += f", with the {left_out} that cut off a load or a unit"
+        return f"{self._verdict()}. {counted}: {by_kind}"
 
     def _verdict(self) -> str:
         verdicts = self.table["verdict"][self.table["required"]]

@@ -281,7 +281,7 @@ class BatchPowerFlow:
         if self._enforce_q_lims or self._shares is not None:
             count = len(regulators.node)  # of the columns for their parts of a distributed slack
             links.link(first + np.arange(count), P, regulators.slack_node, 1 / grid.base_mva)
-            return OuterLoops(self._solver, links, first + count)
+            return OuterLoops(self._solver, links, first + count, grid.island)
         return links.build(self._solver.position)
 
     def _specified_p_mw(self, gen_rows: Floats | None, rows: int) -> Floats:

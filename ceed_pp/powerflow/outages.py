@@ -51,9 +51,8 @@ class OutageModel:
         """A branch that is listed in `circuits`, with their number, loses only one of them."""
         self._grid, self._circuits = grid, circuits or {}
         self._effects: dict[OutageSet, _Effect] = {}
-        self._last: tuple[tuple[OutageSet, ...], OutageEffects] | None = (
-            None  # screens repeat their list
-        )
+        # Screens repeat their list.
+        self._last: tuple[tuple[OutageSet, ...], OutageEffects] | None = None
         self._ends: dict[Element, list[int]] = {}
         for end, key in enumerate(
             zip(grid.ends.et.tolist(), grid.ends.element.tolist(), strict=True)
@@ -165,13 +164,25 @@ class OutageModel:
         }
 
     def _cut_off(self, out: list[int]) -> list[int]:
-        ends, regulators = self._grid.ends, self._grid.regulators
-        places = np.delete([ends.node, ends.far_node], out, axis=1)
-        graph = sparse.csr_array(
-            (np.ones(places.shape[1]), places), shape=self._grid.admittance.shape
-        )
-        part = connected_components(graph, directed=False)[1]
+        part, regulators = _parts(self._grid, out), self._grid.regulators
         return np.flatnonzero(~np.isin(part, part[regulators.node[regulators.is_slack]])).tolist()
+
+
+def split_islands(grid: Grid, effects: OutageEffects) -> dict[int, Ints]:
+    """For each row that separates the slacks of an island, the new island of each node."""
+    slacks = np.unique(grid.regulators.node[grid.regulators.is_slack])
+    count = len(np.unique(grid.island[slacks]))
+    if count == len(slacks):
+        return {}
+    parts = (_parts(grid, out[out != NONE].tolist()) for out in effects.end)
+    return {row: part for row, part in enumerate(parts) if len(np.unique(part[slacks])) > count}
+
+
+def _parts(grid: Grid, out: list[int]) -> Ints:
+    """By node, the number of its connected part once these branch ends are out."""
+    places = np.delete([grid.ends.node, grid.ends.far_node], out, axis=1)
+    graph = sparse.csr_array((np.ones(places.shape[1]), places), shape=grid.admittance.shape)
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def _padded(lists: list[list[int]]) -> Ints:

@@ -89,7 +89,10 @@ class OuterLoops:
     through extra columns behind the given ones: whether each regulator is pinned, its Q, and its P.
     """
 
-    def __init__(self, solver: FlowSolver, links: VariationBuilder, given_columns: int) -> None:
+    def __init__(
+        self, solver: FlowSolver, links: VariationBuilder, given_columns: int, island: Ints
+    ) -> None:
+        """Each `island`, which is given by node, shares its own change."""
         grid, regulators = solver.grid, solver.grid.regulators
         count = len(regulators.node)
         self.solver, self.columns = solver, given_columns + 3 * count
@@ -103,7 +106,7 @@ class OuterLoops:
             links.link(column[self._pinned_q], DEMAND_Q, regulators.node, -1 / grid.base_mva)
             links.link(column[self._pinned_p], DEMAND_P, regulators.node, -1 / grid.base_mva)
         self._variation = links.build(solver.position)
-        self._islands = np.eye(grid.island.max() + 1)
+        self._island, self._islands = island, np.eye(island.max() + 1)
 
     def solve(
         self,
@@ -236,6 +239,6 @@ class OuterLoops:
             demand = specifications[:, DEMAND_P, solver.position[nodes]]
             vm = np.abs(flows.voltage[np.ix_(rows, nodes)])
             supply_pu += demand * (shares[:, 0] * (vm - 1) + shares[:, 1] * (vm**2 - 1))
-        supply_mw = supply_pu @ self._islands[grid.island[nodes]] * grid.base_mva
+        supply_mw = supply_pu @ self._islands[self._island[nodes]] * grid.base_mva
         # What no sharer has room for stays with the references.
         return supply_mw + moves_mw @ self._islands[sharing.island] - amount_mw[rows]

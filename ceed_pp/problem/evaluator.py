@@ -65,6 +65,13 @@ class Population:
     def every_row(self) -> Ints:
         return np.arange(len(self.states))
 
+    def take(self, rows: Ints, other: "Population") -> None:
+        """Its rows replace these."""
+        self.states[rows] = other.states
+        self.objective[rows], self.violation[rows] = other.objective, other.violation
+        for own, given in zip(self.flows or (), other.flows or (), strict=True):
+            own[rows] = given
+
     def candidate(self, row: int) -> OperatingPoint:
         voltage = self.flows.voltage[row].copy() if self.flows else np.zeros(0, dtype=np.complex128)
         return OperatingPoint(

@@ -88,7 +88,7 @@ class Program:
         self, start: Floats, low: Floats, high: Floats, may_yield: Flags | bool, weight: float = 1.0
     ) -> Ints:
         """Variables within limits. In an elastic program, those that `may_yield` can leave them."""
-        is_soft = np.broadcast_to(may_yield & bool(self._excess_price), start.shape)
+        is_soft = (np.isfinite(low) | np.isfinite(high)) & may_yield & bool(self._excess_price)
         variables = self.variables(
             start, np.where(is_soft, -np.inf, low), np.where(is_soft, np.inf, high)
         )

@@ -38,6 +38,8 @@ class AfterOutage(text.Readable):
         branches: as in a dispatch, with the emergency limits.
         violations: the limits that are breached, worst first.
         corrective_actions: the set points that an action has moved, as in a dispatch.
+        circuits_left: by element of the outage, how many of its `parallel` circuits stay in
+            service. That is 0, unless the outages were "all".
     """
 
     outage: str
@@ -49,8 +51,8 @@ class AfterOutage(text.Readable):
     branches: pd.DataFrame
     violations: pd.DataFrame
     corrective_actions: pd.DataFrame
+    circuits_left: dict[Element, int]
     _set_points: pd.DataFrame
-    _circuits_left: dict[Element, int]
     _write_intact: Callable[[Net], None] | None
     _cost: float
 
@@ -58,6 +60,7 @@ class AfterOutage(text.Readable):
         """Write the set points after the outage to a net, and fill its `res_*` tables.
 
         The elements stay in service. Once they are taken out, a plain runpp shows the same state.
+        For a branch that has `circuits_left`, set its `parallel` to that number instead.
         A gen that stands at a reactive limit gets the voltage that it reaches as its `vm_pu`.
 
         Args:
@@ -71,7 +74,7 @@ class AfterOutage(text.Readable):
             raise option_error("outage", problem, "Apply the result itself, or another outage")
         check_is_net(net)
         faults = Faults()
-        for et, element in self._circuits_left:
+        for et, element in self.circuits_left:
             if element not in net[et].index:
                 remedy = "Apply it to the net that was solved"
                 faults.add(et, element, None, "the net lacks this element of the outage", remedy)
@@ -79,7 +82,7 @@ class AfterOutage(text.Readable):
         if self._write_intact:
             self._write_intact(net)
         apply_set_points(net, self._set_points, pd.DataFrame())
-        with _taken_out(net, self._circuits_left):
+        with _taken_out(net, self.circuits_left):
             write_results(net, self.units, self._cost, self.buses)
 
     def _sections(self) -> list[text.Section]:
@@ -92,6 +95,9 @@ class AfterOutage(text.Readable):
                 "highest loading": f"{self.branches['loading_percent'].max():.1f} %",
                 "lost load": f"{text.number(self.lost_load_mw)} MW",
             }
+        for (et, element), left in self.circuits_left.items():
+            if left:
+                figures[f"{et} {element}"] = f"loses one circuit, and keeps {left}"
         return [
             text.Section(f"{verdict} after the outage of {self.outage}", figures),
             text.Section("Breached limits", self.violations, text.MOST_LIMIT_ROWS),
@@ -106,6 +112,8 @@ def state_after(
     """`intact` are a result's details. A listed outage keeps the action that was found for it."""
     _check_can_solve(intact)
     (outage,), listed, point = outage_sets([given]), intact.outage_rule, intact.point
+    if not outage:
+        raise option_error("outage", "it names no element", "Give one, such as ('line', 3)")
     rule = listed.only(outage, intact.problem.system)
     scenarios, only = rule.scenarios(intact.problem, point), np.zeros(1, dtype=np.int64)
     actions = listed.in_period(intact.period).actions
@@ -133,7 +141,7 @@ def state_after(
         violations=violations.drop(columns="outage"),
         corrective_actions=corrective_actions(scenarios, point).drop(columns="outage"),
         _set_points=set_points_of(units.assign(va_degree=va_degree), problem.system.is_steered),
-        _circuits_left={key: rule.weakened.get(key, 1) - 1 for key in outage},
+        circuits_left={key: rule.weakened.get(key, 1) - 1 for key in outage},
         _write_intact=write_intact,
         _cost=cost,
     )

@@ -168,23 +168,24 @@ def corrective_actions(scenarios: OutageScenarios, point: OperatingPoint) -> pd.
     )
     column = np.where(is_voltage, layout.vm + system.unit_node[unit], np.arange(len(unit)))
     name = np.select([is_voltage, column < layout.q], ["vm_pu", "p_mw"], "q_mvar").astype(object)
-    watched = np.append(column, layout.q + unit)
 
-    def states() -> list[Floats]:
+    def states() -> Floats:
         blocks = scenarios.blocks(point, outages) if len(outages) else ()
         parts = (
-            np.where(np.isfinite(solved.violation)[:, None], solved.states[:, watched], np.nan)
+            np.where(np.isfinite(solved.violation)[:, None], solved.states[:, column], np.nan)
             for solved in blocks
         )
-        return np.hsplit(np.vstack([np.zeros((0, len(watched))), *parts]), 2)
+        return np.vstack([np.zeros((0, len(column))), *parts])
 
-    (after, q_after), actions = states(), scenarios.actions
+    after, actions = states(), scenarios.actions
     scenarios.actions = {}
-    (before, q_before), scenarios.actions = states(), actions
-    moves = np.abs(after - np.where(np.isnan(before), point.state[column], before))
+    before, scenarios.actions = states(), actions
+    # A gen at a reactive limit does not reach its set point, which is what an operator moves.
+    place = scenarios.set_columns.searchsorted(column[is_voltage])
+    set_pu = np.array([actions[outage][place] for outage in outages]).reshape(-1, len(place))
+    after[:, is_voltage] = np.where(np.isnan(after[:, is_voltage]), np.nan, set_pu)
+    moves = np.abs(after - np.where(np.isnan(before) | is_voltage, point.state[column], before))
     is_listed: Flags = moves > np.where(is_voltage, LEAST_MOVE_PU, LEAST_MOVE_MVA)
-    # The voltage of a gen that stays at a reactive limit is no set point.
-    is_listed &= ~(is_voltage & (np.abs(q_after - q_before) < LEAST_MOVE_MVA))
     row, at = np.nonzero(is_listed)
     labels = np.array([label_of(scenarios.rule.sets[outage]) for outage in outages], dtype=object)
     return pd.DataFrame(

@@ -24,7 +24,8 @@ def problem_after(
     A part that is cut off would make the equations singular. So it keeps its own end of the lost
     branch, and idles there without load or limits. The rest of the net does not see it.
     """
-    problem, effects = scenarios.evaluator.problem, scenarios.effects.rows(np.array([outage]))
+    problem = scenarios.suited_to(outage).evaluator.problem
+    effects = scenarios.effects.rows(np.array([outage]))
     system, grid, changes = problem.system, problem.system.grid, effects.changes
     (is_dead,) = marks(changes.dead, grid.node_count)
     port, y_self, y_mutual = changes.port[0], changes.y_self[0], changes.y_mutual[0]
@@ -117,7 +118,7 @@ def tie_to_intact(
         )
         program.add(rows, -1.0, before.p[is_there])
         return
-    stays = is_there & (response.weights(scenarios.evaluator.problem.system) == 0)
+    stays = is_there & (scenarios.suited_to(outage).weights == 0)
     stays[before.problem.reference_units] = False
     tie(before.p, after.p, stays)
     count = len(system.units)

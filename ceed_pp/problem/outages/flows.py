@@ -1,5 +1,6 @@
 """The load flows after the outages of one operating point, and their slopes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -49,10 +50,16 @@ class OutageScenarios(Scenarios):
         point: OperatingPoint,
         threads: int,
         count: int,
+        island: Ints | None = None,
     ) -> None:
-        """Only the reach of corrective action is that of `point`. The rest serves any point."""
+        """Only the reach of corrective action is that of `point`. The rest serves any point.
+
+        `island` is by node, for an outage that leaves other islands than the intact net has.
+        """
         self.rule, self.intact, self.response = rule, problem, rule.response.options
-        problem = _problem_after_outages(rule, problem, point)
+        self._point, self._island = point, problem.system.grid.island if island is None else island
+        self._split: dict[int, OutageScenarios] = {}
+        problem = _problem_after_outages(rule, problem, point, self._island)
         super().__init__(problem, threads, count, self._counted_limits(problem))
         system, layout = problem.system, problem.layout
         self.effects = rule.effects_on(system.grid)
@@ -65,6 +72,25 @@ class OutageScenarios(Scenarios):
         self.actions: dict[int, Floats] = {}
         self.severity = np.ones(len(rule.sets))
         self.slack_helpers = rule.response.slack_helpers(system)
+        self.weights = rule.response.weights(system, self._island)
+
+    def suited_to(self, outage: int) -> "OutageScenarios":
+        """These scenarios, or else the same with a reference in each island that it leaves."""
+        if outage not in self.rule.splits:
+            return self
+        if outage not in self._split:
+            threads, island = self.evaluator.threads, self.rule.splits[outage]
+            self._split[outage] = OutageScenarios(
+                self.rule, self.intact, self._point, threads, self.count, island
+            )
+        split = self._split[outage]
+        split.actions, split.severity = self.actions, self.severity
+        return split
+
+    def _splits_among(self, scenarios: Ints) -> Iterator[tuple[Ints, "OutageScenarios"]]:
+        """Their rows are solved again, since one reference cannot serve two islands."""
+        for outage in self.rule.splits.keys() & scenarios.tolist():
+            yield np.flatnonzero(scenarios == outage), self.suited_to(outage)
 
     def _counted_limits(self, problem: DispatchProblem) -> Flags:
         """Limits that the load flow itself keeps are left out, unless an action can move them."""
@@ -104,7 +130,10 @@ class OutageScenarios(Scenarios):
 
     def solve(self, point: OperatingPoint, scenarios: Ints) -> Population:
         """What an outage takes out or cuts off has NaN in its state."""
-        return self._solve(point, scenarios).population
+        solved = self._solve(point, scenarios).population
+        for rows, split in self._splits_among(scenarios):
+            solved.take(rows, split._solve(point, scenarios[rows]).population)
+        return solved
 
     def excess_pu(self, states: Floats) -> Floats:
         """What the units beside a slack can still give counts as room under its own limit."""
@@ -122,6 +151,18 @@ class OutageScenarios(Scenarios):
 
     def linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
         """After a corrective action, the slopes are in the set points of that action."""
+        is_whole = ~np.isin(scenarios, list(self.rule.splits))
+        if is_whole.all():
+            return self._linearise(point, scenarios, watched)
+        sizes = self.intact.layout.size, len(self._island)
+        slopes = Slopes(*(np.empty((*watched.shape, size)) for size in sizes))
+        whole = [(np.flatnonzero(is_whole), self)] if is_whole.any() else []
+        for rows, suited in (*whole, *self._splits_among(scenarios)):
+            found = suited._linearise(point, scenarios[rows], watched[rows])
+            slopes.by_state[rows], slopes.by_load[rows] = found
+        return slopes
+
+    def _linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
         solved, effects, weight, is_held = self._solve(point, scenarios)
         problem, layout = self.evaluator.problem, self.evaluator.problem.layout
         assert solved.flows
@@ -142,7 +183,8 @@ class OutageScenarios(Scenarios):
         if not is_shared:
             return slopes
         # An island's level moves until its references supply their own share, and no more.
-        own, island = Slopes(*(part[:, :count] for part in slopes)), problem.system.unit_island
+        own = Slopes(*(part[:, :count] for part in slopes))
+        island = self._island[problem.system.unit_node]
         for number in np.unique(island[references]).tolist():
             is_here = island[references] == number
             rows, units = count + np.flatnonzero(is_here), references[is_here]
@@ -165,7 +207,7 @@ class OutageScenarios(Scenarios):
         problem, effects = self.evaluator.problem, self._effects_of(scenarios)
         layout, is_lost = problem.layout, self.is_lost[scenarios]
         states = np.tile(point.state, (len(scenarios), 1))
-        weight = self.rule.response.weights(problem.system) * ~is_lost
+        weight = self.weights * ~is_lost
         for row, outage in enumerate(scenarios.tolist() if self.actions else ()):
             if outage in self.actions:
                 states[row, self.set_columns], weight[row] = self.actions[outage], 0.0
@@ -195,7 +237,7 @@ class OutageScenarios(Scenarios):
         assert problem.flow_solver
         system, links, references = problem.system, links_of(problem), problem.reference_units
         links.link(references, P, system.unit_node[references], 1 / system.grid.base_mva)
-        return OuterLoops(problem.flow_solver, links, problem.layout.size)
+        return OuterLoops(problem.flow_solver, links, problem.layout.size, self._island)
 
     def _respond(
         self, point: OperatingPoint, states: Floats, effects: OutageEffects, weight: Floats
@@ -207,10 +249,10 @@ class OutageScenarios(Scenarios):
         flows, room = population.flows, room_mw(system, p_mw)
         assert flows
         flows.voltage[:] = point.voltage
-        sharing, islands = None, np.eye(system.island_count)[system.unit_island]
+        sharing, island = None, self._island[system.unit_node]
+        islands = np.eye(self._island.max() + 1)[island]
         if len(sharers := np.flatnonzero(weight.any(axis=0))):
-            island = system.unit_island[sharers]
-            sharing = Sharing(sharers, island, room[sharers], weight[:, sharers])
+            sharing = Sharing(sharers, island[sharers], room[sharers], weight[:, sharers])
         set_mw = np.tile(regulators.p_mw, (len(states), 1))
         set_mw[:, : system.regulating_units] = states[:, : system.regulating_units]
         is_out = marks(effects.regulator, len(regulators.node))
@@ -289,11 +331,11 @@ class OutageScenarios(Scenarios):
 
 
 def _problem_after_outages(
-    rule: "Outages", problem: DispatchProblem, point: OperatingPoint
+    rule: "Outages", problem: DispatchProblem, point: OperatingPoint, island: Ints
 ) -> DispatchProblem:
     """The intact network under the limits that hold after an outage."""
     p_mw, solver = point.state[problem.layout.unit_p], problem.flow_solver
-    system = rule.response.system_around(rule.emergency(problem.system), p_mw)
+    system = rule.response.system_around(rule.emergency(problem.system), p_mw, island)
     if not np.array_equal(system.is_reference, problem.system.is_reference):
         solver = FlowSolver(system.grid, system.is_reference)
     frees_voltage = problem.optimize_voltage or bool(rule.response.options.corrective)

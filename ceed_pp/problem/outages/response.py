@@ -42,8 +42,8 @@ class Response:
         if not weight[units.et != "ext_grid"].any():
             if (is_endless := np.isinf(units.p_range_mw[:, 1]) & (units.sign > 0)).any():
                 warn(
-                    f"{units.labels(is_endless, 3)} has no max_p_mw, so no unit with one takes up "
-                    "any change after an outage. Give it one, or give the gens a slack_weight"
+                    "after an outage, the whole change goes to the units without a max_p_mw: "
+                    f"{units.labels(is_endless, 3)}. Give them one, or give the gens a slack_weight"
                 )
             return response
         limits_mw = table.column("min_p_mw", -np.inf), table.column("max_p_mw", np.inf)
@@ -51,15 +51,15 @@ class Response:
         range_mw = np.where(is_pinned, limits_mw, np.nan).T
         return replace(response, slack_weight=weight, governor_range_mw=range_mw)
 
-    def system_around(self, system: System, p_mw: Floats) -> System:
-        """With the outputs that the units can reach from these, and the references that remain."""
+    def system_around(self, system: System, p_mw: Floats, island: Ints) -> System:
+        """With the outputs that the units can reach from these, and a reference in each island."""
         units = system.units
         if self.governor_range_mw is not None:
             low_mw = np.fmin(units.p_range_mw[:, 0], self.governor_range_mw[:, 0])
             high_mw = np.fmax(units.p_range_mw[:, 1], self.governor_range_mw[:, 1])
             system = system.with_units(p_range_mw=np.column_stack([low_mw, high_mw]))
         if self.options.distributed_slack:  # as in runpp, only one ext_grid then keeps its angle
-            system = replace(system, hold_angle=np.zeros(len(system.hold_angle)))
+            system = replace(system, hold_angle=_first_slacks(system, island))
         if self.options.corrective:
             range_mw = p_mw[:, None] + self.reach_mw(system)
             system = system.with_units(ramp_range_mw=range_mw)
@@ -72,14 +72,14 @@ class Response:
         reach_mw = np.where(np.isnan(self.corrective_mw), share_mw, self.corrective_mw)
         return np.column_stack([-reach_mw, np.where(system.units.is_uncertain, 0.0, reach_mw)])
 
-    def weights(self, system: System) -> Floats:
+    def weights(self, system: System, island: Ints) -> Floats:
         """By unit, in a distributed slack. Units without an upper limit leave nothing to others."""
         if not self.options.distributed_slack:
             return np.zeros(len(system.units))
         if self.slack_weight is not None:
             return self.slack_weight
         weight = np.where(system.units.sign > 0, _rating_mw(system), 0.0).clip(min=0)
-        is_endless, island = np.isinf(weight), system.unit_island
+        is_endless, island = np.isinf(weight), island[system.unit_node]
         return np.where(np.isin(island, island[is_endless]), is_endless, weight)
 
     def slack_helpers(self, system: System) -> dict[int, Ints]:
@@ -114,6 +114,16 @@ def reactive_range_mvar(system: System, p_mw: Floats) -> Floats:
         if unit < system.regulating_units:
             range_mvar[unit] = np.clip(band_mvar(capability, curve, p_mw[unit]), *range_mvar[unit])
     return range_mvar
+
+
+def _first_slacks(system: System, island: Ints) -> Floats:
+    """By regulator: 1 for the first slack of each island, unless a slack gen holds its angle."""
+    regulators = system.grid.regulators
+    island, is_first = island[regulators.node], np.zeros(len(regulators.node))
+    is_held = np.isin(island, island[regulators.is_slack & (regulators.et == "gen")])
+    slacks = np.flatnonzero(regulators.is_slack & ~is_held)
+    is_first[slacks[np.unique(island[slacks], return_index=True)[1]]] = 1.0
+    return is_first
 
 
 def _rating_mw(system: System) -> Floats:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats, sum_by
+from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
 from ceed_pp.common.outage_sets import ALL, Element, OutageSet, label_of
 from ceed_pp.errors import option_error, some_of, warn
 from ceed_pp.network.controllers import NO_TAP_BANDS
@@ -16,7 +16,7 @@ from ceed_pp.network.places import Places, read_places
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net, flags, numbers
 from ceed_pp.options import Options, OutageResponse
-from ceed_pp.powerflow.outages import OutageEffects, OutageModel
+from ceed_pp.powerflow.outages import OutageEffects, OutageModel, split_islands
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.outages.flows import OutageScenarios
@@ -73,6 +73,7 @@ class Outages(ScenarioRule):
     max_loading_percent: Floats  # likewise, by branch end
     response: Response
     places: Places
+    splits: Mapping[int, Ints]  # see `split_islands`; they matter only to a distributed slack
     found: Mapping[int, Securing] = field(default_factory=dict)  # by period
 
     @classmethod
@@ -116,13 +117,17 @@ class Outages(ScenarioRule):
             max_loading_percent=percent,
             response=response,
             places=read_places(net),
+            splits=split_islands(system.grid, effects) if chosen.distributed_slack else {},
         )
 
     def only(self, outage: OutageSet, system: System) -> "Outages":
         """The same limits and response for one outage, which need not be a listed one."""
         _check_lost_units(system, list(outage))
         effects = OutageModel(self.grid, self.weakened).outages([outage])
-        return replace(self, sets=(outage,), effects=effects, required=1, found={})
+        splits = (
+            split_islands(self.grid, effects) if self.response.options.distributed_slack else {}
+        )
+        return replace(self, sets=(outage,), effects=effects, required=1, splits=splits, found={})
 
     def in_period(self, period: int) -> Securing:
         return self.found.get(period, Securing())
@@ -242,8 +247,9 @@ def _other_injections(net: Net, grid: Grid) -> tuple[Floats, Flags]:
 def _check_lost_units(system: System, elements: list[Element]) -> None:
     lost = {key for key in elements if key[0] in ("sgen", "storage")}
     if fixed := sorted(lost - set(system.units.keys)):
-        problem = f"{label_of(tuple(fixed))} is not a unit in service"
-        remedy = "Make it controllable, with equal limits if its output is fixed"
+        names = some_of(label_of((key,)) for key in fixed)
+        problem = f"only a controllable sgen or store in service can be an outage, not {names}"
+        remedy = "Set controllable to True, with equal limits if its output is fixed"
         raise option_error("outages", problem, remedy)
 
 

@@ -25,11 +25,13 @@ from ceed_pp.solvers.highs import LinearProgram
 from ceed_pp.solvers.security.redispatch import (
     LEAST_MARGIN_PU,
     VOLTAGE_WEIGHT,
+    Redispatch,
     interior_set_points,
     redispatch,
 )
 
 MOST_STEPS = 8
+TRACE_PU = 1e-3  # a shortfall that the price of the moves can explain
 LONGEST_STEP_PU = 0.03  # of a voltage set point, beyond which slopes mislead
 MARGIN_PER_EXCESS = 0.02  # by which a step aims inside a limit
 MOST_NEW_LIMITS = 20  # of one outage in one step
@@ -64,7 +66,18 @@ class Corrector:
     def secure_all(self, outages: Ints) -> None:
         """As far as that can be done."""
         for outage in self.take_steps(self.breaching(outages)):
-            redispatch(self.scenarios, self._point, outage)
+            self.redispatch(outage)
+
+    def redispatch(self, outage: int) -> Redispatch:
+        """The AC program weighs moves against reach, so steps finish what it misses by a trace."""
+        found, actions = redispatch(self.scenarios, self._point, outage), self.scenarios.actions
+        if found.is_secure or not (found.shortfall_pu < TRACE_PU and outage in actions):
+            return found
+        action = actions[outage]
+        if Corrector(self.scenarios, self._point, {outage: action}).take_steps(np.array([outage])):
+            actions[outage] = action
+            return found
+        return found._replace(is_secure=True)
 
     def breaching(self, outages: Ints) -> Ints:
         excess, diverges = self.scenarios.screen(self._point, outages)
@@ -72,6 +85,8 @@ class Corrector:
 
     def take_steps(self, outages: Ints) -> list[int]:
         """Returns those that it could not secure: the worst for each limit, and then the others."""
+        if not len(self._trials.limits):  # then they have no load flow
+            return outages.tolist()
         are_many = len(outages) * self.scenarios.intact.system.grid.node_count > WORTH_AN_INTERIOR
         failed: list[_Failure] = []
         for block in self.scenarios.evaluator.blocks_of(outages) if len(outages) else ():

@@ -87,7 +87,7 @@ class CorrectiveSelection(OutageSelection):
         self._is_tried[outages] = True
 
     def _redispatch(self, outage: int) -> None:
-        found = redispatch(self.scenarios, self.point, outage)
+        found = self._corrector.redispatch(outage)
         self._is_tried[outage] = True
         if outage in self.scenarios.actions:
             self._costly[outage] = self.scenarios.actions[outage]

@@ -71,7 +71,7 @@ def redispatch(
         shortfall_pu if found.is_optimal else np.nan,
         found.slopes,
         found.yielded_pu > LEAST_MARGIN_PU,
-        _limit_in_the_way(scenarios, excess) if has_flow else "",
+        _limit_in_the_way(scenarios, excess) if has_flow and len(excess) else "",
     )
 
 
@@ -173,6 +173,7 @@ class _Ties:
         is_free = problem.system.units.is_free | (
             np.ptp(problem.system.units.p_range_mw, axis=1) > 0
         )
+        is_free &= np.isfinite(problem.system.units.ramp_range_mw).any(axis=1)
         self._units = units = np.flatnonzero(is_free & ~scenarios.is_lost[outage] & within_reach)
         reach_pu = problem.system.units.ramp_range_mw[units] / after.base_mva
         reach_pu = _narrowed(reach_pu, LEAST_MARGIN_PU)  # for the slack's error

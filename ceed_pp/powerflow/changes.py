@@ -1,7 +1,7 @@
 """Changes to the network that differ from row to row: outages, taps and shunt steps.
 
-All rows keep one sparsity pattern. The few entries of the admittance matrix that a group of rows
-changes get a slot that holds a change for each lane. All other entries point at a slot of zeros.
+All rows keep one sparsity pattern. The few entries of the Jacobian that a group of rows changes
+get a slot that holds a change for each lane. All other entries point at a slot of zeros.
 """
 
 from typing import NamedTuple
@@ -12,10 +12,10 @@ from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.common.kernels import LANES, subkernel
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow.lanes import lane_array
-from ceed_pp.powerflow.pattern import Pattern
+from ceed_pp.powerflow.pattern import Pattern, Workspace
 from ceed_pp.powerflow.specification import HOLDS_Q
 
-NODE, LINK, LOWER, UPPER, NOWHERE = range(5)  # the tables of a Pattern, in which an entry can stand
+NODE, LOWER, UPPER, NOWHERE = range(4)  # the tables of a Pattern, in which an entry can stand
 DEAD_NODE_SHUNT_PU = 1e3  # keeps the Jacobian of a part that is cut off regular
 
 
@@ -53,7 +53,7 @@ class Varied(NamedTuple):
     """A batch's changes, and those of the current group as the Newton step reads them."""
 
     changes: NetworkChanges
-    targets: Ints  # (ports, 3, 2): the table and index of its own entry, and twice of its far one
+    targets: Ints  # (ports, 3, 2): table and index of its own and its far entry; its two positions
     position: Ints  # of each node
     slot: Indices  # (tables, longest table)
     change: Floats  # lanes of (slots, 2)
@@ -63,8 +63,8 @@ class Varied(NamedTuple):
     def of(
         cls, changes: NetworkChanges, pattern: Pattern, targets: Ints, position: Ints
     ) -> "Varied":
-        longest = max(len(pattern.nodes), len(pattern.links), len(pattern.lower))
-        slots = 1 + LANES * (3 * changes.port.shape[1] + changes.dead.shape[1])
+        longest = max(len(pattern.nodes), len(pattern.lower))
+        slots = 1 + LANES * (2 * changes.port.shape[1] + changes.dead.shape[1])
         is_live = lane_array(len(position))
         is_live[:] = 1.0
         slot = np.zeros((NOWHERE + 1, longest), dtype=np.uint32)
@@ -75,13 +75,14 @@ def targets_of(grid: Grid, pattern: Pattern, position: Ints) -> Ints:
     size, (row, column) = grid.node_count, position[grid.port_nodes]
     targets = np.tile([NOWHERE, 0], (len(row), 3, 1))
     targets[:, 0, 0], targets[:, 0, 1] = NODE, row
-    for kind, place, name in ((LINK, 1, "link"), (LOWER, 2, "lower"), (UPPER, 2, "upper")):
-        table = pattern.links if kind == LINK else getattr(pattern, name)
+    targets[:, 2, 0], targets[:, 2, 1] = row, column
+    for kind, name in ((LOWER, "lower"), (UPPER, "upper")):
+        table = getattr(pattern, name)
         counts = pattern.nodes[f"last_{name}"] - pattern.nodes[f"first_{name}"]
         keys = np.append(np.repeat(np.arange(size), counts) * size + table["column"], size**2)
         index = keys.searchsorted(row * size + column)
         is_there = keys[index] == row * size + column
-        targets[is_there, place, 0], targets[is_there, place, 1] = kind, index[is_there]
+        targets[is_there, 1, 0], targets[is_there, 1, 1] = kind, index[is_there]
     return targets
 
 
@@ -114,7 +115,7 @@ def apply_changes(varied: Varied, group: tuple[int, ...], specification: Floats)
     _set_released(varied, group, specification, 1.0)
     for lane, row in enumerate(group):
         for place, port in enumerate(changes.port[row]):
-            for entry in range(3):
+            for entry in range(2):
                 value = changes.y_mutual[row, place] if entry else changes.y_self[row, place]
                 table, index = varied.targets[port, entry, 0], varied.targets[port, entry, 1]
                 used = _add(varied, table, index, lane, value, used)
@@ -126,11 +127,28 @@ def apply_changes(varied: Varied, group: tuple[int, ...], specification: Floats)
 
 
 @subkernel
+def add_changed_currents(varied: Varied, group: tuple[int, ...], work: Workspace) -> None:
+    """To those of the network without changes."""
+    changes, voltage = varied.changes, work.voltage
+    for lane, row in enumerate(group):
+        for place, port in enumerate(changes.port[row]):
+            near, far = varied.targets[port, 2, 0], varied.targets[port, 2, 1]
+            current = changes.y_self[row, place] * complex(
+                voltage[near, 0, lane], voltage[near, 1, lane]
+            )
+            current += changes.y_mutual[row, place] * complex(
+                voltage[far, 0, lane], voltage[far, 1, lane]
+            )
+            work.current[near, 0, lane] += current.real
+            work.current[near, 1, lane] += current.imag
+
+
+@subkernel
 def undo_changes(varied: Varied, group: tuple[int, ...], specification: Floats) -> None:
     _set_released(varied, group, specification, 0.0)
     for lane, row in enumerate(group):
         for port in varied.changes.port[row]:
-            for entry in range(3):
+            for entry in range(2):
                 varied.slot[varied.targets[port, entry, 0], varied.targets[port, entry, 1]] = 0
         for node in varied.changes.dead[row]:
             if node == NO_NODE:

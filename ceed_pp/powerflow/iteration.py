@@ -7,7 +7,7 @@ import numpy as np
 from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.common.kernels import LANES, kernel, subkernel
 from ceed_pp.powerflow import newton
-from ceed_pp.powerflow.changes import Varied, apply_changes, undo_changes
+from ceed_pp.powerflow.changes import Varied, add_changed_currents, apply_changes, undo_changes
 from ceed_pp.powerflow.lanes import (
     choose,
     gather,
@@ -24,11 +24,12 @@ from ceed_pp.powerflow.specification import HOLDS_Q, VM, P, Q, Variation
 
 CONVERGED, DIVERGED, WEAK_PIVOT = 0, 1, 2
 HOPELESS_MISMATCH_PU = 1e9
+STEPS_TO_IMPROVE = 4  # many outages have no flow, and by then show it by a mismatch above the first
 WEAKEST_SOUND_PIVOT = 1e12  # times smaller than a healthy one
 
 # How to start.
 FROM_BASE = 0  # from the shared voltages
-WITH_BASE_FACTORS = 1  # likewise, and the first step takes the Jacobian that was factorised there
+WITH_BASE_FACTORS = 1  # likewise, and the first step takes the factors there, unless `varied`
 WITH_BASE_CURRENTS = 2  # and no set point varies, so the first currents are known too
 FROM_OWN = 3  # from the row's own voltages in `Flows`, unless they are NaN
 RESUME = 4  # where the row was set aside
@@ -102,7 +103,9 @@ def _load_voltages(
 
 
 @subkernel
-def _review(setup: Setup, steps: int, flows: Flows, group: Group, notes: Floats) -> int:
+def _review(
+    setup: Setup, varied: Varied | None, steps: int, flows: Flows, group: Group, notes: Floats
+) -> int:
     """End the lanes that have converged or are hopeless. Returns how many move on."""
     moving = 0
     for lane, row in enumerate(group):
@@ -112,9 +115,11 @@ def _review(setup: Setup, steps: int, flows: Flows, group: Group, notes: Floats)
         flows.iterations[row] = iterations = int(notes[EARLIER_STEPS, lane]) + steps
         if iterations == 0:
             flows.status[row], flows.first_mismatch_pu[row] = DIVERGED, mismatch
+        is_late = varied is not None and iterations >= STEPS_TO_IMPROVE
+        most_pu = flows.first_mismatch_pu[row] if is_late else HOPELESS_MISMATCH_PU
         if mismatch < setup.tolerance_pu and iterations >= setup.min_iterations:
             flows.status[row], notes[MOVING, lane] = CONVERGED, False
-        elif mismatch < HOPELESS_MISMATCH_PU and iterations < setup.max_iterations:
+        elif mismatch < most_pu and iterations < setup.max_iterations:
             moving += 1
         else:
             notes[MOVING, lane] = False
@@ -157,15 +162,17 @@ def _iterate(
         notes[EARLIER_STEPS, lane] = flows.iterations[row] if start == RESUME else 0
     for steps in range(setup.max_iterations + 1):
         if steps > 0 or start != WITH_BASE_CURRENTS:
-            newton.measure_currents(pattern, varied, work)
+            newton.measure_currents(pattern, work)
+        if varied is not None:
+            add_changed_currents(varied, group, work)
         store(notes, MISMATCH, newton.measure_mismatch(pattern, varied, setup.load_shares, work))
-        moving = _review(setup, steps, flows, group, notes)
+        moving = _review(setup, varied, steps, flows, group, notes)
         if keeps:
             _keep_start(setup, work)
         elif moving <= (stragglers if steps > 0 else 0):
             return
         newton.linearise(pattern, varied, work)
-        if steps == 0 and start in (WITH_BASE_FACTORS, WITH_BASE_CURRENTS):
+        if varied is None and steps == 0 and start in (WITH_BASE_FACTORS, WITH_BASE_CURRENTS):
             newton.substitute_forward(pattern, setup.factors, work)
             newton.substitute_back(pattern, setup.factors.upper, work)
         else:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Record
 from ceed_pp.common.kernels import subkernel
-from ceed_pp.powerflow.changes import LINK, LOWER, NODE, UPPER, Varied
+from ceed_pp.powerflow.changes import LOWER, NODE, UPPER, Varied
 from ceed_pp.powerflow.lanes import (
     Vector,
     choose,
@@ -84,14 +84,14 @@ def _voltage_dependence(load_shares: Floats, work: Workspace, at: int) -> tuple[
 
 
 @subkernel
-def measure_currents(pattern: Pattern, varied: Varied | None, work: Workspace) -> None:
-    """Fill `work.current` with Y V."""
+def measure_currents(pattern: Pattern, work: Workspace) -> None:
+    """Fill `work.current` with Y V, for the network without any changes."""
     for at in range(len(pattern.nodes)):
         node = pattern.nodes[np.uint64(at)]
-        current = complex_product(_admittance(node, varied, NODE, at), load_pair(work.voltage, at))
+        current = complex_product(_admittance(node, None, NODE, at), load_pair(work.voltage, at))
         for index in range(node.first_link, node.last_link):
             link = pattern.links[index]
-            g, b = _admittance(link, varied, LINK, index)
+            g, b = link.admittance.real, link.admittance.imag
             real, imag = load_pair(work.voltage, link.column)
             current = current[0] + g * real - b * imag, current[1] + g * imag + b * real
         store(work.current, at, current)

@@ -10,15 +10,18 @@ from scipy.sparse.linalg import splu
 
 from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
 from ceed_pp.network.grid import Grid
+from ceed_pp.powerflow.changes import NetworkChanges
 from ceed_pp.powerflow.iteration import HOPELESS_MISMATCH_PU, Setup
 from ceed_pp.powerflow.sensitivities import ANGLE, GROWTH, FlowJacobian, voltage_dependence
 from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, HOLDS_Q, VM, P, Q
+
+NEARLY_ALL = 1 - 1e-6  # of a lost branch; the rest keeps an angle for what it cuts off
 
 
 class DcFlow:
     def __init__(self, grid: Grid, reference_nodes: Ints, reference_rad: Floats) -> None:
         nodes, ends = grid.node_count, grid.ends
-        self._regulated = grid.regulators.nodes
+        self._grid, self._regulated = grid, grid.regulators.nodes
         self._is_free = np.ones(nodes, dtype=bool)
         self._is_free[reference_nodes] = False
         self._flat_rad = np.full(nodes, reference_rad[0])
@@ -57,14 +60,38 @@ class DcFlow:
             angle[self._is_free] = self._factors.solve(injection_pu[self._is_free])
         return angle
 
-    def voltages(self, specifications: Floats) -> Complexes:
+    def voltages(self, specifications: Floats, changes: NetworkChanges | None = None) -> Complexes:
         """`specifications` has shape (rows, FIELDS, nodes), by node."""
         surplus_pu = specifications[:, P] - self._flat_power_pu
         angle_rad = self._flat_rad + self.angles_rad(surplus_pu.T).T
+        if changes and changes.lost_share.any():
+            angle_rad += self._turned_by_outages(angle_rad, changes)
         set_point_pu = specifications[:, VM, self._regulated]
         vm_pu = np.ones_like(angle_rad) * set_point_pu.mean(axis=1, keepdims=True)
         vm_pu[:, self._regulated] = set_point_pu
         return vm_pu * np.exp(1j * angle_rad)
+
+    def _turned_by_outages(self, angle_rad: Floats, changes: NetworkChanges) -> Floats:
+        """By compensation: a transfer across each lost branch supplies all that it carries."""
+        grid = self._grid
+        is_lost = (changes.lost_share > 0) & (changes.port < len(grid.dc_susceptance))
+        first = np.argsort(~is_lost, axis=1)[:, : is_lost.sum(axis=1).max()]
+        branch, share = (
+            np.take_along_axis(part * is_lost, first, 1)
+            for part in (changes.port, changes.lost_share)
+        )
+        (node, far_node), row = grid.port_nodes[:, branch], np.arange(len(branch))[:, None]
+        transfer = np.zeros((grid.node_count, branch.size))
+        transfer[node.ravel(), np.arange(branch.size)] = 1.0
+        transfer[far_node.ravel(), np.arange(branch.size)] -= 1.0
+        per_transfer = self.angles_rad(transfer).reshape(-1, *branch.shape)
+        susceptance = grid.dc_susceptance[branch] * share * NEARLY_ALL
+        flow_pu = susceptance * (
+            angle_rad[row, node] - angle_rad[row, far_node] - grid.shift_rad[branch]
+        )
+        own = susceptance[..., None] * (per_transfer[node, row] - per_transfer[far_node, row])
+        transfer_pu = np.linalg.solve(np.eye(branch.shape[1]) - own, flow_pu[..., None])[..., 0]
+        return np.einsum("nrb,rb->rn", per_transfer, transfer_pu)
 
 
 def solve_with_pivoting(

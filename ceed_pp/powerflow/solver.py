@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of, sum_by
 from ceed_pp.common.kernels import LANES, Repeated
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow import iteration
@@ -106,7 +106,7 @@ class FlowSolver:
         changes: NetworkChanges | None = None,
     ) -> None:
         """Solve the listed rows into `flows`; if `warm`, from the voltages that it holds."""
-        start = iteration.FROM_OWN if warm else self._cold_start(variation, changes)
+        start = iteration.FROM_OWN if warm else self._cold_start(variation)
 
         def solve_share(share: Ints) -> int:
             return self._run(variation, values, share, start, flows, changes)
@@ -186,8 +186,8 @@ class FlowSolver:
     def _targets(self) -> Ints:
         return targets_of(self.grid, self.pattern, self.position)
 
-    def _cold_start(self, variation: Variation, changes: NetworkChanges | None) -> int:
-        if changes or not self._has_base_factors:
+    def _cold_start(self, variation: Variation) -> int:
+        if not self._has_base_factors:
             return iteration.FROM_BASE
         return (
             iteration.WITH_BASE_FACTORS
@@ -205,7 +205,9 @@ class FlowSolver:
     ) -> None:
         """Then pivot, where a fixed pivot was too weak in this try or the one before."""
         specifications = variation.specifications(values[rows])[:, :, self.position]
-        flows.voltage[rows] = starts = self.dc_flow.voltages(specifications)
+        flows.voltage[rows] = starts = self.dc_flow.voltages(
+            specifications, changes and rows_of(changes, rows)
+        )
         was_weak = flows.status[rows] == WEAK_PIVOT
         self._run(variation, values, rows, iteration.FROM_OWN, flows, changes)
         status = flows.status[rows]

@@ -214,6 +214,14 @@ class Grid:
     def dcline_loss_mw(self) -> float:
         return -float(self.regulators.p_mw[np.char.startswith(self.regulators.et, "dcline")].sum())
 
+    @cached_property
+    def is_passive(self) -> bool:
+        """Whether no branch or shunt can give active power, as one with a negative R does."""
+        near, far = np.split(self.ends.self_admittance.real, 2)
+        forth, back = np.split(self.ends.mutual_admittance, 2)
+        least = (near + far - np.hypot(near - far, np.abs(forth + back.conj()))) / 2
+        return bool((least >= -1e-12 * np.abs(forth)).all() and (self.shunt_conductance >= 0).all())
+
     def with_demand(self, demand_mva: Complexes) -> "Grid":
         """It keeps what has been worked out about the topology."""
         changed = replace(self, demand_mva=demand_mva)

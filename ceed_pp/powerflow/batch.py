@@ -176,7 +176,9 @@ class BatchPowerFlow:
                     linked, values, rows_of(flows, block), every_row, False, threads, changes
                 )
         find_powers = partial(self._regulator_powers, flows, gen_rows, looped, out)
-        return BatchResult(self._grid, flows, find_powers, out, self._lost_load_mw(out, inputs))
+        load_rows = inputs["load", "p_mw"].copy() if out and ("load", "p_mw") in inputs else None
+        find_lost_load = partial(self._lost_load_mw, out, load_rows)
+        return BatchResult(self._grid, flows, find_powers, out, find_lost_load)
 
     def _solve_looped(
         self,
@@ -226,14 +228,12 @@ class BatchPowerFlow:
                 inputs[et, column][rows, pd.Index(table.index).get_indexer(labels)] = 0.0
         return outages
 
-    def _lost_load_mw(
-        self, outages: OutageEffects | None, inputs: dict[Column, Floats]
-    ) -> Floats | float:
+    def _lost_load_mw(self, outages: OutageEffects | None, p_mw: Floats | None) -> Floats | float:
         if not (outages and outages.changes.dead.size):
             return 0.0
         loads, dead = self._grid.elements["load"], outages.changes.dead
         scaling = loads.scaling * (loads.node != NO_NODE)
-        if (p_mw := inputs.get(("load", "p_mw"))) is None:
+        if p_mw is None:
             by_node = sum_by(
                 loads.node.clip(min=0), loads.p_mw * scaling, self._grid.node_count + 1
             )

@@ -25,7 +25,7 @@ class BatchResult:
     _flows: Flows
     _find_regulator_powers: Callable[[], tuple[Floats, Floats]]
     _outages: OutageEffects | None
-    _lost_load_mw: Floats | float
+    _find_lost_load_mw: Callable[[], Floats | float]
 
     def __len__(self) -> int:
         return len(self._flows.status)
@@ -51,7 +51,7 @@ class BatchResult:
     @cached_property
     def lost_load_mw(self) -> Floats:
         """Of the loads that each row's outage cuts off."""
-        return np.zeros(len(self)) + self._lost_load_mw
+        return np.zeros(len(self)) + self._find_lost_load_mw()
 
     @cached_property
     def vm_pu(self) -> Floats:

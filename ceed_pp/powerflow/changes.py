@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Indices, Ints
 from ceed_pp.common.kernels import LANES, subkernel
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow.lanes import lane_array
@@ -58,6 +58,7 @@ class Varied(NamedTuple):
     slot: Indices  # (tables, longest table)
     change: Floats  # lanes of (slots, 2)
     is_live: Floats  # lanes of (positions,)
+    is_reached: Flags  # by position: a change in some lane alters its row of the factors
 
     @classmethod
     def of(
@@ -68,7 +69,8 @@ class Varied(NamedTuple):
         is_live = lane_array(len(position))
         is_live[:] = 1.0
         slot = np.zeros((NOWHERE + 1, longest), dtype=np.uint32)
-        return cls(changes, targets, position, slot, lane_array(min(slots, slot.size), 2), is_live)
+        change, is_reached = lane_array(min(slots, slot.size), 2), np.zeros(len(position), bool)
+        return cls(changes, targets, position, slot, change, is_live, is_reached)
 
 
 def targets_of(grid: Grid, pattern: Pattern, position: Ints) -> Ints:
@@ -110,11 +112,29 @@ def _set_released(
 
 
 @subkernel
-def apply_changes(varied: Varied, group: tuple[int, ...], specification: Floats) -> None:
+def _reach(pattern: Pattern, varied: Varied, at: int) -> None:
+    """A row alters those on its path to the root of the elimination tree."""
+    while at < pattern.free_count and not varied.is_reached[at]:
+        varied.is_reached[at], node = True, pattern.nodes[at]
+        if node.first_upper < node.last_upper:
+            at = np.int64(pattern.upper[node.first_upper].column)
+
+
+@subkernel
+def apply_changes(
+    pattern: Pattern, varied: Varied, group: tuple[int, ...], specification: Floats
+) -> None:
     changes, used = varied.changes, 0
     _set_released(varied, group, specification, 1.0)
+    for at in range(len(varied.is_reached)):
+        varied.is_reached[at] = False
     for lane, row in enumerate(group):
+        for node in changes.released[row]:
+            if node != NO_NODE:
+                _reach(pattern, varied, varied.position[node])
         for place, port in enumerate(changes.port[row]):
+            if changes.y_self[row, place] or changes.y_mutual[row, place]:
+                _reach(pattern, varied, varied.targets[port, 2, 0])
             for entry in range(2):
                 value = changes.y_mutual[row, place] if entry else changes.y_self[row, place]
                 table, index = varied.targets[port, entry, 0], varied.targets[port, entry, 1]
@@ -123,6 +143,7 @@ def apply_changes(varied: Varied, group: tuple[int, ...], specification: Floats)
             if node == NO_NODE:
                 break
             varied.is_live[varied.position[node], lane] = 0.0
+            _reach(pattern, varied, varied.position[node])
             used = _add(varied, NODE, varied.position[node], lane, DEAD_NODE_SHUNT_PU + 0j, used)
 
 

@@ -176,8 +176,9 @@ def _iterate(
             newton.substitute_forward(pattern, setup.factors, work)
             newton.substitute_back(pattern, setup.factors.upper, work)
         else:
+            reuses = steps == 0 and start == WITH_BASE_CURRENTS and not len(setup.load_shares)
             weakness = newton.eliminate(
-                pattern, varied, setup.load_shares, work, setup.factors, keeps
+                pattern, varied, setup.load_shares, work, setup.factors, keeps, reuses
             )
             store(notes, WEAKNESS, weakness)
             if keeps:
@@ -250,7 +251,7 @@ def _solve_rows(
         _load_specifications(variation, values, group, work)
         _load_voltages(pattern, setup, own_start, flows, group, work)
         if varied is not None:
-            apply_changes(varied, group, work.specification)
+            apply_changes(pattern, varied, group, work.specification)
         _iterate(pattern, varied, setup, own_start, stragglers, flows, group, work)
         _save(pattern, varied, setup, flows, group, work)
         if varied is not None:

@@ -180,15 +180,23 @@ def eliminate(
     work: Workspace,
     kept: Factors,
     keeps: bool,
+    reuses: bool,
 ) -> Vector:
     """Factorise the Jacobian row by row, taking the mismatch along.
 
     Unless it `keeps` the factors, only the upper part outlives its row, which halves the memory
-    traffic. Returns by what factor the weakest pivot fell short of a healthy one.
+    traffic. If it `reuses` the kept ones, it is a partial refactorisation: only the rows that a
+    change reaches are worked out. Returns by what factor the weakest pivot fell short of a healthy
+    one.
     """
     weakness = spread(0.0)
     for at in range(pattern.free_count):
         node = pattern.nodes[np.uint64(at)]
+        if varied is not None and reuses and not varied.is_reached[np.uint64(at)]:
+            _substitute_row(pattern, kept, work, at)
+            for index in range(node.first_upper, node.last_upper):
+                store(work.upper, index, load_block(kept.upper, index))
+            continue
         pivot = _diagonal(_admittance(node, varied, NODE, at), load_shares, work, at)
         remainder = load_pair(work.step, at)
         first = node.first_lower
@@ -217,12 +225,17 @@ def eliminate(
 def substitute_forward(pattern: Pattern, kept: Factors, work: Workspace) -> None:
     """Do to the mismatch what `eliminate` would, with factors that it kept earlier."""
     for at in range(pattern.free_count):
-        node = pattern.nodes[np.uint64(at)]
-        remainder = load_pair(work.step, at)
-        for index in range(node.first_lower, node.last_lower):
-            earlier = load_pair(work.step, pattern.lower[index].column)
-            remainder = minus_applied(remainder, load_block(kept.lower, index), earlier)
-        store(work.step, at, applied(load_block(kept.inverse_pivot, at), remainder))
+        _substitute_row(pattern, kept, work, at)
+
+
+@subkernel
+def _substitute_row(pattern: Pattern, kept: Factors, work: Workspace, at: int) -> None:
+    node = pattern.nodes[np.uint64(at)]
+    remainder = load_pair(work.step, at)
+    for index in range(node.first_lower, node.last_lower):
+        earlier = load_pair(work.step, pattern.lower[index].column)
+        remainder = minus_applied(remainder, load_block(kept.lower, index), earlier)
+    store(work.step, at, applied(load_block(kept.inverse_pivot, at), remainder))
 
 
 @subkernel

@@ -79,6 +79,7 @@ class Formulation:
         self.start_state, self._start_voltage = np.nan_to_num(start.state), start.voltage
         self._p_load_factor = np.full(problem.system.grid.node_count, ONE)
         self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
+        self.moves = np.zeros(0, dtype=np.int64)  # of its outputs from those of another point
         state = self.start_state / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
         is_result[problem.reference_units] = True

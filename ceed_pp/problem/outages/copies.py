@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.network.grid import NO_NODE
 from ceed_pp.powerflow.outages import marks
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
@@ -101,7 +102,7 @@ def tie_to_intact(
     """Linear rows that the response keeps, so a relaxation with them cuts off no secure dispatch.
 
     Which gens reach a limit, and the level of a distributed slack, are no convex conditions. So
-    these voltages and outputs stay free within their limits.
+    these voltages stay free within their limits, and those outputs nearly so.
     """
     program, system, response = before.program, after.problem.system, scenarios.rule.response
     is_there, regulators = ~scenarios.is_lost[outage], system.grid.regulators
@@ -121,6 +122,8 @@ def tie_to_intact(
     stays = is_there & (scenarios.suited_to(outage).weights == 0)
     stays[before.problem.reference_units] = False
     tie(before.p, after.p, stays)
+    if response.options.distributed_slack and _only_loss_can_fall(scenarios, outage):
+        _limit_falls(before, after, np.flatnonzero(is_there & ~stays))
     count = len(system.units)
     keeps_q = is_there & (np.arange(count) >= system.regulating_units)
     for helpers in scenarios.slack_helpers.values():
@@ -130,3 +133,26 @@ def tie_to_intact(
     nodes = np.setdiff1d(regulators.node[holds], scenarios.effects.changes.dead[outage])
     before.voltages.add_products(rows := program.rows(len(nodes)), 1.0, nodes, nodes)
     after.voltages.add_products(rows, -1.0, nodes, nodes)
+
+
+def _only_loss_can_fall(scenarios: OutageScenarios, outage: int) -> bool:
+    """Whether no load is lost, each island stays whole with one reference, and no loss is negative."""
+    system, is_lost = scenarios.evaluator.problem.system, scenarios.is_lost[outage]
+    is_whole = outage not in scenarios.rule.splits
+    is_whole &= (scenarios.effects.changes.dead[outage] == NO_NODE).all()
+    supply_mw = system.units.p_range_mw[is_lost] * system.units.sign[is_lost, None]
+    is_balanced_once = system.is_reference.sum() == system.island_count
+    return is_whole and is_balanced_once and (supply_mw >= 0).all() and system.grid.is_passive
+
+
+def _limit_falls(before: Formulation, after: Formulation, sharers: Ints) -> None:
+    """An island's sharers all move one way, so they cannot fall by more than the intact loss."""
+    program, system = before.program, before.problem.system
+    falls = after.moves = program.variables(np.zeros(len(sharers)), low=0.0)
+    program.add(rows := program.rows(len(sharers), 0.0, np.inf), 1.0, falls)
+    program.add(rows, -system.units.sign[sharers], before.p[sharers])
+    program.add(rows, system.units.sign[sharers], after.p[sharers])
+    demand_pu = system.fixed_demand_mva.real.sum() / before.base_mva
+    row = program.rows(1, demand_pu, np.inf)
+    program.add(row.repeat(len(before.p)), system.units.sign, before.p)
+    program.add(row.repeat(len(falls)), -1.0, falls)

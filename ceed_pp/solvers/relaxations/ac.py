@@ -138,7 +138,7 @@ def _lifted(formulation: Formulation) -> LiftedVoltages:
 
 
 def _certified(conic: ConicProgram, formulations: list[Formulation]) -> float:
-    largest = np.ones(conic.program.variable_count)  # all but outputs are shares
+    largest = np.ones(conic.program.variable_count)  # all but powers are shares
     squares = []  # by network, the most that its squared voltages add up to
     for formulation in formulations:
         problem = formulation.problem
@@ -152,6 +152,7 @@ def _certified(conic: ConicProgram, formulations: list[Formulation]) -> float:
         taken_pu = (highest_pu * (abs(grid.admittance) @ highest_pu)).max()
         largest[np.append(formulation.p, formulation.q)] = 1 + taken_pu + others_mva / grid.base_mva
         squares.append(float(highest_pu @ highest_pu))
+    largest[np.concatenate([own.moves for own in formulations])] = 2 * largest.max()
     voltages = list(map(_lifted, formulations))
 
     def least_of_voltages(price: Floats) -> float:

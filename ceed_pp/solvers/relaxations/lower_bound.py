@@ -96,12 +96,13 @@ def _of_outages(outages: Outages, included: int) -> str:
         outages.response.options,
     )
     share = f"{included} of the {binding}" if included < binding else f"the {binding}"
-    parts = {"voltages": response.enforce_q_lims, "outputs": response.distributed_slack}
-    free = [name for name, is_on in parts.items() if is_on and not response.corrective]
+    parts = {
+        "gens' voltages are free": response.enforce_q_lims,
+        "units need not share by their weights": response.distributed_slack,
+    }
+    free = [words for words, is_on in parts.items() if is_on and not response.corrective]
     text = f" with {share} {BINDING}{'s' * (binding > 1)}"
-    return (
-        f"{text}, after which the units' {' and '.join(free)} are taken as free" if free else text
-    )
+    return f"{text}, after which {' and '.join(free)}" if free else text
 
 
 def check_has_relaxation(problem: DispatchProblem) -> None:

@@ -23,6 +23,7 @@ MOST_ROUNDS = 60  # against cycling; the stop reason tells if it is reached
 SETTLED = 2e-6  # relative change of the objective, times the round's number so that creeping ends
 SETTLED_IF_LARGE, ROUGHLY_SETTLED = 1e-4, 1e-3  # where a round takes seconds
 DISCRETE_ROUNDS = (0, 2, 4)  # choose pieces and steps anew; a round between corrects the cuts
+MOST_RESTORATIONS = 3  # each takes about as many rounds as the search itself
 FIRST_ROUNDS = 2  # their cuts are taken far from a secure point, so nothing is given up on them
 
 
@@ -144,31 +145,42 @@ class ConstraintGeneration:
         return found.judged_by(self.answer.horizon)
 
     def _restore_outages(self) -> None:
-        """An outage may have been dropped only because a hopeless one pulled the other way.
+        """An outage may have been dropped only because another one that is dropped pulled against it.
 
-        So each is tried again, the mildest first, and stays if the slopes leave room for it.
+        So those for which the slopes leave room are tried again. If that gains nothing, they may
+        conflict among themselves, and the milder half is tried.
         """
         selections = [period.outages for period in self.periods if period.outages]
+        restored = list(map(_with_room, selections))
+        for _ in range(1 if self._is_large else MOST_RESTORATIONS):
+            if not any(restored) or self._gains_by(selections, restored):
+                return
+            restored = [outages[: len(outages) // 2] for outages in restored]
+
+    def _gains_by(self, selections: list[OutageSelection], restored: list[list[int]]) -> bool:
+        """Whether more outages are secured once these count again. Otherwise all is as before."""
         unsecured = sum(len(selection.unsecured()) for selection in selections)
         answer, before = self.answer, [(own.dropped.copy(), own.binding) for own in selections]
-        if not sum(map(_restore, selections)):
-            return
+        for selection, outages in zip(selections, restored, strict=True):
+            selection.dropped[outages] = False
         for period in self.periods:
             period.lengthen_steps()
         self._iterate()
-        if sum(len(selection.unsecured()) for selection in selections) >= unsecured:
-            for selection, (dropped, binding) in zip(selections, before, strict=True):
-                selection.dropped, selection.binding = dropped, binding
-            for period, point in zip(self.periods, answer.points, strict=True):
-                period.return_to(point)
-            self.answer = answer
+        if sum(len(selection.unsecured()) for selection in selections) < unsecured:
+            return True
+        for selection, (dropped, binding) in zip(selections, before, strict=True):
+            selection.dropped, selection.binding = dropped, binding
+        for period, point in zip(self.periods, answer.points, strict=True):
+            period.return_to(point)
+        self.answer = answer
+        return False
 
 
-def _restore(selection: OutageSelection) -> int:
-    """Returns how many there were."""
-    conflicts, count = Conflicts(selection), 0
+def _with_room(selection: OutageSelection) -> list[int]:
+    """The dropped outages for which the slopes leave room together, the mildest first."""
+    conflicts, outages = Conflicts(selection), []
     for outage in conflicts.outages:
         if conflicts.has_room_for(outage):
             conflicts.count_as_secured(outage)
-            selection.dropped[outage], count = False, count + 1
-    return count
+            outages.append(outage)
+    return outages

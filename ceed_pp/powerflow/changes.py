@@ -117,7 +117,7 @@ def _reach(pattern: Pattern, varied: Varied, at: int) -> None:
     while at < pattern.free_count and not varied.is_reached[at]:
         varied.is_reached[at], node = True, pattern.nodes[at]
         if node.first_upper < node.last_upper:
-            at = np.int64(pattern.upper[node.first_upper].column)
+            at = int(pattern.upper[node.first_upper].column)
 
 
 @subkernel

@@ -76,10 +76,8 @@ class DcFlow:
         grid = self._grid
         is_lost = (changes.lost_share > 0) & (changes.port < len(grid.dc_susceptance))
         first = np.argsort(~is_lost, axis=1)[:, : is_lost.sum(axis=1).max()]
-        branch, share = (
-            np.take_along_axis(part * is_lost, first, 1)
-            for part in (changes.port, changes.lost_share)
-        )
+        branch = np.take_along_axis(np.where(is_lost, changes.port, 0), first, axis=1)
+        share = np.take_along_axis(changes.lost_share * is_lost, first, axis=1)
         (node, far_node), row = grid.port_nodes[:, branch], np.arange(len(branch))[:, None]
         transfer = np.zeros((grid.node_count, branch.size))
         transfer[node.ravel(), np.arange(branch.size)] = 1.0

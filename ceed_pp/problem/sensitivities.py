@@ -45,6 +45,8 @@ def slopes_with_load(
 ) -> Slopes:
     """Likewise, with their slopes in the load."""
     state, voltage = point.state[None], point.voltage[None]
+    if not len(watched):
+        return Slopes(np.zeros((0, len(by))), np.zeros((0, len(point.voltage))))
     parts = (
         linearise(evaluator, state, voltage, block[None]) for block in evaluator.blocks_of(watched)
     )
@@ -80,8 +82,12 @@ def linearise(
     voltage: Complexes,
     watched: Ints,
     outages: OutageEffects | None = None,
+    scaled_supply_pu: Complexes | complex = 0j,
 ) -> Slopes:
-    """For solved states, of which each has a row of `watched` entries and of `outages`."""
+    """For solved states, of which each has a row of `watched` entries and of `outages`.
+
+    `scaled_supply_pu` is by state and node: what regulators give as if it were negative load.
+    """
     problem, layout = evaluator.problem, evaluator.problem.layout
     solver = problem.flow_solver
     assert solver
@@ -111,8 +117,10 @@ def linearise(
     if is_voltage_dependent := grid.load_shares.any():
         extra, slope = voltage_dependence(grid, vm_pu)
         specifications = evaluator.variation.specifications(states)[:, :, solver.position]
-        load_slope += specifications[:, DEMAND_P] * slope[..., P]
-        load_slope += 1j * specifications[:, DEMAND_Q] * slope[..., Q]
+        demand_pu = (
+            specifications[:, DEMAND_P] + 1j * specifications[:, DEMAND_Q] - scaled_supply_pu
+        )
+        load_slope += demand_pu.real * slope[..., P] + 1j * demand_pu.imag * slope[..., Q]
     outage_changes = outages.changes if outages else None
     changes = evaluator.network_changes(states, outage_changes)
     response = solver.jacobian.respond(

@@ -111,3 +111,22 @@ def test_a_part_that_is_cut_off_needs_no_pivoting(monkeypatch):
     batch = cp.BatchPowerFlow(net).solve(outages=[("trafo", each) for each in net.trafo.index])
     is_split = batch.converged & np.isnan(batch.vm_pu).any(axis=1)
     assert is_split.sum() > 20
+
+
+@pytest.mark.parametrize("outage", [[("line", 0)], [("line", 1), ("trafo", 0)]])
+def test_a_second_try_starts_from_the_dc_flow_after_the_outage(outage):
+    net = ring_with({"phase shifter"})
+    flow = cp.BatchPowerFlow(net)
+    solver, changes = flow._solver, flow._outage_model.outages([tuple(outage)]).changes
+    (start,) = solver.dc_flow.voltages(solver.specification[None], changes)
+    pp.rundcpp(net := without(net, outage))
+    ours = solver.grid.at_buses(np.angle(start, deg=True))
+    np.testing.assert_allclose(ours, net.res_bus.va_degree[net.bus.index], atol=1e-3)
+
+
+def test_an_outages_flow_does_not_depend_on_the_others():
+    net = case("case118")
+    flow, outages = cp.BatchPowerFlow(net), [("line", line) for line in range(40)] + [("gen", 4)]
+    order = np.random.default_rng(0).permutation(len(outages))
+    shuffled = flow.solve(outages=[outages[at] for at in order])
+    np.testing.assert_array_equal(shuffled.vm_pu, flow.solve(outages=outages).vm_pu[order])

@@ -136,7 +136,7 @@ def tie_to_intact(
 
 
 def _only_loss_can_fall(scenarios: OutageScenarios, outage: int) -> bool:
-    """Whether no load is lost, each island stays whole with one reference, and no loss is negative."""
+    """No load is lost, each island stays whole with one reference, and no loss is negative."""
     system, is_lost = scenarios.evaluator.problem.system, scenarios.is_lost[outage]
     is_whole = outage not in scenarios.rule.splits
     is_whole &= (scenarios.effects.changes.dead[outage] == NO_NODE).all()

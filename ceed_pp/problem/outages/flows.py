@@ -1,9 +1,9 @@
-"""The load flows after the outages of one operating point, and their slopes."""
+"""The load flows after the outages of one operating point."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.powerflow.specification import P
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population, links_of
 from ceed_pp.problem.outages.response import reactive_range_mvar, room_mw
+from ceed_pp.problem.outages.slopes import Solved, slopes_after
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.scenarios import Scenarios
-from ceed_pp.problem.sensitivities import Slopes, linearise, through_references
+from ceed_pp.problem.sensitivities import Slopes
 from ceed_pp.problem.state import regulator_q_columns
 
 if TYPE_CHECKING:
@@ -26,13 +27,6 @@ if TYPE_CHECKING:
 # A unit that a limit holds back by less than this share of its range follows its set point again
 # after the shortest step. A slope of zero would hide that step from the search.
 BARELY_HELD = 0.01
-
-
-class _Solved(NamedTuple):
-    population: Population
-    effects: OutageEffects  # in which the regulators that hold a Q count as out
-    weight: Floats  # (rows, units): of those that would take up a further change
-    is_held: Flags  # (rows, units): its output does not follow its set point
 
 
 class OutageScenarios(Scenarios):
@@ -57,9 +51,9 @@ class OutageScenarios(Scenarios):
         `island` is by node, for an outage that leaves other islands than the intact net has.
         """
         self.rule, self.intact, self.response = rule, problem, rule.response.options
-        self._point, self._island = point, problem.system.grid.island if island is None else island
+        self._point, self.island = point, problem.system.grid.island if island is None else island
         self._split: dict[int, OutageScenarios] = {}
-        problem = _problem_after_outages(rule, problem, point, self._island)
+        problem = _problem_after_outages(rule, problem, point, self.island)
         super().__init__(problem, threads, count, self._counted_limits(problem))
         system, layout = problem.system, problem.layout
         self.effects = rule.effects_on(system.grid)
@@ -72,7 +66,7 @@ class OutageScenarios(Scenarios):
         self.actions: dict[int, Floats] = {}
         self.severity = np.ones(len(rule.sets))
         self.slack_helpers = rule.response.slack_helpers(system)
-        self.weights = rule.response.weights(system, self._island)
+        self.weights = rule.response.weights(system, self.island)
 
     def suited_to(self, outage: int) -> "OutageScenarios":
         """These scenarios, or else the same with a reference in each island that it leaves."""
@@ -153,57 +147,22 @@ class OutageScenarios(Scenarios):
         """After a corrective action, the slopes are in the set points of that action."""
         is_whole = ~np.isin(scenarios, list(self.rule.splits))
         if is_whole.all():
-            return self._linearise(point, scenarios, watched)
-        sizes = self.intact.layout.size, len(self._island)
+            return slopes_after(self, point, self._solve(point, scenarios), watched)
+        sizes = self.intact.layout.size, len(self.island)
         slopes = Slopes(*(np.empty((*watched.shape, size)) for size in sizes))
         whole = [(np.flatnonzero(is_whole), self)] if is_whole.any() else []
         for rows, suited in (*whole, *self._splits_among(scenarios)):
-            found = suited._linearise(point, scenarios[rows], watched[rows])
+            found = slopes_after(
+                suited, point, suited._solve(point, scenarios[rows]), watched[rows]
+            )
             slopes.by_state[rows], slopes.by_load[rows] = found
         return slopes
-
-    def _linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
-        solved, effects, weight, is_held = self._solve(point, scenarios)
-        problem, layout = self.evaluator.problem, self.evaluator.problem.layout
-        assert solved.flows
-        references, count = problem.reference_units, watched.shape[1]
-        is_shared = self.response.distributed_slack and not self.actions
-        if is_shared:
-            watched = np.hstack([watched, np.tile(references, (len(watched), 1))])
-        slopes = linearise(self.evaluator, solved.states, solved.flows.voltage, watched, effects)
-        slopes.by_state[..., layout.unit_q] *= ~self.is_lost[scenarios, None]
-        for slack, helpers in self.slack_helpers.items():
-            is_of_slack = (watched == layout.q + slack)[..., None]
-            slopes.by_state[..., layout.q + helpers] += (
-                is_of_slack & ~self.is_lost[scenarios][:, None, helpers]
-            )
-        by_output = slopes.by_state[..., layout.unit_p]
-        by_level = by_output * weight[:, None]
-        by_output *= ~is_held[:, None]
-        if not is_shared:
-            return slopes
-        # An island's level moves until its references supply their own share, and no more.
-        own = Slopes(*(part[:, :count] for part in slopes))
-        island = self._island[problem.system.unit_node]
-        for number in np.unique(island[references]).tolist():
-            is_here = island[references] == number
-            rows, units = count + np.flatnonzero(is_here), references[is_here]
-            surplus = Slopes(*(part[:, rows].sum(axis=1) for part in slopes))
-            surplus.by_state[:, units] -= ~is_held[:, units]
-            per_level = by_level[..., island == number].sum(axis=2)
-            surplus_per_level = per_level[:, rows].sum(axis=1) - weight[:, units].sum(axis=1)
-            level = np.divide(
-                -1, surplus_per_level, out=np.zeros(len(weight)), where=surplus_per_level < -1e-9
-            )
-            for part, of_surplus in zip(own, surplus, strict=True):
-                part += (per_level[:, :count] * level[:, None])[..., None] * of_surplus[:, None]
-        return through_references(self.intact_evaluator, point, own)
 
     @cached_property
     def intact_evaluator(self) -> Evaluator:
         return Evaluator(self.intact)
 
-    def _solve(self, point: OperatingPoint, scenarios: Ints) -> _Solved:
+    def _solve(self, point: OperatingPoint, scenarios: Ints) -> Solved:
         problem, effects = self.evaluator.problem, self._effects_of(scenarios)
         layout, is_lost = problem.layout, self.is_lost[scenarios]
         states = np.tile(point.state, (len(scenarios), 1))
@@ -213,15 +172,15 @@ class OutageScenarios(Scenarios):
                 states[row, self.set_columns], weight[row] = self.actions[outage], 0.0
         states[:, layout.unit_p][is_lost] = states[:, layout.unit_q][is_lost] = 0.0
         if self.response.enforce_q_lims or self.response.distributed_slack:
-            solved = self._respond(point, states, effects, weight)
+            solved = self._respond(point, states, effects, weight, is_lost)
         else:
             population = self.evaluator.evaluate(states, point.voltage, changes=effects.changes)
-            solved = _Solved(population, effects, weight, is_lost)
+            solved = Solved(population, effects, weight, is_lost, is_lost)
             if effects.regulator.size:
                 self._share_q_among_the_rest(population, effects)
         self._relieve_slacks_of_q(solved.population.states, is_lost)
         self._blank_what_is_out(solved.population.states, effects, is_lost)
-        return solved._replace(is_held=solved.is_held | is_lost)
+        return solved
 
     def _effects_of(self, scenarios: Ints) -> OutageEffects:
         effects, share = self.effects.rows(scenarios), self.severity[scenarios, None]
@@ -237,11 +196,16 @@ class OutageScenarios(Scenarios):
         assert problem.flow_solver
         system, links, references = problem.system, links_of(problem), problem.reference_units
         links.link(references, P, system.unit_node[references], 1 / system.grid.base_mva)
-        return OuterLoops(problem.flow_solver, links, problem.layout.size, self._island)
+        return OuterLoops(problem.flow_solver, links, problem.layout.size, self.island)
 
     def _respond(
-        self, point: OperatingPoint, states: Floats, effects: OutageEffects, weight: Floats
-    ) -> _Solved:
+        self,
+        point: OperatingPoint,
+        states: Floats,
+        effects: OutageEffects,
+        weight: Floats,
+        is_lost: Flags,
+    ) -> Solved:
         evaluator, fleet = self.evaluator, self.evaluator.fleet
         system, layout = evaluator.problem.system, evaluator.problem.layout
         regulators, p_mw = system.grid.regulators, point.state[layout.unit_p]
@@ -249,8 +213,8 @@ class OutageScenarios(Scenarios):
         flows, room = population.flows, room_mw(system, p_mw)
         assert flows
         flows.voltage[:] = point.voltage
-        sharing, island = None, self._island[system.unit_node]
-        islands = np.eye(self._island.max() + 1)[island]
+        sharing, island = None, self.island[system.unit_node]
+        islands = np.eye(self.island.max() + 1)[island]
         if len(sharers := np.flatnonzero(weight.any(axis=0))):
             sharing = Sharing(sharers, island[sharers], room[sharers], weight[:, sharers])
         set_mw = np.tile(regulators.p_mw, (len(states), 1))
@@ -280,13 +244,20 @@ class OutageScenarios(Scenarios):
         is_rising = settled.amount_mw @ islands.T > 0
         has_room = np.abs(moves_mw) < np.where(is_rising, room[:, 1], -room[:, 0]) - 1e-9
         is_held = held_back_mw > BARELY_HELD * np.ptp(system.likely_window_mw, axis=1)
-        limited = np.where(settled.is_limited | is_out, np.arange(len(regulators.node)), NONE)
-        released = np.where(
-            settled.is_limited & ~regulators.shares_slack_node, regulators.node, NONE
+        is_held &= ~(
+            is_rising & system.units.is_uncertain
+        )  # a farm's room moves with its set point
+        is_pinned = settled.is_limited & ~regulators.shares_slack_node
+        pinned_mva = (
+            (set_mw + 1j * settled.q_mvar) * is_pinned if system.grid.load_shares.any() else None
         )
+        limited = np.where(settled.is_limited | is_out, np.arange(len(regulators.node)), NONE)
+        released = np.where(is_pinned, regulators.node, NONE)
         changes = effects.changes._replace(released=np.hstack([effects.changes.released, released]))
         effects = effects._replace(changes=changes, regulator=limited)
-        return _Solved(population, effects, weight * has_room, is_held)
+        return Solved(
+            population, effects, weight * has_room, is_lost, is_held | is_lost, pinned_mva
+        )
 
     def _relieve_slacks_of_q(self, states: Floats, is_lost: Flags) -> None:
         """A slack's bus keeps its voltage, so this changes nothing in the network."""

@@ -172,7 +172,7 @@ class _StepProgram:
 
 def _append(program: LinearProgram, rows: _Rows, is_elastic: bool) -> None:
     sizes, count = np.abs(rows.slopes), len(rows.outage)
-    slopes = np.where(sizes > NEGLIGIBLE * sizes.max(axis=1, keepdims=True), rows.slopes, 0.0)
+    slopes = np.where(sizes > NEGLIGIBLE * sizes.max(1, keepdims=True, initial=0), rows.slopes, 0.0)
     matrix = sparse.csr_array(np.hstack([slopes, -slopes, np.full((count, 1), -1.0 * is_elastic)]))
     program.add_rows(matrix, np.full(count, -np.inf), rows.room_pu)
 

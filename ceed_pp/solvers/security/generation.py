@@ -145,7 +145,7 @@ class ConstraintGeneration:
         return found.judged_by(self.answer.horizon)
 
     def _restore_outages(self) -> None:
-        """An outage may have been dropped only because another one that is dropped pulled against it.
+        """An outage may have been dropped only because another dropped one pulled against it.
 
         So those for which the slopes leave room are tried again. If that gains nothing, they may
         conflict among themselves, and the milder half is tried.

@@ -1,13 +1,27 @@
 """The load flows after outages under each response, against runpp."""
 
 import copy
+from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
 import pytest
 from hypothesis import given
 from scipy.optimize import brentq
-from support import FEATURE_SETS, SEEDS, add_unit, case, faults_of, ring, ring_with, runpp, without
+from support import (
+    FEATURE_SETS,
+    SEEDS,
+    add_line,
+    add_unit,
+    case,
+    confirmed_after_outage,
+    empty_net,
+    faults_of,
+    ring,
+    ring_with,
+    runpp,
+    without,
+)
 
 import ceed_pp as cp
 from ceed_pp.powerflow.outer_loops import share_out
@@ -140,3 +154,57 @@ def test_a_bad_response_is_refused():
     message = faults_of(cp.contingencies, net, response=both)
     assert "slack_weight" in message
     assert "corrective_mw" in message
+
+
+def chain_between_two_grids():
+    """Each line's outage leaves two islands, with an ext_grid in each."""
+    net = empty_net()
+    buses = pp.create_buses(net, 4, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    for start, end in pairwise(buses):
+        add_line(net, start, end)
+    pp.create_loads(net, buses[1:3], [30.0, 70.0], 5.0)
+    add_unit(net, "ext_grid", buses[0], 10.0, 150.0)
+    add_unit(net, "ext_grid", buses[3], 20.0, 150.0)
+    add_unit(net, "gen", buses[2], 30.0, 50.0)
+    net.gen["p_mw"] = 20.0
+    return net
+
+
+@pytest.mark.parametrize("line", range(3))
+def test_each_part_shares_its_own_change_where_an_outage_separates_two_grids(line):
+    net = chain_between_two_grids()
+    after = cp.contingencies(net, response=SHARED).after_outage(("line", line))
+    intact_mw = runpp(net).res_ext_grid.p_mw
+    after.apply(net)
+    assert_same_voltages(after, solved := runpp(without(net, [("line", line)])))
+    beside_gen = 0 if line == 2 else 1
+    moved_mw = (solved.res_ext_grid.p_mw - intact_mw)[beside_gen]
+    assert abs(moved_mw) > 5
+    assert solved.res_gen.p_mw[0] - 20 == pytest.approx(moved_mw * 50 / 150, abs=1e-5)
+
+
+@pytest.mark.parametrize("corrective", [0.0, 0.3])
+def test_outages_that_separate_two_grids_can_be_secured(corrective):
+    net = chain_between_two_grids()
+    net.line["max_i_ka"] = 0.4
+    response = cp.OutageResponse(distributed_slack=True, corrective=corrective)
+    result = cp.dispatch(net, outages="all", response=response)
+    assert result.feasible
+    assert result.security_cost > 1
+    for line in range(3):
+        confirmed_after_outage(net, result, ("line", line))
+
+
+@pytest.mark.parametrize(("outages", "left"), [("all", 2), ([("line", 0)], 0)])
+def test_the_state_after_an_outage_says_how_many_circuits_stay(outages, left):
+    net = ring()
+    net.line.loc[0, "parallel"] = 3
+    after = cp.contingencies(net, outages).after_outage(("line", 0))
+    assert after.circuits_left == {("line", 0): left}
+    assert ("loses one circuit, and keeps 2" in repr(after)) == bool(left)
+    net.line.loc[0, ["parallel", "in_service"]] = left or 3, bool(left)
+    assert_same_voltages(after, runpp(net))
+
+
+def test_an_outage_of_nothing_is_refused():
+    assert "it names no element" in faults_of(cp.contingencies(ring()).after_outage, [])

@@ -16,12 +16,14 @@ from support import (
     confirmed_after_outage,
     empty_net,
     faults_of,
+    keeps_limits,
     ring_with,
     runpp,
     without,
 )
 
 import ceed_pp as cp
+from ceed_pp.solvers.security import actions, selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
 LINES = [("line", 0), ("line", 1)]
@@ -174,3 +176,40 @@ def test_a_stored_result_keeps_its_actions_and_says_what_it_lacks(tmp_path):
     assert "contingencies(net).after_outage" in faults_of(loaded.after_outage, LINES[0])
     assert "the net has no line 9" in faults_of(result.after_outage, ("line", 9))
     assert "without the option outages" in faults_of(cp.dispatch(net).after_outage, LINES[0])
+
+
+def test_the_bound_holds_the_price_of_security_under_a_shared_slack():
+    """The lines have no loss, so the near unit cannot give way after an outage."""
+    result = secured(corridor(), distributed_slack=True)
+    assert result.cost == pytest.approx(cost_of(50), rel=1e-4)
+    assert result.lower_bound == pytest.approx(cost_of(50), rel=1e-3)
+
+
+@pytest.mark.parametrize("moves_inwards", [False, True])
+def test_the_listed_actions_are_enough_and_a_screen_finds_them_again(moves_inwards, monkeypatch):
+    """As an operator would carry them out, with the other gens left to their regulators."""
+    if moves_inwards:  # as on a large net
+        monkeypatch.setattr(actions, "WORTH_AN_INTERIOR", 0)
+        monkeypatch.setattr(selection, "LARGE", 0)
+    net, response = case("case30"), cp.OutageResponse(enforce_q_lims=True, corrective=0.1)
+    net.gen["max_q_mvar"], net.line["max_loading_percent_nminus1"] = 32.0, 120.0
+    outages = [("line", line) for line in (0, 4, 5, 6, 8, 13, 17, 24, 26, 29)]
+    result = cp.dispatch(net, outages=outages, response=response)
+    assert result.feasible
+    assert result.corrective_actions.outage.nunique() >= 3
+    result.apply(net)
+    for et, element in outages:
+        trial = without(net, [(et, element)])
+        for row in result.corrective_actions.query(f"outage == '{et} {element}'").itertuples():
+            trial[row.et].loc[row.element, row.column] = row.after
+        assert keeps_limits(runpp(trial, enforce_q_lims=True))
+    assert cp.contingencies(net, outages, response=response).secure
+
+
+def test_a_corrective_screen_needs_no_limits(capfd):
+    net = case("create_cigre_network_hv")
+    plain, corrected = (
+        cp.contingencies(net, response=cp.OutageResponse(corrective=share)) for share in (0, 0.1)
+    )
+    assert plain.table.converged.sum() < corrected.table.converged.sum()
+    assert not capfd.readouterr().out

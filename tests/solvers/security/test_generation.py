@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import case, horizon_of, ring
+from support import case, horizon_of, keeps_limits, ring, runpp, without
 
 import ceed_pp as cp
 from ceed_pp.common.arrays import rows_of
@@ -61,3 +61,16 @@ def test_late_rounds_give_up_smaller_misses(decay, dropped):
     assert not selection.dropped.any()
     selection.drop_scenarios(pairs, misses_pu, decay)
     assert np.flatnonzero(selection.dropped).tolist() == dropped
+
+
+def test_the_shortcuts_of_a_large_net_end_secure_and_near_the_optimum(monkeypatch):
+    net = case("ieee30_wind")
+    exact = cp.dispatch(net, outages="all")
+    monkeypatch.setattr("ceed_pp.solvers.security.selection.LARGE", 0)
+    monkeypatch.setattr("ceed_pp.solvers.security.preventive.MOST_NEW_SLOPES", 2)
+    result = cp.dispatch(net, outages="all")
+    assert result.feasible
+    assert result.cost == pytest.approx(exact.cost, rel=1e-3)
+    result.apply(net)
+    for row in result.outages.query("required").itertuples():
+        assert keeps_limits(runpp(without(net, [(row.et, row.element)])))

@@ -117,7 +117,7 @@ class OutageModel:
 
     def _regulators_of(self, elements: Sequence[Element]) -> Flags:
         regulators, gens = self._grid.regulators, [index for et, index in elements if et == "gen"]
-        return (regulators.et == "gen") & np.isin(regulators.element, gens)
+        return (regulators.et == "gen") & (regulators.element[:, None] == gens).any(axis=1)
 
     def _effect(self, outage: OutageSet) -> _Effect:
         if outage not in self._effects:
@@ -126,12 +126,14 @@ class OutageModel:
             weakened: list[int] = []
             for element in outage:
                 (weakened if element in self._circuits else end).extend(self._ends.get(element, ()))
-            dead = (
-                self._cut_off(end) if len(end) > 2 else self._beyond.get(min(end, default=NONE), [])
-            )
+            dead = self._cut_off(end) if len(end) > 2 else []
+            if len(end) == 2:
+                dead = self._beyond.get(min(end), [])
             effect = _Effect(end, weakened, dead, [], [])
             if dead or any(et == "gen" for et, _ in outage):
-                is_out = self._regulators_of(outage) | np.isin(regulators.node, dead)
+                is_out = self._regulators_of(outage) | (regulators.node[:, None] == dead).any(
+                    axis=1
+                )
                 effect.released.extend(set(regulators.node[regulators.total_on_node(~is_out) == 0]))
                 effect.regulator.extend(np.flatnonzero(is_out))
             self._effects[outage] = effect

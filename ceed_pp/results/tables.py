@@ -17,7 +17,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.limits import BINDING_PU
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import unknown_as_nan
-from ceed_pp.problem.rules.outages import UNFINISHED, Outages
+from ceed_pp.problem.rules.outages import UNFINISHED, UNTRIED, Outages
 from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.wind_risk import CONFIDENCE, ChanceConstraint
@@ -83,10 +83,10 @@ class PointTables:
         table.insert(table.columns.get_loc("required"), "binding", table.index.isin(found.binding))
         reasons = {outage: why.in_words(rule.sets) for outage, why in found.obstacles.items()}
         is_unsecured = table["required"] & (table["verdict"] != SECURE)
-        reason = [reasons.get(outage, UNFINISHED) for outage in table.index]
-        return table.assign(reason=np.where(is_unsecured, reason, "").astype(object)).reset_index(
-            drop=True
-        )
+        otherwise = UNTRIED if self.point.violation else UNFINISHED
+        reason = [reasons.get(outage, otherwise) for outage in table.index]
+        table["reason"] = np.where(is_unsecured, reason, "").astype(object)
+        return table.reset_index(drop=True)
 
     @cached_property
     def corrective_actions(self) -> pd.DataFrame:

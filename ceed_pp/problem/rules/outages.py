@@ -29,6 +29,7 @@ MOST_REASONS = 10  # among the causes; the table of outages has them all
 BY_SLOPES = "by the slopes at this dispatch"
 UNPROVEN = "the search found no way round it, but the slopes do not rule one out"
 UNFINISHED = "the search ended before it was secured"
+UNTRIED = "no dispatch was found that keeps the limits of the intact net"
 
 
 class Obstacle(NamedTuple):
@@ -85,8 +86,10 @@ class Outages(ScenarioRule):
         model = OutageModel(system.grid, circuits if given == ALL else None)
         other_load_mw, has_other_injection = _other_injections(net, system.grid)
         if given == ALL:
-            is_in_use = _has_load_or_unit(system) | has_other_injection
-            cuts_off = {key: is_in_use[model.dead_nodes(key)].any() for key in model.every_branch}
+            in_use = set(np.flatnonzero(_has_load_or_unit(system) | has_other_injection).tolist())
+            cuts_off = {
+                key: not in_use.isdisjoint(model.dead_nodes(key)) for key in model.every_branch
+            }
             sets = sorted(cuts_off, key=cuts_off.__getitem__)
             required = len(sets) - int(sum(cuts_off.values()))
         else:

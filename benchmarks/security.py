@@ -63,13 +63,20 @@ def limit_of(table, column):
 
 
 def confirm(net, result, outage, by_power):
-    """A plain runpp must show this state, within the limits and within each unit's reach."""
+    """runpp must show this state, within the limits and within each unit's reach."""
     after, (et, index), net = result.after_outage(outage), outage, copy.deepcopy(net)
     after.apply(net)
     left = after.circuits_left[outage]
     net[et].loc[index, "parallel" if left else "in_service"] = left or False
+    # Beside an ext_grid, a plain runpp gives a gen all the Q of their bus.
+    response = result.options["response"] or {}
+    shares_bus = net.gen.bus.isin(net.ext_grid.bus).any()
     pp.runpp(
-        net, lightsim2grid=False, init="results", trafo_loading="power" if by_power else "current"
+        net,
+        lightsim2grid=False,
+        init="results",
+        enforce_q_lims=bool(shares_bus and response.get("enforce_q_lims")),
+        trafo_loading="power" if by_power else "current",
     )
     vm_pu = net.res_bus.vm_pu
     np.testing.assert_allclose(vm_pu, after.buses.vm_pu, atol=1e-6)
@@ -90,7 +97,7 @@ def confirm(net, result, outage, by_power):
         )
     for kind, percent in loading.items():
         assert not (percent > limit_of(net[kind], "max_loading_percent") + 2e-3).any()
-    share = (result.options["response"] or {}).get("corrective") or np.inf
+    share = response.get("corrective") or np.inf
     for kind, units in result.units.groupby("et"):
         shown, data = net[f"res_{kind}"].loc[units.element], net[kind].loc[units.element]
         for column in ("p_mw", "q_mvar"):

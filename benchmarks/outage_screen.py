@@ -17,7 +17,7 @@ from pandapower.contingency import run_contingency
 import ceed_pp as cp
 
 ROUNDS = {"case118": 100, "case300": 30, "case1354pegase": 5}
-PANDAPOWER_SAMPLE, MOST_COMPARED = 30, 200
+PANDAPOWER_SAMPLE, MOST_COMPARED = 30, 50
 BOTH = cp.OutageResponse(enforce_q_lims=True, distributed_slack=True)
 
 
@@ -56,7 +56,8 @@ def difference_from_runpp(name, **options):
     if options.get("distributed_slack"):
         net = with_wide_slack_gen(net, options.get("enforce_q_lims", False))
     outages = branches(net)
-    outages = outages[:: len(outages) // MOST_COMPARED or 1]
+    if len(outages) > 1000:
+        outages = outages[:: len(outages) // MOST_COMPARED]
     screen = cp.contingencies(net, outages, response=cp.OutageResponse(**options))
     for outage in outages:
         ours, theirs = screen.after_outage(outage), out(net, *outage, **options)

@@ -202,7 +202,9 @@ def test_the_listed_actions_are_enough_and_a_screen_finds_them_again(moves_inwar
         trial = without(net, [(et, element)])
         for row in result.corrective_actions.query(f"outage == '{et} {element}'").itertuples():
             trial[row.et].loc[row.element, row.column] = row.after
-        assert keeps_limits(runpp(trial, enforce_q_lims=True))
+        # The check runs a plain runpp, which needs the voltages that the gens have reached.
+        trial.gen["vm_pu"] = runpp(trial, enforce_q_lims=True).res_gen.vm_pu
+        assert keeps_limits(trial)
     assert cp.contingencies(net, outages, response=response).secure
 
 

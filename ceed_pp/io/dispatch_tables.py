@@ -30,6 +30,7 @@ _RESULT_COLUMNS = (
     "emission_cap",
     "curtailed_mw",
     "fuel",
+    "penalty_factor",
 )
 _ANGLE = "va_degree"
 _RES_GEN = (*SET_POINTS, _ANGLE)
@@ -42,6 +43,9 @@ _RESULT_SHEETS = {
     "binding",
     "buses",
     "branches",
+    "losses_by_branch",
+    "losses_by_level",
+    "loads",
     "history",
 }
 _SAVED_SHEETS = (_RESULT_SHEETS, {"points", "compromise"}, {"dispatches", "violations", "units"})

@@ -143,12 +143,15 @@ def _assemble(
     rows = np.concatenate([ends.node, ends.node, nodes])
     columns = np.concatenate([ends.node, ends.far_node, nodes])
     resistance, reactance, ratio = branch[:, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.TAP]].T
-    dc_reactance = np.where(reactance != 0, reactance, resistance) * np.where(ratio != 0, ratio, 1)
+    ratio = np.where(ratio != 0, ratio, 1)
+    dc_reactance = np.where(reactance != 0, reactance, resistance) * ratio
+    at_from, at_to = np.abs(ends.self_admittance).reshape(2, -1)
     return Grid(
         base_mva=base_mva,
         admittance=sparse.csr_array((entries, (rows, columns)), shape=(len(bus), len(bus))),
         bus_index=net.bus.index.to_numpy(np.int64, copy=True),
         bus_node=node_of_label[net.bus.index.to_numpy(np.int64)],
+        node_kv=bus[:, idx_bus.BASE_KV],
         demand_mva=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
         load_shares=bus[:, LOAD_SHARE_COLUMNS],
         regulators=_regulators(net, scratch, whole, node_of_label, gen_vm_pu),
@@ -156,6 +159,8 @@ def _assemble(
         elements={et: _elements(net, scratch, et, node_of_label) for et in UNIT_TABLES},
         branch_index={et: net[et].index.to_numpy(np.int64, copy=True) for et in BRANCH_TABLES},
         takes_angles=bool(scratch._options["calculate_voltage_angles"]),
+        asymmetry=ratio**2 * at_from / at_to,
+        has_t_model=scratch._options["trafo_model"] == "t",
         dc_susceptance=scratch.sn_mva / base_mva / dc_reactance,
         shunt_conductance=shunt_mva.real / base_mva,
         shift_rad=np.radians(branch[:, idx_brch.SHIFT]),

@@ -177,6 +177,7 @@ class Grid:
     admittance: sparse.csr_array
     bus_index: Ints
     bus_node: Ints  # in net.bus order; NO_NODE if dead or cut off
+    node_kv: Floats
     demand_mva: Complexes  # per node at 1 pu voltage: loads, motors, wards and storage, less sgens
     load_shares: Floats  # (nodes, 4): constant current and impedance parts of P, then of Q
     regulators: Regulators
@@ -184,6 +185,8 @@ class Grid:
     elements: dict[str, Elements]  # ext_grid, gen, sgen, load, storage
     branch_index: dict[str, Ints]  # line, trafo, trafo3w, impedance
     takes_angles: bool  # False if a stored option makes runpp give every ext_grid the angle zero
+    asymmetry: Floats  # per branch: |y_self| of its from end over its to end's, without the tap
+    has_t_model: bool  # whether a transformer's iron lies between the halves of its leakage
     # The DC flow that gives start angles.
     dc_susceptance: Floats  # per branch
     shift_rad: Floats
@@ -222,9 +225,14 @@ class Grid:
         least = (near + far - np.hypot(near - far, np.abs(forth + back.conj()))) / 2
         return bool((least >= -1e-12 * np.abs(forth)).all() and (self.shunt_conductance >= 0).all())
 
-    def with_demand(self, demand_mva: Complexes) -> "Grid":
-        """It keeps what has been worked out about the topology."""
-        changed = replace(self, demand_mva=demand_mva)
+    def island_losses_mw(self, voltage: Complexes) -> Floats:
+        """Shape (..., islands), from voltages of shape (..., nodes)."""
+        drawn_pu = (voltage * np.conj(voltage @ self.admittance.T)).real
+        return self.base_mva * drawn_pu @ (self.island[:, None] == np.unique(self.island))
+
+    def with_demand(self, demand_mva: Complexes, **elements: Elements) -> "Grid":
+        """`elements` make up that demand. It keeps what has been worked out about the topology."""
+        changed = replace(self, demand_mva=demand_mva, elements=self.elements | elements)
         vars(changed).update(island=self.island, port_nodes=self.port_nodes)
         return changed
 
@@ -239,7 +247,8 @@ class Grid:
         y_self, y_mutual = by_port[:, : len(ends.node)]
         y_self, y_mutual = ends.self_admittance + y_self, ends.mutual_admittance + y_mutual
         ends = replace(ends, self_admittance=y_self, mutual_admittance=y_mutual)
-        return replace(self, admittance=admittance, ends=ends)
+        conductance = self.shunt_conductance + by_port[0, len(ends.node) :].real
+        return replace(self, admittance=admittance, ends=ends, shunt_conductance=conductance)
 
     def with_admittances_of(self, other: "Grid") -> "Grid":
         """`other` is the same network on the same base, with other taps or shunt steps."""

@@ -64,6 +64,12 @@ class System:
         return is_reference
 
     @cached_property
+    def slack_node(self) -> Ints:
+        """By island, that of its first reference."""
+        nodes = self.grid.regulators.node[self.is_reference]
+        return nodes[np.unique(self.grid.island[nodes], return_index=True)[1]]
+
+    @cached_property
     def is_steered(self) -> Flags:
         """By unit: the ext_grids that are no reference."""
         is_steered = self.units.et == "ext_grid"

@@ -24,6 +24,9 @@ BUS_QUANTITIES = {
     "vm_pu": ("Voltage and loading", "voltage in pu"),
     "price_per_mwh": ("Nodal price and loading", "price per MWh"),
     "marginal_emission_t_per_mwh": ("Marginal emission and loading", "t per MWh"),
+    "carbon_intensity_t_per_mwh": ("Carbon intensity and loading", "t per MWh"),
+    "loss_factor": ("Loss factor and loading", "MW of loss per MW of load"),
+    "congestion_price_per_mwh": ("Congestion price and loading", "price per MWh"),
 }
 LOADING_COLOURS = LinearSegmentedColormap.from_list(
     "loading", [(0, "#c9ced4"), (0.5, "#8a9099"), (0.8, ORANGE), (1, RED)]
@@ -55,7 +58,8 @@ def network(
         net: the net that was dispatched.
         result: its dispatch.
         ax: the axes to draw on; by default new ones.
-        colour: the column of `result.buses` that colours the buses: "vm_pu", "price_per_mwh" or
+        colour: the column of `result.buses` that colours the buses: "vm_pu", "price_per_mwh",
+            "congestion_price_per_mwh", "loss_factor", "carbon_intensity_t_per_mwh" or
             "marginal_emission_t_per_mwh".
 
     Returns:
@@ -74,7 +78,8 @@ def network(
     scale = float(np.clip(10 / np.sqrt(len(places)), 0.3, 2.0))
     _draw_branches(ax, links, places, scale)
     has_unit = places.index.isin(result.units["bus"])
-    _draw_buses(ax, places, result.buses[colour].reindex(places.index), has_unit, label, scale)
+    values = result.buses.reindex(index=places.index, columns=[colour])[colour]
+    _draw_buses(ax, places, values, has_unit, label, scale)
     ax.set_axis_off()
     ax.margins(0.07)
     _label(ax, places, result.units)

@@ -44,6 +44,7 @@ img { width: 100%; }
 footer { margin-top: 2rem; font-size: .85rem; }
 """
 MOST_PAGE_ROWS = 1000
+MAPPED = ["vm_pu", "price_per_mwh", "carbon_intensity_t_per_mwh"]
 
 Reported = DispatchResult | Front | LossComparison | Contingencies | ScheduleResult | StudyResult
 Drawing = tuple[str, Callable[..., Any]]  # what it shows, and the function that draws it on `ax`
@@ -69,6 +70,8 @@ def write_report(
     file = check_writable(path, PAGE_SUFFIXES)
     kind, mood, used, drawings = _content(result, net)
     sections = result._sections() + (risk._sections() if risk else [])
+    if isinstance(result, DispatchResult):
+        sections += result._bus_sections()
     if isinstance(result, StudyResult):
         sections.append(text.Section("Runs", result.results))
     sections = [
@@ -156,7 +159,7 @@ def _content(result: Reported, net: Net | None) -> _Content:
     if main is result and len(main.history):
         drawings.append(("Convergence", partial(plots.convergence, main)))
     if net is not None and main.losses == "ac":
-        for colour in main.buses[["vm_pu", "price_per_mwh"]].dropna(axis=1, how="all"):
+        for colour in main.buses.filter(MAPPED).dropna(axis=1, how="all"):
             draw = partial(plots.network, net, main, colour=colour)
             drawings.append((f"The network, coloured by {colour}", draw))
     if len(main.wind):

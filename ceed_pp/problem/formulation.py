@@ -5,12 +5,13 @@ to a `Voltages` object: exactly for the local solve, or relaxed for the lower bo
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
+from ceed_pp.network.grid import NO_NODE
 from ceed_pp.problem.capability_lines import capability_lines
 from ceed_pp.problem.control_terms import ControlTerms, held_steps
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -18,6 +19,19 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
 from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.problem.state import regulator_q_columns
+
+
+class EntryRows(NamedTuple):
+    """Rows that limit entries of a state.
+
+    At the limit, a row's slope in its entry is `factor * |V[node]| * |V[other_node]|`.
+    """
+
+    rows: Ints
+    column: Ints
+    factor: Floats | float
+    node: Ints | int = NO_NODE  # which counts as 1 pu
+    other_node: Ints | int = NO_NODE
 
 
 class Voltages(Protocol):
@@ -79,6 +93,7 @@ class Formulation:
         self.start_state, self._start_voltage = np.nan_to_num(start.state), start.voltage
         self._p_load_factor = np.full(problem.system.grid.node_count, ONE)
         self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
+        self.entry_rows: list[EntryRows] = []
         self.moves = np.zeros(0, dtype=np.int64)  # of its outputs from those of another point
         state = self.start_state / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
@@ -220,9 +235,11 @@ class Formulation:
         return factor
 
     def _add_voltage_limits(self) -> None:
-        regulated = self.problem.system.grid.regulators.nodes
-        rows = self.program.rows(len(regulated), *(self.problem.set_point_range_pu.T**2))
+        regulated, vm = self.problem.system.grid.regulators.nodes, self.problem.layout.vm
+        low, high = self.problem.set_point_range_pu.T**2
+        rows = self.program.rows(len(regulated), low, high)
         self.voltages.add_products(rows, 1.0, regulated, regulated)
+        self.entry_rows.append(EntryRows(rows, vm + regulated, 2.0 * (low < high), regulated))
         if self.problem.network_limits:
             band = self.problem.system.node_band_pu
             low = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf)
@@ -233,12 +250,17 @@ class Formulation:
             buses = np.bincount(bus_node[bus_node >= 0], minlength=len(band)).clip(min=1)
             rows = self.program.limit_rows(low[node], high[node], 0.5 * buses[node])
             self.voltages.add_products(rows, 1.0, node, node)
+            self.entry_rows.append(EntryRows(rows, vm + node, 2.0, node))
 
     def _add_branch_limits(self, end: Ints) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""
         share = self._grid.ends.max_loading_percent[end] / 100
         rows = self.program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
         self._add_squared_loading(rows, end, share)
+        is_tapped_current = np.isin(end, self.controls.ports) & (not self.problem.limits_power)
+        node = np.where(is_tapped_current, self._grid.ends.node[end], NO_NODE)
+        column = self.problem.layout.loading + end
+        self.entry_rows.append(EntryRows(rows, column, 2 / (100 * share), node, node))
 
     def _add_squared_loading(self, rows: Ints, end: Ints, share: Floats | float) -> None:
         """As a multiple of this share of each end's rating."""
@@ -285,7 +307,10 @@ class Formulation:
         end = limits.branch[row]
         factor = -1j * np.exp(-1j * np.radians(limits.band_degree[row, side])) * (2 * side - 1)
         rows = self.program.limit_rows(np.full(len(end), -np.inf), np.zeros(len(end)))
-        self.voltages.add_products(rows, factor, ends.node[end], ends.far_node[end])
+        nodes = ends.node[end], ends.far_node[end]
+        self.voltages.add_products(rows, factor, *nodes)
+        per_degree = np.radians(2 * side - 1)
+        self.entry_rows.append(EntryRows(rows, self.problem.layout.angle + row, per_degree, *nodes))
 
     def _add_capability_curves(self, box_mw: Floats, around_mw: Floats | None) -> None:
         system = self.problem.system
@@ -298,6 +323,9 @@ class Formulation:
         rows[is_tied] = self.program.rows(is_tied.sum(), low[is_tied], high[is_tied])
         self.program.add(rows, 1.0, self.q[unit])
         self.program.add(rows, -slope, self.p[unit])
+        curve = np.nonzero(unit[:, None] == system.units.capability.unit)[1]
+        below = self.problem.layout.q_margin + 2 * curve
+        self.entry_rows += [EntryRows(rows, at, 1 / self.base_mva) for at in (below, below + 1)]
 
     def _add_formula_balance(self) -> Ints:
         """Units' output - the formula's loss = demand. Returns one row for each node."""

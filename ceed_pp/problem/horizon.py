@@ -99,6 +99,11 @@ class Horizon:
         """Shape (periods, units, 2)."""
         return np.array([problem.system.units.window_mw for problem in self.periods])
 
+    @property
+    def base_mwh(self) -> Floats:
+        """Shape (periods, 1): one per unit of power, for the length of each period."""
+        return self.base_mva * self.duration_h[:, None]
+
     @cached_property
     def start_h(self) -> Floats:
         return np.cumsum(self.duration_h) - self.duration_h

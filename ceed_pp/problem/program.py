@@ -39,6 +39,7 @@ class Program:
         self._excesses: list[tuple[Ints, Floats]] = []  # variables, and their prices
         self._variables: list[Floats] = []
         self._rows: list[Floats] = []
+        self.soft_bounds: list[tuple[Ints, Ints]] = []  # variables, and the rows that bound them
         self.whole: list[Ints] = []  # the variables that must be whole numbers
         self.totals: list[Total] = []  # each solver writes these terms in its own way
         self._prices: list[Floats] = []
@@ -92,7 +93,9 @@ class Program:
         variables = self.variables(
             start, np.where(is_soft, -np.inf, low), np.where(is_soft, np.inf, high)
         )
-        self.add(self.limit_rows(low[is_soft], high[is_soft], weight), 1.0, variables[is_soft])
+        rows = self.limit_rows(low[is_soft], high[is_soft], weight)
+        self.add(rows, 1.0, variables[is_soft])
+        self.soft_bounds.append((variables[is_soft], rows))
         return variables
 
     def add(

@@ -71,9 +71,15 @@ def delivery_factors(evaluator: Evaluator, point: OperatingPoint) -> Floats:
     if problem.losses == "kron":
         return sign - problem.formula.b0 - 2 * problem.formula.b_per_mw @ p_mw
     if problem.is_ac and np.isfinite(point.violation):
-        loss = np.array([problem.layout.loss])
-        return sign - slopes_at(evaluator, point, loss, np.arange(len(sign)))[0]
+        return sign - loss_slopes(evaluator, point).by_state
     return sign
+
+
+def loss_slopes(evaluator: Evaluator, point: OperatingPoint) -> Slopes:
+    """The MW of loss per MW of each unit's P, and of each node's load. The slacks make it up."""
+    layout, base_mva = evaluator.problem.layout, evaluator.problem.system.grid.base_mva
+    slopes = slopes_with_load(evaluator, point, np.array([layout.loss]), np.arange(layout.q))
+    return Slopes(slopes.by_state[0], slopes.by_load[0] / base_mva)
 
 
 def linearise(

@@ -17,6 +17,7 @@ from ceed_pp.results import text
 from ceed_pp.results.applying import apply_set_points, set_points_of, write_results
 from ceed_pp.results.caveats import unit_angles_degree
 from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
+from ceed_pp.results.state_tables import unit_rows
 from ceed_pp.results.tables import PointTables
 from ceed_pp.solvers.local.prices import Prices
 from ceed_pp.solvers.security.actions import Corrector
@@ -128,7 +129,8 @@ def state_after(
     solved.voltage[np.isnan(solved.state[problem.layout.vm : problem.layout.loading])] = np.nan
     solved.state[problem.layout.controls] = point.state[problem.layout.controls]
     tables = PointTables(problem, solved, [], None, 0, partial(Prices.unknown, problem, NO_PRICES))
-    units = tables.units[["et", "element", "name", "bus", "p_mw", "q_mvar", "vm_pu"]]
+    units = unit_rows(problem, solved.state[None]).reset_index(drop=True)
+    units = units[["et", "element", "name", "bus", "p_mw", "q_mvar", "vm_pu"]]
     (va_degree,) = unit_angles_degree(problem, solved.voltage[None])
     return AfterOutage(
         outage=label_of(outage),
@@ -136,7 +138,7 @@ def state_after(
         secure=summary["verdict"].item() == SECURE,
         lost_load_mw=float(summary["lost_load_mw"].item()),
         units=units,
-        buses=tables.buses[["vm_pu", "va_degree"]],
+        buses=tables.voltages,
         branches=tables.branches,
         violations=violations.drop(columns="outage"),
         corrective_actions=corrective_actions(scenarios, point).drop(columns="outage"),

@@ -63,7 +63,7 @@ class Period(PointResult):
         rows = {name: getattr(schedule, name).loc[self.number].to_numpy() for name in BY_UNIT}
         units = schedule.units.drop(columns="is_steered").assign(**rows)
         return units.join(self._table("units").reindex(columns=["cost", "emission"])).join(
-            self._table("units").filter(["curtailed_mw", "fuel"])
+            self._table("units").filter(["curtailed_mw", "fuel", "penalty_factor"])
         )
 
     def _write_inputs(self, net: Net) -> None:

@@ -10,13 +10,14 @@ import pandas as pd
 from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.network.fuels import UNKNOWN
 from ceed_pp.network.tables import Net, unit_keys
-from ceed_pp.results import fuel_tables, text
+from ceed_pp.results import fuel_tables, loss_tables, text
 from ceed_pp.results.after_outage import AfterOutage, state_after
 from ceed_pp.results.applying import warn_of_stored_options, write_results
 from ceed_pp.results.outage_table import SECURE, response_in_words, shown
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section
 
 WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
+MOST_SHOWN_BRANCHES = 10
 SHOWN_CURTAILMENT_MW = 1e-5  # less is the solver's rounding
 
 
@@ -29,9 +30,10 @@ class PointResult(text.Readable):
 
     @property
     def units(self) -> pd.DataFrame:
-        """et, element, name, bus, p_mw, q_mvar, vm_pu, cost, emission, curtailed_mw and fuel.
+        """Each unit's et, element, name, bus, p_mw, q_mvar, vm_pu, cost, emission and fuel.
 
-        `curtailed_mw` is NaN for a unit that is neither curtailable nor a farm.
+        `curtailed_mw` is NaN for a unit that is neither curtailable nor a farm. `penalty_factor` is
+        1 / (1 - the change in loss per MW that the unit feeds in), under the result's loss model.
         """
         return self._table("units")
 
@@ -60,17 +62,49 @@ class PointResult(text.Readable):
 
     @property
     def binding(self) -> pd.DataFrame:
-        """The enforced limits and the rules that the point stands at."""
+        """The enforced limits and the rules that the point stands at, dearest first.
+
+        `shadow_price` is what the objective would gain per hour if `bound` gave way by one MW,
+        Mvar, pu, percent or degree. For a bound in MWh or tonnes it is the gain in total.
+        """
         return self._table("binding")
 
     @property
     def buses(self) -> pd.DataFrame:
-        """By bus: vm_pu, va_degree, price_per_mwh and marginal_emission_t_per_mwh.
+        """By bus: vm_pu, va_degree, and what one more MW of load there would do.
 
-        The last two are the change in cost and emission per extra MW of load, once the dispatch
-        has adjusted. The price includes a `carbon_price`. `price_reason` explains any NaN.
+        `price_per_mwh` and `marginal_emission_t_per_mwh` are its cost and emission, once the
+        dispatch has adjusted. The price includes a `carbon_price`. `price_reason` explains any NaN.
+
+        With AC losses, `loss_factor` is the loss that it adds if the slack supplies it. The price
+        is the sum of `energy_price_per_mwh`, `loss_price_per_mwh` and `congestion_price_per_mwh`.
+        `carbon_intensity_t_per_mwh` is the mean emission of the power that reaches the bus.
         """
         return self._table("buses")
+
+    @property
+    def loads(self) -> pd.DataFrame:
+        """With AC losses, all that draws power: et, element, p_mw, and its traced emission.
+
+        `emission` is in t/h, and `emission_share` is that over the total. Beside them stand the
+        bus's `carbon_intensity_t_per_mwh` and `marginal_emission_t_per_mwh`. With that of
+        `losses_by_branch`, the emission adds up to the total.
+        """
+        return self._table("loads")
+
+    @property
+    def losses_by_branch(self) -> pd.DataFrame:
+        """With AC losses, each branch's, dcline's and bus shunt's loss, largest first.
+
+        It has et, element, vn_kv, then `series_mw`, `iron_mw` and `shunt_mw`, their sum `loss_mw`,
+        and the `emission` in t/h that this loss carries.
+        """
+        return self._table("losses_by_branch")
+
+    @property
+    def losses_by_level(self) -> pd.DataFrame:
+        """The same, summed by vn_kv. A transformer counts at its highest voltage."""
+        return loss_tables.losses_by_level(self.losses_by_branch)
 
     @property
     def price_reason(self) -> str:
@@ -194,12 +228,14 @@ class PointResult(text.Readable):
         return figures
 
     def _shown_binding(self) -> pd.DataFrame:
-        """The network's limits first. That a renewable unit gives all or nothing is no news."""
+        """Of equals, the network's first. That a renewable unit gives all or nothing is no news."""
         units = self.units.reindex(columns=["et", "element", "curtailed_mw"]).dropna()
         table, renewable = self.binding, set(unit_keys(units)) - set(unit_keys(self.wind))
         is_renewable = np.array([key in renewable for key in unit_keys(table)], dtype=bool)
         table = table[~is_renewable] if len(table) else table
-        return table.sort_values("et", key=lambda et: et.isin(UNIT_TABLES), kind="stable")
+        table = table.sort_values("et", key=lambda et: et.isin(UNIT_TABLES), kind="stable")
+        by_price = list(table.columns.intersection(["shadow_price"]))  # an old file has none
+        return table.sort_values(by_price, ascending=False, kind="stable")
 
     def _curtailed_units(self) -> pd.DataFrame:
         """Only where the table of units is too long to show them."""
@@ -223,6 +259,21 @@ class PointResult(text.Readable):
             Section("Binding limits", self._shown_binding(), MOST_LIMIT_ROWS),
             *_outage_sections(self.outages),
             Section("Corrective actions", self.corrective_actions, MOST_LIMIT_ROWS),
+        ]
+
+    def _loss_sections(self) -> list[Section]:
+        return [
+            Section("Losses by voltage level", loss_tables.with_total(self.losses_by_level)),
+            Section("Losses by branch", self.losses_by_branch, MOST_SHOWN_BRANCHES),
+        ]
+
+    def _bus_sections(self) -> list[Section]:
+        """For a page. They are too long for a terminal."""
+        loads = self.loads.dropna(subset="emission")
+        return [
+            *self._loss_sections(),
+            Section("Prices and carbon by bus", self.buses if self.losses == "ac" else []),
+            Section("Emission by load", loads),
         ]
 
 

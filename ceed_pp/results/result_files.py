@@ -11,7 +11,7 @@ import pandas as pd
 from ceed_pp.io.files import PathLike
 from ceed_pp.results import storage
 from ceed_pp.results.caveats import NO_NETWORK
-from ceed_pp.results.tables import POINT_TABLES
+from ceed_pp.results.tables import LATER_TABLES, POINT_TABLES
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.strategy import StopReason
 
@@ -31,7 +31,7 @@ FIGURES = (
 )
 PUBLIC_TABLES = (*POINT_TABLES, "optima")
 TABLES = (*PUBLIC_TABLES, "unit_data", "set_points")
-OPTIONAL_TABLES = ("optima", "controls", "outages", "corrective_actions")  # a file may lack them
+OPTIONAL_TABLES = ("optima", "controls", "outages", "corrective_actions", *LATER_TABLES)
 REMARKS = {
     "price_reason": "",
     "missing_limits": (),
@@ -70,6 +70,7 @@ def as_sheets(result: "DispatchResult") -> dict[str, pd.DataFrame]:
             if name != "units" and (name not in OPTIONAL_TABLES or len(result._table(name)))
         },
         "by_fuel": result.by_fuel,
+        **({"losses_by_level": by_level} if len(by_level := result.losses_by_level) else {}),
         "history": pd.DataFrame({"iteration": iteration, "best_objective": history}),
     }
 
@@ -77,8 +78,9 @@ def as_sheets(result: "DispatchResult") -> dict[str, pd.DataFrame]:
 def read_fields(path: PathLike) -> dict[str, Any]:
     """Those of a DispatchResult."""
     with storage.reading(path, "result") as content:
-        stored = dict.fromkeys(OPTIONAL_TABLES, pd.DataFrame()) | storage.unpacked(content)
-        tables = {name: stored[name] for name in TABLES}
+        lacking = dict.fromkeys(OPTIONAL_TABLES, pd.DataFrame()) | LATER_TABLES
+        stored = lacking | storage.unpacked(content)
+        tables = {name: stored[name].copy() for name in TABLES}
         tables["buses"] = tables["buses"].set_index("bus")
         if "bus" not in tables["units"]:  # a file may have it among the units' data only
             tables["units"].insert(3, "bus", tables["unit_data"]["bus"])

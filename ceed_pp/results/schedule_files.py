@@ -16,7 +16,7 @@ from ceed_pp.io.files import PathLike
 from ceed_pp.io.tables.writing import flat
 from ceed_pp.results import storage
 from ceed_pp.results.fuel_tables import over_time
-from ceed_pp.results.tables import POINT_TABLES
+from ceed_pp.results.tables import LATER_TABLES, POINT_TABLES
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.strategy import StopReason
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ceed_pp.results.schedule_result import ScheduleResult
 
 BY_PERIOD: tuple[str, ...] = ("table", "p_mw", "q_mvar", "vm_pu", "va_degree", "on")
-BY_PERIOD += ("soc_percent", "prices", "net_values")
+BY_PERIOD += ("soc_percent", "prices", "net_values", "stored_carbon_t")
 GRIDS = (*BY_PERIOD, "units", "violations")
 LATER_COLUMNS = ("curtailed_mw", "min_vm_pu", "max_vm_pu", "max_loading_percent")  # of the table
 SENTENCES = ("causes", "assumptions", "caveats")
@@ -86,6 +86,8 @@ def read_fields(path: PathLike) -> dict[str, Any]:
     with storage.reading(path, "schedule") as stored:
         reason = StopReason.INTERRUPTED if stored["interrupted"] else StopReason.NOT_RECORDED
         absent: dict[str, Any] = {"price_reason": "", "caveats": (), "stop_reason": reason.value}
+        periods = stored["table"]["index"]
+        absent["stored_carbon_t"] = {"types": [], "columns": [], "index": periods}
         content = absent | stored
         grids = {name: _as_table(**content[name]) for name in GRIDS}
         grids |= {name: grids[name].rename_axis("period") for name in BY_PERIOD}
@@ -98,14 +100,18 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         else:
             stacked, remarks = _from_overviews(grids, content)
         stacked.setdefault("corrective_actions", pd.DataFrame(columns=["period"]))
+        for name, table in LATER_TABLES.items():
+            stacked.setdefault(name, table.assign(period=0))
         stacked = {name: stacked[name] for name in POINT_TABLES}
-        periods = zip(grids["table"].index, remarks, strict=True)
+        remarks_by_period = zip(periods, remarks, strict=True)
         return {
             **grids,
             **{name: tuple(content[name]) for name in SENTENCES},
             **{name: content[name] for name in PLAIN},
             "unsolved_periods": content.get("unsolved_periods", 0),
-            "_details": {at: StoredTables(stacked, at, **remark) for at, remark in periods},
+            "_details": {
+                at: StoredTables(stacked, at, **remark) for at, remark in remarks_by_period
+            },
             "_find_bound": partial(LowerBound, content["lower_bound"], content["bound_reason"]),
         }
 
@@ -128,7 +134,7 @@ def _from_overviews(
     columns = {name: grid.to_numpy(float).ravel() for name, grid in by_bus.items()}
     index = pd.MultiIndex.from_product([prices.index, prices.columns], names=["period", "bus"])
     nothing = pd.DataFrame(columns=["period", "et", "element"])
-    stacked = dict.fromkeys(POINT_TABLES, nothing) | {
+    stacked = {name: nothing for name in POINT_TABLES if name not in LATER_TABLES} | {
         "buses": pd.DataFrame(columns, index).reset_index(),
         "violations": grids["violations"],
         "branches": nothing.assign(loading_percent=0.0),

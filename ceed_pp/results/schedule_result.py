@@ -33,6 +33,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
         va_degree: likewise, its angle.
         on: likewise, whether it runs.
         soc_percent: a column per store, at the end of each period.
+        stored_carbon_t: the carbon that each row of net.storage, such as `storage 0`, has taken and
+            not yet given back at the end of each period. NaN without AC losses or emission data.
         prices: a column per bus: what one more MWh of load would add to the objective.
         net_values: the loads, limits and controls that change, in columns such as `load.3.p_mw`.
         units: et, element, name and bus of each unit, in the order of those columns, and whether
@@ -60,6 +62,7 @@ class ScheduleResult(storage.Saveable, text.Readable):
     va_degree: pd.DataFrame
     on: pd.DataFrame
     soc_percent: pd.DataFrame
+    stored_carbon_t: pd.DataFrame = field(default_factory=pd.DataFrame)
     prices: pd.DataFrame
     net_values: pd.DataFrame
     units: pd.DataFrame

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Flags, finite_or_nan
+from ceed_pp.common.arrays import Flags, Floats, finite_or_nan
 from ceed_pp.errors import some_of
 from ceed_pp.io.tables.headers import distinct_names
 from ceed_pp.network.controls import COLUMN_OF
@@ -21,6 +21,7 @@ from ceed_pp.results.diagnosis import SCHEDULE, remedies
 from ceed_pp.results.fuel_tables import curtailed_mw, fuel_sums, over_time
 from ceed_pp.results.schedule_result import ScheduleResult
 from ceed_pp.results.state_tables import figures_of, identity_of, network_extremes
+from ceed_pp.results.stored_carbon import Held, follow_carbon, store_labels
 from ceed_pp.results.tables import PointTables
 from ceed_pp.solvers.local.prices import AT_A_CORNER, Prices, nodal_prices
 from ceed_pp.solvers.pipeline import Outcome
@@ -36,7 +37,7 @@ COMMITTED_BEFORE = (
 
 
 def schedule_result(
-    outcome: Outcome, inputs: pd.DataFrame, options: dict[str, Any]
+    outcome: Outcome, inputs: pd.DataFrame, options: dict[str, Any], held: Held
 ) -> ScheduleResult:
     """`inputs` has a row for each period that is kept: its `time`, and the net's values in it."""
     answer, horizon, index = outcome.answer, outcome.answer.horizon, inputs.index
@@ -47,10 +48,14 @@ def schedule_result(
     prices = nodal_prices(answer, "schedule")
     is_feasible, stop_reason = outcome.verdict.feasible_by_period[kept], outcome.stop_reason
     if all(is_feasible) and not answer.is_feasible:
-        prices = [Prices(values, why_none and MISSES_MORE) for values, why_none in prices]
+        prices = [own._replace(why_none=own.why_none and MISSES_MORE) for own in prices]
     if all(is_feasible) and stop_reason == StopReason.NOT_FEASIBLE:
         stop_reason = StopReason.STALLED
-    details = {period: _tables_of(outcome, prices[at], at) for at, period in enumerate(index)}
+    from_stores, stored_t = follow_carbon(answer, held, len(index))
+    details = {
+        period: _tables_of(outcome, prices[at], from_stores[at], at)
+        for at, period in enumerate(index)
+    }
     failing = {period: details[period] for period in index[np.logical_not(is_feasible)]}
 
     weights = np.array([problem.weights for problem in horizon.periods])
@@ -92,6 +97,7 @@ def schedule_result(
         va_degree=by_unit(unit_angles_degree(first, voltage)),
         on=by_unit(horizon.on[kept]),
         soc_percent=pd.DataFrame(soc_percent, index, [names[unit] for unit in stores.unit]),
+        stored_carbon_t=pd.DataFrame(stored_t, index, store_labels(system)),
         prices=by_bus,
         net_values=inputs.drop(columns="time").join(
             pd.DataFrame(states[:, layout.controls] + 0.0, index, settings)
@@ -112,7 +118,7 @@ def schedule_result(
     )
 
 
-def _tables_of(outcome: Outcome, prices: Prices, at: int) -> PointTables:
+def _tables_of(outcome: Outcome, prices: Prices, from_stores: Floats, at: int) -> PointTables:
     """They keep none of the solver's arrays, nor the problem's table of limits, until needed."""
     horizon = outcome.answer.horizon
     return PointTables(
@@ -122,6 +128,7 @@ def _tables_of(outcome: Outcome, prices: Prices, at: int) -> PointTables:
         outage_rule=horizon.rule(Outages),
         period=at,
         find_prices=partial(Prices, *prices),
+        from_stores_t_per_h=from_stores,
     )
 
 

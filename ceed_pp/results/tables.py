@@ -1,7 +1,7 @@
 """The tables of one operating point, each worked out when it is first asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
 from ceed_pp.network.controls import COLUMN_OF
 from ceed_pp.network.curves import COST, EMISSION
-from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.limits import BINDING_PU
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import unknown_as_nan
@@ -21,11 +21,15 @@ from ceed_pp.problem.rules.outages import UNFINISHED, UNTRIED, Outages
 from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.wind_risk import CONFIDENCE, ChanceConstraint
+from ceed_pp.problem.sensitivities import delivery_factors, loss_slopes
 from ceed_pp.results.applying import set_points_of
+from ceed_pp.results.carbon import NO_LOADS, Tracing, load_table, trace
 from ceed_pp.results.caveats import caveats_at, missing_limits, unit_angles_degree
 from ceed_pp.results.diagnosis import explain
+from ceed_pp.results.loss_tables import NO_BRANCH_LOSSES, losses_by_branch
 from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
 from ceed_pp.results.state_tables import (
+    figures_at,
     figures_of,
     identity_of,
     limit_rows,
@@ -37,7 +41,9 @@ from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
 POINT_TABLES: tuple[str, ...] = ("units", "wind", "violations", "binding", "buses", "branches")
-POINT_TABLES += ("controls", "outages", "corrective_actions")
+POINT_TABLES += ("controls", "outages", "corrective_actions", "losses_by_branch", "loads")
+
+LATER_TABLES = {"losses_by_branch": NO_BRANCH_LOSSES, "loads": NO_LOADS}  # a file may lack them
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,11 @@ class PointTables:
     outage_rule: Outages | None
     period: int  # in the horizon of that rule
     find_prices: Callable[[], Prices]
+    from_stores_t_per_h: Floats | float = field(default=0.0, kw_only=True)
+
+    @property
+    def has_flow(self) -> bool:
+        return self.problem.is_ac and bool(np.isfinite(self.point.violation))
 
     @cached_property
     def causes(self) -> list[str]:
@@ -55,7 +66,11 @@ class PointTables:
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        return unit_rows(self.problem, self.point.state[None]).reset_index(drop=True)
+        table = unit_rows(self.problem, self.point.state[None]).reset_index(drop=True)
+        if self.problem.is_ac and not self.has_flow:
+            return table.assign(penalty_factor=np.nan)
+        delivered = delivery_factors(Evaluator(self.problem), self.point)
+        return table.assign(penalty_factor=self.problem.system.units.sign / delivered)
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -144,6 +159,12 @@ class PointTables:
         is_fixed = keys.duplicated(keep=False)
         is_fixed |= table["limit"].isin(["balance_mw", "vm_pu"])
         table = self._with_findings(table[~is_fixed], are_breaches=False)
+        prices = {}
+        if shadow := self.prices.shadow:
+            prices = shadow.by_limit(self.problem, self.point.state, np.flatnonzero(is_listed))
+        listed = zip(table["et"], table["element"], table["limit"], strict=True)
+        table["shadow_price"] = np.array([prices.get(key, np.nan) for key in listed])
+        table = table.sort_values("shadow_price", ascending=False, kind="stable", ignore_index=True)
         return table.drop(columns=["excess", "enforced"])
 
     def _with_findings(self, table: pd.DataFrame, are_breaches: bool) -> pd.DataFrame:
@@ -159,22 +180,57 @@ class PointTables:
         return pd.DataFrame(rows, columns=table.columns).astype(table.dtypes)
 
     @cached_property
+    def voltages(self) -> pd.DataFrame:
+        voltage = self.point.voltage
+        if not len(voltage):
+            voltage = np.full(self.problem.system.grid.node_count, complex(np.nan))
+        return self._by_bus(vm_pu=np.abs(voltage), va_degree=np.angle(voltage, deg=True))
+
+    @cached_property
     def buses(self) -> pd.DataFrame:
-        grid, voltage = self.problem.system.grid, self.point.voltage
-        vm_pu = va_degree = np.full(grid.node_count, np.nan)
-        if len(voltage):
-            vm_pu = np.abs(voltage)
-            va_degree = np.angle(voltage, deg=True)
-        marginals = self.prices.marginals
+        system, marginals = self.problem.system, self.prices.marginals
         price = marginals[:, COST] + self.problem.carbon_price * marginals[:, EMISSION]
-        emission = (marginals * unknown_as_nan(self.problem.system))[:, EMISSION]
-        by_bus = {
-            "vm_pu": grid.at_buses(vm_pu),
-            "va_degree": grid.at_buses(va_degree),
-            "price_per_mwh": grid.at_buses(price),
-            "marginal_emission_t_per_mwh": grid.at_buses(emission),
-        }
-        return pd.DataFrame(by_bus, index=pd.Index(grid.bus_index, name="bus"))
+        energy = loss_factor = intensity = np.full(len(price), np.nan)
+        if self.has_flow:
+            energy = price[system.slack_node[system.grid.island]]
+            loss_factor = loss_slopes(Evaluator(self.problem), self.point).by_load + 0.0
+            intensity = self._tracing.intensity_t_per_mwh
+        explained = self._by_bus(
+            price_per_mwh=price,
+            marginal_emission_t_per_mwh=self._marginal_emission,
+            loss_factor=loss_factor,
+            energy_price_per_mwh=energy,
+            loss_price_per_mwh=energy * loss_factor,
+            congestion_price_per_mwh=price - energy - energy * loss_factor,
+            carbon_intensity_t_per_mwh=intensity,
+        )
+        return pd.concat([self.voltages, explained], axis=1)
+
+    def _by_bus(self, **by_node: Floats) -> pd.DataFrame:
+        grid = self.problem.system.grid
+        columns = {name: grid.at_buses(values) for name, values in by_node.items()}
+        return pd.DataFrame(columns, index=pd.Index(grid.bus_index, name="bus"))
+
+    @property
+    def _marginal_emission(self) -> Floats:
+        return (self.prices.marginals * unknown_as_nan(self.problem.system))[:, EMISSION]
+
+    @cached_property
+    def _tracing(self) -> Tracing:
+        return trace(self.problem, self.point, self.from_stores_t_per_h)
+
+    @cached_property
+    def losses_by_branch(self) -> pd.DataFrame:
+        if not self.has_flow:
+            return NO_BRANCH_LOSSES.copy()
+        return losses_by_branch(self._tracing.power, self._tracing.of_links)
+
+    @cached_property
+    def loads(self) -> pd.DataFrame:
+        if not self.has_flow:
+            return NO_LOADS.copy()
+        emission = figures_at(self.problem, self.point)["emission"]
+        return load_table(self._tracing, self._marginal_emission, emission)
 
     @cached_property
     def prices(self) -> Prices:

@@ -314,5 +314,5 @@ def _solved(name: str, window: Window, job: Job, past: Past) -> ScheduleResult:
     try:
         outcome = solve(job.horizon(window, past), job.plan.options, job.time_limit_s)
     except Interrupted as stop:
-        raise Interrupted((name, job.result_of(stop.so_far, window))) from None
-    return job.result_of(outcome, window)
+        raise Interrupted((name, job.result_of(stop.so_far, window, past))) from None
+    return job.result_of(outcome, window, past)

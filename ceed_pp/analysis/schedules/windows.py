@@ -18,6 +18,7 @@ from ceed_pp.problem.rules.caps import Caps
 from ceed_pp.problem.rules.storage import energy_mwh
 from ceed_pp.results.schedule_result import ScheduleResult
 from ceed_pp.results.schedule_tables import schedule_result
+from ceed_pp.results.stored_carbon import Held, store_labels, usable_energy_mwh
 from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
@@ -44,6 +45,7 @@ class Past(NamedTuple):
 
     history: History
     totals: dict[str, float]  # of each quantity
+    held: Held
     periods: int = 0
 
 
@@ -61,7 +63,7 @@ class Job:
         """A unit that is out from the start has tripped, so no ramp ties it to its last output."""
         first = self.plan.horizon_for(self.profile.values[:1], self.profile.duration_h[:1])
         p_mw = np.where(first.is_available[0], first.before.p_mw, 0.0)
-        return Past(first.before._replace(p_mw=p_mw), {})
+        return Past(first.before._replace(p_mw=p_mw), {}, Held.at_start(first))
 
     def horizon(self, window: Window, past: Past) -> Horizon:
         """Of what is left of a cap, a window gets its share by hours."""
@@ -74,8 +76,8 @@ class Job:
             horizon = horizon.with_rule(caps)
         return replace(horizon, before=past.history)
 
-    def result_of(self, outcome: Outcome, window: Window) -> ScheduleResult:
-        result = schedule_result(outcome, self._inputs(window), self.recorded)
+    def result_of(self, outcome: Outcome, window: Window, past: Past) -> ScheduleResult:
+        result = schedule_result(outcome, self._inputs(window), self.recorded, past.held)
         if (window.first, window.last) == (0, len(self.profile.times)):
             return result
         return replace(result, _find_bound=partial(LowerBound, *NO_BOUND))
@@ -101,7 +103,9 @@ class Job:
             name: past.totals.get(name, 0.0) + part.table[column].to_numpy() @ hours
             for name, column, *_ in QUANTITIES
         }
-        return Past(history, totals, window.last)
+        carbon_t = part.stored_carbon_t.reindex(columns=store_labels(self.plan.problem.system))
+        held = Held(usable_energy_mwh(answer, past.held.usable_mwh)[-1], carbon_t.to_numpy()[-1])
+        return Past(history, totals, held, window.last)
 
     def _inputs(self, window: Window) -> pd.DataFrame:
         system, profile, rows = self.plan.problem.system, self.profile, []

@@ -12,6 +12,7 @@ from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.assumptions import PRICE
 from ceed_pp.network.capability import power_factor_line
 from ceed_pp.network.columns import AVAILABLE, LOGNORMAL, WEIBULL
+from ceed_pp.network.grid import Elements
 from ceed_pp.network.sources import source_data, source_row
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
@@ -120,13 +121,17 @@ def powers_mw(system: System, profile: Profile, et: str) -> Iterator[Floats]:
 def system_for(system: System, row: Row) -> System:
     """The system in one row of a profile. A load's own column wins over the totals."""
     grid, units = system.grid, system.units
-    demand_mva = grid.demand_mva.copy()
+    demand_mva, tables = grid.demand_mva.copy(), {}
     for et, sign in DEMAND_SIGN.items():
         elements, chosen = grid.elements[et], is_fixed(system, et)
         stored_mva = (elements.p_mw + 1j * elements.q_mvar) * elements.scaling
-        change_mva = _scaled_mva(powers_in(system, row, et)) - stored_mva
+        powers = powers_in(system, row, et)
+        change_mva = _scaled_mva(powers) - stored_mva
         np.add.at(demand_mva, elements.node[chosen], sign * change_mva[chosen])
-    grid, units = grid.with_demand(demand_mva), _following(system, row)
+        if change_mva[chosen].any():
+            own = {name: np.where(chosen, powers[name], getattr(elements, name)) for name in powers}
+            tables[et] = Elements(elements.index, elements.node, **own)
+    grid, units = grid.with_demand(demand_mva, **tables), _following(system, row)
     farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
     polynomial, vm_pu = units.curves.polynomial.copy(), grid.regulators.vm_pu.copy()
     for (field, unit, _), value in row.items():

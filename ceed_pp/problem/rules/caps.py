@@ -13,7 +13,17 @@ from ceed_pp.problem.limits import TOLERANCE_OF_CAP
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import Program
 from ceed_pp.problem.quantities import PLACE_OF, QUANTITIES, least_base_of
-from ceed_pp.problem.rules.rule import AT_MOST, WHOLE_NET, Decisions, Finding, Inputs, Reading, Rule
+from ceed_pp.problem.rules.rule import (
+    AT_MOST,
+    WHOLE_NET,
+    Decisions,
+    Finding,
+    Inputs,
+    LimitPrices,
+    Reading,
+    Rule,
+    Worth,
+)
 
 
 @dataclass(frozen=True)
@@ -36,13 +46,23 @@ class Caps(Rule):
     def _left(self) -> dict[str, float]:
         return {name: self.share * self._unused(name) for name in self.most}
 
-    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> None:
+    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> dict[str, int]:
+        rows = {}
         for name, cap in self._left.items():
             size = cap or 1.0
             least_base = least_base_of(horizon.periods[0].system, name) * horizon.duration_h.max()
             weight = size / max(size, least_base / decisions.weight)
             (row,) = program.limit_rows(np.array([-np.inf]), np.array([cap / size]), weight)
             program.add_total(row, 1 / size, PLACE_OF[name])
+            rows[name] = row
+        return rows
+
+    def shadow_prices(
+        self, horizon: Horizon, added: dict[str, int], worth: Worth
+    ) -> Iterator[LimitPrices]:
+        for name, row in added.items():
+            gain = worth.of_rows[row] / (self._left[name] or 1.0)
+            yield LimitPrices(f"{name}_cap", [WHOLE_NET], np.full((len(horizon), 1), gain))
 
     def as_limits(self, horizon: Horizon, problem: DispatchProblem) -> DispatchProblem:
         """There a swarm's kernels and its repair see the caps."""

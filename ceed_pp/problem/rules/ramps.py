@@ -11,9 +11,20 @@ import numpy as np
 from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.program import ONE, Program
-from ceed_pp.problem.rules.rule import AT_MOST, TOLERANCE_MW, Decisions, Inputs, Reading, Rule
+from ceed_pp.problem.rules.rule import (
+    AT_MOST,
+    NO_ROW,
+    TOLERANCE_MW,
+    Decisions,
+    Inputs,
+    LimitPrices,
+    Reading,
+    Rule,
+    Worth,
+)
 
 FALL, RISE = 0, 1
+LIMITS = ("ramp_down_mw_per_h", "ramp_up_mw_per_h")
 SAME_MW = 1e-9
 
 
@@ -51,24 +62,31 @@ class Ramps(Rule):
     def read(cls, inputs: Inputs) -> Self | None:
         return cls() if inputs.timing and np.isfinite(inputs.timing.ramp_mw_per_h).any() else None
 
-    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> None:
+    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> Ints:
         """A rise is at most `switching * on[t] - (switching - ramp) * on[t - 1]`; a fall alike."""
         now = _Terms(decisions.p, np.ones(horizon.on.shape), decisions.on, horizon.on)
         ones, before = np.full(horizon.on.shape[1], ONE), horizon.before
         first = _Terms(ones, before.p_mw / horizon.base_mva, ones, ~(before.state_h < 0))
         earlier = _Terms(*(np.vstack([a, b[:-1]]) for a, b in zip(first, now, strict=True)))
         is_needed = self._needs_row(horizon, now, earlier)
+        added = np.full(is_needed.shape, NO_ROW)
         for side, higher, lower in ((FALL, earlier, now), (RISE, now, earlier)):
             chosen = is_needed[:, :, side]
             higher, lower = rows_of(higher, chosen), rows_of(lower, chosen)
             ramp = ramp_mw(horizon)[chosen, side] / horizon.base_mva
             switching = switching_mw(horizon)[chosen, side] / horizon.base_mva
             most = np.zeros(len(ramp))
-            rows = program.limit_rows(most - np.inf, most, decisions.weight)
+            added[chosen, side] = rows = program.limit_rows(most - np.inf, most, decisions.weight)
             program.add(rows, higher.p_factor, higher.p)
             program.add(rows, -switching * higher.on_factor, higher.on)
             program.add(rows, -lower.p_factor, lower.p)
             program.add(rows, (switching - ramp) * lower.on_factor, lower.on)
+        return added
+
+    def shadow_prices(self, horizon: Horizon, added: Ints, worth: Worth) -> Iterator[LimitPrices]:
+        keys = horizon.periods[0].system.units.keys
+        for side, limit in enumerate(LIMITS):
+            yield LimitPrices(limit, keys, worth.of_rows[added[:, :, side]] / horizon.base_mwh)
 
     def _needs_row(self, horizon: Horizon, now: _Terms, earlier: _Terms) -> Flags:
         """Shape (periods, units, 2). A row that windows imply would make a program degenerate."""
@@ -89,12 +107,9 @@ class Ramps(Rule):
         p_mw, allowed_mw = states[..., horizon.layout.unit_p], _allowed_move_mw(horizon)
         before_mw = np.broadcast_to(horizon.before.p_mw, p_mw[..., :1, :].shape)
         rise_mw = np.diff(p_mw, axis=-2, prepend=before_mw)
-        for side, limit, verb, move_mw in (
-            (FALL, "ramp_down_mw_per_h", "fall", -rise_mw),
-            (RISE, "ramp_up_mw_per_h", "rise", rise_mw),
-        ):
+        for side, verb, move_mw in ((FALL, "fall", -rise_mw), (RISE, "rise", rise_mw)):
             yield Reading(
-                limit,
+                LIMITS[side],
                 horizon.periods[0].system.units.keys,
                 move_mw,
                 AT_MOST,

@@ -5,17 +5,20 @@ from typing import Self
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats
+from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.program import Program
 from ceed_pp.problem.rules.rule import (
     AT_LEAST,
+    NO_ROW,
     TOLERANCE_MW,
     WHOLE_NET,
     Decisions,
     Inputs,
+    LimitPrices,
     Reading,
     Rule,
+    Worth,
 )
 
 
@@ -44,15 +47,27 @@ class Reserve(Rule):
     def is_idle(self, horizon: Horizon) -> bool:
         return bool(np.isnan(_required_mw(horizon)).all())
 
-    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> None:
+    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> Ints:
         required = _required_mw(horizon) / horizon.base_mva
         capacity = _capacity_mw(horizon) / horizon.base_mva
         is_thermal = horizon.periods[0].system.units.is_thermal
         can_bind = (required > 0) & np.isfinite(capacity[:, is_thermal]).all(axis=1)
         least, cells = required[can_bind], np.ix_(can_bind, is_thermal)
-        rows = program.limit_rows(least, least + np.inf, decisions.weight).repeat(is_thermal.sum())
+        added = np.full(len(horizon), NO_ROW)
+        added[can_bind] = program.limit_rows(least, least + np.inf, decisions.weight)
+        rows = added[can_bind].repeat(is_thermal.sum())
         program.add(rows, capacity[cells].ravel(), decisions.on[cells].ravel())
         program.add(rows, -1.0, decisions.p[cells].ravel())
+        return added
+
+    def shadow_prices(self, horizon: Horizon, added: Ints, worth: Worth) -> Iterator[LimitPrices]:
+        """More capacity is also more reserve."""
+        units, gains = (
+            horizon.periods[0].system.units,
+            -worth.of_rows[added, None] / horizon.base_mwh,
+        )
+        yield LimitPrices("reserve_mw", [WHOLE_NET], gains)
+        yield LimitPrices("max_p_mw", units.keys, gains * units.is_thermal * horizon.on)
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
         yield Reading(

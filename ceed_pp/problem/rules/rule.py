@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 AT_MOST, AT_LEAST = 1, -1
 WHOLE_NET = ("net", NO_ELEMENT)
+NO_ROW = -1
 TOLERANCE_MW = 1e-5  # of a sum or difference of outputs, each of which has its own tolerance
 
 
@@ -61,6 +62,24 @@ class Reading(NamedTuple):
         return self.sense * (self.value - self.bound)
 
 
+class Worth(NamedTuple):
+    """What the objective would gain if the bound of a row or a variable rose by one."""
+
+    of_rows: Floats  # zero at NO_ROW
+    of_variables: Floats
+
+
+class LimitPrices(NamedTuple):
+    """What the objective would gain if the bounds of a `Reading` gave way by one.
+
+    It is per hour, unless the bound is on a sum over time, such as an energy.
+    """
+
+    limit: str
+    owners: Sequence[UnitKey]
+    gains: Floats  # (periods, owners)
+
+
 class Finding(NamedTuple):
     """A bound that a finished answer breaches or stands at, or a figure that a check measured."""
 
@@ -90,11 +109,15 @@ class Rule(ABC):
         return False
 
     def add_rows(self, program: Program, horizon: "Horizon", decisions: Decisions) -> Any:
-        """Linear rows. It may return variables of its own, which a solution keeps."""
+        """Linear rows. It may return its own variables or rows, which a solution keeps."""
         return None
 
     def readings(self, horizon: "Horizon", states: Floats) -> Iterator[Reading]:
         """For states of shape (..., periods, layout.size)."""
+        yield from ()
+
+    def shadow_prices(self, horizon: "Horizon", added: Any, worth: Worth) -> Iterator[LimitPrices]:
+        """From what `add_rows` returned. A limit that is left out has no price."""
         yield from ()
 
     def as_limits(self, horizon: "Horizon", problem: DispatchProblem) -> DispatchProblem | None:

@@ -7,9 +7,19 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.network.tables import UnitKey
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.program import Program
-from ceed_pp.problem.rules.rule import AT_LEAST, AT_MOST, Decisions, Inputs, Reading, Rule
+from ceed_pp.problem.rules.rule import (
+    AT_LEAST,
+    AT_MOST,
+    Decisions,
+    Inputs,
+    LimitPrices,
+    Reading,
+    Rule,
+    Worth,
+)
 
 CHARGING, EITHER, DISCHARGING = 1.0, 0.0, -1.0
 TOLERANCE_MWH = 1e-4  # the outputs' tolerance, summed over many periods
@@ -25,12 +35,18 @@ class StoreVariables(NamedTuple):
 
     charge: Ints
     discharge: Ints
+    energy: Ints
 
 
 def energy_mwh(horizon: Horizon, p_mw: Floats) -> Floats:
     """By store, at the end of each period, from outputs of shape (..., periods, units)."""
     gain_mwh = horizon.timing.stores.gain_mw(p_mw) * horizon.duration_h[:, None]
     return horizon.before.energy_mwh + np.cumsum(gain_mwh, axis=-2)
+
+
+def _owners(horizon: Horizon) -> list[UnitKey]:
+    keys = horizon.periods[0].system.units.keys
+    return [keys[unit] for unit in horizon.timing.stores.unit]
 
 
 @dataclass(frozen=True)
@@ -66,15 +82,25 @@ class Storage(Rule):
         program.add(rows[count:], -1.0, energy[:-count])
         program.add(rows, -(hours * stores.charge_efficiency).ravel(), charge)
         program.add(rows, (hours / stores.discharge_efficiency).ravel(), discharge)
-        return StoreVariables(charge.reshape(most.shape), discharge.reshape(most.shape))
+        return StoreVariables(*(own.reshape(most.shape) for own in (charge, discharge, energy)))
+
+    def shadow_prices(
+        self, horizon: Horizon, added: StoreVariables, worth: Worth
+    ) -> Iterator[LimitPrices]:
+        """A limit on a store's P also bounds its charging or discharging."""
+        owners, per_mwh = _owners(horizon), worth.of_variables[added.energy] / horizon.base_mva
+        yield LimitPrices("max_e_mwh", owners, per_mwh)
+        yield LimitPrices("min_e_mwh", owners, -per_mwh)
+        yield LimitPrices("final_soc_percent", owners, -per_mwh)
+        for limit, variables in (("max_p_mw", added.charge), ("min_p_mw", added.discharge)):
+            yield LimitPrices(limit, owners, worth.of_variables[variables] / horizon.base_mwh)
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
-        stores, keys = horizon.timing.stores, horizon.periods[0].system.units.keys
+        stores, owners = horizon.timing.stores, _owners(horizon)
         stored_mwh = energy_mwh(horizon, states[..., horizon.layout.unit_p])
         least_mwh, most_mwh = stores.band_mwh.T
         final_mwh = np.full((len(horizon), len(stores.unit)), np.nan)
         final_mwh[-1] = np.where(stores.final_mwh > least_mwh, stores.final_mwh, np.nan)
-        owners = [keys[unit] for unit in stores.unit]
         for limit, sense, bound in (
             ("min_e_mwh", AT_LEAST, least_mwh),
             ("max_e_mwh", AT_MOST, most_mwh),

@@ -84,7 +84,7 @@ def solve_with_directions(
 def uses_both_directions(solution: LocalSolution) -> Flags:
     """By period and store: whether it loses energy by charging and discharging at once."""
     horizon, stores = solution.horizon, solution.horizon.timing.stores
-    charge, discharge = solution.optimum.x[np.array(solution.rule_rows[Storage].variables)]
+    charge, discharge, _ = solution.optimum.x[np.array(solution.rule_rows[Storage].variables)]
     lost_share = 1 / stores.discharge_efficiency - stores.charge_efficiency
     wasted_mw = np.minimum(charge, discharge) * horizon.base_mva * lost_share
     return wasted_mw * horizon.duration_h[:, None] > WASTED_MWH

@@ -12,6 +12,7 @@ from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.nlp import TYPICAL_PRICE
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import QUANTITIES
+from ceed_pp.solvers.local.shadow_prices import ShadowPrices, shadow_prices
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.cuts import Cuts
 
@@ -30,6 +31,7 @@ _JUMP = 1e5  # the relative change of a price per unit of load
 class Prices(NamedTuple):
     marginals: Floats  # (nodes, quantities): per MWh of load
     why_none: str  # if all of them are NaN for another reason than a corner
+    shadow: ShadowPrices | None = None
 
     @classmethod
     def unknown(cls, problem: DispatchProblem, why_none: str) -> "Prices":
@@ -47,7 +49,8 @@ def _prices_of(answer: Answer, subject: str) -> list[Prices]:
     elif not (isinstance(answer, LocalSolution) and answer.has_prices):
         why_none = f"the {subject} is not an optimum that the local solver has confirmed"
     else:
-        return [Prices(marginals, "") for marginals in _marginals(answer)]
+        pairs = zip(_marginals(answer), shadow_prices(answer), strict=True)
+        return [Prices(marginals, "", shadow) for marginals, shadow in pairs]
     return [Prices.unknown(answer.horizon.periods[0], why_none)] * len(answer.points)
 
 

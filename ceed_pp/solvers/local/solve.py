@@ -98,8 +98,7 @@ class LocalSolution(Answer):
     def unit_prices(self) -> Floats:
         """Likewise per MWh, within its own period and in the objective's terms."""
         worth = self.worth_of_outputs(kind for kind in self.rule_rows if kind.looks_back)
-        per_mwh = self.nlp.scale * self.horizon.base_mva * self.horizon.duration_h
-        return worth / per_mwh[:, None] * self.has_prices
+        return worth / (self.nlp.scale * self.horizon.base_mwh) * self.has_prices
 
 
 @dataclass

@@ -67,7 +67,8 @@ class CommitmentMilp:
         for total in program.totals:
             self._add_total(total)
         if Storage in rule_rows:
-            self._is_charging = self._add_directions(*rule_rows[Storage].variables)
+            charge, discharge, _ = rule_rows[Storage].variables
+            self._is_charging = self._add_directions(charge, discharge)
         for row in self.network:
             self._add_network_row(row)
 

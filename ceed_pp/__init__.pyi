@@ -4,11 +4,9 @@ from . import plots as plots
 from .analysis.audit import Evaluations as Evaluations, evaluate as evaluate
 from .analysis.contingencies import Contingencies as Contingencies, contingencies as contingencies
 from .analysis.front import Front as Front, pareto as pareto
-from .analysis.loss_comparison import LossComparison as LossComparison
-from .analysis.losses import (
-    compare_losses as compare_losses,
-    kron_coefficients as kron_coefficients,
-)
+from .analysis.losses.coefficients import kron_coefficients as kron_coefficients
+from .analysis.losses.comparing import compare_losses as compare_losses
+from .analysis.losses.comparison import LossComparison as LossComparison
 from .analysis.risk import WindRisk as WindRisk, wind_risk as wind_risk
 from .analysis.schedules.running import (
     schedule as schedule,
@@ -18,6 +16,7 @@ from .analysis.studies.results import StudyResult as StudyResult, load_study as 
 from .analysis.studies.running import study as study
 from .api import dispatch as dispatch
 from .errors import InputError as InputError, InputWarning as InputWarning
+from .io.b_matrix import write_b_matrix as write_b_matrix
 from .io.cases import load_case as load_case
 from .io.create import (
     create_emission_curve as create_emission_curve,

@@ -57,10 +57,12 @@ def dispatch(
         return stop.so_far
 
 
-def solve(horizon: Horizon, options: Options) -> DispatchResult:
+def solve(
+    horizon: Horizon, options: Options, warm_start: OperatingPoint | None = None
+) -> DispatchResult:
     """Ctrl-C raises `Interrupted` with the result so far."""
     try:
-        return _result_of(pipeline.solve(horizon, options), options)
+        return _result_of(pipeline.solve(horizon, options, warm_start=warm_start), options)
     except Interrupted as stop:
         raise Interrupted(_result_of(stop.so_far, options)) from None
 

@@ -36,7 +36,6 @@ from ceed_pp.results.caveats import caveats_of, unit_angles_degree
 from ceed_pp.results.result import DispatchResult, load_result
 from ceed_pp.results.state_tables import figures_of, rule_violation_rows, unit_rows, violation_rows
 
-BALANCING_ROUNDS = 30
 MOST_IN_DETAIL = 10_000  # all tables of so many dispatches already fill hundreds of MB
 
 
@@ -239,12 +238,7 @@ def _from_stored(net: Net, problem: DispatchProblem, given: dict[str, Floats]) -
             p_mw[is_steered] = BatchPowerFlow(net).solve().ext_grid_p_mw[0, rows]
         p_mw[is_open & ~is_steered] = np.nan
     else:
-        island = system.unit_island
-        sharers = np.bincount(island, is_open)[island].clip(min=1)
-        for _ in range(BALANCING_ROUNDS):
-            loss_mw = problem.formula.loss_mw(p_mw) if problem.losses == "kron" else 0.0
-            short_mw = system.island_demand_mw + loss_mw - np.bincount(island, units.sign * p_mw)
-            p_mw += is_open * short_mw[island] / sharers
+        p_mw = problem.balanced_mw(p_mw, is_open)
     return given | {"p_mw": p_mw[None]}
 
 

@@ -13,7 +13,7 @@ SUMMARIES = {
     "dispatch": "find the best dispatch",
     "evaluate": "audit dispatches that you bring, without repairing them",
     "pareto": "trace the cost-emission front and its best compromise",
-    "losses": "compare Kron's loss formula with the AC load flow",
+    "losses": "compare Kron's loss formula with the AC load flow, over a range of load",
     "contingencies": "solve the load flow after each outage, and list the breached limits",
     "schedule": "dispatch a day or more, under ramps, storage and commitment",
     "study": "dispatch each row of a profile, on all cores or a Dask cluster",
@@ -44,7 +44,7 @@ EXAMPLES = {
         "case57 --correct-data --fuels merit-order --wind-farm 8:200",
         "ceed10 --sweep both --out front.csv",
     ],
-    "losses": ["ieee30", "ieee30_wind --report losses.html"],
+    "losses": ["ieee30", "ieee30_wind --report losses.html", "case118 --b-out fitted.csv"],
     "contingencies": [
         "case39",
         "ieee30_wind result.json --report outages.html",
@@ -317,8 +317,10 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
         help="weights (default), emission caps, or both",
     )
     add("--points", type=int, metavar="N", help="dispatches per sweep (default 31)")
-    commands["losses"].add_argument(
-        "--samples", type=int, metavar="N", help="random dispatches (default 5000)"
+    add = commands["losses"].add_argument
+    add("--samples", type=int, metavar="N", help="load flows that test each B (default 5000)")
+    add(
+        "--b-out", metavar="FILE", help="write the fitted B as .csv, .xlsx or .json, for --b-matrix"
     )
     add = commands["contingencies"].add_argument
     about = "a saved result to screen; by default the net's set points"
@@ -328,14 +330,15 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
         _add_option(add, option, getattr(Options, option))
     about = "the excess that does not count: of a voltage, of a rating, and of 100 MVA (default 0)"
     add("--tolerance", "--tolerance-pu", dest="tolerance_pu", type=float, metavar="PU", help=about)
-    for name in ("schedule", "study"):
+    for name in ("losses", "schedule", "study"):
         add = commands[name].add_argument
         add("--profile", metavar="FILE", help="a table of loads and weather, one row per period")
         add("--start", metavar="TIME", help="take the net's own time series, from 2016-05-29, say")
         add("--hours", type=float, metavar="HOURS", help="of those series (default 24)")
         about = "the length of their steps, if they have no times"
         add("--step", dest="step_h", type=float, metavar="HOURS", help=about)
-        add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+        if name != "losses":
+            add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     _add_schedule(commands["schedule"])
     add = commands["study"].add_argument
     add("--seeds", type=int, metavar="N", help="runs per row, with seeds counted from --seed")

@@ -69,8 +69,9 @@ def pareto(given: Given) -> Outcome:
 def losses(given: Given) -> Outcome:
     check_outputs(given)
     net = load_net(given)
-    options = dispatch_options(given) | picked(given, "samples")
-    return _finish(given, cp.compare_losses(net, progress=True, **options), net)
+    options = dispatch_options(given) | picked(given, "samples") | profile_of(given, net)
+    result = cp.compare_losses(net, table_format=table_format(given), progress=True, **options)
+    return _finish(given, result, net)
 
 
 def contingencies(given: Given) -> Outcome:

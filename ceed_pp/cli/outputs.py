@@ -11,6 +11,7 @@ from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.cli.arguments import WITH_ONE_NET
 from ceed_pp.cli.translation import Given
 from ceed_pp.errors import Faults, error_in
+from ceed_pp.io.b_matrix import B_SUFFIXES
 from ceed_pp.io.files import PAGE_SUFFIXES, blaming, check_writable, replacing
 from ceed_pp.io.tables.writing import write_tables
 from ceed_pp.network.tables import Net
@@ -30,6 +31,8 @@ def check_outputs(given: Given) -> None:
         if is_net_file(path) and given["command"] not in WITH_ONE_NET:
             problem = "this command has no single dispatched net"
             raise error_in(path, problem, "Use .json, .csv or .xlsx")
+    if "b_out" in given and check_writable(given["b_out"], B_SUFFIXES).resolve() in inputs:
+        raise error_in(given["b_out"], "it is an input of this command", "Choose another name")
     if "report" in given:
         check_writable(given["report"], PAGE_SUFFIXES)
 
@@ -45,6 +48,12 @@ def write_outputs(
     for path in given.get("out", ()):
         with faults.collecting(), blaming(Path(path), *_UNWRITTEN):
             _write(path, result, net, risk)
+    if "b_out" in given:
+        with faults.collecting(), blaming(Path(given["b_out"]), *_UNWRITTEN):
+            if "fitted" not in result.coefficients:
+                problem = "no load of the range has a load flow, so no B was fitted"
+                raise error_in(given["b_out"], problem, "Give loads that the net can carry")
+            cp.write_b_matrix(result.coefficients["fitted"], given["b_out"], net)
     if "report" in given:
         with faults.collecting(), blaming(Path(given["report"]), *_UNWRITTEN):
             cp.write_report(result, given["report"], net, risk=risk)

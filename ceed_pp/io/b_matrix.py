@@ -1,5 +1,6 @@
-"""Reads Kron's loss coefficients from a CSV, xlsx or JSON file."""
+"""Kron's loss coefficients in CSV, xlsx and JSON files."""
 
+import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,17 +9,29 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import normalised
-from ceed_pp.errors import Faults, error_in, some_of
-from ceed_pp.io.files import PathLike, as_path, read_json, readable
+from ceed_pp.errors import Faults, error_in, option_error, some_of
+from ceed_pp.io.files import (
+    TABLE_SUFFIXES,
+    PathLike,
+    as_path,
+    check_writable,
+    read_json,
+    readable,
+    replacing,
+)
 from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
 from ceed_pp.io.tables.reading import Table, TableFormat, checked_format
-from ceed_pp.network.loss_coefficients import KronCoefficients
-from ceed_pp.network.tables import UnitKey
+from ceed_pp.io.tables.writing import write_tables
+from ceed_pp.network.loss_coefficients import KronCoefficients, arrays_for, is_by_island
+from ceed_pp.network.tables import Net, UnitKey, check_is_net
+from ceed_pp.network.unit_table import UnitTable
 
+B_SUFFIXES = (*TABLE_SUFFIXES, ".json")
 JSON_KEYS = ("b_per_mw", "b0", "b00_mw")
 EXTRA_ROWS = {"b0": "b0", "b00": "b00_mw", "b00_mw": "b00_mw"}
 _SCALE = re.compile(
@@ -62,6 +75,42 @@ def read_b_matrix(
         problem = f"B is {size} by {size}, but there are {len(keys)} units ({some_of(names)})"
         raise error_in(Path(path), problem, "Give one row and one column per unit")
     return KronCoefficients(**parts, units=keys)
+
+
+def write_b_matrix(coefficients: KronCoefficients, path: PathLike, net: Net) -> None:
+    """Write loss coefficients to a file that `load_case(b_matrix=...)` and `--b-matrix` read.
+
+    Args:
+        coefficients: from `kron_coefficients`, or of your own.
+        path: a .csv, .xlsx or .json file.
+        net: the net that they are for. It gives the order and the names of the units.
+
+    Raises:
+        InputError: if they do not fit the net's units, or the file cannot be written.
+    """
+    check_is_net(net)
+    if not isinstance(coefficients, KronCoefficients):
+        remedy = "Pass what kron_coefficients returns"
+        raise option_error("coefficients", "they are no KronCoefficients", remedy)
+    file, units = check_writable(path, B_SUFFIXES), UnitTable.of(net)
+    parts = as_parts(coefficients, units.keys)
+    if file.suffix.lower() == ".json":
+        with replacing(file) as draft:
+            draft.write_text(json.dumps(parts) + "\n", encoding="utf-8")
+        return
+    names = list(units.name)
+    if any(numerals.could_be_number(name) or normalised(name) in EXTRA_ROWS for name in names):
+        names = [f"unit {number}" for number in range(1, len(names) + 1)]  # as a reader counts them
+    rows = [*parts["b_per_mw"], parts["b0"], np.ravel(parts["b00_mw"]).tolist()]
+    labelled = [[name, *row] for name, row in zip([*names, "B0", "B00"], rows, strict=True)]
+    write_tables(file, {"B per MW": pd.DataFrame(labelled, columns=["", *names])})
+
+
+def as_parts(coefficients: KronCoefficients, keys: list[UnitKey]) -> dict[str, Any]:
+    """The content of a JSON file."""
+    b_per_mw, b0, shares_mw = (part.tolist() for part in arrays_for(coefficients, keys))
+    b00_mw = shares_mw if is_by_island(coefficients) else coefficients.b00_mw
+    return dict(zip(JSON_KEYS, (b_per_mw, b0, b00_mw), strict=True))
 
 
 def _read_json(file: Path, encoding: str | None) -> dict[str, Any]:
@@ -162,7 +211,8 @@ def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> d
         if key := EXTRA_ROWS.get(normalised(row.label)):
             if key in extra:
                 faults.add(sheet.place, row.line, None, f"{row.label} appears twice", "Keep one")
-            extra[key] = values(row, len(matrix) if key == "b0" else 1)
+            is_by_unit = key == "b0" or len(row.cells) == len(matrix)
+            extra[key] = values(row, len(matrix) if is_by_unit else 1)
     faults.raise_any()
     if len(matrix) != len(names):
         return {"b_per_mw": b_rows}  # the caller reports its size
@@ -170,10 +220,11 @@ def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> d
     row_labels = [row.label for row in matrix]
     by_row = _order(sheet.place, row_labels if any(row_labels) else column_labels, names)
     by_column = _order(sheet.place, column_labels or row_labels, names)
+    b00_mw = extra.get("b00_mw", np.zeros(1))
     return {
         "b_per_mw": np.array(b_rows)[np.ix_(by_row, by_column)],
         "b0": extra.get("b0", np.zeros(len(names)))[by_column],
-        "b00_mw": extra.get("b00_mw", [0.0])[0],
+        "b00_mw": b00_mw[by_column] if len(b00_mw) > 1 else b00_mw[0],
     }
 
 

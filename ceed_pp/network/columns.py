@@ -65,6 +65,7 @@ ZONE = re.compile(r"zone([1-9]\d*)_(from|to)_mw")
 
 # Stored loss coefficients: each unit has a number, and holds its row of B.
 KRON_ID, KRON_B0, KRON_B00 = "kron_id", "kron_b0", "kron_b00_mw"
+KRON_B00_SHARE = "kron_b00_share_mw"  # only for a net with several islands
 KRON_B = re.compile(r"kron_b([1-9]\d*)_per_mw")
 
 
@@ -81,7 +82,7 @@ def kron_column(unit_id: int) -> str:
 
 
 def is_kron(column: str) -> bool:
-    return column in (KRON_ID, KRON_B0, KRON_B00) or bool(KRON_B.fullmatch(column))
+    return column in (KRON_ID, KRON_B0, KRON_B00, KRON_B00_SHARE) or bool(KRON_B.fullmatch(column))
 
 
 def is_ours(column: str) -> bool:

@@ -25,25 +25,28 @@ class KronCoefficients:
     Args:
         b_per_mw: B, of shape (units, units). Divide a per-unit matrix by its base in MVA.
         b0: B0, zeros by default.
-        b00_mw: B00. Multiply a per-unit value by its base in MVA.
+        b00_mw: B00. Multiply a per-unit value by its base in MVA. For a net with several islands,
+            give a share for each unit; those of an island add up to its own B00.
         units: (et, element) for each row. Without it, rows are in the order of `result.units`.
 
     Raises:
-    InputError: if B is not square, the sizes differ, or a value is not finite.
+        InputError: if B is not square, the sizes differ, or a value is not finite.
     """
 
     def __init__(
         self,
         b_per_mw: ArrayLike,
         b0: ArrayLike | None = None,
-        b00_mw: float = 0.0,
+        b00_mw: ArrayLike = 0.0,
         units: Sequence[UnitKey] | None = None,
     ) -> None:
         try:
             self._b = np.array(b_per_mw, dtype=np.float64, ndmin=2)
             count = len(self._b)
             self._b0 = np.zeros(count) if b0 is None else np.array(b0, dtype=np.float64).ravel()
-            self.b00_mw = float(b00_mw)
+            shares_mw = np.array(b00_mw, dtype=np.float64).ravel()
+            self.b00_mw = float(shares_mw.sum())
+            self._b00_shares_mw = None if len(shares_mw) == 1 else shares_mw
         except (TypeError, ValueError) as error:
             remedy = "Give B as a square table of numbers"
             raise coefficients_error("they are not all numbers", remedy) from error
@@ -55,7 +58,8 @@ class KronCoefficients:
         if self._b.shape != (count, count):
             remedy = "Give one row and one column per unit"
             raise coefficients_error(f"B has shape {self._b.shape}", remedy, "b_per_mw")
-        for name, entries in (("b0", self._b0), ("units", self.units)):
+        by_unit = {"b0": self._b0, "b00_mw": self._b00_shares_mw, "units": self.units}
+        for name, entries in by_unit.items():
             if entries is not None and len(entries) != count:
                 problem = f"it has {len(entries)} entries, but B has {count} rows"
                 raise coefficients_error(problem, "Give one per unit", name)
@@ -120,9 +124,15 @@ def _warn_of_asymmetry(b_per_mw: Floats) -> None:
         )
 
 
-def arrays_for(coefficients: KronCoefficients, keys: list[UnitKey]) -> tuple[Floats, Floats, float]:
-    """(symmetric B, B0, B00) in the order of `keys`, which must be the units they were made for."""
+def arrays_for(
+    coefficients: KronCoefficients, keys: list[UnitKey]
+) -> tuple[Floats, Floats, Floats]:
+    """(symmetric B, B0, shares of B00) in the order of `keys`, the units they were made for."""
     b_per_mw, b0, made_for = coefficients._b, coefficients._b0, coefficients.units
+    b00_mw = np.zeros(len(b0))
+    if coefficients._b00_shares_mw is not None:
+        b00_mw += coefficients._b00_shares_mw
+    b00_mw[0] += coefficients.b00_mw - b00_mw.sum()
     if made_for is None and len(b0) != len(keys):
         names = some_of(f"{et} {element}" for et, element in keys)
         problem = f"B is {len(b0)} by {len(b0)}, but the net has {len(keys)} units ({names})"
@@ -137,8 +147,12 @@ def arrays_for(coefficients: KronCoefficients, keys: list[UnitKey]) -> tuple[Flo
             )
         row_of = {key: row for row, key in enumerate(made_for)}
         order = [row_of[key] for key in keys]
-        b_per_mw, b0 = b_per_mw[np.ix_(order, order)], b0[order]
-    return (b_per_mw + b_per_mw.T) / 2, b0.copy(), coefficients.b00_mw
+        b_per_mw, b0, b00_mw = b_per_mw[np.ix_(order, order)], b0[order], b00_mw[order]
+    return (b_per_mw + b_per_mw.T) / 2, b0.copy(), b00_mw
+
+
+def is_by_island(coefficients: KronCoefficients) -> bool:
+    return coefficients._b00_shares_mw is not None
 
 
 def has_stored(unit_table: UnitTable) -> bool:
@@ -165,12 +179,10 @@ def read_stored(unit_table: UnitTable) -> KronCoefficients:
         )
         raise coefficients_error(problem, DERIVE_AGAIN, columns.KRON_ID)
     b_per_mw = unit_table.table(tuple(columns.kron_column(int(unit_id)) for unit_id in ids))
-    return KronCoefficients(
-        b_per_mw,
-        unit_table.column(columns.KRON_B0),
-        unit_table.column(columns.KRON_B00)[0],
-        unit_table.keys,
-    )
+    b00_mw = unit_table.column(columns.KRON_B00_SHARE)
+    if np.isnan(b00_mw).all():
+        b00_mw = unit_table.column(columns.KRON_B00)[0]
+    return KronCoefficients(b_per_mw, unit_table.column(columns.KRON_B0), b00_mw, unit_table.keys)
 
 
 def write_stored(unit_table: UnitTable, coefficients: KronCoefficients) -> None:
@@ -183,7 +195,9 @@ def write_stored(unit_table: UnitTable, coefficients: KronCoefficients) -> None:
         columns.KRON_B00,
         *map(columns.kron_column, ids.tolist()),
     ]
-    data = np.column_stack([ids, b0, np.full(len(ids), b00_mw), b_per_mw])
+    data = np.column_stack([ids, b0, np.full(len(ids), coefficients.b00_mw), b_per_mw])
+    if is_by_island(coefficients):
+        names, data = [*names, columns.KRON_B00_SHARE], np.column_stack([data, b00_mw])
     for et in columns.UNIT_TABLES:
         table = unit_table.net[et]
         is_in_table = unit_table.et == et

@@ -85,6 +85,11 @@ class System:
         return int(self.grid.island.max()) + 1
 
     @cached_property
+    def is_in_island(self) -> Flags:
+        """Shape (islands, units)."""
+        return self.unit_island == np.arange(self.island_count)[:, None]
+
+    @cached_property
     def fixed_demand_mva(self) -> Complexes:
         """Per node, what is consumed whatever the dispatch, before dclines."""
         units, count = self.units, self.grid.node_count

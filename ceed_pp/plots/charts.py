@@ -1,4 +1,4 @@
-"""Plots of a dispatch, a front and a loss comparison."""
+"""Plots of a dispatch and a front."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ceed_pp.analysis.front import Front
-from ceed_pp.analysis.loss_comparison import LossComparison
 from ceed_pp.errors import option_error
 from ceed_pp.network.columns import zone_columns, zone_numbers
 from ceed_pp.network.sources import source_cost, source_row
@@ -112,62 +111,6 @@ def front(front: Front, ax: Axes | None = None) -> Axes:
         best = front.compromise
         ax.plot(best.cost, best.emission, "*", color=RED, markersize=16, label="best compromise")
     ax.legend(frameon=False)
-    return ax
-
-
-def losses(comparison: LossComparison, ax: Axes | None = None) -> Axes:
-    """Each formula's loss against the AC loss in MW, for the sampled dispatches.
-
-    Args:
-        comparison: from `compare_losses`.
-        ax: the axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
-    """
-    ax = prepared(ax, "B-loss against AC loss", "AC loss in MW", "formula's loss in MW")
-    return _scatter_samples(ax, comparison, comparison.samples["ac"], 0.0, slope=1)
-
-
-def loss_errors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
-    """Each formula's error in MW against the wind output, or without wind against the AC loss.
-
-    Args:
-        comparison: from `compare_losses`.
-        ax: the axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
-    """
-    has_wind = len(comparison.errors_by_wind) > 0
-    samples = comparison.samples
-    ax = prepared(
-        ax,
-        "The formula's error",
-        "wind output in MW" if has_wind else "AC loss in MW",
-        "error of the formula in MW",
-    )
-    return _scatter_samples(
-        ax, comparison, samples["wind_mw" if has_wind else "ac"], samples["ac"], slope=0
-    )
-
-
-def _scatter_samples(
-    ax: Axes, comparison: LossComparison, along: np.ndarray, less: float | np.ndarray, slope: float
-) -> Axes:
-    for model in comparison.errors.index:
-        ax.plot(
-            along,
-            comparison.samples[model] - less,
-            ".",
-            markersize=2,
-            alpha=0.5,
-            label=f"{model} B",
-            rasterized=True,
-        )
-    start = float(np.min(along)) if len(along) else 0.0
-    ax.axline((start, start * slope), slope=slope, color=GREY, linewidth=1, label="exact")
-    ax.legend(frameon=False, markerscale=5)
     return ax
 
 

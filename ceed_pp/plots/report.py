@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ceed_pp import plots
 from ceed_pp.analysis.contingencies import Contingencies
 from ceed_pp.analysis.front import Front
-from ceed_pp.analysis.loss_comparison import LossComparison
+from ceed_pp.analysis.losses.comparison import LossComparison
 from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.analysis.studies.results import StudyResult
 from ceed_pp.errors import option_error
@@ -72,6 +72,8 @@ def write_report(
     sections = result._sections() + (risk._sections() if risk else [])
     if isinstance(result, DispatchResult):
         sections += result._bus_sections()
+    if isinstance(result, LossComparison):
+        sections.append(text.Section("Each model by load", result.by_load))
     if isinstance(result, StudyResult):
         sections.append(text.Section("Runs", result.results))
     sections = [
@@ -145,10 +147,16 @@ def _content(result: Reported, net: Net | None) -> _Content:
             drawings.append(("Commitment", partial(plots.commitment, result)))
         return _Content("Schedule", _mood(result.feasible), result.options, drawings)
     if isinstance(result, LossComparison):
+        columns = result.by_load[["error_percent", "error_mw", "excess_cost"]].dropna(
+            axis=1, how="all"
+        )
         drawings = [
-            ("B-loss against AC loss", partial(plots.losses, result)),
-            ("The formula's error", partial(plots.loss_errors, result)),
+            (f"{column} against load", partial(plots.losses_by_load, result, column=column))
+            for column in columns
         ]
+        drawings.append(("Penalty factors", partial(plots.penalty_factors, result)))
+        for model in sorted(result.coefficients.keys() & {"derived", "fitted"}):
+            drawings.append((f"The {model} B", partial(plots.b_matrix, result, model=model)))
         mood = _mood(result.feasible, len(result.violations) > 0)
         return _Content("Loss comparison", mood, result.dispatches["ac"].options, drawings)
     main = result.compromise if isinstance(result, Front) else result

@@ -6,16 +6,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ceed_pp.common.arrays import Complexes, Floats, Ints
+from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
 from ceed_pp.common.kernels import subkernel
 from ceed_pp.errors import error_in, option_error
 from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.loss_coefficients import (
+    DERIVE_AGAIN,
     KronCoefficients,
     arrays_for,
     coefficients_error,
     has_stored,
+    is_by_island,
     read_stored,
 )
 from ceed_pp.network.system import System
@@ -24,20 +26,35 @@ from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.powerflow.specification import INJECTION_SIGN
 
+NO_LOAD_PU = 1e-6
+
 
 class LossFormula(NamedTuple):
-    """Kron's coefficients in unit order, with B symmetric. Empty arrays mean no loss."""
+    """Kron's coefficients in unit order, with B symmetric. Empty arrays mean no loss.
+
+    B joins no units of different islands, and each unit has a share of its island's B00.
+    """
 
     b_per_mw: Floats
     b0: Floats
-    b00_mw: float
+    b00_mw: Floats
 
     @classmethod
     def of(cls, coefficients: KronCoefficients, keys: list[UnitKey]) -> "LossFormula":
         return cls(*arrays_for(coefficients, keys))
 
+    def coefficients(self, keys: list[UnitKey], islands: int) -> KronCoefficients:
+        b00_mw = self.b00_mw if islands > 1 else self.b00_mw.sum()
+        return KronCoefficients(self.b_per_mw, self.b0, b00_mw, keys)
+
+    def unit_terms_mw(self, p_mw: Floats) -> Floats:
+        """For outputs of shape (..., units). Those of an island add up to its loss."""
+        if not len(self.b0):
+            return np.zeros(p_mw.shape)
+        return (p_mw @ self.b_per_mw + self.b0) * p_mw + self.b00_mw
+
     def loss_mw(self, p_mw: Floats) -> Floats:
-        return KronCoefficients(*self).loss_mw(p_mw)
+        return self.unit_terms_mw(p_mw).sum(axis=-1)
 
     def convex_below(self, window_mw: Floats) -> "LossFormula":
         """A convex formula that is no larger within these finite ranges, of shape (units, 2).
@@ -49,11 +66,11 @@ class LossFormula(NamedTuple):
         return LossFormula(
             self.b_per_mw + shift * np.eye(len(self.b0)),
             self.b0 - shift * window_mw.sum(axis=1),
-            self.b00_mw + shift * window_mw.prod(axis=1).sum(),
+            self.b00_mw + shift * window_mw.prod(axis=1),
         )
 
 
-NO_LOSS = LossFormula(np.zeros((0, 0)), np.zeros(0), 0.0)
+NO_LOSS = LossFormula(np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
 @subkernel
@@ -65,35 +82,41 @@ def marginal_loss(formula: LossFormula, state: Floats, unit: int) -> float:
 
 
 @subkernel
-def formula_loss_mw(formula: LossFormula, state: Floats) -> float:
-    loss_mw = formula.b00_mw
+def formula_loss_mw(formula: LossFormula, unit_island: Ints, state: Floats, island: int) -> float:
+    loss_mw = 0.0
     for unit in range(len(formula.b0)):
-        loss_mw += 0.5 * (marginal_loss(formula, state, unit) + formula.b0[unit]) * state[unit]
+        if unit_island[unit] == island:
+            mean_slope = 0.5 * (marginal_loss(formula, state, unit) + formula.b0[unit])
+            loss_mw += formula.b00_mw[unit] + mean_slope * state[unit]
     return loss_mw
 
 
-def check_one_island(grid: Grid) -> None:
-    if grid.island.max() > 0:
-        problem = f"Kron's formula needs one island, but the net has {grid.island.max() + 1}"
-        raise option_error("losses", problem, "Use 'ac' or 'none', or treat each island as a net")
+class StoredFlow(NamedTuple):
+    """The net's own load flow, as runpp solves it."""
+
+    p_mw: Floats  # by unit
+    q_mvar: Floats
+    voltage: Complexes
+
+
+def stored_flow(unit_table: UnitTable, grid: Grid) -> StoredFlow | None:
+    solver = FlowSolver(grid, grid.regulators.is_slack)
+    if not solver.base_converged:
+        return None
+    p_mw, q_mvar = unit_table.stored_powers()
+    held = slice(np.isin(unit_table.et, REGULATOR_TABLES).sum())
+    p_mw[held], q_mvar[held] = (powers[held] for powers in solver.base_regulator_powers())
+    return StoredFlow(p_mw, q_mvar, solver.base_voltage)
 
 
 def derive_at_stored_point(unit_table: UnitTable, grid: Grid) -> KronCoefficients:
-    check_one_island(grid)
-    regulators = grid.regulators
-    solver = FlowSolver(grid, regulators.is_slack)
-    if not solver.base_converged:
+    if not (flow := stored_flow(unit_table, grid)):
         problem = (
             "its stored operating point does not converge, so there is no flow to derive B from"
         )
         remedy = "Give it one with dispatch(net).apply(net)"
         raise error_in("net", problem, remedy)
-    p_mw, q_mvar = unit_table.stored_powers()
-    held = slice(np.isin(unit_table.et, REGULATOR_TABLES).sum())
-    p_mw[held], q_mvar[held] = (powers[held] for powers in solver.base_regulator_powers())
-    return derive(
-        grid, unit_table.keys, grid.unit_nodes(unit_table), p_mw, q_mvar, solver.base_voltage
-    )
+    return derive(grid, unit_table.keys, grid.unit_nodes(unit_table), *flow)
 
 
 def derive(
@@ -102,38 +125,41 @@ def derive(
     """Coefficients that are exact at the given solved state.
 
     Three assumptions make every voltage linear in the outputs, and so the loss quadratic: all
-    load currents rise and fall together, the slack's voltage is fixed, and a unit's current is
-    (P - jQ) / conj(V) with Q and V as in this state. Holding Q, where textbooks hold Q/P, also
-    serves a unit that stands at zero.
+    load currents of an island rise and fall together, its slack's voltage is fixed, and a unit's
+    current is (P - jQ) / conj(V) with Q and V as in this state. Holding Q, where textbooks hold
+    Q/P, also serves a unit that stands at zero.
     """
-    count = len(keys)
-    size = grid.node_count
+    count, size, island = len(keys), grid.node_count, grid.island
+    slacks = grid.regulators.node[grid.regulators.is_slack]
+    slacks = slacks[np.unique(island[slacks], return_index=True)[1]]
+    constant = count + np.arange(len(slacks))  # a column for each island, after those per MW
     sign = np.array([INJECTION_SIGN[et] for et, _ in keys])
     current_per_mw = sign / np.conj(voltage[nodes]) / grid.base_mva
-    unit_current = np.zeros((size, count + 1), dtype=np.complex128)  # per MW of each unit; constant
+    unit_current = np.zeros((size, count + len(slacks)), dtype=np.complex128)
     unit_current[nodes, np.arange(count)] = current_per_mw
-    np.add.at(unit_current[:, count], nodes, -1j * q_mvar * current_per_mw)
-    load_current = grid.admittance @ voltage - unit_current @ np.append(p_mw, 1.0)
+    np.add.at(unit_current, (nodes, constant[island[nodes]]), -1j * q_mvar * current_per_mw)
+    load_current = grid.admittance @ voltage - unit_current @ np.append(p_mw, np.ones(len(slacks)))
+    # In an island without fixed load, the slack's node takes what the units leave.
+    load_current[slacks[sum_by(island, np.abs(load_current), len(slacks)) < NO_LOAD_PU]] = 1.0
 
-    # The slack's voltage is known, so its column can stand for the unknown level of load.
-    slack = grid.regulators.node[grid.regulators.is_slack][0]
-    admittance = grid.admittance.tocsc()
-    blocks = [
-        admittance[:, :slack],
-        sparse.csc_array(-load_current[:, None]),
-        admittance[:, slack + 1 :],
-    ]
-    unit_current[:, count] -= admittance[:, [slack]].toarray()[:, 0] * voltage[slack]
+    # A slack's voltage is known, so its column can stand for its island's unknown level of load.
+    by_loads = sparse.csc_array((load_current, (np.arange(size), slacks[island])), (size, size))
+    matrix = grid.admittance.multiply(~np.isin(np.arange(size), slacks)) - by_loads
+    unit_current[:, constant] -= grid.admittance[:, slacks].toarray() * voltage[slacks]
     try:
-        response = splu(sparse.hstack(blocks, format="csc")).solve(unit_current)
+        response = splu(sparse.csc_array(matrix)).solve(unit_current)
     except RuntimeError as error:
-        problem = "it has no fixed load, which Kron's derivation needs"
+        problem = "its fixed loads cancel each other, but Kron's derivation needs a net load"
         raise error_in("net", problem, "Use AC losses") from error
-    response[slack] = np.append(np.zeros(count), voltage[slack])
+    response[slacks] = 0.0
+    response[slacks, constant] = voltage[slacks]
 
     form = (response.conj().T @ (grid.admittance @ response)).real * grid.base_mva
     form = (form + form.T) / 2
-    return KronCoefficients(form[:count, :count], 2 * form[:count, count], form[count, count], keys)
+    b00_mw = np.zeros(count)
+    b00_mw[np.unique(island[nodes], return_index=True)[1]] = form[constant, constant]
+    formula = LossFormula(form[:count, :count], 2 * form[:count, count:].sum(axis=1), b00_mw)
+    return formula.coefficients(keys, len(slacks))
 
 
 def loss_formula(
@@ -156,8 +182,12 @@ def loss_formula(
 
 def checked_formula(system: System, coefficients: KronCoefficients) -> LossFormula:
     """A per-unit matrix taken as per MW gives a hundred times the loss."""
-    check_one_island(system.grid)
-    formula = LossFormula.of(coefficients, system.units.keys)
+    formula, island = LossFormula.of(coefficients, system.units.keys), system.unit_island
+    has_one_b00 = system.island_count > 1 and coefficients.b00_mw and not is_by_island(coefficients)
+    if has_one_b00 or formula.b_per_mw[island[:, None] != island].any():
+        problem = f"they are for one island, but the net has {system.island_count}"
+        remedy = "Give a B that joins no units of different islands, and B00 as a share per unit"
+        raise coefficients_error(problem, f"{remedy}. Or: {DERIVE_AGAIN.lower()}")
     sign = system.units.sign
     demand_mw = system.island_demand_mw.sum()
     low_mw, high_mw = np.sort(system.likely_window_mw * sign[:, None], axis=1).T

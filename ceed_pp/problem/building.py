@@ -91,7 +91,7 @@ def build_problem(
             remedy = "Use losses='ac' on a net with branches, or leave the option out"
             raise option_error(name, "it acts through the AC load flow", remedy)
     if formula and purpose is not Purpose.AUDIT:
-        check_no_held_angles(system)
+        _check_no_held_angles(system)
     if options.controls:
         grid, controls = read_controls(
             net, system.grid, system.adjustable, options.controls, faults
@@ -110,7 +110,7 @@ def build_problem(
     return problem
 
 
-def check_no_held_angles(system: System) -> None:
+def _check_no_held_angles(system: System) -> None:
     """For a model without angles, in which the ext_grids would trade with each other at will."""
     is_shared = system.is_reference.sum() > system.island_count
     if is_shared and (system.hold_angle == 1).any():

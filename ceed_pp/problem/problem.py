@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.controls import NO_CONTROLS
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.system import System
@@ -15,6 +15,8 @@ from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.problem.limits import TOLERANCE_MW, Limits, list_limits
 from ceed_pp.problem.quantities import PLACE_OF, objective_weights, price_penalty_factor
 from ceed_pp.problem.state import StateLayout
+
+BALANCING_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,15 @@ class DispatchProblem:
             stored_pu = np.bincount(regulators.group, regulators.vm_pu / regulators.group_size)
             state[layout.vm + regulators.nodes] = np.clip(stored_pu, *self.set_point_range_pu.T)
         return state
+
+    def balanced_mw(self, p_mw: Floats, is_open: Flags) -> Floats:
+        """Without a load flow: the open units of each island share what it lacks."""
+        system, island = self.system, self.system.unit_island
+        share = is_open / np.bincount(island, is_open)[island].clip(min=1)
+        for _ in range(BALANCING_ROUNDS):
+            net_mw = system.units.sign * p_mw - self.formula.unit_terms_mw(p_mw)
+            p_mw = p_mw + share * (system.island_demand_mw - np.bincount(island, net_mw))[island]
+        return p_mw
 
     def dcline_loss_mw(self, states: Floats) -> Floats:
         """Of states of shape (..., layout.size)."""

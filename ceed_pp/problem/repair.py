@@ -125,7 +125,7 @@ def place_and_repair(
             state[unit] = allowed_mw(fleet, unit, state[unit], 0.0)
         for island in range(needed_mw.shape[1]):
             surplus_mw = supply_mw(fleet, state, island) - needed_mw[row, island]
-            surplus_mw -= formula_loss_mw(formula, state)
+            surplus_mw -= formula_loss_mw(formula, fleet.island, state, island)
             _absorb(fleet, formula, state, island, surplus_mw, draws[row], NOBODY)
 
 

@@ -97,10 +97,12 @@ def measure_balance(
     """
     for row in range(len(states)):
         state = states[row]
-        state[layout.loss] = formula_loss_mw(formula, state)
+        state[layout.loss] = 0.0
         for island in range(len(demand_mw)):
+            loss_mw = formula_loss_mw(formula, fleet.island, state, island)
+            state[layout.loss] += loss_mw
             surplus_mw = supply_mw(fleet, state, island) - demand_mw[island]
-            state[layout.balance + island] = surplus_mw - state[layout.loss]
+            state[layout.balance + island] = surplus_mw - loss_mw
 
 
 @kernel

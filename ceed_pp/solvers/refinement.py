@@ -22,6 +22,7 @@ from ceed_pp.solvers.convergence_guard import convergent_point, resolved_retreat
 from ceed_pp.solvers.discrete_steps import search_steps
 from ceed_pp.solvers.local.duality import is_global_within
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
+from ceed_pp.solvers.local.working_set import solve_in_working_set
 from ceed_pp.solvers.multistart import other_starts
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, SmoothPieces
 from ceed_pp.solvers.nonconvex.proposals import Proposer
@@ -100,6 +101,8 @@ class _Refinement:
         start = self.best if np.isfinite(self.best.violation) else flat_start(problem)
         if self.pieces.is_nonconvex.any():
             self._search_pieces(start)
+        elif among_few := solve_in_working_set(self.evaluator, start):
+            self._note(among_few)
         elif not problem.system.controls.stepped:
             self._descend(start, problem.system.units.window_mw)
             if basins is not None and problem.is_ac and (self._is_small or thorough):

@@ -175,16 +175,19 @@ def test_negative_loads_and_resistances():
     with_emission(net)
     net.line.loc[:20, "r_ohm_per_km"] *= -0.2
     result = cp.evaluate(net)
-    assert result.loads.p_mw.min() < 0 and result.losses_by_branch.loss_mw.min() < 0
+    assert result.loads.p_mw.min() < 0
+    assert result.losses_by_branch.loss_mw.min() < 0
     assert traced(result) == pytest.approx(result.emission, rel=1e-12)
 
 
 def test_without_emission_data_or_a_flow_nothing_is_traced():
     result = cp.dispatch(ring())
-    assert result.buses[INTENSITY].isna().all() and result.loads.emission.isna().all()
+    assert result.buses[INTENSITY].isna().all()
+    assert result.loads.emission.isna().all()
     assert result.losses_by_level.emission.isna().all()
     result = cp.dispatch(case("ieee30"), losses="kron")
-    assert result.loads.empty and result.losses_by_level.empty
+    assert result.loads.empty
+    assert result.losses_by_level.empty
 
 
 def over_the_day(day):
@@ -200,7 +203,8 @@ def test_a_day_with_storage_adds_up(window_h, tmp_path):
     day.save(tmp_path / "day.json")
     for result in (day, cp.load_schedule(tmp_path / "day.json")):
         tonnes, left_t = over_the_day(result), result.stored_carbon_t["storage 0"]
-        assert tonnes.storage.min() < -1e-3 and left_t.min() >= 0
+        assert tonnes.storage.min() < -1e-3
+        assert left_t.min() >= 0
         assert tonnes.storage.cumsum().tolist() == pytest.approx(left_t.tolist(), abs=1e-12)
         used_t = tonnes.load.sum() + tonnes.loss.sum()
         assert used_t + left_t.iloc[-1] == pytest.approx(day.emission, abs=1e-9)

@@ -52,7 +52,8 @@ class Identity:
         options = as_data(plan.options)
         shared = {name: value for name, value in options.items() if name not in WITHOUT_EFFECT}
         if not isinstance(plan.options.losses, str):
-            shared["losses"] = digest(*plan.problem.formula)
+            b_per_mw, b0, b00_mw = plan.problem.formula
+            shared["losses"] = digest(b_per_mw, b0, *(plan.problem.system.is_in_island @ b00_mw))
         elements = [_element_of(net, units, at) for plan in plans for at in plan.targets]
         shared |= {"net": net_digest(net), "profile columns": digest(*elements)}
         if len((bands := plan.problem.system.tap_bands).node):

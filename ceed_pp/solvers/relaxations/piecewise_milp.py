@@ -169,10 +169,10 @@ def balance_rows(
     outputs `at_mw`, of shape (points, units). So the formula must be convex.
     """
     system = problem.system
-    sign, demand_mw = system.units.sign, system.island_demand_mw
+    sign, demand_mw, is_in = system.units.sign, system.island_demand_mw, system.is_in_island
     if problem.losses != "kron":
-        by_island = sign * (system.unit_island == np.arange(system.island_count)[:, None])
-        return by_island, demand_mw, demand_mw + (np.inf if problem.is_ac else 0.0)
+        return sign * is_in, demand_mw, demand_mw + (np.inf if problem.is_ac else 0.0)
     bend = at_mw @ formula.b_per_mw
-    least_mw = demand_mw + formula.b00_mw - (bend * at_mw).sum(axis=1)
-    return sign - formula.b0 - 2 * bend, least_mw, least_mw + np.inf
+    least_mw = (demand_mw + (formula.b00_mw - bend * at_mw) @ is_in.T).ravel()
+    per_mw = (sign - formula.b0 - 2 * bend)[:, None] * is_in
+    return per_mw.reshape(-1, len(sign)), least_mw, least_mw + np.inf

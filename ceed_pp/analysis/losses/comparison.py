@@ -1,16 +1,19 @@
 """LossComparison: Kron's loss formula against the Newton-Raphson load flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ceed_pp.analysis.losses import comparison_text
 from ceed_pp.common.arrays import Flags
+from ceed_pp.io.b_matrix import as_parts
+from ceed_pp.network.loss_coefficients import KronCoefficients
+from ceed_pp.network.tables import unit_keys
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.results.result_text import ASSUMED
 
 WIND_BANDS = 5
 
@@ -20,25 +23,56 @@ class LossComparison(storage.Saveable, text.Readable):
     """What each loss model promises, and what the network does with its dispatch.
 
     Attributes:
-        dispatches: by model, the dispatch that it leads to.
-        in_network: by model, the AC load flow of that dispatch, with the slack making up the rest.
-        samples: random balanced dispatches: `wind_mw`, the AC loss `ac`, and each formula's loss.
+        dispatches: by model, its dispatch of the net's own load.
+        in_network: by model, the AC load flow of that dispatch. The slack makes up the rest, and
+            the other units do where it would leave its limits.
+        samples: load flows around the dispatches, which the fit did not see: `wind_mw`, the AC
+            loss `ac`, and each formula's loss.
         diverged_samples: how many more were drawn, but have no load flow.
+        by_load: a row for each model and load: load_percent, load_mw, predicted_loss_mw,
+            true_loss_mw, error_mw, error_percent, excess_cost, excess_emission, rebalanced_mw,
+            added_breaches and added_limits. They are NaN at a load that is not `ac_feasible`,
+            unless none is.
+        by_island: each formula's worst error in each island, which is named by its slack's bus.
+        penalty_factors: each unit's at the AC optimum, in a column for "ac" and for each formula.
+        coefficients: by formula.
+        remarks: sentences on how this net was compared. `caveats` includes them.
     """
 
     dispatches: dict[str, DispatchResult]
     in_network: dict[str, DispatchResult]
     samples: pd.DataFrame
     diverged_samples: int
+    by_load: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_island: pd.DataFrame = field(default_factory=pd.DataFrame)
+    penalty_factors: pd.DataFrame = field(default_factory=pd.DataFrame)
+    coefficients: dict[str, KronCoefficients] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
 
     @property
     def feasible(self) -> bool:
-        """Whether the dispatch with AC losses is."""
-        return self.dispatches["ac"].feasible
+        """Whether the AC dispatch of the net's own load is, or without costs has a load flow."""
+        optimum = self.dispatches["ac"]
+        return optimum.feasible if "settled" in self.dispatches else not np.isnan(optimum.loss_mw)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What the comparison rests on, as sentences."""
+        return (*self.remarks, *self.dispatches["ac"].caveats)
+
+    @property
+    def losses_by_branch(self) -> pd.DataFrame:
+        """Those of the AC dispatch, as in `DispatchResult.losses_by_branch`."""
+        return self.dispatches["ac"].losses_by_branch
+
+    @property
+    def losses_by_level(self) -> pd.DataFrame:
+        """The same by voltage level."""
+        return self.dispatches["ac"].losses_by_level
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """One row per model. `excess_cost` is its true cost less that of the AC optimum.
+        """Each model at the net's own load. `excess_cost` is its true cost less the AC optimum's.
 
         `added_breaches` counts the limits that it breaches and the AC optimum keeps. A row is
         `feasible` if it keeps all limits, whether or not they were enforced.
@@ -79,7 +113,10 @@ class LossComparison(storage.Saveable, text.Readable):
 
     @cached_property
     def errors(self) -> pd.DataFrame:
-        """Each formula's loss less the AC loss over the samples: bias, RMS and worst, in MW."""
+        """Each formula's loss less the AC loss over the samples: bias, RMS and worst, in MW.
+
+        `rms_percent` is of their mean AC loss.
+        """
         return _error_statistics(self.samples)
 
     @cached_property
@@ -97,11 +134,13 @@ class LossComparison(storage.Saveable, text.Readable):
         tables = {name: table for name, table in self._tables().items() if name != "samples"}
         head = {
             "feasible": self.feasible,
-            "caveats": self.dispatches["ac"].caveats,
+            "caveats": self.caveats,
             "options": self.dispatches["ac"].options,
             "diverged_samples": self.diverged_samples,
         }
-        return storage.document("loss comparison", head | tables)
+        keys = unit_keys(self.dispatches["ac"].units)
+        formulas = {model: as_parts(own, keys) for model, own in self.coefficients.items()}
+        return storage.document("loss comparison", head | tables) | {"coefficients": formulas}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         units = pd.concat(
@@ -110,6 +149,11 @@ class LossComparison(storage.Saveable, text.Readable):
         ).droplevel(1)
         return {
             "models": self.table,
+            "by_load": self.by_load,
+            "by_island": self.by_island,
+            "penalty_factors": self.penalty_factors,
+            "losses_by_level": self.losses_by_level,
+            "losses_by_branch": self.losses_by_branch,
             "errors": self.errors,
             "errors_by_wind": self.errors_by_wind,
             "violations": self.violations,
@@ -118,55 +162,7 @@ class LossComparison(storage.Saveable, text.Readable):
         }
 
     def _sections(self) -> list[text.Section]:
-        others = self.table.drop("ac")
-        findings = [f"{model}: {_finding(row)}" for model, row in others.iterrows()]
-        worst = others["slack_extra_mw"].drop("none").abs().max()
-        adding = (others["added_breaches"].drop("none") > 0).sum()
-        title = (
-            f"Kron's formula misses the true loss of its dispatch by up to {worst:.3f} MW; "
-            f"{adding} of {len(others) - 1} formulas breach a limit that the AC dispatch keeps"
-        )
-        if np.isnan(worst):
-            title = "No dispatch by Kron's formula has a load flow"
-        optimum = self.dispatches["ac"]
-        if (shared := len(optimum.violations)) and optimum.feasible:
-            findings.append(
-                f"ac: breaches {_limits(shared)} itself, since network limits are not enforced in "
-                "this comparison; these are no fault of a formula"
-            )
-        drawn = f"{len(self.samples)} sampled dispatches"
-        if self.diverged_samples:
-            drawn += f" ({self.diverged_samples} more have no load flow)"
-        worst_breaches = self.violations.sort_values("added", ascending=False, kind="stable")
-        worst_breaches = worst_breaches.groupby("model", sort=False).head(8)
-        return [
-            text.Section(title, findings, notes=optimum.caveats),
-            text.Section(
-                "The AC dispatch is not feasible either", list(self.dispatches["ac"].causes)
-            ),
-            text.Section(ASSUMED, list(optimum.assumptions)),
-            text.Section("Each model's dispatch in the AC network", self.table),
-            text.Section(
-                f"Error of each formula (its loss less the AC loss), over {drawn}", self.errors
-            ),
-            text.Section("The same by wind output", self.errors_by_wind),
-            text.Section("Breached limits", worst_breaches, 40),
-        ]
-
-
-def _finding(row: pd.Series) -> str:
-    if np.isnan(row.true_loss_mw):
-        return "its dispatch has no load flow"
-    side = "below" if row.excess_cost < 0 else "above"
-    return (
-        f"predicts {row.predicted_loss_mw:.3f} MW of loss, and the network loses "
-        f"{row.true_loss_mw:.3f} MW; the true cost is {abs(row.excess_cost):.3f} per hour "
-        f"{side} the AC optimum, and it breaches {_limits(row.added_breaches)} that AC keeps"
-    )
-
-
-def _limits(count: int) -> str:
-    return f"{count} limits" if count > 1 else f"{count or 'no'} limit"
+        return comparison_text.sections(self)
 
 
 def _error_statistics(samples: pd.DataFrame) -> pd.DataFrame:
@@ -177,4 +173,5 @@ def _error_statistics(samples: pd.DataFrame) -> pd.DataFrame:
         "worst_mw": error.abs().max(),
         "samples": error.count(),
     }
+    statistics["rms_percent"] = 100 * statistics["rms_mw"] / (abs(samples["ac"].mean()) or np.nan)
     return pd.DataFrame(statistics).rename_axis("model")

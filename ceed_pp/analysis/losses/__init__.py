@@ -1,0 +1,1 @@
+"""Kron's loss formula against the AC load flow, over a range of load."""

@@ -1,0 +1,133 @@
+"""kron_coefficients: B as derived at one load flow, settled at its own dispatch, or fitted."""
+
+from typing import Any
+
+import numpy as np
+
+from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network, judged
+from ceed_pp.analysis.losses.sampling import sample_flows
+from ceed_pp.analysis.losses.trials import Trial
+from ceed_pp.common.checks import check_switch
+from ceed_pp.errors import Faults, error_in, warn
+from ceed_pp.io.profiles.stored import ProfileSource
+from ceed_pp.io.tables.reading import TableFormat
+from ceed_pp.network.grid_checks import check_grid
+from ceed_pp.network.loss_coefficients import KronCoefficients
+from ceed_pp.network.reading import read_grid
+from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.options import PAPER_MODE, Options
+from ceed_pp.powerflow.kron import LossFormula, derive, derive_at_stored_point
+from ceed_pp.powerflow.kron_fit import fit_formula
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.problem import DispatchProblem
+
+MOST_SETTLING_ROUNDS = 40
+SETTLED_PU = 1e-5
+SAMPLES_PER_COEFFICIENT, LEAST_SAMPLES, MOST_SAMPLES = 10, 600, 4000
+# At a constant load the outputs' sum less that load would fit exactly, and predict nothing.
+LOAD_BLUR = 0.01
+
+
+def kron_coefficients(
+    net: Net,
+    *,
+    settle: bool = False,
+    fit: bool = False,
+    profile: ProfileSource | None = None,
+    table_format: TableFormat | None = None,
+    **options: Any,
+) -> KronCoefficients:
+    """Derive B, B0 and B00 from the net's load flow. They are exact at its operating point.
+
+    Args:
+        net: a pandapower net with branches. Each of its islands gets a block of B.
+        settle: dispatch with the coefficients, derive them again at that dispatch, and repeat until
+            it no longer moves. This needs cost data.
+        fit: instead, fit them to load flows around the AC dispatches from 60 to 120 % of the load.
+            In a net without costs, the stored outputs follow the load.
+        profile: with `fit`, a table as `study` takes it, whose rows replace those load levels.
+        table_format: how to read the profile where the file does not tell.
+        options: those of `compare_losses`, for the dispatches of `settle` or `fit`.
+
+    Returns:
+        B per MW, B0, and B00 in MW.
+
+    Raises:
+        InputError: with every fault of the net and the options, or if there is no load flow.
+    """
+    check_is_net(net)
+    faults = Faults()
+    check_switch("settle", settle, faults)
+    check_switch("fit", fit, faults)
+    chosen = Options.read({**PAPER_MODE, **options}, faults, set_here=("losses",))
+    if settle and fit:
+        faults.add_option("fit", "settle is another way to find B", "Choose one of them")
+    if settle and not (len(net.poly_cost) or len(net.pwl_cost)):
+        faults.add_option("settle", "the net has no costs", "Use fit=True, or make_dispatchable")
+    if profile is not None and not fit:
+        faults.add_option("profile", "it has an effect only with fit=True", "Add that")
+    if not (settle or fit):
+        for name in options:
+            problem = "it has an effect only with settle=True or fit=True"
+            faults.add_option(name, problem, "Add one of them, or leave it out")
+        check_grid(net, faults)
+        faults.raise_any()
+        grid = read_grid(net)
+        return derive_at_stored_point(grid.unit_table(net), grid)
+    span = LoadRange.read(net, profile, table_format, chosen, faults)
+    own, system = span.at_own_load(), span.own.periods[0].system
+    if fit:
+        formula = fitted(span, [level for _, level in sorted(dict(span.levels(own)).items())])
+    else:
+        derived = derive_at_stored_point(system.grid.unit_table(net), system.grid)
+        trial = Trial(span, span.level_of(own))
+        formula = settled(trial, LossFormula.of(derived, system.units.keys))
+    return formula.coefficients(system.units.keys, system.island_count)
+
+
+def derived_at(problem: DispatchProblem, flow: OperatingPoint) -> LossFormula:
+    system, layout, keys = problem.system, problem.layout, problem.system.units.keys
+    p_mw, q_mvar = flow.state[layout.unit_p], flow.state[layout.unit_q]
+    return LossFormula.of(
+        derive(system.grid, keys, system.unit_node, p_mw, q_mvar, flow.voltage), keys
+    )
+
+
+def settled(trial: Trial, formula: LossFormula) -> LossFormula:
+    """Dispatch and derive in turn. The steps are halved whenever they stop shrinking."""
+    problem, outputs = trial.level.problem, trial.level.problem.layout.unit_p
+    at_mw, damping, last_move_mw = None, 1.0, np.inf
+    for _ in range(MOST_SETTLING_ROUNDS):
+        p_mw = trial.planned(formula).state[outputs]
+        if at_mw is not None:
+            move_mw = np.abs(p_mw - at_mw).max()
+            if move_mw < SETTLED_PU * problem.system.grid.base_mva:
+                return formula
+            if move_mw > 0.9 * last_move_mw:
+                damping /= 2
+            last_move_mw = move_mw
+            p_mw = at_mw + damping * (p_mw - at_mw)
+        flow = in_the_network(problem, p_mw)
+        if np.isinf(flow.violation):
+            break
+        at_mw, formula = flow.state[outputs], derived_at(problem, flow)
+    warn(
+        "the loss coefficients did not settle, "
+        "so those of the last dispatch with a load flow are returned"
+    )
+    return formula
+
+
+def fitted(span: LoadRange, levels: list[Level]) -> LossFormula:
+    """Its prior is the B that is derived in the middle of the range."""
+    system = span.plan.problem.system
+    moving = np.bincount(system.unit_island, system.units.is_free).max()
+    count = int(np.clip(SAMPLES_PER_COEFFICIENT * moving**2 / 2, LEAST_SAMPLES, MOST_SAMPLES))
+    rng = np.random.default_rng([span.plan.options.seed, 1])
+    p_mw, loss_mw = sample_flows(span, levels, count, rng, LOAD_BLUR)
+    if len(p_mw) < count / 2:
+        problem = "most of its dispatches over the range of load have no load flow to fit B to"
+        raise error_in("net", problem, "Give a profile with the loads that it can carry")
+    rows = sorted(judged(levels), key=lambda row: levels[row].problem.system.island_demand_mw.sum())
+    middle = levels[rows[len(rows) // 2]]
+    return fit_formula(derived_at(middle.problem, middle.point), system.unit_island, p_mw, loss_mw)

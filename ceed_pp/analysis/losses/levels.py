@@ -1,0 +1,164 @@
+"""The loads over which formulas are fitted and judged, each with its AC dispatch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ceed_pp.analysis.runs.plan import Plan, read_plan
+from ceed_pp.api import as_data, audited, solve
+from ceed_pp.common.arrays import Floats, sum_by
+from ceed_pp.errors import Faults, option_error
+from ceed_pp.io.profiles.rows import LOAD_SCALE, ONE_ROW, follows_power, is_fixed
+from ceed_pp.io.profiles.stored import ProfileSource
+from ceed_pp.io.tables.reading import TableFormat
+from ceed_pp.network.system import System
+from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.options import PAPER_MODE, Options
+from ceed_pp.problem.building import Purpose, build_horizon
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results.result import DispatchResult
+from ceed_pp.solvers import pipeline
+
+LOAD_PERCENT = np.arange(60, 121, 5)
+FOR_A_DISPATCH = ("objective", "weight", "emission_cap", "carbon_price", "optimize_voltage")
+
+
+class Level(NamedTuple):
+    """One load with its AC optimum, or in a net without costs with the stored outputs."""
+
+    horizon: Horizon
+    point: OperatingPoint | None  # None if the units cannot meet the load
+    is_feasible: bool
+
+    @property
+    def problem(self) -> DispatchProblem:
+        return self.horizon.periods[0]
+
+    @property
+    def has_flow(self) -> bool:
+        return self.point is not None and bool(np.isfinite(self.point.violation))
+
+
+@dataclass(frozen=True)
+class LoadRange:
+    own: Horizon  # the net as it is
+    plan: Plan
+    values: Floats  # (rows, the plan's targets)
+    times: list[str] | None  # of a profile's rows
+    has_costs: bool
+
+    @classmethod
+    def read(
+        cls,
+        net: Net,
+        profile: ProfileSource | None,
+        table_format: TableFormat | None,
+        options: Options,
+        faults: Faults,
+    ) -> "LoadRange":
+        check_is_net(net)
+        for name in ("controls", "outages", "risk"):
+            if getattr(options, name):
+                faults.add_option(name, "a loss formula knows nothing of it", "Leave it out")
+        has_costs = bool(len(net.poly_cost) or len(net.pwl_cost))
+        for name in () if has_costs else FOR_A_DISPATCH:
+            if getattr(options, name) != getattr(Options(**PAPER_MODE), name):
+                problem = "the net has no costs, so its stored outputs are followed"
+                faults.add_option(name, problem, "Leave it out, or use make_dispatchable")
+        purpose = Purpose.DISPATCH if has_costs else Purpose.SCREEN
+        plan, rows = read_plan(net, profile, table_format, options, faults, purpose)
+        if not plan.problem.is_ac:
+            message = "it has no branches, so there is no AC loss to compare with"
+            raise option_error("net", message, "Use a case with a network")
+        if rows is ONE_ROW:
+            plan = Plan(plan.template, options, [LOAD_SCALE])
+            return cls(plan.template, plan, LOAD_PERCENT[:, None] / 100, None, has_costs)
+        own = build_horizon(net, options, faults, purpose)
+        return cls(own, plan, rows.values, rows.times, has_costs)
+
+    def horizon_at(self, values: Floats) -> Horizon:
+        return self.plan.horizon_for(values[None], np.ones(1))
+
+    def at_own_load(self, start: OperatingPoint | None = None) -> DispatchResult:
+        if self.has_costs:
+            return solve(self.own, self.plan.options, start)
+        return audited(self.own, self._as_stored(self.own), as_data(self.plan.options))
+
+    def levels(self, own: DispatchResult) -> Iterator[tuple[int, Level]]:
+        """Outwards from the net's own load, so that each dispatch starts from a like one."""
+        horizons = [self.horizon_at(values) for values in self.values]
+        own_mw = _demand_mw(self.own)
+        order = np.argsort([abs(_demand_mw(horizon) - own_mw) for horizon in horizons])
+        starts = dict.fromkeys((False, True), own._details.point)  # below and above it
+        for row in order.tolist():
+            horizon, is_above = horizons[row], _demand_mw(horizons[row]) > own_mw
+            if self.times is None and self.values[row, 0] == 1:
+                level = self.level_of(own)
+            else:
+                level = self.level(horizon, starts[is_above])
+            if level.is_feasible:
+                starts[is_above] = level.point
+            yield row, level
+
+    def level_of(self, own: DispatchResult) -> Level:
+        return Level(self.own, own._details.point, own.feasible or not self.has_costs)
+
+    def level(self, horizon: Horizon, start: OperatingPoint) -> Level:
+        if not self.has_costs:
+            return Level(horizon, self._as_stored(horizon), True)
+        system = horizon.periods[0].system
+        most_mw = (system.units.window_mw * system.units.sign[:, None]).max(axis=1)
+        lacks_mw = system.island_demand_mw - sum_by(system.unit_island, most_mw, 1)
+        if (lacks_mw > 0).any() and not system.grid.load_shares.any():
+            return Level(horizon, None, False)
+        warm_start = start if np.isfinite(start.violation) else None
+        outcome = pipeline.solve(horizon, self.plan.options, warm_start=warm_start)
+        return Level(horizon, outcome.answer.points[0], outcome.verdict.feasible_by_period[0])
+
+    def _as_stored(self, horizon: Horizon) -> OperatingPoint:
+        """The stored outputs rise and fall with their island's load, unless a profile sets them."""
+        own, (problem,) = self.own.periods[0].system, horizon.periods
+        units, own_mw = problem.system.units, load_mw(own)
+        scale = np.divide(load_mw(problem.system), own_mw, np.ones(len(own_mw)), where=own_mw != 0)
+        is_changed = (units.window_mw != own.units.window_mw).any(axis=1)
+        low_mw, high_mw = units.window_mw.T
+        as_stored_mw = np.where(is_changed, np.nan, units.stored_p_mw)  # even beyond its limits
+        p_mw = units.stored_p_mw * scale[own.unit_island]
+        p_mw = p_mw.clip(np.fmin(low_mw, as_stored_mw), np.fmax(high_mw, as_stored_mw))
+        return in_the_network(problem, np.where(is_changed & follows_power(units), high_mw, p_mw))
+
+
+def judged(levels: list[Level]) -> list[int]:
+    """The rows that count: those with a feasible AC dispatch, or failing that with a load flow."""
+    with_flow = [row for row, level in enumerate(levels) if level.has_flow]
+    return [row for row in with_flow if levels[row].is_feasible] or with_flow
+
+
+def in_the_network(problem: DispatchProblem, p_mw: Floats, relieve: bool = False) -> OperatingPoint:
+    """The AC flow of outputs at the net's own set points. The slacks make up the difference."""
+    (state,) = states_with(problem, p_mw[None])
+    return Evaluator(problem).evaluate_one(state, relieve=relieve)
+
+
+def states_with(problem: DispatchProblem, p_mw: Floats) -> Floats:
+    """With these rows of outputs, and all other set points as stored."""
+    states, layout = np.tile(problem.stored_state, (len(p_mw), 1)), problem.layout
+    states[:, layout.unit_p] = p_mw
+    stored_pu = problem.system.set_point_range_pu(optimize_voltage=False)[:, 0]
+    states[:, layout.vm + problem.system.grid.regulators.nodes] = stored_pu
+    return states
+
+
+def load_mw(system: System) -> Floats:
+    """By island, of the rows of net.load that are not dispatched."""
+    loads, rows = system.grid.elements["load"], is_fixed(system, "load")
+    island = system.grid.island[loads.node[rows]]
+    return sum_by(island, (loads.p_mw * loads.scaling)[rows], system.island_count)
+
+
+def _demand_mw(horizon: Horizon) -> float:
+    return float(horizon.periods[0].system.island_demand_mw.sum())

@@ -1,0 +1,184 @@
+"""Plots of a loss comparison."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter
+
+from ceed_pp.analysis.losses.comparison import LossComparison
+from ceed_pp.analysis.losses.comparison_text import GOOD_PERCENT
+from ceed_pp.common.checks import check_choice
+from ceed_pp.errors import Faults
+from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, PURPLE, literal, prepared
+
+STYLES = {
+    "none": (GREY, "x"),
+    "stored": (PURPLE, "D"),
+    "derived": (BLUE, "o"),
+    "settled": (ORANGE, "s"),
+    "fitted": (GREEN, "^"),
+}
+BY_LOAD = {
+    "error_percent": ("The formula's error against load", "formula's loss less AC loss, in %"),
+    "error_mw": ("The formula's error against load", "formula's loss less AC loss, in MW"),
+    "excess_cost": ("What each model costs", "cost per hour above the AC optimum"),
+    "excess_emission": ("What each model emits", "t/h above the AC optimum"),
+}
+MOST_NAMED_UNITS = 25
+SHOWN_DECADES = 4
+
+
+def losses_by_load(
+    comparison: LossComparison, ax: Axes | None = None, *, column: str = "error_percent"
+) -> Axes:
+    """Each model's error, excess cost or excess emission against the load.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+        column: of `comparison.by_load`: "error_percent", "error_mw", "excess_cost" or
+            "excess_emission".
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if `column` is unknown.
+    """
+    check_choice("column", column, BY_LOAD, faults := Faults())
+    faults.raise_any()
+    table, (title, label) = comparison.by_load, BY_LOAD[column]
+    is_profile, is_error = "time" in table, column.startswith("error")
+    ax = prepared(ax, title, "load in MW" if is_profile else "load in % of the net's own", label)
+    for model, rows in (table.drop("none") if is_error else table).groupby("model", sort=False):
+        colour, marker = STYLES[model]
+        along = rows["load_mw" if is_profile else "load_percent"]
+        style = {"color": colour, "markersize": 4, "linestyle": "" if is_profile else "-"}
+        ax.plot(along, rows[column], marker=marker, label=_label(model), **style)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    if column == "error_percent":
+        ax.axhspan(-GOOD_PERCENT, GOOD_PERCENT, color=LIGHT, zorder=0, label="within 1 %")
+    if column == "excess_cost" and (largest := table[column].abs().max()) > 0:
+        ax.set_yscale("symlog", linthresh=10 ** (np.ceil(np.log10(largest)) - SHOWN_DECADES))
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.set_ylim(min(2 * table[column].min(), 0), 2 * largest)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def penalty_factors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
+    """Each unit's penalty factor by the AC load flow and by each formula, from least to most.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = comparison.penalty_factors.sort_values("ac")
+    is_named, place = len(table) <= MOST_NAMED_UNITS, np.arange(len(table))
+    x_label = "" if is_named else "units, by their AC penalty factor"
+    ax = prepared(ax, "Penalty factors at the net's own load", x_label, "1 / (1 - dLoss/dP)")
+    line = {"marker": "_", "markersize": 18, "linestyle": ""} if is_named else {}
+    ax.plot(place, table["ac"], color="black", zorder=3, label="AC load flow", **line)
+    for model in comparison.coefficients:
+        colour, marker = STYLES[model]
+        style = {"color": colour, "fillstyle": "none", "markersize": 7 if is_named else 3}
+        ax.plot(place, table[model], marker, label=_label(model), **style)
+    if is_named:
+        ax.set_xticks(place, list(map(literal, table["name"])), rotation=90 * (len(table) > 6))
+        ax.set_xlim(-0.7, len(table) - 0.3)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def b_matrix(comparison: LossComparison, ax: Axes | None = None, *, model: str = "fitted") -> Axes:
+    """A formula's B as a map of colours, in 1/MW, with a row and a column per unit.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+        model: one of `comparison.coefficients`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the comparison has no such model.
+    """
+    check_choice("model", model, comparison.coefficients, faults := Faults())
+    faults.raise_any()
+    b_per_mw, names = comparison.coefficients[model].b_per_mw, comparison.penalty_factors["name"]
+    is_named = len(names) <= MOST_NAMED_UNITS
+    ax = prepared(ax, f"The {model} B", *["" if is_named else "unit, in the net's order"] * 2)
+    # Among many units, a few remote ones would leave all others white.
+    most = np.quantile(np.abs(b_per_mw), 1.0 if is_named else 0.995) or 1.0
+    image = ax.imshow(b_per_mw, cmap="RdBu_r", vmin=-most, vmax=most, interpolation="nearest")
+    bar = ax.figure.colorbar(image, ax=ax, label="1/MW", extend="neither" if is_named else "both")
+    bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    if is_named:
+        ax.set_xticks(range(len(names)), list(map(literal, names)), rotation=90)
+        ax.set_yticks(range(len(names)), list(map(literal, names)))
+    ax.grid(False)
+    return ax
+
+
+def _label(model: str) -> str:
+    return "no losses" if model == "none" else f"{model} B"
+
+
+def losses(comparison: LossComparison, ax: Axes | None = None) -> Axes:
+    """Each formula's loss against the AC loss in MW, for the sampled load flows.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = prepared(ax, "B-loss against AC loss", "AC loss in MW", "formula's loss in MW")
+    return _scatter_samples(ax, comparison, comparison.samples["ac"], 0.0, slope=1)
+
+
+def loss_errors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
+    """Each formula's error in MW against the wind output, or without wind against the AC loss.
+
+    Args:
+        comparison: from `compare_losses`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    has_wind = len(comparison.errors_by_wind) > 0
+    samples = comparison.samples
+    ax = prepared(
+        ax,
+        "The formula's error",
+        "wind output in MW" if has_wind else "AC loss in MW",
+        "error of the formula in MW",
+    )
+    return _scatter_samples(
+        ax, comparison, samples["wind_mw" if has_wind else "ac"], samples["ac"], slope=0
+    )
+
+
+def _scatter_samples(
+    ax: Axes, comparison: LossComparison, along: np.ndarray, less: float | np.ndarray, slope: float
+) -> Axes:
+    for model in comparison.errors.index:
+        ax.plot(
+            along,
+            comparison.samples[model] - less,
+            ".",
+            markersize=2,
+            alpha=0.5,
+            color=STYLES[model][0],
+            label=_label(model),
+            rasterized=True,
+        )
+    start = float(np.min(along)) if len(along) else 0.0
+    ax.axline((start, start * slope), slope=slope, color=GREY, linewidth=1, label="exact")
+    ax.legend(frameon=False, markerscale=5)
+    return ax

@@ -1,0 +1,57 @@
+"""A loss formula couples every unit with every other, which makes a large program slow.
+
+Most units stand at a limit, far from the marginal price. They are held there, and released only if
+their shadow price says that they would move.
+"""
+
+import numpy as np
+
+from ceed_pp.common.arrays import Flags
+from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.horizon import PointEvaluator
+from ceed_pp.problem.quantities import OF_CURVES
+from ceed_pp.problem.sensitivities import delivery_factors
+from ceed_pp.solvers.local.shadow_prices import shadow_prices
+from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
+from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
+
+MANY_UNITS = 60
+NEAR_MARGIN = 0.05  # of the marginal price
+
+
+def solve_in_working_set(evaluator: PointEvaluator, start: OperatingPoint) -> LocalSolution | None:
+    """None if it does not apply, or if the free units cannot balance the net."""
+    problem = evaluator.problem
+    if problem.losses != "kron" or problem.layout.q <= MANY_UNITS:
+        return None
+    window_mw = problem.system.units.window_mw
+    side = np.abs(window_mw - start.state[problem.layout.unit_p, None]).argmin(axis=1)
+    edge_mw = np.choose(side, window_mw.T)
+    outward = (2 * side - 1) * problem.system.units.is_free
+    is_held = np.abs(edge_mw - start.state[problem.layout.unit_p]) < AT_EDGE_MW
+    is_held &= _is_pushed(evaluator, start, is_held, outward)
+    while is_held.any():
+        box_mw = np.where(is_held[:, None], edge_mw[:, None], window_mw)
+        solution = solve_locally(evaluator, start, box_mw, stay_nearby=True)
+        if not solution.is_feasible_optimum:
+            break
+        gain = outward * shadow_prices(solution)[0].by_entry[problem.layout.unit_p]
+        if not (is_held & (gain < 0)).any():
+            return solution
+        is_held, start = is_held & (gain >= 0), solution.candidate
+    return None
+
+
+def _is_pushed(
+    evaluator: PointEvaluator, point: OperatingPoint, is_at_limit: Flags, outward: np.ndarray
+) -> Flags:
+    """Against its limit, by the price of the units that are at none."""
+    problem, units = evaluator.problem, evaluator.problem.system.units
+    if is_at_limit.all():
+        return ~is_at_limit
+    p_mw, delivered = point.state[problem.layout.unit_p], delivery_factors(evaluator, point)
+    slopes = curve_terms(units.curves, np.arange(len(units)), p_mw)[..., SLOPE]
+    slopes = slopes @ problem.weights[OF_CURVES]
+    price = np.median((slopes / delivered)[~is_at_limit])
+    return outward * (price * delivered - slopes) > NEAR_MARGIN * abs(price)

@@ -143,6 +143,13 @@ class System:
     def with_units(self, **changes: Any) -> "System":
         return replace(self, units=replace(self.units, **changes))
 
+    def with_one_held_angle(self) -> "System":
+        """In each island, the ext_grids away from its slack's node are steered."""
+        is_apart = ~np.isin(self.grid.regulators.node, self.slack_node)
+        return replace(
+            self, hold_angle=np.where(is_apart & (self.hold_angle == 1), 0.0, self.hold_angle)
+        )
+
     def with_lowest_zero(self, chosen: Flags) -> "System":
         """The chosen units may have any output up to their most."""
         range_mw = self.units.p_range_mw.copy()

@@ -37,6 +37,7 @@ ADD_EMISSION = (
 class Purpose(Enum):
     DISPATCH = auto()
     SCHEDULE = auto()  # in which a store needs no cost, since its energy has a value
+    COMPARISON = auto()  # with loss formulas, which know no angles, so only one per island is held
     AUDIT = auto()  # of given outputs; it needs no costs
     SCREEN = auto()  # of the stored set points, as runpp solves them; likewise
 
@@ -80,6 +81,8 @@ def build_problem(
         system = replace(system, hold_angle=np.ones(len(system.hold_angle)))
     else:
         _check_emission_data(system, options, faults)
+    if purpose is Purpose.COMPARISON:
+        system = system.with_one_held_angle()
     if purpose is Purpose.AUDIT and units.lacks_cost.any() and units.curves.polynomial.any():
         warn(f"no cost for {units.labels(units.lacks_cost)}, so the total cost is unknown (NaN)")
     if options.outages:  # as runpp does, so the flow tells each one's share of a change
@@ -102,9 +105,9 @@ def build_problem(
         system = replace(system, grid=grid, controls=controls, tap_bands=bands, controllers=others)
     warn_of_controllers(system.controllers)
     problem = _problem_for(system, options, formula)
-    if purpose is Purpose.DISPATCH:
+    if purpose in (Purpose.DISPATCH, Purpose.COMPARISON):
         _warn_of_idle_ramps(unit_table, system)
-    if purpose in (Purpose.DISPATCH, Purpose.SCHEDULE):
+    if purpose in (Purpose.DISPATCH, Purpose.COMPARISON, Purpose.SCHEDULE):
         _warn_of_unbounded_set_points(problem)
         _warn_of_idle_dclines(problem)
     return problem

@@ -112,9 +112,11 @@ class DispatchProblem:
         """Without a load flow: the open units of each island share what it lacks."""
         system, island = self.system, self.system.unit_island
         share = is_open / np.bincount(island, is_open)[island].clip(min=1)
-        for _ in range(BALANCING_ROUNDS):
-            net_mw = system.units.sign * p_mw - self.formula.unit_terms_mw(p_mw)
-            p_mw = p_mw + share * (system.island_demand_mw - np.bincount(island, net_mw))[island]
+        with np.errstate(over="ignore", invalid="ignore"):  # a formula may have no balance: NaN
+            for _ in range(BALANCING_ROUNDS):
+                net_mw = system.units.sign * p_mw - self.formula.unit_terms_mw(p_mw)
+                short_mw = system.island_demand_mw - np.bincount(island, net_mw)
+                p_mw = p_mw + share * short_mw[island]
         return p_mw
 
     def dcline_loss_mw(self, states: Floats) -> Floats:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network, judged
+from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network
 from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.trials import Trial
+from ceed_pp.common.arrays import joined
 from ceed_pp.common.checks import check_switch
 from ceed_pp.errors import Faults, error_in, warn
 from ceed_pp.io.profiles.stored import ProfileSource
@@ -17,13 +18,13 @@ from ceed_pp.network.reading import read_grid
 from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.powerflow.kron import LossFormula, derive, derive_at_stored_point
-from ceed_pp.powerflow.kron_fit import fit_formula
+from ceed_pp.powerflow.kron_fit import Observed, fit_formula
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 
 MOST_SETTLING_ROUNDS = 40
 SETTLED_PU = 1e-5
-SAMPLES_PER_COEFFICIENT, LEAST_SAMPLES, MOST_SAMPLES = 10, 600, 4000
+LOSS_FLOWS, LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT = 3000, 300, 2
 # At a constant load the outputs' sum less that load would fit exactly, and predict nothing.
 LOAD_BLUR = 0.01
 
@@ -119,15 +120,13 @@ def settled(trial: Trial, formula: LossFormula) -> LossFormula:
 
 
 def fitted(span: LoadRange, levels: list[Level]) -> LossFormula:
-    """Its prior is the B that is derived in the middle of the range."""
-    system = span.plan.problem.system
-    moving = np.bincount(system.unit_island, system.units.is_free).max()
-    count = int(np.clip(SAMPLES_PER_COEFFICIENT * moving**2 / 2, LEAST_SAMPLES, MOST_SAMPLES))
-    rng = np.random.default_rng([span.plan.options.seed, 1])
-    p_mw, loss_mw = sample_flows(span, levels, count, rng, LOAD_BLUR)
-    if len(p_mw) < count / 2:
-        problem = "most of its dispatches over the range of load have no load flow to fit B to"
-        raise error_in("net", problem, "Give a profile with the loads that it can carry")
-    rows = sorted(judged(levels), key=lambda row: levels[row].problem.system.island_demand_mw.sum())
-    middle = levels[rows[len(rows) // 2]]
-    return fit_formula(derived_at(middle.problem, middle.point), system.unit_island, p_mw, loss_mw)
+    system, rng = span.plan.problem.system, np.random.default_rng([span.plan.options.seed, 1])
+    count = max(LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT * len(system.units))
+    of_losses = sample_flows(span, levels, LOSS_FLOWS, rng, LOAD_BLUR)
+    losses = [Observed(batch.p_mw, batch.loss_mw) for batch in of_losses]
+    of_slopes = sample_flows(span, levels, count, rng, LOAD_BLUR)
+    slopes = [Observed(batch.p_mw, batch.loss_slopes()) for batch in of_slopes]
+    if sum(len(part.p_mw) for part in losses) < LOSS_FLOWS / 4 or not slopes:
+        problem = "too few of its dispatches over the range of load have a load flow to fit B to"
+        raise error_in("net", problem, "Give a profile with loads that it can carry")
+    return fit_formula(system.unit_island, joined(*losses), joined(*slopes))

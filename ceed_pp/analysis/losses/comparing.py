@@ -17,6 +17,7 @@ from ceed_pp.common.progress import progress_bar, stage
 from ceed_pp.errors import Faults, error_in, warn
 from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
+from ceed_pp.network.columns import HOLD_ANGLE
 from ceed_pp.network.loss_coefficients import has_stored, read_stored
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
@@ -40,8 +41,8 @@ FOLLOWS_STORED = (
     "load, and the slacks supply the rest."
 )
 HELD_ANGLES = (
-    "Several slacks hold their angles, which no formula knows. Each model is told how they share "
-    "a change of output, from the AC load flow of the same load."
+    "A formula knows no angles, so hold_angle was left out: under every model, the AC one too, the "
+    "ext_grids are dispatched within their limits."
 )
 APPLY_A_DISPATCH = "Store a better operating point with dispatch(net).apply(net)."
 
@@ -116,13 +117,14 @@ def compare_losses(
 
     with stage("samples"):
         flows = sample_flows(span, levels, samples, np.random.default_rng(chosen.seed))
+        sampled = sample_table(system, formulas, flows)
     recorded, keys = as_data(chosen), system.units.keys
     in_network = {model: audited(span.own, at.flow, recorded) for model, at in at_own.items()}
     return LossComparison(
         dispatches | {"ac": own},
         in_network | {"ac": own},
-        sample_table(system, formulas, flows),
-        samples - len(flows.p_mw),
+        sampled,
+        samples - len(sampled),
         by_load=by_load(span, levels, verdicts, list(models)),
         by_island=by_island(levels, verdicts, formulas),
         penalty_factors=penalty_factors(own, formulas),
@@ -175,7 +177,7 @@ def _remarks(span: LoadRange, unit_table: UnitTable, flow: StoredFlow | None) ->
     system = span.own.periods[0].system
     if not span.has_costs:
         yield FOLLOWS_STORED
-    elif system.is_reference.sum() > system.island_count:
+    elif (unit_table.column(HOLD_ANGLE)[system.is_steered] == 1).any():
         yield HELD_ANGLES
     if misfit := _misfit(system, flow):
         effect = "The derived B comes from there" if flow else "B is derived at an AC dispatch"

@@ -84,13 +84,14 @@ class LossComparison(storage.Saveable, text.Readable):
             has_flow = not np.isnan(actual.loss_mw)
             extra_mw = (actual.units["p_mw"] - planned.units["p_mw"]).sum() if has_flow else np.nan
             true_cost = actual.cost if has_flow else np.nan
+            excess_cost = true_cost + actual.carbon_cost - optimum.cost - optimum.carbon_cost
             rows[model] = {
                 "predicted_loss_mw": planned.loss_mw,
                 "true_loss_mw": actual.loss_mw,
                 "slack_extra_mw": extra_mw,
                 "predicted_cost": planned.cost,
                 "true_cost": true_cost,
-                "excess_cost": true_cost + actual.carbon_cost - optimum.cost - optimum.carbon_cost,
+                "excess_cost": excess_cost if optimum.feasible else np.nan,
                 "breached_limits": len(actual.violations),
                 "added_breaches": int(self._is_added(actual.violations).sum()),
                 "feasible": actual.violations.empty,

@@ -15,7 +15,12 @@ if TYPE_CHECKING:
     from ceed_pp.analysis.losses.comparison import LossComparison
 
 GOOD_PERCENT = 1.0
+COST_DECIMALS = 4  # further ones are the solver's rounding
 MOST_BREACHES_PER_MODEL = 8
+NONE_FEASIBLE = (
+    "No load of the range has a feasible AC dispatch. The least-violating ones stand in, and there "
+    "is no optimum to measure an excess cost from."
+)
 
 
 def sections(comparison: "LossComparison") -> list[Section]:
@@ -72,7 +77,7 @@ def _finding(model: str, rows: pd.DataFrame) -> str:
         parts[0] += f" and {_rounded(solved['error_percent'].abs().max())} %"
         parts.append(_good_range(rows))
     if solved["excess_cost"].notna().any():
-        least, most = solved["excess_cost"].agg(["min", "max"])
+        least, most = solved["excess_cost"].agg(["min", "max"]).round(COST_DECIMALS)
         parts.append(
             f"costs {_rounded(least)} to {_rounded(most)} per hour more than the AC optimum"
         )
@@ -100,7 +105,7 @@ def _good_range(rows: pd.DataFrame) -> str:
 def _left_out(by_load: pd.DataFrame) -> Iterator[str]:
     rows = by_load.loc[["none"]]
     if not rows["ac_feasible"].any():
-        yield "No load of the range has a feasible AC dispatch, so the least-violating ones stand in."
+        yield NONE_FEASIBLE
     if len(missing := rows[rows["predicted_loss_mw"].isna()]):
         yield f"No AC solution was found {_places(missing)}, so no model is judged there."
 

@@ -18,10 +18,12 @@ from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.problem.building import Purpose, build_horizon
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
-from ceed_pp.problem.horizon import Horizon
+from ceed_pp.problem.horizon import Horizon, PointEvaluator
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.solvers import pipeline
+from ceed_pp.solvers.local.solve import LARGE_NODES, solve_locally
+from ceed_pp.solvers.point_search import needs_only_a_start
 
 LOAD_PERCENT = np.arange(60, 121, 5)
 FOR_A_DISPATCH = ("objective", "weight", "emission_cap", "carbon_price", "optimize_voltage")
@@ -31,7 +33,7 @@ class Level(NamedTuple):
     """One load with its AC optimum, or in a net without costs with the stored outputs."""
 
     horizon: Horizon
-    point: OperatingPoint | None  # None if the units cannot meet the load
+    point: OperatingPoint | None  # None if there is no feasible one
     is_feasible: bool
 
     @property
@@ -69,7 +71,7 @@ class LoadRange:
             if getattr(options, name) != getattr(Options(**PAPER_MODE), name):
                 problem = "the net has no costs, so its stored outputs are followed"
                 faults.add_option(name, problem, "Leave it out, or use make_dispatchable")
-        purpose = Purpose.DISPATCH if has_costs else Purpose.SCREEN
+        purpose = Purpose.COMPARISON if has_costs else Purpose.SCREEN
         plan, rows = read_plan(net, profile, table_format, options, faults, purpose)
         if not plan.problem.is_ac:
             message = "it has no branches, so there is no AC loss to compare with"
@@ -115,6 +117,14 @@ class LoadRange:
         lacks_mw = system.island_demand_mw - sum_by(system.unit_island, most_mw, 1)
         if (lacks_mw > 0).any() and not system.grid.load_shares.any():
             return Level(horizon, None, False)
+        if start.violation == 0 and _is_large_and_smooth(horizon.periods[0], self.plan.options):
+            # The search for the least violation, which is not needed, would take far longer.
+            found = solve_locally(
+                PointEvaluator(horizon), start, system.units.window_mw, stay_nearby=True
+            )
+            if found.has_prices and found.is_feasible:
+                return Level(horizon, found.candidate, True)
+            return Level(horizon, None, False)
         warm_start = start if np.isfinite(start.violation) else None
         outcome = pipeline.solve(horizon, self.plan.options, warm_start=warm_start)
         return Level(horizon, outcome.answer.points[0], outcome.verdict.feasible_by_period[0])
@@ -158,6 +168,10 @@ def load_mw(system: System) -> Floats:
     loads, rows = system.grid.elements["load"], is_fixed(system, "load")
     island = system.grid.island[loads.node[rows]]
     return sum_by(island, (loads.p_mw * loads.scaling)[rows], system.island_count)
+
+
+def _is_large_and_smooth(problem: DispatchProblem, options: Options) -> bool:
+    return problem.system.grid.node_count >= LARGE_NODES and needs_only_a_start(problem, options)
 
 
 def _demand_mw(horizon: Horizon) -> float:

@@ -1,56 +1,83 @@
 """Batches of load flows around the dispatches of a range of load."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, states_with
-from ceed_pp.common.arrays import Floats, joined
+from ceed_pp.common.arrays import Complexes, Floats
 from ceed_pp.io.profiles.rows import LOAD_SCALE, system_for
 from ceed_pp.network.system import System
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.sensitivities import linearise
 
 REACH = 0.15  # of a unit's range, either way
-MOST_LOADS = 40
+MOST_LOADS = 30
 MOST_RETREATS = 4
 BALANCING_ROUNDS = 4
+LOAD_STEP, LEAST_FELT_PU = 1e-3, 1e-7
 
 
-class Samples(NamedTuple):
-    p_mw: Floats  # (samples, units)
-    loss_mw: Floats  # (samples, islands), without that of dclines
+class Batch(NamedTuple):
+    """Solved flows of one load."""
+
+    evaluator: Evaluator
+    states: Floats
+    voltage: Complexes
+
+    @property
+    def p_mw(self) -> Floats:
+        return self.states[:, self.evaluator.problem.layout.unit_p]
+
+    @property
+    def loss_mw(self) -> Floats:
+        """By flow and island, without that of dclines."""
+        return self.evaluator.problem.system.grid.island_losses_mw(self.voltage)
+
+    def loss_slopes(self) -> Floats:
+        """By flow and unit, as a formula means them: all loads together take the extra power."""
+        problem, system = self.evaluator.problem, self.evaluator.problem.system
+        watched = np.full((len(self.states), 1), problem.layout.loss)
+        slopes = linearise(self.evaluator, self.states, self.voltage, watched).by_state
+        against_slack = slopes[:, 0, problem.layout.unit_p]
+        more = Evaluator(_with_more_load(problem, LOAD_STEP), self.evaluator.threads)
+        more_load = _batch(more, self.states, self.voltage)
+        supplied_mw = (more_load.p_mw - self.p_mw) @ system.is_in_island.T
+        is_felt = np.abs(supplied_mw) > LEAST_FELT_PU * system.grid.base_mva  # and not NaN
+        of_slack = np.where(is_felt, more_load.loss_mw - self.loss_mw, 0.0)
+        of_slack = (of_slack / np.where(is_felt, supplied_mw, 1.0))[:, system.unit_island]
+        return against_slack + (system.units.sign - against_slack) * of_slack
 
 
 def sample_flows(
     span: LoadRange, levels: list[Level], count: int, rng: np.random.Generator, blur: float = 0.0
-) -> Samples:
-    """In random order, at loads between those of neighbouring levels, times 1 ± `blur`."""
-    rows, loads, layout = judged(levels), min(count, MOST_LOADS), span.plan.problem.layout
-    outputs_mw = np.array([levels[row].point.state[layout.unit_p] for row in rows])
+) -> Iterator[Batch]:
+    """At loads between those of neighbouring levels, times a factor within `blur` of 1."""
+    if not (rows := judged(levels)):
+        return
+    loads, outputs = min(count, MOST_LOADS), span.plan.problem.layout.unit_p
+    outputs_mw = np.array([levels[row].point.state[outputs] for row in rows])
     places = (np.arange(loads) + rng.random(loads)) / loads * (len(rows) - 1)
-    parts = [Samples(np.zeros((0, layout.q)), np.zeros((0, span.plan.problem.system.island_count)))]
     for place, size in zip(places, np.bincount(np.arange(count) % loads), strict=True):
         weights = (1 - np.abs(np.arange(len(rows)) - place)).clip(min=0)
-        if not len(rows):
-            break
         (problem,) = span.horizon_at(weights @ span.values[rows]).periods
-        scale = {LOAD_SCALE: 1 + blur * rng.uniform(-1, 1)}
-        problem = problem.with_system(system_for(problem.system, scale))
-        centre_mw = weights @ outputs_mw
-        drawn_mw = _drawn_around(problem.system, centre_mw, size, rng)
-        parts += _solved(problem, drawn_mw, centre_mw, span.plan.options.threads)
-    samples = joined(*parts)
-    order = rng.permutation(len(samples.p_mw))
-    return Samples(samples.p_mw[order], samples.loss_mw[order])
+        problem, centre_mw = (
+            _with_more_load(problem, rng.uniform(-blur, blur)),
+            weights @ outputs_mw,
+        )
+        evaluator = Evaluator(problem, span.plan.options.threads)
+        for block in evaluator.block_sizes(size):
+            yield from _solved(evaluator, _drawn(problem.system, centre_mw, block, rng), centre_mw)
 
 
-def _drawn_around(
-    system: System, centre_mw: Floats, count: int, rng: np.random.Generator
-) -> Floats:
-    """Within the units' limits, and with each island's total as at the centre."""
+def _with_more_load(problem: DispatchProblem, share: float) -> DispatchProblem:
+    return problem.with_system(system_for(problem.system, {LOAD_SCALE: 1 + share}))
+
+
+def _drawn(system: System, centre_mw: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Outputs within the units' limits, with each island's total as at the centre."""
     units, island, is_in = system.units, system.unit_island, system.is_in_island
     low_mw, high_mw = units.window_mw.T
     range_mw = np.where(np.isfinite(high_mw - low_mw), high_mw - low_mw, np.abs(centre_mw))
@@ -64,16 +91,18 @@ def _drawn_around(
     return centre_mw + moves_mw.clip(*room_mw)
 
 
-def _solved(
-    problem: DispatchProblem, p_mw: Floats, centre_mw: Floats, threads: int
-) -> Iterator[Samples]:
+def _solved(evaluator: Evaluator, p_mw: Floats, centre_mw: Floats) -> Iterator[Batch]:
     """A draw without a load flow moves halfway to the centre."""
-    evaluator = Evaluator(replace(problem, network_limits=False), threads)
     for _ in range(MOST_RETREATS):
-        population = evaluator.evaluate(states_with(problem, p_mw))
-        assert population.flows
-        has_flow = np.isfinite(population.violation)
-        loss_mw = problem.system.grid.island_losses_mw(population.flows.voltage[has_flow])
-        yield Samples(population.states[has_flow, problem.layout.unit_p], loss_mw)
+        _, states, voltage = _batch(evaluator, states_with(evaluator.problem, p_mw))
+        has_flow = ~np.isnan(states[:, evaluator.problem.layout.loss])
+        if has_flow.any():
+            yield Batch(evaluator, states[has_flow], voltage[has_flow])
         if not len(p_mw := (p_mw[~has_flow] + centre_mw) / 2):
             break
+
+
+def _batch(evaluator: Evaluator, states: Floats, voltage: Complexes | None = None) -> Batch:
+    population = evaluator.evaluate(states, voltage)
+    assert population.flows
+    return Batch(evaluator, population.states, population.flows.voltage)

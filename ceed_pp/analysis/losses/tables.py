@@ -1,12 +1,13 @@
 """The tables of a loss comparison."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ceed_pp.analysis.losses.levels import Level, LoadRange, load_mw
-from ceed_pp.analysis.losses.sampling import Samples
+from ceed_pp.analysis.losses.sampling import Batch
 from ceed_pp.analysis.losses.trials import Verdict
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import some_of
@@ -69,7 +70,7 @@ def _figures(span: LoadRange, level: Level, tried: dict[str, Verdict]) -> dict[s
             "added_breaches": len(added),
             "added_limits": some_of(added, 3),
         }
-        if span.has_costs:
+        if span.has_costs and level.is_feasible:
             row["excess_emission"] = emission = actual["emission"] - optimum["emission"]
             carbon_cost = problem.carbon_price * emission if problem.carbon_price else 0.0
             row["excess_cost"] = actual["cost"] - optimum["cost"] + carbon_cost
@@ -122,7 +123,12 @@ def penalty_factors(optimum: DispatchResult, formulas: dict[str, LossFormula]) -
     return table
 
 
-def sample_table(system: System, formulas: dict[str, LossFormula], flows: Samples) -> pd.DataFrame:
-    wind_mw = flows.p_mw[:, system.units.is_uncertain].sum(axis=1)
-    losses = {model: formula.loss_mw(flows.p_mw) for model, formula in formulas.items()}
-    return pd.DataFrame({"wind_mw": wind_mw, "ac": flows.loss_mw.sum(axis=1), **losses})
+def sample_table(
+    system: System, formulas: dict[str, LossFormula], batches: Iterable[Batch]
+) -> pd.DataFrame:
+    parts = [np.zeros((0, 2 + len(formulas)))]
+    for batch in batches:
+        wind_mw = batch.p_mw[:, system.units.is_uncertain].sum(axis=1)
+        by_formulas = [formula.loss_mw(batch.p_mw) for formula in formulas.values()]
+        parts.append(np.column_stack([wind_mw, batch.loss_mw.sum(axis=1), *by_formulas]))
+    return pd.DataFrame(np.concatenate(parts), columns=["wind_mw", "ac", *formulas])

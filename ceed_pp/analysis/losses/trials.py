@@ -1,12 +1,10 @@
 """A loss model on trial: its dispatch of one load, and what the AC network makes of that."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.analysis.losses.held_angles import HeldAngles
 from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network
 from ceed_pp.api import as_data, audited, solve
 from ceed_pp.common.arrays import Floats, sum_by
@@ -25,7 +23,7 @@ MOST_REDISPATCHES = 4
 class Verdict(NamedTuple):
     planned: OperatingPoint  # under the model
     flow: OperatingPoint  # in the network, with the slacks within their limits if that can be
-    rebalanced_mw: float  # what they passed on to other units
+    rebalanced_mw: float  # by how much the other units moved for that, in all
 
 
 @dataclass(frozen=True)
@@ -41,36 +39,42 @@ class Trial:
         is_large = horizon.layout.q > MANY_UNITS
         return solve(horizon, options, self._start(horizon) if is_large else None)
 
-    def planned(self, formula: LossFormula, missed_mw: Floats | float = 0.0) -> OperatingPoint:
+    def planned(
+        self,
+        formula: LossFormula,
+        missed_mw: Floats | float = 0.0,
+        like: OperatingPoint | None = None,
+    ) -> OperatingPoint:
         """Its dispatch, with `missed_mw` more load in each island."""
         horizon = self._horizon(formula, missed_mw)
-        start = self._start(horizon)
-        if start and not self.span.has_costs:
+        start = self._start(horizon, like)
+        if not self.span.has_costs:
             return start
         return pipeline.solve(horizon, self._options(formula), warm_start=start).answer.points[0]
 
     def verdict(self, formula: LossFormula, planned: OperatingPoint) -> Verdict:
         """If a slack leaves its limits, the model dispatches again for the loss that it missed."""
         problem, outputs = self.level.problem, self.level.problem.layout.unit_p
-        system, again, missed_mw = problem.system, planned, np.zeros(problem.system.island_count)
-        first = flow = in_the_network(problem, planned.state[outputs])
-        for _ in range(MOST_REDISPATCHES * self.span.has_costs):
-            if again.violation or not _breaches_slack_limit(problem, flow):
+        again, flow = planned, in_the_network(problem, planned.state[outputs])
+        if not self.span.has_costs:
+            return Verdict(planned, flow, 0.0)
+        for attempt in range(MOST_REDISPATCHES):
+            # A slack that cannot even deliver the missed loss gets one try with the AC optimum's.
+            has_flow = np.isfinite(flow.violation)
+            must_move = _breaches_slack_limit(problem, flow) if has_flow else attempt == 0
+            if again.violation or not (must_move and self.level.has_flow):
                 break
-            extra_mw = system.units.sign * (flow.state - again.state)[outputs]
-            again = self.planned(formula, missed_mw := missed_mw + system.is_in_island @ extra_mw)
+            true_mw = (flow if has_flow else self.level.point).state[outputs]
+            net_mw = problem.system.units.sign * true_mw - formula.unit_terms_mw(
+                again.state[outputs]
+            )
+            missed_mw = problem.system.is_in_island @ net_mw - problem.system.island_demand_mw
+            again = self.planned(formula, missed_mw, again)
             flow = in_the_network(problem, again.state[outputs])
-        if self.span.has_costs and _breaches_slack_limit(problem, flow):
+        if _breaches_slack_limit(problem, flow):
             flow = in_the_network(problem, flow.state[outputs], relieve=True)
-        return Verdict(
-            planned, flow, np.abs(flow.state - first.state)[problem.reference_units].sum()
-        )
-
-    @cached_property
-    def _held_angles(self) -> HeldAngles | None:
-        if not (self.level.has_flow and self.span.has_costs):
-            return None
-        return HeldAngles.at(self.level.problem, self.level.point)
+        moved_mw = np.delete((flow.state - planned.state)[outputs], problem.reference_units)
+        return Verdict(planned, flow, np.abs(moved_mw).sum())
 
     def _horizon(self, formula: LossFormula, missed_mw: Floats | float = 0.0) -> Horizon:
         problem = self.level.problem.with_formula(formula)
@@ -79,20 +83,19 @@ class Trial:
             added_mw = sum_by(system.slack_node, np.asarray(missed_mw), grid.node_count)
             grid = grid.with_demand(grid.demand_mva + added_mw)
             problem = problem.with_system(replace(system, grid=grid))
-        horizon = replace(self.level.horizon, periods=[problem])
-        return horizon.with_rule(self._held_angles) if self._held_angles else horizon
+        return replace(self.level.horizon, periods=[problem])
 
     def _options(self, formula: LossFormula) -> Options:
         return replace(self.span.plan.options, losses="kron" if len(formula.b0) else "none")
 
-    def _start(self, horizon: Horizon) -> OperatingPoint | None:
-        """The level's AC outputs, with the slacks making up the model's balance."""
-        (problem,), level = horizon.periods, self.level
-        if self.span.has_costs and not level.has_flow:
-            return None
+    def _start(self, horizon: Horizon, like: OperatingPoint | None = None) -> OperatingPoint:
+        """At the outputs of the level's AC dispatch, unless there is a likelier one."""
+        (problem,), like = horizon.periods, like or self.level.point
         state, outputs = problem.stored_state.copy(), problem.layout.unit_p
-        is_slack = np.isin(np.arange(problem.layout.q), level.problem.reference_units)
-        state[outputs] = problem.balanced_mw(np.nan_to_num(level.point.state[outputs]), is_slack)
+        state[outputs] = np.nan_to_num(like.state[outputs])
+        if not self.span.has_costs:
+            is_slack = np.isin(np.arange(problem.layout.q), self.level.problem.reference_units)
+            state[outputs] = problem.balanced_mw(state[outputs], is_slack)
         return Evaluator(problem).evaluate_one(state)
 
 

@@ -12,7 +12,7 @@ from ceed_pp.network.angle_limits import AngleLimits
 from ceed_pp.network.columns import REGULATOR_TABLES
 from ceed_pp.network.controllers import NO_TAP_BANDS, TapBands
 from ceed_pp.network.controls import NO_CONTROLS, Adjustable, Controls
-from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.network.grid import NO_NODE, SAME_SET_POINT_PU, Grid
 from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.units import Units
 
@@ -149,6 +149,17 @@ class System:
         return replace(
             self, hold_angle=np.where(is_apart & (self.hold_angle == 1), 0.0, self.hold_angle)
         )
+
+    def with_agreed_set_points(self) -> "System":
+        """A gen whose voltage is free takes that which is held on its node, or else their mean."""
+        regulators, is_held = self.grid.regulators, self.holds_set_point(optimize_voltage=True)
+        counts = is_held | (regulators.total_on_node(is_held) == 0)
+        agreed_pu = regulators.total_on_node(regulators.vm_pu * regulators.equal_shares(counts))
+        yields = ~is_held & (np.abs(agreed_pu - regulators.vm_pu) > SAME_SET_POINT_PU)
+        if not yields.any():
+            return self
+        regulators = replace(regulators, vm_pu=np.where(yields, agreed_pu, regulators.vm_pu))
+        return replace(self, grid=replace(self.grid, regulators=regulators))
 
     def with_lowest_zero(self, chosen: Flags) -> "System":
         """The chosen units may have any output up to their most."""

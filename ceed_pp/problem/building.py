@@ -82,7 +82,7 @@ def build_problem(
     else:
         _check_emission_data(system, options, faults)
     if purpose is Purpose.COMPARISON:
-        system = system.with_one_held_angle()
+        system = system.with_one_held_angle().with_agreed_set_points()
     if purpose is Purpose.AUDIT and units.lacks_cost.any() and units.curves.polynomial.any():
         warn(f"no cost for {units.labels(units.lacks_cost)}, so the total cost is unknown (NaN)")
     if options.outages:  # as runpp does, so the flow tells each one's share of a change

@@ -179,6 +179,14 @@ def _remarks(span: LoadRange, unit_table: UnitTable, flow: StoredFlow | None) ->
         yield FOLLOWS_STORED
     elif (unit_table.column(HOLD_ANGLE)[system.is_steered] == 1).any():
         yield HELD_ANGLES
+    held = slice(system.regulating_units)
+    is_moved = np.zeros(len(unit_table), dtype=bool)
+    is_moved[held] = unit_table.column("vm_pu")[held] != system.grid.regulators.vm_pu[held]
+    if is_moved.any():
+        yield (
+            f"The stored vm_pu of {system.units.labels(is_moved, 3)} disagrees with another on its "
+            "bus. The one that is not controllable was taken for all, or else their mean."
+        )
     if misfit := _misfit(system, flow):
         effect = "The derived B comes from there" if flow else "B is derived at an AC dispatch"
         remedy = APPLY_A_DISPATCH if span.has_costs else "Store outputs that do."

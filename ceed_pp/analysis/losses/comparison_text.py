@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ceed_pp.analysis.losses.comparison import LossComparison
 
 GOOD_PERCENT = 1.0
-COST_DECIMALS = 4  # further ones are the solver's rounding
+COST_ROUNDING = 1e-7  # of the cost; a smaller excess is the solver's
 MOST_BREACHES_PER_MODEL = 8
 NONE_FEASIBLE = (
     "No load of the range has a feasible AC dispatch. The least-violating ones stand in, and there "
@@ -25,7 +25,9 @@ NONE_FEASIBLE = (
 
 def sections(comparison: "LossComparison") -> list[Section]:
     optimum, by_load = comparison.dispatches["ac"], comparison.by_load
-    findings = [_finding(model, rows) for model, rows in by_load.groupby("model", sort=False)]
+    findings = [
+        _finding(model, rows, optimum.cost) for model, rows in by_load.groupby("model", sort=False)
+    ]
     if (shared := len(optimum.violations)) and (optimum.feasible or "settled" not in by_load.index):
         findings.append(
             f"ac: breaches {_limits(shared)} itself at the net's own load, since network limits "
@@ -67,7 +69,7 @@ def headline(by_load: pd.DataFrame) -> str:
     )
 
 
-def _finding(model: str, rows: pd.DataFrame) -> str:
+def _finding(model: str, rows: pd.DataFrame, cost: float) -> str:
     solved = rows[rows["error_mw"].notna()].reset_index(drop=True)
     if solved.empty:
         return f"{model}: none of its dispatches has a load flow"
@@ -77,10 +79,10 @@ def _finding(model: str, rows: pd.DataFrame) -> str:
         parts[0] += f" and {_rounded(solved['error_percent'].abs().max())} %"
         parts.append(_good_range(rows))
     if solved["excess_cost"].notna().any():
-        least, most = solved["excess_cost"].agg(["min", "max"]).round(COST_DECIMALS)
-        parts.append(
-            f"costs {_rounded(least)} to {_rounded(most)} per hour more than the AC optimum"
-        )
+        excess = solved["excess_cost"]
+        excess = excess.mask(excess.abs() < COST_ROUNDING * abs(cost), 0.0)
+        amounts = " to ".join(dict.fromkeys(map(_rounded, excess.agg(["min", "max"]))))
+        parts.append(f"costs {amounts} per hour more than the AC optimum")
         added = int(solved["added_breaches"].max())
         parts.append(f"breaches {'up to ' * (added > 1)}{_limits(added)} that AC keeps")
     if len(failed := rows[rows["predicted_loss_mw"].notna() & rows["error_mw"].isna()]):

@@ -119,11 +119,11 @@ class LoadRange:
             return Level(horizon, None, False)
         if start.violation == 0 and _is_large_and_smooth(horizon.periods[0], self.plan.options):
             # The search for the least violation, which is not needed, would take far longer.
-            found = solve_locally(
-                PointEvaluator(horizon), start, system.units.window_mw, stay_nearby=True
-            )
-            if found.has_prices and found.is_feasible:
-                return Level(horizon, found.candidate, True)
+            evaluator, window_mw = PointEvaluator(horizon), system.units.window_mw
+            for stay_nearby in (True, False):
+                found = solve_locally(evaluator, start, window_mw, stay_nearby=stay_nearby)
+                if found.has_prices and found.is_feasible:
+                    return Level(horizon, found.candidate, True)
             return Level(horizon, None, False)
         warm_start = start if np.isfinite(start.violation) else None
         outcome = pipeline.solve(horizon, self.plan.options, warm_start=warm_start)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, states_with
-from ceed_pp.common.arrays import Complexes, Floats
+from ceed_pp.common.arrays import Complexes, Flags, Floats
 from ceed_pp.io.profiles.rows import LOAD_SCALE, system_for
 from ceed_pp.network.system import System
 from ceed_pp.problem.evaluator import Evaluator
@@ -15,7 +15,7 @@ from ceed_pp.problem.sensitivities import linearise
 
 REACH = 0.15  # of a unit's range, either way
 MOST_LOADS = 30
-MOST_RETREATS = 4
+MOST_RETREATS, PROBES = 3, 4
 BALANCING_ROUNDS = 4
 LOAD_STEP, LEAST_FELT_PU = 1e-3, 1e-7
 
@@ -26,6 +26,10 @@ class Batch(NamedTuple):
     evaluator: Evaluator
     states: Floats
     voltage: Complexes
+
+    @property
+    def has_flow(self) -> Flags:
+        return ~np.isnan(self.states[:, self.evaluator.problem.layout.loss])
 
     @property
     def p_mw(self) -> Floats:
@@ -68,8 +72,9 @@ def sample_flows(
             weights @ outputs_mw,
         )
         evaluator = Evaluator(problem, span.plan.options.threads)
-        for block in evaluator.block_sizes(size):
-            yield from _solved(evaluator, _drawn(problem.system, centre_mw, block, rng), centre_mw)
+        centre = _batch(evaluator, states_with(problem, centre_mw[None]))
+        for block in evaluator.block_sizes(size) if centre.has_flow.all() else ():
+            yield from _solved(centre, _drawn(problem.system, centre_mw, block, rng))
 
 
 def _with_more_load(problem: DispatchProblem, share: float) -> DispatchProblem:
@@ -91,14 +96,19 @@ def _drawn(system: System, centre_mw: Floats, count: int, rng: np.random.Generat
     return centre_mw + moves_mw.clip(*room_mw)
 
 
-def _solved(evaluator: Evaluator, p_mw: Floats, centre_mw: Floats) -> Iterator[Batch]:
-    """A draw without a load flow moves halfway to the centre."""
-    for _ in range(MOST_RETREATS):
-        _, states, voltage = _batch(evaluator, states_with(evaluator.problem, p_mw))
-        has_flow = ~np.isnan(states[:, evaluator.problem.layout.loss])
-        if has_flow.any():
-            yield Batch(evaluator, states[has_flow], voltage[has_flow])
-        if not len(p_mw := (p_mw[~has_flow] + centre_mw) / 2):
+def _solved(centre: Batch, p_mw: Floats) -> Iterator[Batch]:
+    """Draws without a load flow move halfway to the centre.
+
+    A flow that fails takes long, so all of them move untried while any of the first few fails.
+    """
+    evaluator = centre.evaluator
+    for retreats_left in range(MOST_RETREATS, -1, -1):
+        states, has_flow = states_with(evaluator.problem, p_mw), np.zeros(len(p_mw), dtype=bool)
+        if not retreats_left or _batch(evaluator, states[:PROBES], centre.voltage).has_flow.all():
+            batch = _batch(evaluator, states, centre.voltage)
+            if (has_flow := batch.has_flow).any():
+                yield Batch(evaluator, batch.states[has_flow], batch.voltage[has_flow])
+        if not len(p_mw := (p_mw[~has_flow] + centre.p_mw) / 2):
             break
 
 

@@ -17,7 +17,7 @@ from ceed_pp.results.result import DispatchResult
 from ceed_pp.solvers import pipeline
 from ceed_pp.solvers.local.working_set import MANY_UNITS
 
-MOST_REDISPATCHES = 4
+MOST_REDISPATCHES = 3
 
 
 class Verdict(NamedTuple):

@@ -6,7 +6,7 @@ their shadow price says that they would move.
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags
+from ceed_pp.common.arrays import Flags, Ints
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import PointEvaluator
@@ -18,6 +18,7 @@ from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
 
 MANY_UNITS = 60
 NEAR_MARGIN = 0.05  # of the marginal price
+SPARE = 1.5  # times the imbalance, since the delivery factors change on the way
 
 
 def solve_in_working_set(evaluator: PointEvaluator, start: OperatingPoint) -> LocalSolution | None:
@@ -44,14 +45,25 @@ def solve_in_working_set(evaluator: PointEvaluator, start: OperatingPoint) -> Lo
 
 
 def _is_pushed(
-    evaluator: PointEvaluator, point: OperatingPoint, is_at_limit: Flags, outward: np.ndarray
+    evaluator: PointEvaluator, point: OperatingPoint, is_at_limit: Flags, outward: Ints
 ) -> Flags:
-    """Against its limit, by the price of the units that are at none."""
+    """Against its limit, at its island's price and at that which would make up the imbalance."""
     problem, units = evaluator.problem, evaluator.problem.system.units
-    if is_at_limit.all():
-        return ~is_at_limit
     p_mw, delivered = point.state[problem.layout.unit_p], delivery_factors(evaluator, point)
     slopes = curve_terms(units.curves, np.arange(len(units)), p_mw)[..., SLOPE]
-    slopes = slopes @ problem.weights[OF_CURVES]
-    price = np.median((slopes / delivered)[~is_at_limit])
-    return outward * (price * delivered - slopes) > NEAR_MARGIN * abs(price)
+    offer = slopes @ problem.weights[OF_CURVES] / delivered
+    room_mw = np.sort((units.window_mw - p_mw[:, None]) * delivered[:, None], axis=1)
+    is_pushed, surpluses_mw = np.zeros(len(units), dtype=bool), point.state[problem.layout.balances]
+    for is_in, surplus_mw in zip(problem.system.is_in_island, surpluses_mw, strict=True):
+        is_short = int(surplus_mw < 0)
+        order = np.flatnonzero(is_in)[np.argsort(offer[is_in] * (2 * is_short - 1))]
+        reach_mw = np.cumsum(np.abs(room_mw[order, is_short]))
+        last = np.searchsorted(reach_mw, SPARE * abs(surplus_mw) + AT_EDGE_MW)
+        prices = [offer[order[min(last, len(order) - 1)]]]
+        if (is_between := is_in & ~is_at_limit).any():
+            prices.append(np.median(offer[is_between]))
+        margin = NEAR_MARGIN * np.abs(prices).max()
+        is_supplying = outward * delivered > 0
+        is_far = np.where(is_supplying, offer < min(prices) - margin, offer > max(prices) + margin)
+        is_pushed |= is_in & is_far
+    return is_pushed

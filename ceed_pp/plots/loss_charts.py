@@ -1,21 +1,23 @@
 """Plots of a loss comparison."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
 from ceed_pp.analysis.losses.comparison import LossComparison
-from ceed_pp.analysis.losses.comparison_text import GOOD_PERCENT
+from ceed_pp.analysis.losses.comparison_text import GOOD_PERCENT, without_rounding
 from ceed_pp.common.checks import check_choice
 from ceed_pp.errors import Faults
 from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, PURPLE, literal, prepared
 
-STYLES = {
-    "none": (GREY, "x"),
-    "stored": (PURPLE, "D"),
-    "derived": (BLUE, "o"),
-    "settled": (ORANGE, "s"),
-    "fitted": (GREEN, "^"),
+STYLES = {  # the markers differ in size, since two models can coincide
+    "none": (GREY, "x", 5),
+    "stored": (PURPLE, "D", 5),
+    "derived": (BLUE, "o", 8),
+    "settled": (ORANGE, "s", 4),
+    "fitted": (GREEN, "^", 5),
 }
 BY_LOAD = {
     "error_percent": ("The formula's error against load", "formula's loss less AC loss, in %"),
@@ -23,7 +25,7 @@ BY_LOAD = {
     "excess_cost": ("What each model costs", "cost per hour above the AC optimum"),
     "excess_emission": ("What each model emits", "t/h above the AC optimum"),
 }
-MOST_NAMED_UNITS = 25
+MOST_NAMED_UNITS, MOST_PRINTED = 25, 4
 SHOWN_DECADES = 4
 
 
@@ -50,17 +52,24 @@ def losses_by_load(
     is_profile, is_error = "time" in table, column.startswith("error")
     ax = prepared(ax, title, "load in MW" if is_profile else "load in % of the net's own", label)
     for model, rows in (table.drop("none") if is_error else table).groupby("model", sort=False):
-        colour, marker = STYLES[model]
+        colour, marker, size = STYLES[model]
         along = rows["load_mw" if is_profile else "load_percent"]
-        style = {"color": colour, "markersize": 4, "linestyle": "" if is_profile else "-"}
-        ax.plot(along, rows[column], marker=marker, label=_label(model), **style)
+        values = (
+            without_rounding(comparison, rows[column]) if column == "excess_cost" else rows[column]
+        )
+        style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": size}
+        ax.plot(along, values, marker + "-" * (not is_profile), label=_label(model), **style)
     ax.axhline(0, color=GREY, linewidth=0.8)
     if column == "error_percent":
         ax.axhspan(-GOOD_PERCENT, GOOD_PERCENT, color=LIGHT, zorder=0, label="within 1 %")
-    if column == "excess_cost" and (largest := table[column].abs().max()) > 0:
-        ax.set_yscale("symlog", linthresh=10 ** (np.ceil(np.log10(largest)) - SHOWN_DECADES))
+    if (
+        column == "excess_cost"
+        and (largest := without_rounding(comparison, table[column]).abs().max()) > 0
+    ):
+        linear = 10 ** (np.ceil(np.log10(largest)) - SHOWN_DECADES)
+        ax.set_yscale("symlog", linthresh=linear)
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        ax.set_ylim(min(2 * table[column].min(), 0), 2 * largest)
+        ax.set_ylim(min(2 * table[column].min(), -0.1 * linear), 2 * largest)
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -79,12 +88,15 @@ def penalty_factors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
     is_named, place = len(table) <= MOST_NAMED_UNITS, np.arange(len(table))
     x_label = "" if is_named else "units, by their AC penalty factor"
     ax = prepared(ax, "Penalty factors at the net's own load", x_label, "1 / (1 - dLoss/dP)")
-    line = {"marker": "_", "markersize": 18, "linestyle": ""} if is_named else {}
+    line: dict[str, Any] = {"marker": "_", "markersize": 18, "linestyle": ""} if is_named else {}
     ax.plot(place, table["ac"], color="black", zorder=3, label="AC load flow", **line)
     for model in comparison.coefficients:
-        colour, marker = STYLES[model]
-        style = {"color": colour, "fillstyle": "none", "markersize": 7 if is_named else 3}
-        ax.plot(place, table[model], marker, label=_label(model), **style)
+        colour, marker, size = STYLES[model]
+        style: dict[str, Any] = {
+            "fillstyle": "none",
+            "markersize": size * (1.3 if is_named else 0.6),
+        }
+        ax.plot(place, table[model], marker, color=colour, label=_label(model), **style)
     if is_named:
         ax.set_xticks(place, list(map(literal, table["name"])), rotation=90 * (len(table) > 6))
         ax.set_xlim(-0.7, len(table) - 0.3)
@@ -119,6 +131,9 @@ def b_matrix(comparison: LossComparison, ax: Axes | None = None, *, model: str =
     if is_named:
         ax.set_xticks(range(len(names)), list(map(literal, names)), rotation=90)
         ax.set_yticks(range(len(names)), list(map(literal, names)))
+    for (row, column), value in np.ndenumerate(b_per_mw if len(names) <= MOST_PRINTED else []):
+        colour = "white" if abs(value) > 0.6 * most else "black"
+        ax.text(column, row, f"{value:.2e}", color=colour, ha="center", va="center", size="small")
     ax.grid(False)
     return ax
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ceed_pp.common.arrays import Complexes, Floats, Ints, sum_by
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.common.kernels import subkernel
 from ceed_pp.errors import error_in, option_error
 from ceed_pp.network.columns import REGULATOR_TABLES
@@ -55,6 +55,16 @@ class LossFormula(NamedTuple):
 
     def loss_mw(self, p_mw: Floats) -> Floats:
         return self.unit_terms_mw(p_mw).sum(axis=-1)
+
+    def slopes(self, p_mw: Floats) -> Floats:
+        return self.b0 + 2 * self.b_per_mw @ p_mw
+
+    def with_held(self, is_held: Flags, at_mw: Floats) -> "LossFormula":
+        """The same loss while those units stay at these outputs, with no terms of B for them."""
+        bent = self._replace(b_per_mw=self.b_per_mw * np.outer(~is_held, ~is_held))
+        sloped = bent._replace(b0=self.b0 + self.slopes(at_mw) - bent.slopes(at_mw))
+        missing_mw = self.unit_terms_mw(at_mw) - sloped.unit_terms_mw(at_mw)
+        return sloped._replace(b00_mw=self.b00_mw + missing_mw)
 
     def convex_below(self, window_mw: Floats) -> "LossFormula":
         """A convex formula that is no larger within these finite ranges, of shape (units, 2).

@@ -115,7 +115,7 @@ class Formulation:
             self._add_capability_curves(box_mw, None if relaxation else state * self.base_mva)
         else:
             self.q = self.p[:0]
-            self.balance = self._add_formula_balance(box_mw)
+            self.balance = self._add_formula_balance()
 
     def add_quantity(self, quantity: int) -> int:
         """A variable that equals a quantity of the network, in per unit."""
@@ -327,20 +327,17 @@ class Formulation:
         below = self.problem.layout.q_margin + 2 * curve
         self.entry_rows += [EntryRows(rows, at, 1 / self.base_mva) for at in (below, below + 1)]
 
-    def _add_formula_balance(self, box_mw: Floats) -> Ints:
+    def _add_formula_balance(self) -> Ints:
         """Units' output - the formula's loss = demand. Returns one row for each node."""
         system, formula = self.problem.system, self.problem.formula
         demand = system.island_demand_mw / self.base_mva
         rows = self.program.limit_rows(demand, demand)
         self.program.add(rows[system.unit_island], system.units.sign, self.p)
         if len(formula.b0):
-            # Among the outputs that are fixed, the tangent is exact and has far fewer terms.
-            own_rows, is_fixed = rows[system.unit_island], box_mw[:, 0] == box_mw[:, 1]
-            fixed_mw = np.where(is_fixed, box_mw[:, 0], 0.0)
-            bend = fixed_mw @ formula.b_per_mw * is_fixed
-            self.program.add(own_rows, (bend * fixed_mw - formula.b00_mw) / self.base_mva, ONE)
-            self.program.add(own_rows, -formula.b0 - 2 * bend, self.p)
-            first, second = np.nonzero(np.tril(~(is_fixed[:, None] & is_fixed)))
+            own_rows = rows[system.unit_island]
+            self.program.add(own_rows, -formula.b00_mw / self.base_mva, ONE)
+            self.program.add(own_rows, -formula.b0, self.p)
+            first, second = np.nonzero(np.tril(formula.b_per_mw))
             b_pu = self.base_mva * formula.b_per_mw[first, second] * (1 + (first != second))
             self.program.add(own_rows[first], -b_pu, self.p[first], self.p[second])
         return rows[system.grid.island]

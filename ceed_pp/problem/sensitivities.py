@@ -69,7 +69,7 @@ def delivery_factors(evaluator: Evaluator, point: OperatingPoint) -> Floats:
     problem = evaluator.problem
     sign, p_mw = problem.system.units.sign, point.state[problem.layout.unit_p]
     if problem.losses == "kron":
-        return sign - problem.formula.b0 - 2 * problem.formula.b_per_mw @ p_mw
+        return sign - problem.formula.slopes(p_mw)
     if problem.is_ac and np.isfinite(point.violation):
         return sign - loss_slopes(evaluator, point).by_state
     return sign

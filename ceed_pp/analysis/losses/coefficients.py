@@ -23,7 +23,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 
 MOST_SETTLING_ROUNDS = 40
-SETTLED_PU = 1e-5
+SETTLED_PU, SETTLED_SHARE = 1e-5, 1e-6  # the second is of the total output
 LOSS_FLOWS, LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT = 3000, 300, 2
 # At a constant load the outputs' sum less that load would fit exactly, and predict nothing.
 LOAD_BLUR = 0.01
@@ -102,7 +102,8 @@ def settled(trial: Trial, formula: LossFormula) -> LossFormula:
         p_mw = trial.planned(formula).state[outputs]
         if at_mw is not None:
             move_mw = np.abs(p_mw - at_mw).max()
-            if move_mw < SETTLED_PU * problem.system.grid.base_mva:
+            least_mw = SETTLED_PU * problem.system.grid.base_mva
+            if move_mw < max(least_mw, SETTLED_SHARE * np.abs(p_mw).sum()):
                 return formula
             if move_mw > 0.9 * last_move_mw:
                 damping /= 2

@@ -31,6 +31,7 @@ from ceed_pp.powerflow.kron import (
     derive,
     stored_flow,
 )
+from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import PointEvaluator
 
 BEYOND_LIMITS = 0.01  # of an island's supply; a slack that is out by less still fits the load
@@ -165,7 +166,7 @@ def _tried(
     return level, verdicts
 
 
-def _better_start(level: Level, verdicts: dict[str, Verdict]) -> Any:
+def _better_start(level: Level, verdicts: dict[str, Verdict]) -> OperatingPoint | None:
     """A model's flow that keeps the AC problem's limits for less shows a missed optimum."""
     evaluator = PointEvaluator(level.horizon)
     best = min((evaluator.rescored(at.flow) for at in verdicts.values()), key=lambda at: at.rank)

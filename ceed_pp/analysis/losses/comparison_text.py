@@ -26,7 +26,7 @@ NONE_FEASIBLE = (
 def sections(comparison: "LossComparison") -> list[Section]:
     optimum, by_load = comparison.dispatches["ac"], comparison.by_load
     findings = [
-        _finding(model, rows, optimum.cost) for model, rows in by_load.groupby("model", sort=False)
+        _finding(model, rows, comparison) for model, rows in by_load.groupby("model", sort=False)
     ]
     if (shared := len(optimum.violations)) and (optimum.feasible or "settled" not in by_load.index):
         findings.append(
@@ -69,7 +69,12 @@ def headline(by_load: pd.DataFrame) -> str:
     )
 
 
-def _finding(model: str, rows: pd.DataFrame, cost: float) -> str:
+def without_rounding(comparison: "LossComparison", excess_cost: pd.Series) -> pd.Series:
+    least = COST_ROUNDING * abs(comparison.dispatches["ac"].cost)
+    return excess_cost.mask(excess_cost.abs() < least, 0.0)
+
+
+def _finding(model: str, rows: pd.DataFrame, comparison: "LossComparison") -> str:
     solved = rows[rows["error_mw"].notna()].reset_index(drop=True)
     if solved.empty:
         return f"{model}: none of its dispatches has a load flow"
@@ -79,8 +84,7 @@ def _finding(model: str, rows: pd.DataFrame, cost: float) -> str:
         parts[0] += f" and {_rounded(solved['error_percent'].abs().max())} %"
         parts.append(_good_range(rows))
     if solved["excess_cost"].notna().any():
-        excess = solved["excess_cost"]
-        excess = excess.mask(excess.abs() < COST_ROUNDING * abs(cost), 0.0)
+        excess = without_rounding(comparison, solved["excess_cost"])
         amounts = " to ".join(dict.fromkeys(map(_rounded, excess.agg(["min", "max"]))))
         parts.append(f"costs {amounts} per hour more than the AC optimum")
         added = int(solved["added_breaches"].max())

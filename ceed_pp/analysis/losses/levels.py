@@ -19,6 +19,7 @@ from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.problem.building import Purpose, build_horizon
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Horizon, PointEvaluator
+from ceed_pp.problem.merit_order import flat_start
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.solvers import pipeline
@@ -33,8 +34,12 @@ class Level(NamedTuple):
     """One load with its AC optimum, or in a net without costs with the stored outputs."""
 
     horizon: Horizon
-    point: OperatingPoint | None  # None if there is no feasible one
+    point: OperatingPoint
     is_feasible: bool
+
+    @classmethod
+    def unsolved(cls, horizon: Horizon) -> "Level":
+        return cls(horizon, flat_start(horizon.periods[0]), False)
 
     @property
     def problem(self) -> DispatchProblem:
@@ -42,7 +47,7 @@ class Level(NamedTuple):
 
     @property
     def has_flow(self) -> bool:
-        return self.point is not None and bool(np.isfinite(self.point.violation))
+        return bool(np.isfinite(self.point.violation))
 
 
 @dataclass(frozen=True)
@@ -96,12 +101,16 @@ class LoadRange:
         own_mw = _demand_mw(self.own)
         order = np.argsort([abs(_demand_mw(horizon) - own_mw) for horizon in horizons])
         starts = dict.fromkeys((False, True), own._details.point)  # below and above it
+        has_ended = dict.fromkeys(starts, False)  # beyond a level that fails, all do
         for row in order.tolist():
             horizon, is_above = horizons[row], _demand_mw(horizons[row]) > own_mw
             if self.times is None and self.values[row, 0] == 1:
                 level = self.level_of(own)
+            elif has_ended[is_above]:
+                level = Level.unsolved(horizon)
             else:
                 level = self.level(horizon, starts[is_above])
+                has_ended[is_above] = not (self.times or level.has_flow) and own.feasible
             if level.is_feasible:
                 starts[is_above] = level.point
             yield row, level
@@ -116,7 +125,7 @@ class LoadRange:
         most_mw = (system.units.window_mw * system.units.sign[:, None]).max(axis=1)
         lacks_mw = system.island_demand_mw - sum_by(system.unit_island, most_mw, 1)
         if (lacks_mw > 0).any() and not system.grid.load_shares.any():
-            return Level(horizon, None, False)
+            return Level.unsolved(horizon)
         if start.violation == 0 and _is_large_and_smooth(horizon.periods[0], self.plan.options):
             # The search for the least violation, which is not needed, would take far longer.
             evaluator, window_mw = PointEvaluator(horizon), system.units.window_mw
@@ -124,7 +133,7 @@ class LoadRange:
                 found = solve_locally(evaluator, start, window_mw, stay_nearby=stay_nearby)
                 if found.has_prices and found.is_feasible:
                     return Level(horizon, found.candidate, True)
-            return Level(horizon, None, False)
+            return Level.unsolved(horizon)
         warm_start = start if np.isfinite(start.violation) else None
         outcome = pipeline.solve(horizon, self.plan.options, warm_start=warm_start)
         return Level(horizon, outcome.answer.points[0], outcome.verdict.feasible_by_period[0])

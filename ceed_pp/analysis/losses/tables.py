@@ -117,8 +117,7 @@ def penalty_factors(optimum: DispatchResult, formulas: dict[str, LossFormula]) -
     shares[:, slacks] = np.eye(len(slacks))
     shares /= shares.sum(axis=0)
     for model, formula in formulas.items():
-        slopes = formula.b0 + 2 * formula.b_per_mw @ point.state[every]
-        delivered = 1 - problem.system.units.sign * slopes
+        delivered = 1 - problem.system.units.sign * formula.slopes(point.state[every])
         table[model] = delivered[slacks] @ shares / delivered
     return table
 

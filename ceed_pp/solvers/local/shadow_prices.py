@@ -56,7 +56,12 @@ def shadow_prices(solution: LocalSolution) -> list[ShadowPrices]:
     by_period = []
     for period, formulation in enumerate(solution.formulations):
         problem, state = horizon.periods[period], solution.states[period]
-        by_entry = _worth_of_entries(formulation, state, worth) / horizon.duration_h[period]
+        by_entry = _worth_of_entries(formulation, state, worth)
+        if problem.losses == "kron":  # a working set knows the slopes of held units only roughly
+            p_mw, rows = state[problem.layout.unit_p], formulation.balance[problem.system.unit_node]
+            missed = problem.formula.slopes(p_mw) - formulation.problem.formula.slopes(p_mw)
+            by_entry[problem.layout.unit_p] += missed * worth.of_rows[rows] / horizon.base_mva
+        by_entry /= horizon.duration_h[period]
         p = formulation.p
         held = np.flatnonzero(solution.nlp.low[p] == solution.nlp.high[p])
         by_entry[held] -= _own_slopes(problem, state, held)  # the program leaves these out

@@ -4,6 +4,8 @@ Most units stand at a limit, far from the marginal price. They are held there, a
 their shadow price says that they would move.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ceed_pp.common.arrays import Flags, Ints
@@ -34,7 +36,10 @@ def solve_in_working_set(evaluator: PointEvaluator, start: OperatingPoint) -> Lo
     is_held &= _is_pushed(evaluator, start, is_held, outward)
     while is_held.any():
         box_mw = np.where(is_held[:, None], edge_mw[:, None], window_mw)
-        solution = solve_locally(evaluator, start, box_mw, stay_nearby=True)
+        at_mw = start.state[problem.layout.unit_p].clip(*box_mw.T)
+        reduced = replace(problem, formula=problem.formula.with_held(is_held, at_mw))
+        solution = solve_locally(evaluator.with_problem(reduced), start, box_mw, stay_nearby=True)
+        solution = replace(solution, horizon=evaluator.horizon)
         if not solution.is_feasible_optimum:
             break
         gain = outward * shadow_prices(solution)[0].by_entry[problem.layout.unit_p]

@@ -10,7 +10,7 @@ theme:
 
 nav:
   - index.md
-  - Tutorials: [audit.md, real-nets.md, own-case.md, losses.md, dispatch.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
+  - Tutorials: [audit.md, real-nets.md, own-case.md, losses.md, dispatch.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
   - Reference: [verdicts.md, data.md, cases.md, reference.md, method.md, limits.md, glossary.md]
   - Measurements: [nets.md, paper.md, benchmarks.md]
   - architecture.md
@@ -35,7 +35,7 @@ plugins:
             force_inspection: true  # names are imported lazily, and options are listed at run time
             filters: ["!^_"]
             heading_level: 3
-            inherited_members: [save, to_dict, apply, units, wind, violations, binding, buses, price_reason, branches, controls, outages, risk]
+            inherited_members: [save, to_dict, apply, units, wind, violations, binding, buses, price_reason, loads, losses_by_branch, losses_by_level, branches, controls, outages, risk]
             members_order: source
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }

@@ -32,6 +32,7 @@ BENCHMARKS = (
     "local_solvers",
     "non_convex",
     "front",
+    "losses",
     "outage_screen",
     "security",
     "schedules",

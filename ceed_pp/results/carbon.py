@@ -1,7 +1,4 @@
-"""Carbon intensity by proportional sharing: what leaves a node is a mix of all that enters it.
-
-This is the flow tracing of Bialek (1996), with emission in place of power as in Kang et al. (2015).
-"""
+"""Carbon intensity by proportional sharing: what leaves a node is a mix of all that enters it."""
 
 from typing import NamedTuple
 

@@ -29,20 +29,29 @@ def nets():
     yield "SimBench EHV, lW, dispatchable", net
 
 
+def outputs_near(optimum, scale, rng):
+    centre = scale * optimum.units.p_mw.to_numpy()
+    limits = optimum._table("unit_data")[["min_p_mw", "max_p_mw"]].fillna(0.0)
+    low, high = limits.to_numpy().T
+    p_mw = (centre + rng.uniform(-0.15, 0.15, len(low)) * (high - low)).clip(low, high)
+    room = (high if (missing := centre.sum() - p_mw.sum()) > 0 else low) - p_mw
+    return p_mw + room * missing / (room.sum() or np.inf)
+
+
 def runpp_errors_percent(net, comparison):
     """RMS by formula, or None where runpp cannot hold the outputs of several ext_grids."""
     if len(net.ext_grid) > comparison.by_island.index.get_level_values(1).nunique():
         return None
-    rng, units = np.random.default_rng(0), comparison.dispatches["ac"].units
+    rng, optimum = np.random.default_rng(0), comparison.dispatches["ac"]
+    units = optimum.units
     loads = comparison.by_load.query("ac_feasible").load_percent / 100
     losses, outputs = [], []
     while len(losses) < CHECKS:
         scale, drawn = rng.uniform(loads.min(), loads.max()), copy.deepcopy(net)
         drawn.load[["p_mw", "q_mvar"]] *= scale
-        for et, own in units[units.et != "ext_grid"].groupby("et"):
-            low, high = drawn[et].loc[own.element, ["min_p_mw", "max_p_mw"]].to_numpy().T
-            moves = rng.uniform(-0.15, 0.15, len(own)) * (high - low)
-            drawn[et].loc[own.element, "p_mw"] = (scale * own.p_mw.values + moves).clip(low, high)
+        for unit, p_mw in zip(units.itertuples(), outputs_near(optimum, scale, rng), strict=True):
+            if unit.et != "ext_grid":
+                drawn[unit.et].loc[unit.element, "p_mw"] = p_mw
         try:
             pp.runpp(drawn, numba=False)
         except pp.LoadflowNotConverged:

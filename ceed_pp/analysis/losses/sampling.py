@@ -8,7 +8,6 @@ import numpy as np
 from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, states_with
 from ceed_pp.common.arrays import Complexes, Flags, Floats
 from ceed_pp.io.profiles.rows import LOAD_SCALE, system_for
-from ceed_pp.network.system import System
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.sensitivities import linearise
@@ -74,19 +73,27 @@ def sample_flows(
         evaluator = Evaluator(problem, span.plan.options.threads)
         centre = _batch(evaluator, states_with(problem, centre_mw[None]))
         for block in evaluator.block_sizes(size) if centre.has_flow.all() else ():
-            yield from _solved(centre, _drawn(problem.system, centre_mw, block, rng))
+            yield from _solved(centre, _drawn(problem, centre_mw, block, rng))
 
 
 def _with_more_load(problem: DispatchProblem, share: float) -> DispatchProblem:
     return problem.with_system(system_for(problem.system, {LOAD_SCALE: 1 + share}))
 
 
-def _drawn(system: System, centre_mw: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Outputs within the units' limits, with each island's total as at the centre."""
+def _drawn(
+    problem: DispatchProblem, centre_mw: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Outputs within the units' limits, with each island's total as at the centre.
+
+    A slack takes every error of a dispatch, so it is drawn twice as far, and beyond its limits.
+    """
+    system, slacks = problem.system, problem.reference_units
     units, island, is_in = system.units, system.unit_island, system.is_in_island
-    low_mw, high_mw = units.window_mw.T
+    low_mw, high_mw = units.window_mw.T.copy()
     range_mw = np.where(np.isfinite(high_mw - low_mw), high_mw - low_mw, np.abs(centre_mw))
     range_mw = np.minimum(range_mw, (is_in @ np.abs(centre_mw))[island])  # some limits are fanciful
+    range_mw[slacks] *= 2
+    low_mw[slacks], high_mw[slacks] = -np.inf, np.inf
     moves_mw = rng.uniform(-REACH, REACH, (count, len(units))) * range_mw
     share = units.sign * range_mw / (is_in @ range_mw).clip(min=1e-12)[island]
     room_mw = np.minimum(low_mw - centre_mw, 0), np.maximum(high_mw - centre_mw, 0)

@@ -164,7 +164,9 @@ def derive(
     response[slacks] = 0.0
     response[slacks, constant] = voltage[slacks]
 
-    form = (response.conj().T @ (grid.admittance @ response)).real * grid.base_mva
+    current = grid.admittance @ response
+    response, current = (np.vstack([each.real, each.imag]) for each in (response, current))
+    form = response.T @ current * grid.base_mva
     form = (form + form.T) / 2
     b00_mw = np.zeros(count)
     b00_mw[np.unique(island[nodes], return_index=True)[1]] = form[constant, constant]

@@ -112,7 +112,10 @@ def test_what_cannot_hold_is_refused():
 def test_a_model_without_angles_is_refused():
     net = with_two_upstream_grids(hold_angle=None)
     cp.make_dispatchable(net)
-    for run, options in ((cp.dispatch, {"losses": "none"}), (cp.compare_losses, {})):
-        assert "--no-hold-angle" in faults_of(run, net, **options)
+    assert "--no-hold-angle" in faults_of(cp.dispatch, net, losses="none")
+    comparison = cp.compare_losses(net, pd.DataFrame({"load_scale": [1.0]}), samples=1)
+    assert "hold_angle was left out" in comparison.caveats[0]
     cp.make_dispatchable(net, hold_angle=False)
     assert cp.dispatch(net, losses="none").feasible
+    released = cp.dispatch(net, network_limits=False, optimize_voltage=False)
+    assert comparison.dispatches["ac"].cost == pytest.approx(released.cost)

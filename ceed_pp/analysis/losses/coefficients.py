@@ -9,6 +9,7 @@ from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.trials import Trial
 from ceed_pp.common.arrays import joined
 from ceed_pp.common.checks import check_switch
+from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.errors import Faults, error_in, warn
 from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
@@ -76,13 +77,15 @@ def kron_coefficients(
         grid = read_grid(net)
         return derive_at_stored_point(grid.unit_table(net), grid)
     span = LoadRange.read(net, profile, table_format, chosen, faults)
-    own, system = span.at_own_load(), span.own.periods[0].system
-    if fit:
-        formula = fitted(span, [level for _, level in sorted(dict(span.levels(own)).items())])
-    else:
-        derived = derive_at_stored_point(system.grid.unit_table(net), system.grid)
-        trial = Trial(span, span.level_of(own))
-        formula = settled(trial, LossFormula.of(derived, system.units.keys))
+    system = span.own.periods[0].system
+    with one_blas_thread():
+        own = span.at_own_load()
+        if fit:
+            formula = fitted(span, span.levels(own))
+        else:
+            derived = derive_at_stored_point(system.grid.unit_table(net), system.grid)
+            trial = Trial(span, span.level_of(own))
+            formula = settled(trial, LossFormula.of(derived, system.units.keys))
     return formula.coefficients(system.units.keys, system.island_count)
 
 

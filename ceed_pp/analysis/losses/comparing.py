@@ -13,6 +13,7 @@ from ceed_pp.analysis.losses.tables import by_island, by_load, penalty_factors, 
 from ceed_pp.analysis.losses.trials import Trial, Verdict
 from ceed_pp.api import as_data, audited
 from ceed_pp.common.checks import check_count
+from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import progress_bar, stage
 from ceed_pp.errors import Faults, error_in, warn
 from ceed_pp.io.profiles.stored import ProfileSource
@@ -87,15 +88,18 @@ def compare_losses(
     check_count("samples", samples, 1, faults)
     chosen = Options.read({**PAPER_MODE, **options}, faults, set_here=("losses",))
     span = LoadRange.read(net, profile, table_format, chosen, faults)
-    (problem,), count = span.own.periods, len(span.values)
-    system, unit_table = problem.system, problem.system.grid.unit_table(net)
-    formulas = {}
+    with one_blas_thread():
+        return _compared(net, span, samples, progress)
+
+
+def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossComparison:
+    system = span.own.periods[0].system
+    unit_table, formulas = system.grid.unit_table(net), {}
     if has_stored(unit_table):
         formulas["stored"] = checked_formula(system, read_stored(unit_table))
     with stage("AC dispatches"):
         own = span.at_own_load()
-        found = dict(progress_bar("AC dispatches", count, progress, span.levels(own)))
-    levels = [found[row] for row in range(count)]
+        levels = span.levels(own, progress)
     trial, flow = Trial(span, span.level_of(own)), stored_flow(unit_table, system.grid)
     with stage("coefficients"):
         formulas |= _formulas(trial, levels, flow)
@@ -117,9 +121,9 @@ def compare_losses(
                 levels[row], verdicts[row] = _tried(span, levels[row], models)
 
     with stage("samples"):
-        flows = sample_flows(span, levels, samples, np.random.default_rng(chosen.seed))
+        flows = sample_flows(span, levels, samples, np.random.default_rng(span.plan.options.seed))
         sampled = sample_table(system, formulas, flows)
-    recorded, keys = as_data(chosen), system.units.keys
+    recorded, keys = as_data(span.plan.options), system.units.keys
     in_network = {model: audited(span.own, at.flow, recorded) for model, at in at_own.items()}
     return LossComparison(
         dispatches | {"ac": own},

@@ -1,6 +1,5 @@
 """The loads over which formulas are fitted and judged, each with its AC dispatch."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from ceed_pp.analysis.runs.plan import Plan, read_plan
 from ceed_pp.api import as_data, audited, solve
 from ceed_pp.common.arrays import Floats, sum_by
+from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.io.profiles.rows import LOAD_SCALE, ONE_ROW, follows_power, is_fixed
 from ceed_pp.io.profiles.stored import ProfileSource
@@ -95,14 +95,15 @@ class LoadRange:
             return solve(self.own, self.plan.options, start)
         return audited(self.own, self._as_stored(self.own), as_data(self.plan.options))
 
-    def levels(self, own: DispatchResult) -> Iterator[tuple[int, Level]]:
-        """Outwards from the net's own load, so that each dispatch starts from a like one."""
+    def levels(self, own: DispatchResult, progress: bool = False) -> list[Level]:
+        """By row. They are solved outwards from the net's own load, each from a like one."""
         horizons = [self.horizon_at(values) for values in self.values]
         own_mw = _demand_mw(self.own)
         order = np.argsort([abs(_demand_mw(horizon) - own_mw) for horizon in horizons])
         starts = dict.fromkeys((False, True), own._details.point)  # below and above it
         has_ended = dict.fromkeys(starts, False)  # beyond a level that fails, all do
-        for row in order.tolist():
+        found = {}
+        for row in progress_bar("AC dispatches", len(order), progress, order.tolist()):
             horizon, is_above = horizons[row], _demand_mw(horizons[row]) > own_mw
             if self.times is None and self.values[row, 0] == 1:
                 level = self.level_of(own)
@@ -113,7 +114,8 @@ class LoadRange:
                 has_ended[is_above] = not (self.times or level.has_flow) and own.feasible
             if level.is_feasible:
                 starts[is_above] = level.point
-            yield row, level
+            found[row] = level
+        return [found[row] for row in range(len(order))]
 
     def level_of(self, own: DispatchResult) -> Level:
         return Level(self.own, own._details.point, own.feasible or not self.has_costs)

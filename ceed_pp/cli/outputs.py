@@ -51,8 +51,7 @@ def write_outputs(
     if "b_out" in given:
         with faults.collecting(), blaming(Path(given["b_out"]), *_UNWRITTEN):
             if "fitted" not in result.coefficients:
-                problem = "no load of the range has a load flow, so no B was fitted"
-                raise error_in(given["b_out"], problem, "Give loads that the net can carry")
+                raise error_in(given["b_out"], "no B could be fitted", "Give lighter loads")
             cp.write_b_matrix(result.coefficients["fitted"], given["b_out"], net)
     if "report" in given:
         with faults.collecting(), blaming(Path(given["report"]), *_UNWRITTEN):

@@ -215,9 +215,11 @@ def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> B
 def _elements(net: Net, scratch: Net, et: str, node_of_label: Ints) -> Elements:
     table = net[et]
     active = scratch._is_elements[et][: len(table)]
+    bus = numbers(table, "bus").astype(np.int64)
     return Elements(
         index=table.index.to_numpy(np.int64, copy=True),
-        node=np.where(active, node_of_label[numbers(table, "bus").astype(np.int64)], NO_NODE),
+        bus=bus,
+        node=np.where(active, node_of_label[bus], NO_NODE),
         scaling=numbers(table, "scaling", 1.0),
         p_mw=numbers(table, "p_mw", 0.0),
         q_mvar=numbers(table, "q_mvar", 0.0),

@@ -26,6 +26,7 @@ class Elements:
     """One of the net's tables, row for row, with its stored powers before scaling."""
 
     index: Ints
+    bus: Ints
     node: Ints  # NO_NODE if out of service or cut off
     scaling: Floats
     p_mw: Floats

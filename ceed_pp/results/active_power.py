@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ceed_pp.common.arrays import Complexes, Floats, Ints, joined, sum_by
+from ceed_pp.common.arrays import Complexes, Floats, Ints, joined, rows_of, sum_by
 from ceed_pp.io.profiles.rows import DEMAND_SIGN, is_fixed
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.system import System
@@ -35,6 +35,7 @@ class Users(NamedTuple):
 
     et: NDArray[np.str_]
     element: Ints
+    bus: Ints
     node: Ints
     drawn_mw: Floats
 
@@ -92,7 +93,7 @@ def _shunts(grid: Grid, voltage: Complexes) -> Links:
     has_bus = np.isin(node, grid.bus_node)
     return Links(
         np.where(has_bus, "bus", grid.ends.et[end[node]]),
-        np.where(has_bus, first_bus(grid)[node], grid.ends.element[end[node]]),
+        np.where(has_bus, _first_bus(grid)[node], grid.ends.element[end[node]]),
         np.column_stack([node, node]),
         np.column_stack([drawn_mw, np.zeros(len(node))]),
     )
@@ -103,14 +104,15 @@ def _users(system: System, p_mw: Floats, vm_pu: Floats) -> Users:
     grid, units, tables = system.grid, system.units, []
     for et, sign in DEMAND_SIGN.items():
         table, rows = grid.elements[et], is_fixed(system, et)
-        drawn_mw = sign * (table.p_mw * table.scaling)[rows]
-        tables.append(Users(np.full(rows.sum(), et), table.index[rows], table.node[rows], drawn_mw))
+        ets, drawn_mw = np.full(len(rows), et), sign * table.p_mw * table.scaling
+        tables.append(rows_of(Users(ets, table.index, table.bus, table.node, drawn_mw), rows))
     fixed = joined(*tables)
     rest_mw = system.fixed_demand_mva.real - sum_by(fixed.node, fixed.drawn_mw, grid.node_count)
     node = np.flatnonzero(np.abs(rest_mw) > ROUNDING_MW)
-    rest = Users(np.full(len(node), "bus"), first_bus(grid)[node], node, rest_mw[node])
+    bus = _first_bus(grid)[node]
+    rest = Users(np.full(len(node), "bus"), bus, bus, node, rest_mw[node])
     users = joined(
-        Users(units.et, units.element, system.unit_node, -units.sign * p_mw), fixed, rest
+        Users(units.et, units.element, units.bus, system.unit_node, -units.sign * p_mw), fixed, rest
     )
     # As in runpp, all that is no regulator follows the voltage with its node's loads.
     others, extra = slice(system.regulating_units, None), voltage_dependence(grid, vm_pu)[0]
@@ -118,7 +120,7 @@ def _users(system: System, p_mw: Floats, vm_pu: Floats) -> Users:
     return users
 
 
-def first_bus(grid: Grid) -> Ints:
+def _first_bus(grid: Grid) -> Ints:
     """By node: the first of its buses, which stands for all that are joined to it."""
     bus, live = np.full(grid.node_count, NO_NODE), np.flatnonzero(grid.bus_node != NO_NODE)[::-1]
     bus[grid.bus_node[live]] = grid.bus_index[live]

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra, laplacian
 from scipy.sparse.linalg import spsolve
 
-from ceed_pp.common.arrays import Flags, Floats, sum_by
+from ceed_pp.common.arrays import Flags, Floats, Ints, sum_by
 from ceed_pp.network.columns import GENERATOR_TABLES
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
@@ -19,8 +19,8 @@ IDLE_PU = 1e-8  # a smaller power is what a solver leaves of none
 LEAK = 1e-12  # gives an island without any power the intensity zero
 LOAD_COLUMNS = ["p_mw", "carbon_intensity_t_per_mwh", "emission", "emission_share"]
 LOAD_COLUMNS += ["marginal_emission_t_per_mwh"]
-NO_LOADS = pd.DataFrame(columns=["et", "element", *LOAD_COLUMNS], dtype=float).astype(
-    {"et": object, "element": int}
+NO_LOADS = pd.DataFrame(columns=["et", "element", "bus", *LOAD_COLUMNS], dtype=float).astype(
+    {"et": object, "element": int, "bus": int}
 )
 
 
@@ -71,7 +71,7 @@ def trace(
     return Tracing(power, intensity, (links.drawn_mw * carried).sum(axis=1), of_users + 0.0)
 
 
-def stores_of(power: ActivePower) -> np.ndarray:
+def stores_of(power: ActivePower) -> Ints:
     """The users that are rows of net.storage, by their index."""
     stores = np.flatnonzero(power.users.et == "storage")
     return stores[np.argsort(power.users.element[stores])]
@@ -84,7 +84,7 @@ def load_table(tracing: Tracing, marginal_t_per_mwh: Floats, emission: float) ->
     is_listed |= np.abs(tracing.of_users) > 0
     values = [users.drawn_mw + 0.0, tracing.intensity_t_per_mwh[users.node], tracing.of_users]
     values += [tracing.of_users / (emission or np.inf), marginal_t_per_mwh[users.node]]
-    columns = {"et": users.et.astype(object), "element": users.element}
+    columns = {"et": users.et.astype(object), "element": users.element, "bus": users.bus}
     columns |= dict(zip(LOAD_COLUMNS, values, strict=True))
     return pd.DataFrame({name: column[is_listed] for name, column in columns.items()})
 

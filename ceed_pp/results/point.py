@@ -84,7 +84,7 @@ class PointResult(text.Readable):
 
     @property
     def loads(self) -> pd.DataFrame:
-        """With AC losses, all that draws power: et, element, p_mw, and its traced emission.
+        """With AC losses, all that draws power: et, element, bus, p_mw and its traced emission.
 
         `emission` is in t/h, and `emission_share` is that over the total. Beside them stand the
         bus's `carbon_intensity_t_per_mwh` and `marginal_emission_t_per_mwh`. With that of

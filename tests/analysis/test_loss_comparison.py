@@ -160,6 +160,13 @@ def test_loads_that_cannot_be_met_are_named_and_left_out():
     assert "No AC solution was found at 120 % load" in repr(comparison)
 
 
+def test_without_refinement_each_model_runs_the_swarm():
+    net, swarm = case("ieee30"), cp.GPSOA(iterations=20)
+    comparison = cp.compare_losses(net, loads(0.8), samples=1, refine=False, algorithm=swarm)
+    alone = cp.dispatch(at_load(net, 0.8), losses="kron", refine=False, algorithm=swarm)
+    assert comparison.by_load.predicted_loss_mw["stored"] == pytest.approx(alone.loss_mw)
+
+
 def test_without_any_feasible_load_there_is_no_excess_cost():
     net = ring()
     net.gen["min_p_mw"], net.ext_grid["min_p_mw"] = 70.0, 20.0

@@ -73,6 +73,7 @@ def test_intensities_are_those_of_passing_the_carbon_along_runpps_flows(seed):
             intensity[bus] = carbon / power
     np.testing.assert_allclose(result.buses[INTENSITY], intensity, atol=1e-7)
     loads = result.loads.set_index("element").loc[net.load.index]
+    assert loads.bus.tolist() == net.load.bus.tolist()
     expected = shown.res_load.p_mw * intensity[net.load.bus].to_numpy()
     np.testing.assert_allclose(loads.emission, expected, atol=1e-6)
     np.testing.assert_allclose(loads.emission_share, expected / result.emission, atol=1e-7)

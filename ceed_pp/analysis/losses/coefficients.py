@@ -28,6 +28,7 @@ SETTLED_PU, SETTLED_SHARE = 1e-5, 1e-6  # the second is of the total output
 LOSS_FLOWS, LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT = 3000, 300, 2
 # At a constant load the outputs' sum less that load would fit exactly, and predict nothing.
 LOAD_BLUR = 0.01
+TOO_FEW_FLOWS = "too few outputs near the dispatches have a load flow to fit B to"
 
 
 def kron_coefficients(
@@ -80,12 +81,14 @@ def kron_coefficients(
     system = span.own.periods[0].system
     with one_blas_thread():
         own = span.at_own_load()
-        if fit:
-            formula = fitted(span, span.levels(own))
-        else:
+        if settle:
             derived = derive_at_stored_point(system.grid.unit_table(net), system.grid)
             trial = Trial(span, span.level_of(own))
             formula = settled(trial, LossFormula.of(derived, system.units.keys))
+        elif found := fitted(span, span.levels(own)):
+            formula = found
+        else:
+            raise error_in("net", TOO_FEW_FLOWS, "Give a profile with loads that it can carry")
     return formula.coefficients(system.units.keys, system.island_count)
 
 
@@ -123,7 +126,8 @@ def settled(trial: Trial, formula: LossFormula) -> LossFormula:
     return formula
 
 
-def fitted(span: LoadRange, levels: list[Level]) -> LossFormula:
+def fitted(span: LoadRange, levels: list[Level]) -> LossFormula | None:
+    """None if too few draws have a load flow."""
     system, rng = span.plan.problem.system, np.random.default_rng([span.plan.options.seed, 1])
     count = max(LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT * len(system.units))
     of_losses = sample_flows(span, levels, LOSS_FLOWS, rng, LOAD_BLUR)
@@ -131,6 +135,5 @@ def fitted(span: LoadRange, levels: list[Level]) -> LossFormula:
     of_slopes = sample_flows(span, levels, count, rng, LOAD_BLUR)
     slopes = [Observed(batch.p_mw, batch.loss_slopes()) for batch in of_slopes]
     if sum(len(part.p_mw) for part in losses) < LOSS_FLOWS / 4 or not slopes:
-        problem = "too few of its dispatches over the range of load have a load flow to fit B to"
-        raise error_in("net", problem, "Give a profile with loads that it can carry")
+        return None
     return fit_formula(system.unit_island, joined(*losses), joined(*slopes))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ceed_pp.analysis.losses.coefficients import derived_at, fitted, settled
+from ceed_pp.analysis.losses.coefficients import TOO_FEW_FLOWS, derived_at, fitted, settled
 from ceed_pp.analysis.losses.comparison import LossComparison
-from ceed_pp.analysis.losses.levels import Level, LoadRange, judged
+from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, load_mw
 from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.tables import by_island, by_load, penalty_factors, sample_table
 from ceed_pp.analysis.losses.trials import Trial, Verdict
@@ -15,7 +15,7 @@ from ceed_pp.api import as_data, audited
 from ceed_pp.common.checks import check_count
 from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import progress_bar, stage
-from ceed_pp.errors import Faults, error_in, warn
+from ceed_pp.errors import Faults, warn
 from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.columns import HOLD_ANGLE
@@ -111,7 +111,7 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
             model: trial.verdict(models[model], result._details.point)
             for model, result in dispatches.items()
         }
-        if better := _better_start(trial.level, at_own):
+        if better := _better_start(trial, at_own):
             own = span.at_own_load(better)
         verdicts: dict[int, dict[str, Verdict]] = {}
         for row in progress_bar("loss models", len(rows := judged(levels)), progress, rows):
@@ -143,20 +143,19 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
 
 def _formulas(trial: Trial, levels: list[Level], flow: StoredFlow | None) -> dict[str, LossFormula]:
     span, system = trial.span, trial.level.problem.system
-    with_flow = [level for level in (trial.level, *levels) if level.has_flow]
     if flow:
         coefficients = derive(system.grid, system.units.keys, system.unit_node, *flow)
         formulas = {"derived": LossFormula.of(coefficients, system.units.keys)}
-    elif with_flow:
-        warn("the stored operating point does not converge, so B is derived at an AC dispatch")
-        formulas = {"derived": derived_at(with_flow[0].problem, with_flow[0].point)}
     else:
-        problem = "it has no load flow at its stored operating point or at any load of the range"
-        raise error_in("net", problem, "Give it outputs and loads that runpp can solve")
+        warn("the stored operating point does not converge, so B is derived at an AC dispatch")
+        level = trial.level if trial.level.has_flow else levels[judged(levels)[-1]]
+        formulas = {"derived": derived_at(level.problem, level.point)}
     if span.has_costs:
         formulas["settled"] = settled(trial, formulas["derived"])
-    if judged(levels):
-        formulas["fitted"] = fitted(span, levels)
+    if formula := fitted(span, levels):
+        formulas["fitted"] = formula
+    else:
+        warn(TOO_FEW_FLOWS)
     return formulas
 
 
@@ -165,14 +164,16 @@ def _tried(
 ) -> tuple[Level, dict[str, Verdict]]:
     trial = Trial(span, level)
     verdicts = {name: trial.verdict(model, trial.planned(model)) for name, model in models.items()}
-    if better := _better_start(level, verdicts):
+    if better := _better_start(trial, verdicts):
         level = span.level(level.horizon, better)
     return level, verdicts
 
 
-def _better_start(level: Level, verdicts: dict[str, Verdict]) -> OperatingPoint | None:
+def _better_start(trial: Trial, verdicts: dict[str, Verdict]) -> OperatingPoint | None:
     """A model's flow that keeps the AC problem's limits for less shows a missed optimum."""
-    evaluator = PointEvaluator(level.horizon)
+    if not trial.span.plan.options.refine:
+        return None
+    level, evaluator = trial.level, PointEvaluator(trial.level.horizon)
     best = min((evaluator.rescored(at.flow) for at in verdicts.values()), key=lambda at: at.rank)
     gain = level.point.objective - best.objective if level.has_flow else 0.0
     return best if best.violation == 0 and gain > CHEAPER * abs(best.objective) else None
@@ -184,6 +185,8 @@ def _remarks(span: LoadRange, unit_table: UnitTable, flow: StoredFlow | None) ->
         yield FOLLOWS_STORED
     elif (unit_table.column(HOLD_ANGLE)[system.is_steered] == 1).any():
         yield HELD_ANGLES
+    if span.times is None and not load_mw(system).any():
+        yield "The net has no fixed row of net.load to scale, so all levels are the same."
     held = slice(system.regulating_units)
     is_moved = np.zeros(len(unit_table), dtype=bool)
     is_moved[held] = unit_table.column("vm_pu")[held] != system.grid.regulators.vm_pu[held]

@@ -14,6 +14,7 @@ from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.network.tables import unit_keys
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
+from ceed_pp.solvers.strategy import StopReason
 
 WIND_BANDS = 5
 
@@ -53,7 +54,11 @@ class LossComparison(storage.Saveable, text.Readable):
     def feasible(self) -> bool:
         """Whether the AC dispatch of the net's own load is, or without costs has a load flow."""
         optimum = self.dispatches["ac"]
-        return optimum.feasible if "settled" in self.dispatches else not np.isnan(optimum.loss_mw)
+        return optimum.feasible if self._has_costs else not np.isnan(optimum.loss_mw)
+
+    @property
+    def _has_costs(self) -> bool:
+        return self.dispatches["ac"].stop_reason != StopReason.NOT_SEARCHED
 
     @property
     def caveats(self) -> tuple[str, ...]:

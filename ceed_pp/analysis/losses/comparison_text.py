@@ -28,7 +28,7 @@ def sections(comparison: "LossComparison") -> list[Section]:
     findings = [
         _finding(model, rows, comparison) for model, rows in by_load.groupby("model", sort=False)
     ]
-    if (shared := len(optimum.violations)) and (optimum.feasible or "settled" not in by_load.index):
+    if (shared := int((~optimum.violations["enforced"]).sum())) and comparison.feasible:
         findings.append(
             f"ac: breaches {_limits(shared)} itself at the net's own load, since network limits "
             "are not enforced in this comparison; these are no fault of a formula"
@@ -39,9 +39,10 @@ def sections(comparison: "LossComparison") -> list[Section]:
     breaches = comparison.violations.sort_values("added", ascending=False, kind="stable")
     breaches = breaches.groupby("model", sort=False).head(MOST_BREACHES_PER_MODEL)
     islands = comparison.by_island
+    subject = "the AC dispatch is" if comparison._has_costs else "the stored outputs are"
     return [
         Section(headline(by_load), findings, notes=(*_left_out(by_load), *comparison.caveats)),
-        Section("The AC dispatch of the net's own load is not feasible", list(optimum.causes)),
+        Section(f"At the net's own load, {subject} not feasible", list(optimum.causes)),
         Section(ASSUMED, list(optimum.assumptions)),
         Section("Each formula's loss less the AC loss, in percent", _side_by_side(by_load)),
         Section("Worst error by island", islands if len(islands) > len(comparison.errors) else []),
@@ -85,8 +86,9 @@ def _finding(model: str, rows: pd.DataFrame, comparison: "LossComparison") -> st
         parts.append(_good_range(rows))
     if solved["excess_cost"].notna().any():
         excess = without_rounding(comparison, solved["excess_cost"])
-        amounts = " to ".join(dict.fromkeys(map(_rounded, excess.agg(["min", "max"]))))
-        parts.append(f"costs {amounts} per hour more than the AC optimum")
+        parts.append(f"costs {_extremes(excess)} per hour more than the AC optimum")
+        if comparison.dispatches["ac"].options["objective"] != "cost":
+            parts.append(f"emits {_extremes(solved['excess_emission'])} t/h more")
         added = int(solved["added_breaches"].max())
         parts.append(f"breaches {'up to ' * (added > 1)}{_limits(added)} that AC keeps")
     if len(failed := rows[rows["predicted_loss_mw"].notna() & rows["error_mw"].isna()]):
@@ -130,6 +132,10 @@ def _span(rows: pd.DataFrame) -> str:
 def _places(rows: pd.DataFrame) -> str:
     loads, unit = _loads(rows)
     return f"at {some_of((f'{load:.5g}' for load in loads), 13)} {unit}"
+
+
+def _extremes(values: pd.Series) -> str:
+    return " to ".join(dict.fromkeys(map(_rounded, values.agg(["min", "max"]))))
 
 
 def _rounded(value: float) -> str:

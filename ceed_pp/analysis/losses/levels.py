@@ -9,7 +9,7 @@ from ceed_pp.analysis.runs.plan import Plan, read_plan
 from ceed_pp.api import as_data, audited, solve
 from ceed_pp.common.arrays import Floats, sum_by
 from ceed_pp.common.progress import progress_bar
-from ceed_pp.errors import Faults, option_error
+from ceed_pp.errors import Faults, error_in, option_error
 from ceed_pp.io.profiles.rows import LOAD_SCALE, ONE_ROW, follows_power, is_fixed
 from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
@@ -18,7 +18,7 @@ from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.problem.building import Purpose, build_horizon
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
-from ceed_pp.problem.horizon import Horizon, PointEvaluator
+from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator
 from ceed_pp.problem.merit_order import flat_start
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.result import DispatchResult
@@ -115,6 +115,9 @@ class LoadRange:
             if level.is_feasible:
                 starts[is_above] = level.point
             found[row] = level
+        if not any(level.has_flow for level in found.values()):
+            problem = "no load of the range has a load flow within the units' limits"
+            raise error_in("net", problem, "Give a profile with loads that it can carry")
         return [found[row] for row in range(len(order))]
 
     def level_of(self, own: DispatchResult) -> Level:
@@ -136,9 +139,14 @@ class LoadRange:
                 if found.has_prices and found.is_feasible:
                     return Level(horizon, found.candidate, True)
             return Level.unsolved(horizon)
-        warm_start = start if np.isfinite(start.violation) else None
-        outcome = pipeline.solve(horizon, self.plan.options, warm_start=warm_start)
-        return Level(horizon, outcome.answer.points[0], outcome.verdict.feasible_by_period[0])
+        answer = self.solve_from(start, horizon)
+        return Level(horizon, answer.points[0], answer.is_feasible)
+
+    def solve_from(self, start: OperatingPoint, horizon: Horizon) -> Answer:
+        """The start stands in for the swarm, unless the swarm is all that is to run."""
+        options = self.plan.options
+        warm_start = start if options.refine and np.isfinite(start.violation) else None
+        return pipeline.solve(horizon, options, warm_start=warm_start).answer
 
     def _as_stored(self, horizon: Horizon) -> OperatingPoint:
         """The stored outputs rise and fall with their island's load, unless a profile sets them."""

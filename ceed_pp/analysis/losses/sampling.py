@@ -58,8 +58,7 @@ def sample_flows(
     span: LoadRange, levels: list[Level], count: int, rng: np.random.Generator, blur: float = 0.0
 ) -> Iterator[Batch]:
     """At loads between those of neighbouring levels, times a factor within `blur` of 1."""
-    if not (rows := judged(levels)):
-        return
+    rows = judged(levels)
     loads, outputs = min(count, MOST_LOADS), span.plan.problem.layout.unit_p
     outputs_mw = np.array([levels[row].point.state[outputs] for row in rows])
     places = (np.arange(loads) + rng.random(loads)) / loads * (len(rows) - 1)

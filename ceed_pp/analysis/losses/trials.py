@@ -8,13 +8,11 @@ import numpy as np
 from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network
 from ceed_pp.api import as_data, audited, solve
 from ceed_pp.common.arrays import Floats, sum_by
-from ceed_pp.options import Options
 from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.results.result import DispatchResult
-from ceed_pp.solvers import pipeline
 from ceed_pp.solvers.local.working_set import MANY_UNITS
 
 MOST_REDISPATCHES = 3
@@ -33,10 +31,11 @@ class Trial:
 
     def result(self, formula: LossFormula) -> DispatchResult:
         """The model's dispatch as `dispatch` finds it, unless a swarm would take too long."""
-        horizon, options = self._horizon(formula), self._options(formula)
+        horizon = self._horizon(formula)
+        options = replace(self.span.plan.options, losses=horizon.periods[0].losses)
         if not self.span.has_costs:
             return audited(horizon, self.planned(formula), as_data(options))
-        is_large = horizon.layout.q > MANY_UNITS
+        is_large = horizon.layout.q > MANY_UNITS and options.refine
         return solve(horizon, options, self._start(horizon) if is_large else None)
 
     def planned(
@@ -50,7 +49,7 @@ class Trial:
         start = self._start(horizon, like)
         if not self.span.has_costs:
             return start
-        return pipeline.solve(horizon, self._options(formula), warm_start=start).answer.points[0]
+        return self.span.solve_from(start, horizon).points[0]
 
     def verdict(self, formula: LossFormula, planned: OperatingPoint) -> Verdict:
         """If a slack leaves its limits, the model dispatches again for the loss that it missed."""
@@ -84,9 +83,6 @@ class Trial:
             grid = grid.with_demand(grid.demand_mva + added_mw)
             problem = problem.with_system(replace(system, grid=grid))
         return replace(self.level.horizon, periods=[problem])
-
-    def _options(self, formula: LossFormula) -> Options:
-        return replace(self.span.plan.options, losses="kron" if len(formula.b0) else "none")
 
     def _start(self, horizon: Horizon, like: OperatingPoint | None = None) -> OperatingPoint:
         """At the outputs of the level's AC dispatch, unless there is a likelier one."""

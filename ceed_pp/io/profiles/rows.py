@@ -130,7 +130,7 @@ def system_for(system: System, row: Row) -> System:
         np.add.at(demand_mva, elements.node[chosen], sign * change_mva[chosen])
         if change_mva[chosen].any():
             own = {name: np.where(chosen, powers[name], getattr(elements, name)) for name in powers}
-            tables[et] = Elements(elements.index, elements.node, **own)
+            tables[et] = Elements(elements.index, elements.bus, elements.node, **own)
     grid, units = grid.with_demand(demand_mva, **tables), _following(system, row)
     farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
     polynomial, vm_pu = units.curves.polynomial.copy(), grid.regulators.vm_pu.copy()

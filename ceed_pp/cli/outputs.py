@@ -31,8 +31,10 @@ def check_outputs(given: Given) -> None:
         if is_net_file(path) and given["command"] not in WITH_ONE_NET:
             problem = "this command has no single dispatched net"
             raise error_in(path, problem, "Use .json, .csv or .xlsx")
-    if "b_out" in given and check_writable(given["b_out"], B_SUFFIXES).resolve() in inputs:
-        raise error_in(given["b_out"], "it is an input of this command", "Choose another name")
+    taken = inputs | {Path(path).resolve() for path in given.get("out", ())}
+    if "b_out" in given and check_writable(given["b_out"], B_SUFFIXES).resolve() in taken:
+        problem = "it is an input or another output of this command"
+        raise error_in(given["b_out"], problem, "Choose another name for --b-out")
     if "report" in given:
         check_writable(given["report"], PAGE_SUFFIXES)
 

@@ -27,7 +27,7 @@ from ceed_pp.io.tables import numerals
 from ceed_pp.io.tables.cells import Sheet, read_sheets
 from ceed_pp.io.tables.reading import Table, TableFormat, checked_format
 from ceed_pp.io.tables.writing import write_tables
-from ceed_pp.network.loss_coefficients import KronCoefficients, arrays_for, is_by_island
+from ceed_pp.network.loss_coefficients import KronCoefficients, arrays_for
 from ceed_pp.network.tables import Net, UnitKey, check_is_net
 from ceed_pp.network.unit_table import UnitTable
 
@@ -109,7 +109,7 @@ def write_b_matrix(coefficients: KronCoefficients, path: PathLike, net: Net) -> 
 def as_parts(coefficients: KronCoefficients, keys: list[UnitKey]) -> dict[str, Any]:
     """The content of a JSON file."""
     b_per_mw, b0, shares_mw = (part.tolist() for part in arrays_for(coefficients, keys))
-    b00_mw = shares_mw if is_by_island(coefficients) else coefficients.b00_mw
+    b00_mw = coefficients.b00_mw if coefficients.b00_shares_mw is None else shares_mw
     return dict(zip(JSON_KEYS, (b_per_mw, b0, b00_mw), strict=True))
 
 

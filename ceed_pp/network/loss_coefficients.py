@@ -12,7 +12,10 @@ from ceed_pp.network import columns
 from ceed_pp.network.tables import UnitKey
 from ceed_pp.network.unit_table import UnitTable
 
-DERIVE_AGAIN = "Derive new ones with kron_coefficients(net) and pass them as losses"
+DERIVE_AGAIN = (
+    "Derive new ones with kron_coefficients(net), and pass them as losses or store them with "
+    "create_kron_coefficients"
+)
 
 
 def coefficients_error(problem: str, remedy: str, column: str | None = None) -> InputError:
@@ -81,6 +84,13 @@ class KronCoefficients:
     def b0(self) -> "pd.Series[float]":
         """B0, labelled likewise."""
         return pd.Series(self._b0, index=self._labels(), name="b0", copy=True)
+
+    @property
+    def b00_shares_mw(self) -> "pd.Series[float] | None":
+        """With several islands, each unit's share of B00. `b00_mw` is their sum."""
+        if self._b00_shares_mw is None:
+            return None
+        return pd.Series(self._b00_shares_mw, index=self._labels(), name="b00_mw", copy=True)
 
     def loss_mw(self, p_mw: ArrayLike) -> Floats:
         """The formula's loss.
@@ -151,10 +161,6 @@ def arrays_for(
     return (b_per_mw + b_per_mw.T) / 2, b0.copy(), b00_mw
 
 
-def is_by_island(coefficients: KronCoefficients) -> bool:
-    return coefficients._b00_shares_mw is not None
-
-
 def has_stored(unit_table: UnitTable) -> bool:
     return any(columns.KRON_ID in unit_table.net[et].columns for et in columns.UNIT_TABLES)
 
@@ -196,7 +202,7 @@ def write_stored(unit_table: UnitTable, coefficients: KronCoefficients) -> None:
         *map(columns.kron_column, ids.tolist()),
     ]
     data = np.column_stack([ids, b0, np.full(len(ids), coefficients.b00_mw), b_per_mw])
-    if is_by_island(coefficients):
+    if coefficients.b00_shares_mw is not None:
         names, data = [*names, columns.KRON_B00_SHARE], np.column_stack([data, b00_mw])
     for et in columns.UNIT_TABLES:
         table = unit_table.net[et]

@@ -10,6 +10,7 @@ from ceed_pp.analysis.losses.comparison import LossComparison
 from ceed_pp.analysis.losses.comparison_text import GOOD_PERCENT, without_rounding
 from ceed_pp.common.checks import check_choice
 from ceed_pp.errors import Faults
+from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.results.drawing import BLUE, GREEN, GREY, LIGHT, ORANGE, PURPLE, literal, prepared
 
 STYLES = {  # the markers differ in size, since two models can coincide
@@ -104,13 +105,15 @@ def penalty_factors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def b_matrix(comparison: LossComparison, ax: Axes | None = None, *, model: str = "fitted") -> Axes:
+def b_matrix(
+    source: LossComparison | KronCoefficients, ax: Axes | None = None, *, model: str = "fitted"
+) -> Axes:
     """A formula's B as a map of colours, in 1/MW, with a row and a column per unit.
 
     Args:
-        comparison: from `compare_losses`.
+        source: a comparison from `compare_losses`, or coefficients.
         ax: the axes to draw on; by default new ones.
-        model: one of `comparison.coefficients`.
+        model: which of a comparison's `coefficients`.
 
     Returns:
         The axes.
@@ -118,11 +121,18 @@ def b_matrix(comparison: LossComparison, ax: Axes | None = None, *, model: str =
     Raises:
         InputError: if the comparison has no such model.
     """
-    check_choice("model", model, comparison.coefficients, faults := Faults())
-    faults.raise_any()
-    b_per_mw, names = comparison.coefficients[model].b_per_mw, comparison.penalty_factors["name"]
+    if isinstance(source, KronCoefficients):
+        title, b_per_mw = "B", source.b_per_mw
+        names = [f"{et} {element}" for et, element in source.units or ()] or list(
+            b_per_mw.index + 1
+        )
+    else:
+        check_choice("model", model, source.coefficients, faults := Faults())
+        faults.raise_any()
+        title, b_per_mw = f"The {model} B", source.coefficients[model].b_per_mw
+        names = list(source.penalty_factors["name"])
     is_named = len(names) <= MOST_NAMED_UNITS
-    ax = prepared(ax, f"The {model} B", *["" if is_named else "unit, in the net's order"] * 2)
+    ax = prepared(ax, title, *["" if is_named else "unit, in the net's order"] * 2)
     # Among many units, a few remote ones would leave all others white.
     most = np.quantile(np.abs(b_per_mw), 1.0 if is_named else 0.995) or 1.0
     image = ax.imshow(b_per_mw, cmap="RdBu_r", vmin=-most, vmax=most, interpolation="nearest")

@@ -17,7 +17,6 @@ from ceed_pp.network.loss_coefficients import (
     arrays_for,
     coefficients_error,
     has_stored,
-    is_by_island,
     read_stored,
 )
 from ceed_pp.network.system import System
@@ -195,8 +194,8 @@ def loss_formula(
 def checked_formula(system: System, coefficients: KronCoefficients) -> LossFormula:
     """A per-unit matrix taken as per MW gives a hundred times the loss."""
     formula, island = LossFormula.of(coefficients, system.units.keys), system.unit_island
-    has_one_b00 = system.island_count > 1 and coefficients.b00_mw and not is_by_island(coefficients)
-    if has_one_b00 or formula.b_per_mw[island[:, None] != island].any():
+    has_one_b00 = coefficients.b00_mw and coefficients.b00_shares_mw is None
+    if (has_one_b00 and island.any()) or formula.b_per_mw[island[:, None] != island].any():
         problem = f"they are for one island, but the net has {system.island_count}"
         remedy = "Give a B that joins no units of different islands, and B00 as a share per unit"
         raise coefficients_error(problem, f"{remedy}. Or: {DERIVE_AGAIN.lower()}")

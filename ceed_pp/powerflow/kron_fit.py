@@ -14,6 +14,7 @@ from ceed_pp.powerflow.kron import LossFormula
 MOST_DIRECTIONS = 24  # whose 325 coefficients a few thousand losses determine well
 # Variances, as shares of the mean over all directions.
 RIDGE, LEAST_CORRECTED, LEAST_WEIGHT = 1e-4, 1e-3, 1e-1
+LEAST_SIZE = 0.1  # of the mean loss
 
 
 class Observed(NamedTuple):
@@ -49,10 +50,13 @@ def _fit_island(losses: Observed, slopes: Observed) -> tuple[Floats, Floats, flo
     moves_mw = losses.p_mw - centre_mw
     along, (first, second) = moves_mw @ to_main, np.triu_indices(len(main))
     linear = np.column_stack([np.ones(len(along)), along])
+    # Errors count in proportion to the loss, or else the heaviest loads would decide alone.
+    size_mw = np.abs(losses.values)
+    weights = 1 / (size_mw + LEAST_SIZE * size_mw.mean() + 1e-12)
 
     def fitted_to_rest(terms: Floats) -> Floats:
         rest_mw = losses.values - moves_mw @ slope - np.vecdot(moves_mw @ b_per_mw, moves_mw)
-        return np.linalg.lstsq(terms, rest_mw)[0]
+        return np.linalg.lstsq(terms * weights[:, None], rest_mw * weights)[0]
 
     found = fitted_to_rest(np.column_stack([linear, along[:, first] * along[:, second]]))
     bend = to_main[:, first] * found[linear.shape[1] :] @ to_main[:, second].T

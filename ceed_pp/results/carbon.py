@@ -31,6 +31,7 @@ class Tracing(NamedTuple):
     intensity_t_per_mwh: Floats  # by node
     of_links: Floats
     of_users: Floats
+    emitted: float  # by the units, before any credit for exports
 
 
 def trace(
@@ -68,7 +69,8 @@ def trace(
     at_ends = intensity[links.node]
     carried = np.where(links.drawn_mw > 0, at_ends, at_ends[:, ::-1] * has_sender)
     of_users = np.where(is_source, -given, own + users.drawn_mw * intensity[users.node])
-    return Tracing(power, intensity, (links.drawn_mw * carried).sum(axis=1), of_users + 0.0)
+    of_links = (links.drawn_mw * carried).sum(axis=1)
+    return Tracing(power, intensity, of_links, of_users + 0.0, own.clip(min=0).sum())
 
 
 def stores_of(power: ActivePower) -> Ints:
@@ -77,13 +79,13 @@ def stores_of(power: ActivePower) -> Ints:
     return stores[np.argsort(power.users.element[stores])]
 
 
-def load_table(tracing: Tracing, marginal_t_per_mwh: Floats, emission: float) -> pd.DataFrame:
+def load_table(tracing: Tracing, marginal_t_per_mwh: Floats) -> pd.DataFrame:
     """Loads and stores, and the generators that draw power or keep their emission."""
     users, idle_mw = tracing.power.users, IDLE_PU * tracing.power.grid.base_mva
     is_listed = ~np.isin(users.et, GENERATOR_TABLES) | (users.drawn_mw > idle_mw)
     is_listed |= np.abs(tracing.of_users) > 0
     values = [users.drawn_mw + 0.0, tracing.intensity_t_per_mwh[users.node], tracing.of_users]
-    values += [tracing.of_users / (emission or np.inf), marginal_t_per_mwh[users.node]]
+    values += [tracing.of_users / (tracing.emitted or np.inf), marginal_t_per_mwh[users.node]]
     columns = {"et": users.et.astype(object), "element": users.element, "bus": users.bus}
     columns |= dict(zip(LOAD_COLUMNS, values, strict=True))
     return pd.DataFrame({name: column[is_listed] for name, column in columns.items()})

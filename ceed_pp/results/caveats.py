@@ -22,6 +22,7 @@ from ceed_pp.problem.rules.outages import Outages
 UNRATED_MVA = 9e4  # converters write 99999 MVA or kA for "no rating"
 SAME_ANGLE_DEGREE = 1e-3
 NO_NETWORK = "Network limits were not checked, since that needs AC losses."
+TO_HOLD_ANGLE = " To keep it, set hold_angle (--hold-angle)."
 _INSTEAD_OF_OPTION = {
     "enforce_q_lims": "gens hold their voltage, and reactive power beyond a limit is a breach",
     "enforce_p_lims": "powers are taken as given",
@@ -226,7 +227,7 @@ def _moved_angles(system: System, va_degree: Floats | None) -> Iterator[str]:
         yield (
             f"The angle of {system.units.labels(is_moved, 3)} was moved by up to "
             f"{moved_degree.max():.3g} degrees, to set its power. At the stored va_degree the "
-            "flows differ, and limits may be breached. To keep it, set hold_angle (--hold-angle)."
+            f"flows differ, and limits may be breached.{TO_HOLD_ANGLE}"
         )
 
 

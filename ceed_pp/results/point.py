@@ -86,7 +86,7 @@ class PointResult(text.Readable):
     def loads(self) -> pd.DataFrame:
         """With AC losses, all that draws power: et, element, bus, p_mw and its traced emission.
 
-        `emission` is in t/h, and `emission_share` is that over the total. Beside them stand the
+        `emission` is in t/h, and `emission_share` is its share of the units'. Beside them stand the
         bus's `carbon_intensity_t_per_mwh` and `marginal_emission_t_per_mwh`. With that of
         `losses_by_branch`, the emission adds up to the total.
         """

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ceed_pp.common.arrays import Floats, finite_or_nan
+from ceed_pp.common.arrays import Floats, finite_or_nan, rows_of
 from ceed_pp.errors import some_of, warn
 from ceed_pp.network import sources
 from ceed_pp.network.columns import WIND, zone_columns
@@ -29,7 +30,6 @@ from ceed_pp.results.diagnosis import explain
 from ceed_pp.results.loss_tables import NO_BRANCH_LOSSES, losses_by_branch
 from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
 from ceed_pp.results.state_tables import (
-    figures_at,
     figures_of,
     identity_of,
     limit_rows,
@@ -37,6 +37,7 @@ from ceed_pp.results.state_tables import (
     violation_rows,
 )
 from ceed_pp.solvers.local.prices import AT_A_CORNER, Prices
+from ceed_pp.solvers.local.shadow_prices import DCLINE_LIMITS
 from ceed_pp.solvers.pipeline import Outcome
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
@@ -159,7 +160,7 @@ class PointTables:
         is_fixed = keys.duplicated(keep=False)
         is_fixed |= table["limit"].isin(["balance_mw", "vm_pu"])
         table = self._with_findings(table[~is_fixed], are_breaches=False)
-        prices = {}
+        table, prices = _with_rows(table, self._dclines_at_limits()), {}
         if shadow := self.prices.shadow:
             prices = shadow.by_limit(self.problem, self.point.state, np.flatnonzero(is_listed))
         listed = zip(table["et"], table["element"], table["limit"], strict=True)
@@ -174,10 +175,19 @@ class PointTables:
             for rule, _, et, element, limit, value, bound, causes, _ in self.findings
             if bool(causes) == are_breaches and not isinstance(rule, ScenarioRule)
         ]
-        if not rows:
-            return table.reset_index(drop=True)
-        rows = [*table.itertuples(index=False), *rows]
-        return pd.DataFrame(rows, columns=table.columns).astype(table.dtypes)
+        return _with_rows(table, rows)
+
+    def _dclines_at_limits(self) -> list[tuple[Any, ...]]:
+        controls, near_mw = (
+            self.problem.system.controls,
+            BINDING_PU * self.problem.system.grid.base_mva,
+        )
+        _, element, _, band_mw = rows_of(controls.elements, slice(controls.stepped, None))
+        p_mw = self.point.state[self.problem.layout.controls][controls.stepped :]
+        return [
+            ("dcline", element[at], DCLINE_LIMITS[side], p_mw[at], band_mw[at, side], 0.0, True)
+            for at, side in np.argwhere(np.abs(band_mw - p_mw[:, None]) < near_mw)
+        ]
 
     @cached_property
     def voltages(self) -> pd.DataFrame:
@@ -229,8 +239,7 @@ class PointTables:
     def loads(self) -> pd.DataFrame:
         if not self.has_flow:
             return NO_LOADS.copy()
-        emission = figures_at(self.problem, self.point)["emission"]
-        return load_table(self._tracing, self._marginal_emission, emission)
+        return load_table(self._tracing, self._marginal_emission)
 
     @cached_property
     def prices(self) -> Prices:
@@ -266,6 +275,13 @@ class PointTables:
         rated = pd.DataFrame(by_end | flows)[is_rated].groupby(["et", "element"])
         worst = rated[["loading_percent", "max_loading_percent"]].max()
         return worst.join(rated[list(flows)].sum(min_count=1)).reset_index()
+
+
+def _with_rows(table: pd.DataFrame, rows: list[tuple[Any, ...]]) -> pd.DataFrame:
+    if not rows:
+        return table.reset_index(drop=True)
+    rows = [*table.itertuples(index=False), *rows]
+    return pd.DataFrame(rows, columns=table.columns).astype(table.dtypes)
 
 
 @dataclass(frozen=True)

@@ -169,7 +169,10 @@ def test_each_island_has_its_own_formula(way):
     net = ring_with({"island", "dcline"})
     net.line["r_ohm_per_km"] *= 3
     coefficients = cp.kron_coefficients(net, **way)
-    result = cp.dispatch(net, losses=coefficients)
+    rebuilt = cp.KronCoefficients(
+        coefficients.b_per_mw, coefficients.b0, coefficients.b00_shares_mw
+    )
+    result = cp.dispatch(net, losses=rebuilt)
     assert result.proven_optimal
     result.apply(net)
     runpp(net)
@@ -210,6 +213,13 @@ def test_coefficients_are_exported_and_stored_whole(features, names, ending, tmp
     p_mw = cp.dispatch(net, losses=coefficients).units.set_index(["et", "element"]).p_mw
     again_mw = cp.dispatch(loaded, losses="kron").units.set_index(["et", "element"]).p_mw
     assert (again_mw - p_mw).abs().max() < 1e-4
+
+
+def test_a_poor_fit_gets_a_warning():
+    """The same total load, now here and now there."""
+    profile = pd.DataFrame({"load.0.p_mw": [10.0, 200.0], "load.2.p_mw": [200.0, 10.0]})
+    with pytest.warns(cp.InputWarning, match="the fitted B misses"):
+        cp.kron_coefficients(case("case9"), fit=True, profile=profile)
 
 
 def test_options_that_do_not_go_together():

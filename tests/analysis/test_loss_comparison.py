@@ -61,7 +61,6 @@ def test_a_formula_that_is_off_by_a_known_amount_shows_that_error():
     assert errors.loc["stored"].tolist()[:4] == pytest.approx([-2, 2, 2, 50], abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*did not settle")
 def test_a_large_net_keeps_its_samples():
     assert cp.compare_losses(case("case300"), loads(1.0), samples=40).diverged_samples < 5
 
@@ -115,6 +114,8 @@ def test_the_headline_is_what_the_plots_show(flagship):
     assert np.array_equal(image.get_array(), cp.kron_coefficients(case("ieee30_wind")).b_per_mw)
     factors = cp.plots.penalty_factors(flagship, Figure().subplots()).lines[0].get_ydata()
     assert factors.tolist() == sorted(flagship.penalty_factors.ac)
+    alone = cp.plots.b_matrix(flagship.coefficients["derived"], Figure().subplots())
+    assert np.array_equal(alone.images[0].get_array(), image.get_array())
     assert "derived" in faults_of(cp.plots.b_matrix, flagship, model="stored")
 
 
@@ -205,7 +206,6 @@ def test_a_profile_sets_the_outputs_of_a_net_without_costs():
     assert rows.true_loss_mw.iloc[1] == pytest.approx(network_loss_mw(net), abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*does not converge")
 @pytest.mark.parametrize(
     ("stored_mw", "said"),
     [(10.0, None), (80.0, "ext_grid 0 must give -"), (9000.0, "no load flow")],
@@ -216,6 +216,22 @@ def test_stored_outputs_that_do_not_fit_the_load(stored_mw, said):
     caveats = cp.compare_losses(net, loads(1.0), samples=1).caveats
     found = [text for text in caveats if "do not fit the load" in text]
     assert [said in text for text in found] == [True] * bool(said)
+
+
+def test_placeholder_limits_do_not_spoil_the_fit():
+    net = case("case14")
+    net.gen["max_p_mw"] = net.ext_grid["max_p_mw"] = 9999.0
+    comparison = cp.compare_losses(net, loads(0.7, 0.9), samples=300)
+    assert comparison.by_load.error_percent["fitted"].abs().max() < 0.5
+    assert comparison.samples.ac.max() < 2 * comparison.by_load.true_loss_mw.max()
+    assert "own load lies outside" in comparison.caveats[0]
+
+
+def test_a_b_that_does_not_settle_is_named(monkeypatch):
+    monkeypatch.setattr("ceed_pp.analysis.losses.coefficients.MOST_SETTLING_ROUNDS", 1)
+    assert "did not settle" in repr(cp.compare_losses(case("case9"), loads(1.0), samples=1))
+    with pytest.warns(cp.InputWarning, match="did not settle"):
+        cp.kron_coefficients(case("case9"), settle=True)
 
 
 def test_set_points_that_disagree_are_named():
@@ -233,6 +249,7 @@ def test_the_command_takes_a_profile_and_exports_the_fit(tmp_path, monkeypatch):
     loads(0.9, 1.0).to_csv("day.csv", index=False)
     given = ["losses", "case9", "--profile", "day.csv", "--samples", "9"]
     assert main([*given, "--b-out", "day.csv"]) == 2
+    assert main([*given, "--b-out", "b.csv", "--out", "b.csv"]) == 2
     assert main([*given, "--b-out", "b.csv", "--out", "all.json", "--out", "all.xlsx"]) == 0
     saved = json.loads((tmp_path / "all.json").read_text())
     assert {row["load_percent"] for row in saved["by_load"]} == {90, 100}

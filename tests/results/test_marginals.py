@@ -199,6 +199,13 @@ def test_the_shadow_price_of_a_transformer_with_a_dispatched_tap():
     assert_shadow_prices_are_slopes(net, [("trafo", "max_loading_percent")], controls=["taps"])
 
 
+def test_the_shadow_price_of_a_dcline():
+    net = ring_with({"dcline"})
+    net.line["r_ohm_per_km"] *= 4
+    net.dcline[["p_mw", "max_p_mw", "loss_percent"]] = [0.5, 1.0, 0.1]
+    assert_shadow_prices_are_slopes(net, [("dcline", "max_p_mw")], controls=["dclines"])
+
+
 @pytest.mark.parametrize("losses", ["kron", "none"])
 def test_shadow_prices_without_a_load_flow(losses):
     net = congested_ring(1)

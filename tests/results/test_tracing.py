@@ -167,6 +167,7 @@ def test_an_export_takes_its_mix_and_keeps_its_credit():
     own = -export.p_mw * net.ext_grid.em1_t_per_mwh[0]
     assert export.emission == pytest.approx(export.p_mw * export[INTENSITY] + own)
     assert result.buses[INTENSITY].min() > 0
+    assert result.loads.query("et == 'load'").emission_share.between(0, 1).all()
 
 
 def test_negative_loads_and_resistances():

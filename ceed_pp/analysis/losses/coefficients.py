@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network
+from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network, judged
 from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.trials import Trial
 from ceed_pp.common.arrays import joined
@@ -28,6 +28,10 @@ SETTLED_PU, SETTLED_SHARE = 1e-5, 1e-6  # the second is of the total output
 LOSS_FLOWS, LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT = 3000, 300, 2
 # At a constant load the outputs' sum less that load would fit exactly, and predict nothing.
 LOAD_BLUR = 0.01
+POOR_FIT = 0.02
+NOT_SETTLED = (
+    "the loss coefficients did not settle, so those of the last dispatch with a load flow are taken"
+)
 TOO_FEW_FLOWS = "too few outputs near the dispatches have a load flow to fit B to"
 
 
@@ -84,9 +88,11 @@ def kron_coefficients(
         if settle:
             derived = derive_at_stored_point(system.grid.unit_table(net), system.grid)
             trial = Trial(span, span.level_of(own))
-            formula = settled(trial, LossFormula.of(derived, system.units.keys))
-        elif found := fitted(span, span.levels(own)):
-            formula = found
+            formula, has_settled = settled(trial, LossFormula.of(derived, system.units.keys))
+            if not has_settled:
+                warn(NOT_SETTLED)
+        elif found := fitted(span, levels := span.levels(own)):
+            _warn_of_poor_fit(formula := found, levels)
         else:
             raise error_in("net", TOO_FEW_FLOWS, "Give a profile with loads that it can carry")
     return formula.coefficients(system.units.keys, system.island_count)
@@ -100,8 +106,8 @@ def derived_at(problem: DispatchProblem, flow: OperatingPoint) -> LossFormula:
     )
 
 
-def settled(trial: Trial, formula: LossFormula) -> LossFormula:
-    """Dispatch and derive in turn. The steps are halved whenever they stop shrinking."""
+def settled(trial: Trial, formula: LossFormula) -> tuple[LossFormula, bool]:
+    """(the last formula, whether it has settled). Steps that stop shrinking are halved."""
     problem, outputs = trial.level.problem, trial.level.problem.layout.unit_p
     at_mw, damping, last_move_mw = None, 1.0, np.inf
     for _ in range(MOST_SETTLING_ROUNDS):
@@ -110,7 +116,7 @@ def settled(trial: Trial, formula: LossFormula) -> LossFormula:
             move_mw = np.abs(p_mw - at_mw).max()
             least_mw = SETTLED_PU * problem.system.grid.base_mva
             if move_mw < max(least_mw, SETTLED_SHARE * np.abs(p_mw).sum()):
-                return formula
+                return formula, True
             if move_mw > 0.9 * last_move_mw:
                 damping /= 2
             last_move_mw = move_mw
@@ -119,11 +125,7 @@ def settled(trial: Trial, formula: LossFormula) -> LossFormula:
         if np.isinf(flow.violation):
             break
         at_mw, formula = flow.state[outputs], derived_at(problem, flow)
-    warn(
-        "the loss coefficients did not settle, "
-        "so those of the last dispatch with a load flow are returned"
-    )
-    return formula
+    return formula, False
 
 
 def fitted(span: LoadRange, levels: list[Level]) -> LossFormula | None:
@@ -137,3 +139,17 @@ def fitted(span: LoadRange, levels: list[Level]) -> LossFormula | None:
     if sum(len(part.p_mw) for part in losses) < LOSS_FLOWS / 4 or not slopes:
         return None
     return fit_formula(system.unit_island, joined(*losses), joined(*slopes))
+
+
+def _warn_of_poor_fit(formula: LossFormula, levels: list[Level]) -> None:
+    errors = []
+    for row in judged(levels):
+        problem, (_, _, state, voltage) = levels[row].problem, levels[row].point
+        loss_mw = problem.system.grid.island_losses_mw(voltage).sum()
+        error_mw = formula.loss_mw(state[problem.layout.unit_p]) - loss_mw
+        errors.append(abs(error_mw) / max(abs(loss_mw), problem.tolerance_mw))
+    if max(errors) > POOR_FIT:
+        warn(
+            f"the fitted B misses the loss of the AC dispatches by up to {max(errors):.1%}. "
+            "compare_losses shows at which loads; a profile with fewer of them may fit better"
+        )

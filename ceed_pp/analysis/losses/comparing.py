@@ -1,13 +1,19 @@
 """compare_losses: each loss model is made once, and then dispatches a range of load."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ceed_pp.analysis.losses.coefficients import TOO_FEW_FLOWS, derived_at, fitted, settled
+from ceed_pp.analysis.losses.coefficients import (
+    NOT_SETTLED,
+    TOO_FEW_FLOWS,
+    derived_at,
+    fitted,
+    settled,
+)
 from ceed_pp.analysis.losses.comparison import LossComparison
-from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, load_mw
+from ceed_pp.analysis.losses.levels import Level, LoadRange, judged
+from ceed_pp.analysis.losses.remarks import remarks_on
 from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.tables import by_island, by_load, penalty_factors, sample_table
 from ceed_pp.analysis.losses.trials import Trial, Verdict
@@ -15,14 +21,11 @@ from ceed_pp.api import as_data, audited
 from ceed_pp.common.checks import check_count
 from ceed_pp.common.kernels import one_blas_thread
 from ceed_pp.common.progress import progress_bar, stage
-from ceed_pp.errors import Faults, warn
+from ceed_pp.errors import Faults
 from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
-from ceed_pp.network.columns import HOLD_ANGLE
 from ceed_pp.network.loss_coefficients import has_stored, read_stored
-from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
-from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.powerflow.kron import (
     NO_LOSS,
@@ -35,18 +38,7 @@ from ceed_pp.powerflow.kron import (
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import PointEvaluator
 
-BEYOND_LIMITS = 0.01  # of an island's supply; a slack that is out by less still fits the load
-LIKELY_LOSS = 0.1  # of that supply
 CHEAPER = 1e-7  # relative
-FOLLOWS_STORED = (
-    "The net has no costs, so nothing is dispatched: the stored outputs rise and fall with the "
-    "load, and the slacks supply the rest."
-)
-HELD_ANGLES = (
-    "A formula knows no angles, so hold_angle was left out: under every model, the AC one too, the "
-    "ext_grids are dispatched within their limits."
-)
-APPLY_A_DISPATCH = "Store a better operating point with dispatch(net).apply(net)."
 
 
 def compare_losses(
@@ -102,7 +94,8 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
         levels = span.levels(own, progress)
     trial, flow = Trial(span, span.level_of(own)), stored_flow(unit_table, system.grid)
     with stage("coefficients"):
-        formulas |= _formulas(trial, levels, flow)
+        found, failures = _formulas(trial, levels, flow)
+    formulas |= found
     models = {"none": NO_LOSS, **formulas}
 
     with stage("each model's dispatches"):
@@ -137,26 +130,30 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
             model: formula.coefficients(keys, system.island_count)
             for model, formula in formulas.items()
         },
-        remarks=tuple(_remarks(span, unit_table, flow)),
+        remarks=(*remarks_on(span, levels, unit_table, flow), *failures),
     )
 
 
-def _formulas(trial: Trial, levels: list[Level], flow: StoredFlow | None) -> dict[str, LossFormula]:
+def _formulas(
+    trial: Trial, levels: list[Level], flow: StoredFlow | None
+) -> tuple[dict[str, LossFormula], list[str]]:
+    """With sentences on those that could not be made as they should."""
+    failures = []
     span, system = trial.span, trial.level.problem.system
     if flow:
         coefficients = derive(system.grid, system.units.keys, system.unit_node, *flow)
         formulas = {"derived": LossFormula.of(coefficients, system.units.keys)}
     else:
-        warn("the stored operating point does not converge, so B is derived at an AC dispatch")
         level = trial.level if trial.level.has_flow else levels[judged(levels)[-1]]
         formulas = {"derived": derived_at(level.problem, level.point)}
     if span.has_costs:
-        formulas["settled"] = settled(trial, formulas["derived"])
+        formulas["settled"], has_settled = settled(trial, formulas["derived"])
+        failures += [NOT_SETTLED] * (not has_settled)
     if formula := fitted(span, levels):
         formulas["fitted"] = formula
     else:
-        warn(TOO_FEW_FLOWS)
-    return formulas
+        failures.append(TOO_FEW_FLOWS)
+    return formulas, [f"{failure[0].upper()}{failure[1:]}." for failure in failures]
 
 
 def _tried(
@@ -177,42 +174,3 @@ def _better_start(trial: Trial, verdicts: dict[str, Verdict]) -> OperatingPoint 
     best = min((evaluator.rescored(at.flow) for at in verdicts.values()), key=lambda at: at.rank)
     gain = level.point.objective - best.objective if level.has_flow else 0.0
     return best if best.violation == 0 and gain > CHEAPER * abs(best.objective) else None
-
-
-def _remarks(span: LoadRange, unit_table: UnitTable, flow: StoredFlow | None) -> Iterator[str]:
-    system = span.own.periods[0].system
-    if not span.has_costs:
-        yield FOLLOWS_STORED
-    elif (unit_table.column(HOLD_ANGLE)[system.is_steered] == 1).any():
-        yield HELD_ANGLES
-    if span.times is None and not load_mw(system).any():
-        yield "The net has no fixed row of net.load to scale, so all levels are the same."
-    held = slice(system.regulating_units)
-    is_moved = np.zeros(len(unit_table), dtype=bool)
-    is_moved[held] = unit_table.column("vm_pu")[held] != system.grid.regulators.vm_pu[held]
-    if is_moved.any():
-        yield (
-            f"The stored vm_pu of {system.units.labels(is_moved, 3)} disagrees with another on its "
-            "bus. The one that is not controllable was taken for all, or else their mean."
-        )
-    if misfit := _misfit(system, flow):
-        effect = "The derived B comes from there" if flow else "B is derived at an AC dispatch"
-        remedy = APPLY_A_DISPATCH if span.has_costs else "Store outputs that do."
-        yield f"The stored outputs do not fit the load: {misfit}. {effect}. {remedy}"
-
-
-def _misfit(system: System, flow: StoredFlow | None) -> str:
-    if not flow:
-        return "they have no load flow"
-    units, p_mw, is_in = system.units, flow.p_mw, system.is_in_island
-    supply_mw = is_in @ (units.sign * p_mw).clip(min=0) + (-system.island_demand_mw).clip(min=0)
-    is_slack = np.isin(np.arange(len(units)), np.flatnonzero(system.grid.regulators.is_slack))
-    beyond_mw = np.abs(p_mw - p_mw.clip(*units.p_range_mw.T)) * is_slack
-    if (is_out := beyond_mw > BEYOND_LIMITS * supply_mw[system.unit_island]).any():
-        unit = int(np.argmax(beyond_mw * is_out))
-        limit_mw = np.clip(p_mw[unit], *units.p_range_mw[unit])
-        return f"{units.label(unit)} must give {p_mw[unit]:.5g} MW, beyond its {limit_mw:.5g} MW"
-    loss_mw = system.grid.island_losses_mw(flow.voltage).sum()
-    if loss_mw > LIKELY_LOSS * supply_mw.sum():
-        return f"the network loses {loss_mw:.4g} MW of the {supply_mw.sum():.5g} MW that they give"
-    return ""

@@ -13,6 +13,7 @@ from ceed_pp.io.b_matrix import as_parts
 from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.network.tables import unit_keys
 from ceed_pp.results import storage, text
+from ceed_pp.results.caveats import TO_HOLD_ANGLE
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.solvers.strategy import StopReason
 
@@ -63,7 +64,9 @@ class LossComparison(storage.Saveable, text.Readable):
     @property
     def caveats(self) -> tuple[str, ...]:
         """What the comparison rests on, as sentences."""
-        return (*self.remarks, *self.dispatches["ac"].caveats)
+        # The advice to hold the angles would not help here.
+        of_ac = (caveat.removesuffix(TO_HOLD_ANGLE) for caveat in self.dispatches["ac"].caveats)
+        return (*self.remarks, *of_ac)
 
     @property
     def losses_by_branch(self) -> pd.DataFrame:

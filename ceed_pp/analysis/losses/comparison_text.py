@@ -59,7 +59,10 @@ def headline(by_load: pd.DataFrame) -> str:
     errors = by_load.drop("none")[["error_mw", "error_percent"]].abs().groupby("model").max()
     if errors["error_mw"].isna().all():
         return "No dispatch by Kron's formula has a load flow"
-    loads = _span(by_load[by_load["predicted_loss_mw"].notna()])
+    rows = by_load.drop("none")
+    loads, tried = _span(rows[rows["error_mw"].notna()]), rows["predicted_loss_mw"].count()
+    if failed := tried - rows["error_mw"].count():
+        loads += f", and there is no load flow for {failed} of its {tried} dispatches"
     worst_mw = f"Kron's formula misses the AC loss by up to {_rounded(errors['error_mw'].max())} MW"
     if errors["error_percent"].isna().all():
         return f"{worst_mw} {loads}"
@@ -107,7 +110,7 @@ def _good_range(rows: pd.DataFrame) -> str:
     others = is_good.sum() - len(longest)
     if others:
         return f"{within} {_span(rows.iloc[longest])} and at {others} other of {len(rows)} loads"
-    return f"{within} only {_span(rows.iloc[longest])}"
+    return f"{within} {'only ' if is_good.mean() < 0.5 else ''}{_span(rows.iloc[longest])}"
 
 
 def _left_out(by_load: pd.DataFrame) -> Iterator[str]:

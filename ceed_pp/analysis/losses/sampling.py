@@ -9,12 +9,14 @@ from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, states_with
 from ceed_pp.common.arrays import Complexes, Flags, Floats
 from ceed_pp.io.profiles.rows import LOAD_SCALE, system_for
 from ceed_pp.problem.evaluator import Evaluator
+from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.sensitivities import linearise
 
 REACH = 0.15  # of a unit's range, either way
 MOST_LOADS = 30
-MOST_RETREATS, PROBES = 3, 4
+MOST_RETREATS, PROBES = 5, 8
+MOST_CHANGE = 0.25  # of the loss, as the RMS of the probes; beyond it the draws are no longer near
 BALANCING_ROUNDS = 4
 LOAD_STEP, LEAST_FELT_PU = 1e-3, 1e-7
 
@@ -105,17 +107,23 @@ def _drawn(
 def _solved(centre: Batch, p_mw: Floats) -> Iterator[Batch]:
     """Draws without a load flow move halfway to the centre.
 
-    A flow that fails takes long, so all of them move untried while any of the first few fails.
+    All of them do so while the first few fail or are too far out, as with placeholder limits.
     """
     evaluator = centre.evaluator
     for retreats_left in range(MOST_RETREATS, -1, -1):
         states, has_flow = states_with(evaluator.problem, p_mw), np.zeros(len(p_mw), dtype=bool)
-        if not retreats_left or _batch(evaluator, states[:PROBES], centre.voltage).has_flow.all():
+        if not retreats_left or _are_near(centre, states[:PROBES]):
             batch = _batch(evaluator, states, centre.voltage)
             if (has_flow := batch.has_flow).any():
                 yield Batch(evaluator, batch.states[has_flow], batch.voltage[has_flow])
         if not len(p_mw := (p_mw[~has_flow] + centre.p_mw) / 2):
             break
+
+
+def _are_near(centre: Batch, states: Floats) -> bool:
+    loss_mw = centre.loss_mw.sum()
+    change_mw = _batch(centre.evaluator, states, centre.voltage).loss_mw.sum(axis=1) - loss_mw
+    return bool(np.sqrt(np.mean(change_mw**2)) <= MOST_CHANGE * abs(loss_mw) + TOLERANCE_MW)
 
 
 def _batch(evaluator: Evaluator, states: Floats, voltage: Complexes | None = None) -> Batch:

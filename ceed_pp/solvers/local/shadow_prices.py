@@ -15,6 +15,7 @@ from ceed_pp.problem.state import regulator_q_columns
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
 
+DCLINE_LIMITS = ("min_p_mw", "max_p_mw")
 LimitKey = tuple[str, int, str]  # et, element and limit
 
 
@@ -27,7 +28,7 @@ class ShadowPrices(NamedTuple):
     def by_limit(
         self, problem: DispatchProblem, state: Floats, binding: Ints
     ) -> dict[LimitKey, float]:
-        """For these rows of the problem's limits, and for the rules.
+        """For these rows of the problem's limits, the dclines and the rules.
 
         Limits that hold the same value from the same side share its price evenly.
         """
@@ -38,6 +39,13 @@ class ShadowPrices(NamedTuple):
         gains = np.where(is_most, 1, -1) * self.by_entry[column] / count[group]
         for row, gain in zip(binding, gains.clip(min=0), strict=True):
             prices[limits.et[row], limits.element[row], limits.limit[row]] += gain
+        controls = problem.system.controls
+        by_control = zip(
+            controls.elements.element, self.by_entry[problem.layout.controls], strict=True
+        )
+        for element, gain in list(by_control)[controls.stepped :]:
+            for limit, sign in zip(DCLINE_LIMITS, (-1, 1), strict=True):
+                prices["dcline", element, limit] = max(sign * gain, 0.0)
         for limit, owners, gains in self.of_rules:
             for (et, element), gain in zip(owners, gains.clip(min=0), strict=True):
                 prices[et, element, limit] += gain
@@ -86,6 +94,8 @@ def _worth_of_entries(formulation: Formulation, state: Floats, worth: Worth) -> 
         regulators, columns = problem.system.grid.regulators, regulator_q_columns(problem.system)
         share = regulators.reactive_sharing[1]
         by_entry[columns] = regulators.total_on_node(by_entry[columns] * share) * (share > 0)
+        controls = formulation.controls
+        by_entry[layout.controls] = worth.of_variables[controls.variables] / controls.half
     vm_pu = np.append(state[layout.vm : layout.loading], 1.0)
     for rows, column, factor, node, other_node in formulation.entry_rows:
         gains = worth.of_rows[rows] * factor * vm_pu[node] * vm_pu[other_node]

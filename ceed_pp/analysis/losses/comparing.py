@@ -16,7 +16,7 @@ from ceed_pp.analysis.losses.levels import Level, LoadRange, judged
 from ceed_pp.analysis.losses.remarks import remarks_on
 from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.tables import by_island, by_load, penalty_factors, sample_table
-from ceed_pp.analysis.losses.trials import Trial, Verdict
+from ceed_pp.analysis.losses.trials import Trial, TrialResult
 from ceed_pp.api import as_data, audited
 from ceed_pp.common.checks import check_count
 from ceed_pp.common.kernels import one_blas_thread
@@ -106,7 +106,7 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
         }
         if better := _better_start(trial, at_own):
             own = span.at_own_load(better)
-        verdicts: dict[int, dict[str, Verdict]] = {}
+        verdicts: dict[int, dict[str, TrialResult]] = {}
         for row in progress_bar("loss models", len(rows := judged(levels)), progress, rows):
             if levels[row].horizon is span.own:
                 levels[row], verdicts[row] = span.level_of(own), at_own
@@ -158,15 +158,16 @@ def _formulas(
 
 def _tried(
     span: LoadRange, level: Level, models: dict[str, LossFormula]
-) -> tuple[Level, dict[str, Verdict]]:
+) -> tuple[Level, dict[str, TrialResult]]:
     trial = Trial(span, level)
     verdicts = {name: trial.verdict(model, trial.planned(model)) for name, model in models.items()}
     if better := _better_start(trial, verdicts):
-        level = span.level(level.horizon, better)
+        again = span.level(level.horizon, better)
+        level = again if again.is_feasible else Level(level.horizon, better, True)
     return level, verdicts
 
 
-def _better_start(trial: Trial, verdicts: dict[str, Verdict]) -> OperatingPoint | None:
+def _better_start(trial: Trial, verdicts: dict[str, TrialResult]) -> OperatingPoint | None:
     """A model's flow that keeps the AC problem's limits for less shows a missed optimum."""
     if not trial.span.plan.options.refine:
         return None

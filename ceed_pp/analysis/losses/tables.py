@@ -8,7 +8,7 @@ import pandas as pd
 
 from ceed_pp.analysis.losses.levels import Level, LoadRange, load_mw
 from ceed_pp.analysis.losses.sampling import Batch
-from ceed_pp.analysis.losses.trials import Verdict
+from ceed_pp.analysis.losses.trials import TrialResult
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import some_of
 from ceed_pp.network.system import System
@@ -20,14 +20,14 @@ from ceed_pp.problem.sensitivities import slopes_at
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.results.state_tables import figures_at
 
-Verdicts = dict[int, dict[str, Verdict]]  # by the row of the range, and by model
+TrialResults = dict[int, dict[str, TrialResult]]  # by the row of the range, and by model
 
 FIGURES = ["predicted_loss_mw", "true_loss_mw", "error_mw", "error_percent", "excess_cost"]
 FIGURES += ["excess_emission", "rebalanced_mw", "added_breaches", "added_limits"]
 
 
 def by_load(
-    span: LoadRange, levels: list[Level], verdicts: Verdicts, models: list[str]
+    span: LoadRange, levels: list[Level], verdicts: TrialResults, models: list[str]
 ) -> pd.DataFrame:
     total_mw = np.array([load_mw(level.problem.system).sum() for level in levels])
     if span.times is None:
@@ -52,7 +52,9 @@ def by_load(
     return table.assign(added_limits=[text if text == text else "" for text in table[FIGURES[-1]]])
 
 
-def _figures(span: LoadRange, level: Level, tried: dict[str, Verdict]) -> dict[str, dict[str, Any]]:
+def _figures(
+    span: LoadRange, level: Level, tried: dict[str, TrialResult]
+) -> dict[str, dict[str, Any]]:
     problem, limits = level.problem, PointEvaluator(level.horizon).problem.limits
     optimum, shared, rows = figures_at(problem, level.point), _breaches(limits, level.point), {}
     for model, (planned, flow, rebalanced_mw) in tried.items():
@@ -88,7 +90,7 @@ def _percent(error_mw: Floats, loss_mw: Floats) -> Floats:
 
 
 def by_island(
-    levels: list[Level], verdicts: Verdicts, formulas: dict[str, LossFormula]
+    levels: list[Level], verdicts: TrialResults, formulas: dict[str, LossFormula]
 ) -> pd.DataFrame:
     """Errors of opposite sign in two islands would hide each other in the total."""
     system, rows = levels[0].problem.system, []

@@ -18,7 +18,7 @@ from ceed_pp.solvers.local.working_set import MANY_UNITS
 MOST_REDISPATCHES = 3
 
 
-class Verdict(NamedTuple):
+class TrialResult(NamedTuple):
     planned: OperatingPoint  # under the model
     flow: OperatingPoint  # in the network, with the slacks within their limits if that can be
     rebalanced_mw: float  # by how much the other units moved for that, in all
@@ -51,12 +51,13 @@ class Trial:
             return start
         return self.span.solve_from(start, horizon).points[0]
 
-    def verdict(self, formula: LossFormula, planned: OperatingPoint) -> Verdict:
+    def verdict(self, formula: LossFormula, planned: OperatingPoint) -> TrialResult:
         """If a slack leaves its limits, the model dispatches again for the loss that it missed."""
         problem, outputs = self.level.problem, self.level.problem.layout.unit_p
-        again, flow = planned, in_the_network(problem, planned.state[outputs])
+        system, again = problem.system, planned
+        flow = in_the_network(problem, planned.state[outputs])
         if not self.span.has_costs:
-            return Verdict(planned, flow, 0.0)
+            return TrialResult(planned, flow, 0.0)
         for attempt in range(MOST_REDISPATCHES):
             # A slack that cannot even deliver the missed loss gets one try with the AC optimum's.
             has_flow = np.isfinite(flow.violation)
@@ -64,16 +65,14 @@ class Trial:
             if again.violation or not (must_move and self.level.has_flow):
                 break
             true_mw = (flow if has_flow else self.level.point).state[outputs]
-            net_mw = problem.system.units.sign * true_mw - formula.unit_terms_mw(
-                again.state[outputs]
-            )
-            missed_mw = problem.system.is_in_island @ net_mw - problem.system.island_demand_mw
+            net_mw = system.units.sign * true_mw - formula.unit_terms_mw(again.state[outputs])
+            missed_mw = system.is_in_island @ net_mw - system.island_demand_mw
             again = self.planned(formula, missed_mw, again)
             flow = in_the_network(problem, again.state[outputs])
         if _breaches_slack_limit(problem, flow):
             flow = in_the_network(problem, flow.state[outputs], relieve=True)
         moved_mw = np.delete((flow.state - planned.state)[outputs], problem.reference_units)
-        return Verdict(planned, flow, np.abs(moved_mw).sum())
+        return TrialResult(planned, flow, np.abs(moved_mw).sum())
 
     def _horizon(self, formula: LossFormula, missed_mw: Floats | float = 0.0) -> Horizon:
         problem = self.level.problem.with_formula(formula)

@@ -25,8 +25,9 @@ def nets():
     for name in ("ACTIVSg200", "ACTIVSg500"):
         yield name, cp.load_case(Path(os.environ["MATPOWER"]) / "data" / f"case_{name}.m")
     yield "SimBench EHV, without costs", case(EHV)
-    cp.make_dispatchable(net := cp.load_case(EHV, study_case="lW"))
-    yield "SimBench EHV, lW, dispatchable", net
+    for study_case in ("hL", "lW"):
+        cp.make_dispatchable(net := cp.load_case(EHV, study_case=study_case))
+        yield f"SimBench EHV, {study_case}, dispatchable", net
 
 
 def outputs_near(optimum, scale, rng):
@@ -73,15 +74,18 @@ def runpp_seconds(net):
     return least_time(lambda: pp.runpp(solved), 5)
 
 
+def _pair(errors):
+    digits = {"derived": 3, "fitted": 2}.items()
+    return ", ".join(f"{float(f'{errors[model]:.{count}g}'):g}" for model, count in digits)
+
+
 def row(name, net):
     seconds, comparison = timed(lambda: cp.compare_losses(unseen(net)))
     fit_s, _ = timed(lambda: cp.kron_coefficients(unseen(net), fit=True))
     loads = comparison.by_load.query("ac_feasible").load_percent
     worst = comparison.by_load.error_percent.abs().groupby("model").max()
     errors = [worst, comparison.errors.rms_percent, runpp_errors_percent(net, comparison)]
-    pairs = [
-        "-" if each is None else f"{each['derived']:.3g}, {each['fitted']:.2g}" for each in errors
-    ]
+    pairs = ["-" if each is None else _pair(each) for each in errors]
     faster = ratio(FIT_FLOWS * runpp_seconds(net) / fit_s)
     sizes = len(comparison.penalty_factors), f"{loads.min():g} to {loads.max():g}"
     return [name, *sizes, *pairs, f"{fit_s:.1f}", faster, f"{seconds:.1f}"]

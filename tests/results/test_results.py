@@ -148,7 +148,7 @@ def test_no_call_changes_the_callers_net(tmp_path_factory, features, seed):
     cp.pareto(net, points=2)
     cp.BatchPowerFlow(net).solve()
     cp.wind_risk(net, result, samples=10)
-    cp.compare_losses(net, samples=50)
+    cp.compare_losses(net, pd.DataFrame({"load_scale": [0.9]}), samples=1)
     cp.kron_coefficients(net)
     cp.load_case(net, units=cp.unit_table(net), demand_mw=50)
     cp.study(net, pd.DataFrame({"demand_mw": [40], "W30.max_p_mw": [3]}))

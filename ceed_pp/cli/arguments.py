@@ -337,8 +337,9 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
         add("--hours", type=float, metavar="HOURS", help="of those series (default 24)")
         about = "the length of their steps, if they have no times"
         add("--step", dest="step_h", type=float, metavar="HOURS", help=about)
-        if name != "losses":
-            add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    for name in ("schedule", "study"):
+        add = commands[name].add_argument
+        add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     _add_schedule(commands["schedule"])
     add = commands["study"].add_argument
     add("--seeds", type=int, metavar="N", help="runs per row, with seeds counted from --seed")

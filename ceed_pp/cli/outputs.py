@@ -11,8 +11,7 @@ from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.cli.arguments import WITH_ONE_NET
 from ceed_pp.cli.translation import Given
 from ceed_pp.errors import Faults, error_in
-from ceed_pp.io.b_matrix import B_SUFFIXES
-from ceed_pp.io.files import PAGE_SUFFIXES, blaming, check_writable, replacing
+from ceed_pp.io.files import DATA_SUFFIXES, PAGE_SUFFIXES, blaming, check_writable, replacing
 from ceed_pp.io.tables.writing import write_tables
 from ceed_pp.network.tables import Net
 from ceed_pp.results import storage
@@ -26,13 +25,13 @@ def check_outputs(given: Given) -> None:
     """Refuse what cannot be written before the work is done."""
     inputs = {Path(given[name]).resolve() for name in INPUT_FILES if given.get(name)}
     for path in given.get("out", ()):
-        if check_writable(path, storage.SUFFIXES).resolve() in inputs:
+        if check_writable(path, DATA_SUFFIXES).resolve() in inputs:
             raise error_in(path, "it is an input of this command", "Choose another name for --out")
         if is_net_file(path) and given["command"] not in WITH_ONE_NET:
             problem = "this command has no single dispatched net"
             raise error_in(path, problem, "Use .json, .csv or .xlsx")
     taken = inputs | {Path(path).resolve() for path in given.get("out", ())}
-    if "b_out" in given and check_writable(given["b_out"], B_SUFFIXES).resolve() in taken:
+    if "b_out" in given and check_writable(given["b_out"], DATA_SUFFIXES).resolve() in taken:
         problem = "it is an input or another output of this command"
         raise error_in(given["b_out"], problem, "Choose another name for --b-out")
     if "report" in given:

@@ -15,7 +15,7 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import Faults, error_in, option_error, some_of
 from ceed_pp.io.files import (
-    TABLE_SUFFIXES,
+    DATA_SUFFIXES,
     PathLike,
     as_path,
     check_writable,
@@ -31,7 +31,6 @@ from ceed_pp.network.loss_coefficients import KronCoefficients, arrays_for
 from ceed_pp.network.tables import Net, UnitKey, check_is_net
 from ceed_pp.network.unit_table import UnitTable
 
-B_SUFFIXES = (*TABLE_SUFFIXES, ".json")
 JSON_KEYS = ("b_per_mw", "b0", "b00_mw")
 EXTRA_ROWS = {"b0": "b0", "b00": "b00_mw", "b00_mw": "b00_mw"}
 _SCALE = re.compile(
@@ -92,7 +91,7 @@ def write_b_matrix(coefficients: KronCoefficients, path: PathLike, net: Net) -> 
     if not isinstance(coefficients, KronCoefficients):
         remedy = "Pass what kron_coefficients returns"
         raise option_error("coefficients", "they are no KronCoefficients", remedy)
-    file, units = check_writable(path, B_SUFFIXES), UnitTable.of(net)
+    file, units = check_writable(path, DATA_SUFFIXES), UnitTable.of(net)
     parts = as_parts(coefficients, units.keys)
     if file.suffix.lower() == ".json":
         with replacing(file) as draft:

@@ -17,6 +17,7 @@ from ceed_pp.errors import InputError, error_in, option_error, warn
 PathLike: TypeAlias = str | os.PathLike[str]
 
 TABLE_SUFFIXES = (".csv", ".xlsx")
+DATA_SUFFIXES = (".json", *TABLE_SUFFIXES)
 PAGE_SUFFIXES = (".html", ".htm")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")

@@ -227,9 +227,11 @@ class Grid:
         return bool((least >= -1e-12 * np.abs(forth)).all() and (self.shunt_conductance >= 0).all())
 
     def island_losses_mw(self, voltage: Complexes) -> Floats:
-        """Shape (..., islands), from voltages of shape (..., nodes)."""
+        """By island, from the voltages of one flow or of a row of nodes per flow."""
         drawn_pu = (voltage * np.conj(voltage @ self.admittance.T)).real
-        return self.base_mva * drawn_pu @ (self.island[:, None] == np.unique(self.island))
+        nodes = np.arange(self.node_count)
+        is_in_island = sparse.csr_array((np.ones(len(nodes)), (self.island, nodes)))
+        return (is_in_island @ drawn_pu.T).T * self.base_mva
 
     def with_demand(self, demand_mva: Complexes, **elements: Elements) -> "Grid":
         """`elements` make up that demand. It keeps what has been worked out about the topology."""

@@ -52,21 +52,17 @@ def losses_by_load(
     table, (title, label) = comparison.by_load, BY_LOAD[column]
     is_profile, is_error = "time" in table, column.startswith("error")
     ax = prepared(ax, title, "load in MW" if is_profile else "load in % of the net's own", label)
+    if column == "excess_cost":
+        table = table.assign(excess_cost=without_rounding(comparison, table[column]))
     for model, rows in (table.drop("none") if is_error else table).groupby("model", sort=False):
         colour, marker, size = STYLES[model]
         along = rows["load_mw" if is_profile else "load_percent"]
-        values = (
-            without_rounding(comparison, rows[column]) if column == "excess_cost" else rows[column]
-        )
         style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": size}
-        ax.plot(along, values, marker + "-" * (not is_profile), label=_label(model), **style)
+        ax.plot(along, rows[column], marker + "-" * (not is_profile), label=_label(model), **style)
     ax.axhline(0, color=GREY, linewidth=0.8)
     if column == "error_percent":
         ax.axhspan(-GOOD_PERCENT, GOOD_PERCENT, color=LIGHT, zorder=0, label="within 1 %")
-    if (
-        column == "excess_cost"
-        and (largest := without_rounding(comparison, table[column]).abs().max()) > 0
-    ):
+    if column == "excess_cost" and (largest := table[column].abs().max()) > 0:
         linear = 10 ** (np.ceil(np.log10(largest)) - SHOWN_DECADES)
         ax.set_yscale("symlog", linthresh=linear)
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
@@ -123,9 +119,8 @@ def b_matrix(
     """
     if isinstance(source, KronCoefficients):
         title, b_per_mw = "B", source.b_per_mw
-        names = [f"{et} {element}" for et, element in source.units or ()] or list(
-            b_per_mw.index + 1
-        )
+        names = [f"{et} {element}" for et, element in source.units or ()]
+        names = names or list(b_per_mw.index + 1)
     else:
         check_choice("model", model, source.coefficients, faults := Faults())
         faults.raise_any()

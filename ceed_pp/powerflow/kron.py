@@ -125,12 +125,13 @@ def derive_at_stored_point(unit_table: UnitTable, grid: Grid) -> KronCoefficient
         )
         remedy = "Give it one with dispatch(net).apply(net)"
         raise error_in("net", problem, remedy)
-    return derive(grid, unit_table.keys, grid.unit_nodes(unit_table), *flow)
+    formula = derive(grid, unit_table.keys, grid.unit_nodes(unit_table), *flow)
+    return formula.coefficients(unit_table.keys, grid.island.max() + 1)
 
 
 def derive(
     grid: Grid, keys: list[UnitKey], nodes: Ints, p_mw: Floats, q_mvar: Floats, voltage: Complexes
-) -> KronCoefficients:
+) -> LossFormula:
     """Coefficients that are exact at the given solved state.
 
     Three assumptions make every voltage linear in the outputs, and so the loss quadratic: all
@@ -169,8 +170,7 @@ def derive(
     form = (form + form.T) / 2
     b00_mw = np.zeros(count)
     b00_mw[np.unique(island[nodes], return_index=True)[1]] = form[constant, constant]
-    formula = LossFormula(form[:count, :count], 2 * form[:count, count:].sum(axis=1), b00_mw)
-    return formula.coefficients(keys, len(slacks))
+    return LossFormula(form[:count, :count].copy(), 2 * form[:count, count:].sum(axis=1), b00_mw)
 
 
 def loss_formula(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of, sum_by
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
 from ceed_pp.common.kernels import LANES, Repeated
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.powerflow import iteration
@@ -131,8 +131,7 @@ class FlowSolver:
     @cached_property
     def base_loss_mw(self) -> Floats:
         """Each island's loss at the stored operating point, or at rest if that diverges."""
-        power = self.base_voltage * np.conj(self.grid.admittance @ self.base_voltage)
-        return sum_by(self.grid.island, power.real, 1) * self.grid.base_mva
+        return self.grid.island_losses_mw(self.base_voltage)
 
     def base_regulator_powers(self) -> tuple[Floats, Floats]:
         """Each regulator's (P in MW, Q in Mvar) at the stored operating point."""

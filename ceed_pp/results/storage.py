@@ -14,18 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.errors import error_in
-from ceed_pp.io.files import (
-    TABLE_SUFFIXES,
-    PathLike,
-    check_writable,
-    read_json,
-    readable,
-    replacing,
-)
+from ceed_pp.io.files import DATA_SUFFIXES, PathLike, check_writable, read_json, readable, replacing
 from ceed_pp.io.tables.writing import flat, write_tables
 
 FORMAT_VERSION = 1
-SUFFIXES = (".json", *TABLE_SUFFIXES)
 PACKAGES = ("ceed-pp", "pandapower", "numba", "numpy", "scipy", "pandas", "unopy", "clarabel")
 
 
@@ -134,7 +126,7 @@ class Saveable(ABC):
         Raises:
             InputError: if the file cannot be written.
         """
-        file = check_writable(path, SUFFIXES)
+        file = check_writable(path, DATA_SUFFIXES)
         if file.suffix.lower() == ".json":
             write_json(file, self.to_dict())
         else:

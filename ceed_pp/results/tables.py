@@ -22,7 +22,7 @@ from ceed_pp.problem.rules.outages import UNFINISHED, UNTRIED, Outages
 from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.wind_risk import CONFIDENCE, ChanceConstraint
-from ceed_pp.problem.sensitivities import delivery_factors, loss_slopes
+from ceed_pp.problem.sensitivities import Slopes, delivery_factors, loss_slopes
 from ceed_pp.results.applying import set_points_of
 from ceed_pp.results.carbon import NO_LOADS, Tracing, load_table, trace
 from ceed_pp.results.caveats import caveats_at, missing_limits, unit_angles_degree
@@ -68,10 +68,18 @@ class PointTables:
     @cached_property
     def units(self) -> pd.DataFrame:
         table = unit_rows(self.problem, self.point.state[None]).reset_index(drop=True)
-        if self.problem.is_ac and not self.has_flow:
-            return table.assign(penalty_factor=np.nan)
-        delivered = delivery_factors(Evaluator(self.problem), self.point)
-        return table.assign(penalty_factor=self.problem.system.units.sign / delivered)
+        sign = self.problem.system.units.sign
+        if self.has_flow:
+            delivered = sign - self._loss_slopes.by_state
+        elif self.problem.is_ac:
+            delivered = np.full(len(sign), np.nan)
+        else:
+            delivered = delivery_factors(Evaluator(self.problem), self.point)
+        return table.assign(penalty_factor=sign / delivered)
+
+    @cached_property
+    def _loss_slopes(self) -> Slopes:
+        return loss_slopes(Evaluator(self.problem), self.point)
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -178,10 +186,8 @@ class PointTables:
         return _with_rows(table, rows)
 
     def _dclines_at_limits(self) -> list[tuple[Any, ...]]:
-        controls, near_mw = (
-            self.problem.system.controls,
-            BINDING_PU * self.problem.system.grid.base_mva,
-        )
+        controls = self.problem.system.controls
+        near_mw = BINDING_PU * self.problem.system.grid.base_mva
         _, element, _, band_mw = rows_of(controls.elements, slice(controls.stepped, None))
         p_mw = self.point.state[self.problem.layout.controls][controls.stepped :]
         return [
@@ -203,7 +209,7 @@ class PointTables:
         energy = loss_factor = intensity = np.full(len(price), np.nan)
         if self.has_flow:
             energy = price[system.slack_node[system.grid.island]]
-            loss_factor = loss_slopes(Evaluator(self.problem), self.point).by_load + 0.0
+            loss_factor = self._loss_slopes.by_load + 0.0
             intensity = self._tracing.intensity_t_per_mwh
         explained = self._by_bus(
             price_per_mwh=price,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ceed_pp.analysis.losses.levels import Level, LoadRange, in_the_network, judged
+from ceed_pp.analysis.losses.levels import Level, LoadRange, has_any_cost, in_the_network, judged
 from ceed_pp.analysis.losses.sampling import sample_flows
 from ceed_pp.analysis.losses.trials import Trial
 from ceed_pp.common.arrays import joined
@@ -69,7 +69,7 @@ def kron_coefficients(
     chosen = Options.read({**PAPER_MODE, **options}, faults, set_here=("losses",))
     if settle and fit:
         faults.add_option("fit", "settle is another way to find B", "Choose one of them")
-    if settle and not (len(net.poly_cost) or len(net.pwl_cost)):
+    if settle and not has_any_cost(net):
         faults.add_option("settle", "the net has no costs", "Use fit=True, or make_dispatchable")
     if profile is not None and not fit:
         faults.add_option("profile", "it has an effect only with fit=True", "Add that")
@@ -91,19 +91,15 @@ def kron_coefficients(
             formula, has_settled = settled(trial, LossFormula.of(derived, system.units.keys))
             if not has_settled:
                 warn(NOT_SETTLED)
-        elif found := fitted(span, levels := span.levels(own)):
-            _warn_of_poor_fit(formula := found, levels)
         else:
-            raise error_in("net", TOO_FEW_FLOWS, "Give a profile with loads that it can carry")
+            formula = _checked_fit(span, span.levels(own))
     return formula.coefficients(system.units.keys, system.island_count)
 
 
 def derived_at(problem: DispatchProblem, flow: OperatingPoint) -> LossFormula:
-    system, layout, keys = problem.system, problem.layout, problem.system.units.keys
+    system, layout = problem.system, problem.layout
     p_mw, q_mvar = flow.state[layout.unit_p], flow.state[layout.unit_q]
-    return LossFormula.of(
-        derive(system.grid, keys, system.unit_node, p_mw, q_mvar, flow.voltage), keys
-    )
+    return derive(system.grid, system.units.keys, system.unit_node, p_mw, q_mvar, flow.voltage)
 
 
 def settled(trial: Trial, formula: LossFormula) -> tuple[LossFormula, bool]:
@@ -141,7 +137,9 @@ def fitted(span: LoadRange, levels: list[Level]) -> LossFormula | None:
     return fit_formula(system.unit_island, joined(*losses), joined(*slopes))
 
 
-def _warn_of_poor_fit(formula: LossFormula, levels: list[Level]) -> None:
+def _checked_fit(span: LoadRange, levels: list[Level]) -> LossFormula:
+    if not (formula := fitted(span, levels)):
+        raise error_in("net", TOO_FEW_FLOWS, "Give a profile with loads that it can carry")
     errors = []
     for row in judged(levels):
         problem, (_, _, state, voltage) = levels[row].problem, levels[row].point
@@ -153,3 +151,4 @@ def _warn_of_poor_fit(formula: LossFormula, levels: list[Level]) -> None:
             f"the fitted B misses the loss of the AC dispatches by up to {max(errors):.1%}. "
             "compare_losses shows at which loads; a profile with fewer of them may fit better"
         )
+    return formula

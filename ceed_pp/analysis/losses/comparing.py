@@ -15,7 +15,13 @@ from ceed_pp.analysis.losses.comparison import LossComparison
 from ceed_pp.analysis.losses.levels import Level, LoadRange, judged
 from ceed_pp.analysis.losses.remarks import remarks_on
 from ceed_pp.analysis.losses.sampling import sample_flows
-from ceed_pp.analysis.losses.tables import by_island, by_load, penalty_factors, sample_table
+from ceed_pp.analysis.losses.tables import (
+    TrialResults,
+    by_island,
+    by_load,
+    penalty_factors,
+    sample_table,
+)
 from ceed_pp.analysis.losses.trials import Trial, TrialResult
 from ceed_pp.api import as_data, audited
 from ceed_pp.common.checks import check_count
@@ -101,17 +107,17 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
     with stage("each model's dispatches"):
         dispatches = {model: trial.result(formula) for model, formula in models.items()}
         at_own = {
-            model: trial.verdict(models[model], result._details.point)
+            model: trial.in_network(models[model], result._details.point)
             for model, result in dispatches.items()
         }
         if better := _better_start(trial, at_own):
             own = span.at_own_load(better)
-        verdicts: dict[int, dict[str, TrialResult]] = {}
+        results: TrialResults = {}
         for row in progress_bar("loss models", len(rows := judged(levels)), progress, rows):
             if levels[row].horizon is span.own:
-                levels[row], verdicts[row] = span.level_of(own), at_own
+                levels[row], results[row] = span.level_of(own), at_own
             else:
-                levels[row], verdicts[row] = _tried(span, levels[row], models)
+                levels[row], results[row] = _tried(span, levels[row], models)
 
     with stage("samples"):
         flows = sample_flows(span, levels, samples, np.random.default_rng(span.plan.options.seed))
@@ -123,8 +129,8 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
         in_network | {"ac": own},
         sampled,
         samples - len(sampled),
-        by_load=by_load(span, levels, verdicts, list(models)),
-        by_island=by_island(levels, verdicts, formulas),
+        by_load=by_load(span, levels, results, list(models)),
+        by_island=by_island(levels, results, formulas),
         penalty_factors=penalty_factors(own, formulas),
         coefficients={
             model: formula.coefficients(keys, system.island_count)
@@ -141,14 +147,14 @@ def _formulas(
     failures = []
     span, system = trial.span, trial.level.problem.system
     if flow:
-        coefficients = derive(system.grid, system.units.keys, system.unit_node, *flow)
-        formulas = {"derived": LossFormula.of(coefficients, system.units.keys)}
+        formulas = {"derived": derive(system.grid, system.units.keys, system.unit_node, *flow)}
     else:
         level = trial.level if trial.level.has_flow else levels[judged(levels)[-1]]
         formulas = {"derived": derived_at(level.problem, level.point)}
     if span.has_costs:
         formulas["settled"], has_settled = settled(trial, formulas["derived"])
-        failures += [NOT_SETTLED] * (not has_settled)
+        if not has_settled:
+            failures.append(NOT_SETTLED)
     if formula := fitted(span, levels):
         formulas["fitted"] = formula
     else:
@@ -160,18 +166,20 @@ def _tried(
     span: LoadRange, level: Level, models: dict[str, LossFormula]
 ) -> tuple[Level, dict[str, TrialResult]]:
     trial = Trial(span, level)
-    verdicts = {name: trial.verdict(model, trial.planned(model)) for name, model in models.items()}
-    if better := _better_start(trial, verdicts):
+    results = {
+        name: trial.in_network(model, trial.planned(model)) for name, model in models.items()
+    }
+    if better := _better_start(trial, results):
         again = span.level(level.horizon, better)
         level = again if again.is_feasible else Level(level.horizon, better, True)
-    return level, verdicts
+    return level, results
 
 
-def _better_start(trial: Trial, verdicts: dict[str, TrialResult]) -> OperatingPoint | None:
+def _better_start(trial: Trial, results: dict[str, TrialResult]) -> OperatingPoint | None:
     """A model's flow that keeps the AC problem's limits for less shows a missed optimum."""
     if not trial.span.plan.options.refine:
         return None
     level, evaluator = trial.level, PointEvaluator(trial.level.horizon)
-    best = min((evaluator.rescored(at.flow) for at in verdicts.values()), key=lambda at: at.rank)
+    best = min((evaluator.rescored(at.flow) for at in results.values()), key=lambda at: at.rank)
     gain = level.point.objective - best.objective if level.has_flow else 0.0
     return best if best.violation == 0 and gain > CHEAPER * abs(best.objective) else None

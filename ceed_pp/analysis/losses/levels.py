@@ -71,7 +71,7 @@ class LoadRange:
         for name in ("controls", "outages", "risk"):
             if getattr(options, name):
                 faults.add_option(name, "a loss formula knows nothing of it", "Leave it out")
-        has_costs = bool(len(net.poly_cost) or len(net.pwl_cost))
+        has_costs = has_any_cost(net)
         for name in () if has_costs else FOR_A_DISPATCH:
             if getattr(options, name) != getattr(Options(**PAPER_MODE), name):
                 problem = "the net has no costs, so its stored outputs are followed"
@@ -159,6 +159,10 @@ class LoadRange:
         p_mw = units.stored_p_mw * scale[own.unit_island]
         p_mw = p_mw.clip(np.fmin(low_mw, as_stored_mw), np.fmax(high_mw, as_stored_mw))
         return in_the_network(problem, np.where(is_changed & follows_power(units), high_mw, p_mw))
+
+
+def has_any_cost(net: Net) -> bool:
+    return bool(len(net.poly_cost) or len(net.pwl_cost))
 
 
 def judged(levels: list[Level]) -> list[int]:

@@ -67,10 +67,8 @@ def sample_flows(
     for place, size in zip(places, np.bincount(np.arange(count) % loads), strict=True):
         weights = (1 - np.abs(np.arange(len(rows)) - place)).clip(min=0)
         (problem,) = span.horizon_at(weights @ span.values[rows]).periods
-        problem, centre_mw = (
-            _with_more_load(problem, rng.uniform(-blur, blur)),
-            weights @ outputs_mw,
-        )
+        problem = _with_more_load(problem, rng.uniform(-blur, blur))
+        centre_mw = weights @ outputs_mw
         evaluator = Evaluator(problem, span.plan.options.threads)
         centre = _batch(evaluator, states_with(problem, centre_mw[None]))
         for block in evaluator.block_sizes(size) if centre.has_flow.all() else ():

@@ -27,7 +27,7 @@ FIGURES += ["excess_emission", "rebalanced_mw", "added_breaches", "added_limits"
 
 
 def by_load(
-    span: LoadRange, levels: list[Level], verdicts: TrialResults, models: list[str]
+    span: LoadRange, levels: list[Level], results: TrialResults, models: list[str]
 ) -> pd.DataFrame:
     total_mw = np.array([load_mw(level.problem.system).sum() for level in levels])
     if span.times is None:
@@ -40,7 +40,7 @@ def by_load(
         }
     feasible = [level.is_feasible and level.has_flow for level in levels]
     head = pd.DataFrame(loads | {"load_mw": total_mw, "ac_feasible": feasible})
-    figures = {row: _figures(span, levels[row], tried) for row, tried in verdicts.items()}
+    figures = {row: _figures(span, levels[row], tried) for row, tried in results.items()}
     parts = {
         model: head.join(
             pd.DataFrame([own[model] for own in figures.values()], list(figures), FIGURES)
@@ -49,7 +49,8 @@ def by_load(
     }
     table = pd.concat(parts, names=["model", None]).droplevel(1)
     table = table.astype(dict.fromkeys(FIGURES[:-1], float))
-    return table.assign(added_limits=[text if text == text else "" for text in table[FIGURES[-1]]])
+    labels = table["added_limits"].astype(object)
+    return table.assign(added_limits=np.where(labels.isna(), "", labels))
 
 
 def _figures(
@@ -90,13 +91,13 @@ def _percent(error_mw: Floats, loss_mw: Floats) -> Floats:
 
 
 def by_island(
-    levels: list[Level], verdicts: TrialResults, formulas: dict[str, LossFormula]
+    levels: list[Level], results: TrialResults, formulas: dict[str, LossFormula]
 ) -> pd.DataFrame:
     """Errors of opposite sign in two islands would hide each other in the total."""
     system, rows = levels[0].problem.system, []
     grid, outputs = system.grid, levels[0].problem.layout.unit_p
     slack_bus = [grid.buses_at(node)[0] for node in system.slack_node]
-    for tried in verdicts.values():
+    for tried in results.values():
         for model, formula in formulas.items():
             planned, flow, _ = tried[model]
             loss_mw = grid.island_losses_mw(flow.voltage)

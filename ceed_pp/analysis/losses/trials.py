@@ -51,7 +51,7 @@ class Trial:
             return start
         return self.span.solve_from(start, horizon).points[0]
 
-    def verdict(self, formula: LossFormula, planned: OperatingPoint) -> TrialResult:
+    def in_network(self, formula: LossFormula, planned: OperatingPoint) -> TrialResult:
         """If a slack leaves its limits, the model dispatches again for the loss that it missed."""
         problem, outputs = self.level.problem, self.level.problem.layout.unit_p
         system, again = problem.system, planned

@@ -62,10 +62,8 @@ class Reserve(Rule):
 
     def shadow_prices(self, horizon: Horizon, added: Ints, worth: Worth) -> Iterator[LimitPrices]:
         """More capacity is also more reserve."""
-        units, gains = (
-            horizon.periods[0].system.units,
-            -worth.of_rows[added, None] / horizon.base_mwh,
-        )
+        units = horizon.periods[0].system.units
+        gains = -worth.of_rows[added, None] / horizon.base_mwh
         yield LimitPrices("reserve_mw", [WHOLE_NET], gains)
         yield LimitPrices("max_p_mw", units.keys, gains * units.is_thermal * horizon.on)
 

@@ -44,8 +44,7 @@ def linearised(answer: Answer) -> tuple[list[NetworkRow], list[NetworkRow]]:
         held = np.setdiff1d(problem.reference_units, evaluator.fleet.slack)
         slopes = slopes_at(evaluator, point, np.append(watched, held), units)
         (of_loss, *of_loadings), of_held = np.split(slopes, [len(watched)])
-        for island in range(system.island_count):
-            per_mw = (system.units.sign - of_loss) * (system.unit_island == island)
+        for per_mw in (system.units.sign - of_loss) * system.is_in_island:
             balances.append(NetworkRow(period, per_mw, 0 * per_mw, per_mw @ p_mw, per_mw @ p_mw))
         for unit, slopes in zip(held, of_held, strict=True):
             per_mw = (units == unit) - slopes  # at a held angle, its output follows from the others

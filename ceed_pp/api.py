@@ -10,6 +10,7 @@ from ceed_pp.common.progress import showing_stages
 from ceed_pp.errors import Faults, Interrupted, warn_of_interruption
 from ceed_pp.network.curves import EMISSION
 from ceed_pp.network.tables import Net
+from ceed_pp.objectives import ByQuantity, Named, by_name, name_of
 from ceed_pp.options import Options, WindModel, lists_options
 from ceed_pp.problem.building import build_horizon
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -31,12 +32,16 @@ from ceed_pp.solvers.swarm import algorithm_name, optimiser_of
 
 @lists_options
 def dispatch(
-    net: Net, objective: str = Options.objective, *, progress: bool = True, **options: Any
+    net: Net,
+    objective: Named | ByQuantity = Options.objective,
+    *,
+    progress: bool = True,
+    **options: Any,
 ) -> DispatchResult:
     """Find the best outputs for the net's units. The net is not changed.
 
     Args:
-        net: a pandapower net with costs and limits.
+        net: a pandapower net with limits, and with costs if the objective or a cap has them.
         progress: show the progress of a long dispatch, if standard error is a terminal.
         {options}
 
@@ -74,8 +79,9 @@ def _result_of(outcome: Outcome, options: Options) -> DispatchResult:
     if isinstance(options.algorithm, str):  # a large net cuts it short
         settings = recorded["algorithm_settings"]
         settings["iterations"] = min(settings["iterations"], len(swarm.history))
-    if isinstance(answer, LocalSolution) and answer.has_prices and "emission" in options.caps:
-        emission_price = float(answer.quantity_prices[EMISSION])
+    is_capped = "emission" in options.caps_by_name
+    if isinstance(answer, LocalSolution) and answer.has_prices and is_capped:
+        emission_price = float(answer.cap_prices[0, EMISSION])
     return DispatchResult(
         **key_figures(outcome.verdict),
         causes=causes_of(outcome.verdict),
@@ -129,7 +135,7 @@ def _prices_of(answer: Answer) -> Prices:
 
 def key_figures(verdict: Verdict) -> dict[str, Any]:
     (problem,), (point,) = verdict.answer.horizon.periods, verdict.answer.points
-    objective = np.nan if problem.system.units.lacks_cost.any() else point.objective
+    objective = point.objective if problem.knows_objective else np.nan
     summary = {"feasible": verdict.feasible_by_period[0], "objective": objective}
     return figures_at(problem, point) | summary | {"losses": problem.losses}
 
@@ -142,7 +148,10 @@ def causes_of(verdict: Verdict) -> tuple[str, ...]:
 def as_data(options: Options) -> dict[str, Any]:
     """The options as a result records them."""
     settings = getattr(optimiser_of(options.algorithm), "__dict__", {}).items()
+    objective = options.objective
     return vars(options) | {
+        "objective": name_of(objective) if isinstance(objective, Named) else by_name(objective),
+        "caps": options.caps and by_name(options.caps),
         "losses": options.losses if isinstance(options.losses, str) else "given coefficients",
         "response": options.response and plain(vars(options.response)),
         "risk": options.risk and model_as_data(options.risk),

@@ -4,6 +4,7 @@ The signatures and help texts of the public functions follow from this, and so d
 flags. It imports nothing heavy, so that `--help` answers at once.
 """
 
+import argparse
 import inspect
 import re
 import textwrap
@@ -16,6 +17,16 @@ from ceed_pp.common.checks import check_choice, check_count, check_number, check
 from ceed_pp.common.outage_sets import ALL, outage_sets
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults, option_error
+from ceed_pp.objectives import (
+    COMBINED,
+    ByQuantity,
+    Named,
+    Quantity,
+    as_weights,
+    by_name,
+    read_caps,
+    read_objective,
+)
 
 if TYPE_CHECKING:
     from ceed_pp import KronCoefficients, Optimiser
@@ -172,6 +183,22 @@ def outages_from_text(text: str) -> Any:
     )
 
 
+def _numbers_from_text(text: str) -> dict[str, float]:
+    try:
+        halves = (pair.split("=") for pair in text.split(","))
+        pairs = [(name.strip(), float(number)) for name, number in halves]
+    except ValueError as error:
+        message = f"{text!r} is not NAME=NUMBER pairs, separated by commas"
+        raise argparse.ArgumentTypeError(message) from error
+    if len(dict(pairs)) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} names a quantity twice")
+    return dict(pairs)
+
+
+def _objective_from_text(text: str) -> str | dict[str, float]:
+    return _numbers_from_text(text) if "=" in text or "," in text else text
+
+
 def _risk(given: Any) -> RiskLimit:
     return given if isinstance(given, RiskLimit) else RiskLimit(given)
 
@@ -197,13 +224,15 @@ def _option(default: Any, kind: Kind, about: str, group: str = PROBLEM, **more: 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    objective: str = _option(
+    objective: Named | ByQuantity = _option(
         "cost",
-        _choice("cost", "emission", "combined"),
-        "what is minimised: the cost F, the emission E, "
-        "or F + Pf E with the price penalty factor Pf",
-        in_python='It is "cost", "emission" or "combined"',
-        not_for=("evaluate", "pareto"),
+        _read_by(read_objective, type=_objective_from_text, metavar="NAME|NAME=WEIGHT,..."),
+        'what is minimised: "cost", "emission", "loss", "voltage_deviation", "l_index", '
+        '"redispatch", a pollutant such as "nox", a weighted sum of these, or "combined", which '
+        "is the cost F plus each pollutant E at its price penalty factor Pf",
+        in_python="A `Quantity` may stand for a name, and a weighted sum is a dict such as "
+        '{"cost": 1, "loss": 22}',
+        not_for=("pareto",),
     )
     weight: float | None = _option(
         None,
@@ -248,6 +277,13 @@ class Options:
         None,
         _number("TONNES", least=0),
         "the largest total emission: in t/h, or in t over a schedule",
+    )
+    caps: ByQuantity | None = _option(
+        None,
+        _read_by(read_caps, type=_numbers_from_text, metavar="NAME=MOST,..."),
+        "the largest value of any quantities, per hour. In a schedule it is their total, except "
+        "that voltage_deviation and l_index are capped in each period",
+        in_python='It is a dict such as {"nox": 0.2}',
     )
     carbon_price: float | None = _option(
         None,
@@ -320,9 +356,23 @@ class Options:
     )
 
     @property
-    def caps(self) -> dict[str, float]:
-        """By the name of the quantity."""
-        return {} if self.emission_cap is None else {"emission": self.emission_cap}
+    def weights_by_name(self) -> dict[str, float]:
+        return by_name(as_weights(self.objective))
+
+    @property
+    def caps_by_name(self) -> dict[str, float]:
+        on_emission = {} if self.emission_cap is None else {"emission": self.emission_cap}
+        return on_emission | by_name(self.caps)
+
+    @property
+    def has_cost(self) -> bool:
+        """Whether the cost is part of the objective."""
+        return self.objective == COMBINED or bool(self.weights_by_name.get("cost"))
+
+    @property
+    def user_quantities(self) -> list[Quantity]:
+        named = dict.fromkeys((*as_weights(self.objective), *(self.caps or ())))
+        return [quantity for quantity in named if isinstance(quantity, Quantity)]
 
     @classmethod
     def read(
@@ -343,12 +393,17 @@ class Options:
                 with faults.collecting():
                     chosen[name] = kind.read(value) if len(faults) == known_faults else chosen[name]
         options = cls(**chosen)
-        if options.weight is not None and options.objective != "combined":
+        if options.weight is not None and options.objective != COMBINED:
             remedy = "Add objective='combined'"
             faults.add_option("weight", "only the combined objective has one", remedy)
-        if options.carbon_price and options.objective == "emission":
+        if options.carbon_price and not options.has_cost:
             remedy = "Leave it out, or use objective='cost'"
-            faults.add_option("carbon_price", "the emission objective has no prices", remedy)
+            faults.add_option("carbon_price", "an objective without cost has no prices", remedy)
+        if options.emission_cap is not None and "emission" in (options.caps or ()):
+            faults.add_option("caps", "emission_cap caps the emission too", "Give one of them")
+        if len({own.name for own in options.user_quantities}) < len(options.user_quantities):
+            problem = "its Quantity has the name of another one in the objective"
+            faults.add_option("caps", problem, "Pass the same object to both, or rename one")
         if options.response and not (options.outages or faults):
             remedy = "Add outages='all' (--outages all), or leave it out"
             faults.add_option("response", "it has an effect only with outages", remedy)

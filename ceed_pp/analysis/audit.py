@@ -24,6 +24,7 @@ from ceed_pp.network.grid import SAME_SET_POINT_PU
 from ceed_pp.network.loss_coefficients import KronCoefficients
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
+from ceed_pp.objectives import ByQuantity, Named
 from ceed_pp.options import Options
 from ceed_pp.powerflow.batch import BatchPowerFlow
 from ceed_pp.problem.building import Purpose, build_problem, with_rules
@@ -34,7 +35,13 @@ from ceed_pp.results import storage, text
 from ceed_pp.results.applying import apply_set_points
 from ceed_pp.results.caveats import caveats_of, unit_angles_degree
 from ceed_pp.results.result import DispatchResult, load_result
-from ceed_pp.results.state_tables import figures_of, rule_violation_rows, unit_rows, violation_rows
+from ceed_pp.results.state_tables import (
+    figures_of,
+    further_figures,
+    rule_violation_rows,
+    unit_rows,
+    violation_rows,
+)
 
 MOST_IN_DETAIL = 10_000  # all tables of so many dispatches already fill hundreds of MB
 
@@ -78,8 +85,16 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """Each dispatch's cost, emission, loss_mw, balance_error_mw and feasible."""
+        """Each dispatch's cost, emission, loss_mw, balance_error_mw and feasible.
+
+        It also has further pollutants, what the objective or a cap names, and any such objective.
+        """
         figures = figures_of(self._problem, self._population.states)
+        figures |= further_figures(self._problem, self._population.states)
+        if self._options["objective"] != "cost":
+            figures["objective"] = np.where(
+                self._problem.knows_objective, self._population.objective, np.nan
+            )
         table = pd.DataFrame(figures, pd.Index(self.labels, name="dispatch"))
         of_rules = self._horizon.violation_pu(self._population.states[:, None])
         return table.assign(feasible=self._population.violation + of_rules == 0)
@@ -148,7 +163,9 @@ def evaluate(
     vm_pu: ArrayLike | None = None,
     network_limits: bool = True,
     branch_limit: str = "current",
+    objective: Named | ByQuantity = "cost",
     emission_cap: float | None = None,
+    caps: ByQuantity | None = None,
     tolerance_mw: float = 0.01,
     table_format: TableFormat | None = None,
     **unknown: Never,
@@ -168,7 +185,9 @@ def evaluate(
         vm_pu: their voltage set points, likewise.
         network_limits: whether voltage, branch and reactive limits decide on feasibility.
         branch_limit: "current" or "power", as for `dispatch`.
+        objective: what the result's `objective` is, as for `dispatch`. It decides no verdict.
         emission_cap: the largest total emission, in t/h.
+        caps: the largest value of any quantities, as for `dispatch`.
         tolerance_mw: how far the balance and the limits on P may be missed. The default allows for
             the rounding of a printed dispatch.
         table_format: how to read a table where the file does not tell.
@@ -187,7 +206,9 @@ def evaluate(
         "losses": losses,
         "network_limits": network_limits,
         "branch_limit": branch_limit,
+        "objective": objective,
         "emission_cap": emission_cap,
+        "caps": caps,
     }
     options = Options.read({**given, "optimize_voltage": False}, faults)
     problem = build_problem(net, options, faults, Purpose.AUDIT)
@@ -221,15 +242,14 @@ def with_controls_of(result: DispatchResult, net: Net, problem: DispatchProblem)
     apply_set_points(net := copy.deepcopy(net), result._table("set_points")[:0], result.controls)
     options = Options(losses=problem.losses, optimize_voltage=False)
     changed = build_problem(net, options, Faults(), Purpose.AUDIT)
-    return replace(problem, system=changed.system, flow_solver=changed.flow_solver)
+    system = replace(changed.system, units=problem.system.units)  # with the baseline of redispatch
+    return replace(problem, system=system, flow_solver=changed.flow_solver)
 
 
 def _from_stored(net: Net, problem: DispatchProblem, given: dict[str, Floats]) -> dict[str, Floats]:
     """The net's own outputs where none are given. Its slacks give what is then needed."""
     system, units = problem.system, problem.system.units
-    is_slack = np.zeros(len(units), dtype=bool)
-    is_slack[: system.regulating_units] = system.grid.regulators.is_slack[: system.regulating_units]
-    is_open = is_slack & np.isnan(given["p_mw"][0])
+    is_open = system.is_slack_unit & np.isnan(given["p_mw"][0])
     p_mw = np.where(np.isnan(given["p_mw"][0]), units.stored_p_mw, given["p_mw"][0])
     if problem.is_ac:
         is_steered = is_open & ~np.isin(np.arange(len(units)), problem.reference_units)

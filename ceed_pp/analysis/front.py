@@ -253,7 +253,10 @@ def _sweep(
             problem = horizon.periods[0].with_objective(changed.objective, changed.weight)
             aimed = replace(horizon, periods=[problem])
             bar.update()
-            return solve(aimed.with_rule(Caps(changed.caps)) if changed.caps else aimed, changed)
+            return solve(
+                aimed.with_rule(Caps(changed.caps_by_name)) if changed.caps_by_name else aimed,
+                changed,
+            )
 
         yield (cleanest := solved(weight=weights[0]))
         for weight in weights[1:]:

@@ -20,7 +20,7 @@ from ceed_pp.io.foreign_formats import check_not_foreign
 from ceed_pp.io.tables.reading import TableFormat, TableSource
 from ceed_pp.io.unit_rows import UnitRows
 from ceed_pp.io.unit_tables import attach_units, net_from_units
-from ceed_pp.network.columns import PROFILE_TABLE, SERIES_BASE
+from ceed_pp.network.columns import PROFILE_TABLE, SERIES_BASE, UNIT_TABLES
 from ceed_pp.network.emergency_limits import MAX_LOADING
 from ceed_pp.network.loss_coefficients import write_stored
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags
@@ -149,7 +149,8 @@ def _bundled(name: str) -> Net:
 def _check_rows(net: Net, rows: UnitRows, keys: list[UnitKey]) -> None:
     """Report what is wrong with a table's units at the table's own rows."""
     found = Faults()
-    read_units(UnitTable.of(net), found)
+    has_costs = len(net.poly_cost) or len(net.pwl_cost)  # some objectives need none
+    read_units(UnitTable.of(net), found, UNIT_TABLES if has_costs else ())
     row_of: dict[object, int] = {key: row for row, key in enumerate(keys)}
     for fault in found:
         if (row := row_of.get((fault.table, fault.row))) is not None:

@@ -10,11 +10,12 @@ from pandapower.control.util.auxiliary import create_q_capability_characteristic
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.checks import check_choice, check_number
-from ceed_pp.errors import Fault, Faults, InputError
+from ceed_pp.errors import Fault, Faults, InputError, option_error
 from ceed_pp.network import columns
 from ceed_pp.network.loss_coefficients import KronCoefficients, write_stored
 from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.objectives import TAKEN_NAMES
 
 
 def create_emission_curve(
@@ -27,6 +28,7 @@ def create_emission_curve(
     em2_t_per_mw2h: float = 0.0,
     em_exp_t_per_h: float = 0.0,
     em_exp_per_mw: float = 0.0,
+    pollutant: str = "emission",
 ) -> None:
     """Give a unit the emission `em0 + em1 P + em2 P^2 + em_exp_t * exp(em_exp_per_mw * P)` in t/h.
 
@@ -39,12 +41,24 @@ def create_emission_curve(
         em2_t_per_mw2h: the quadratic term.
         em_exp_t_per_h: the factor of the exponential term.
         em_exp_per_mw: its rate.
+        pollutant: a further pollutant's name, such as "nox", which prefixes its columns.
 
     Raises:
-        InputError: if the unit does not exist, or a value is not a finite number.
+        InputError: if the unit does not exist, a value is not a finite number, or the name
+            cannot be a pollutant's.
     """
+    names = pollutant_columns("pollutant", pollutant)
     terms = (em0_t_per_h, em1_t_per_mwh, em2_t_per_mw2h, em_exp_t_per_h, em_exp_per_mw)
-    _set_checked(net, element, et, dict(zip(columns.EMISSION, terms, strict=True)))
+    _set_checked(net, element, et, dict(zip(names, terms, strict=True)))
+
+
+def pollutant_columns(option: str, name: object) -> tuple[str, ...]:
+    names = columns.emission_columns(str(name))
+    is_sound = isinstance(name, str) and name not in TAKEN_NAMES and columns.is_unlisted(names[0])
+    if not (is_sound or name == "emission"):
+        remedy = "Give a name of its own in small letters, digits and underscores, such as 'pm2_5'"
+        raise option_error(option, f"{name!r} cannot name a pollutant", remedy)
+    return names
 
 
 def create_valve_points(

@@ -16,18 +16,16 @@ from ceed_pp.io.unit_rows import NAME_ALIASES
 from ceed_pp.network.columns import SET_POINTS, UNIT_TABLES
 from ceed_pp.network.tables import Net, check_numeric, numbers
 from ceed_pp.network.units import Units
+from ceed_pp.objectives import BUILT_IN
 
 _IDENTITY = ("et", "element", "name")
 # Saved results and fronts can be read back; their figures are worked out anew.
 _RESULT_COLUMNS = (
     "bus",
-    "cost",
-    "emission",
     "loss_mw",
     "total_cost",
     "satisfaction",
     "weight",
-    "emission_cap",
     "curtailed_mw",
     "fuel",
     "penalty_factor",
@@ -153,7 +151,7 @@ def _from_table(
         for column in SET_POINTS
     }
     wide |= {alias: ("p_mw", unit) for alias, unit in aliases.items()}
-    known = dict.fromkeys((*_RES_GEN, *_IDENTITY, *aliases, *wide, *_RESULT_COLUMNS, *_LABELS))
+    known = dict.fromkeys((*_RES_GEN, *_IDENTITY, *aliases, *wide, *_figures(units), *_LABELS))
     texts, other_names = ("et", "name", "fuel", *_LABELS), NAME_ALIASES | _OUTPUT_ALIASES
     spelling = alias_spellings(units)
     spelling |= {
@@ -181,6 +179,11 @@ def _from_table(
     return dispatches
 
 
+def _figures(units: Units) -> tuple[str, ...]:
+    quantities = (*BUILT_IN, *units.pollutants)
+    return (*_RESULT_COLUMNS, *quantities, *(f"{name}_cap" for name in quantities))
+
+
 def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int]]) -> Dispatches:
     set_points = {column: np.full((len(table), len(units)), np.nan) for column in SET_POINTS}
     seen = set()
@@ -189,7 +192,7 @@ def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int
             seen.add(wide[header])
             column, unit = wide[header]
             set_points[column][:, unit] = table.numbers(header)
-        elif header not in (*_LABELS, "name", *_RESULT_COLUMNS):
+        elif header not in (*_LABELS, "name", *_figures(units)):
             misplaced = "it belongs in a table with a column p_mw"
             problem = "it repeats a unit" if header in wide else misplaced
             table.add_column_fault(header, problem, "Give one column per unit, headed by its name")
@@ -200,7 +203,7 @@ def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int
 
 def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispatches:
     """With a label column, the table holds several dispatches one below the other."""
-    for header in table.cells.keys() - {*SET_POINTS, *_IDENTITY, *_RESULT_COLUMNS, *_LABELS}:
+    for header in table.cells.keys() - {*SET_POINTS, *_IDENTITY, *_figures(units), *_LABELS}:
         remedy = "Give a row per unit or a column per unit"
         table.add_column_fault(header, "a unit's column stands beside p_mw", remedy)
     label = next((column for column in _LABELS if column in table), None)

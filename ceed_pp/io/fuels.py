@@ -11,7 +11,7 @@ from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.io.create import set_values
 from ceed_pp.io.tables.headers import alias_spellings, unit_aliases
 from ceed_pp.network.assumptions import EMISSION_FACTOR, assumed_values, note_assumed, set_text
-from ceed_pp.network.columns import FUEL
+from ceed_pp.network.columns import FUEL, UNIT_TABLES
 from ceed_pp.network.fuels import IMPORT, fuels_of_types, standard_name, stated_fuels
 from ceed_pp.network.tables import Net, UnitKey, check_is_net
 from ceed_pp.network.unit_table import UnitTable
@@ -79,7 +79,8 @@ def create_fuel_emissions(
     """
     check_is_net(net)
     unit_table, faults = UnitTable.of(net), Faults()
-    units = read_units(unit_table, faults)
+    is_by_cost = isinstance(fuels, str) and fuels == MERIT_ORDER
+    units = read_units(unit_table, faults, UNIT_TABLES if is_by_cost else ())
     factors = T_PER_MWH | by_fuel("factors_t_per_mwh", factors_t_per_mwh, faults, least=0)
     faults.raise_any()
     assumed = [assumed_values(net, *key) for key in units.keys]
@@ -93,7 +94,7 @@ def create_fuel_emissions(
             guessed[unit] = of_type[unit]
     if isinstance(fuels, Mapping):
         mapped = _mapped(units, fuels, is_open, faults)
-    elif isinstance(fuels, str) and fuels == MERIT_ORDER:
+    elif is_by_cost:
         unknown = [unit for unit, fuel in (chosen | guessed).items() if not fuel]
         guessed |= _by_merit_order(net, units, unknown)
     elif fuels is not None:
@@ -147,7 +148,7 @@ def _mapped(
 ) -> dict[int, str]:
     found = fuels_by_unit(units, fuels, faults)
     for unit in found:
-        if not is_open[unit] and units.curves.emission[unit].any():
+        if not is_open[unit] and units.curves.emission[unit, 0].any():
             warn(f"{units.label(unit)} keeps its own emission data, so its fuel has no effect")
     return {unit: fuel for unit, fuel in found.items() if is_open[unit]}
 

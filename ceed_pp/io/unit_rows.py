@@ -61,7 +61,7 @@ VOCABULARY = Vocabulary(
     KNOWN,
     TEXTS,
     NAME_ALIASES | _LIMIT_ALIASES | _RAMP_ALIASES,
-    columns.ZONE.fullmatch,
+    columns.is_unlisted,
     _explain_textbook,
     hint=_hint,
 )

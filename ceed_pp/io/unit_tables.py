@@ -1,5 +1,7 @@
 """Unit tables and nets: writes a table's rows to a net, and a net's units to a table."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandapower
 import pandas as pd
@@ -7,7 +9,7 @@ import pandas as pd
 from ceed_pp.common.arrays import finite_or_nan
 from ceed_pp.common.spelling import nearest
 from ceed_pp.errors import error_in, some_of, warn
-from ceed_pp.io.create import add_source_sgen, set_values
+from ceed_pp.io.create import add_source_sgen, pollutant_columns, set_values
 from ceed_pp.io.unit_rows import IDENTITY, NOTES, UnitRow, UnitRows
 from ceed_pp.network import columns
 from ceed_pp.network.assumptions import set_text
@@ -140,17 +142,18 @@ def _write_costs(
     net.pwl_cost = piecewise[~np.array(is_replaced, dtype=bool)]
 
 
-def unit_table(net: Net) -> pd.DataFrame:
+def unit_table(net: Net, *, pollutants: Sequence[str] = ()) -> pd.DataFrame:
     """The net's units with all their data, to fill in and pass to `load_case` as `units`.
 
     Args:
         net: a pandapower net.
+        pollutants: names such as "nox", which get columns beside those that the net has.
 
     Returns:
         A row per unit and a column for each kind of data, with NaN where there are none.
 
     Raises:
-        InputError: if `net` is not a pandapower net.
+        InputError: if `net` is not a pandapower net, or a name cannot be a pollutant's.
     """
     check_is_net(net)
     listed = UnitTable.of(net)
@@ -169,7 +172,13 @@ def unit_table(net: Net) -> pd.DataFrame:
         for name in columns.zone_columns(number)
     ]
     of_storage = (*columns.ENERGY, *columns.STORAGE) * ("storage" in listed.rows)
-    for column in (*columns.UNIT_DATA, *zones, *of_storage):
+    added = [pollutants] if isinstance(pollutants, str) else pollutants
+    of_pollutants = [
+        column
+        for name in (*columns.pollutants_in(listed.column_names), *added)
+        for column in pollutant_columns("pollutants", name)
+    ]
+    for column in (*columns.UNIT_DATA, *zones, *of_storage, *of_pollutants):
         table[column] = listed.column(column)
     for column in filter(listed.column_names.__contains__, NOTES):
         table[column] = [net[et].get(column, {}).get(element) for et, element in listed.keys]

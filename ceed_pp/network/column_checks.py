@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Ints
-from ceed_pp.common.spelling import nearest
+from ceed_pp.common.spelling import nearest, normalised
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network import columns
 from ceed_pp.network.tables import check_numeric, flags, numbers, switches
@@ -20,6 +20,7 @@ _KNOWN += [*columns.STORAGE, *columns.zone_columns(1), *columns.zone_columns(2)]
 _OUR_PREFIX = re.compile(
     r"em_?\d|em_exp|valve_|weibull|lognormal|cut_?(in|out)|zone_?\d", re.IGNORECASE
 )
+_WITH_A_PREFIX = re.compile(r"(.+?)[\W_]+(em_?[012]|em_?exp)(?![^\W_])", re.IGNORECASE)
 _LIKENESS_OF_A_TYPO = 0.87
 # What other tools and data sets call our columns, in lower case and without separators. They are
 # not read, since their units differ from tool to tool. Where none of ours is named, we lack it.
@@ -44,6 +45,8 @@ _OTHER_NAMES = {
     r"^curtail(ible|able|$)": (columns.CURTAILABLE,),
     r"^avail(able)?(p|power)?(mw)?$": (columns.AVAILABLE,),
     r"^corr?ective": (columns.CORRECTIVE,),
+    r"^nox": ("nox_em1_t_per_mwh",),
+    r"^so[2x]": ("so2_em1_t_per_mwh",),
     r"^co2|^emission|^carbon(intensity|factor|rate)": ("em1_t_per_mwh",),
 }
 _OTHER_NAMES_ON_STORAGE = {
@@ -78,6 +81,9 @@ def check_unit_columns(unit_table: UnitTable, faults: Faults) -> None:
                 _check_switches(table, et, column, faults)
             elif columns.is_ours(column):
                 has_data |= _check_values(table, et, column, faults)
+            elif prefixed := _WITH_A_PREFIX.match(column):
+                ours = ", ".join(columns.emission_columns(normalised(prefixed[1])))
+                warn(f"{et}, column {column} is not read. That pollutant's columns are {ours}")
             elif _looks_like_ours(column):
                 intended = nearest(column, _KNOWN)
                 problem = f"the column is unknown, but looks like {intended or 'one of ours'}"

@@ -14,6 +14,8 @@ POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 
 VALVE = ("valve_cost_per_h", "valve_rad_per_mw")
 EMISSION = ("em0_t_per_h", "em1_t_per_mwh", "em2_t_per_mw2h", "em_exp_t_per_h", "em_exp_per_mw")
+# Further pollutants have the same columns with a prefix, as in nox_em1_t_per_mwh.
+POLLUTANT = re.compile(rf"([a-z][a-z0-9_]*)_({'|'.join(EMISSION)})")
 # An uncertain source has a rating, the columns of its kind, and three prices.
 SOURCE_PRICES = ("direct_cost_per_mwh", "shortfall_cost_per_mwh", "surplus_cost_per_mwh")
 WEIBULL = ("weibull_scale_m_per_s", "weibull_shape")
@@ -77,6 +79,20 @@ def zone_numbers(columns: Iterable[object]) -> list[int]:
     return sorted({int(match[1]) for name in columns if (match := ZONE.fullmatch(str(name)))})
 
 
+def emission_columns(pollutant: str) -> tuple[str, ...]:
+    return tuple(name if pollutant == "emission" else f"{pollutant}_{name}" for name in EMISSION)
+
+
+def pollutants_in(columns: Iterable[object]) -> list[str]:
+    """The prefixes."""
+    return sorted({match[1] for name in columns if (match := POLLUTANT.fullmatch(str(name)))})
+
+
+def is_unlisted(column: str) -> bool:
+    """Whether it is of a zone or a pollutant, of which a unit may have any number."""
+    return bool(ZONE.fullmatch(column) or POLLUTANT.fullmatch(column))
+
+
 def kron_column(unit_id: int) -> str:
     return f"kron_b{unit_id}_per_mw"
 
@@ -87,4 +103,4 @@ def is_kron(column: str) -> bool:
 
 def is_ours(column: str) -> bool:
     is_listed = column in (*UNIT_DATA, *STORAGE, AVAILABLE, CORRECTIVE)
-    return is_listed or bool(ZONE.fullmatch(column)) or is_kron(column)
+    return is_listed or is_unlisted(column) or is_kron(column)

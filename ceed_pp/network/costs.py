@@ -10,6 +10,7 @@ from ceed_pp.network import columns, sources
 from ceed_pp.network.curves import Curves
 from ceed_pp.network.tables import check_numeric, numbers, unit_keys
 from ceed_pp.network.unit_table import UnitTable
+from ceed_pp.objectives import TAKEN_NAMES
 
 MOST_VALVE_POINTS = 500
 
@@ -24,7 +25,11 @@ def read_curves(unit_table: UnitTable, faults: Faults) -> tuple[Curves, Flags]:
     kinks = np.array(sorted(read_piecewise(unit_table, polynomial, is_priced, faults))).reshape(
         -1, 3
     )
-    farms = _read_sources(unit_table, faults)
+    farms, (stored_mw, _) = _read_sources(unit_table, faults), unit_table.stored_powers()
+    emissions = [_read_emission(unit_table, name, faults) for name in unit_table.pollutants]
+    for name in TAKEN_NAMES.intersection(columns.pollutants_in(unit_table.column_names)):
+        problem = f"results use {name!r} for something else, so it cannot name a pollutant"
+        faults.add("net", None, f"{name}_em...", problem, "Choose another prefix, or none")
 
     def for_p_only(values: Floats) -> Floats:
         return np.concatenate([np.nan_to_num(values), np.zeros_like(values)])
@@ -32,8 +37,9 @@ def read_curves(unit_table: UnitTable, faults: Faults) -> tuple[Curves, Flags]:
     curves = Curves(
         polynomial=polynomial,
         valve=for_p_only(_read_valves(unit_table, faults)),
-        emission=for_p_only(_read_emission(unit_table, faults)),
+        emission=for_p_only(np.stack(emissions, axis=1)),
         source=for_p_only(farms),
+        redispatch=for_p_only(np.column_stack([stored_mw, -np.ones(count), np.ones(count)])),
         kink_start=np.searchsorted(kinks[:, 0], np.arange(2 * count + 1)),
         kink=kinks[:, 1:].copy(),
     )
@@ -54,12 +60,13 @@ def _read_valves(unit_table: UnitTable, faults: Faults) -> Floats:
     return np.column_stack([amplitude, rate, min_p_mw]) * has_valves[:, None]
 
 
-def _read_emission(unit_table: UnitTable, faults: Faults) -> Floats:
-    factor, rate = unit_table.group(columns.EMISSION[3:], faults).T
+def _read_emission(unit_table: UnitTable, pollutant: str, faults: Faults) -> Floats:
+    names = columns.emission_columns(pollutant)
+    factor, rate = unit_table.group(names[3:], faults).T
     overflows = (rate * unit_table.column("max_p_mw") > 200) & (factor != 0)
     problem = "the exponential term overflows within the unit's range"
-    unit_table.report(faults, overflows, "em_exp_per_mw", problem, "Give it per MW, not per unit")
-    return unit_table.table(columns.EMISSION)
+    unit_table.report(faults, overflows, names[4], problem, "Give it per MW, not per unit")
+    return unit_table.table(names)
 
 
 def _read_sources(unit_table: UnitTable, faults: Faults) -> Floats:

@@ -1,4 +1,4 @@
-"""The units' cost and emission curves: their data as arrays, and their values in kernels."""
+"""The units' curves of cost, emission and redispatch: their data as arrays, and their values in kernels."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from ceed_pp.network.sources import RATED_MW, source_cost
 
 ROUNDING = 1e-3  # of a slope
 
-COST, EMISSION = 0, 1
+COST, EMISSION, REDISPATCH = 0, 1, -1  # any further pollutants follow the emission
+BASELINE_MW, SLOPE_BELOW, SLOPE_ABOVE = range(3)
 VALUE, SLOPE, CURVATURE = range(3)
 
 
@@ -25,8 +26,9 @@ class Curves(NamedTuple):
 
     polynomial: Floats  # (curves, 3): constant, linear, quadratic
     valve: Floats  # (curves, 3): amplitude, radians per MW, and the output where the sine is zero
-    emission: Floats  # (curves, 5): the values of columns.EMISSION
+    emission: Floats  # (curves, pollutants, 5): the values of columns.EMISSION
     source: Floats  # (curves, SOURCE_FIELDS): of a unit whose power is uncertain
+    redispatch: Floats  # (curves, 3): the output from which it counts, and its slope on each side
     # A piecewise cost is its first line, in `polynomial`, plus a change of slope at each kink.
     kink_start: Ints  # (curves + 1,)
     kink: Floats  # (kinks, 2): where, and by how much the slope changes
@@ -37,6 +39,10 @@ class Curves(NamedTuple):
         joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
         counts = np.concatenate([np.diff(part.kink_start) for part in parts])
         return joined._replace(kink_start=np.append(0, np.cumsum(counts)))
+
+    @property
+    def quantity_count(self) -> int:
+        return self.emission.shape[1] + 2
 
     @property
     def kink_owner(self) -> Ints:
@@ -54,9 +60,32 @@ class Curves(NamedTuple):
         return self.kink[self.kink_start[curve] : self.kink_start[curve + 1]]
 
     def without(self, is_gone: Flags) -> "Curves":
-        """With zeros in place of these curves."""
-        kept = self.with_kinks(~is_gone[self.kink_owner])
-        return Curves._make([*(array * ~is_gone[:, None] for array in self[:4]), *kept[4:]])
+        """With no cost and no emission on these curves."""
+        return self.without_costs(is_gone)._replace(
+            emission=self.emission * ~is_gone[:, None, None]
+        )
+
+    def without_costs(self, is_gone: Flags) -> "Curves":
+        is_kept = ~is_gone[:, None]
+        return self.with_kinks(~is_gone[self.kink_owner])._replace(
+            polynomial=self.polynomial * is_kept,
+            valve=self.valve * is_kept,
+            source=self.source * is_kept,
+        )
+
+    def with_baseline(self, units: Ints, p_mw: Floats) -> "Curves":
+        redispatch = self.redispatch.copy()
+        redispatch[units, BASELINE_MW] = p_mw
+        return self._replace(redispatch=redispatch)
+
+    def with_prices(self, weights: Floats, per_mw: Floats) -> tuple["Curves", Floats]:
+        """(curves, weights), whose weighted sum is that of these plus a price on each unit's P."""
+        curves, weights = self, weights.copy()
+        if not weights[COST]:
+            curves, weights[COST] = self.without_costs(np.ones(len(self.valve), dtype=bool)), 1.0
+        polynomial = curves.polynomial.copy()
+        polynomial[: len(per_mw), 1] += per_mw / weights[COST]
+        return curves._replace(polynomial=polynomial), weights
 
     def without_valves(self) -> "Curves":
         return self._replace(valve=np.zeros_like(self.valve))
@@ -69,15 +98,15 @@ class Curves(NamedTuple):
 def curve_terms(
     curves: Curves, which: ArrayLike, output: ArrayLike, inside: ArrayLike | None = None
 ) -> Floats:
-    """Shape (..., 2, 3): cost and emission, each as value, slope and curvature.
+    """Shape (..., quantities, 3): cost, each pollutant and redispatch; value, slope and curvature.
 
     At a corner, derivatives are those of the smooth piece that holds the point `inside`.
     """
     which, output, inside = np.broadcast_arrays(which, output, output if inside is None else inside)
-    found = np.empty((output.size, 2, 3))
+    found = np.empty((output.size, curves.quantity_count, 3))
     at, within = (np.array(part, dtype=np.float64).ravel() for part in (output, inside))
     fill_terms(curves, np.array(which, dtype=np.int64).ravel(), at, within, found)
-    return found.reshape(*output.shape, 2, 3)
+    return found.reshape(*output.shape, *found.shape[1:])
 
 
 @subkernel
@@ -106,22 +135,38 @@ def cost_terms(
 
 
 @subkernel
-def emission_terms(curves: Curves, which: int, output: float) -> tuple[float, float, float]:
-    linear, quadratic = curves.emission[which, 1], curves.emission[which, 2]
-    factor, rate = curves.emission[which, 3], curves.emission[which, 4]
+def emission_terms(
+    curves: Curves, which: int, pollutant: int, output: float
+) -> tuple[float, float, float]:
+    terms = curves.emission[which, pollutant]
+    linear, quadratic, factor, rate = terms[1], terms[2], terms[3], terms[4]
     growth = factor * math.exp(rate * output) if factor != 0.0 else 0.0
     return (
-        curves.emission[which, 0] + (linear + quadratic * output) * output + growth,
+        terms[0] + (linear + quadratic * output) * output + growth,
         linear + 2.0 * quadratic * output + rate * growth,
         2.0 * quadratic + rate * rate * growth,
     )
 
 
+@subkernel
+def redispatch_terms(
+    curves: Curves, which: int, output: float, inside: float
+) -> tuple[float, float, float]:
+    baseline = curves.redispatch[which, BASELINE_MW]
+    slope = curves.redispatch[which, SLOPE_ABOVE if inside > baseline else SLOPE_BELOW]
+    return slope * (output - baseline), slope, 0.0
+
+
 @kernel
 def fill_terms(curves: Curves, which: Ints, output: Floats, inside: Floats, terms: Floats) -> None:
-    """Shapes: `which`, `output` and `inside` (points,), `terms` (points, 2, 3)."""
+    """Shapes: `which`, `output` and `inside` (points,), `terms` (points, quantities, 3)."""
     for point in range(len(which)):
         cost = cost_terms(curves, which[point], output[point], inside[point])
-        emission = emission_terms(curves, which[point], output[point])
+        redispatch = redispatch_terms(curves, which[point], output[point], inside[point])
         for order in range(3):
-            terms[point, COST, order], terms[point, EMISSION, order] = cost[order], emission[order]
+            terms[point, COST, order] = cost[order]
+            terms[point, REDISPATCH, order] = redispatch[order]
+        for pollutant in range(curves.emission.shape[1]):
+            emission = emission_terms(curves, which[point], pollutant, output[point])
+            for order in range(3):
+                terms[point, EMISSION + pollutant, order] = emission[order]

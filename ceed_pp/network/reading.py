@@ -33,7 +33,7 @@ _recent: deque[tuple[bytes, Grid]] = deque(maxlen=3)
 
 
 def read_system(
-    net: Net, faults: Faults, priced: tuple[str, ...] = UNIT_TABLES
+    net: Net, faults: Faults, priced: tuple[str, ...] = UNIT_TABLES, needs_limits: bool = True
 ) -> tuple[System, UnitTable]:
     """Adds the net's faults to `faults`, and raises them all only if no grid can be built."""
     check_is_net(net)
@@ -41,7 +41,7 @@ def read_system(
     check_grid(net, faults)
     grid = read_grid(net) if len(faults) == known else None
     unit_table = grid.unit_table(net) if grid else UnitTable.of(net)
-    units = read_units(unit_table, faults, priced)
+    units = read_units(unit_table, faults, priced, needs_limits)
     unit_band_pu = read_band(unit_table, "min_vm_pu", "max_vm_pu", faults)
     bus_band_pu = _read_bus_band(net, faults)
     _check_branch_limits(net, faults)

@@ -70,6 +70,12 @@ class System:
         return nodes[np.unique(self.grid.island[nodes], return_index=True)[1]]
 
     @cached_property
+    def is_slack_unit(self) -> Flags:
+        is_slack = np.zeros(len(self.units), dtype=bool)
+        is_slack[: self.regulating_units] = self.grid.regulators.is_slack[: self.regulating_units]
+        return is_slack
+
+    @cached_property
     def is_steered(self) -> Flags:
         """By unit: the ext_grids that are no reference."""
         is_steered = self.units.et == "ext_grid"

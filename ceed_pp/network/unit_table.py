@@ -85,6 +85,15 @@ class UnitTable:
         """The units with any column of an uncertain source."""
         return np.count_nonzero(~np.isnan(self.table(columns.SOURCES)), axis=1) > 0
 
+    @cached_property
+    def pollutants(self) -> tuple[str, ...]:
+        """The emission without a prefix, and then each pollutant for which a unit has data."""
+        prefixes = columns.pollutants_in(self.column_names)
+        return ("emission", *(name for name in prefixes if not self.lacks(name).all()))
+
+    def lacks(self, pollutant: str) -> Flags:
+        return np.isnan(self.table(columns.emission_columns(pollutant))).all(axis=1)
+
     def column(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.column_names:
             return np.full(len(self), default)

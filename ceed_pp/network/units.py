@@ -47,8 +47,9 @@ class Units:
     zones_mw: Floats  # (units, most zones, 2), rising, padded with NaN; the edges are allowed
     capability: Capability
     curves: Curves
-    lacks_cost: Flags  # which only an audit or a screen allows
-    lacks_emission: Flags  # a generator that can run, is not uncertain, and has no emission data
+    pollutants: tuple[str, ...]  # "emission" comes first
+    lacks_cost: Flags  # which is allowed where the cost does not count
+    lacks_pollutant: Flags  # (units, pollutants): a thermal unit that can run, and has no data
     assumptions: tuple[str, ...]  # sentences on the data that were not given
 
     def __len__(self) -> int:
@@ -64,6 +65,15 @@ class Units:
     @cached_property
     def keys(self) -> list[UnitKey]:
         return list(zip(self.et.tolist(), self.element.tolist(), strict=True))
+
+    @property
+    def lacks_emission(self) -> Flags:
+        return self.lacks_pollutant[:, 0]
+
+    @property
+    def lacks_curve(self) -> Flags:
+        """By unit, and by the quantities of `curve_terms`."""
+        return np.column_stack([self.lacks_cost, self.lacks_pollutant, np.zeros(len(self), bool)])
 
     @cached_property
     def sign(self) -> Floats:
@@ -113,17 +123,20 @@ class Units:
 
 
 def read_units(
-    unit_table: UnitTable, faults: Faults, priced: tuple[str, ...] = columns.UNIT_TABLES
+    unit_table: UnitTable,
+    faults: Faults,
+    priced: tuple[str, ...] = columns.UNIT_TABLES,
+    needs_limits: bool = True,
 ) -> Units:
     """What comes back is sound only if no fault was added.
 
-    Units of the `priced` tables need costs. If there are none, P limits may be empty too.
+    Units of the `priced` tables need costs.
     """
     sizes.check_size("net", len(unit_table), sizes.MOST_UNITS, "units", "Merge small units")
     check_unit_columns(unit_table, faults)
     p_mw, q_mvar = unit_table.stored_powers()
     is_pinned = ~unit_table.is_controllable & (unit_table.et != "ext_grid")
-    p_range_mw = read_p_range(unit_table, is_pinned | (not priced), faults)
+    p_range_mw = read_p_range(unit_table, is_pinned | (not needs_limits), faults)
     available_mw = unit_table.column(columns.AVAILABLE)[:, None]
     problem, remedy = "it is negative", "Give zero or more"
     unit_table.report(faults, available_mw[:, 0] < 0, columns.AVAILABLE, problem, remedy)
@@ -131,7 +144,9 @@ def read_units(
     p_range_mw = np.fmin(p_range_mw, available_mw)
     p_range_mw[is_pinned] = p_mw[is_pinned, None]
     curves, is_priced = read_curves(unit_table, faults)
-    is_bare = not (priced or is_priced.any())  # as a converter left it, so its limits tell little
+    is_bare = not (
+        needs_limits or is_priced.any()
+    )  # as a converter left it: its limits tell little
     is_unpriced = ((p_range_mw[:, 0] != p_range_mw[:, 1]) | is_bare) & ~is_priced
     lacks_needed_cost = is_unpriced & np.isin(unit_table.et, priced)
     problem = "it has no cost in poly_cost or pwl_cost"
@@ -144,9 +159,10 @@ def read_units(
     zones_mw = read_zones(unit_table, faults)
     check_zones_leave_room(unit_table, zones_mw, p_range_mw, ramp_range_mw, faults)
 
-    has_no_emission = np.isnan(unit_table.table(columns.EMISSION)).all(axis=1)
+    has_no_data = np.column_stack([unit_table.lacks(name) for name in unit_table.pollutants])
     is_generator = np.isin(unit_table.et, columns.GENERATOR_TABLES)
     is_thermal = is_generator & ~unit_table.is_uncertain
+    can_emit = is_thermal & ((p_range_mw != 0).any(axis=1) | is_bare)
     fuel = read_fuels(unit_table)
     return Units(
         et=unit_table.et,
@@ -157,7 +173,7 @@ def read_units(
         is_controllable=unit_table.is_controllable,
         is_curtailable=read_curtailable(unit_table, fuel)
         & np.isfinite(p_range_mw[:, 1])
-        & ~is_unpriced,
+        & (~is_unpriced | needs_limits),
         stored_p_mw=p_mw,
         stored_q_mvar=q_mvar,
         p_range_mw=p_range_mw,
@@ -167,8 +183,9 @@ def read_units(
         zones_mw=zones_mw,
         capability=read_capability(unit_table, faults),
         curves=curves,
+        pollutants=unit_table.pollutants,
         lacks_cost=is_unpriced & (unit_table.et != "storage"),
-        lacks_emission=has_no_emission & is_thermal & ((p_range_mw != 0).any(axis=1) | is_bare),
+        lacks_pollutant=has_no_data & can_emit[:, None],
         assumptions=read_assumptions(unit_table),
     )
 

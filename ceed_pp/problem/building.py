@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from enum import Enum, auto
-from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from ceed_pp.errors import Faults, error_in, option_error, some_of, warn
 from ceed_pp.network import columns
 from ceed_pp.network.controllers import read_tap_bands, warn_of_controllers
 from ceed_pp.network.controls import read_controls
-from ceed_pp.network.grid import Grid
 from ceed_pp.network.reading import read_system
 from ceed_pp.network.system import WIDEST_BAND_PU, System
 from ceed_pp.network.tables import Net
@@ -20,18 +18,13 @@ from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import check_ramps_reach
 from ceed_pp.options import Options
 from ceed_pp.powerflow.kron import NO_LOSS, LossFormula, loss_formula
-from ceed_pp.powerflow.solver import FlowSolver
+from ceed_pp.problem.baseline import flow_solver_of, with_baseline
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import objective_weights
+from ceed_pp.problem.quantities import Quantities, objective_weights
+from ceed_pp.problem.quantity_checks import check_data, check_loss_model, with_tried_functions
 from ceed_pp.problem.rules import read_rules
 from ceed_pp.problem.rules.rule import Inputs
-
-ADD_EMISSION = (
-    "Add them with create_emission_curve(net, element, et, ...), or fill in the em columns of "
-    "`ceed-pp template` and pass it as --units; zeros mark a clean unit. To assume them from "
-    "fuels, use create_fuel_emissions or --fuels"
-)
 
 
 class Purpose(Enum):
@@ -42,11 +35,14 @@ class Purpose(Enum):
     SCREEN = auto()  # of the stored set points, as runpp solves them; likewise
 
 
-PRICED = {
-    Purpose.AUDIT: (),
-    Purpose.SCREEN: (),
-    Purpose.SCHEDULE: (*columns.GENERATOR_TABLES, "load"),
-}
+def _priced_tables(options: Options, purpose: Purpose) -> tuple[str, ...]:
+    """Those whose units need a cost."""
+    is_optimised = options.has_cost and purpose not in (Purpose.AUDIT, Purpose.SCREEN)
+    if not (is_optimised or "cost" in options.caps_by_name):
+        return ()
+    return (
+        (*columns.GENERATOR_TABLES, "load") if purpose is Purpose.SCHEDULE else columns.UNIT_TABLES
+    )
 
 
 def build_horizon(
@@ -72,18 +68,22 @@ def build_problem(
     net: Net, options: Options, faults: Faults, purpose: Purpose = Purpose.DISPATCH
 ) -> DispatchProblem:
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
+    needs_limits = purpose not in (Purpose.AUDIT, Purpose.SCREEN)
     with stage("reading the net"):
-        system, unit_table = read_system(net, faults, PRICED.get(purpose, columns.UNIT_TABLES))
+        system, unit_table = read_system(
+            net, faults, _priced_tables(options, purpose), needs_limits
+        )
     units = system.units
     if purpose is not Purpose.SCHEDULE:  # `read_timing` knows which units can stop
         check_ramps_reach(unit_table, units.ramp_range_mw, units.p_range_mw, True, faults)
     if purpose is Purpose.SCREEN:
         system = replace(system, hold_angle=np.ones(len(system.hold_angle)))
     else:
-        _check_emission_data(system, options, faults)
+        check_data(system, options, faults)
     if purpose is Purpose.COMPARISON:
         system = system.with_one_held_angle().with_agreed_set_points()
-    if purpose is Purpose.AUDIT and units.lacks_cost.any() and units.curves.polynomial.any():
+    has_some_costs = units.lacks_cost.any() and units.curves.polynomial.any()
+    if has_some_costs and purpose is not Purpose.SCREEN and not faults:
         warn(f"no cost for {units.labels(units.lacks_cost)}, so the total cost is unknown (NaN)")
     if options.outages:  # as runpp does, so the flow tells each one's share of a change
         system = replace(system, hold_angle=np.nan_to_num(system.hold_angle, nan=1.0))
@@ -104,7 +104,8 @@ def build_problem(
         others = np.setdiff1d(system.controllers, bands.controller)
         system = replace(system, grid=grid, controls=controls, tap_bands=bands, controllers=others)
     warn_of_controllers(system.controllers)
-    problem = _problem_for(system, options, formula)
+    check_loss_model(problem := _problem_for(system, options, formula), options)
+    problem = with_tried_functions(with_baseline(problem))
     if purpose in (Purpose.DISPATCH, Purpose.COMPARISON):
         _warn_of_idle_ramps(unit_table, system)
     if purpose in (Purpose.DISPATCH, Purpose.COMPARISON, Purpose.SCHEDULE):
@@ -125,7 +126,8 @@ def _check_no_held_angles(system: System) -> None:
 def _problem_for(system: System, options: Options, formula: LossFormula | None) -> DispatchProblem:
     """No `formula` means AC losses."""
     carbon_price = float(options.carbon_price or 0.0)
-    weights = objective_weights(system, options.objective, options.weight, carbon_price)
+    quantities = Quantities.of(system, options)
+    weights = objective_weights(system, quantities, options.objective, options.weight, carbon_price)
     if np.isnan(weights).any():
         problem = "it needs a price penalty factor, but no unit emits anything"
         remedy = "Give the thermal units emission data above zero"
@@ -133,20 +135,15 @@ def _problem_for(system: System, options: Options, formula: LossFormula | None) 
     is_ac = formula is None
     return DispatchProblem(
         system=system,
-        flow_solver=_flow_solver(system.grid, system.is_reference.tobytes()) if is_ac else None,
+        flow_solver=flow_solver_of(system.grid, system.is_reference.tobytes()) if is_ac else None,
         formula=formula or NO_LOSS,
+        quantities=quantities,
         weights=weights,
         network_limits=bool(options.network_limits) and is_ac,
         optimize_voltage=bool(options.optimize_voltage) and is_ac,
         limits_power=options.branch_limit == "power",
         carbon_price=carbon_price,
     )
-
-
-@lru_cache(maxsize=3)
-def _flow_solver(grid: Grid, is_reference: bytes) -> FlowSolver:
-    """An unchanged net gives the same grid again, and then needs no new analysis."""
-    return FlowSolver(grid, np.frombuffer(is_reference, dtype=bool))
 
 
 def _warn_of_idle_ramps(unit_table: UnitTable, system: System) -> None:
@@ -175,22 +172,3 @@ def _warn_of_unbounded_set_points(problem: DispatchProblem) -> None:
             f"bus {some_of(grid.buses_at(nodes))} has a free set point but no max_vm_pu, "
             "so as in runopp it may rise to 2 pu"
         )
-
-
-def _check_emission_data(system: System, options: Options, faults: Faults) -> None:
-    units = system.units
-    column = columns.EMISSION[0]
-    if not units.lacks_emission.any():
-        return
-    is_asked_for = options.objective in ("emission", "combined") or "emission" in options.caps
-    is_asked_for |= bool(options.carbon_price)
-    has_some = units.curves.emission.any()
-    if is_asked_for and has_some:
-        for unit in np.flatnonzero(units.lacks_emission):
-            faults.add(*units.keys[unit], column, "the unit has no emission data", ADD_EMISSION)
-    elif is_asked_for:
-        problem = "emission is asked for, but it has no emission data"
-        faults.add("net", None, column, problem, ADD_EMISSION)
-    elif has_some:
-        lacking = units.labels(units.lacks_emission)
-        warn(f"no emission data for {lacking}, so the total emission is unknown (NaN)")

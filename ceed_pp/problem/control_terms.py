@@ -39,7 +39,7 @@ class ControlTerms:
         low, high = (box.T - self.middle) / self.half
         self.variables = program.variables(scaled := self._scaled(self._start), low, high)
         free = np.flatnonzero((low < high)[controls.owner])
-        self.ports = controls.port[free]
+        self._free, self.ports = free, controls.port[free]
         if not len(free):
             return
         owner = controls.owner[free]
@@ -89,6 +89,27 @@ class ControlTerms:
             ):
                 coefficient = (factors * weight[free]).real
                 self._program.add(rows[row], coefficient, power[free], product[free])
+
+    def add_current(
+        self, rows: Ints, factor: ArrayLike, ports: Ints, real: Ints, imag: Ints
+    ) -> None:
+        """Likewise for its current. `real` and `imag` are the variables of the nodes' voltages."""
+        row, free = np.nonzero(ports[:, None] == self.ports)
+        if not len(row):
+            return
+        factors = np.broadcast_to(factor, ports.shape)[row]
+        nodes = self._problem.system.grid.port_nodes[:, self.ports[free]]
+        for power, admittances in zip(self._powers, self._coefficients, strict=True):
+            for node, admittance in zip(nodes, factors * admittances[:, free], strict=True):
+                self._program.add(rows[row], admittance.real, power[free], real[node])
+                self._program.add(rows[row], -admittance.imag, power[free], imag[node])
+
+    def changes_at(self, x: Floats) -> Complexes:
+        """As `Controls.changes_at`, but between steps too."""
+        changes = self._problem.system.controls.changes_at(self._start)
+        if len(self.ports):
+            changes[self._free] += np.einsum("dp,dkp->pk", x[self._powers], self._coefficients)
+        return changes
 
     def add_dcline_supply(self, node_rows: Ints) -> None:
         """What each node gets beyond the stored powers."""

@@ -26,6 +26,8 @@ from ceed_pp.problem.scoring import (
     priced_columns,
     score,
 )
+from ceed_pp.problem.user_functions import Signals, user_values
+from ceed_pp.problem.voltage_indices import OF_VOLTAGES
 
 MOST_SLACK_ROUNDS = 12
 BLOCK_VALUES = 2**20
@@ -88,7 +90,10 @@ class Evaluator:
         self.priced = priced_columns(problem)
         enforced, layout = problem.limits.enforced.column, problem.layout
         limits_a_measurement = ((enforced >= layout.q) & (enforced < layout.balance)).any()
-        self._ranks_by_measurements = bool(limits_a_measurement or len(self.priced) > layout.q)
+        self._measured = problem.quantities.measured
+        self._ranks_by_measurements = bool(
+            limits_a_measurement or len(self.priced) > layout.q or self._measured
+        )
         if problem.flow_solver:
             self.variation = links_of(problem).build(problem.flow_solver.position)
             self._relieve_slacks = Repeated(relieve_slacks, self.fleet, NO_LOSS)
@@ -228,7 +233,27 @@ class Evaluator:
             self._measure_balance(demand_mw, states)
         if self._has_dclines:
             states[:, layout.loss] += problem.dcline_loss_mw(states)
+        if self._measured:
+            self._measure(population, rows)
         self.rescore(population, rows)
+
+    def _measure(self, population: Population, rows: Ints) -> None:
+        """Fills in the quantities that take work beyond the load flow."""
+        problem, layout, flows = self.problem, self.problem.layout, population.flows
+        Evaluator.rescore(self, population, rows)  # a user's function may read the cost
+        solved = rows[np.isfinite(population.states[rows, layout.loss])]
+        states = population.states[solved]
+        voltage = flows.voltage[solved] if flows else np.zeros((len(solved), 0), np.complex128)
+        iterations = flows.iterations[solved] if flows else np.zeros(len(solved), np.int64)
+        for quantity in self._measured:
+            column = layout.quantity + problem.quantities.place_of[quantity.name]
+            population.states[rows, column] = np.nan
+            if len(solved) and quantity.user:
+                signals = Signals(problem, states, voltage)
+                population.states[solved, column] = user_values(quantity.user, signals, iterations)
+            elif len(solved):
+                measure = OF_VOLTAGES[quantity.name]
+                population.states[solved, column] = measure(problem, states, voltage)
 
 
 def links_of(problem: DispatchProblem) -> VariationBuilder:

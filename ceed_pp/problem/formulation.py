@@ -16,8 +16,7 @@ from ceed_pp.problem.capability_lines import capability_lines
 from ceed_pp.problem.control_terms import ControlTerms, held_steps
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, Program
-from ceed_pp.problem.quantities import QUANTITIES
+from ceed_pp.problem.program import ONE, Program, Term
 from ceed_pp.problem.state import regulator_q_columns
 
 
@@ -90,10 +89,11 @@ class Formulation:
         self.problem = problem
         self.program, self.monitored = program, monitored
         self.base_mva = problem.system.grid.base_mva
-        self.start_state, self._start_voltage = np.nan_to_num(start.state), start.voltage
+        self.start_state, self.start_voltage = np.nan_to_num(start.state), start.voltage
         self._p_load_factor = np.full(problem.system.grid.node_count, ONE)
         self.discs: list[tuple[Ints, Ints]] = []  # (x, y) of each x^2 + y^2 <= 1
         self.entry_rows: list[EntryRows] = []
+        self.loss_rows: list[int] = []  # the load enters these as it enters the balance
         self.moves = np.zeros(0, dtype=np.int64)  # of its outputs from those of another point
         state = self.start_state / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
@@ -103,7 +103,7 @@ class Formulation:
             self.voltages = (relaxation or RectangularVoltages)(
                 self.program, problem, start.voltage
             )
-            self._grid = problem.grid_at(start.state)
+            self.grid = problem.grid_at(start.state)
             box = held_steps(problem, start.state) if control_box is None else control_box
             self.controls = ControlTerms(program, problem, start, box, self.voltages.add_products)
             self.q = self._reactive_outputs(state[problem.layout.q : problem.layout.vm])
@@ -117,23 +117,31 @@ class Formulation:
             self.q = self.p[:0]
             self.balance = self._add_formula_balance()
 
-    def add_quantity(self, quantity: int) -> int:
-        """A variable that equals a quantity of the network, in per unit."""
-        start = self.start_state[[self.problem.layout.quantity + quantity]] / self.base_mva
+    @property
+    def rectangular(self) -> RectangularVoltages:
+        assert isinstance(self.voltages, RectangularVoltages)
+        return self.voltages
+
+    def add_loss(self) -> Term:
+        start = self.start_state[[self.problem.layout.loss]] / self.base_mva
         (variable,), row = self.program.variables(start), self.program.rows(1)
         self.program.add(row, -1.0, variable)
-        add_terms = {"loss": self._add_loss}
-        add_terms[QUANTITIES[quantity].name](row)
-        return int(variable)
+        coefficient, first, second = self._loss_terms()
+        self.program.add(row.repeat(len(first)), coefficient, first, second)
+        self.loss_rows.append(row[0])
+        return Term(variable, self.base_mva)
 
-    def _add_loss(self, row: Ints) -> None:
-        """Generation less load."""
+    def loss_mw_at(self, x: Floats) -> float:
+        coefficient, first, second = self._loss_terms()
+        return float(coefficient @ (x[first] * x[second])) * self.base_mva
+
+    def _loss_terms(self) -> tuple[Floats, Ints, Ints]:
+        """Generation less load, as coefficients and the two variables that each multiplies."""
         system, factor = self.problem.system, self._p_load_factor
         is_regulating = np.arange(len(self.p)) < system.regulating_units
         scaled = np.where(is_regulating, ONE, factor[system.unit_node])
-        self.program.add(row.repeat(len(self.p)), system.units.sign, self.p, scaled)
-        load = system.fixed_demand_mva.real / self.base_mva
-        self.program.add(row.repeat(len(load)), -load, factor)
+        coefficient = np.append(system.units.sign, -system.fixed_demand_mva.real / self.base_mva)
+        return coefficient, np.append(self.p, np.full(len(factor), ONE)), np.append(scaled, factor)
 
     def add_entries(self, columns: Ints) -> tuple[Ints, Floats, Floats]:
         """(variable, offset, scale): each of these entries of a state is `offset + scale * it`.
@@ -189,7 +197,7 @@ class Formulation:
         """Units' output - injection into the network = fixed demand. Returns the rows for P."""
         system, program, units = self.problem.system, self.program, self.problem.system.units
         grid, regulators, held = system.grid, system.grid.regulators, system.regulating_units
-        links = self._grid.admittance.tocoo()
+        links = self.grid.admittance.tocoo()
         by_dclines = system.dcline_supply_mw / self.base_mva
         p_rows = program.rows(grid.node_count, -by_dclines, -by_dclines)
         self.reactive_balance = q_rows = program.rows(grid.node_count)
@@ -254,18 +262,18 @@ class Formulation:
 
     def _add_branch_limits(self, end: Ints) -> None:
         """Each row is the square of an end's loading, as a share of its limit."""
-        share = self._grid.ends.max_loading_percent[end] / 100
+        share = self.grid.ends.max_loading_percent[end] / 100
         rows = self.program.limit_rows(np.full(len(end), -np.inf), np.ones(len(end)), share / 2)
         self._add_squared_loading(rows, end, share)
         is_tapped_current = np.isin(end, self.controls.ports) & (not self.problem.limits_power)
-        node = np.where(is_tapped_current, self._grid.ends.node[end], NO_NODE)
+        node = np.where(is_tapped_current, self.grid.ends.node[end], NO_NODE)
         column = self.problem.layout.loading + end
         self.entry_rows.append(EntryRows(rows, column, 2 / (100 * share), node, node))
 
     def _add_squared_loading(self, rows: Ints, end: Ints, share: Floats | float) -> None:
         """As a multiple of this share of each end's rating."""
-        ends, program, products = self._grid.ends, self.program, self.voltages.add_products
-        voltage = self._start_voltage
+        ends, program, products = self.grid.ends, self.program, self.voltages.add_products
+        voltage = self.start_voltage
         limit = share * ends.rating_pu(self.problem.limits_power)[end]
         y_self = ends.rated_admittance(self.problem.limits_power)[end] / limit
         y_mutual = ends.mutual_admittance[end] / limit

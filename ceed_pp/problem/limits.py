@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.network.columns import ANGLE_LIMITS
 from ceed_pp.network.system import System
-from ceed_pp.problem.quantities import PLACE_OF, least_base_of
+from ceed_pp.problem.quantities import Quantities, least_base_of
 from ceed_pp.problem.state import StateLayout, regulator_q_columns
 
 # A limit counts as breached only beyond these, which lie above the noise of a load flow.
@@ -23,7 +23,6 @@ TOLERANCE_MVAR = 1e-5
 TOLERANCE_PU = 1e-7
 TOLERANCE_PERCENT = 1e-5
 TOLERANCE_DEGREE = 1e-5
-TOLERANCE_OF_CAP = 1e-9
 BINDING_PU = 1e-5  # so near to a limit, an answer stands at it
 NO_ELEMENT = AS_LIMITED = -1
 
@@ -98,6 +97,7 @@ _Part = list[np.ndarray]  # owners, limit, low, high and terms of some limits
 
 def list_limits(
     system: System,
+    quantities: Quantities,
     network_limits: bool,
     holds_set_point: Flags,
     caps: Mapping[str, float],
@@ -105,7 +105,7 @@ def list_limits(
     tolerance_pu: float,
 ) -> Limits:
     """`tolerance_pu` widens every tolerance. It takes powers in per unit of 100 MVA."""
-    layout = StateLayout.of(system)
+    layout = StateLayout.of(system, quantities)
     per_mva = 1 / system.grid.base_mva
     mw, mvar, pu, percent, degree = np.maximum(
         [tolerance_mw, TOLERANCE_MVAR, TOLERANCE_PU, TOLERANCE_PERCENT, TOLERANCE_DEGREE],
@@ -119,8 +119,9 @@ def list_limits(
         *_angles(system, layout, _Terms(degree, np.radians(1), network_limits)),
     ]
     for name, cap in caps.items():
-        owner, scale = _Owners("net", NO_ELEMENT, layout.quantity + PLACE_OF[name]), cap or 1.0
-        terms = _Terms(TOLERANCE_OF_CAP * scale, 1 / max(scale, least_base_of(system, name)), True)
+        owner = _Owners("net", NO_ELEMENT, layout.quantity + quantities.place_of[name])
+        base = max(abs(cap) or 1.0, least_base_of(system, quantities, name, cap))
+        terms = _Terms(quantities[name].tolerance_of(cap), 1 / base, True)
         parts += _forbid(owner, f"{name}_cap", cap, np.inf, terms)
     fields = map(np.concatenate, zip(*parts, strict=True))
     et, element, column, shown, limit, low, high, tolerance, weight, is_enforced = fields

@@ -6,7 +6,6 @@ from ceed_pp.common.arrays import Floats, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.repair import LIKELY_BAND_PU
 
 BISECTIONS, GRADIENT_STEPS = 22, 25
@@ -55,7 +54,7 @@ def _merit_orders_mw(problem: DispatchProblem, noise: Floats) -> Floats:
     system, units = problem.system, problem.system.units
     window_mw = system.likely_window_mw
     terms = curve_terms(units.curves.without_valves(), np.arange(len(units))[:, None], window_mw)
-    slopes = terms[..., SLOPE] @ problem.weights[OF_CURVES]
+    slopes = terms[..., SLOPE] @ problem.curve_weights
     prices = np.sort(slopes * units.sign[:, None], axis=1)
     typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
     first = prices[:, 0] + noise * np.maximum(np.abs(prices).mean(axis=1), typical / 4)

@@ -10,10 +10,11 @@ from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.controls import NO_CONTROLS
 from ceed_pp.network.grid import Grid
 from ceed_pp.network.system import System
+from ceed_pp.objectives import ByQuantity, Named
 from ceed_pp.powerflow.kron import LossFormula
 from ceed_pp.powerflow.solver import FlowSolver
 from ceed_pp.problem.limits import TOLERANCE_MW, Limits, list_limits
-from ceed_pp.problem.quantities import PLACE_OF, objective_weights, price_penalty_factor
+from ceed_pp.problem.quantities import Quantities, objective_weights, price_penalty_factors
 from ceed_pp.problem.state import StateLayout
 
 BALANCING_ROUNDS = 30
@@ -26,7 +27,8 @@ class DispatchProblem:
     system: System
     flow_solver: FlowSolver | None  # with AC losses
     formula: LossFormula  # otherwise
-    weights: Floats  # of the quantities, in the objective
+    quantities: Quantities
+    weights: Floats  # of those, in the objective
     network_limits: bool  # only ever True with AC losses, like the next
     optimize_voltage: bool
     limits_power: bool  # branch limits bound apparent power, not current
@@ -43,13 +45,38 @@ class DispatchProblem:
     def losses(self) -> str:
         return "ac" if self.is_ac else "kron" if len(self.formula.b0) else "none"
 
-    def with_objective(self, objective: str, weight: float | None = None) -> "DispatchProblem":
-        weights = objective_weights(self.system, objective, weight, self.carbon_price)
-        return replace(self, weights=weights)
+    def with_objective(
+        self, objective: Named | ByQuantity, weight: float | None = None
+    ) -> "DispatchProblem":
+        """Of quantities that are already `named`, or that every state has."""
+        weighted = objective, weight, self.carbon_price
+        return replace(self, weights=objective_weights(self.system, self.quantities, *weighted))
+
+    def unmeasured(self) -> "DispatchProblem":
+        """For load flows whose limits alone matter."""
+        if not self.quantities.measured:
+            return self
+        return replace(self, quantities=replace(self.quantities, named=frozenset()))
 
     def counts(self, quantity: str) -> bool:
         """Whether it is weighted or capped."""
-        return bool(self.weights[PLACE_OF[quantity]]) or quantity in self.caps
+        is_constrained = quantity in self.caps or quantity in self.quantities.constrained
+        return bool(self.weights[self.quantities.place_of[quantity]]) or is_constrained
+
+    @property
+    def curve_weights(self) -> Floats:
+        return self.weights[self.quantities.of_curves]
+
+    @cached_property
+    def unknown_as_nan(self) -> Floats:
+        """A factor for each quantity: NaN if the net lacks its data, and otherwise 1."""
+        factors = np.ones(len(self.quantities))
+        factors[np.flatnonzero(self.system.units.lacks_curve.any(axis=0))] = np.nan
+        return factors
+
+    @property
+    def knows_objective(self) -> bool:
+        return not np.isnan(self.unknown_as_nan[self.weights > 0]).any()
 
     def with_system(self, system: System) -> "DispatchProblem":
         """The same network, with other loads or limits."""
@@ -69,12 +96,16 @@ class DispatchProblem:
         )
 
     @cached_property
+    def price_penalty_factors(self) -> dict[str, float]:
+        return price_penalty_factors(self.system)
+
+    @property
     def price_penalty_factor(self) -> float:
-        return price_penalty_factor(self.system)
+        return self.price_penalty_factors["emission"]
 
     @cached_property
     def layout(self) -> StateLayout:
-        return StateLayout.of(self.system)
+        return StateLayout.of(self.system, self.quantities)
 
     @cached_property
     def reference_units(self) -> Ints:
@@ -85,7 +116,9 @@ class DispatchProblem:
     def limits(self) -> Limits:
         holds = self.system.holds_set_point(self.optimize_voltage)
         tolerances = self.tolerance_mw, self.tolerance_pu
-        return list_limits(self.system, self.network_limits, holds, self.caps, *tolerances)
+        return list_limits(
+            self.system, self.quantities, self.network_limits, holds, self.caps, *tolerances
+        )
 
     @cached_property
     def set_point_range_pu(self) -> Floats:
@@ -96,7 +129,7 @@ class DispatchProblem:
         """The net's own set points as a state vector, with NaN for all that is yet to be found."""
         system, layout, units = self.system, self.layout, self.system.units
         state = np.full(layout.size, np.nan)
-        state[layout.unit_p] = units.stored_p_mw
+        state[layout.unit_p], state[layout.loss + 1 :] = units.stored_p_mw, 0.0
         state[layout.controls] = system.controls.elements.stored.clip(
             *system.controls.elements.band.T
         )

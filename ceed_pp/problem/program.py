@@ -18,11 +18,25 @@ CUT_PRICE = 1e4  # per pu by which a cut is missed: a thousand times the typical
 
 
 class Total(NamedTuple):
-    """A term of a row: `coefficient` times a quantity, summed over the hours of all periods."""
+    """A term of a row: `coefficient` times a quantity."""
 
     row: int
     coefficient: float
     quantity: int
+    period: int | None = None  # by default it is summed over the hours of all periods
+
+    def hours(self, duration_h: Floats) -> Floats:
+        """The factor of each period's value."""
+        return (
+            duration_h if self.period is None else 1.0 * (np.arange(len(duration_h)) == self.period)
+        )
+
+
+class Term(NamedTuple):
+    """A quantity of the network is `unit` times its variable."""
+
+    variable: int
+    unit: float
 
 
 class Program:
@@ -104,8 +118,10 @@ class Program:
         """Add `coefficient * x[first] * x[second]` to each of `rows`."""
         self._terms.append(_stacked(len(rows), rows, first, second, coefficient))
 
-    def add_total(self, row: int, coefficient: float, quantity: int) -> None:
-        self.totals.append(Total(int(row), coefficient, quantity))
+    def add_total(
+        self, row: int, coefficient: float, quantity: int, period: int | None = None
+    ) -> None:
+        self.totals.append(Total(int(row), coefficient, quantity, period))
 
     def add_prices(self, variables: ArrayLike, price: ArrayLike) -> None:
         """Add `price * x[variables]` to the objective."""
@@ -147,23 +163,22 @@ def _stacked(count: int, *columns: ArrayLike) -> Floats:
 class Quadratics:
     """Values and derivatives of a program's rows.
 
-    The Jacobian also has room for `extra_rows` over the variables `curved`, and the Hessian for
-    their diagonal: that is where cost and emission, which are not quadratic, go.
+    The Jacobian also has room for each (row, variables) of `extra`, and the Hessian for the diagonal
+    of the variables `curved`: that is where cost and emission, which are not quadratic, go.
     """
 
-    def __init__(self, program: Program, curved: Ints, extra_rows: Ints) -> None:
+    def __init__(self, program: Program, curved: Ints, extra: list[tuple[int, Ints]]) -> None:
         row, first, second, coefficient = program.terms()
         size, self._row_count = program.variable_count, program.row_count
         self._terms = row, first, second, coefficient
 
         by, times = np.concatenate([first, second]), np.concatenate([second, first])
         varies = by != ONE
-        extra = (curved + size * extra_rows[:, None]).ravel()
-        places = np.concatenate([extra, (np.tile(row, 2) * size + by)[varies]])
+        parts = [extra_row * size + variables for extra_row, variables in extra]
+        places = np.concatenate([*parts, (np.tile(row, 2) * size + by)[varies]])
         keys, entry = np.unique(places, return_inverse=True)
         self.jacobian_rows, self.jacobian_columns = np.divmod(keys, size)
-        self.extra_entries = entry[: len(extra)].reshape(len(extra_rows), len(curved))
-        entry = entry[len(extra) :]
+        *self.extra_entries, entry = np.split(entry, np.cumsum(list(map(len, parts)), dtype=int))
         self._slopes = entry, np.tile(coefficient, 2)[varies], times[varies]
 
         bends = second != ONE

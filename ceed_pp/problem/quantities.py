@@ -1,10 +1,14 @@
 """The quantities of an operating point, any of which can be weighted in the objective or capped.
 
-A state holds them side by side in the order of `QUANTITIES`, and so does an array of weights. Sums
-of the units' curves come first. The others are of the network, and a `Formulation` gives each a
-variable.
+A state holds them side by side in the order of `Quantities.listed`, and so does an array of
+weights. Sums of the units' curves come first. The others are of the network, and a program gives
+each of those a variable.
 """
 
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,84 +16,171 @@ import numpy as np
 from ceed_pp.common.arrays import Floats
 from ceed_pp.network.curves import COST, EMISSION, SLOPE, VALUE, curve_terms
 from ceed_pp.network.system import System
+from ceed_pp.objectives import COMBINED, ByQuantity, Named, Quantity, as_weights, by_name
+from ceed_pp.options import Options
+
+TOLERANCE_OF_CAP = 1e-9  # relative
+OVERRIDES_LIMITS = 10.0  # see `least_base_of`
 
 
-class Quantity(NamedTuple):
+class Described(NamedTuple):
     name: str
-    column: str  # in a result, where it is per hour
     verb: str
     rate_unit: str
     total_unit: str  # over some hours
+    noise: float = 0.0  # of a load flow; a cap is breached only by more
+    is_summed: bool = True  # whether a schedule's cap is on its total, and not on each period
+    user: Quantity | None = None
+
+    @property
+    def column(self) -> str:
+        """In a result's tables, where it is per hour."""
+        return "loss_mw" if self.name == "loss" else self.name
+
+    def tolerance_of(self, cap: float) -> float:
+        share = 100 * TOLERANCE_OF_CAP if self.user else TOLERANCE_OF_CAP
+        return max(share * (abs(cap) or 1.0), self.noise)
 
 
-QUANTITIES = (
-    Quantity("cost", "cost", "costs", "per hour", "in total"),
-    Quantity("emission", "emission", "emits", "t/h", "t"),
-    Quantity("loss", "loss_mw", "loses", "MW", "MWh"),
-)
-PLACE_OF = {quantity.name: place for place, quantity in enumerate(QUANTITIES)}
-OF_CURVES = slice(COST, EMISSION + 1)
-OF_NETWORK = range(OF_CURVES.stop, len(QUANTITIES))
+REDISPATCH = Described("redispatch", "moves", "MW", "MWh", 1e-6)
+LOSS = Described("loss", "loses", "MW", "MWh", 1e-6)
+VOLTAGE_DEVIATION = Described("voltage_deviation", "has", "pu", "pu h", 1e-7, is_summed=False)
+L_INDEX = Described("l_index", "has", "", "", 1e-7, is_summed=False)
+IN_EVERY_RESULT = ("cost", "emission", "loss")
 
 
-def weights_of(**by_name: float) -> Floats:
-    weights = np.zeros(len(QUANTITIES))
-    weights[[PLACE_OF[name] for name in by_name]] = list(by_name.values())
-    return weights
+def described(name: str, pollutants: Collection[str]) -> Described:
+    """A name that is neither built in nor a pollutant's is that of a user's function."""
+    if name in pollutants:
+        return Described(name, "emits", "t/h", "t")
+    built_in = (
+        Described("cost", "costs", "per hour", "in total"),
+        REDISPATCH,
+        LOSS,
+        VOLTAGE_DEVIATION,
+        L_INDEX,
+    )
+    return next((each for each in built_in if each.name == name), Described(name, "has", "", ""))
 
 
-def unknown_as_nan(system: System) -> Floats:
-    """A factor for each quantity: NaN if the net lacks its data, and otherwise 1."""
-    factors = np.ones(len(QUANTITIES))
-    factors[COST] = np.nan if system.units.lacks_cost.any() else 1.0
-    factors[EMISSION] = np.nan if system.units.lacks_emission.any() else 1.0
-    return factors
+@dataclass(frozen=True)
+class Quantities:
+    """A state always has the curves and the loss. It has the others only if they are `named`."""
+
+    listed: tuple[Described, ...]
+    pollutants: tuple[str, ...]
+    named: frozenset[str]  # in the objective or in a cap
+    constrained: frozenset[str]  # capped, or read by a user's function: they count at any weight
+
+    @classmethod
+    def of(cls, system: System, options: Options) -> "Quantities":
+        pollutants, caps = system.units.pollutants, frozenset(options.caps_by_name)
+        names = ("cost", *pollutants, "redispatch", "loss", "voltage_deviation", "l_index")
+        listed = tuple(described(name, pollutants) for name in names)
+        for user in options.user_quantities:
+            listed += (described(user.name, ())._replace(is_summed=user.summed, user=user),)
+        return cls(listed, pollutants, caps.union(options.weights_by_name), caps)
+
+    def __len__(self) -> int:
+        return len(self.listed)
+
+    def __getitem__(self, name: str) -> Described:
+        return self.listed[self.place_of[name]]
+
+    @cached_property
+    def place_of(self) -> dict[str, int]:
+        return {quantity.name: place for place, quantity in enumerate(self.listed)}
+
+    @property
+    def of_curves(self) -> slice:
+        return slice(self.place_of[LOSS.name])
+
+    @property
+    def of_network(self) -> range:
+        return range(self.place_of[LOSS.name], len(self))
+
+    @property
+    def measured(self) -> list[Described]:
+        """Those that take work beyond a load flow, and that are asked for."""
+        after_loss = self.listed[self.place_of[LOSS.name] + 1 :]
+        return [quantity for quantity in after_loss if quantity.name in self.named]
+
+    @property
+    def further(self) -> list[str]:
+        """Those that have a column in tables of many points, besides `IN_EVERY_RESULT`."""
+        shown = self.named.union(self.pollutants).difference(IN_EVERY_RESULT)
+        return [name for name in self.place_of if name in shown]
+
+    def weights_of(self, weight_by_name: Mapping[str, float]) -> Floats:
+        weights = np.zeros(len(self))
+        weights[[self.place_of[name] for name in weight_by_name]] = list(weight_by_name.values())
+        return weights
 
 
 def objective_weights(
-    system: System, objective: str, weight: float | None, carbon_price: float
+    system: System,
+    quantities: Quantities,
+    objective: Named | ByQuantity,
+    weight: float | None,
+    carbon_price: float,
 ) -> Floats:
-    """Of a quantity's name, or "combined". A carbon price counts as cost."""
-    with_carbon = weights_of(cost=1.0, emission=carbon_price)
-    if objective == "cost":
-        return with_carbon
-    if objective != "combined":
-        return weights_of(**{objective: 1.0})
-    of_cost, of_emission = (1.0, 1.0) if weight is None else (float(weight), 1.0 - weight)
-    return of_cost * with_carbon + weights_of(emission=of_emission * price_penalty_factor(system))
+    """A carbon price counts as cost."""
+    terms = by_name(as_weights(objective))
+    if objective == COMBINED:
+        of_cost, of_emission = (1.0, 1.0) if weight is None else (float(weight), 1.0 - weight)
+        factors = price_penalty_factors(system)
+        terms = {name: of_emission * factors[name] for name in combined_pollutants(system)}
+        terms["cost"] = of_cost
+    weights = quantities.weights_of(terms)
+    weights[EMISSION] += carbon_price * weights[COST]
+    return weights
 
 
-def price_penalty_factor(system: System) -> float:
-    """Cost per tonne of the marginal thermal unit, with units ranked by that ratio at full output.
+def combined_pollutants(system: System) -> list[str]:
+    """Those that any unit emits. If there is none, it is the emission, whose data are missing."""
+    is_emitted = system.units.curves.emission.any(axis=(0, 2))
+    return list(compress(system.units.pollutants, is_emitted)) or ["emission"]
+
+
+def price_penalty_factors(system: System) -> dict[str, float]:
+    """By pollutant, the marginal thermal unit's cost per tonne, in a ranking at full output.
 
     Units without a maximum count only if no other emits, with the demand as their full output. NaN
-    if no unit emits, or if emission data are missing.
+    if no unit emits it, or if data are missing.
     """
+    return dict(zip(system.units.pollutants, _price_penalty_factors(system), strict=True))
+
+
+def _price_penalty_factors(system: System) -> Iterator[float]:
     units = system.units
     demand_mw = system.island_demand_mw.sum()
     is_limited = np.isfinite(units.p_range_mw[:, 1])
     stand_in_mw = np.where(demand_mw > 0, demand_mw, system.likely_window_mw[:, 1])
     full_mw = np.where(is_limited, units.p_range_mw[:, 1], stand_in_mw)
-    cost, emission = curve_terms(units.curves, np.arange(len(units)), full_mw)[:, :, VALUE].T
-    emits = units.is_thermal & (full_mw > 0) & (emission > 0)
-    if (emits & is_limited).any():
-        emits &= is_limited
-    if units.lacks_emission.any() or not emits.any():
-        return np.nan
-    ratio = cost[emits] / emission[emits]
-    order = np.argsort(ratio)
-    marginal = np.searchsorted(np.cumsum(full_mw[emits][order]), demand_mw)
-    return float(ratio[order[min(marginal, len(order) - 1)]])
+    cost, *emissions, _ = curve_terms(units.curves, np.arange(len(units)), full_mw)[:, :, VALUE].T
+    for emission, lacks_data in zip(emissions, units.lacks_pollutant.T, strict=True):
+        emits = units.is_thermal & (full_mw > 0) & (emission > 0)
+        if (emits & is_limited).any():
+            emits &= is_limited
+        if lacks_data.any() or units.lacks_cost.any() or not emits.any():
+            yield np.nan
+            continue
+        ratio = cost[emits] / emission[emits]
+        order = np.argsort(ratio)
+        marginal = np.searchsorted(np.cumsum(full_mw[emits][order]), demand_mw)
+        yield float(ratio[order[min(marginal, len(order) - 1)]])
 
 
-def least_base_of(system: System, name: str) -> float:
+def least_base_of(system: System, quantities: Quantities, name: str, cap: float) -> float:
     """An excess over a cap counts relative to the cap, or to this amount if that is larger.
 
-    It is ten times what one per unit of any output can add. Otherwise the least violation of a
-    small cap would lie in breaching the balance or a unit's limit, and would hide the cause.
+    It is ten times what one per unit of any output or voltage can add. Otherwise the least
+    violation of a small cap would lie in breaching another limit, and would hide the cause.
     """
-    if (place := PLACE_OF[name]) >= OF_CURVES.stop:
-        return 0.0
-    unit = np.arange(len(system.units))[:, None]
-    slopes = curve_terms(system.units.curves, unit, system.likely_window_mw)[..., place, SLOPE]
-    return 10 * float(np.abs(slopes).max()) * system.grid.base_mva
+    grid, place = system.grid, quantities.place_of[name]
+    if place not in quantities.of_network:
+        unit = np.arange(len(system.units))[:, None]
+        slopes = curve_terms(system.units.curves, unit, system.likely_window_mw)[..., place, SLOPE]
+        return OVERRIDES_LIMITS * float(np.abs(slopes).max()) * grid.base_mva
+    per_pu = {LOSS.name: grid.base_mva, VOLTAGE_DEVIATION.name: grid.node_count, L_INDEX.name: 1.0}
+    return OVERRIDES_LIMITS * per_pu.get(name, OVERRIDES_LIMITS * (abs(cap) or 1.0))

@@ -7,7 +7,14 @@ import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Floats, Indices, Ints
 from ceed_pp.common.kernels import kernel, subkernel
-from ceed_pp.network.curves import COST, EMISSION, Curves, cost_terms, emission_terms
+from ceed_pp.network.curves import (
+    COST,
+    EMISSION,
+    Curves,
+    cost_terms,
+    emission_terms,
+    redispatch_terms,
+)
 from ceed_pp.powerflow.kron import LossFormula, formula_loss_mw
 from ceed_pp.problem.limits import ForbiddenIntervals
 from ceed_pp.problem.problem import DispatchProblem
@@ -126,11 +133,16 @@ def score(
     """
     for row in rows:
         state = states[row]
-        cost = emission = total = 0.0
+        cost = redispatch = total = 0.0
         for column in priced:
             cost += cost_terms(curves, column, state[column], state[column])[0]
-            emission += emission_terms(curves, column, state[column])[0]
-        state[layout.quantity + COST], state[layout.quantity + EMISSION] = cost, emission
+            redispatch += redispatch_terms(curves, column, state[column], state[column])[0]
+        state[layout.quantity + COST], state[layout.loss - 1] = cost, redispatch
+        for pollutant in range(curves.emission.shape[1]):
+            emission = 0.0
+            for column in priced:
+                emission += emission_terms(curves, column, pollutant, state[column])[0]
+            state[layout.quantity + EMISSION + pollutant] = emission
         for limit in range(len(bounds.column)):
             value = state[np.uint64(bounds.column[limit])]
             excess = min(value - bounds.low[limit], bounds.high[limit] - value)

@@ -18,9 +18,10 @@ from ceed_pp.powerflow.sensitivities import ANGLE, GROWTH, voltage_dependence
 from ceed_pp.powerflow.specification import DEMAND_P, DEMAND_Q, FIELDS, HOLDS_Q, VM, P, Q
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.repair import SearchSpace
 from ceed_pp.problem.state import regulator_q_columns
+
+DIFFERENCE_PU = 1e-4  # far above the tolerance of a load flow
 
 
 class Slopes(NamedTuple):
@@ -37,7 +38,30 @@ def set_points_of(problem: DispatchProblem, space: SearchSpace) -> SearchSpace:
 
 def slopes_at(evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: Ints) -> Floats:
     """Shape (watched, by): the slopes of some entries of a state in some of its set points."""
-    return slopes_with_load(evaluator, point, watched, by).by_state
+    slopes = slopes_with_load(evaluator, point, watched, by).by_state
+    if (is_measured := watched > evaluator.problem.layout.loss).any():
+        slopes[is_measured] = _differences(evaluator, point, watched[is_measured], by)
+    return slopes
+
+
+def _differences(evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: Ints) -> Floats:
+    """For the quantities that are measured after a load flow. A tap moves by a whole step."""
+    problem, layout, controls = (
+        evaluator.problem,
+        evaluator.problem.layout,
+        evaluator.problem.system.controls,
+    )
+    step = np.full(layout.size, DIFFERENCE_PU * problem.system.grid.base_mva)
+    step[layout.vm : layout.loading] = DIFFERENCE_PU
+    is_highest = point.state[layout.controls] >= controls.elements.band[:, 1]
+    step[layout.controls][: controls.stepped] = np.where(is_highest, -1, 1)[: controls.stepped]
+    slopes = []
+    for columns in evaluator.blocks_of(by):
+        states = np.tile(point.state, (len(columns), 1))
+        states[np.arange(len(columns)), columns] += step[columns]
+        moved = evaluator.evaluate(states, point.voltage).states
+        slopes.append((moved[:, watched] - point.state[watched]).T / step[columns])
+    return np.nan_to_num(np.hstack(slopes))
 
 
 def slopes_with_load(
@@ -149,9 +173,9 @@ def linearise(
 
 
 def _pass_to_outputs(evaluator: Evaluator, states: Floats, weights: Floats) -> None:
-    """From cost, emission and capability margins to the units' P and Q."""
+    """From the curves' sums and the capability margins to the units' P and Q."""
     layout, units = evaluator.problem.layout, evaluator.problem.system.units
-    priced, curves = evaluator.priced, slice(layout.quantity, layout.quantity + OF_CURVES.stop)
+    priced, curves = evaluator.priced, slice(layout.quantity, layout.loss)
     if weights[:, curves].any():
         slopes = curve_terms(units.curves, priced, states[:, priced])[..., SLOPE]
         weights[:, priced] += slopes @ weights[:, curves]

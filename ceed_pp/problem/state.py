@@ -6,7 +6,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Ints
 from ceed_pp.network.system import System
-from ceed_pp.problem.quantities import PLACE_OF, QUANTITIES
+from ceed_pp.problem.quantities import Quantities
 
 
 class StateLayout(NamedTuple):
@@ -19,12 +19,12 @@ class StateLayout(NamedTuple):
     q_margin: int  # Mvar: for each capability curve, Q less its least and less its most
     control: int  # each control's tap position, step or MW
     balance: int  # MW per island: generation less load and loss
-    quantity: int  # per hour, in the order of QUANTITIES
+    quantity: int  # per hour, in the order of `Quantities`
     loss: int  # the place of that quantity, which is NaN where there is no load flow
     size: int
 
     @classmethod
-    def of(cls, system: System) -> "StateLayout":
+    def of(cls, system: System, quantities: Quantities) -> "StateLayout":
         grid = system.grid
         q = len(system.units)
         vm = 2 * q + len(grid.regulators.node) - system.regulating_units
@@ -34,7 +34,7 @@ class StateLayout(NamedTuple):
         control = q_margin + 2 * len(system.units.capability.unit)
         balance = control + len(system.controls)
         quantity = balance + system.island_count
-        loss, size = quantity + PLACE_OF["loss"], quantity + len(QUANTITIES)
+        loss, size = quantity + quantities.place_of["loss"], quantity + len(quantities)
         return cls(q, vm, loading, angle, q_margin, control, balance, quantity, loss, size)
 
     @property

@@ -57,14 +57,21 @@ class Period(PointResult):
         return self._schedule.caveats
 
     @property
+    def quantities(self) -> "pd.Series[float]":
+        """By name and per hour, those that the schedule's table has."""
+        table, columns = self._schedule.table, self._schedule._quantity_columns
+        values = {name: table.at[self.number, column] for name, column in columns.items()}
+        return pd.Series(values).rename_axis("quantity")
+
+    @property
     def units(self) -> pd.DataFrame:
         """As in a dispatch, with each unit's va_degree and whether it is `on`."""
         schedule = self._schedule
         rows = {name: getattr(schedule, name).loc[self.number].to_numpy() for name in BY_UNIT}
         units = schedule.units.drop(columns="is_steered").assign(**rows)
-        return units.join(self._table("units").reindex(columns=["cost", "emission"])).join(
-            self._table("units").filter(["curtailed_mw", "fuel", "penalty_factor"])
-        )
+        stored = self._table("units")
+        units = units.join(stored.reindex(columns=["cost", "emission"]))
+        return units.join(stored.drop(columns=[*units, "period"], errors="ignore"))
 
     def _write_inputs(self, net: Net) -> None:
         units, values = self.units, self._schedule.net_values.loc[self.number]

@@ -21,7 +21,7 @@ class DispatchResult(PointResult, storage.Saveable):
     """A dispatch and the verdict on it. Costs are per hour, and emissions in t/h.
 
     Attributes:
-        cost: fuel and wind cost. In an audit it is NaN unless every unit has a cost.
+        cost: fuel and wind cost; NaN unless every unit has a cost.
         emission: NaN unless every thermal unit has emission data.
         loss_mw: generation less load, under the loss model named in `losses`.
         feasible: every enforced limit holds, also after `outages` and within `risk`.
@@ -62,6 +62,19 @@ class DispatchResult(PointResult, storage.Saveable):
     def interrupted(self) -> bool:
         """Whether Ctrl-C ended the search, so that this is only the best dispatch so far."""
         return self.stop_reason == StopReason.INTERRUPTED
+
+    @property
+    def quantities(self) -> "pd.Series[float]":
+        """By name: cost, each pollutant, redispatch, loss, voltage_deviation, l_index and yours.
+
+        One is NaN if the net lacks its data, or if it needs a load flow and none was solved.
+        """
+        return pd.Series(self._details.quantities, dtype=float).rename_axis("quantity")
+
+    @property
+    def price_penalty_factors(self) -> "pd.Series[float]":
+        """By pollutant, the cost per tonne that the combined objective uses."""
+        return pd.Series(self._details.price_penalty_factors, dtype=float).rename_axis("pollutant")
 
     @property
     def optima(self) -> pd.DataFrame:

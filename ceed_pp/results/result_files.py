@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.io.files import PathLike
+from ceed_pp.problem.quantities import IN_EVERY_RESULT
 from ceed_pp.results import storage
 from ceed_pp.results.caveats import NO_NETWORK
 from ceed_pp.results.tables import LATER_TABLES, POINT_TABLES
@@ -39,6 +40,8 @@ REMARKS = {
     "caveats": (),
     "security_cost": None,
     "risk": None,
+    "quantities": None,
+    "price_penalty_factors": None,
 }  # and what a file without them means
 
 
@@ -53,6 +56,7 @@ def as_sheets(result: "DispatchResult") -> dict[str, pd.DataFrame]:
     scalars = _scalars(result)
     history, options, causes = scalars.pop("history"), scalars.pop("options"), scalars.pop("causes")
     summary = list(scalars.items())
+    summary += list(result.quantities.drop(list(IN_EVERY_RESULT)).items())
     summary += [("cause", cause) for cause in causes]
     summary += [("caveat", caveat) for caveat in result.caveats]
     if result.security_cost is not None:
@@ -88,8 +92,17 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         remarks = {name: content.get(name, absent) for name, absent in REMARKS.items()}
         if "caveats" not in content and content["losses"] != "ac" and len(tables["branches"]):
             remarks["caveats"] = (NO_NETWORK,)
+        figures = {name: _as_figure(content[name]) for name in FIGURES}
+        known = {
+            "cost": figures["cost"],
+            "emission": figures["emission"],
+            "loss": figures["loss_mw"],
+        }
+        remarks["quantities"] = remarks["quantities"] or known
+        of_emission = {"emission": figures["price_penalty_factor"]}
+        remarks["price_penalty_factors"] = remarks["price_penalty_factors"] or of_emission
         return {
-            **{name: _as_figure(content[name]) for name in FIGURES},
+            **figures,
             **{name: content[name] for name in ("feasible", "swarm_feasible", "losses", "options")},
             "causes": tuple(content["causes"]),
             "history": np.array(content["history"], dtype=np.float64),

@@ -1,12 +1,14 @@
 """How a dispatch reads, and the words that a schedule shares with it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ceed_pp.objectives import COMBINED, as_weights
 from ceed_pp.problem.limits import TOLERANCE_MW
+from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results.fuel_tables import after_exports
 from ceed_pp.results.text import Section, number
 from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
@@ -67,7 +69,8 @@ def bound_in_words(bound: LowerBound, objective: float) -> str:
 
 
 def _was_searched(result: "DispatchResult") -> bool:
-    return len(result.history) > 0
+    """A search from a neighbour's optimum has no swarm, and an old file has no stop reason."""
+    return len(result.history) > 0 or result.stop_reason in STOPS
 
 
 def _verdict(result: "DispatchResult") -> str:
@@ -86,10 +89,31 @@ def _verdict(result: "DispatchResult") -> str:
     return f"Feasible, but {', and '.join(reservations)}" if reservations else "Feasible"
 
 
+def objective_in_words(objective: str | Mapping[str, float]) -> str:
+    if isinstance(objective, str):
+        return objective
+    terms = [(name, weight) for name, weight in objective.items() if weight]
+    return " + ".join(name if weight == 1 else f"{weight:g} {name}" for name, weight in terms)
+
+
+def _further_quantities(result: "DispatchResult") -> Iterator[tuple[str, str]]:
+    """The other pollutants, and whatever else the objective or a cap names."""
+    pollutants, options = result.price_penalty_factors.index, result.options
+    named = [*pollutants, *as_weights(options.get("objective", {})), *(options.get("caps") or ())]
+    for name in dict.fromkeys(named):
+        if name not in (*IN_EVERY_RESULT, COMBINED):
+            yield name, with_unit(result.quantities[name], described(name, pollutants).rate_unit)
+
+
+def with_unit(value: float, unit: str) -> str:
+    return "no data" if math.isnan(value) else f"{number(float(value))} {unit}".strip()
+
+
 def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
     yield from totals(result.cost, result.emission, result.by_fuel, " per hour", " t/h").items()
     yield from result._curtailment_figures().items()
     yield "loss", f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
+    yield from _further_quantities(result)
     yield from result._network_figures().items()
     if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
         error = number(result.balance_error_mw)
@@ -97,9 +121,12 @@ def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
     if result.options.get("carbon_price"):
         total = number(result.cost + result.carbon_cost)
         yield "with carbon", f"{total} per hour, at {result.options['carbon_price']:g} per t"
-    if result.options.get("objective") == "combined":
-        price = number(result.price_penalty_factor)
-        yield "objective", f"{number(result.objective)}, with emission at {price} per t"
+    if (objective := result.options.get("objective", "cost")) == COMBINED:
+        factors = result.price_penalty_factors.dropna().items()
+        prices = " and ".join(f"{name} at {number(price)} per t" for name, price in factors)
+        yield "objective", f"{number(result.objective)}, with {prices}"
+    elif objective not in ("cost", "emission"):
+        yield "objective", f"{number(result.objective)} ({objective_in_words(objective)})"
     if not math.isnan(result.emission_price):
         yield "price of the cap", f"{number(result.emission_price)} per t"
     if not _was_searched(result):
@@ -108,7 +135,7 @@ def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
     if result.security_cost is not None:
         yield "price of security", f"{number(result.security_cost)} per hour"
     yield from stop_in_words(result.stop_reason).items()
-    if result.options["refine"]:
+    if result.options["refine"] and len(result.history):
         remark = "" if result.swarm_feasible else " (not feasible)"
         yield "swarm alone", number(result.swarm_objective) + remark
     yield "lower bound", bound_in_words(result._details.bound, result.objective)

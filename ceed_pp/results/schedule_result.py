@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ceed_pp.io.files import PathLike
+from ceed_pp.objectives import BUILT_IN, TAKEN_NAMES
 from ceed_pp.results import fuel_tables, schedule_files, schedule_text, storage, text
 from ceed_pp.results.period import Period
 from ceed_pp.results.schedule_files import BY_PERIOD
@@ -24,7 +25,8 @@ class ScheduleResult(storage.Saveable, text.Readable):
         table: each period's time, duration_h, demand_mw, cost and emission per hour, start_cost,
             loss_mw, the thermal units' headroom_mw, its mean price_per_mwh, `feasible`,
             curtailed_mw, and the net's min_vm_pu, max_vm_pu and max_loading_percent. The demand is
-            net of the sgens and stores that are not dispatched.
+            net of the sgens and stores that are not dispatched. A column follows for each further
+            pollutant, and for each other quantity that the objective or a cap names.
         by_fuel: the units' energy_mwh, curtailed_mwh, cost and emission over the horizon, as in
             `DispatchResult.by_fuel`.
         p_mw: a column per unit. A store counts charging as positive.
@@ -89,6 +91,19 @@ class ScheduleResult(storage.Saveable, text.Readable):
     def emission(self) -> float:
         """In tonnes over the horizon; NaN unless every thermal unit has emission data."""
         return self._total("emission")
+
+    @property
+    def quantities(self) -> "pd.Series[float]":
+        """By name, the sum over the hours of cost, emission, loss and the table's further ones."""
+        totals = {name: self._total(column) for name, column in self._quantity_columns.items()}
+        return pd.Series(totals | {"cost": self.cost}).rename_axis("quantity")
+
+    @property
+    def _quantity_columns(self) -> dict[str, str]:
+        further = [name for name in self.table if name in BUILT_IN or name not in TAKEN_NAMES]
+        return {"cost": "cost", "emission": "emission", "loss": "loss_mw"} | {
+            name: name for name in further
+        }
 
     @property
     def curtailed_mwh(self) -> float:

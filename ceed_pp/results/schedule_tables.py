@@ -20,7 +20,7 @@ from ceed_pp.results.caveats import unit_angles_degree
 from ceed_pp.results.diagnosis import SCHEDULE, remedies
 from ceed_pp.results.fuel_tables import curtailed_mw, fuel_sums, over_time
 from ceed_pp.results.schedule_result import ScheduleResult
-from ceed_pp.results.state_tables import figures_of, identity_of, network_extremes
+from ceed_pp.results.state_tables import figures_of, further_figures, identity_of, network_extremes
 from ceed_pp.results.stored_carbon import Held, follow_carbon, store_labels
 from ceed_pp.results.tables import PointTables
 from ceed_pp.solvers.local.prices import AT_A_CORNER, Prices, nodal_prices
@@ -82,6 +82,7 @@ def schedule_result(
         "feasible": is_feasible,
         "curtailed_mw": list(map(curtailed_mw, by_fuel)),
         **network_extremes(first, states),
+        **further_figures(first, states),
     }
     by_unit = partial(pd.DataFrame, index=index, columns=names)
     voltage = np.array([point.voltage for point in answer.points[kept]])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ceed_pp.network.columns import UNIT_TABLES
+from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results import fuel_tables
 from ceed_pp.results.point import SHOWN_CURTAILMENT_MW
 from ceed_pp.results.result_text import (
@@ -15,8 +16,10 @@ from ceed_pp.results.result_text import (
     LOSS_LABELS,
     bound_in_words,
     marked,
+    objective_in_words,
     stop_in_words,
     totals,
+    with_unit,
 )
 from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
 
@@ -109,6 +112,7 @@ def figures(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
     yield from summed.items()
     yield from _curtailment(result)
     yield "loss", f"{number(result._total('loss_mw'))} MWh ({LOSS_LABELS[result.losses]})"
+    yield from _further_quantities(result)
     if table["max_loading_percent"].notna().any():
         yield "voltages", f"{table['min_vm_pu'].min():.4f} to {table['max_vm_pu'].max():.4f} pu"
         worst = table["max_loading_percent"].idxmax()
@@ -117,7 +121,10 @@ def figures(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
     if steps:
         yield "switching", f"{steps:g} steps of taps and shunts, which have no cost or limit here"
     if not math.isclose(result.objective, result.cost):
-        yield "objective", number(result.objective)
+        yield (
+            "objective",
+            f"{number(result.objective)} ({objective_in_words(result.options['objective'])})",
+        )
     if risks := [risk["high"] for period in result.periods if (risk := period.risk)]:
         yield "risk", f"at most {100 * max(risks):.2f} % in any one period, on fresh samples"
     yield from stop_in_words(result.stop_reason).items()
@@ -130,6 +137,16 @@ def figures(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
         yield "commitment gap", f"{100 * result.commitment_gap:.3f} %, with the network linearised"
     if result.price_reason and result.feasible:
         yield "no price", result.price_reason
+
+
+def _further_quantities(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
+    for name, total in result.quantities.drop(list(IN_EVERY_RESULT)).items():
+        quantity = described(name, result.periods[0].units.columns)
+        highest = with_unit(result.table[name].max(), quantity.rate_unit)
+        yield (
+            name,
+            f"{with_unit(total, quantity.total_unit)} in total, at most {highest} in a period",
+        )
 
 
 def _curtailment(result: "ScheduleResult") -> Iterator[tuple[str, str]]:

@@ -1,5 +1,7 @@
 """Figures, units and limits of many states at once. Each table is indexed by the state's row."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,23 +12,49 @@ from ceed_pp.network.curves import VALUE, curve_terms
 from ceed_pp.network.grid import NO_NODE
 from ceed_pp.network.sources import expected_deviations_mw
 from ceed_pp.network.units import Units
-from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.baseline import with_baseline
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.limits import NO_ELEMENT
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import QUANTITIES, unknown_as_nan
+from ceed_pp.problem.quantities import IN_EVERY_RESULT, REDISPATCH
+from ceed_pp.problem.voltage_indices import OF_VOLTAGES
 
 NO_FLOW_ROW = {"et": "net", "element": NO_ELEMENT, "limit": "load_flow_converges", "enforced": True}
 
 
 def figures_of(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
     layout = problem.layout
-    quantities = states[:, layout.quantities] * unknown_as_nan(problem.system)
     balances = states[:, layout.balances]
     worst_mw = balances[np.arange(len(states)), np.abs(balances).argmax(axis=1)]
-    figures = {quantity.column: quantities[:, at] for at, quantity in enumerate(QUANTITIES)}
+    figures = _by_column(problem, states, IN_EVERY_RESULT)
     has_no_flow = np.isnan(states[:, layout.loss])
     return figures | {"balance_error_mw": np.where(has_no_flow, np.nan, worst_mw)}
+
+
+def further_figures(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
+    """The other pollutants, and whatever else the objective or a cap names."""
+    return _by_column(problem, states, problem.quantities.further)
+
+
+def _by_column(problem: DispatchProblem, states: Floats, names: Sequence[str]) -> dict[str, Floats]:
+    quantities, values = problem.quantities, states[:, problem.layout.quantities]
+    values = values * problem.unknown_as_nan
+    return {quantities[name].column: values[:, quantities.place_of[name]] for name in names}
+
+
+def every_quantity(problem: DispatchProblem, point: OperatingPoint) -> dict[str, float]:
+    """By name, also those that were not asked for. What the loss model cannot give is NaN."""
+    quantities, state = problem.quantities, point.state
+    if REDISPATCH.name not in quantities.named:
+        asked = replace(problem, quantities=replace(quantities, named=frozenset([REDISPATCH.name])))
+        state = Evaluator(with_baseline(asked)).rescored(point).state
+    values = state[problem.layout.quantities] * problem.unknown_as_nan
+    has_flow = problem.is_ac and np.isfinite(point.violation)
+    return dict(zip(quantities.place_of, values.tolist(), strict=True)) | {
+        name: float(measure(problem, state[None], point.voltage[None])[0]) if has_flow else np.nan
+        for name, measure in OF_VOLTAGES.items()
+    }
 
 
 def figures_at(problem: DispatchProblem, point: OperatingPoint) -> dict[str, Any]:
@@ -44,15 +72,16 @@ def unit_figures(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
     count = len(units)
     outputs = np.nan_to_num(states[:, : 2 * count])
     values = curve_terms(units.curves, np.arange(2 * count), outputs)[..., VALUE]
-    cost, emission = np.moveaxis(values[:, :count] + values[:, count:] * problem.is_ac, 2, 0)
+    values = np.where(
+        units.lacks_curve, np.nan, values[:, :count] + values[:, count:] * problem.is_ac
+    )
     curtailed_mw = np.where(units.is_curtailable, units.p_range_mw[:, 1] - p_mw, np.nan)
     for row, planned_mw in enumerate(outputs[:, :count] if units.is_uncertain.any() else ()):
         deviations_mw = expected_deviations_mw(units.sources, planned_mw[units.is_uncertain])
         curtailed_mw[row, units.is_uncertain] = deviations_mw[1]
     return {
         "p_mw": p_mw,
-        "cost": np.where(units.lacks_cost, np.nan, cost),
-        "emission": np.where(units.lacks_emission, np.nan, emission),
+        **{name: values[..., place] for place, name in enumerate(("cost", *units.pollutants))},
         "curtailed_mw": curtailed_mw,
     }
 

@@ -17,7 +17,6 @@ from ceed_pp.network.curves import COST, EMISSION
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.limits import BINDING_PU
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import unknown_as_nan
 from ceed_pp.problem.rules.outages import UNFINISHED, UNTRIED, Outages
 from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
@@ -30,7 +29,9 @@ from ceed_pp.results.diagnosis import explain
 from ceed_pp.results.loss_tables import NO_BRANCH_LOSSES, losses_by_branch
 from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
 from ceed_pp.results.state_tables import (
+    every_quantity,
     figures_of,
+    further_figures,
     identity_of,
     limit_rows,
     unit_rows,
@@ -45,6 +46,7 @@ POINT_TABLES: tuple[str, ...] = ("units", "wind", "violations", "binding", "buse
 POINT_TABLES += ("controls", "outages", "corrective_actions", "losses_by_branch", "loads")
 
 LATER_TABLES = {"losses_by_branch": NO_BRANCH_LOSSES, "loads": NO_LOADS}  # a file may lack them
+NO_COSTS = "not every unit has a cost"
 
 
 @dataclass(frozen=True)
@@ -206,6 +208,7 @@ class PointTables:
     def buses(self) -> pd.DataFrame:
         system, marginals = self.problem.system, self.prices.marginals
         price = marginals[:, COST] + self.problem.carbon_price * marginals[:, EMISSION]
+        price *= self.problem.unknown_as_nan[COST]
         energy = loss_factor = intensity = np.full(len(price), np.nan)
         if self.has_flow:
             energy = price[system.slack_node[system.grid.island]]
@@ -229,7 +232,7 @@ class PointTables:
 
     @property
     def _marginal_emission(self) -> Floats:
-        return (self.prices.marginals * unknown_as_nan(self.problem.system))[:, EMISSION]
+        return (self.prices.marginals * self.problem.unknown_as_nan)[:, EMISSION]
 
     @cached_property
     def _tracing(self) -> Tracing:
@@ -253,6 +256,8 @@ class PointTables:
 
     @cached_property
     def price_reason(self) -> str:
+        if not self.prices.why_none and self.problem.system.units.lacks_cost.any():
+            return NO_COSTS
         nodes = np.flatnonzero(np.isnan(self.prices.marginals[:, COST]))
         if self.prices.why_none or not len(buses := self.problem.system.grid.buses_at(nodes)):
             return self.prices.why_none
@@ -304,7 +309,7 @@ class DispatchTables(PointTables):
 
     @cached_property
     def buses(self) -> pd.DataFrame:
-        if self.price_reason and not self.prices.why_none:
+        if self.price_reason not in ("", self.prices.why_none, NO_COSTS):
             warn(f"some prices are NaN: {self.price_reason}")
         return super().buses
 
@@ -315,7 +320,17 @@ class DispatchTables(PointTables):
         states = np.reshape([point.state for point in optima], (-1, self.problem.layout.size))
         objective = {"objective": np.array([point.objective for point in optima])}
         table = pd.DataFrame(objective | figures_of(self.problem, states))
-        return table.drop(columns="balance_error_mw")
+        return table.drop(columns="balance_error_mw").assign(
+            **further_figures(self.problem, states)
+        )
+
+    @cached_property
+    def quantities(self) -> dict[str, float]:
+        return every_quantity(self.problem, self.point)
+
+    @property
+    def price_penalty_factors(self) -> dict[str, float]:
+        return self.problem.price_penalty_factors
 
     @property
     def security_cost(self) -> float | None:

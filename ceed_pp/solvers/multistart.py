@@ -10,7 +10,7 @@ from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
 from ceed_pp.problem.horizon import Answer, PointEvaluator
 from ceed_pp.problem.repair import space_of
 from ceed_pp.solvers.local.decoupling import decoupled
-from ceed_pp.solvers.relaxations.underestimate import NoBoundError
+from ceed_pp.solvers.relaxations.underestimate import NoBoundError, without_relaxation
 
 RELAXATION_TIME_LIMIT_S = 60.0  # far beyond what it takes, so that results do not depend on it
 RANDOM_BATCH = 32
@@ -27,7 +27,9 @@ def other_starts(
     from ceed_pp.solvers.relaxations.ac import AcRelaxation  # easy nets do without the import
 
     starts = _evaluated_starts(evaluator, best, basins[1:], rng)
-    (problem,), of_rules = decoupled(evaluator.horizon, optimum)
+    (problem,), of_rules = decoupled(
+        evaluator.horizon, optimum, without_relaxation(evaluator.problem)
+    )
     try:
         relaxed = AcRelaxation(problem, best).cone(RELAXATION_TIME_LIMIT_S)
     except NoBoundError:

@@ -17,7 +17,6 @@ from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import OperatingPoint, best_of
 from ceed_pp.problem.horizon import PointEvaluator
 from ceed_pp.problem.merit_order import flat_start
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.solvers.convergence_guard import convergent_point, resolved_retreats
 from ceed_pp.solvers.discrete_steps import search_steps
 from ceed_pp.solvers.local.duality import is_global_within
@@ -170,8 +169,10 @@ class _Refinement:
         return int(gap > NARROW_GAP)
 
     def _is_nearly_convex(self) -> bool:
-        system = self.evaluator.problem.system
+        problem, system = self.evaluator.problem, self.evaluator.problem.system
         if system.grid.load_shares.any() or len(dents_of(system.units.capability)[0]):
+            return False
+        if any(problem.counts(quantity.name) for quantity in problem.quantities.measured):
             return False
         return self.optimum is not None and is_global_within(self.optimum, NEARLY_CONVEX)
 
@@ -250,7 +251,7 @@ class _Refinement:
     def _across_corners(self, solution: LocalSolution, box_mw: Floats) -> Floats:
         problem = self.evaluator.problem
         next_box = box_mw.copy()
-        weights = (problem.weights + solution.quantity_prices)[OF_CURVES]
+        (weights,) = solution.curve_weights
         for unit, pieces in self.pieces.of_unit.items():
             p_mw, price = solution.candidate.state[unit], solution.unit_prices[0, unit]
             for side, direction in ((0, -1.0), (1, 1.0)):

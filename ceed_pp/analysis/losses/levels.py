@@ -15,6 +15,7 @@ from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net, check_is_net
+from ceed_pp.objectives import BUILT_IN, name_of
 from ceed_pp.options import PAPER_MODE, Options
 from ceed_pp.problem.building import Purpose, build_horizon
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
@@ -27,7 +28,7 @@ from ceed_pp.solvers.local.solve import LARGE_NODES, solve_locally
 from ceed_pp.solvers.point_search import needs_only_a_start
 
 LOAD_PERCENT = np.arange(60, 121, 5)
-FOR_A_DISPATCH = ("objective", "weight", "emission_cap", "carbon_price", "optimize_voltage")
+FOR_A_DISPATCH = ("objective", "weight", "emission_cap", "caps", "carbon_price", "optimize_voltage")
 
 
 class Level(NamedTuple):
@@ -71,6 +72,16 @@ class LoadRange:
         for name in ("controls", "outages", "risk"):
             if getattr(options, name):
                 faults.add_option(name, "a loss formula knows nothing of it", "Leave it out")
+        of_network = {*BUILT_IN, *map(name_of, options.user_quantities)} - {"cost", "emission"}
+        for option, names in (
+            ("objective", options.weights_by_name),
+            ("caps", options.caps_by_name),
+        ):
+            for name in of_network.intersection(names):
+                problem = (
+                    f"the comparison weighs a formula's error in cost and emission, not in {name}"
+                )
+                faults.add_option(option, problem, "Leave it out")
         has_costs = has_any_cost(net)
         for name in () if has_costs else FOR_A_DISPATCH:
             if getattr(options, name) != getattr(Options(**PAPER_MODE), name):

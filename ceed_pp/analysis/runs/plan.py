@@ -13,6 +13,7 @@ from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.tables import Net
 from ceed_pp.network.timing import read_timing
 from ceed_pp.options import Options
+from ceed_pp.problem.baseline import with_baseline
 from ceed_pp.problem.building import Purpose, build_problem, with_rules
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
@@ -34,7 +35,8 @@ class Plan:
         for row in values:
             system = system_for(self.problem.system, dict(zip(self.targets, row, strict=True)))
             problem = self.problem.with_system(system)
-            periods.append(problem.with_objective(self.options.objective, self.options.weight))
+            problem = problem.with_objective(self.options.objective, self.options.weight)
+            periods.append(with_baseline(problem))
         return self.template.with_periods(periods, duration_h)
 
 

@@ -26,6 +26,7 @@ from ceed_pp.options import DECLARATIONS, Options
 from ceed_pp.problem.building import Purpose
 from ceed_pp.problem.rules.caps import Caps
 from ceed_pp.problem.rules.outages import Outages
+from ceed_pp.problem.voltage_indices import OF_VOLTAGES
 from ceed_pp.results.caveats import caveats_of, fixed_store_caveats
 from ceed_pp.results.schedule_result import ScheduleResult, joined
 from ceed_pp.solvers.pipeline import solve
@@ -91,8 +92,9 @@ def schedule(
         executor: a `concurrent.futures` executor or a Dask client, instead.
         table_format: how to read the profile where the file does not tell.
         progress: show the progress, if standard error is a terminal.
-        options: those of `dispatch`, except `algorithm` and `refine`. `emission_cap` is in tonnes
-            over the horizon, and `risk` holds in each period.
+        options: those of `dispatch`, except `algorithm` and `refine`. Caps are on totals over
+            the horizon, but those on voltage_deviation and l_index hold in each period, as `risk`
+            does.
 
     Returns:
         The schedule. If none is feasible, its `causes` name the periods and the reasons. After
@@ -201,6 +203,13 @@ def _checked(
         faults.add_option(
             "window_h", "scenarios do not roll", "Add independent=True, or use schedule"
         )
+    measured = {*options.weights_by_name, *options.caps_by_name} & {
+        *OF_VOLTAGES,
+        *(quantity.name for quantity in options.user_quantities),
+    }
+    for name in sorted(measured) if settings.commit else ():
+        problem = f"the commitment's linear network cannot tell how a start or stop changes {name}"
+        faults.add_option("commit", problem, "Leave out one of the two")
     lost = options.outages if isinstance(options.outages, tuple) else ()
     if settings.commit and any(et == "gen" for outage in lost for et, _ in outage):
         faults.add_option(

@@ -13,7 +13,6 @@ from ceed_pp.io.profiles.rows import Profile, net_values
 from ceed_pp.network.timing import SAME_TIME_H, History
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon
-from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.problem.rules.caps import Caps
 from ceed_pp.problem.rules.storage import energy_mwh
 from ceed_pp.results.schedule_result import ScheduleResult
@@ -100,8 +99,7 @@ class Job:
         stored_mwh = energy_mwh(horizon, answer.p_mw)[-1].clip(*horizon.timing.stores.band_mwh.T)
         history = History(answer.p_mw[-1], horizon.status_h[-1], stored_mwh, float(hours[-1]))
         totals = {
-            name: past.totals.get(name, 0.0) + part.table[column].to_numpy() @ hours
-            for name, column, *_ in QUANTITIES
+            name: past.totals.get(name, 0.0) + total for name, total in part.quantities.items()
         }
         carbon_t = part.stored_carbon_t.reindex(columns=store_labels(self.plan.problem.system))
         held = Held(usable_energy_mwh(answer, past.held.usable_mwh)[-1], carbon_t.to_numpy()[-1])

@@ -12,6 +12,7 @@ from ceed_pp.common.arrays import Flags, Floats, Ints
 from ceed_pp.network.assumptions import PRICE
 from ceed_pp.network.capability import power_factor_line
 from ceed_pp.network.columns import AVAILABLE, LOGNORMAL, WEIBULL
+from ceed_pp.network.curves import BASELINE_MW
 from ceed_pp.network.grid import Elements
 from ceed_pp.network.sources import source_data, source_row
 from ceed_pp.network.system import System
@@ -166,8 +167,10 @@ def _following(system: System, row: Row) -> Units:
     units, lines = system.units, {}
     range_mw, range_mvar = units.p_range_mw.copy(), units.q_range_mvar.copy()
     farms, has_forecast = units.curves.source.copy(), units.has_forecast
+    redispatch = units.curves.redispatch.copy()
     for unit, sets_q, power_mva in _set_units(system, row):
         p_mw, q_mvar = power_mva.real, power_mva.imag
+        redispatch[unit, BASELINE_MW] = p_mw
         if has_forecast[unit]:
             data = source_data(farms[unit]) | {"forecast_mw": p_mw}
             if units.fuel[unit] == "solar":  # there is no doubt about the night
@@ -187,7 +190,7 @@ def _following(system: System, row: Row) -> Units:
         p_range_mw=range_mw,
         q_range_mvar=range_mvar,
         capability=units.capability.with_curves(lines) if lines else units.capability,
-        curves=units.curves._replace(source=farms),
+        curves=units.curves._replace(source=farms, redispatch=redispatch),
     )
 
 

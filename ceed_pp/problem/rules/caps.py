@@ -1,4 +1,8 @@
-"""Caps on quantities, such as the emission: per hour in a dispatch, and in total in a schedule."""
+"""Caps on quantities, which are per hour in a dispatch.
+
+In a schedule, a cap is on the total of an amount such as the emission, and on each period's value
+of a level such as the L-index.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -6,13 +10,12 @@ from typing import Self
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats
+from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.options import Options
 from ceed_pp.problem.horizon import Answer, Horizon
-from ceed_pp.problem.limits import TOLERANCE_OF_CAP
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import Program
-from ceed_pp.problem.quantities import PLACE_OF, QUANTITIES, least_base_of
+from ceed_pp.problem.quantities import Described, least_base_of
 from ceed_pp.problem.rules.rule import (
     AT_MOST,
     WHOLE_NET,
@@ -36,61 +39,89 @@ class Caps(Rule):
 
     @classmethod
     def read(cls, inputs: Inputs) -> Self | None:
-        caps = inputs.options.caps
+        caps = inputs.options.caps_by_name
         return cls(caps, is_total=inputs.timing is not None) if caps else None
 
-    def _unused(self, name: str) -> float:
-        return max(self.most[name] - self.used.get(name, 0.0), 0.0)
+    def _aim(self, quantity: Described) -> float:
+        """The most for this window, or for each of its periods."""
+        cap = self.most[quantity.name]
+        if not quantity.is_summed:
+            return cap
+        left = cap - self.used.get(quantity.name, 0.0)
+        return self.share * (left if cap < 0 else max(left, 0.0))
 
-    @property
-    def _left(self) -> dict[str, float]:
-        return {name: self.share * self._unused(name) for name in self.most}
+    def _quantities(self, horizon: Horizon) -> list[Described]:
+        return [horizon.periods[0].quantities[name] for name in self.most]
 
-    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> dict[str, int]:
-        rows = {}
-        for name, cap in self._left.items():
-            size = cap or 1.0
-            least_base = least_base_of(horizon.periods[0].system, name) * horizon.duration_h.max()
+    def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> dict[str, Ints]:
+        problem, rows = horizon.periods[0], {}
+        for quantity in self._quantities(horizon):
+            name, cap = quantity.name, self._aim(quantity)
+            size = abs(cap) or 1.0
+            least_base = least_base_of(problem.system, problem.quantities, name, cap)
+            least_base *= horizon.duration_h.max() if quantity.is_summed else 1.0
             weight = size / max(size, least_base / decisions.weight)
-            (row,) = program.limit_rows(np.array([-np.inf]), np.array([cap / size]), weight)
-            program.add_total(row, 1 / size, PLACE_OF[name])
-            rows[name] = row
+            if name == "cost" and decisions.formulations:  # a commitment has variables for starts
+                cap -= horizon.start_costs.sum()
+            periods = [None] if quantity.is_summed else range(len(horizon))
+            most = np.full(len(periods), cap / size)
+            rows[name] = program.limit_rows(np.full(len(most), -np.inf), most, weight)
+            for row, period in zip(rows[name], periods, strict=True):
+                program.add_total(row, 1 / size, problem.quantities.place_of[name], period)
         return rows
 
     def shadow_prices(
-        self, horizon: Horizon, added: dict[str, int], worth: Worth
+        self, horizon: Horizon, added: dict[str, Ints], worth: Worth
     ) -> Iterator[LimitPrices]:
-        for name, row in added.items():
-            gain = worth.of_rows[row] / (self._left[name] or 1.0)
-            yield LimitPrices(f"{name}_cap", [WHOLE_NET], np.full((len(horizon), 1), gain))
+        for quantity in self._quantities(horizon):
+            gain = worth.of_rows[added[quantity.name]] / (abs(self._aim(quantity)) or 1.0)
+            gains = gain.repeat(len(horizon)) if quantity.is_summed else gain / horizon.duration_h
+            yield LimitPrices(f"{quantity.name}_cap", [WHOLE_NET], gains[:, None])
 
     def as_limits(self, horizon: Horizon, problem: DispatchProblem) -> DispatchProblem:
         """There a swarm's kernels and its repair see the caps."""
-        caps = {name: cap / horizon.duration_h[0] for name, cap in self._left.items()}
+        caps = {
+            quantity.name: self._aim(quantity)
+            / (horizon.duration_h[0] if quantity.is_summed else 1)
+            for quantity in self._quantities(horizon)
+        }
         return replace(problem, caps=caps)
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
-        for name, whole in self.most.items():
-            cap = whole - (1 - self.share) * self._unused(name)
-            quantity, size = QUANTITIES[PLACE_OF[name]], cap or 1.0
-            amounts = states[..., horizon.layout.quantity + PLACE_OF[name]] * horizon.duration_h
-            so_far = self.used.get(name, 0.0) + np.cumsum(amounts, axis=-1)
-            bound = np.append(np.full(len(horizon) - 1, np.nan), cap)
-            subject, unit = "dispatch", quantity.rate_unit
-            if self.is_total:
-                subject, unit = "horizon" if self.share == 1 else "window", quantity.total_unit
-            limit = f"{name}_cap of" if self.share == 1 else f"share of the {name}_cap, which is"
+        for quantity in self._quantities(horizon):
+            name, cap = quantity.name, self.most[quantity.name]
+            values = states[
+                ..., horizon.layout.quantity + horizon.periods[0].quantities.place_of[name]
+            ]
+            subject, unit, limit = "dispatch", quantity.rate_unit, f"{name}_cap of"
+            bound = np.full(len(horizon), cap)
+            if quantity.is_summed:
+                amounts = values * horizon.duration_h
+                amounts += horizon.start_costs.sum(axis=1) if name == "cost" else 0.0
+                values = self.used.get(name, 0.0) + np.cumsum(amounts, axis=-1)
+                cap -= self._aim(quantity) * (1 / self.share - 1)
+                bound[:-1], bound[-1] = np.nan, cap
+            if quantity.is_summed and self.is_total:
+                subject, unit = "horizon", quantity.total_unit
+            if quantity.is_summed and self.share < 1:
+                subject, limit = "window", f"share of the {name}_cap, which is"
+            before, after = _as_format(f"{name}: the {subject} {quantity.verb}"), _as_format(limit)
+            amount = f"{{value:.6g}} {unit}".strip()
             yield Reading(
                 f"{name}_cap",
                 [WHOLE_NET],
-                so_far[..., None],
+                values[..., None],
                 AT_MOST,
                 bound[:, None],
-                TOLERANCE_OF_CAP * size,
-                size,
-                f"{name}: the {subject} {quantity.verb} {{value:.6g}} {unit}, "
-                f"above its {limit} {{bound:.6g}}.",
+                quantity.tolerance_of(cap),
+                abs(cap) or 1.0,
+                f"{before} {amount}, above its {after} {{bound:.6g}}.",
             )
 
     def check(self, answer: Answer, options: Options) -> Iterator[Finding]:
         return Rule.check(replace(self, share=1.0) if self.is_carried else self, answer, options)
+
+
+def _as_format(text: str) -> str:
+    """A user's name may hold braces."""
+    return text.replace("{", "{{").replace("}", "}}")

@@ -60,17 +60,22 @@ class MinimumTimes(Rule):
         return cls() if inputs.timing and inputs.timing.can_stop.any() else None
 
     def add_commitment(
-        self, program: Program, horizon: Horizon, per_cost: float, fixed_on: Flags | bool
-    ) -> Ints:
-        """Returns the variable of whether each unit runs in each period. Starts cost `per_cost`."""
+        self, program: Program, horizon: Horizon, fixed_on: Flags | bool
+    ) -> tuple[Ints, list[tuple[Ints, float]]]:
+        """(whether each unit runs in each period, the variables of starts with their costs)."""
+        start_costs = []
         on, (least, most) = np.full(horizon.on.shape, ONE), self._bounds(horizon, fixed_on)
         for unit in np.flatnonzero(horizon.timing.can_stop).tolist():
             on[:, unit] = program.binaries(
                 least[:, unit].astype(float), most[:, unit].astype(float)
             )
-            starts, stops = self._add_switches(program, horizon, unit, on[:, unit], per_cost)
-            self._add_hot_starts(program, horizon, unit, starts, stops, per_cost)
-        return on
+            starts, stops = self._add_switches(program, horizon, unit, on[:, unit])
+            hot, cold = horizon.timing.start_cost[unit]
+            start_costs.append((starts, cold))
+            if hot < cold:
+                hot_starts = self._add_hot_starts(program, horizon, unit, starts, stops)
+                start_costs.append((hot_starts, hot - cold))
+        return on, start_costs
 
     def _bounds(self, horizon: Horizon, fixed_on: Flags | bool) -> tuple[Flags, Flags]:
         """(must run, may run), from the time before the first period and from outages."""
@@ -84,13 +89,12 @@ class MinimumTimes(Rule):
         return (must_run | fixed_on | timing.must_run) & may_run, may_run
 
     def _add_switches(
-        self, program: Program, horizon: Horizon, unit: int, on: Ints, per_cost: float
+        self, program: Program, horizon: Horizon, unit: int, on: Ints
     ) -> tuple[Ints, Ints]:
-        """(starts, stops). Each start costs as much as a cold one."""
+        """(starts, stops)."""
         timing, state_h, count = horizon.timing, horizon.before.state_h[unit], len(horizon)
         can_switch = np.append(not np.isnan(state_h), np.ones(count - 1, dtype=bool))
-        cold_cost = per_cost * timing.start_cost[unit, 1]
-        starts = program.variables(np.zeros(count), 0.0, can_switch, cold_cost)
+        starts = program.variables(np.zeros(count), 0.0, can_switch)
         stops = program.variables(np.zeros(count), 0.0, can_switch)
         earlier, earlier_factor = np.append(ONE, on[:-1]), np.append(state_h > 0, [1] * (count - 1))
         rows = program.rows(int(can_switch.sum()))
@@ -114,20 +118,11 @@ class MinimumTimes(Rule):
         return starts, stops
 
     def _add_hot_starts(
-        self,
-        program: Program,
-        horizon: Horizon,
-        unit: int,
-        starts: Ints,
-        stops: Ints,
-        per_cost: float,
-    ) -> None:
-        """A start soon after a stop gets back the difference to a hot one."""
+        self, program: Program, horizon: Horizon, unit: int, starts: Ints, stops: Ints
+    ) -> Ints:
+        """The starts that come soon after a stop."""
         timing, state_h, count = horizon.timing, horizon.before.state_h[unit], len(horizon)
-        hot, cold = timing.start_cost[unit]
-        if hot >= cold:
-            return
-        hot_starts = program.variables(np.zeros(count), 0.0, 1.0, per_cost * (hot - cold))
+        hot_starts = program.variables(np.zeros(count), 0.0, 1.0)
         program.add(rows := program.rows(count, -np.inf, 0.0), 1.0, hot_starts)
         program.add(rows, -1.0, starts)
         least_h = max(timing.min_down_h[unit] - SAME_TIME_H, SAME_TIME_H)
@@ -137,6 +132,7 @@ class MinimumTimes(Rule):
         since_h = horizon.start_h[:, None] - horizon.start_h
         period, stopped = np.nonzero((least_h <= since_h) & (since_h <= most_h))
         program.add(rows[period], -1.0, stops[stopped])
+        return hot_starts
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
         timing, on, was_on = horizon.timing, horizon.on, horizon.was_on

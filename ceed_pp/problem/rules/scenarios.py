@@ -24,7 +24,7 @@ class Scenarios(ABC):
     """`limits` are the rows of its problem's limit table that count in a scenario."""
 
     def __init__(self, problem: DispatchProblem, threads: int, count: int, counts: Flags) -> None:
-        self.evaluator, self.count = Evaluator(problem, threads), count
+        self.evaluator, self.count = Evaluator(problem.unmeasured(), threads), count
         self.limits = np.flatnonzero(counts & problem.limits.is_enforced)
 
     @abstractmethod

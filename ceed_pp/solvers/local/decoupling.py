@@ -1,20 +1,23 @@
 """Lagrangian relaxation of the rules: with prices on their rows, the periods are independent."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.network.curves import COST, EMISSION
 from ceed_pp.problem.horizon import Answer, Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.local.solve import LocalSolution
 
 
-def decoupled(horizon: Horizon, priced: Answer | None) -> tuple[list[DispatchProblem], float]:
+def decoupled(
+    horizon: Horizon, priced: Answer | None, unpriced: Collection[int] = ()
+) -> tuple[list[DispatchProblem], float]:
     """(each period with the prices in its objective, the least of the Lagrangian's other terms).
 
-    Any prices give a valid bound. These are the multipliers of `priced`, or else zero.
+    Any prices give a valid bound. These are the multipliers of `priced`, or else zero. Caps on
+    the quantities at the places `unpriced` are left out.
     """
     if not (horizon.rules and isinstance(priced, LocalSolution) and priced.has_prices):
         return horizon.periods, 0.0
@@ -23,10 +26,14 @@ def decoupled(horizon: Horizon, priced: Answer | None) -> tuple[list[DispatchPro
     low, high = nlp.row_low[rows], nlp.row_high[rows]
     allowed = np.where(np.isinf(low), 0, -np.inf), np.where(np.isinf(high), 0, np.inf)
     multipliers = priced.optimum.multipliers[rows].clip(*allowed) / nlp.scale
+    multipliers[np.isin(rows, [cap.row for cap in nlp.caps if cap.quantity in unpriced])] = 0.0
+    cap_prices = priced.cap_prices.copy()
+    cap_prices[:, list(unpriced)] = 0.0
     program = priced.formulations[0].program
     price = multipliers @ program.linear_rows()[rows]
     per_mwh = price[priced.outputs] / horizon.base_mva / horizon.duration_h[:, None]
     price[priced.outputs] = 0.0
+    price[nlp.first_own_variable :] = 0.0  # parts of quantities, which `cap_prices` stand for
     others = np.flatnonzero(price)
     *_, penalty = program.variable_table()
     price = price[others] + penalty[others] / nlp.scale
@@ -35,19 +42,13 @@ def decoupled(horizon: Horizon, priced: Answer | None) -> tuple[list[DispatchPro
         return horizon.periods, 0.0
     bounds = np.select([multipliers > 0, multipliers < 0], [high, low], 0.0)
     periods = [
-        _with_prices(problem, priced.quantity_prices, unit_prices)
-        for problem, unit_prices in zip(horizon.periods, per_mwh, strict=True)
+        _with_prices(*period) for period in zip(horizon.periods, cap_prices, per_mwh, strict=True)
     ]
     return periods, float(least - multipliers @ bounds)
 
 
 def _with_prices(problem: DispatchProblem, by_quantity: Floats, per_mwh: Floats) -> DispatchProblem:
-    """The price of each output joins the linear term of a curve that the objective weights."""
-    curves, weights = problem.system.units.curves, problem.weights + by_quantity
-    for quantity, name in ((COST, "polynomial"), (EMISSION, "emission")):
-        if weights[quantity]:
-            terms = getattr(curves, name).copy()
-            terms[: len(per_mwh), 1] += per_mwh / weights[quantity]
-            curves = curves._replace(**{name: terms})
-            break
+    curves, weights = problem.system.units.curves.with_prices(
+        problem.weights + by_quantity, per_mwh
+    )
     return replace(problem, system=problem.system.with_units(curves=curves), weights=weights)

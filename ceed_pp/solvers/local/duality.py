@@ -5,7 +5,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ceed_pp.network.system import WIDEST_BAND_PU
-from ceed_pp.problem.formulation import RectangularVoltages
 from ceed_pp.solvers.local.solve import LocalSolution
 
 
@@ -17,8 +16,7 @@ def is_global_within(solution: LocalSolution, share: float) -> bool:
     symmetric factorisation tests this in a fraction of the time that a relaxation takes.
     """
     (formulation,), nlp, (x, multipliers, _) = solution.formulations, solution.nlp, solution.optimum
-    problem, voltages, quadratics = formulation.problem, formulation.voltages, nlp.quadratics
-    assert isinstance(voltages, RectangularVoltages)
+    problem, voltages, quadratics = formulation.problem, formulation.rectangular, nlp.quadratics
     highest_pu = np.minimum(problem.system.node_band_pu[:, 1], WIDEST_BAND_PU[1])
     allowed = 2 * share * abs(solution.objective) * nlp.scale / (highest_pu @ highest_pu)
     first, size = voltages.real[0], 2 * len(highest_pu)  # the voltages stand side by side

@@ -11,7 +11,6 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.nlp import TYPICAL_PRICE
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import QUANTITIES
 from ceed_pp.solvers.local.shadow_prices import ShadowPrices, shadow_prices
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.cuts import Cuts
@@ -35,7 +34,8 @@ class Prices(NamedTuple):
 
     @classmethod
     def unknown(cls, problem: DispatchProblem, why_none: str) -> "Prices":
-        return cls(np.full((problem.system.grid.node_count, len(QUANTITIES)), np.nan), why_none)
+        shape = problem.system.grid.node_count, len(problem.quantities)
+        return cls(np.full(shape, np.nan), why_none)
 
 
 def nodal_prices(answer: Answer, subject: str) -> list[Prices]:
@@ -64,7 +64,7 @@ def _marginals(solution: LocalSolution) -> Floats:
     Where limits keep the dispatch from following the load both ways, the cost has a corner and no
     derivative. Such a node gets NaN. It shows by a price that jumps when the loads are nudged.
     """
-    nlp, horizon, count = solution.nlp, solution.horizon, len(QUANTITIES)
+    nlp, horizon, count = solution.nlp, solution.horizon, len(solution.nlp.quantities)
     free = np.flatnonzero(nlp.low < nlp.high)
     balance = len(free) + np.array([formulation.balance for formulation in solution.formulations])
     right = np.zeros((len(free) + len(nlp.row_low), count + _PROBES))
@@ -73,6 +73,8 @@ def _marginals(solution: LocalSolution) -> Floats:
     accuracy = np.repeat([_PRICE_ACCURACY, _PROBE_ACCURACY], [count, _PROBES])
     solved = _solve_quasi_definite(_optimality_matrix(solution, free), right, accuracy)
     totals, jumps = np.split(solved[balance], [count], axis=2)
+    for period, formulation in enumerate(solution.formulations):
+        totals[period] += solved[len(free) :][formulation.loss_rows, :count].sum(axis=0)
     if cuts := solution.rule_rows.get(Cuts):  # a load also acts on the flows in the scenarios
         for period, added in enumerate(cuts.variables):
             totals[period] -= added.by_load.T @ solved[len(free) + added.rows, :count]

@@ -9,7 +9,6 @@ from ceed_pp.common.arrays import Floats, Ints, rows_of, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.rules.rule import LimitPrices, Worth
 from ceed_pp.problem.state import regulator_q_columns
 from ceed_pp.solvers.local.solve import LocalSolution
@@ -108,4 +107,4 @@ def _own_slopes(problem: DispatchProblem, state: Floats, chosen: Ints) -> Floats
     low_mw, high_mw = problem.system.units.window_mw[chosen].T
     p_mw = state[chosen].clip(low_mw + AT_EDGE_MW, high_mw - AT_EDGE_MW)
     slopes = curve_terms(problem.system.units.curves, chosen, p_mw)[..., SLOPE]
-    return slopes @ problem.weights[OF_CURVES]
+    return slopes @ problem.curve_weights

@@ -12,13 +12,13 @@ from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.network.curves import Curves
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
-from ceed_pp.problem.formulation import Formulation, RectangularVoltages
+from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator, RuleRows
 from ceed_pp.problem.nlp import NonlinearProgram, PricedPoint
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, Program
-from ceed_pp.problem.quantities import QUANTITIES
+from ceed_pp.problem.program import ONE, Program, Total
 from ceed_pp.problem.rules.rule import Decisions, Rule
+from ceed_pp.problem.user_model import MOST_FITS, UserModel
 from ceed_pp.solvers.local.uno import PrimalDual, minimise
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
 
@@ -78,11 +78,22 @@ class LocalSolution(Answer):
         return sparse.csr_array((nlp.jacobian(self.optimum.x), places), shape=shape)
 
     @cached_property
-    def quantity_prices(self) -> Floats:
-        """By quantity, what the objective would gain from one more unit of it under its cap."""
-        prices = np.zeros(len(QUANTITIES))
-        for row, coefficient, quantity in self.nlp.totals if self.has_prices else ():
-            prices[quantity] += max(self.optimum.multipliers[row], 0.0) * coefficient
+    def cap_prices(self) -> Floats:
+        """By period and quantity, what one more unit of it under its cap would gain."""
+        return self._prices_of(self.nlp.caps)
+
+    @cached_property
+    def curve_weights(self) -> Floats:
+        """By period, with what caps and users' functions add to the objective's own."""
+        weights = [problem.weights for problem in self.horizon.periods]
+        return (weights + self._prices_of(self.nlp.totals))[:, self.nlp.quantities.of_curves]
+
+    def _prices_of(self, totals: list[Total]) -> Floats:
+        duration_h = self.horizon.duration_h
+        prices = np.zeros((len(duration_h), len(self.nlp.quantities)))
+        for total in totals if self.has_prices else ():
+            price = max(self.optimum.multipliers[total.row] * total.coefficient, 0.0)
+            prices[:, total.quantity] += price * total.hours(duration_h) / duration_h
         return prices / self.nlp.scale
 
     def worth_of_outputs(self, without: Iterable[type[Rule]]) -> Floats:
@@ -125,6 +136,11 @@ class LocalPoint:
         self._curves = self.curves or problem.system.units.curves
         self._dented, self._dent_at = _dents(problem, self._curves, box_mw)
         inside[self._dented] = _just_within(state, box_mw)[self._dented]
+        self._models = {
+            quantity.name: UserModel(problem, quantity.user, self.start)
+            for quantity in problem.quantities.measured
+            if quantity.user
+        }
 
     def add_to(self, program: Program, duration_h: float) -> PricedPoint:
         evaluator = self.evaluator
@@ -136,7 +152,17 @@ class LocalPoint:
             self._monitored,
             control_box=self.control_box,
         )
-        return PricedPoint(formulation, self._curves, evaluator.priced, self._inside, duration_h)
+        curves, priced = self._curves, evaluator.priced
+        return PricedPoint(formulation, curves, priced, self._inside, duration_h, self._models)
+
+    def has_right_models(self, formulation: Formulation, nlp: NonlinearProgram, x: Floats) -> bool:
+        """Of users' functions. Those that are wrong at this solution are fitted anew."""
+        are_right = []
+        for name, model in self._models.items():
+            is_capped = nlp.is_capped(nlp.quantities.place_of[name])
+            if is_capped or not nlp.elastic:
+                are_right.append(model.is_right_at(formulation, x, is_capped))
+        return all(are_right)
 
     def breaches_other_limits(self, found: OperatingPoint) -> bool:
         """Whether a load flow shows that a limit is missing from the program."""
@@ -178,9 +204,13 @@ def solve_together(
     rule_weight: float = 1.0,
     excess_price: float = 0.0,
 ) -> LocalSolution:
-    """One program holds all periods and the rules. It is solved again while limits are missing."""
+    """One program holds all periods and the rules.
+
+    It is solved again while limits are missing, or the model of a user's function is wrong.
+    """
     restarts = MOST_RESTARTS if points[0].is_large else 0
-    for _ in range(MOST_ROUNDS + restarts):
+    rounds, fits = MOST_ROUNDS + restarts, MOST_FITS
+    while rounds and fits:
         program = Program(elastic, excess_price)
         hours = zip(points, horizon.duration_h, strict=True)
         priced = [point.add_to(program, duration_h) for point, duration_h in hours]
@@ -190,14 +220,20 @@ def solve_together(
         rule_rows = horizon.add_rows(program, decisions)
         nlp, check = NonlinearProgram(program, priced), _IterateCheck(points, formulations)
         optimum = minimise(nlp, stay_nearby, check.misses_a_limit if restarts else None)
-        found, must_repeat = [], False
+        found, must_repeat, must_fit = [], False, False
         for point, formulation in zip(points, formulations, strict=True):
             found.append(solved := _evaluated(point, formulation, optimum.x))
             must_repeat |= point.adapt_to(solved)
-            if check.has_stopped and np.isfinite(solved.violation):
+            if optimum.is_optimal and not check.has_stopped:
+                must_fit |= not point.has_right_models(formulation, nlp, optimum.x)
+            if (check.has_stopped or must_fit) and np.isfinite(solved.violation):
                 point.start = solved
         restarts -= check.has_stopped
-        if not (check.has_stopped or (optimum.is_optimal and must_repeat)):
+        if must_fit:
+            optimum, fits = optimum._replace(is_optimal=False), fits - 1
+        elif check.has_stopped or (optimum.is_optimal and must_repeat):
+            rounds -= 1
+        else:
             break
     return LocalSolution(horizon, found, formulations, nlp, optimum, rule_rows)
 
@@ -256,9 +292,8 @@ def set_points_at(
     voltage = None
     state[layout.unit_p] = (x[formulation.p] * formulation.base_mva).clip(*box_mw.T)
     if problem.is_ac:
-        assert isinstance(formulation.voltages, RectangularVoltages)
         units, regulated = problem.system.units, problem.system.grid.regulators.nodes
-        voltage = formulation.voltages.at(x)
+        voltage = formulation.rectangular.at(x)
         state[layout.controls] = formulation.controls.settings_at(x)
         q_mvar = x[formulation.q[: len(units)]] * formulation.base_mva
         state[layout.unit_q] = q_mvar.clip(*units.q_range_mvar.T)

@@ -12,7 +12,6 @@ from ceed_pp.common.arrays import Flags, Ints
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import PointEvaluator
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.sensitivities import delivery_factors
 from ceed_pp.solvers.local.shadow_prices import shadow_prices
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
@@ -56,7 +55,7 @@ def _is_pushed(
     problem, units = evaluator.problem, evaluator.problem.system.units
     p_mw, delivered = point.state[problem.layout.unit_p], delivery_factors(evaluator, point)
     slopes = curve_terms(units.curves, np.arange(len(units)), p_mw)[..., SLOPE]
-    offer = slopes @ problem.weights[OF_CURVES] / delivered
+    offer = slopes @ problem.curve_weights / delivered
     room_mw = np.sort((units.window_mw - p_mw[:, None]) * delivered[:, None], axis=1)
     is_pushed, surpluses_mw = np.zeros(len(units), dtype=bool), point.state[problem.layout.balances]
     for is_in, surplus_mw in zip(problem.system.is_in_island, surpluses_mw, strict=True):

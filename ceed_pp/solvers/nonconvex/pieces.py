@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.network.curves import BASELINE_MW
 from ceed_pp.problem.problem import DispatchProblem
 
 AT_EDGE_MW = 1e-4
@@ -31,10 +32,15 @@ def allowed_pieces(
 
 
 def _corners_mw(problem: DispatchProblem, unit: int, with_convex_kinks: bool) -> Floats:
-    """Valve points and kinks. They matter only where the cost counts."""
+    """Valve points and kinks. Each matters only where its quantity counts."""
+    corners = _cost_corners_mw(problem, unit, with_convex_kinks) if problem.counts("cost") else []
+    if with_convex_kinks and problem.counts("redispatch"):
+        return np.append(corners, problem.system.units.curves.redispatch[unit, BASELINE_MW])
+    return np.array(corners)
+
+
+def _cost_corners_mw(problem: DispatchProblem, unit: int, with_convex_kinks: bool) -> Floats:
     units = problem.system.units
-    if not problem.counts("cost"):
-        return np.zeros(0)
     corners = units.curves.kinks_of(unit)[:, 0]
     if len(corners) and not with_convex_kinks:
         corners = corners[units.curves.is_deep_dip[units.curves.kink_owner == unit]]
@@ -56,10 +62,10 @@ class SmoothPieces:
         count = len(units)
         by_cost = (curves.valve[:count, 0] > 0) | (curves.polynomial[:count, 2] < 0)
         by_cost |= np.isin(np.arange(count), curves.kink_owner[curves.is_deep_dip])
-        by_emission = (curves.emission[:count, 2:4] < 0).any(axis=1)
+        by_pollutant = (curves.emission[:count, :, 2:4] < 0).any(axis=2)
         has_zones = np.isfinite(units.zones_mw).any(axis=(1, 2))
         is_nonconvex = has_zones | (by_cost & problem.counts("cost"))
-        is_nonconvex |= by_emission & problem.counts("emission")
+        is_nonconvex |= by_pollutant @ np.array(list(map(problem.counts, units.pollutants)))
         return is_nonconvex & units.is_free
 
     @cached_property

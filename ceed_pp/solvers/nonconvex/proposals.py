@@ -8,7 +8,6 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.sensitivities import delivery_factors
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.nonconvex.knapsack import best_combinations
@@ -35,7 +34,7 @@ class Proposer:
         state, (price,) = around.candidate.state, around.unit_prices
         self._here_mw, surplus_mw = state[problem.layout.unit_p], state[problem.layout.balances]
         weight = balance_weights(evaluator, around.candidate)
-        weights = (problem.weights + around.quantity_prices)[OF_CURVES]
+        (weights,) = around.curve_weights
         self._islands = []
         for island in np.unique(system.unit_island[system.units.is_free]):
             units = np.flatnonzero(system.units.is_free & (system.unit_island == island))

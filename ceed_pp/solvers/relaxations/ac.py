@@ -21,14 +21,16 @@ from ceed_pp.problem.outages.copies import (
 from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.scoring import priced_columns
+from ceed_pp.problem.voltage_indices import add_relaxed_voltage_deviation
 from ceed_pp.solvers.relaxations.conic_solver import ConicProgram
 from ceed_pp.solvers.relaxations.lifted import LiftedVoltages, cliques_of
 from ceed_pp.solvers.relaxations.underestimate import (
     NoBoundError,
     Underestimator,
     add_convex_objective,
+    check_has_relaxation,
+    size_of,
 )
 
 NEARLY_BINDING, MONITORED_AFTER_OUTAGE = 0.9, 0.5
@@ -80,6 +82,7 @@ class AcRelaxation:
     def _solve(self, monitored: Flags, cliques: list[Ints] | None, time_limit_s: float) -> Relaxed:
         problem, answer = self.problem, self.answer
         units, program = problem.system.units, Program()
+        check_has_relaxation(problem)
         if problem.system.grid.load_shares.any():
             raise NoBoundError("loads that depend on voltage have no cone relaxation here")
         if problem.system.controls.stepped:
@@ -98,9 +101,11 @@ class AcRelaxation:
                 discs.append(program.rows(3 * len(real), -np.inf, np.inf).reshape(-1, 3))
                 for place, variable in enumerate([np.array(ONE), real, imag]):
                     program.add(discs[-1][:, place], 1.0, variable)
-        below = Underestimator(units.curves, problem.weights[OF_CURVES])
+        if weight := problem.weights[problem.quantities.place_of["voltage_deviation"]]:
+            add_relaxed_voltage_deviation(formulation, weight, _highest_pu(problem))
+        below = Underestimator.of(problem)
         quadratic = add_convex_objective(formulation, below, priced_columns(problem), answer)
-        conic = ConicProgram(program, quadratic, abs(answer.objective) or 1.0, discs, cones, blocks)
+        conic = ConicProgram(program, quadratic, size_of(answer.objective), discs, cones, blocks)
         x = conic.solve(time_limit_s)
         bound = conic.dual_value() if cliques is None else _certified(conic, formulations)
         return Relaxed(bound, self._point(formulation, np.nan_to_num(x)))
@@ -137,15 +142,18 @@ def _lifted(formulation: Formulation) -> LiftedVoltages:
     return formulation.voltages
 
 
+def _highest_pu(problem: DispatchProblem) -> Floats:
+    limit_pu = np.where(problem.network_limits, problem.system.node_band_pu[:, 1], np.inf)
+    return np.minimum(limit_pu, WIDEST_BAND_PU[1])
+
+
 def _certified(conic: ConicProgram, formulations: list[Formulation]) -> float:
     largest = np.ones(conic.program.variable_count)  # all but powers are shares
     squares = []  # by network, the most that its squared voltages add up to
     for formulation in formulations:
         problem = formulation.problem
         grid, units = problem.system.grid, problem.system.units
-        highest_pu = np.full(grid.node_count, WIDEST_BAND_PU[1])
-        if problem.network_limits:
-            highest_pu = np.minimum(highest_pu, problem.system.node_band_pu[:, 1])
+        highest_pu = _highest_pu(problem)
         # No output exceeds what the network can take at a node, with all other units against it.
         ranges_mva = np.abs(np.concatenate([units.p_range_mw, units.window_mw, units.q_range_mvar]))
         others_mva = ranges_mva[np.isfinite(ranges_mva)].sum() + np.abs(grid.demand_mva).max()

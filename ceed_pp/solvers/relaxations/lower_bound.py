@@ -14,10 +14,15 @@ from ceed_pp.problem.horizon import Answer, Horizon
 from ceed_pp.problem.outages.copies import can_be_tied
 from ceed_pp.problem.outages.flows import OutageScenarios
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.quantities import OF_CURVES, OF_NETWORK
 from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.solvers.local.decoupling import decoupled
-from ceed_pp.solvers.relaxations.underestimate import NoBoundError, Underestimator
+from ceed_pp.solvers.relaxations.underestimate import (
+    NoBoundError,
+    Underestimator,
+    check_has_relaxation,
+    size_of,
+    without_relaxation,
+)
 
 CHEAP_NODES, CHEAP_UNITS = 500, 200
 CHEAP_SEMIDEFINITE, MOST_SEMIDEFINITE = 2e7, 5e9  # see `semidefinite_work`
@@ -47,7 +52,7 @@ class LowerBound(NamedTuple):
         return LowerBound(None, reason)
 
     def gap_of(self, objective: float) -> float | None:
-        return None if self.value is None else (objective - self.value) / (abs(objective) or 1.0)
+        return None if self.value is None else (objective - self.value) / size_of(objective)
 
 
 def bound_by_periods(
@@ -61,13 +66,13 @@ def bound_by_periods(
     if not (is_asked_for or is_cheap):
         remedy = "ask for it with lower_bound=True (--bound)"
         return LowerBound(None, f"it is slow at this size; {remedy}")
-    periods, of_rules = decoupled(horizon, priced)
+    periods, of_rules = decoupled(horizon, priced, without_relaxation(first))
     terms, included, outages = [of_rules], 0, answer.horizon.rule(Outages)
     time_limit_s = options.bound_time_limit_s / len(horizon)
     try:
         for period, (problem, point) in enumerate(zip(periods, answer.points, strict=True)):
             check_has_relaxation(problem)
-            small_gap = OPTIMAL_GAP * abs(point.objective)
+            small_gap = OPTIMAL_GAP * size_of(point.objective)
             point = Evaluator(problem).rescored(point)
             if problem.is_ac:
                 bound = _AcBound(point.objective - small_gap, is_asked_for, time_limit_s)
@@ -103,11 +108,6 @@ def _of_outages(outages: Outages, included: int) -> str:
     free = [words for words, is_on in parts.items() if is_on and not response.corrective]
     text = f" with {share} {BINDING}{'s' * (binding > 1)}"
     return f"{text}, after which {' and '.join(free)}" if free else text
-
-
-def check_has_relaxation(problem: DispatchProblem) -> None:
-    if problem.weights[OF_NETWORK].any():
-        raise NoBoundError("only the units' curves have a relaxation here")
 
 
 class _AcBound:
@@ -157,7 +157,9 @@ def _formula_bound(
 ) -> tuple[float, str]:
     from ceed_pp.solvers.relaxations.piecewise_milp import mixed_integer_bound
 
-    below = Underestimator(problem.system.units.curves, problem.weights[OF_CURVES])
+    below = Underestimator.of(problem)
     p_mw = answer.state[problem.layout.unit_p]
-    bound = mixed_integer_bound(problem, below, p_mw, answer.objective, time_limit_s)
-    return bound, "piecewise-linear relaxation"
+    bound = mixed_integer_bound(
+        problem, below, p_mw, answer.objective - below.constant, time_limit_s
+    )
+    return bound + below.constant, "piecewise-linear relaxation"

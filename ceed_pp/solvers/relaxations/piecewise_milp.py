@@ -23,6 +23,7 @@ from ceed_pp.solvers.relaxations.underestimate import (
     NoBoundError,
     Underestimator,
     convex_runs,
+    size_of,
     spread_breakpoints,
 )
 
@@ -46,7 +47,7 @@ def mixed_integer_bound(
     problem = replace(problem, formula=problem.formula.convex_below(windows_mw))
     pieces = [allowed_pieces(problem, unit, window) for unit, window in enumerate(windows_mw)]
     twins = _twins(problem, pieces)
-    scale = OBJECTIVE_SIZE / (abs(answer) or 1.0)
+    scale = OBJECTIVE_SIZE / size_of(answer)
     relaxed_mw = answer_mw[None]
     bound = -np.inf
     for round_number in range(MOST_ROUNDS):
@@ -63,7 +64,7 @@ def mixed_integer_bound(
         if found.was_interrupted:
             raise KeyboardInterrupt
         bound = max(bound, found.bound / scale)
-        if found.x is None or answer - bound <= gap * abs(answer):
+        if found.x is None or answer - bound <= gap * size_of(answer):
             break
         solution_mw = relaxation.outputs @ found.x
         if round_number and np.abs(relaxed_mw - solution_mw).max(axis=1).min() < SAME_SOLUTION_MW:
@@ -116,7 +117,8 @@ def _twins(problem: DispatchProblem, pieces: list[Floats]) -> Ints:
             kinks,
             curves.polynomial[unit, 1:],
             curves.valve[unit],
-            curves.emission[unit, 1:],
+            curves.emission[unit, :, 1:],
+            curves.redispatch[unit] * problem.counts("redispatch"),
             curves.source[unit],
         ]
         traits.append(np.array([system.unit_island[unit], system.units.sign[unit], len(segments)]))

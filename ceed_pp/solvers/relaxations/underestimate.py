@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
-from ceed_pp.network.curves import SLOPE, VALUE, Curves, curve_terms
+from ceed_pp.network.curves import REDISPATCH, SLOPE, VALUE, Curves, curve_terms
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
@@ -15,10 +15,28 @@ from ceed_pp.problem.program import ONE
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
 
 SEGMENTS = 24  # per piece of a curve that is no convex quadratic
+AS_GOOD_AS_ZERO = 1e-5
 
 
 class NoBoundError(Exception):
     """No valid bound can be given. The message says why."""
+
+
+def size_of(objective: float) -> float:
+    """What a gap is relative to. Where no redispatch is needed, say, it is absolute."""
+    return abs(objective) if abs(objective) > AS_GOOD_AS_ZERO else 1.0
+
+
+def without_relaxation(problem: DispatchProblem) -> dict[int, str]:
+    """The L-index and users' functions, by their places among the quantities."""
+    listed = enumerate(problem.quantities.listed)
+    return {place: each.name for place, each in listed if each.user or each.name == "l_index"}
+
+
+def check_has_relaxation(problem: DispatchProblem) -> None:
+    for place, name in without_relaxation(problem).items():
+        if problem.weights[place]:
+            raise NoBoundError(f"{name} has no relaxation")
 
 
 @dataclass(frozen=True)
@@ -29,14 +47,26 @@ class Underestimator:
     """
 
     curves: Curves
-    weights: Floats  # weights of cost and emission, neither negative
+    weights: Floats  # of the curves; none is negative
+    constant: float = 0.0  # which belongs to no unit
+
+    @classmethod
+    def of(cls, problem: DispatchProblem, weights: Floats | None = None) -> "Underestimator":
+        """The loss is the outputs' sum less the demand, so its weight is a price on each output."""
+        weights, system = problem.weights if weights is None else weights, problem.system
+        curves, of_curves = system.units.curves, weights[problem.quantities.of_curves]
+        if not (of_loss := weights[problem.quantities.place_of["loss"]]):
+            return cls(curves, of_curves)
+        priced = curves.with_prices(of_curves, of_loss * system.units.sign)
+        return cls(*priced, -of_loss * system.fixed_demand_mva.real.sum())
 
     @cached_property
     def _convex(self) -> Curves:
         polynomial, emission = self.curves.polynomial.copy(), self.curves.emission.copy()
         polynomial[:, 2] = polynomial[:, 2].clip(min=0)
-        emission[:, 2:4] = emission[:, 2:4].clip(min=0)
+        emission[..., 2:4] = emission[..., 2:4].clip(min=0)
         smooth = self.curves.with_kinks(np.zeros(len(self.curves.kink), dtype=bool))
+        smooth = smooth._replace(redispatch=np.zeros_like(smooth.redispatch))
         return smooth.without_valves()._replace(polynomial=polynomial, emission=emission)
 
     def polyline(self, curve: int, breakpoints: Floats) -> Floats:
@@ -99,9 +129,10 @@ def add_convex_objective(
     program, problem, base_mva = formulation.program, formulation.problem, formulation.base_mva
     outputs = np.concatenate([formulation.p, formulation.q])
     quadratic = {}
+    program.add_prices([ONE], below.constant)
     for curve in priced.tolist():
-        parts = [below.curves.polynomial[curve], below.curves.emission[curve, :3]]
-        constant, linear, square = below.weights @ parts * base_mva ** np.arange(3)
+        parts = [below.curves.polynomial[curve], *below.curves.emission[curve, :, :3]]
+        constant, linear, square = below.weights[:REDISPATCH] @ parts * base_mva ** np.arange(3)
         if square >= 0 and _is_polynomial(problem, below, curve):
             program.add_prices([ONE, outputs[curve]], [constant, linear])
             quadratic[int(outputs[curve])] = square
@@ -120,13 +151,14 @@ def add_convex_objective(
 
 def _is_polynomial(problem: DispatchProblem, below: Underestimator, curve: int) -> bool:
     units, curves = problem.system.units, below.curves
-    per_cost, per_emission = below.weights
+    per_cost, *per_tonne, per_redispatch = below.weights
     has_more_cost = (
         curves.valve[curve, 0] or curves.source[curve].any() or len(curves.kinks_of(curve))
     )
-    has_exponential = curves.emission[curve, 3]
+    has_exponential = (curves.emission[curve, :, 3] * per_tonne).any()
+    has_baseline = per_redispatch and curves.redispatch[curve].any()
     has_zones = curve < len(units) and np.isfinite(units.zones_mw[curve]).any()
-    return not ((per_cost and has_more_cost) or (per_emission and has_exponential) or has_zones)
+    return not ((per_cost and has_more_cost) or has_exponential or has_baseline or has_zones)
 
 
 def _pieces(problem: DispatchProblem, curve: int) -> Floats:

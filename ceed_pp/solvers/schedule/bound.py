@@ -8,6 +8,7 @@ from ceed_pp.problem.horizon import Answer, Horizon
 from ceed_pp.problem.scoring import priced_columns
 from ceed_pp.solvers.highs import solve_milp
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
+from ceed_pp.solvers.relaxations.underestimate import size_of
 from ceed_pp.solvers.schedule.commitment_milp import CommitmentMilp
 from ceed_pp.solvers.schedule.linear_network import plain_balance
 
@@ -24,7 +25,7 @@ def bound_without_network(horizon: Horizon, answer: Answer, time_limit_s: float)
     if system.grid.load_shares.any() or len(system.controls) or prices_q:
         return LowerBound(None, "this net has no relaxation without its network")
     rows = list(plain_balance(horizon, answer.p_mw))
-    milp = CommitmentMilp(horizon, rows, answer.p_mw[None], abs(answer.objective) or 1.0)
+    milp = CommitmentMilp(horizon, rows, answer.p_mw[None], size_of(answer.objective))
     found = solve_milp(milp.program, GAP, time_limit_s)
     if found.was_interrupted:
         raise KeyboardInterrupt

@@ -22,6 +22,7 @@ from ceed_pp.problem.rules.storage import Storage
 from ceed_pp.solvers.highs import MilpResult, solve_milp
 from ceed_pp.solvers.local.continuous import moved_points
 from ceed_pp.solvers.local.solve import LocalSolution
+from ceed_pp.solvers.relaxations.underestimate import size_of
 from ceed_pp.solvers.schedule.commitment_milp import CommitmentMilp, NetworkRow
 from ceed_pp.solvers.schedule.linear_network import feasibility_cuts, linearised, plain_balance
 from ceed_pp.solvers.schedule.subproblem import HIGH_RULE_WEIGHT, solve_smooth
@@ -57,7 +58,7 @@ class CommitmentSearch:
 
     def __init__(self, strategy: Strategy, relaxed: LocalSolution) -> None:
         self._strategy, self._horizon = strategy, (horizon := strategy.horizon)
-        self._is_ac, self._size = horizon.periods[0].is_ac, abs(relaxed.objective) or 1.0
+        self._is_ac, self._size = horizon.periods[0].is_ac, size_of(relaxed.objective)
         per_period = horizon.timing.can_stop.sum() + len(horizon.timing.stores.unit)
         self._is_large = len(horizon) * per_period > FEW_CHOICES
         self._gap = TIGHT_GAP

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, Ints
-from ceed_pp.network.curves import COST
+from ceed_pp.network.curves import COST, REDISPATCH, VALUE, curve_terms
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.program import ONE, VIOLATION_PRICE, Program, Total
-from ceed_pp.problem.quantities import OF_CURVES, OF_NETWORK, QUANTITIES
 from ceed_pp.problem.rules.minimum_times import MinimumTimes, committed
 from ceed_pp.problem.rules.rule import Decisions
 from ceed_pp.problem.rules.storage import CHARGING, DISCHARGING, Storage
@@ -57,9 +56,13 @@ class CommitmentMilp:
         low = np.where(horizon.timing.can_stop, 0.0, low)
         self.p = program.variables(np.zeros(low.size), low.ravel(), high.ravel()).reshape(shape)
         self.on = np.full(shape, ONE)
+        self._start_costs: list[tuple[Ints, float]] = []
         if minimum_times := horizon.rule(MinimumTimes):
-            per_cost = self.scale * horizon.periods[0].weights[COST]
-            self.on = minimum_times.add_commitment(program, horizon, per_cost, self.fixed_on)
+            self.on, self._start_costs = minimum_times.add_commitment(
+                program, horizon, self.fixed_on
+            )
+        for starts, cost in self._start_costs:
+            program.add_prices(starts, self.scale * horizon.periods[0].weights[COST] * cost)
         for period, problem in enumerate(horizon.periods):
             shares, values = self._add_curves(period, problem.weights)
             program.add_prices(shares, self.scale * horizon.duration_h[period] * values)
@@ -81,19 +84,32 @@ class CommitmentMilp:
         return horizon.with_rule(Storage(direction))
 
     def _add_total(self, total: Total) -> None:
-        """A quantity of the network is unknown here, and left to the continuous program."""
-        if total.quantity in OF_NETWORK:
+        """What only a load flow can measure is unknown here, and left to the continuous program."""
+        quantities = self.horizon.periods[0].quantities
+        if total.quantity > quantities.place_of["loss"]:
             return
+        for starts, cost in self._start_costs if total.quantity == COST else ():
+            self.program.add(np.full(len(starts), total.row), total.coefficient * cost, starts)
         for period, hours in enumerate(self.horizon.duration_h):
-            shares, values = self._add_curves(period, np.eye(len(QUANTITIES))[total.quantity])
+            shares, values = self._add_curves(period, np.eye(len(quantities))[total.quantity])
             rows = np.full(len(shares), total.row)
             self.program.add(rows, total.coefficient * hours * values, shares)
 
     def _add_curves(self, period: int, weights: Floats) -> tuple[Ints, Floats]:
-        """An output is a mix of vertices, whose shares add up to whether the unit is on."""
-        units = self.horizon.periods[period].system.units
-        below = Underestimator(units.curves, weights[OF_CURVES])
-        mixes = [self._add_mix(period, unit, below) for unit in range(len(units))]
+        """An output is a mix of vertices, whose shares add up to whether the unit is on.
+
+        Returns variables and their values. A unit that is off has only its redispatch.
+        """
+        below = Underestimator.of(self.horizon.periods[period], weights)
+        units = np.arange(self.on.shape[1])
+        mixes = [self._add_mix(period, unit, below) for unit in units.tolist()]
+        if_off = (
+            below.weights[REDISPATCH] * curve_terms(below.curves, units, 0.0)[:, REDISPATCH, VALUE]
+        )
+        mixes += [
+            (self.on[period], -if_off),
+            (np.array([ONE]), np.array([if_off.sum() + below.constant])),
+        ]
         shares, values = map(np.concatenate, zip(*mixes, strict=True))
         return shares, values
 

@@ -11,7 +11,15 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.common.kernels import kernel, subkernel
-from ceed_pp.network.curves import Curves, cost_terms, emission_terms
+from ceed_pp.network.curves import (
+    COST,
+    EMISSION,
+    REDISPATCH,
+    Curves,
+    cost_terms,
+    emission_terms,
+    redispatch_terms,
+)
 
 SLACK_MW = 1e-7
 
@@ -20,7 +28,7 @@ class Model(NamedTuple):
     """The horizon, with its network linear near `anchor_mw`. Shapes start with (periods, units)."""
 
     curves: Curves  # of all periods, joined
-    weights: Floats  # (periods, 2): of cost and emission, times the duration
+    weights: Floats  # (periods, quantities): of the curves, times the duration
     earned: Floats  # per MW, so that a unit's value is its cost less this
     floor: Floats  # about the least value that it has
     window_mw: Floats  # (..., 2)
@@ -64,9 +72,12 @@ class Work(NamedTuple):
 @subkernel
 def _value(model: Model, period: int, unit: int, p_mw: float) -> float:
     curve = 2 * period * model.earned.shape[1] + unit
-    value = model.weights[period, 0] * cost_terms(model.curves, curve, p_mw, p_mw)[0]
-    if model.weights[period, 1]:
-        value += model.weights[period, 1] * emission_terms(model.curves, curve, p_mw)[0]
+    value = model.weights[period, COST] * cost_terms(model.curves, curve, p_mw, p_mw)[0]
+    for pollutant in range(model.curves.emission.shape[1]):
+        if weight := model.weights[period, EMISSION + pollutant]:
+            value += weight * emission_terms(model.curves, curve, pollutant, p_mw)[0]
+    if weight := model.weights[period, REDISPATCH]:
+        value += weight * redispatch_terms(model.curves, curve, p_mw, p_mw)[0]
     for zone in model.zones_mw[period, unit]:
         if zone[0] + SLACK_MW < p_mw < zone[1] - SLACK_MW:
             value += model.zone_price * (1.0 + min(p_mw - zone[0], zone[1] - p_mw))

@@ -10,7 +10,6 @@ from ceed_pp.common.progress import count_iteration
 from ceed_pp.network.curves import Curves
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.horizon import Horizon
-from ceed_pp.problem.quantities import OF_CURVES
 from ceed_pp.problem.rules import ramps
 from ceed_pp.solvers.local.continuous import moved_points, solve_with_directions
 from ceed_pp.solvers.local.solve import LocalSolution
@@ -122,10 +121,9 @@ def _model(horizon: Horizon, around: LocalSolution, relaxed: LocalSolution, reac
     b_per_mw = first.formula.b_per_mw if first.losses == "kron" else np.zeros((count, count))
     delivered = list(map(balance_weights, map(Evaluator, periods), around.points))
     earned = relaxed.unit_prices * hours
-    weights = np.array([problem.weights + relaxed.quantity_prices for problem in periods])
     model = Model(
         curves=Curves.joined([problem.system.units.curves for problem in periods]),
-        weights=weights[:, OF_CURVES] * hours,
+        weights=relaxed.curve_weights * hours,
         earned=earned,
         floor=np.zeros_like(p_mw),
         window_mw=np.ascontiguousarray(window_mw),

@@ -13,7 +13,6 @@ from ceed_pp.network.curves import COST, EMISSION
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
 from ceed_pp.problem.merit_order import merit_order_states
 from ceed_pp.problem.network_repair import NetworkRepair
-from ceed_pp.problem.quantities import unknown_as_nan
 from ceed_pp.problem.repair import read_positions, space_of
 from ceed_pp.problem.scoring import best_row
 from ceed_pp.solvers.convergence_guard import convergent_point
@@ -56,7 +55,7 @@ class Problem:
         self._population: Population | None = None
         self._best: OperatingPoint | None = None
         self._history: list[float] = []
-        self._is_known = unknown_as_nan(evaluator.problem.system)
+        self._is_known = evaluator.problem.unknown_as_nan
         self._read_positions = Repeated(read_positions, self._space)
         self._network = None
         if evaluator.problem.network_limits and repairs_network:

@@ -63,11 +63,14 @@ def dispatch(
 
 
 def solve(
-    horizon: Horizon, options: Options, warm_start: OperatingPoint | None = None
+    horizon: Horizon,
+    options: Options,
+    warm_start: OperatingPoint | None = None,
+    is_quick: bool = False,
 ) -> DispatchResult:
     """Ctrl-C raises `Interrupted` with the result so far."""
     try:
-        return _result_of(pipeline.solve(horizon, options, warm_start=warm_start), options)
+        return _result_of(pipeline.solve(horizon, options, np.inf, warm_start, is_quick), options)
     except Interrupted as stop:
         raise Interrupted(_result_of(stop.so_far, options)) from None
 

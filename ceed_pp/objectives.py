@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 BUILT_IN = ("cost", "emission", "redispatch", "loss", "voltage_deviation", "l_index")
 COMBINED = "combined"
+SWEEPS = ("adaptive", "even", "weights", "caps", "both")
 # A quantity's name heads a column in the results' tables, beside these.
 _COLUMNS = """objective feasible loss_mw balance_error_mw curtailed_mw et element name bus fuel p_mw
 q_mvar vm_pu va_degree on penalty_factor total_cost satisfaction weight emission_cap row time seed

@@ -375,9 +375,7 @@ class Options:
         return [quantity for quantity in named if isinstance(quantity, Quantity)]
 
     @classmethod
-    def read(
-        cls, given: Mapping[str, Any], faults: Faults, set_here: tuple[str, ...] = ()
-    ) -> "Options":
+    def read(cls, given: Mapping[str, Any], faults: Faults, **set_here: Any) -> "Options":
         """Options from keywords. Those `set_here` are the calling function's, not its user's."""
         known = [name for name in DECLARATIONS if name not in set_here]
         for name in sorted(given.keys() - set(known)):
@@ -392,7 +390,7 @@ class Options:
                 chosen[name] = getattr(cls, name)
                 with faults.collecting():
                     chosen[name] = kind.read(value) if len(faults) == known_faults else chosen[name]
-        options = cls(**chosen)
+        options = cls(**chosen, **set_here)
         if options.weight is not None and options.objective != COMBINED:
             remedy = "Add objective='combined'"
             faults.add_option("weight", "only the combined objective has one", remedy)

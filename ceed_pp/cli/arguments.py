@@ -7,12 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 from ceed_pp import __version__
+from ceed_pp.objectives import SWEEPS
 from ceed_pp.options import DECLARATIONS, PAPER_MODE, PROBLEM, SEARCH, Options
 
 SUMMARIES = {
     "dispatch": "find the best dispatch",
     "evaluate": "audit dispatches that you bring, without repairing them",
-    "pareto": "trace the cost-emission front and its best compromise",
+    "pareto": "trace the front of two to four objectives, and its best compromise",
     "losses": "compare Kron's loss formula with the AC load flow, over a range of load",
     "contingencies": "solve the load flow after each outage, and list the breached limits",
     "schedule": "dispatch a day or more, under ramps, storage and commitment",
@@ -27,6 +28,7 @@ EXAMPLES = {
     "dispatch": [
         "ieee30_wind",
         "ieee30_wind --objective combined --report report.html",
+        "case118 --objective cost=1,loss=22 --caps voltage_deviation=1",
         "units.csv --demand 1800 --b-matrix b.csv --out result.xlsx",
         "case118 --units units.csv --out dispatched.net.json",
         "simbench:1-HV-mixed--1-sw --load-case lW --make-dispatchable",
@@ -42,6 +44,7 @@ EXAMPLES = {
     "pareto": [
         "ieee30_wind --report front.html",
         "case57 --correct-data --fuels merit-order --wind-farm 8:200",
+        "ieee30_wind --objectives cost,loss,emission --sweep even --points 100",
         "ceed10 --sweep both --out front.csv",
     ],
     "losses": ["ieee30", "ieee30_wind --report losses.html", "case118 --b-out fitted.csv"],
@@ -311,12 +314,19 @@ def _add_schedule(command: ArgumentParser) -> None:
 def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     _add_audit(commands["evaluate"])
     add = commands["pareto"].add_argument
-    add(
-        "--sweep",
-        choices=("weights", "caps", "both"),
-        help="weights (default), emission caps, or both",
+    about = (
+        "two to four quantities, named as for the objective of a dispatch (default cost,emission)"
     )
+    add("--objectives", type=_listed(str, "names"), metavar="NAME,...", help=about)
+    about = (
+        "weighted points and more in their gaps (the default), exactly so many evenly spread "
+        "points, weighted points alone, caps on the second objective, or weights and caps"
+    )
+    add("--sweep", choices=SWEEPS, help=about)
     add("--points", type=int, metavar="N", help="dispatches per sweep (default 31)")
+    about = "further pollutants to add columns for, as in nox,so2"
+    add = commands["template"].add_argument
+    add("--pollutants", type=_listed(str, "names"), metavar="NAME,...", help=about)
     add = commands["losses"].add_argument
     add("--samples", type=int, metavar="N", help="load flows that test each B (default 5000)")
     add(

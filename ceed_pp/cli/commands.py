@@ -62,7 +62,7 @@ def evaluate(given: Given) -> Outcome:
 def pareto(given: Given) -> Outcome:
     check_outputs(given)
     net = load_net(given)
-    options = dispatch_options(given) | picked(given, "sweep", "points")
+    options = dispatch_options(given) | picked(given, "objectives", "sweep", "points")
     return _finish(given, cp.pareto(net, progress=True, **options), net)
 
 
@@ -128,7 +128,7 @@ def template(given: Given) -> Outcome:
     if path is not None and check_writable(path, TABLE_SUFFIXES).exists():
         problem = "it exists, and may hold data that you filled in"
         raise error_in(path, problem, "Remove it, or choose another name")
-    table = cp.unit_table(load_net(given))
+    table = cp.unit_table(load_net(given), **picked(given, "pollutants"))
     if path is None:
         return Outcome(csv_text(table).rstrip("\n"))
     write_tables(path, {"units": table})

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import mannwhitneyu
 
-from ceed_pp.analysis.front import non_dominated, satisfaction
+from ceed_pp.analysis.fronts.geometry import non_dominated, satisfaction
+from ceed_pp.analysis.ranking import ranking_table
 
 GOALS = ["cost", "emission"]
-
-SIGNIFICANCE = 0.05
-TIE_DECIMALS = 6  # objectives within a millionth of each other count as equal
 
 
 def tuning_table(runs: pd.DataFrame) -> pd.DataFrame:
@@ -66,7 +63,9 @@ def ranks(statistics: pd.DataFrame) -> pd.DataFrame:
     verdict = statistics["gpsoa_is"]
     marked = statistics.assign(better=verdict == "better", worse=verdict == "worse")
     table = marked.groupby("algorithm", sort=False).agg(
-        mean_rank=("rank", "mean"), gpsoa_better=("better", "sum"), gpsoa_worse=("worse", "sum")
+        mean_rank=("mean_rank", "mean"),
+        gpsoa_better=("better", "sum"),
+        gpsoa_worse=("worse", "sum"),
     )
     return table.sort_values("mean_rank", kind="stable")
 
@@ -76,24 +75,17 @@ def _dispatch_table(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 
 
 def compare(runs: pd.DataFrame) -> pd.DataFrame:
-    """One row per algorithm, for the runs of one case and goal."""
-    objectives = runs.groupby("algorithm", sort=False)["objective"]
-    table = objectives.agg(best="min", mean="mean", worst="max", std="std")
-    above_best = (runs["objective"] / runs["objective"].min() - 1).round(TIE_DECIMALS)
-    excess = above_best.groupby(runs["algorithm"])
-    table["rank"] = excess.mean().round(TIE_DECIMALS).rank(method="min").astype(int)
-
-    ours = excess.get_group("gpsoa")
-    rivals = table.index.drop("gpsoa")
-    tests = [mannwhitneyu(ours, excess.get_group(rival)) for rival in rivals]
-    p_values = holm(pd.Series([test.pvalue for test in tests], index=rivals).fillna(1.0))
-    sides = ["better" if test.statistic < len(ours) ** 2 / 2 else "worse" for test in tests]
-    is_significant = p_values[rivals] < SIGNIFICANCE
-    verdicts = pd.Series(sides, index=rivals).where(is_significant, "no different")
-    return table.assign(p_value=p_values, gpsoa_is=verdicts)
-
-
-def holm(p_values: "pd.Series[float]") -> "pd.Series[float]":
-    """Holm's correction for testing against several rivals."""
-    rising = p_values.sort_values()
-    return (rising * np.arange(len(rising), 0, -1)).cummax().clip(upper=1.0)
+    """One row per algorithm, for the runs of one case and goal. Each is tested against GPSOA."""
+    objectives = runs.assign(objective=runs["objective"].where(runs["feasible"]))
+    by_seed = objectives.pivot(index="seed", columns="algorithm", values="objective")
+    algorithms = runs["algorithm"].unique()
+    table = ranking_table(by_seed[algorithms], control="gpsoa").loc[algorithms]
+    verdicts = np.select(
+        [table["worse_than"] > 0, table["better_than"] > 0], ["better", "worse"], "no different"
+    )
+    return table[["best", "mean", "worst", "std"]].assign(
+        rank=table["mean_rank"].rank(method="min").astype(int),
+        p_value=table["p_vs_gpsoa"],
+        gpsoa_is=pd.Series(verdicts, table.index).drop("gpsoa"),
+        **table[["mean_rank", "friedman_p"]],
+    )

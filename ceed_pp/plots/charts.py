@@ -1,4 +1,4 @@
-"""Plots of a dispatch and a front."""
+"""Plots of a dispatch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ceed_pp.analysis.front import Front
 from ceed_pp.errors import option_error
 from ceed_pp.network.columns import zone_columns, zone_numbers
 from ceed_pp.network.sources import source_cost, source_row
@@ -90,26 +89,6 @@ def convergence(
         ax.axhline(results.objective, color=ORANGE, linestyle="--", label="refined")
         if results.lower_bound is not None:
             ax.axhline(results.lower_bound, color=GREY, linestyle=":", label="lower bound")
-    ax.legend(frameon=False)
-    return ax
-
-
-def front(front: Front, ax: Axes | None = None) -> Axes:
-    """The cost-emission front with its best compromise.
-
-    Args:
-        front: from `pareto`.
-        ax: the axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
-    """
-    ax = prepared(ax, "Cost against emission", "cost per hour", "emission in t/h")
-    cost, emission = front.points["cost"], front.points["emission"]
-    ax.plot(cost, emission, "o", markersize=4, label="non-dominated dispatch")
-    if front.feasible:
-        best = front.compromise
-        ax.plot(best.cost, best.emission, "*", color=RED, markersize=16, label="best compromise")
     ax.legend(frameon=False)
     return ax
 

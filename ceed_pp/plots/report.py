@@ -3,13 +3,13 @@
 import base64
 import html
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 from ceed_pp import plots
 from ceed_pp.analysis.contingencies import Contingencies
-from ceed_pp.analysis.front import Front
+from ceed_pp.analysis.fronts.front import Front
 from ceed_pp.analysis.losses.comparison import LossComparison
 from ceed_pp.analysis.risk import WindRisk
 from ceed_pp.analysis.studies.results import StudyResult
@@ -83,7 +83,8 @@ def write_report(
     lead = [section for section in sections[1:2] if isinstance(section.body, list)]
     if sections[0].notes and not mood:
         mood = "warning"
-    title = html.escape(f"{kind} of {net.name}" if net is not None and net.name else kind)
+    joint = "for" if isinstance(result, Front) else "of"
+    title = html.escape(f"{kind} {joint} {net.name}" if net is not None and net.name else kind)
     options = ", ".join(
         f"{name}={value}"
         for name, value in used.items()
@@ -160,9 +161,7 @@ def _content(result: Reported, net: Net | None) -> _Content:
         mood = _mood(result.feasible, len(result.violations) > 0)
         return _Content("Loss comparison", mood, result.dispatches["ac"].options, drawings)
     main = result.compromise if isinstance(result, Front) else result
-    drawings = []
-    if isinstance(result, Front):
-        drawings.append(("The cost-emission front", partial(plots.front, result)))
+    drawings = list(_front_drawings(result)) if isinstance(result, Front) else []
     drawings.append(("Dispatch against limits", partial(plots.dispatch, main)))
     if main is result and len(main.history):
         drawings.append(("Convergence", partial(plots.convergence, main)))
@@ -174,8 +173,23 @@ def _content(result: Reported, net: Net | None) -> _Content:
         drawings.append(("Wind cost against set point", partial(plots.wind_cost, main)))
     if len(main.outages):
         drawings.append(("The worst outages", partial(plots.outages, main)))
-    kind = "Dispatch" if main is result else "Cost-emission front"
+    kind = f"Front of {', '.join(result.objectives)}" if isinstance(result, Front) else "Dispatch"
     return _Content(kind, _mood(result.feasible, len(main.violations) > 0), main.options, drawings)
+
+
+def _front_drawings(front: Front) -> Iterator[Drawing]:
+    yield "The front", partial(plots.front, front)
+    first, *others = front.objectives
+    for shown in zip(others, [*others[1:], others[0]], strict=True) if len(others) > 1 else ():
+        if (first, *shown) != front.objectives:
+            yield (
+                f"{first} against {shown[0]}",
+                partial(plots.front, front, objectives=(first, *shown)),
+            )
+    for pollutant in dict.fromkeys(front.abatement["pollutant"]):
+        yield "Cost per tonne avoided", partial(plots.abatement, front, pollutant=pollutant)
+    if len(front.results) > 1:
+        yield "The mix at the ends and at the compromise", partial(plots.fuel_mix, front)
 
 
 def _image(description: str, draw: Callable[..., Any], is_wide: bool) -> str:

@@ -17,6 +17,7 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
 
 DEGREE = 4
+ROUNDING = 1e-10  # of the largest coefficient
 MANY_CONTROLS = 20
 PROXIMAL_WEIGHT = 0.01  # per squared step; a per unit of power has a price of about 10
 
@@ -45,20 +46,33 @@ class ControlTerms:
         owner = controls.owner[free]
         if len(moving := np.unique(owner)) > MANY_CONTROLS:
             self._add_proximal_term(moving, scaled[moving])
-        powers = [np.full(len(free), ONE), self.variables[owner]]
-        for degree in range(2, DEGREE + 1):
-            powers.append(program.variables(scaled[owner] ** degree))
-            program.add(rows := program.rows(len(free)), -1.0, powers[-1])
-            program.add(rows, 1.0, powers[-2], powers[1])
-        node, far_node = problem.system.grid.port_nodes[:, self.ports]
-        products = []
-        for turn, other in ((1, node), (1, far_node), (-1j, far_node)):
-            value = turn * start.voltage[node] * start.voltage[other].conj()
-            products.append(program.variables(value.real))
-            program.add(rows := program.rows(len(free)), -1.0, products[-1])
-            add_products(rows, turn, node, other)
-        self._powers, self._products = np.array(powers), np.array(products)
         self._coefficients = np.stack([self._fitted(port) for port in free.tolist()], axis=-1)
+        self._powers = self._add_powers(owner, scaled)
+        self._products = np.full((3, len(free)), ONE)
+        node, far_node = problem.system.grid.port_nodes[:, self.ports]
+        has_mutual = self._coefficients[:, 1].any(axis=0)  # a shunt has none
+        for product, turn, other, is_needed in zip(
+            self._products,
+            (1, 1, -1j),
+            (node, far_node, far_node),
+            (np.ones(len(free), dtype=bool), has_mutual, has_mutual),
+            strict=True,
+        ):
+            near, far = node[is_needed], other[is_needed]
+            value = turn * start.voltage[near] * start.voltage[far].conj()
+            product[is_needed] = program.variables(value.real)
+            program.add(rows := program.rows(len(near)), -1.0, product[is_needed])
+            add_products(rows, turn, near, far)
+
+    def _add_powers(self, owner: Ints, scaled: Floats) -> Ints:
+        """Shape (DEGREE + 1, ports). A control with even steps, as most shunts, needs no square."""
+        program, powers = self._program, np.full((DEGREE + 1, len(scaled)), ONE)
+        powers[1], bent = self.variables, np.unique(owner[self._coefficients[2:].any(axis=(0, 1))])
+        for degree in range(2, DEGREE + 1):
+            powers[degree, bent] = program.variables(scaled[bent] ** degree)
+            program.add(rows := program.rows(len(bent)), -1.0, powers[degree, bent])
+            program.add(rows, 1.0, powers[degree - 1, bent], powers[1, bent])
+        return powers[:, owner]
 
     def _add_proximal_term(self, moving: Ints, start: Floats) -> None:
         """A price on the squared steps from the start.
@@ -129,7 +143,8 @@ class ControlTerms:
         controls = self._problem.system.controls
         steps = int(2 * self.half[controls.owner[port]]) + 1
         change = controls.change[port, :steps] - controls.changes_at(self._start)[port]
-        return _least_squares(steps) @ change
+        fitted = _least_squares(steps) @ change
+        return np.where(np.abs(fitted) > ROUNDING * np.abs(fitted).max(), fitted, 0.0)
 
 
 @cache

@@ -18,7 +18,7 @@ from ceed_pp.problem.cutting_planes import ConvexModel, Sampler
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, Program, Term
+from ceed_pp.problem.program import ONE, Term
 from ceed_pp.problem.scoring import priced_columns
 from ceed_pp.problem.user_functions import DispatchBatch, Signals, branch_ends, called
 
@@ -26,6 +26,7 @@ MOST_FITS = 25
 # The model's error that is accepted, as a share of the function's size. It grows with each fit.
 FIRST_ACCURACY, LAST_ACCURACY, ACCURACY_GROWTH = 1e-7, 2e-5, 1.6
 SOLVER_NOISE = 1e-9
+MOST_PROXIMAL = 100.0  # of the function's size; beyond it, short steps would pass for an optimum
 REMEMBERED = 12  # earlier solutions, at which planes are taken
 SPREADS = {"vm_pu": 0.1, "va_degree": 10.0, "loading_percent": 100.0}
 LEAST_LOADING = 1e-4  # of a rating; it rounds the corner that a current has at zero
@@ -54,6 +55,7 @@ class UserModel:
             zip(signals, np.split(np.arange(sum(sizes)), np.cumsum(sizes)), strict=False)
         )
         self._moves = np.flatnonzero(self._spread)
+        self._kind = np.arange(len(sizes)).repeat(sizes)[self._moves]
 
     def _range_of(self, name: str, values: Floats) -> Floats:
         """Shape (3, entries): the least and most that a signal can be, and how far it may move."""
@@ -98,33 +100,36 @@ class UserModel:
         high = self._coordinates(self._high).clip(0, 1)
         visited = [self._coordinates(joined) for joined in self._visited[-REMEMBERED:]]
         self._visited.append(self._centre)
-        return Sampler(self._function, low, high, self._rng).model(visited)
+        return Sampler(self._function, low, high, self._kind, self._rng).model(visited)
 
     def add_to(self, formulation: Formulation, period: int) -> Term:
         """A variable that is at least the model, and equals it where it has a price."""
         model = self._model = self._model or self._fit()
         program, size = formulation.program, model.size or 1.0
-        coordinate, intercept, slope = model.lines
-        is_used = model.plane_slopes.any(axis=0)
-        is_used[coordinate] = True
-        self._used = used = np.flatnonzero(is_used)
-        self._u = u = np.zeros(len(is_used), dtype=np.int64)
+        (group, intercept, slopes), hessian = model.planes, model.hessian.tocoo()
+        self._used = used = np.union1d(slopes.indices, hessian.row).astype(np.int64)
+        self._u = u = np.zeros(len(self._moves), dtype=np.int64)
         u[used] = self._add_coordinates(formulation, period, model.may_fall[used])
 
-        constant = -(model.value + self._margin) / size
-        (total,), row = (
-            program.variables(np.array([-constant])),
-            program.rows(1, constant, constant),
+        _, member, count = np.unique(group, return_inverse=True, return_counts=True)
+        highest, slopes = program.variables(np.zeros(len(count))), slopes.tocoo()
+        most = np.where(count[member] > 1, np.inf, intercept)
+        program.add(
+            rows := program.rows(len(group), intercept / size, most / size), 1.0, highest[member]
         )
-        program.add(row, -1.0, total)
-        bend = (model.curvature[used] / 2 + self._proximal) / size
-        program.add(row.repeat(len(used)), bend, u[used], u[used])
-        rows = _add_maxima(program, row, coordinate, intercept / size)
-        program.add(rows, -slope / size, u[coordinate])
-        as_one = np.zeros(len(model.plane_intercept), dtype=np.int64)
-        rows = _add_maxima(program, row, as_one, model.plane_intercept / size)
-        plane, entry = np.nonzero(model.plane_slopes)
-        program.add(rows[plane], -model.plane_slopes[plane, entry] / size, u[entry])
+        program.add(rows[slopes.row], -slopes.data / size, u[slopes.col])
+
+        at_centre = (model.value + self._margin) / size
+        (total,), row = (
+            program.variables(np.array([at_centre])),
+            program.rows(1, at_centre, at_centre),
+        )
+        program.add(row, 1.0, total)
+        program.add(row.repeat(len(highest)), -1.0, highest)
+        program.add(
+            row.repeat(hessian.nnz), -hessian.data / (2 * size), u[hessian.row], u[hessian.col]
+        )
+        program.add(row.repeat(len(used)), -self._proximal / size, u[used], u[used])
         return Term(total, size)
 
     def _add_coordinates(self, formulation: Formulation, period: int, may_fall: Flags) -> Ints:
@@ -159,21 +164,11 @@ class UserModel:
             self._margin = 2 * error
         elif is_safe:
             self._proximal /= 4
-        elif error > self._error / 2 and step:
-            self._proximal = max(2 * self._proximal, error / step)
+        elif error > self._error / 2 and u.any():
+            self._proximal = min(max(2 * self._proximal, error / (u @ u)), MOST_PROXIMAL * size)
         self._fits, self._error = self._fits + 1, abs(error)
         self._signals, self._model = signals, None
         return False
-
-
-def _add_maxima(program: Program, row: Ints, group: Ints, intercept: Floats) -> Ints:
-    """Adds each group's highest line to `row`. Returns a row for each line, to take its slopes."""
-    _, member, count = np.unique(group, return_inverse=True, return_counts=True)
-    highest = program.variables(np.zeros(len(count)))
-    program.add(row.repeat(len(highest)), 1.0, highest)
-    rows = program.rows(len(group), intercept, np.where(count[member] > 1, np.inf, intercept))
-    program.add(rows, 1.0, highest[member])
-    return rows
 
 
 def _signals_at(formulation: Formulation, x: Floats) -> Signals:

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
-from ceed_pp.problem.evaluator import Evaluator, OperatingPoint
+from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.problem.horizon import Horizon, PointEvaluator
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
+from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP
+from ceed_pp.solvers.relaxations.underestimate import size_of
 
 CLOSE_ENOUGH = 5e-6  # relative distance from the continuous optimum
 QUICK_GAP = 1e-3  # likewise, in a quick search
@@ -56,8 +59,9 @@ def search_steps(
     if is_quick and np.isinf(least):  # not even continuous settings are feasible
         return
     tried = {best.state[problem.layout.controls].tobytes()}
-    for _ in range(max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)):
-        is_close = best.objective - least <= CLOSE_ENOUGH * abs(least)
+    solves_left = max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)
+    while (solves_left := solves_left - 1) >= 0:
+        is_close = best.objective - least <= _negligible(problem, best)
         if best.violation == 0 and (is_close or is_quick):
             return
         for state in _neighbours(evaluator, best, settings):
@@ -67,8 +71,16 @@ def search_steps(
         else:
             return
         if np.isfinite((moved := evaluator.evaluate_one(state, best.voltage)).violation):
-            found = descend(moved).candidate
-            best = found if found.rank < best.rank else best
+            found = descend(moved)
+            best, solves_left = best_of(best, found.candidate), solves_left - found.refits
+
+
+def _negligible(problem: DispatchProblem, point: OperatingPoint) -> float:
+    """Steps move only a small part of a cost, but all of a quantity such as a voltage deviation."""
+    layout = problem.layout
+    weighted = problem.weights * point.state[layout.quantities]
+    of_measured = np.abs(weighted[layout.loss + 1 - layout.quantity :]).sum()
+    return CLOSE_ENOUGH * size_of(point.objective) + OPTIMAL_GAP * of_measured
 
 
 def _best_rounding(

@@ -68,12 +68,16 @@ def solve(
     options: Options,
     time_limit_s: float = np.inf,
     warm_start: OperatingPoint | None = None,
+    is_quick: bool = False,
 ) -> Outcome:
-    """Ctrl-C raises `Interrupted` with the outcome so far, if there is an answer by then."""
+    """Ctrl-C raises `Interrupted` with the outcome so far, if there is an answer by then.
+
+    `warm_start` and `is_quick` are for a single point, as in `PointSearch`.
+    """
     intact, security = horizon.without(ScenarioRule), None
     strategy: Strategy
     if len(intact) == 1 and not any(rule.looks_back for rule in intact.rules):
-        strategy = PointSearch(intact, options, warm_start)
+        strategy = PointSearch(intact, options, warm_start, is_quick)
     elif is_separable(horizon):
         strategy = SeparateSearch(horizon, options, time_limit_s)
     else:

@@ -44,7 +44,7 @@ class PointSearch(Strategy):
     ) -> None:
         """`warm_start` is the optimum of a like problem, and stands in for the swarm.
 
-        `is_quick` is for one of many periods, as in `refine`.
+        `is_quick` is for one of many periods or points of a front, as in `refine`.
         """
         super().__init__(horizon, options, np.inf)
         self._warm_start, self._bounded, self._is_quick = warm_start, horizon, is_quick

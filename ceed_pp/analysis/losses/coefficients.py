@@ -66,7 +66,7 @@ def kron_coefficients(
     faults = Faults()
     check_switch("settle", settle, faults)
     check_switch("fit", fit, faults)
-    chosen = Options.read({**PAPER_MODE, **options}, faults, set_here=("losses",))
+    chosen = Options.read({**PAPER_MODE, **options}, faults, losses="ac")
     if settle and fit:
         faults.add_option("fit", "settle is another way to find B", "Choose one of them")
     if settle and not has_any_cost(net):

@@ -84,7 +84,7 @@ def compare_losses(
     """
     faults = Faults()
     check_count("samples", samples, 1, faults)
-    chosen = Options.read({**PAPER_MODE, **options}, faults, set_here=("losses",))
+    chosen = Options.read({**PAPER_MODE, **options}, faults, losses="ac")
     span = LoadRange.read(net, profile, table_format, chosen, faults)
     with one_blas_thread():
         return _compared(net, span, samples, progress)

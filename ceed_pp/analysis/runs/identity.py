@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ceed_pp.analysis.runs.earlier_rules import changed_rules
+from ceed_pp.analysis.runs.fingerprint import function_fingerprint
 from ceed_pp.analysis.runs.plan import Plan
 from ceed_pp.api import as_data
 from ceed_pp.io.profiles.rows import POWER_TABLES, Target
@@ -58,6 +59,9 @@ class Identity:
         shared |= {"net": net_digest(net), "profile columns": digest(*elements)}
         if len((bands := plan.problem.system.tap_bands).node):
             shared["tap controllers"] = digest(*bands)
+        for quantity in plan.options.user_quantities:
+            code = function_fingerprint(quantity.function)
+            shared[f"the function of {quantity.name}"] = digest(code, quantity.summed)
         earlier = earlier | {"net": net_digest(net, without=_MATPOWER_TEXTS)}
         changed = list(changed_rules(net, plans[0].template, data.get("commit", False)))
         return cls(storage.plain(shared | data), earlier, units, changed)

@@ -2,10 +2,18 @@
 
 import math
 import os
+import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -13,10 +21,12 @@ from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
+import cloudpickle
 import loky
 
 from ceed_pp.common.checks import check_count
 from ceed_pp.errors import Faults, option_error
+from ceed_pp.objectives import Quantity
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -48,6 +58,19 @@ class Workers:
         if self.given > 1:
             problem = "workers, scheduler and executor exclude each other"
             faults.add_option("workers", problem, "Give one")
+
+    def check_can_send(self, quantities: Iterable[Quantity], faults: Faults) -> None:
+        """Python's own pool pickles a function by its name. The others take lambdas too."""
+        if self.count == 1 or isinstance(self.executor, ThreadPoolExecutor):
+            return
+        is_standard = isinstance(self.executor, ProcessPoolExecutor)
+        for quantity in quantities:
+            try:
+                (pickle if is_standard else cloudpickle).dumps(quantity.function)
+            except Exception as error:
+                problem = f"its function cannot be sent to other processes ({error})"
+                remedy = "Define it at the top of a module, with no open files, or use workers=1"
+                faults.add(f"quantity {quantity.name!r}", None, None, problem, remedy)
 
     @contextmanager
     def started(self, most_useful: float = math.inf) -> Iterator[Executor | None]:

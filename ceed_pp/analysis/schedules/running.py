@@ -196,6 +196,7 @@ def _checked(
     check_number("window_h", settings.window_h, faults, above=0, optional=True)
     check_number("look_ahead_h", settings.look_ahead_h, faults, least=0)
     places.check(faults)
+    places.check_can_send(options.user_quantities if is_parallel else (), faults)
     if places.given and not is_parallel:
         problem = "windows that follow from each other cannot run side by side"
         faults.add_option("workers", problem, "Add independent=True, or leave it out")

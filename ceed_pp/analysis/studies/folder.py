@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ceed_pp.analysis.runs.fingerprint import fingerprint
 from ceed_pp.analysis.runs.identity import Identity, digest
 from ceed_pp.analysis.runs.plan import Plan
 from ceed_pp.analysis.runs.store import Layout, claimed, connected, other_order_error
-from ceed_pp.analysis.studies.fingerprint import fingerprint
 from ceed_pp.analysis.studies.runner import (
     BY_FUEL,
     FAILED,
     FIGURES,
+    OBJECTIVE,
     STOP_REASON,
     Runs,
     fuel_figures,
@@ -30,7 +31,7 @@ from ceed_pp.api import as_data
 from ceed_pp.common.arrays import Ints
 from ceed_pp.io.files import replacing
 from ceed_pp.io.tables.writing import as_csv_text
-from ceed_pp.network.curves import COST, VALUE, curve_terms
+from ceed_pp.network.curves import COST, EMISSION, VALUE, curve_terms
 from ceed_pp.network.tables import Net
 from ceed_pp.problem.scoring import priced_columns
 from ceed_pp.results import storage
@@ -38,9 +39,11 @@ from ceed_pp.results.fuel_tables import FuelSums, add_to, over_time
 
 DESCRIPTION, RUNS, RESULTS = "study.json", "runs.sqlite", "results.csv"
 TOTALS, STATISTICS, PLOT = "totals.csv", "statistics.csv", "over_time.png"
-CAVEATS, FUELS = "caveats.json", "by_fuel.csv"
+CAVEATS, FUELS, RANKING = "caveats.json", "by_fuel.csv", "ranking.csv"
 LAYOUT = Layout(
-    "study", "study", (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS, FUELS)
+    "study",
+    "study",
+    (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS, FUELS, RANKING),
 )
 TEXT_COLUMNS = ("time", "algorithm", "reason", STOP_REASON)
 _SCHEMA = """
@@ -79,15 +82,18 @@ class RunTable:
         with self._database:
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", rows)
 
-    def add_fuels(self, plan: Plan, runs: Runs) -> None:
-        """To the runs of an earlier release, from their outputs."""
+    def add_later_figures(self, plan: Plan, runs: Runs) -> None:
+        """To the runs of an earlier release, from their outputs. They weigh cost and emission."""
         completed = []
         for number, outcome in self.outcomes():
-            if "p_mw" in outcome and BY_FUEL not in outcome:
+            if "p_mw" in outcome and OBJECTIVE not in outcome:
                 (problem,) = horizon_of(plan, runs[number]).periods
                 state = problem.stored_state.copy()
                 state[problem.layout.unit_p] = p_mw = np.array(outcome["p_mw"], dtype=float)
-                completed.append((number, outcome | fuel_figures(problem, state) | {"p_mw": p_mw}))
+                totals = np.array([outcome["cost"], outcome["emission"]], dtype=float)
+                objective = np.nan_to_num(totals) @ problem.weights[[COST, EMISSION]]
+                later = fuel_figures(problem, state) | {OBJECTIVE: objective}
+                completed.append((number, later | outcome | {"p_mw": p_mw}))
         self.add(completed)
 
     def by_fuel(self, labels: Iterator[dict[str, Any]]) -> pd.DataFrame:
@@ -127,7 +133,7 @@ def opened(folder: Path, net: Net, plan: Plan, runs: Runs) -> Iterator[RunTable]
         table = RunTable(database, np.array([place_of[name] for name in identity.units]))
         if not units and not _fits_order(table, plan, runs):
             raise other_order_error(folder)
-        table.add_fuels(plan, runs)
+        table.add_later_figures(plan, runs)
         yield table
 
 

@@ -17,6 +17,8 @@ HOURS_PER_DAY = 24
 def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
     """Each algorithm's mean cost per hour by row, its range across seeds, and infeasible rows.
 
+    For a net without costs, it shows the objective.
+
     Args:
         study: from `study` or `load_study`.
         ax: the axes to draw on; by default new ones.
@@ -24,12 +26,13 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax = prepared(ax, "Cost over time", y_label="cost per hour")
+    goal = "objective" if study.results["cost"].isna().all() and study._further else "cost"
+    ax = prepared(ax, f"{goal.capitalize()} over time", y_label=f"{goal} per hour")
     for algorithm, rows in study.statistics.reset_index().groupby("algorithm", sort=False):
         width, style = 1.4 if len(rows) < 1000 else 0.4, "o-" if len(rows) < 50 else "-"
         ax.plot(
             rows["row"],
-            rows["cost_mean"],
+            rows[f"{goal}_mean"],
             style,
             label=literal(algorithm),
             markersize=3,
@@ -38,8 +41,8 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
         if study.results["seed"].nunique() > 1:
             ax.fill_between(
                 rows["row"],
-                rows["cost_min"],
-                rows["cost_max"],
+                rows[f"{goal}_min"],
+                rows[f"{goal}_max"],
                 alpha=0.25,
                 color=ax.lines[-1].get_color(),
             )

@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from ceed_pp.analysis.ranking import ranking_table
 from ceed_pp.analysis.studies.folder import CAVEATS, DESCRIPTION, FUELS, RESULTS, TEXT_COLUMNS
-from ceed_pp.analysis.studies.runner import CARBON_COST, CURTAILED
+from ceed_pp.analysis.studies.runner import CARBON_COST, CURTAILED, OBJECTIVE
 from ceed_pp.errors import error_in
 from ceed_pp.io.files import PathLike, as_path
 from ceed_pp.io.tables.reading import as_plain_text
@@ -45,7 +46,7 @@ class StudyResult(storage.Saveable, text.Readable):
         groups = [self.results["algorithm"], self.results["seed"]]
         duration_h = self.results.get("duration_h", 1.0)
         summed = [*GOALS, "loss_mw", *self.results.columns.intersection([CARBON_COST, CURTAILED])]
-        amounts = self._feasible_only(summed).mul(duration_h, axis=0)
+        amounts = self._feasible_only(summed + self._further).mul(duration_h, axis=0)
         sums = amounts.groupby(groups, sort=False).sum(min_count=1)
         feasible = self.results["feasible"].groupby(groups, sort=False)
         counts = feasible.agg(rows="size", feasible_rows="sum")
@@ -53,13 +54,34 @@ class StudyResult(storage.Saveable, text.Readable):
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        """By profile row and algorithm, cost and emission across the feasible seeds."""
+        """By profile row and algorithm, cost, emission and objective across the feasible seeds."""
         groups = [self.results[column] for column in ("row", "time", "algorithm")]
-        table = self._feasible_only(GOALS).groupby(groups, sort=False).agg(SPREAD)
+        table = self._feasible_only(GOALS + self._further).groupby(groups, sort=False).agg(SPREAD)
         table.columns = [f"{goal}_{statistic}" for goal, statistic in table.columns]
         return table.assign(
             feasible_seeds=self.results["feasible"].groupby(groups, sort=False).sum()
         )
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """A row per algorithm, best first, from its objective in each pair of profile row and seed.
+
+        It has the objective's best, mean, median, worst and std over the feasible runs, and then
+        `mean_rank` with Friedman's test. `p_vs_gpsoa` and so on are Wilcoxon's signed-rank tests,
+        with Holm's correction. `better_than` and `worse_than` count those below 0.05. The table is
+        empty for a single algorithm.
+        """
+        algorithms = self.results["algorithm"].unique()
+        if len(algorithms) < 2 or OBJECTIVE not in self.results:
+            return pd.DataFrame()
+        runs = self.results[["row", "seed", "algorithm"]].join(self._feasible_only([OBJECTIVE]))
+        by_trial = runs.pivot(index=["row", "seed"], columns="algorithm", values=OBJECTIVE)
+        return ranking_table(by_trial[algorithms])
+
+    @property
+    def _further(self) -> list[str]:
+        """The objective and the quantities after it, which a folder of an earlier release lacks."""
+        return list(self.results.loc[:, OBJECTIVE:]) if OBJECTIVE in self.results else []
 
     def _feasible_only(self, columns: list[str]) -> pd.DataFrame:
         return self.results[columns].where(self.results["feasible"])
@@ -68,12 +90,20 @@ class StudyResult(storage.Saveable, text.Readable):
         counts = {"runs": len(self.results), "feasible_runs": self.results["feasible"].sum()}
         verdict = {"feasible": self.feasible, "caveats": self.caveats}
         return storage.document(
-            "study summary", {**verdict, **counts, "totals": self.totals, "by_fuel": self.by_fuel}
+            "study summary",
+            {
+                **verdict,
+                **counts,
+                "totals": self.totals,
+                "by_fuel": self.by_fuel,
+                "ranking": self.ranking,
+            },
         )
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"results": self.results, "totals": self.totals, "statistics": self.statistics}
-        return tables if self.by_fuel.empty else tables | {"by_fuel": self.by_fuel}
+        further = {"by_fuel": self.by_fuel, "ranking": self.ranking}
+        return tables | {name: table for name, table in further.items() if not table.empty}
 
     def _sections(self) -> list[text.Section]:
         failed = self.results[~self.results["feasible"]]
@@ -81,7 +111,11 @@ class StudyResult(storage.Saveable, text.Readable):
             f"row {run.row} {run.time}".rstrip() + f": {run.reason}"
             for run in failed.drop_duplicates("row").head(5).itertuples()
         ]
-        spread = self.totals["cost"].groupby("algorithm", sort=False).agg(SPREAD)
+        spread = (
+            self.totals[goal := OBJECTIVE if self._further else "cost"]
+            .groupby("algorithm", sort=False)
+            .agg(SPREAD)
+        )
         has_seeds = self.results["seed"].nunique() > 1
         share = f"{len(self.results) - len(failed)} of {len(self.results)}"
         return [
@@ -89,7 +123,8 @@ class StudyResult(storage.Saveable, text.Readable):
                 f"{share} runs are feasible; their totals", self.totals, notes=self.caveats
             ),
             fuel_section(self.by_fuel),
-            text.Section("Total cost across seeds", spread if has_seeds else []),
+            text.Section(f"Total {goal} across seeds", spread if has_seeds else []),
+            text.Section("Ranking of the algorithms", self.ranking),
             text.Section("The first runs that are not feasible", reasons),
         ]
 

@@ -20,6 +20,7 @@ from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.results.fuel_tables import curtailed_mw, fuel_sums
+from ceed_pp.results.state_tables import further_figures
 from ceed_pp.solvers.pipeline import solve
 from ceed_pp.solvers.point_search import needs_only_a_start
 from ceed_pp.solvers.strategy import StopReason
@@ -28,7 +29,7 @@ from ceed_pp.solvers.swarm.interface import Optimiser
 
 FIGURES = ("cost", "emission", "loss_mw", "feasible")
 CARBON_COST, STOP_REASON = "carbon_cost", "stop_reason"
-CURTAILED, BY_FUEL = "curtailed_mw", "by_fuel"
+CURTAILED, BY_FUEL, OBJECTIVE = "curtailed_mw", "by_fuel", "objective"
 FAILED = "failed: "  # starts the reason of a run that raised an error; a resumed study repeats it
 
 
@@ -123,7 +124,8 @@ class Runner:
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
         problem, answer, figures = self.plan.problem, outcome.answer, key_figures(outcome.verdict)
-        row = {name: figures[name] for name in FIGURES}
+        row = {name: figures[name] for name in (*FIGURES, OBJECTIVE)}
+        row |= {name: value for name, (value,) in further_figures(problem, answer.states).items()}
         if problem.carbon_price:
             row[CARBON_COST] = problem.carbon_price * figures["emission"]
         if outcome.stop_reason != StopReason.CONVERGED:
@@ -147,7 +149,8 @@ def horizon_of(plan: Plan, run: Run) -> Horizon:
 def further_columns(problem: DispatchProblem) -> list[str]:
     """Those of results.csv after the ones that every release has had."""
     of_carbon = [CARBON_COST] if problem.carbon_price else []
-    return [*of_carbon, *_control_columns(problem), STOP_REASON, CURTAILED]
+    of_quantities = [OBJECTIVE, *problem.quantities.further]
+    return [*of_carbon, *_control_columns(problem), STOP_REASON, CURTAILED, *of_quantities]
 
 
 def _control_columns(problem: DispatchProblem) -> list[str]:

@@ -65,7 +65,7 @@ def study(
     """Dispatch the net once per row of a profile. The results do not depend on the workers.
 
     Args:
-        net: a pandapower net with costs and limits.
+        net: a pandapower net with limits, and with the data that the objective needs.
         profile: a table with any of `time`, `demand_mw` or `load_scale`, `p_mw` and `q_mvar` of a
             load, sgen or store (as in `load.3.p_mw`), a unit's `max_p_mw`, `vm_pu` and
             `cp1_eur_per_mw`, and a farm's weather or forecast. Timestamps, also in a DataFrame's
@@ -93,6 +93,7 @@ def study(
     every_algorithm = algorithm_list(algorithms, chosen.algorithm, faults)
     places = Workers(workers, scheduler, executor)
     places.check(faults)
+    places.check_can_send(chosen.user_quantities, faults)
     plan, rows = read_plan(net, profile, table_format, chosen, faults, Purpose.DISPATCH)
     problem = plan.problem
     if len(rows.times) > 1:
@@ -178,6 +179,8 @@ def _write_files(place: Path, table: Path, result: StudyResult) -> None:
     write_tables(place / folder.TOTALS, {"totals": result.totals})
     if not result.by_fuel.empty:
         write_tables(place / folder.FUELS, {"by_fuel": result.by_fuel})
+    if not result.ranking.empty:
+        write_tables(place / folder.RANKING, {"ranking": result.ranking})
     write_tables(place / folder.STATISTICS, {"statistics": result.statistics})
     figure, (top, bottom) = drawing.new_figure(rows=2, width=11)
     over_time.study_cost(result, top)

@@ -37,6 +37,7 @@ class LocalSolution(Answer):
     nlp: NonlinearProgram
     optimum: PrimalDual
     rule_rows: dict[type[Rule], RuleRows]
+    refits: int  # further solves, for the models of users' functions
 
     @property
     def candidate(self) -> OperatingPoint:
@@ -235,7 +236,7 @@ def solve_together(
             rounds -= 1
         else:
             break
-    return LocalSolution(horizon, found, formulations, nlp, optimum, rule_rows)
+    return LocalSolution(horizon, found, formulations, nlp, optimum, rule_rows, MOST_FITS - fits)
 
 
 @dataclass

@@ -28,7 +28,7 @@ class Scores(NamedTuple):
         positions: after repair, of shape (rows, dimension).
         objective: the value to minimise; infinite without a load flow.
         violation: the sum of all excesses over limits in per unit; 0 if feasible.
-        cost: per hour.
+        cost: per hour; NaN without cost data.
         emission: in t/h; NaN without emission data.
     """
 
@@ -56,6 +56,7 @@ class Problem:
         self._best: OperatingPoint | None = None
         self._history: list[float] = []
         self._is_known = evaluator.problem.unknown_as_nan
+        self._weighs_cost_and_emission = not evaluator.problem.weights[EMISSION + 1 :].any()
         self._read_positions = Repeated(read_positions, self._space)
         self._network = None
         if evaluator.problem.network_limits and repairs_network:

@@ -1,7 +1,7 @@
 """Multi-objective particle swarms. Each searches the whole cost-emission front.
 
 The result is the best point for the objective among all that were scored. Without emission data
-the front is a single point.
+the front is a single point. So it is for an objective with other quantities, which they minimise.
 """
 
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class TVMOPSO(Budget):
     archive_size: int = 100
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
-        scores = problem.evaluate(problem.sample(self.agents))
+        scores = _scored(problem, problem.sample(self.agents))
         personal_best = scores
         velocity = np.zeros_like(scores.positions)
         archive, loneliness = _archived(scores, self.archive_size)
@@ -62,7 +62,7 @@ class TVMOPSO(Budget):
                 * (personal_best.positions - scores.positions)
             )
             velocity += (self.weak_pull + shift) * social * (leaders - scores.positions)
-            scores = problem.evaluate(self._mutated(scores.positions + velocity, progress, rng))
+            scores = _scored(problem, self._mutated(scores.positions + velocity, progress, rng))
             personal_best = _remembered(personal_best, scores, rng)
             archive, loneliness = _archived(joined(archive, scores), self.archive_size)
 
@@ -106,7 +106,7 @@ class FCPSO(Budget):
     archive_size: int = 100
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
-        personal_best = scores = problem.evaluate(problem.sample(self.agents))
+        personal_best = scores = _scored(problem, problem.sample(self.agents))
         archive, _ = _archived(scores, self.archive_size)
         velocity = np.zeros_like(scores.positions)
         for progress in self._progress():
@@ -120,7 +120,7 @@ class FCPSO(Budget):
             velocity += self.c2 * social * (leaders - scores.positions)
             velocity = velocity.clip(-self.max_speed, self.max_speed)
             is_mutated = mutate < self.mutation_rate * (1 - progress)
-            scores = problem.evaluate(np.where(is_mutated, fresh, scores.positions + velocity))
+            scores = _scored(problem, np.where(is_mutated, fresh, scores.positions + velocity))
             personal_best = _remembered(personal_best, scores, rng)
             archive, _ = _archived(joined(archive, scores), self.archive_size)
 
@@ -146,7 +146,7 @@ class BBMOPSO(Budget):
     archive_size: int = 100
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
-        personal_best = problem.evaluate(problem.sample(self.agents))
+        personal_best = _scored(problem, problem.sample(self.agents))
         archive, loneliness = _archived(personal_best, self.archive_size)
         for progress in self._progress():
             rivals = rng.integers(len(loneliness), size=(2, self.agents))
@@ -156,9 +156,16 @@ class BBMOPSO(Budget):
             drawn = rng.normal(centre, np.abs(personal_best.positions - leaders))
             strength = np.exp(-self.mutation_decay * progress)
             jump = rng.normal(0, strength, leaders.shape) * (mutate * leaders.shape[1] < strength)
-            scores = problem.evaluate(np.where(keep < 0.5, leaders, drawn) + jump)
+            scores = _scored(problem, np.where(keep < 0.5, leaders, drawn) + jump)
             personal_best = _remembered(personal_best, scores, rng)
             archive, loneliness = _archived(joined(archive, scores), self.archive_size)
+
+
+def _scored(problem: Problem, positions: Floats) -> Scores:
+    scores = problem.evaluate(positions)
+    if problem._weighs_cost_and_emission:
+        return scores
+    return scores._replace(cost=scores.objective, emission=np.zeros(len(positions)))
 
 
 def _remembered(personal_best: Scores, scores: Scores, rng: np.random.Generator) -> Scores:

@@ -1,4 +1,4 @@
-"""An optimiser as plain data that change whenever its settings or its code do."""
+"""An optimiser or a function as plain data that change whenever its settings or its code do."""
 
 import ast
 import inspect
@@ -11,6 +11,7 @@ from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
+from pandapower import pandapowerNet
 
 from ceed_pp.solvers.swarm import ALGORITHMS
 
@@ -21,6 +22,13 @@ def fingerprint(optimiser: object) -> object:
     """Ours are told apart by name and settings alone, which a study records anyway."""
     is_ours = isinstance(optimiser, str) or type(optimiser) in ALGORITHMS.values()
     return None if is_ours else _described(optimiser, ())
+
+
+def function_fingerprint(function: object) -> object:
+    """With the global values that it reads. A net is left out, since a run has its digest."""
+    read = inspect.getclosurevars(function).globals if isinstance(function, FunctionType) else {}
+    values = {name: value for name, value in read.items() if not isinstance(value, pandapowerNet)}
+    return _described([function, values], ())
 
 
 def _described(value: object, within: tuple[int, ...]) -> object:

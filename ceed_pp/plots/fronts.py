@@ -1,0 +1,146 @@
+"""Plots of a front."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ceed_pp.analysis.fronts.front import Front
+from ceed_pp.errors import option_error
+from ceed_pp.results.drawing import BLUE, GREY, PALETTE, RED, add_legend_beside, literal, prepared
+
+COLOURS = "viridis"
+WIDE_RANGE = 100.0  # of costs per tonne, beyond which their axis is logarithmic
+
+
+def front(front: Front, ax: Axes | None = None, *, objectives: Sequence[str] | None = None) -> Axes:
+    """The front with its best compromise.
+
+    Two objectives are the axes, and a third is the colour. Four get an upright axis each, and a
+    dispatch is a line across them.
+
+    Args:
+        front: from `pareto`.
+        ax: the axes to draw on; by default new ones.
+        objectives: the names of those to show, in this order; by default all.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if those are fewer than two, or not the front's.
+    """
+    names = list(front.objectives if objectives is None else objectives)
+    if len(set(names)) < max(len(names), 2) or not set(names) <= set(front.objectives):
+        remedy = f"Name two or more of {', '.join(front.objectives)}"
+        raise option_error("objectives", f"{objectives!r} cannot be shown", remedy)
+    if len(names) > 3:
+        return _parallel_axes(front, names, ax)
+    x, y, *third = names
+    title = f"{literal(x[0].upper() + x[1:])} against {literal(y)}"
+    ax, points = prepared(ax, title, _label(front, x), _label(front, y)), front.points
+    if third:
+        dots = ax.scatter(points[x], points[y], 14, points[third[0]], cmap=COLOURS)
+        ax.figure.colorbar(dots, ax=ax, label=_label(front, third[0]))
+    else:
+        ax.plot(points[x], points[y], "o", markersize=4, label="non-dominated dispatch")
+    if front.feasible:
+        best = points.loc[points["satisfaction"].idxmax()]
+        ax.plot(best[x], best[y], "*", color=RED, markersize=16, label="best compromise")
+        ax.legend(frameon=False)
+    return ax
+
+
+def _label(front: Front, name: str) -> str:
+    unit = front._unit_of(name)
+    return f"{literal(name)} {unit if unit.startswith('per') or not unit else f'in {unit}'}".strip()
+
+
+def _parallel_axes(front: Front, names: list[str], ax: Axes | None) -> Axes:
+    ax = prepared(ax, "Each dispatch across the objectives")
+    ax.set_xticks(
+        range(len(names)), [_label(front, name).replace(" in ", "\nin ") for name in names]
+    )
+    ax.set(xlim=(-0.4, len(names) - 0.6), ylim=(-0.1, 1.22), yticks=[])
+    ax.spines[["left", "bottom"]].set_visible(False)
+    if not front.feasible:
+        return ax
+    goals = front.points[names].to_numpy()
+    low, span = goals.min(axis=0), np.ptp(goals, axis=0)
+    shares = (goals - low) / np.where(span > 0, span, 1.0)
+    lines = [np.column_stack([np.arange(len(names)), row]) for row in shares]
+    opacity = min(0.9, 6 / len(lines) ** 0.5)
+    ax.add_collection(
+        LineCollection(lines, array=shares[:, 0], cmap=COLOURS, lw=0.7, alpha=opacity)
+    )
+    best = shares[np.argmax(front.points["satisfaction"])]
+    ax.plot(best, "*-", color=RED, markersize=12, linewidth=2, label="best compromise")
+    ax.vlines(range(len(names)), 0, 1, color=GREY, linewidth=1)
+    for place, (least, most) in enumerate(zip(low, low + span, strict=True)):
+        ax.text(place, -0.02, f"{least:.6g}", ha="center", va="top", fontsize="small")
+        ax.text(place, 1.02, f"{most:.6g}", ha="center", va="bottom", fontsize="small")
+    ax.legend(frameon=False, loc="upper right")
+    return ax
+
+
+def abatement(front: Front, ax: Axes | None = None, *, pollutant: str | None = None) -> Axes:
+    """The cost per tonne avoided along a front, from its cheapest dispatch to its cleanest.
+
+    Args:
+        front: from `pareto`, with the cost and a pollutant among its objectives.
+        ax: the axes to draw on; by default new ones.
+        pollutant: which one; by default the first.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the front has no trade-off between the cost and that pollutant.
+    """
+    table = front.abatement
+    pollutant = pollutant or next(iter(table["pollutant"]), "a pollutant")
+    if (table := table[table["pollutant"] == pollutant]).empty:
+        remedy = "Give one with both among its objectives, and with more than one point"
+        raise option_error("front", f"it does not trade cost against {pollutant}", remedy)
+    title = f"Cost per tonne of {literal(pollutant)} avoided"
+    ax = prepared(ax, title, "avoided t/h, from the cheapest dispatch", "cost per t")
+    marginal = table["marginal_cost_per_t"]
+    edges = np.append(0.0, table["avoided_t_per_h"])
+    ax.stairs(marginal, edges, baseline=None, color=BLUE, linewidth=1.5, label="of the next tonne")
+    ax.plot(edges[1:], table["mean_cost_per_t"], "--", color=RED, label="mean of all so far")
+    typical = np.interp(edges[-1] / 2, edges[1:], marginal)
+    if marginal.max() > WIDE_RANGE * typical > 0:
+        ax.set_yscale("symlog", linthresh=typical)
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
+    """The MW of each fuel at the ends of a front and at its compromise.
+
+    Args:
+        front: from `pareto`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = front.fuel_mix.fillna(0.0)
+    ax = prepared(ax, f"Output by {table.index.name or 'fuel'}", y_label="MW")
+    if len(table) > len(PALETTE):
+        largest = table.abs().max(axis=1).nlargest(len(PALETTE) - 1).index
+        table = table.loc[largest].T.assign(**{"all others": table.drop(largest).sum()}).T
+    places, above, below = np.arange(table.shape[1]), *np.zeros((2, table.shape[1]))
+    for name, p_mw in zip(table.index, table.to_numpy(), strict=True):
+        ax.bar(places, p_mw, 0.6, np.where(p_mw < 0, below, above), label=literal(name))
+        above, below = above + p_mw.clip(min=0), below + p_mw.clip(max=0)
+    labels = [
+        literal(name).replace("least ", "least\n").replace("_", "\n") for name in table.columns
+    ]
+    ax.set_xticks(places, labels, fontsize="small")
+    ax.grid(False, axis="x")
+    if len(table):
+        add_legend_beside(ax, reverse=True)
+    return ax

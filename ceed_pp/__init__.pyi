@@ -4,7 +4,7 @@ from . import plots as plots
 from .analysis.audit import Evaluations as Evaluations, evaluate as evaluate
 from .analysis.contingencies import Contingencies as Contingencies, contingencies as contingencies
 from .analysis.fronts.front import Front as Front
-from .analysis.fronts.sweeps import pareto as pareto
+from .analysis.fronts.running import pareto as pareto
 from .analysis.losses.coefficients import kron_coefficients as kron_coefficients
 from .analysis.losses.comparing import compare_losses as compare_losses
 from .analysis.losses.comparison import LossComparison as LossComparison

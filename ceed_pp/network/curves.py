@@ -1,4 +1,4 @@
-"""The units' curves of cost, emission and redispatch: their data as arrays, and their values in kernels."""
+"""The units' curves of cost, emission and redispatch: as arrays, and their values in kernels."""
 
 import math
 from collections.abc import Sequence

@@ -92,7 +92,10 @@ class UnitTable:
         return ("emission", *(name for name in prefixes if not self.lacks(name).all()))
 
     def lacks(self, pollutant: str) -> Flags:
-        return np.isnan(self.table(columns.emission_columns(pollutant))).all(axis=1)
+        return (
+            np.count_nonzero(~np.isnan(self.table(columns.emission_columns(pollutant))), axis=1)
+            == 0
+        )
 
     def column(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.column_names:

@@ -3,8 +3,8 @@
 The model is a quadratic form plus a sum of maxima of planes. Differential grouping (Omidvar et al.,
 2014) finds the coordinates that merely add a term of their own. Each of those gets a parabola and
 tangents on both sides, which is exact for an absolute value, a hinge or a square. The others get
-their Hessian where the function is smooth, and otherwise cutting planes as in a bundle method, which
-are exact for a maximum once each of its pieces has one.
+their Hessian where the function is smooth, and otherwise cutting planes as in a bundle method.
+These are exact for a maximum once each of its pieces has one.
 
 The centre is the origin, and a coordinate's range of interest is about -1 to 1.
 """

@@ -122,7 +122,7 @@ class NonlinearProgram:
     def _add_linear(
         self, program: Program, quantity: int, variables: Ints, unit: Floats, period: Ints
     ) -> None:
-        """These variables are part of a quantity in their periods, in the objective and in totals."""
+        """These variables are part of a quantity in their periods: in the objective and totals."""
         weight = (self._by_point[:, quantity] * self._duration_h)[period]
         program.add_prices(variables, self.scale * weight * unit)
         for total in self.totals:

@@ -163,8 +163,8 @@ def _stacked(count: int, *columns: ArrayLike) -> Floats:
 class Quadratics:
     """Values and derivatives of a program's rows.
 
-    The Jacobian also has room for each (row, variables) of `extra`, and the Hessian for the diagonal
-    of the variables `curved`: that is where cost and emission, which are not quadratic, go.
+    The Jacobian also has room for each (row, variables) of `extra`, and the Hessian for the
+    diagonal of the variables `curved`. The units' curves go there, since they are not quadratic.
     """
 
     def __init__(self, program: Program, curved: Ints, extra: list[tuple[int, Ints]]) -> None:

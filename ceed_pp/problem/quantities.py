@@ -138,7 +138,7 @@ def objective_weights(
 
 def combined_pollutants(system: System) -> list[str]:
     """Those that any unit emits. If there is none, it is the emission, whose data are missing."""
-    is_emitted = system.units.curves.emission.any(axis=(0, 2))
+    is_emitted = np.count_nonzero(system.units.curves.emission, axis=(0, 2))
     return list(compress(system.units.pollutants, is_emitted)) or ["emission"]
 
 

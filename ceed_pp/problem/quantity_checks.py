@@ -87,7 +87,9 @@ def with_tried_functions(problem: DispatchProblem) -> DispatchProblem:
     states = merit_order_states(problem, TRIED_CANDIDATES, np.random.default_rng(0))
     states[0] = problem.stored_state
     tried = Evaluator(problem.unmeasured()).evaluate(states)
-    candidates = [tried.candidate(row) for row in np.flatnonzero(np.isfinite(tried.violation))]
+    candidates = [
+        tried.candidate(row) for row in np.flatnonzero(np.isfinite(tried.violation)).tolist()
+    ]
     if not candidates:
         return problem
     states = np.array([candidate.state for candidate in candidates])

@@ -91,8 +91,9 @@ class Signals(dict[str, Floats]):
             return np.abs(self._voltage)
         if name == "va_degree":
             return np.angle(self._voltage, deg=True)
-        columns = {"loss_mw": [layout.loss], "unit_p_mw": layout.unit_p}
-        return states[:, columns.get(name, layout.unit_q)]
+        if name == "loss_mw":
+            return states[:, [layout.loss]]
+        return states[:, layout.unit_p if name == "unit_p_mw" else layout.unit_q]
 
     def end_loading_percent(self) -> Floats:
         problem, changes = self.problem, self._changes

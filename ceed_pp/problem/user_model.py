@@ -212,8 +212,8 @@ class _SignalRows:
             self._add_loadings(entry, centre, may_fall)
         else:
             first = {"unit_p_mw": 0, "unit_q_mvar": layout.q, "vm_pu": layout.vm}[name]
-            variable, _, scale = formulation.add_entries(first + entry)
-            program.add(self.rows, self.factor * scale, variable)
+            variables, _, scale = formulation.add_entries(first + entry)
+            program.add(self.rows, self.factor * scale, variables)
 
     def _add_angles(self, node: Ints, centre_degree: Floats) -> None:
         """The variable is the tangent of the turn from the centre."""
@@ -229,7 +229,7 @@ class _SignalRows:
         program.add(self.rows, self.factor * centre_degree, ONE)
 
     def _add_loadings(self, branch: Ints, centre: Signals, may_fall: Flags) -> None:
-        """At least that of each end. Where a higher one may pay, it equals that of the worse end."""
+        """At least that of each end. Where a higher one may pay, it is that of the worse end."""
         formulation, program = self.formulation, self.formulation.program
         ends, voltages = formulation.grid.ends, formulation.rectangular
         of_branch = branch_ends(formulation.grid)[branch]

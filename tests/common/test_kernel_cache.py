@@ -21,7 +21,8 @@ from ceed_pp.common.kernels import LANES
 from ceed_pp.network.curves import curve_terms
 from ceed_pp.network.curves import fill_terms
 farm = source_row(dict(zip(WIND, [50, 9, 2, 3, 16, 25, 1, 3, 2])))[None]
-curves = Curves(*(np.zeros((1, n)) for n in (3, 3, 5)), farm, np.zeros(2, int), np.zeros((0, 2)))
+none = np.zeros((1, 3))
+curves = Curves(none, none, np.zeros((1, 1, 5)), farm, none, np.zeros(2, int), np.zeros((0, 2)))
 print(curve_terms(curves, 0, 20.0)[0, 0].item(), len(fill_terms.stats.cache_hits), LANES)
 print(fill_terms.__qualname__)
 """

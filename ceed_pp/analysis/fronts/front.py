@@ -110,7 +110,7 @@ class Front(storage.Saveable, text.Readable):
         """What a tonne avoided costs, for each pollutant that is an objective beside the cost.
 
         A row is a `point` that is cleaner than every cheaper one. `avoided_t_per_h`, `extra_cost`
-        and `mean_cost_per_t` count from the cheapest, and `marginal_cost_per_t` from the row before.
+        and `mean_cost_per_t` count from the cheapest, `marginal_cost_per_t` from the row before.
         """
         rows = []
         for pollutant in self._pollutants if "cost" in self.objectives and self.results else ():

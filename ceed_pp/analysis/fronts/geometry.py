@@ -24,7 +24,7 @@ def beaten_by(front: Floats, new: Floats) -> Flags | None:
     rounding = SAME_POINT * np.abs(new)
     if (front <= new + rounding).all(axis=1).any():
         return None
-    return (new <= front + rounding).all(axis=1)
+    return np.asarray((new <= front + rounding).all(axis=1))
 
 
 def satisfaction(goals: Floats, front: Floats) -> Floats:

@@ -33,10 +33,12 @@ def allowed_pieces(
 
 def _corners_mw(problem: DispatchProblem, unit: int, with_convex_kinks: bool) -> Floats:
     """Valve points and kinks. Each matters only where its quantity counts."""
-    corners = _cost_corners_mw(problem, unit, with_convex_kinks) if problem.counts("cost") else []
+    corners = np.zeros(0)
+    if problem.counts("cost"):
+        corners = _cost_corners_mw(problem, unit, with_convex_kinks)
     if with_convex_kinks and problem.counts("redispatch"):
         return np.append(corners, problem.system.units.curves.redispatch[unit, BASELINE_MW])
-    return np.array(corners)
+    return corners
 
 
 def _cost_corners_mw(problem: DispatchProblem, unit: int, with_convex_kinks: bool) -> Floats:

@@ -101,7 +101,7 @@ class CommitmentMilp:
         Returns variables and their values. A unit that is off has only its redispatch.
         """
         below = Underestimator.of(self.horizon.periods[period], weights)
-        units = np.arange(self.on.shape[1])
+        units = np.arange(len(self.on[period]))
         mixes = [self._add_mix(period, unit, below) for unit in units.tolist()]
         if_off = (
             below.weights[REDISPATCH] * curve_terms(below.curves, units, 0.0)[:, REDISPATCH, VALUE]

@@ -10,7 +10,7 @@ theme:
 
 nav:
   - index.md
-  - Tutorials: [audit.md, real-nets.md, own-case.md, losses.md, dispatch.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
+  - Tutorials: [audit.md, real-nets.md, own-case.md, losses.md, dispatch.md, objectives.md, fronts.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
   - Reference: [verdicts.md, data.md, cases.md, reference.md, method.md, limits.md, glossary.md]
   - Measurements: [nets.md, paper.md, benchmarks.md]
   - architecture.md

@@ -1,4 +1,10 @@
-"""The front of ieee30_wind against an independent solve of each point, and against NSGA-II."""
+"""The front of ieee30_wind against SLSQP and NSGA-II, and the gaps in the fronts of large nets.
+
+The ACTIVSg cases are read from the `data` folder of a MATPOWER clone, which MATPOWER names.
+"""
+
+import os
+from pathlib import Path
 
 import numpy as np
 from common import case, table, timed
@@ -86,10 +92,26 @@ def slsqp_optimum(net, weight, factor):
     return 100 * found.fun
 
 
+def widest_gap_percent(points):
+    goals = points[["cost", "emission"]].to_numpy()
+    steps = np.linalg.norm(np.diff(goals / np.ptp(goals, axis=0), axis=0), axis=1)
+    return 100 * steps.max() / steps.sum()
+
+
+def gaps():
+    for name in ("ACTIVSg500", "ACTIVSg2000"):
+        net = cp.load_case(Path(os.environ["MATPOWER"]) / "data" / f"case_{name}.m")
+        cp.create_fuel_emissions(net)
+        seconds, front = timed(lambda net=net: cp.pareto(net))
+        weighted = front.points.dropna(subset="weight")
+        widest = [f"{widest_gap_percent(points):.1f}" for points in (weighted, front.points)]
+        yield [name, len(front.points), *widest, f"{seconds:.0f}"]
+
+
 def measure():
     net = case("ieee30_wind")
     rows = []
-    front = cp.pareto(net)
+    front = cp.pareto(net, sweep="weights")
     off = max(
         abs(
             result.objective
@@ -136,7 +158,8 @@ def measure():
         "Best of 5",
     ]
     accuracy = (
-        f"The worst of the 31 default points is {100 * off:.1g} % from the "
+        f"The worst of the 31 weighted points is {100 * off:.1g} % from the "
         "weighted optimum that SciPy's SLSQP finds."
     )
-    return {"front": f"{table(headers, rows)}\n\n{accuracy}"}
+    of_gaps = ["Net", "Points", "Widest gap of the weights alone, %", "Of all points, %", "Seconds"]
+    return {"front": f"{table(headers, rows)}\n\n{accuracy}", "front gaps": table(of_gaps, gaps())}

@@ -16,7 +16,9 @@ from pathlib import Path
 import moocore
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from common import case, table, timed
+from objectives import OPTIONS, recomputed
 from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
@@ -34,7 +36,6 @@ CASES = {
     6: ("cost", "emission", "voltage_deviation", "loss"),
 }
 TAPPED_ROWS, SHUNT_BUSES = (11, 12, 15, 36), (10, 12, 15, 17, 20, 21, 23, 24, 29)
-OPTIONS = {"controls": ["taps", "shunts"], "branch_limit": "power"}
 REFERENCE, RIVAL_SEEDS = 1.1, 3
 
 
@@ -66,26 +67,6 @@ def their_fronts(archive, number, count):
         content = archive.read(f"{FOLDER}/HV and IGD/Case{number}/paretofront_{run}.mat")
         (front,) = (v for name, v in loadmat(io.BytesIO(content)).items() if name[0] != "_")
         yield front if front.shape[1] == count else front.T
-
-
-def recomputed(net, result, objectives):
-    """From runpp and the net's own columns."""
-    result.apply(net)
-    pp.runpp(net, numba=False, tolerance_mva=1e-10)
-    units = cp.unit_table(net)
-    p_mw = np.append(net.res_ext_grid.p_mw, net.res_gen.p_mw)
-    powers = p_mw[:, None] ** np.arange(3)
-    emission = (units[list(EMISSION[:3])] * powers).sum(axis=1)
-    emission += units.em_exp_t_per_h * np.exp(units.em_exp_per_mw * p_mw)
-    vm_pu = net.res_bus.vm_pu
-    assert vm_pu.between(net.bus.min_vm_pu - 1e-6, net.bus.max_vm_pu + 1e-6).all()
-    values = {
-        "cost": (units[list(P_COST)] * powers).sum(axis=None),
-        "emission": emission.sum(),
-        "loss": p_mw.sum() - net.load.p_mw.sum(),
-        "voltage_deviation": (vm_pu.drop(units.bus) - 1).abs().sum(),
-    }
-    return [np.sum(values[name]) for name in objectives]
 
 
 class Nsga3:
@@ -130,7 +111,7 @@ def compared(archive, number, objectives):
     seconds, front = timed(
         lambda: cp.pareto(net, objectives=objectives, sweep="even", points=points, **OPTIONS)
     )
-    ours = np.array([recomputed(net, result, objectives) for result in front.results])
+    ours = pd.DataFrame(recomputed(net, result) for result in front.results)[list(objectives)].to_numpy()
     np.testing.assert_allclose(ours, front.points[list(objectives)], rtol=1e-6)
     rivals = []
     for seed in range(RIVAL_SEEDS):

@@ -31,7 +31,9 @@ BENCHMARKS = (
     "swarm",
     "local_solvers",
     "non_convex",
+    "objectives",
     "front",
+    "published_fronts",
     "losses",
     "outage_screen",
     "security",
@@ -53,6 +55,7 @@ PACKAGES = (
     "pypowsybl",
     "highspy",
     "pymoo",
+    "moocore",
     "pypsa",
     "casadi",
 )

@@ -432,3 +432,32 @@ def confirmed_schedule(net, result, periods=None, reserve_mw=0.0):
             shown_mw = solved[-1][f"res_{unit.et}"].p_mw[unit.element]
             assert shown_mw == pytest.approx(unit.p_mw, abs=1e-4)
     return solved
+
+
+def quantities_by_runpp(net, result):
+    """The result's quantities of the network, by their definitions."""
+    stored, solved = runpp(copy.deepcopy(net)), confirmed_by_runpp(net, result, limits=False)
+    before_mw, after_mw = (
+        np.array([each[f"res_{u.et}"].p_mw[u.element] for u in result.units.itertuples()])
+        for each in (stored, solved)
+    )
+    model, node_of = solved._ppc["internal"], solved._pd2ppc_lookups["bus"]
+    admittance, voltage, load = model["Ybus"].toarray(), model["V"], model["pq"]
+    held, no_load = np.append(model["ref"], model["pv"]), model["V"].copy()
+    no_load[load] = -np.linalg.solve(
+        admittance[load][:, load], admittance[load][:, held] @ voltage[held]
+    )
+    vm_pu = solved.res_bus.vm_pu.dropna()
+    vm_pu = vm_pu[np.isin(node_of[vm_pu.index], load)]
+    return {
+        "redispatch": np.abs(after_mw - before_mw).sum(),
+        "voltage_deviation": (vm_pu - 1).abs().sum(),
+        "l_index": np.abs(1 - no_load / voltage)[node_of[vm_pu.index]].max(),
+    }
+
+
+def with_fine_steps(net):
+    """For ieee30_controls: nearly continuous taps and shunts."""
+    net.trafo[["tap_min", "tap_max", "tap_step_percent"]] = -200, 200, 0.05
+    net.shunt[["q_mvar", "max_step"]] = -0.05, 100
+    return net

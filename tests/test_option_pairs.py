@@ -34,6 +34,8 @@ OPTIONS = {
     "emission": {"objective": "emission"},
     "combined": {"objective": "combined"},
     "carbon price": {"carbon_price": 30.0},
+    "weights": {"objective": {"cost": 1, "redispatch": 1, "loss": 20, "voltage_deviation": 50}},
+    "own cap": {"caps": {cp.Quantity("highest", lambda batch: batch.vm_pu.max(axis=1)): 1.04}},
 }
 PAIRS = [
     pair for pair in combinations(OPTIONS, 2) if not OPTIONS[pair[0]].keys() & OPTIONS[pair[1]]
@@ -59,6 +61,8 @@ def refused_option(options):
     """What the manual says does not go together."""
     if options.get("objective") == "emission" and "carbon_price" in options:
         return {"carbon_price"}
+    if "caps" in options or isinstance(options.get("objective"), dict):
+        return options.keys() & {"commit", "losses"}
     return options.keys() & {"outages", "risk", "controls"} if "losses" in options else set()
 
 
@@ -96,6 +100,7 @@ def test_a_pair_of_options(pair, is_schedule, caplog):
         return
     solved = confirmed_schedule(net, result) if is_schedule else [confirmed_by_runpp(net, result)]
     assert (solved[0].trafo.tap_pos % 1 == 0).all()
+    assert "caps" not in options or all(each.res_bus.vm_pu.max() < 1.04 + 1e-6 for each in solved)
     for outage in options.get("outages", ()):
         if "response" in options:
             for each, point in zip(

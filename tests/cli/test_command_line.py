@@ -170,6 +170,19 @@ def test_evaluate_pareto_losses_and_risk(run):
     )
 
 
+def test_objectives_caps_and_pollutants(run):
+    run("template case9 --pollutants nox --out units.csv")
+    table = pd.read_csv("units.csv").assign(nox_em1_t_per_mwh=[0.1, 0.5, 0.3])
+    table.to_csv("units.csv", index=False)
+    line = "dispatch case9 --units units.csv --objective cost=1,loss=20 --caps nox=90 --json"
+    shown = json.loads(run(line).out)
+    assert shown["objective"] == pytest.approx(shown["cost"] + 20 * shown["loss_mw"])
+    assert shown["quantities"]["nox"] == pytest.approx(90)
+    line = "pareto case9 --units units.csv --objectives cost,nox,loss --sweep even --points 6"
+    assert len(json.loads(run(f"{line} --json").out)["points"]) == 6
+    assert "Did you mean 'loss'?" in run("dispatch case9 --objective los", status=2).err
+
+
 def test_reproduce_writes_the_papers_tables_and_plots(run, tmp_path, monkeypatch):
     monkeypatch.setattr("ceed_pp.paper.reproduction.WEIGHTS", 3)
     shown = json.loads(run("reproduce --runs 2 --workers 1 --out paper --json").out)

@@ -111,7 +111,9 @@ def compared(archive, number, objectives):
     seconds, front = timed(
         lambda: cp.pareto(net, objectives=objectives, sweep="even", points=points, **OPTIONS)
     )
-    ours = pd.DataFrame(recomputed(net, result) for result in front.results)[list(objectives)].to_numpy()
+    ours = pd.DataFrame(recomputed(net, result) for result in front.results)[
+        list(objectives)
+    ].to_numpy()
     np.testing.assert_allclose(ours, front.points[list(objectives)], rtol=1e-6)
     rivals = []
     for seed in range(RIVAL_SEEDS):

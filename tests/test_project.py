@@ -60,7 +60,7 @@ def test_links_lead_somewhere(page):
 
 def imported_modules(module):
     """Those that it needs at run time."""
-    code = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", read(module))
+    code = re.sub(r"if TYPE_CHECKING:\n(\n?    .*\n)+", "", read(module))
     for node in ast.walk(ast.parse(code)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("ceed_pp"):
             for alias in node.names:

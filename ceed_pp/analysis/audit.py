@@ -89,15 +89,15 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
 
         It also has further pollutants, what the objective or a cap names, and any such objective.
         """
-        figures = figures_of(self._problem, self._population.states)
-        figures |= further_figures(self._problem, self._population.states)
-        if self._options["objective"] != "cost":
-            figures["objective"] = np.where(
-                self._problem.knows_objective, self._population.objective, np.nan
-            )
+        problem, population = self._problem, self._population
+        figures = figures_of(problem, population.states) | further_figures(
+            problem, population.states
+        )
+        if self._options.get("objective") != "cost":
+            figures["objective"] = np.where(problem.knows_objective, population.objective, np.nan)
         table = pd.DataFrame(figures, pd.Index(self.labels, name="dispatch"))
-        of_rules = self._horizon.violation_pu(self._population.states[:, None])
-        return table.assign(feasible=self._population.violation + of_rules == 0)
+        of_rules = self._horizon.violation_pu(population.states[:, None])
+        return table.assign(feasible=population.violation + of_rules == 0)
 
     def to_dict(self) -> dict[str, Any]:
         head = storage.document("evaluations", {"feasible": self.feasible, "caveats": self.caveats})

@@ -170,7 +170,7 @@ def test_a_front_of_network_quantities_and_an_own_one(tmp_path):
         assert (point["loss"], point[worst.name]) == pytest.approx(
             (lines.pl_mw.sum(), lines.loading_percent.max())
         )
-    cp.report(front, tmp_path / "front.html")
+    cp.write_report(front, tmp_path / "front.html")
     page = (tmp_path / "front.html").read_text()
     assert "&lt;b&gt;worst" in page
     assert "<b>worst" not in page
@@ -209,7 +209,7 @@ def test_a_single_point_says_why(sweep):
 def test_a_gap_that_no_dispatch_fills_is_named():
     units = {"min_p_mw": 0, "max_p_mw": 100, "cp1_eur_per_mw": [10, 20], "em1_t_per_mwh": [1, 0]}
     net = cp.load_case(pd.DataFrame(units), demand_mw=100)
-    cp.create_prohibited_zone(net, 0, "gen", 30, 70)
+    cp.create_prohibited_zone(net, 0, "gen", from_mw=30, to_mw=70)
     front = cp.pareto(net, points=3)
     assert np.sort(gaps_of(front))[-2] <= 0.1
     assert 0.4 - 1e-6 < gaps_of(front).max() < 0.45

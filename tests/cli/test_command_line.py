@@ -152,9 +152,8 @@ def test_from_template_to_dispatched_net(run):
 
 def test_evaluate_pareto_losses_and_risk(run):
     assert "balance_mw is breached" in run("evaluate valve3 --p-mw 300,400,140", status=3).out
-    assert json.loads(run("pareto ieee30 --losses none --points 3 --out front.csv --json").out)[
-        "points"
-    ][0]["cost"] == pytest.approx(600.1114)
+    front = run("pareto ieee30 --losses none --sweep weights --points 3 --out front.csv --json")
+    assert json.loads(front.out)["points"][0]["cost"] == pytest.approx(600.1114)
     assert (
         "3 of 3 dispatches are feasible"
         in run("evaluate ieee30 front.csv --losses none --out audit.xlsx").out

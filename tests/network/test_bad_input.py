@@ -97,7 +97,7 @@ def test_all_faults_come_at_once_before_any_kernel_and_the_net_is_unchanged(monk
     before = pp.to_json(net)
     monkeypatch.setattr("ceed_pp.powerflow.iteration.solve_rows", None)
     with pytest.raises(cp.InputError) as raised:
-        cp.dispatch(net, objective="cots", sead=1)
+        cp.dispatch(net, objective={"cost": 1, "los": 1}, sead=1)
     places = {(fault.table, fault.row, fault.column) for fault in raised.value.faults}
     assert places == {
         ("option objective", None, None),

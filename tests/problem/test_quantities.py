@@ -105,10 +105,12 @@ def test_the_loss_as_a_weight_and_as_a_cap(small, weight, share):
 
 def test_the_least_redispatch_on_an_ac_net(small):
     """The stored outputs overload a line. SciPy gets each move as a rise less a fall."""
-    net = runpp(copy.deepcopy(small))
+    net = copy.deepcopy(small)
+    net.load["p_mw"] *= 2
+    runpp(net)
     stored_mw = np.append(net.gen.p_mw, net.res_ext_grid.p_mw)
     line = net.res_line.loading_percent.idxmax()
-    net.line.loc[line, "max_loading_percent"] = most = 0.6 * net.res_line.loading_percent[line]
+    net.line.loc[line, "max_loading_percent"] = most = 0.8 * net.res_line.loading_percent[line]
     result, tried = cp.dispatch(net, "redispatch", optimize_voltage=False), copy.deepcopy(net)
 
     def room(moves_mw):
@@ -249,7 +251,8 @@ def test_an_objective_without_the_cost_needs_no_costs(small):
 
 def test_a_schedule_caps_a_level_in_each_period(small):
     profile = pd.DataFrame({"load_scale": [0.6, 1.0]})
-    cap = cp.schedule(small, profile).periods[1].quantities["voltage_deviation"] / 2
+    free = cp.schedule(small, profile, objective={"cost": 1, "voltage_deviation": 0})
+    cap = free.periods[1].quantities["voltage_deviation"] / 2
     day = cp.schedule(small, profile, caps={"voltage_deviation": cap})
     assert day.feasible
     assert day.table.voltage_deviation.tolist() == pytest.approx([cap, cap], rel=1e-4)
@@ -275,7 +278,8 @@ def test_each_row_counts_redispatch_from_its_own_load_flow(small):
 def test_a_commitment_under_a_cap_on_the_cost_equals_brute_force():
     """The clean unit is dear, and its start counts in the cap."""
     units = {"min_p_mw": [0, 20], "max_p_mw": 100, "cp1_eur_per_mw": [10, 30]}
-    units |= {"nox_em1_t_per_mwh": [1, 0.2], "start_cost": [0, 300], "initial_state_h": [5, -5]}
+    units |= {"nox_em1_t_per_mwh": [1, 0.2], "initial_state_h": [5, -5]}
+    units |= dict.fromkeys(("hot_start_cost", "cold_start_cost"), (0, 300))
     net, demand_mw = cp.load_case(pd.DataFrame(units), demand_mw=50), np.array([50, 90, 60])
     outcomes = []
     for on in map(np.array, product((0, 1), repeat=3)):
@@ -318,7 +322,7 @@ def test_pollutants_pass_through_unit_tables_and_files(tmp_path):
 def test_a_unit_without_data_for_a_pollutant_is_named():
     net = case("case9")
     cp.create_emission_curve(net, 0, "gen", em1_t_per_mwh=1.0, pollutant="nox")
-    assert "gen 1" in faults_of(cp.dispatch, net, caps={"nox": 100})
+    assert "gen, row 1" in faults_of(cp.dispatch, net, caps={"nox": 100})
     with pytest.warns(cp.InputWarning, match="total nox is unknown"):
         assert np.isnan(cp.dispatch(net).quantities["nox"])
     for name in ("loss", "NOx 2", ""):

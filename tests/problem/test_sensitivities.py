@@ -34,9 +34,8 @@ def planned(problem):
     """(set points, a state inside their ranges, its load flow)."""
     set_points, state = set_points_of(problem, space_of(problem)), problem.stored_state.copy()
     is_output = set_points.column < problem.layout.q
-    state[set_points.column[is_output]] = (set_points.low + 0.3 * set_points.span)[is_output].clip(
-        -30, 30
-    )
+    inside = set_points.low + 0.31 * set_points.span  # off the stored P, a corner of redispatch
+    state[set_points.column[is_output]] = inside[is_output].clip(-30, 30)
     return set_points, Evaluator(problem).evaluate_one(state)
 
 

@@ -112,7 +112,7 @@ def test_a_report_leads_with_the_verdict_and_needs_no_network(kind, tmp_path):
     net.bus["geo"] = None
     net.load[["p_mw", "q_mvar"]] *= {"infeasible": 1.9, "diverged": 30}.get(kind, 1)
     make, options, verdict = {
-        "front": (cp.pareto, {"points": 3}, "Feasible: 3 of 3"),
+        "front": (cp.pareto, {"points": 3, "sweep": "weights"}, "Feasible: 3 of 3"),
         "losses": (cp.compare_losses, {"samples": 20}, "Kron"),
         "no coordinates": (cp.dispatch, {"network_limits": False}, "Feasible, but"),
         "no network": (cp.dispatch, {}, "Feasible"),

@@ -53,6 +53,11 @@ class Caps(Rule):
     def _quantities(self, horizon: Horizon) -> list[Described]:
         return [horizon.periods[0].quantities[name] for name in self.most]
 
+    def of_each_period(self, horizon: Horizon) -> dict[str, float]:
+        """The caps that do not couple the periods."""
+        levels = (each.name for each in self._quantities(horizon) if not each.is_summed)
+        return {name: self.most[name] for name in levels}
+
     def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> dict[str, Ints]:
         problem, rows = horizon.periods[0], {}
         for quantity in self._quantities(horizon):
@@ -94,7 +99,7 @@ class Caps(Rule):
                 ..., horizon.layout.quantity + horizon.periods[0].quantities.place_of[name]
             ]
             subject, unit, limit = "dispatch", quantity.rate_unit, f"{name}_cap of"
-            bound = np.full(len(horizon), cap)
+            bound = np.full(len(horizon), cap, dtype=float)
             if quantity.is_summed:
                 amounts = values * horizon.duration_h
                 amounts += horizon.start_costs.sum(axis=1) if name == "cost" else 0.0

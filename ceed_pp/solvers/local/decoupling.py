@@ -23,7 +23,10 @@ def decoupled(
         return horizon.periods, 0.0
     nlp, spans = priced.nlp, [priced.rule_rows[type(rule)].rows for rule in horizon.rules]
     rows = np.r_[tuple(spans)]
-    low, high = nlp.row_low[rows], nlp.row_high[rows]
+    high = nlp.row_high.copy()
+    for cap in nlp.caps:  # an answer may exceed it by the noise of a load flow
+        high[cap.row] += cap.coefficient * nlp.quantities.listed[cap.quantity].noise
+    low, high = nlp.row_low[rows], high[rows]
     allowed = np.where(np.isinf(low), 0, -np.inf), np.where(np.isinf(high), 0, np.inf)
     multipliers = priced.optimum.multipliers[rows].clip(*allowed) / nlp.scale
     multipliers[np.isin(rows, [cap.row for cap in nlp.caps if cap.quantity in unpriced])] = 0.0

@@ -15,6 +15,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon, PointEvaluator
 from ceed_pp.problem.merit_order import first_point
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.rules.caps import Caps
 from ceed_pp.problem.rules.minimum_times import committed
 from ceed_pp.problem.rules.storage import Storage
 from ceed_pp.solvers.local.continuous import solve_with_directions, uses_both_directions
@@ -105,13 +106,17 @@ class JointSearch(Strategy):
             self.commitment_bound = search.bound if can_stop else None
 
     def _improve_steps(self, found: LocalSolution) -> LocalSolution:
-        """Each period searches its steps as a dispatch does, with prices in place of the rules."""
-        horizon, starts = found.horizon, []
-        for problem, point in zip(decoupled(horizon, found)[0], found.points, strict=True):
+        """Each period searches its steps as a dispatch does, with prices for what couples them."""
+        horizon, starts, caps = found.horizon, [], found.horizon.rule(Caps)
+        levels = caps.of_each_period(horizon) if caps else {}
+        unpriced = [horizon.periods[0].quantities.place_of[name] for name in levels]
+        uncoupled = replace(horizon, rules=(Caps(levels),) if levels else ())
+        periods, _ = decoupled(horizon, found, unpriced)
+        for problem, point in zip(periods, found.points, strict=True):
             if self.is_out_of_time():
                 starts.append(point)
                 continue
-            alone = replace(horizon, rules=()).with_periods([_near(problem, point)], np.ones(1))
+            alone = uncoupled.with_periods([_near(problem, point)], np.ones(1))
             evaluator = PointEvaluator(alone, self.options.threads)
             starts.append(refine(evaluator, evaluator.rescored(point)).best)
         self.offer(moved := solve_with_directions(horizon, starts, monitor_as=found))

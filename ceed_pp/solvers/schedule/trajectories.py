@@ -72,12 +72,14 @@ class Work(NamedTuple):
 @subkernel
 def _value(model: Model, period: int, unit: int, p_mw: float) -> float:
     curve = 2 * period * model.earned.shape[1] + unit
-    value = model.weights[period, COST] * cost_terms(model.curves, curve, p_mw, p_mw)[0]
-    for pollutant in range(model.curves.emission.shape[1]):
-        if weight := model.weights[period, EMISSION + pollutant]:
-            value += weight * emission_terms(model.curves, curve, pollutant, p_mw)[0]
-    if weight := model.weights[period, REDISPATCH]:
-        value += weight * redispatch_terms(model.curves, curve, p_mw, p_mw)[0]
+    curves, weights = model.curves, model.weights
+    value = weights[period, COST] * cost_terms(curves, curve, p_mw, p_mw)[0]
+    for pollutant in range(curves.emission.shape[1]):
+        weight = weights[period, EMISSION + pollutant]
+        if weight != 0.0:
+            value += weight * emission_terms(curves, curve, pollutant, p_mw)[0]
+    if weights[period, REDISPATCH] != 0.0:
+        value += weights[period, REDISPATCH] * redispatch_terms(curves, curve, p_mw, p_mw)[0]
     for zone in model.zones_mw[period, unit]:
         if zone[0] + SLACK_MW < p_mw < zone[1] - SLACK_MW:
             value += model.zone_price * (1.0 + min(p_mw - zone[0], zone[1] - p_mw))

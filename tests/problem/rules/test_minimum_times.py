@@ -52,7 +52,7 @@ def test_rows_and_check_admit_the_patterns_whose_runs_are_long_enough(seed):
     for pattern in product(*([False] if out else [False, True] for out in is_out)):
         is_allowed = keeps_minimum_times(data, pattern, is_out, [1.0] * 4)
         assert (not breaches_of(MinimumTimes, with_dear_unit_at(horizon, pattern))) == is_allowed
-        on = MinimumTimes().add_commitment(program := Program(), horizon, 1.0, False)
+        on, _ = MinimumTimes().add_commitment(program := Program(), horizon, False)
         program.add(program.rows(4, pattern, pattern), 1.0, on[:, 1])
         assert is_solvable(program) == is_allowed
 

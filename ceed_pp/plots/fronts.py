@@ -140,6 +140,8 @@ def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
         literal(name).replace("least ", "least\n").replace("_", "\n") for name in table.columns
     ]
     ax.set_xticks(places, labels, fontsize="small")
+    if len(table):  # a bar of no height would pin the axis to its top
+        ax.set_ylim(1.05 * below.min(), 1.05 * above.max())
     ax.grid(False, axis="x")
     if len(table):
         add_legend_beside(ax, reverse=True)

@@ -103,7 +103,7 @@ def read_caps(given: Any) -> dict[Named, float] | None:
         raise option_error("caps", f"{given!r} is no mapping", remedy)
     caps = _read_numbers("caps", given)
     for quantity, cap in caps.items():
-        if cap < 0 and isinstance(quantity, str) and quantity != "cost":
+        if cap < 0 and quantity in BUILT_IN and quantity != "cost":
             raise option_error("caps", f"the cap on {quantity} is negative", "Give zero or more")
     return caps or None
 

@@ -195,6 +195,21 @@ def _numbers_from_text(text: str) -> dict[str, float]:
     return dict(pairs)
 
 
+class _Merged(argparse.Action):
+    """A flag with NAME=NUMBER pairs may be repeated."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None
+    ) -> None:
+        before = getattr(namespace, self.dest, None)
+        if before and (isinstance(before, dict) or isinstance(values, dict)):
+            before, values = as_weights(before), as_weights(values)
+            if twice := before.keys() & values.keys():
+                raise argparse.ArgumentError(self, f"{min(twice)} is named twice")
+            values = {**before, **values}
+        setattr(namespace, self.dest, values)
+
+
 def _objective_from_text(text: str) -> str | dict[str, float]:
     return _numbers_from_text(text) if "=" in text or "," in text else text
 
@@ -226,7 +241,12 @@ def _option(default: Any, kind: Kind, about: str, group: str = PROBLEM, **more: 
 class Options:
     objective: Named | ByQuantity = _option(
         "cost",
-        _read_by(read_objective, type=_objective_from_text, metavar="NAME|NAME=WEIGHT,..."),
+        _read_by(
+            read_objective,
+            type=_objective_from_text,
+            action=_Merged,
+            metavar="NAME|NAME=WEIGHT,...",
+        ),
         'what is minimised: "cost", "emission", "loss", "voltage_deviation", "l_index", '
         '"redispatch", a pollutant such as "nox", a weighted sum of these, or "combined", which '
         "is the cost F plus each pollutant E at its price penalty factor Pf",
@@ -280,7 +300,7 @@ class Options:
     )
     caps: ByQuantity | None = _option(
         None,
-        _read_by(read_caps, type=_numbers_from_text, metavar="NAME=MOST,..."),
+        _read_by(read_caps, type=_numbers_from_text, action=_Merged, metavar="NAME=MOST,..."),
         "the largest value of any quantities, per hour. In a schedule it is their total, except "
         "that voltage_deviation and l_index are capped in each period",
         in_python='It is a dict such as {"nox": 0.2}',

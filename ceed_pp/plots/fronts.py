@@ -48,7 +48,7 @@ def front(front: Front, ax: Axes | None = None, *, objectives: Sequence[str] | N
     if front.feasible:
         best = points.loc[points["satisfaction"].idxmax()]
         ax.plot(best[x], best[y], "*", color=RED, markersize=16, label="best compromise")
-        ax.legend(frameon=False)
+        ax.legend(markerscale=0.7)  # with a frame, or its star would pass for a point
     return ax
 
 
@@ -58,7 +58,7 @@ def _label(front: Front, name: str) -> str:
 
 
 def _parallel_axes(front: Front, names: list[str], ax: Axes | None) -> Axes:
-    ax = prepared(ax, "Each dispatch across the objectives")
+    ax = prepared(ax, f"A line for each dispatch, coloured by its {literal(names[0])}")
     ax.set_xticks(
         range(len(names)), [_label(front, name).replace(" in ", "\nin ") for name in names]
     )

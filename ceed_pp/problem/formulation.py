@@ -150,7 +150,10 @@ class Formulation:
         """
         program, layout = self.program, self.problem.layout
         variable, offset, scale = np.zeros(layout.size, dtype=np.int64), *np.zeros((2, layout.size))
-        variable[: layout.vm], scale[: layout.vm] = np.append(self.p, self.q), self.base_mva
+        outputs = np.append(self.p, self.q)
+        variable[: len(outputs)], scale[: len(outputs)] = outputs, self.base_mva
+        if not self.problem.is_ac:
+            return variable[columns], offset[columns], scale[columns]
         vm = columns[(columns >= layout.vm) & (columns < layout.loading)]
         variable[vm], scale[vm] = program.variables(self.start_state[vm], low=0.0), 1.0
         program.add(rows := program.rows(len(vm)), -1.0, variable[vm], variable[vm])

@@ -16,7 +16,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats
 from ceed_pp.network.curves import COST, EMISSION, SLOPE, VALUE, curve_terms
 from ceed_pp.network.system import System
-from ceed_pp.objectives import COMBINED, ByQuantity, Named, Quantity, as_weights, by_name
+from ceed_pp.objectives import BUILT_IN, COMBINED, ByQuantity, Named, Quantity, as_weights, by_name
 from ceed_pp.options import Options
 
 TOLERANCE_OF_CAP = 1e-9  # relative
@@ -35,7 +35,7 @@ class Described(NamedTuple):
     @property
     def column(self) -> str:
         """In a result's tables, where it is per hour."""
-        return "loss_mw" if self.name == "loss" else self.name
+        return IN_EVERY_RESULT.get(self.name, self.name)
 
     def tolerance_of(self, cap: float) -> float:
         share = 100 * TOLERANCE_OF_CAP if self.user else TOLERANCE_OF_CAP
@@ -44,9 +44,9 @@ class Described(NamedTuple):
 
 REDISPATCH = Described("redispatch", "moves", "MW", "MWh", 1e-6)
 LOSS = Described("loss", "loses", "MW", "MWh", 1e-6)
-VOLTAGE_DEVIATION = Described("voltage_deviation", "has", "pu", "pu h", 1e-7, is_summed=False)
-L_INDEX = Described("l_index", "has", "", "", 1e-7, is_summed=False)
-IN_EVERY_RESULT = ("cost", "emission", "loss")
+VOLTAGE_DEVIATION = Described("voltage_deviation", "reaches", "pu", "pu h", 1e-7, is_summed=False)
+L_INDEX = Described("l_index", "reaches", "", "", 1e-7, is_summed=False)
+IN_EVERY_RESULT = {"cost": "cost", "emission": "emission", "loss": "loss_mw"}  # with their fields
 
 
 def described(name: str, pollutants: Collection[str]) -> Described:
@@ -60,7 +60,9 @@ def described(name: str, pollutants: Collection[str]) -> Described:
         VOLTAGE_DEVIATION,
         L_INDEX,
     )
-    return next((each for each in built_in if each.name == name), Described(name, "has", "", ""))
+    return next(
+        (each for each in built_in if each.name == name), Described(name, "reaches", "", "")
+    )
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Quantities:
     @classmethod
     def of(cls, system: System, options: Options) -> "Quantities":
         pollutants, caps = system.units.pollutants, frozenset(options.caps_by_name)
-        names = ("cost", *pollutants, "redispatch", "loss", "voltage_deviation", "l_index")
+        names = dict.fromkeys(("cost", *pollutants, *BUILT_IN))
         listed = tuple(described(name, pollutants) for name in names)
         for user in options.user_quantities:
             listed += (described(user.name, ())._replace(is_summed=user.summed, user=user),)

@@ -23,6 +23,7 @@ ADD_EMISSION = (
 )
 FROM_FUELS = ". To assume them from fuels, use create_fuel_emissions or --fuels"
 TRIED_CANDIDATES = 4
+OTHER_NAMES = {"co2": "emission", "losses": "loss", "loss_mw": "loss"}
 
 
 def check_data(system: System, options: Options, faults: Faults) -> None:
@@ -58,8 +59,9 @@ def _check_names(system: System, options: Options, faults: Faults) -> None:
     for option, names in (("objective", weighted), ("caps", options.caps_by_name)):
         alone = [COMBINED] if isinstance(getattr(options, option), str) else []
         for name in (name for name in names if name not in known):
+            meant = OTHER_NAMES.get(name.casefold(), name)
             remedy = (
-                f"{did_you_mean(repr(name), map(repr, known + alone))}"
+                f"{did_you_mean(repr(meant), map(repr, known + alone))}"
                 f"Use one of {', '.join(map(repr, known + alone))}. "
                 "A pollutant is known by its columns, such as nox_em1_t_per_mwh"
             )
@@ -98,8 +100,11 @@ def with_tried_functions(problem: DispatchProblem) -> DispatchProblem:
     for quantity in users:
         values = user_values(quantity, signals := Signals(problem, states, voltage), iterations)
         read |= signals.keys() & {"cost", "emission"}
-        alone = user_values(quantity, Signals(problem, states[-1:], voltage[-1:]), iterations[-1:])
-        if not np.isclose(alone[0], values[-1], rtol=1e-6, atol=1e-9 * np.abs(values).max()):
+        alone = [
+            user_values(quantity, Signals(problem, state[None], of_row[None]), iterations[:1])[0]
+            for state, of_row in zip(states, voltage, strict=True)
+        ]
+        if not np.allclose(alone, values, rtol=1e-6, atol=1e-9 * np.abs(values).max()):
             problem_found = "gives one candidate different values in different calls"
             remedy = "Let each row's value follow from that row alone, as sum(axis=1) does"
             raise fault_of(quantity, problem_found, remedy)

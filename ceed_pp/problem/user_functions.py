@@ -12,7 +12,7 @@ from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.objectives import Quantity
 from ceed_pp.problem.problem import DispatchProblem
 
-BRANCH_TABLES = ("line", "trafo", "trafo3w")
+LOADED_TABLES = ("line", "trafo", "trafo3w")
 OF_A_LOAD_FLOW = ("unit_q_mvar", "vm_pu", "va_degree", "loading_percent")
 
 
@@ -21,10 +21,10 @@ class _UnavailableError(Exception):
 
 
 def branch_ends(grid: Grid) -> Ints:
-    """For each row of the `BRANCH_TABLES`, its rated ends. The number of ends fills up each row."""
+    """For each row of the `LOADED_TABLES`, its rated ends. The number of ends fills up each row."""
     ends, first = grid.ends, 0
     branch = np.full(len(ends.node), -1)
-    for et in BRANCH_TABLES:
+    for et in LOADED_TABLES:
         index, is_rated = (
             grid.branch_index[et],
             (ends.et == et) & np.isfinite(ends.rated_current_pu),
@@ -213,9 +213,9 @@ class DispatchBatch:
         return values
 
     def _of_branches(self, et: str) -> Floats:
-        sizes = [len(self._system.grid.branch_index[table]) for table in BRANCH_TABLES]
+        sizes = [len(self._system.grid.branch_index[table]) for table in LOADED_TABLES]
         parts = np.hsplit(self._signal("loading_percent"), np.cumsum(sizes)[:-1])
-        return parts[BRANCH_TABLES.index(et)].copy()
+        return parts[LOADED_TABLES.index(et)].copy()
 
 
 def called(quantity: Quantity, batch: DispatchBatch) -> Floats:

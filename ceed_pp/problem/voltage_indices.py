@@ -16,12 +16,13 @@ from scipy.sparse.linalg import splu
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, Term
+from ceed_pp.problem.program import ONE, Program, Term
 
 if TYPE_CHECKING:
     from ceed_pp.problem.formulation import Formulation
 
 LEAST_L_INDEX = 0.01  # the rows are scaled to the index at the start, or to this
+DAMPED_NODES, DAMPING = 1000, 1e-3  # see `_damp`; the objective is about 10
 
 
 def _is_load_node(grid: Grid) -> Flags:
@@ -128,7 +129,23 @@ def add_l_index(formulation: "Formulation") -> Term:
         program.add(rows, 1 / size**2, with_load, with_load)
         program.add(rows, -2 / size**2, with_load, without)
         program.add(rows, 1 / size**2, without, without)
+    problem = formulation.problem
+    is_alone = not np.delete(problem.weights, problem.quantities.place_of["l_index"]).any()
+    if is_alone and grid.node_count >= DAMPED_NODES:
+        _damp(formulation.program, np.append(loaded.real, loaded.imag))
     return Term(index, size)
+
+
+def _damp(program: Program, variables: Ints) -> None:
+    """Tikhonov's regularisation: a small price on the squared distance from the start.
+
+    The L-index hardly depends on voltages far from the weakest bus, and a solver wanders in them.
+    """
+    start = program.variable_table()[0, variables]
+    (distance,) = program.variables(np.zeros(1), price=DAMPING * program.objective_weight)
+    program.add(row := program.rows(1, start @ start, start @ start), 1.0, distance)
+    program.add(row.repeat(len(start)), -1.0, variables, variables)
+    program.add(row.repeat(len(start)), 2 * start, variables)
 
 
 OF_VOLTAGES = {"voltage_deviation": voltage_deviation, "l_index": l_index}

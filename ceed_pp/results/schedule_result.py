@@ -9,6 +9,7 @@ import pandas as pd
 
 from ceed_pp.io.files import PathLike
 from ceed_pp.objectives import BUILT_IN, TAKEN_NAMES
+from ceed_pp.problem.quantities import IN_EVERY_RESULT
 from ceed_pp.results import fuel_tables, schedule_files, schedule_text, storage, text
 from ceed_pp.results.period import Period
 from ceed_pp.results.schedule_files import BY_PERIOD
@@ -101,9 +102,7 @@ class ScheduleResult(storage.Saveable, text.Readable):
     @property
     def _quantity_columns(self) -> dict[str, str]:
         further = [name for name in self.table if name in BUILT_IN or name not in TAKEN_NAMES]
-        return {"cost": "cost", "emission": "emission", "loss": "loss_mw"} | {
-            name: name for name in further
-        }
+        return IN_EVERY_RESULT | {name: name for name in further}
 
     @property
     def curtailed_mwh(self) -> float:

@@ -40,7 +40,7 @@ def number(value: object) -> str:
         return {True: "yes", False: "no"}[value] if isinstance(value, bool) else str(value)
     if math.isnan(value):
         return "-"
-    return f"{value:.4f}" if abs(value) >= 1 or abs(value) < 5e-7 else f"{value:.6f}"
+    return f"{value:z.4f}" if abs(value) >= 1 or abs(value) < 5e-7 else f"{value:.6f}"
 
 
 def _column(values: "pd.Series[float]") -> list[str]:

@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ceed_pp.analysis.fronts.geometry import non_dominated, satisfaction
+from ceed_pp.analysis.fronts.geometry import convex_corners, non_dominated, satisfaction
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import option_error
 from ceed_pp.io.tables.headers import distinct_names
 from ceed_pp.network.columns import SET_POINTS
 from ceed_pp.network.fuels import UNKNOWN
 from ceed_pp.network.tables import unit_keys
-from ceed_pp.problem.quantities import described
+from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.results.result_text import ASSUMED, marked, with_unit
 from ceed_pp.solvers.strategy import StopReason
 
 REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
-FIELD_OF = {"cost": "cost", "emission": "emission", "loss": "loss_mw"}
 ABATEMENT = ["pollutant", "point", "avoided_t_per_h", "extra_cost"]
 ABATEMENT += ["mean_cost_per_t", "marginal_cost_per_t"]
 
@@ -54,7 +53,7 @@ class Front(storage.Saveable, text.Readable):
     def stop_reason(self) -> str:
         """Why the sweep ended: "converged" if each point's search did, or else the gravest."""
         of_sweep = StopReason.INTERRUPTED if self.interrupted else None
-        # A cap that was placed in a gap may have no feasible dispatch, which is no failure.
+        # A solve in a gap, which has no swarm and so no history, may well find nothing feasible.
         counted = [each for each in self.swept if len(each.history) or each in self.results]
         return StopReason.first_of(of_sweep, *(result.stop_reason for result in counted)).value
 
@@ -69,7 +68,7 @@ class Front(storage.Saveable, text.Readable):
 
         `weight` and columns such as `emission_cap` tell how each point was found.
         """
-        cost, emission, loss_mw = _goals_of(self.results, list(FIELD_OF)).T
+        cost, emission, loss_mw = _goals_of(self.results, list(IN_EVERY_RESULT)).T
         options = [result.options for result in self.results]
         caps = pd.DataFrame([each.get("caps") or {} for each in options], dtype=float)
         return pd.DataFrame(
@@ -111,11 +110,14 @@ class Front(storage.Saveable, text.Readable):
 
         A row is a `point` that is cleaner than every cheaper one. `avoided_t_per_h`, `extra_cost`
         and `mean_cost_per_t` count from the cheapest, `marginal_cost_per_t` from the row before.
+        With more objectives, most points also pay for those, so only the convex hull is listed.
         """
         rows = []
         for pollutant in self._pollutants if "cost" in self.objectives and self.results else ():
             goals = self.points[["cost", pollutant]].sort_values(["cost", pollutant])
             goals = goals[non_dominated(goals.to_numpy())]
+            if len(self.objectives) > 2:
+                goals = goals.iloc[convex_corners(goals.to_numpy())]
             extra, avoided = ((goals - goals.iloc[0]) * [1, -1]).to_numpy().T
             per_t = extra[1:] / avoided[1:], np.diff(extra) / np.diff(avoided)
             by_point = zip(goals.index[1:], avoided[1:], extra[1:], *per_t, strict=True)
@@ -224,6 +226,8 @@ class Front(storage.Saveable, text.Readable):
         title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
         notes = (*self.remarks, *compromise.caveats)
         points = self.points.drop(columns=["loss_mw"] if "loss" in self.objectives else [])
+        if not {"cost", "emission"} <= set(self.objectives):
+            points = points.drop(columns="total_cost")
         return [
             text.Section(marked(title, self.interrupted), self._figures(), notes=notes),
             text.Section(ASSUMED, list(compromise.assumptions)),
@@ -258,7 +262,9 @@ class Front(storage.Saveable, text.Readable):
 def _goals_of(results: Sequence[DispatchResult], names: Sequence[str]) -> Floats:
     """Shape (results, names)."""
     values = [
-        getattr(result, FIELD_OF[name]) if name in FIELD_OF else result._details.quantities[name]
+        getattr(result, IN_EVERY_RESULT[name])
+        if name in IN_EVERY_RESULT
+        else result._details.quantities[name]
         for result in results
         for name in names
     ]

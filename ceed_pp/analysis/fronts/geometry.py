@@ -5,6 +5,7 @@ from math import comb
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.optimize import isotonic_regression
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from scipy.spatial import Delaunay, KDTree, distance_matrix
 
@@ -17,6 +18,14 @@ def non_dominated(goals: Floats) -> Flags:
     """For two objectives, by rising first. Of points that differ only by rounding, one stays."""
     least_before = np.minimum.accumulate(np.append(np.inf, goals[:-1, 1]))[: len(goals)]
     return goals[:, 1] + SAME_POINT * np.abs(goals[:, 1]) < least_before
+
+
+def convex_corners(goals: Floats) -> Ints:
+    """Of such points, those on their lower convex hull: between them, the slopes only rise."""
+    if len(goals) < 3:
+        return np.arange(len(goals))
+    extra, change = np.diff(goals, axis=0).T
+    return np.asarray(isotonic_regression(extra / -change, weights=-change).blocks)
 
 
 def beaten_by(front: Floats, new: Floats) -> Flags | None:

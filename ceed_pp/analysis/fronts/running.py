@@ -22,6 +22,10 @@ NONE_BETWEEN = (
     "No dispatch was found in between that these do not dominate, as happens with prohibited "
     "zones, valve points and coarse steps."
 )
+WITH_CARBON_PRICE = (
+    "The front begins where the cost plus the carbon charge is least, and its cost is without "
+    "that charge."
+)
 
 
 def pareto(
@@ -38,10 +42,11 @@ def pareto(
     Args:
         net: a pandapower net with limits, and with the data that the objectives need.
         objectives: names such as "cost", "emission", "loss" or "nox", or your own `Quantity`.
-        sweep: "weights" minimises w F + (1 - w) Pf E for evenly spaced w, as the paper does.
-            "adaptive" then adds points until no gap exceeds a tenth of the front's length. "even"
-            spreads exactly `points` over the front. For two objectives, "caps" minimises the first
-            under evenly spaced caps on the second, and "both" does that beside "weights".
+        sweep: "weights" minimises sums with evenly spaced weights: for the cost F and the
+            emission E it is w F + (1 - w) Pf E, as in the paper. "adaptive" then adds points until
+            no gap exceeds a tenth of the front's length. "even" spreads exactly `points` over the
+            front. For two objectives, "caps" minimises the first under evenly spaced caps on the
+            second, and "both" does that beside "weights".
         points: dispatches per sweep.
         progress: show a progress bar, if standard error is a terminal.
         options: those of `dispatch`, except `objective` and `weight`.
@@ -57,6 +62,11 @@ def pareto(
     objectives = _checked(objectives, sweep, faults)
     check_count("points", points, len(objectives), faults)
     chosen = Options.read(options, faults, objective=dict.fromkeys(objectives, 1.0), weight=None)
+    if chosen.carbon_price and "emission" not in objectives:
+        problem = "the points would pay for their emission, which this front does not show"
+        faults.add_option(
+            "carbon_price", problem, "Add 'emission' to the objectives, or leave it out"
+        )
     horizon = build_horizon(net, chosen, faults)
     with progress_bar("dispatches", points, progress) as bar:
         archive = Archive(horizon.periods[0], tuple(map(name_of, objectives)), bar)
@@ -69,7 +79,10 @@ def pareto(
                 raise
             warn_of_interruption()
             return _front_of(archive, (), is_interrupted=True)
-    return _front_of(archive, tuple(_remarks(archive, sweep, points)), is_interrupted=False)
+    remarks = list(_remarks(archive, sweep, points))
+    if chosen.carbon_price:
+        remarks.append(WITH_CARBON_PRICE)
+    return _front_of(archive, tuple(remarks), is_interrupted=False)
 
 
 def _checked(objectives: Any, sweep: str, faults: Faults) -> Sequence[Named]:
@@ -97,8 +110,8 @@ def _front_of(archive: Archive, remarks: tuple[str, ...], is_interrupted: bool) 
 
 def _remarks(archive: Archive, sweep: str, points: int) -> Iterator[str]:
     if not archive.front:
-        return
-    if not archive.has_extent:
+        yield f"The front is empty, since none of the {len(archive.swept)} dispatches is feasible."
+    elif not archive.has_extent:
         yield f"The front is a single point, since {_why_single(archive)}."
     elif sweep == "even" and len(archive.front) < points:
         yield f"Only {len(archive.front)} of the {points} points were found. {NONE_BETWEEN}"

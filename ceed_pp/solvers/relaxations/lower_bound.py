@@ -31,6 +31,7 @@ OPTIMAL_GAP = 1e-4  # within it, an answer counts as proven optimal
 SOLVER_MARGIN = 1e-9  # relative; taken off every bound, since its solver is no more accurate
 CONE, SEMIDEFINITE = "second-order-cone relaxation", "semidefinite relaxation"
 BINDING = "binding outage"
+DISTANCES = ("redispatch", "voltage_deviation")  # never negative, though a relaxation may be
 
 
 class LowerBound(NamedTuple):
@@ -91,7 +92,11 @@ def bound_by_periods(
         method = f"period-by-period {method}"
     if outages and included:
         method += _of_outages(outages, included)
-    return LowerBound.proved(terms, method)
+    proved, weighted = LowerBound.proved(terms, method), np.flatnonzero(first.weights)
+    is_distance = all(first.quantities.listed[place].name in DISTANCES for place in weighted)
+    if is_distance and proved.value is not None and proved.value < 0:
+        return LowerBound(0.0, "sum of absolute values")
+    return proved
 
 
 def _of_outages(outages: Outages, included: int) -> str:

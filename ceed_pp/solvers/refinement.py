@@ -12,7 +12,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Interrupted
-from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.network.curves import COST, SLOPE, curve_terms
 from ceed_pp.problem.capability_lines import dents_of
 from ceed_pp.problem.evaluator import OperatingPoint, best_of
 from ceed_pp.problem.horizon import PointEvaluator
@@ -27,7 +27,7 @@ from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, SmoothPieces
 from ceed_pp.solvers.nonconvex.proposals import Proposer
 
 MOST_ROUNDS = 12
-MOST_NODES_SEARCHED = 50
+MOST_NODES_SEARCHED, MOST_NODES_IN_DOUBT = 50, 300
 NARROW_GAP, WIDE_GAP = 1e-3, 1e-2  # between them, only the relaxation's solution is tried
 MOST_STARTS, PATIENCE = 30, 5  # the second is per known optimum
 # On nets with several optima, the multipliers' test overstates the possible gain fiftyfold or more.
@@ -104,7 +104,11 @@ class _Refinement:
             self._note(among_few)
         elif not problem.system.controls.stepped:
             self._descend(start, problem.system.units.window_mw)
-            if basins is not None and problem.is_ac and (self._is_small or thorough):
+            if (
+                basins is not None
+                and problem.is_ac
+                and (thorough or self._is_small or self._is_in_doubt)
+            ):
                 self._search_globally(basins)
         elif not self.is_quick:
             self._descend(start, problem.system.units.window_mw)
@@ -122,6 +126,14 @@ class _Refinement:
     @property
     def _is_small(self) -> bool:
         return self.evaluator.problem.system.grid.node_count <= MOST_NODES_SEARCHED
+
+    @property
+    def _is_in_doubt(self) -> bool:
+        """Poor local optima are commoner without the cost, and one may hide that a cap can hold."""
+        problem = self.evaluator.problem
+        if self.is_quick or problem.system.grid.node_count > MOST_NODES_IN_DOUBT:
+            return False
+        return not problem.weights[COST] or (bool(problem.caps) and self.best.violation > 0)
 
     def _search_pieces(self, start: OperatingPoint) -> None:
         problem = self.evaluator.problem

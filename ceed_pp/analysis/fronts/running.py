@@ -11,7 +11,7 @@ from ceed_pp.analysis.fronts.front import Front
 from ceed_pp.analysis.fronts.sweeps import WIDEST_GAP, Sweeper
 from ceed_pp.common.checks import check_choice, check_count
 from ceed_pp.common.progress import progress_bar
-from ceed_pp.errors import Faults, Interrupted, some_of, warn_of_interruption
+from ceed_pp.errors import Fault, Faults, InputError, Interrupted, some_of, warn_of_interruption
 from ceed_pp.network.tables import Net
 from ceed_pp.objectives import SWEEPS, Named, check_named, name_of
 from ceed_pp.options import Options
@@ -64,10 +64,12 @@ def pareto(
     chosen = Options.read(options, faults, objective=dict.fromkeys(objectives, 1.0), weight=None)
     if chosen.carbon_price and "emission" not in objectives:
         problem = "the points would pay for their emission, which this front does not show"
-        faults.add_option(
-            "carbon_price", problem, "Add 'emission' to the objectives, or leave it out"
-        )
-    horizon = build_horizon(net, chosen, faults)
+        remedy = "Add 'emission' to the objectives, or leave it out"
+        faults.add_option("carbon_price", problem, remedy)
+    try:
+        horizon = build_horizon(net, chosen, faults)
+    except InputError as error:
+        raise InputError(*map(_as_of_objectives, error.faults)) from None
     with progress_bar("dispatches", points, progress) as bar:
         archive = Archive(horizon.periods[0], tuple(map(name_of, objectives)), bar)
         try:
@@ -99,6 +101,12 @@ def _checked(objectives: Any, sweep: str, faults: Faults) -> Sequence[Named]:
         remedy = "Use 'even', which also places its points by caps"
         faults.add_option("sweep", f"{sweep!r} is for two objectives", remedy)
     return listed
+
+
+def _as_of_objectives(fault: Fault) -> Fault:
+    """The problem is built with them as its objective, an option that `pareto` does not have."""
+    is_of_them = fault.table == "option objective"
+    return fault._replace(table="option objectives") if is_of_them else fault
 
 
 def _front_of(archive: Archive, remarks: tuple[str, ...], is_interrupted: bool) -> Front:

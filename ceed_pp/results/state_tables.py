@@ -27,7 +27,7 @@ def figures_of(problem: DispatchProblem, states: Floats) -> dict[str, Floats]:
     layout = problem.layout
     balances = states[:, layout.balances]
     worst_mw = balances[np.arange(len(states)), np.abs(balances).argmax(axis=1)]
-    figures = _by_column(problem, states, IN_EVERY_RESULT)
+    figures = _by_column(problem, states, list(IN_EVERY_RESULT))
     has_no_flow = np.isnan(states[:, layout.loss])
     return figures | {"balance_error_mw": np.where(has_no_flow, np.nan, worst_mw)}
 

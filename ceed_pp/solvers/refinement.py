@@ -129,11 +129,14 @@ class _Refinement:
 
     @property
     def _is_in_doubt(self) -> bool:
-        """Poor local optima are commoner without the cost, and one may hide that a cap can hold."""
+        """Poor local optima are rare for the cost alone, but one may hide that a cap can hold."""
         problem = self.evaluator.problem
         if self.is_quick or problem.system.grid.node_count > MOST_NODES_IN_DOUBT:
             return False
-        return not problem.weights[COST] or (bool(problem.caps) and self.best.violation > 0)
+        if any(quantity.user for quantity in problem.quantities.measured):  # each solve is slow
+            return False
+        misses_a_cap = bool(problem.caps) and self.best.violation > 0
+        return misses_a_cap or bool(np.delete(problem.weights, COST).any())
 
     def _search_pieces(self, start: OperatingPoint) -> None:
         problem = self.evaluator.problem

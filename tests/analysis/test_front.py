@@ -199,6 +199,25 @@ def test_the_cost_per_tonne_avoided_and_the_fuel_mix():
     assert "Cost per tonne avoided" in repr(front)
 
 
+def test_a_tonne_avoided_is_not_charged_with_the_other_objectives():
+    net, slopes = linear_units(3)
+    names = list(slopes.columns[:3])
+    front = cp.pareto(net, objectives=names, sweep="even", points=25)
+    assert len(front.abatement) > 2
+    for pollutant, steps in front.abatement.groupby("pollutant"):
+        assert steps.marginal_cost_per_t.is_monotonic_increasing
+        for _, point in front.points.loc[steps.point].iterrows():
+            cap = [slopes[pollutant]], point[pollutant] + 1e-6
+            least = optimize.linprog(slopes.cost, *cap, [[1] * 8], 100, (0, 60)).fun
+            assert point.cost - least < 0.05 * np.ptp(front.points.cost)
+
+
+def test_a_carbon_price_moves_the_fronts_beginning():
+    front = cp.pareto(three_fuels(), carbon_price=30)
+    assert front.fuel_mix["least cost"].idxmax() == "gas"
+    assert "carbon charge" in front.remarks[-1]
+
+
 @pytest.mark.parametrize("sweep", ["adaptive", "even", "weights", "caps"])
 def test_a_single_point_says_why(sweep):
     front = cp.pareto(three_fuels(em1_t_per_mwh=[0.1, 0.4, 1]), sweep=sweep, points=4)
@@ -222,7 +241,8 @@ def test_a_gap_that_no_dispatch_fills_is_named():
         ({"objectives": ["cost"]}, "two to four"),
         ({"objectives": ["cost", "cost"]}, "different"),
         ({"objectives": ["cost", "emission", "loss", "l_index", "redispatch"]}, "two to four"),
-        ({"objectives": ["cost", "nox"]}, "'nox' is unknown"),
+        ({"objectives": ["cost", "nox"]}, "option objectives: 'nox' is unknown"),
+        ({"objectives": ["cost", "loss"], "carbon_price": 30}, "Add 'emission'"),
         ({"objectives": ["cost", "loss", "emission"], "sweep": "caps"}, "for two objectives"),
         ({"objectives": ["cost", "loss", "emission"], "points": 2}, "option points"),
     ],

@@ -177,6 +177,10 @@ def test_objectives_caps_and_pollutants(run):
     shown = json.loads(run(line).out)
     assert shown["objective"] == pytest.approx(shown["cost"] + 20 * shown["loss_mw"])
     assert shown["quantities"]["nox"] == pytest.approx(90)
+    again = json.loads(run(f"{line} --caps loss=9 --objective nox=0").out)["options"]
+    assert again["caps"] == {"nox": 90, "loss": 9}
+    assert again["objective"] == {"cost": 1, "loss": 20, "nox": 0}
+    assert "nox is named twice" in run(f"{line} --caps nox=9", status=2).err
     line = "pareto case9 --units units.csv --objectives cost,nox,loss --sweep even --points 6"
     assert len(json.loads(run(f"{line} --json").out)["points"]) == 6
     assert "Did you mean 'loss'?" in run("dispatch case9 --objective los", status=2).err

@@ -329,10 +329,32 @@ def test_a_unit_without_data_for_a_pollutant_is_named():
         assert "pollutant" in faults_of(cp.create_emission_curve, net, 0, "gen", pollutant=name)
 
 
+def test_a_poor_local_optimum_of_the_emission_is_left():
+    """The first local solve ends 28 % higher, at the voltage limit of bus 62."""
+    net, factors = case("iceland"), np.random.default_rng(0).uniform(0.1, 1, 3 * 35)[::3]
+    net.ext_grid["em1_t_per_mwh"], net.gen["em1_t_per_mwh"] = factors[0], factors[1:]
+    for result in (cp.dispatch(net, "emission"), cp.dispatch(net, emission_cap=450)):
+        solved = confirmed_by_runpp(net, result)
+        assert factors @ np.append(solved.res_ext_grid.p_mw, solved.res_gen.p_mw) < 450.001
+
+
+def test_the_damping_of_large_nets_hardly_changes_the_l_index(monkeypatch):
+    least = cp.dispatch(net := case("case118"), "l_index")
+    monkeypatch.setattr("ceed_pp.problem.voltage_indices.DAMPED_NODES", 100)
+    damped = cp.dispatch(net, "l_index")
+    assert damped.stop_reason == "converged"
+    assert quantities_by_runpp(net, damped)["l_index"] == pytest.approx(least.objective, rel=1e-3)
+
+
+def test_the_bound_of_a_distance_is_not_negative():
+    assert cp.dispatch(case("case118"), "redispatch").lower_bound == 0
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [
         ({"objective": "los"}, "Did you mean 'loss'?"),
+        ({"objective": "CO2"}, "Did you mean 'emission'?"),
         ({"objective": {"cost": 1, "loss": -1}}, "negative"),
         ({"objective": {"cost": 0}}, "above zero"),
         ({"objective": {"cost": np.nan}}, "objective['cost']"),

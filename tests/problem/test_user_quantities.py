@@ -96,6 +96,17 @@ def test_a_cap_on_the_worst_line_equals_a_limit_on_each():
     assert "worst line_cap" in result.binding.limit.tolist()
 
 
+@pytest.mark.parametrize("losses", ["ac", "kron", "none"])
+def test_a_cap_on_the_largest_output_equals_a_limit_on_each(losses):
+    largest = cp.Quantity("largest", lambda batch: batch.unit_p_mw.max(axis=1))
+    net, limited = case("case9"), case("case9")
+    limited.gen["max_p_mw"] = limited.ext_grid["max_p_mw"] = 115.0
+    result = cp.dispatch(net, caps={largest: 115}, losses=losses)
+    assert result.feasible
+    assert result.cost == pytest.approx(cp.dispatch(limited, losses=losses).cost, rel=1e-4)
+    assert result.cost > 1.001 * cp.dispatch(net, losses=losses).cost
+
+
 def test_a_function_without_a_slope_keeps_the_swarms_answer():
     count = cp.Quantity("busy lines", lambda batch: (batch.line_loading_percent > 50).sum(axis=1))
     net = case("ieee30_wind")
@@ -142,6 +153,8 @@ def test_a_study_resumes_only_with_the_same_function(tmp_path):
         (lambda batch: batch.loss_mw * 1j, "complex"),
         (lambda batch: None, "returned None"),
         (lambda batch: batch.loss_mw - batch.loss_mw.mean(), "from that row alone"),
+        (lambda batch: batch.loss_mw / batch.loss_mw.max(), "from that row alone"),
+        (lambda batch: batch.loss_mw / batch.loss_mw.min(), "from that row alone"),
         (lambda batch: batch.emission, "reads the emission"),
     ],
 )
@@ -158,7 +171,7 @@ def test_other_faults_of_a_quantity():
     highest = cp.Quantity("highest", lambda batch: batch.vm_pu.max(axis=1))
     assert "np.nanmax" in faults_of(cp.dispatch, ring_with({"dead parts"}), highest)
 
-    calls = iter(range(8))
+    calls = iter(range(12))
     late = cp.Quantity("late", lambda batch: batch.loss_mw + 0 * next(calls))
     assert "raised StopIteration" in faults_of(cp.dispatch, case("case9"), late)
 

@@ -1,6 +1,7 @@
 """pareto: the entry point, and what it says of a front that is not as asked for."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ def _checked(objectives: Any, sweep: str, faults: Faults) -> Sequence[Named]:
 def _as_of_objectives(fault: Fault) -> Fault:
     """The problem is built with them as its objective, an option that `pareto` does not have."""
     is_of_them = fault.table == "option objective"
-    return fault._replace(table="option objectives") if is_of_them else fault
+    return replace(fault, table="option objectives") if is_of_them else fault
 
 
 def _front_of(archive: Archive, remarks: tuple[str, ...], is_interrupted: bool) -> Front:

@@ -143,10 +143,8 @@ def _further_quantities(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
     for name, total in result.quantities.drop(list(IN_EVERY_RESULT)).items():
         quantity = described(name, result.periods[0].units.columns)
         highest = with_unit(result.table[name].max(), quantity.rate_unit)
-        yield (
-            name,
-            f"{with_unit(total, quantity.total_unit)} in total, at most {highest} in a period",
-        )
+        summed = with_unit(total, quantity.total_unit)
+        yield name, f"{summed} summed over the hours, at most {highest} in a period"
 
 
 def _curtailment(result: "ScheduleResult") -> Iterator[tuple[str, str]]:

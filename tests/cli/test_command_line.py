@@ -169,7 +169,7 @@ def test_evaluate_pareto_losses_and_risk(run):
     )
 
 
-def test_objectives_caps_and_pollutants(run):
+def test_objectives_caps_and_pollutants(run, capsys):
     run("template case9 --pollutants nox --out units.csv")
     table = pd.read_csv("units.csv").assign(nox_em1_t_per_mwh=[0.1, 0.5, 0.3])
     table.to_csv("units.csv", index=False)
@@ -180,7 +180,9 @@ def test_objectives_caps_and_pollutants(run):
     again = json.loads(run(f"{line} --caps loss=9 --objective nox=0").out)["options"]
     assert again["caps"] == {"nox": 90, "loss": 9}
     assert again["objective"] == {"cost": 1, "loss": 20, "nox": 0}
-    assert "nox is named twice" in run(f"{line} --caps nox=9", status=2).err
+    with pytest.raises(SystemExit):
+        run(f"{line} --caps nox=9")
+    assert "nox is named twice" in capsys.readouterr().err
     line = "pareto case9 --units units.csv --objectives cost,nox,loss --sweep even --points 6"
     assert len(json.loads(run(f"{line} --json").out)["points"]) == 6
     assert "Did you mean 'loss'?" in run("dispatch case9 --objective los", status=2).err

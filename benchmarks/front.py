@@ -122,7 +122,7 @@ def measure():
     )
     assert off < 5e-5
     for mode, options in (("default", {}), ("paper mode", PAPER_MODE)):
-        for sweep in ("weights", "both"):
+        for sweep in ("adaptive", "even", "both"):
             seconds, front = timed(
                 lambda options=options, sweep=sweep: cp.pareto(net, sweep=sweep, **options)
             )

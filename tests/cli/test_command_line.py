@@ -169,7 +169,7 @@ def test_evaluate_pareto_losses_and_risk(run):
     )
 
 
-def test_objectives_caps_and_pollutants(run, capsys):
+def test_objectives_caps_and_pollutants(run, capfd):
     run("template case9 --pollutants nox --out units.csv")
     table = pd.read_csv("units.csv").assign(nox_em1_t_per_mwh=[0.1, 0.5, 0.3])
     table.to_csv("units.csv", index=False)
@@ -182,7 +182,7 @@ def test_objectives_caps_and_pollutants(run, capsys):
     assert again["objective"] == {"cost": 1, "loss": 20, "nox": 0}
     with pytest.raises(SystemExit):
         run(f"{line} --caps nox=9")
-    assert "nox is named twice" in capsys.readouterr().err
+    assert "nox is named twice" in capfd.readouterr().err
     line = "pareto case9 --units units.csv --objectives cost,nox,loss --sweep even --points 6"
     assert len(json.loads(run(f"{line} --json").out)["points"]) == 6
     assert "Did you mean 'loss'?" in run("dispatch case9 --objective los", status=2).err

@@ -53,7 +53,7 @@ def slsqp_optimum(net, weight, factor):
 
     def objective(x):
         return (
-            curve_terms(wind, np.arange(8), solved(x)[1])[:, :, 0].sum(axis=0)
+            curve_terms(wind, np.arange(8), solved(x)[1])[:, :2, 0].sum(axis=0)
             @ [weight, (1 - weight) * factor]
             / 100
         )

@@ -21,7 +21,7 @@ from support import (
 import ceed_pp as cp
 
 PARTS = ["energy_price_per_mwh", "loss_price_per_mwh", "congestion_price_per_mwh"]
-STEPS = {"pu": 1e-5, "percent": 1e-2, "degree": 1e-3}
+STEPS = {"pu": 3e-4, "percent": 1e-2, "degree": 1e-3}
 
 
 def slope(net, change, measure, step):

@@ -11,7 +11,7 @@ from ceed_pp.common.arrays import Floats, Ints
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.nlp import TYPICAL_PRICE
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.solvers.local.shadow_prices import ShadowPrices, shadow_prices
+from ceed_pp.solvers.local.shadow_prices import LastStep, ShadowPrices, shadow_prices
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.cuts import Cuts
 
@@ -49,17 +49,18 @@ def _prices_of(answer: Answer, subject: str) -> list[Prices]:
     elif not (isinstance(answer, LocalSolution) and answer.has_prices):
         why_none = f"the {subject} is not an optimum that the local solver has confirmed"
     else:
-        pairs = zip(_marginals(answer), shadow_prices(answer), strict=True)
+        by_period, step = _marginals_and_last_step(answer)
+        pairs = zip(by_period, shadow_prices(answer, step), strict=True)
         return [Prices(marginals, "", shadow) for marginals, shadow in pairs]
     return [Prices.unknown(answer.horizon.periods[0], why_none)] * len(answer.points)
 
 
-def _marginals(solution: LocalSolution) -> Floats:
-    """Shape (periods, nodes, quantities).
+def _marginals_and_last_step(solution: LocalSolution) -> tuple[Floats, LastStep]:
+    """The marginals have the shape (periods, nodes, quantities).
 
     Differentiating the optimality conditions gives a symmetric linear system, so one solve for each
     quantity serves all nodes. Each bound enters with the curvature of its barrier term, which is
-    huge where it binds and nil where it does not.
+    huge where it binds and nil where it does not. One more solve gives the last step.
 
     Where limits keep the dispatch from following the load both ways, the cost has a corner and no
     derivative. Such a node gets NaN. It shows by a price that jumps when the loads are nudged.
@@ -70,9 +71,13 @@ def _marginals(solution: LocalSolution) -> Floats:
     right = np.zeros((len(free) + len(nlp.row_low), count + _PROBES))
     right[: len(free), :count] = nlp.quantity_gradients(solution.optimum.x)[free]
     right[balance, count:] = np.random.default_rng(0).normal(size=(*balance.shape, _PROBES))
-    accuracy = np.repeat([_PRICE_ACCURACY, _PROBE_ACCURACY], [count, _PROBES])
-    solved = _solve_quasi_definite(_optimality_matrix(solution, free), right, accuracy)
-    totals, jumps = np.split(solved[balance], [count], axis=2)
+    accuracy = np.repeat([_PRICE_ACCURACY, _PROBE_ACCURACY], [count, _PROBES + 1])
+    hessian = _hessian(solution)
+    matrix, barrier_pull = _optimality_conditions(solution, hessian, free)
+    solved = _solve_quasi_definite(matrix, np.column_stack([right, barrier_pull]), accuracy)
+    move, change = np.split(solved[:, -1], [len(free)])
+    step = LastStep(change, hessian[:, free] @ move)
+    totals, jumps = np.split(solved[balance, :-1], [count], axis=2)
     for period, formulation in enumerate(solution.formulations):
         totals[period] += solved[len(free) :][formulation.loss_rows, :count].sum(axis=0)
     if cuts := solution.rule_rows.get(Cuts):  # a load also acts on the flows in the scenarios
@@ -81,26 +86,38 @@ def _marginals(solution: LocalSolution) -> Floats:
     weights = np.array([problem.weights for problem in horizon.periods])
     prices = np.vecdot(totals, weights[:, None]) * nlp.scale * horizon.base_mva
     totals[np.abs(jumps).max(axis=2) > _JUMP * np.maximum(np.abs(prices), TYPICAL_PRICE)] = np.nan
-    return totals / horizon.duration_h[:, None, None]
+    return totals / horizon.duration_h[:, None, None], step
 
 
-def _optimality_matrix(solution: LocalSolution, free: Ints) -> sparse.csc_array:
-    """In the free variables, and then the multipliers."""
-    nlp, (x, multipliers, _), jacobian = solution.nlp, solution.optimum, solution.jacobian
+def _hessian(solution: LocalSolution) -> sparse.csr_array:
+    """Of the Lagrangian."""
+    nlp, (x, multipliers, _) = solution.nlp, solution.optimum
     places = nlp.quadratics.hessian_rows, nlp.quadratics.hessian_columns
     lower = sparse.csr_array((nlp.hessian(x, 1.0, multipliers), places), shape=(len(x), len(x)))
+    return lower + lower.T - sparse.diags_array(lower.diagonal())
+
+
+def _optimality_conditions(
+    solution: LocalSolution, hessian: sparse.csr_array, free: Ints
+) -> tuple[sparse.csc_array, Floats]:
+    """Newton's matrix, and the right side that takes the barrier to zero.
+
+    Both are in the free variables, and then the multipliers.
+    """
+    nlp, (x, multipliers, _), jacobian = solution.nlp, solution.optimum, solution.jacobian
     bound_multipliers = nlp.gradient(x) + multipliers @ jacobian
     barrier = np.abs(bound_multipliers) / _room(x, nlp.low, nlp.high) + _REGULARISATION
-    hessian = lower + lower.T + sparse.diags_array(barrier - lower.diagonal())
+    curvature = hessian + sparse.diags_array(barrier)
 
     room = _room(nlp.constraints(x), nlp.row_low, nlp.row_high)
     give = np.minimum(room / np.maximum(np.abs(multipliers), _TOUCHING), 1 / _TOUCHING)
-    give = np.where(nlp.row_low == nlp.row_high, 0.0, give) + _REGULARISATION
+    give = np.where(nlp.row_low == nlp.row_high, 0.0, give)
     blocks = [
-        [hessian[free][:, free], jacobian[:, free].T],
-        [jacobian[:, free], sparse.diags_array(-give)],
+        [curvature[free][:, free], jacobian[:, free].T],
+        [jacobian[:, free], sparse.diags_array(-give - _REGULARISATION)],
     ]
-    return sparse.block_array(blocks, format="csc")
+    right = np.append(-bound_multipliers[free], give * multipliers)
+    return sparse.block_array(blocks, format="csc"), right
 
 
 def _solve_quasi_definite(matrix: sparse.csc_array, right: Floats, accuracy: Floats) -> Floats:

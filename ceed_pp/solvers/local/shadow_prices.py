@@ -18,6 +18,19 @@ DCLINE_LIMITS = ("min_p_mw", "max_p_mw")
 LimitKey = tuple[str, int, str]  # et, element and limit
 
 
+class LastStep(NamedTuple):
+    """From the solver's last iterate to the optimum without a barrier.
+
+    The barrier leaves a little of each price with the limits that nearly bind.
+    """
+
+    multipliers: Floats | float = 0.0
+    gradient: Floats | float = 0.0  # of the Lagrangian, by the move of the variables
+
+
+NO_STEP = LastStep()
+
+
 class ShadowPrices(NamedTuple):
     """Of one period."""
 
@@ -51,9 +64,9 @@ class ShadowPrices(NamedTuple):
         return dict(prices)
 
 
-def shadow_prices(solution: LocalSolution) -> list[ShadowPrices]:
+def shadow_prices(solution: LocalSolution, step: LastStep = NO_STEP) -> list[ShadowPrices]:
     """By period."""
-    horizon, worth = solution.horizon, _worth_of_bounds(solution)
+    horizon, worth = solution.horizon, _worth_of_bounds(solution, step)
     of_rules = [
         prices
         for rule in horizon.rules
@@ -77,9 +90,10 @@ def shadow_prices(solution: LocalSolution) -> list[ShadowPrices]:
     return by_period
 
 
-def _worth_of_bounds(solution: LocalSolution) -> Worth:
-    nlp, (x, multipliers, _) = solution.nlp, solution.optimum
-    of_variables = -(nlp.gradient(x) + multipliers @ solution.jacobian)
+def _worth_of_bounds(solution: LocalSolution, step: LastStep) -> Worth:
+    nlp, multipliers = solution.nlp, solution.optimum.multipliers + step.multipliers
+    gradient = nlp.gradient(solution.optimum.x) + step.gradient
+    of_variables = -(gradient + multipliers @ solution.jacobian)
     for variables, rows in solution.formulations[0].program.soft_bounds:
         of_variables[variables] += multipliers[rows]
     return Worth(np.append(multipliers, 0.0) / nlp.scale, of_variables / nlp.scale)

@@ -60,7 +60,7 @@ def _marginals_and_last_step(solution: LocalSolution) -> tuple[Floats, LastStep]
 
     Differentiating the optimality conditions gives a symmetric linear system, so one solve for each
     quantity serves all nodes. Each bound enters with the curvature of its barrier term, which is
-    huge where it binds and nil where it does not. One more solve gives the last step.
+    huge where it binds and nil where it does not. One more right side gives the last step.
 
     Where limits keep the dispatch from following the load both ways, the cost has a corner and no
     derivative. Such a node gets NaN. It shows by a price that jumps when the loads are nudged.

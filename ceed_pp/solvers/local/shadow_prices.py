@@ -28,7 +28,7 @@ class LastStep(NamedTuple):
     gradient: Floats | float = 0.0  # of the Lagrangian, by the move of the variables
 
 
-NO_STEP = LastStep()
+NO_STEP = LastStep()  # where only a price's sign counts, the step is not worth a factorisation
 
 
 class ShadowPrices(NamedTuple):

@@ -4,9 +4,7 @@ The signatures and help texts of the public functions follow from this, and so d
 flags. It imports nothing heavy, so that `--help` answers at once.
 """
 
-import argparse
 import inspect
-import re
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -17,6 +15,7 @@ from ceed_pp.common.checks import check_choice, check_count, check_number, check
 from ceed_pp.common.outage_sets import ALL, outage_sets
 from ceed_pp.common.spelling import did_you_mean
 from ceed_pp.errors import Faults, option_error
+from ceed_pp.flag_text import Merged, numbers_from_text, objective_from_text, outages_from_text
 from ceed_pp.objectives import (
     COMBINED,
     ByQuantity,
@@ -171,49 +170,6 @@ def _outages(given: Any) -> Any:
     return ALL if isinstance(given, str) and given == ALL else outage_sets(given) or None
 
 
-def outages_from_text(text: str) -> Any:
-    """As in `line:3,trafo:0+trafo:1`. What cannot be read is left to `outage_sets` to report."""
-
-    def element(part: str) -> Any:
-        found = re.fullmatch(r"\s*([a-z]\w*)[:. ](\d+)\s*", part)
-        return (found[1], int(found[2])) if found else part
-
-    return (
-        ALL if text == ALL else [[*map(element, outage.split("+"))] for outage in text.split(",")]
-    )
-
-
-def _numbers_from_text(text: str) -> dict[str, float]:
-    try:
-        halves = (pair.split("=") for pair in text.split(","))
-        pairs = [(name.strip(), float(number)) for name, number in halves]
-    except ValueError as error:
-        message = f"{text!r} is not NAME=NUMBER pairs, separated by commas"
-        raise argparse.ArgumentTypeError(message) from error
-    if len(dict(pairs)) < len(pairs):
-        raise argparse.ArgumentTypeError(f"{text!r} names a quantity twice")
-    return dict(pairs)
-
-
-class _Merged(argparse.Action):
-    """A flag with NAME=NUMBER pairs may be repeated."""
-
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None
-    ) -> None:
-        before = getattr(namespace, self.dest, None)
-        if before and (isinstance(before, dict) or isinstance(values, dict)):
-            before, values = as_weights(before), as_weights(values)
-            if twice := before.keys() & values.keys():
-                raise argparse.ArgumentError(self, f"{min(twice)} is named twice")
-            values = {**before, **values}
-        setattr(namespace, self.dest, values)
-
-
-def _objective_from_text(text: str) -> str | dict[str, float]:
-    return _numbers_from_text(text) if "=" in text or "," in text else text
-
-
 def _risk(given: Any) -> RiskLimit:
     return given if isinstance(given, RiskLimit) else RiskLimit(given)
 
@@ -242,10 +198,7 @@ class Options:
     objective: Named | ByQuantity = _option(
         "cost",
         _read_by(
-            read_objective,
-            type=_objective_from_text,
-            action=_Merged,
-            metavar="NAME|NAME=WEIGHT,...",
+            read_objective, type=objective_from_text, action=Merged, metavar="NAME|NAME=WEIGHT,..."
         ),
         'what is minimised: "cost", "emission", "loss", "voltage_deviation", "l_index", '
         '"redispatch", a pollutant such as "nox", a weighted sum of these, or "combined", which '
@@ -300,7 +253,7 @@ class Options:
     )
     caps: ByQuantity | None = _option(
         None,
-        _read_by(read_caps, type=_numbers_from_text, action=_Merged, metavar="NAME=MOST,..."),
+        _read_by(read_caps, type=numbers_from_text, action=Merged, metavar="NAME=MOST,..."),
         "the largest value of any quantities, per hour. In a schedule it is their total, except "
         "that voltage_deviation and l_index are capped in each period",
         in_python='It is a dict such as {"nox": 0.2}',

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ceed_pp import __version__
+from ceed_pp.flag_text import listed
 from ceed_pp.objectives import SWEEPS
 from ceed_pp.options import DECLARATIONS, PAPER_MODE, PROBLEM, SEARCH, Options
 
@@ -115,25 +116,13 @@ def _help_with(examples: list[str], more: str = "") -> dict[str, Any]:
     }
 
 
-def _listed(kind: Callable[[str], Any], what: str) -> Callable[[str], list[Any]]:
-    def read(text: str) -> list[Any]:
-        try:
-            return [kind(part.strip()) for part in text.split(",")]
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not {what}, separated by commas"
-            ) from error
-
-    return read
-
-
 def _pair(text: str) -> tuple[str, str]:
     header, name = text.rsplit("=", 1)
     return header, name
 
 
 def _fuels(text: str) -> str | dict[str, str]:
-    return dict(_listed(_pair, "UNIT=FUEL pairs")(text)) if "=" in text else text
+    return dict(listed(_pair, "UNIT=FUEL pairs")(text)) if "=" in text else text
 
 
 def _number_by_fuel(text: str) -> tuple[str, float]:
@@ -208,7 +197,7 @@ def _add_case(command: ArgumentParser) -> None:
         "--map",
         dest="columns",
         action="extend",
-        type=_listed(_pair, "HEADER=COLUMN pairs"),
+        type=listed(_pair, "HEADER=COLUMN pairs"),
         metavar="HEADER=COLUMN,...",
         help="what a table's headers mean; COLUMN may be 'ignore'",
     )
@@ -233,13 +222,13 @@ def _add_assumptions(command: ArgumentParser) -> None:
         ("prices", "prices_per_mwh", "costs per MWh, as in import=60,gas=110"),
         ("emission-factors", "factors_t_per_mwh", "tonnes of CO2 per MWh, as in import=0.35"),
     ):
-        pairs = _listed(_number_by_fuel, "FUEL=NUMBER pairs")
+        pairs = listed(_number_by_fuel, "FUEL=NUMBER pairs")
         add(f"--{flag}", dest=name, type=pairs, metavar="FUEL=NUMBER,...", help=f"assumed {what}")
     add("--default-fuel", metavar="FUEL", help="of gens without a cost or a type (default gas)")
     add(
         "--voltage-band",
         dest="voltage_band_pu",
-        type=_listed(float, "numbers"),
+        type=listed(float, "numbers"),
         metavar="LOW,HIGH",
         help="in pu, for buses without limits (default 0.9,1.1)",
     )
@@ -257,7 +246,7 @@ def _add_assumptions(command: ArgumentParser) -> None:
     )
     add(
         "--make-uncertain",
-        type=_listed(str, "fuels"),
+        type=listed(str, "fuels"),
         metavar="wind,solar",
         help="turn the net's units with these fuels into farms",
     )
@@ -281,7 +270,7 @@ def _add_audit(command: ArgumentParser) -> None:
     )
     add(
         "--p-mw",
-        type=_listed(float, "numbers"),
+        type=listed(float, "numbers"),
         metavar="P,P,...",
         help="one dispatch, in the order of the template",
     )
@@ -317,7 +306,7 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     about = (
         "two to four quantities, named as for the objective of a dispatch (default cost,emission)"
     )
-    add("--objectives", type=_listed(str, "names"), metavar="NAME,...", help=about)
+    add("--objectives", type=listed(str, "names"), metavar="NAME,...", help=about)
     about = (
         "weighted points and more in their gaps (the default), exactly so many evenly spread "
         "points, weighted points alone, caps on the second objective, or weights and caps"
@@ -326,7 +315,7 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     add("--points", type=int, metavar="N", help="dispatches per sweep (default 31)")
     about = "further pollutants to add columns for, as in nox,so2"
     add = commands["template"].add_argument
-    add("--pollutants", type=_listed(str, "names"), metavar="NAME,...", help=about)
+    add("--pollutants", type=listed(str, "names"), metavar="NAME,...", help=about)
     add = commands["losses"].add_argument
     add("--samples", type=int, metavar="N", help="load flows that test each B (default 5000)")
     add(
@@ -355,7 +344,7 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
     add("--seeds", type=int, metavar="N", help="runs per row, with seeds counted from --seed")
     add(
         "--algorithms",
-        type=_listed(str, "names"),
+        type=listed(str, "names"),
         metavar="NAME,...",
         help="several algorithms per row",
     )

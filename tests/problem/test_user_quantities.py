@@ -1,6 +1,7 @@
 """A user's function as an objective or a cap, against built-in quantities, limits and SciPy."""
 
 import copy
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -138,6 +139,39 @@ def test_a_study_resumes_only_with_the_same_function(tmp_path):
     first = study(2)
     np.testing.assert_allclose(first.own, 2 * first.loss_mw)
     pd.testing.assert_frame_equal(study(2), first)
+    assert "not the same" in faults_of(study, 3)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "own = lambda batch: FACTOR * batch.loss_mw",
+        "own = lambda batch: sum(FACTOR * batch.loss_mw for _ in range(1))",
+        "own = lambda batch: settings.FACTOR * batch.loss_mw",
+        "def scaled(x): return FACTOR * x\nown = lambda batch: scaled(batch.loss_mw)",
+        "a = lambda: FACTOR\nb = lambda: a()\nc = lambda: b()\nd = lambda: c()\n"
+        "own = lambda batch: d() * batch.loss_mw",
+        "class Own:\n def __call__(self, batch): return FACTOR * batch.loss_mw\nown = Own()",
+        "import numba\nfactor = numba.njit(lambda: FACTOR)\n"
+        "own = lambda batch: factor() * batch.loss_mw",
+        "import scipy.stats\nwind = scipy.stats.norm(FACTOR)\nwind.rvs()\n"
+        "own = lambda batch: wind.mean() * batch.loss_mw",
+        "from functools import partial\n"
+        "own = partial(lambda one, batch: one * FACTOR * batch.loss_mw, 1)",
+    ],
+)
+def test_a_study_notices_a_changed_global_wherever_it_is_read(tmp_path, source):
+    def study(factor, unread=0):
+        settings = ModuleType("settings")
+        vars(settings).update(__file__="settings.py", FACTOR=factor, UNREAD=unread)
+        script = {"__name__": "script", "FACTOR": factor, "settings": settings, "loss_mw": unread}
+        exec(source, script)
+        own = cp.Quantity("own", script["own"])
+        return cp.study(ring(1), TWO_HOURS, tmp_path, objective=own, workers=1).results
+
+    first = study(2)
+    np.testing.assert_allclose(first.own, 2 * first.loss_mw)
+    pd.testing.assert_frame_equal(study(2, unread=1), first)
     assert "not the same" in faults_of(study, 3)
 
 

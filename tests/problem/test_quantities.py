@@ -136,6 +136,19 @@ def test_a_net_that_keeps_its_limits_needs_no_redispatch(small):
     assert cp.dispatch(small, "redispatch").objective == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("losses", ["ac", "none"])
+def test_redispatch_is_bounded_beside_a_slack_without_limits(losses):
+    """A gen stands 10 MW above its maximum, and the other units make up for that."""
+    net = ring(1)
+    net.ext_grid[["min_p_mw", "max_p_mw"]] = np.nan
+    none_needed = cp.dispatch(net, "redispatch", losses=losses)
+    assert (none_needed.objective, none_needed.lower_bound) == pytest.approx((0, 0), abs=1e-5)
+    net.gen.loc[net.gen.index[0], "max_p_mw"] = (net.gen.p_mw * net.gen.scaling).iloc[0] - 10
+    result = cp.dispatch(net, "redispatch", losses=losses)
+    assert result.objective == pytest.approx(20, rel=0.02 if losses == "ac" else 1e-6)
+    assert result.lower_bound == pytest.approx(result.objective, rel=0.01)
+
+
 def dirty_units(seed, count=5):
     """A net on one bus, and its units' data."""
     rng = np.random.default_rng(seed)
@@ -291,6 +304,14 @@ def test_a_commitment_under_a_cap_on_the_cost_equals_brute_force():
     day = cp.schedule(net, profile, objective="nox", caps={"cost": 4000}, commit=True)
     assert day.feasible
     assert (day.objective, day.cost) == pytest.approx((min(outcomes), 4000), rel=1e-5)
+
+
+def test_a_commitment_loses_no_more_than_all_units_running():
+    net, profile = case("case39"), pd.DataFrame({"load_scale": [0.7, 0.85, 1.0]})
+    all_on = cp.schedule(net, profile, objective="loss")
+    day = cp.schedule(net, profile, objective="loss", commit=True)
+    assert day.feasible
+    assert day.objective <= all_on.objective * (1 + 1e-6)
 
 
 def test_an_audit_measures_the_quantities_and_checks_their_caps(small):

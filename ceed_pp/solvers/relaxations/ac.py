@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.network.curves import BASELINE_MW
 from ceed_pp.network.system import WIDEST_BAND_PU
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation, Voltages
@@ -160,7 +161,10 @@ def _certified(conic: ConicProgram, formulations: list[Formulation]) -> float:
         taken_pu = (highest_pu * (abs(grid.admittance) @ highest_pu)).max()
         largest[np.append(formulation.p, formulation.q)] = 1 + taken_pu + others_mva / grid.base_mva
         squares.append(float(highest_pu @ highest_pu))
-    largest[np.concatenate([own.moves for own in formulations])] = 2 * largest.max()
+    intact = formulations[0]
+    baseline_pu = intact.problem.system.units.curves.redispatch[:, BASELINE_MW] / intact.base_mva
+    farthest_pu = max(largest.max(), np.abs(baseline_pu).max())
+    largest[np.concatenate([own.moves for own in formulations])] = 2 * farthest_pu
     voltages = list(map(_lifted, formulations))
 
     def least_of_voltages(price: Floats) -> float:

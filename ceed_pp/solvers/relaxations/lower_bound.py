@@ -43,7 +43,7 @@ class LowerBound(NamedTuple):
         """From what a solver reports, or from the terms of a sum, which may nearly cancel."""
         if terms is None or not np.isfinite(terms).all():
             return cls(None, "its solver proved nothing within the time limit")
-        return cls(float(np.sum(terms) - SOLVER_MARGIN * np.abs(terms).sum()), method)
+        return cls(float(np.sum(terms) - SOLVER_MARGIN * size_of(np.abs(terms).sum())), method)
 
     def below(self, objective: float) -> "LowerBound":
         """A bound above the objective of a feasible answer is wrong, so it is dropped."""

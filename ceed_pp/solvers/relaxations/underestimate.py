@@ -7,7 +7,16 @@ from itertools import pairwise
 import numpy as np
 
 from ceed_pp.common.arrays import Floats, Ints
-from ceed_pp.network.curves import REDISPATCH, SLOPE, VALUE, Curves, curve_terms
+from ceed_pp.network.curves import (
+    BASELINE_MW,
+    REDISPATCH,
+    SLOPE,
+    SLOPE_ABOVE,
+    SLOPE_BELOW,
+    VALUE,
+    Curves,
+    curve_terms,
+)
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
@@ -122,7 +131,7 @@ def spread_breakpoints(start: float, end: float, segments: int, extra: Floats) -
 def add_convex_objective(
     formulation: Formulation, below: Underestimator, priced: Ints, answer: OperatingPoint
 ) -> dict[int, float]:
-    """Convex quadratics enter as they are, and all other curves by their convex envelope.
+    """Convex quadratics and their redispatch enter as they are, all else by its convex envelope.
 
     Returns the quadratic coefficient of each variable that has one.
     """
@@ -136,6 +145,7 @@ def add_convex_objective(
         if square >= 0 and _is_polynomial(problem, below, curve):
             program.add_prices([ONE, outputs[curve]], [constant, linear])
             quadratic[int(outputs[curve])] = square
+            _add_redispatch(formulation, below, curve)
             continue
         polylines = [
             below.polyline(curve, spread_breakpoints(start, end, SEGMENTS, answer.state[[curve]]))
@@ -149,16 +159,28 @@ def add_convex_objective(
     return quadratic
 
 
+def _add_redispatch(formulation: Formulation, below: Underestimator, curve: int) -> None:
+    """As a rise less a fall, which needs no limits of the unit."""
+    redispatch, base_mva = below.curves.redispatch[curve], formulation.base_mva
+    prices = below.weights[REDISPATCH] * redispatch[[SLOPE_ABOVE, SLOPE_BELOW]] * [1, -1]
+    if not prices.any():
+        return
+    program, baseline_pu = formulation.program, redispatch[BASELINE_MW] / base_mva
+    moves = program.variables(np.zeros(2), low=0.0, price=prices * base_mva)
+    program.add(link := program.rows(1, baseline_pu, baseline_pu), 1.0, formulation.p[curve])
+    program.add(link.repeat(2), [-1.0, 1.0], moves)
+    formulation.moves = np.append(formulation.moves, moves)
+
+
 def _is_polynomial(problem: DispatchProblem, below: Underestimator, curve: int) -> bool:
     units, curves = problem.system.units, below.curves
-    per_cost, *per_tonne, per_redispatch = below.weights
+    per_cost, *per_tonne, _ = below.weights
     has_more_cost = (
         curves.valve[curve, 0] or curves.source[curve].any() or len(curves.kinks_of(curve))
     )
     has_exponential = (curves.emission[curve, :, 3] * per_tonne).any()
-    has_baseline = per_redispatch and curves.redispatch[curve].any()
     has_zones = curve < len(units) and np.isfinite(units.zones_mw[curve]).any()
-    return not ((per_cost and has_more_cost) or has_exponential or has_baseline or has_zones)
+    return not ((per_cost and has_more_cost) or has_exponential or has_zones)
 
 
 def _pieces(problem: DispatchProblem, curve: int) -> Floats:
@@ -167,7 +189,7 @@ def _pieces(problem: DispatchProblem, curve: int) -> Floats:
     is_of_p = curve < len(units)
     window = units.window_mw[unit] if is_of_p else units.q_range_mvar[unit]
     if np.isinf(window).any() or not (is_of_p or problem.network_limits):
-        raise NoBoundError(f"{units.label(unit)} lacks the limits that its cost's envelope needs")
+        raise NoBoundError(f"{units.label(unit)} lacks the limits that its curve's envelope needs")
     if is_of_p:
         return allowed_pieces(problem, unit, window)
     edges = np.unique(np.append(units.curves.kinks_of(curve)[:, 0], window).clip(*window))

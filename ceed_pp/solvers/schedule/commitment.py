@@ -76,6 +76,9 @@ class CommitmentSearch:
         """`incumbent` is a schedule to beat."""
         self._best = incumbent
         try:
+            if self._is_blind_to_stops:
+                self._best = self._solve_all_on()
+                self._strategy.offer(self._best)
             self._iterate()
         except KeyboardInterrupt:
             self._was_interrupted = True
@@ -83,6 +86,17 @@ class CommitmentSearch:
         if self._was_interrupted:
             raise KeyboardInterrupt
         return best
+
+    @property
+    def _is_blind_to_stops(self) -> bool:
+        """A linearised loss does not show how much a unit's stop adds to the true one."""
+        problem = self._horizon.periods[0]
+        weighs_loss = problem.weights[problem.quantities.place_of["loss"]] > 0
+        return bool(self._is_ac and weighs_loss and self._horizon.timing.can_stop.any())
+
+    def _solve_all_on(self) -> LocalSolution:
+        horizon = committed(self._horizon, whenever_allowed(self._horizon))
+        return solve_smooth(horizon, self._relaxed.points, with_directions=True)
 
     def _iterate(self) -> None:
         for _ in range(MOST_ROUNDS):
@@ -177,8 +191,7 @@ class CommitmentSearch:
         """Without a feasible commitment, the one in which all units run may still be feasible."""
         if self._best and self._best.is_feasible:
             return self._best
-        horizon = committed(self._horizon, whenever_allowed(self._horizon))
-        found = solve_smooth(horizon, self._relaxed.points, with_directions=True)
+        found = self._solve_all_on()
         if self._best and not found.is_feasible:  # again with a low weight, which shows the cause
             found = solve_smooth(self._best.horizon, self._best.points)
         self._strategy.offer(found)

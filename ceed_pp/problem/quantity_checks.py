@@ -63,7 +63,7 @@ def _check_names(system: System, options: Options, faults: Faults) -> None:
             remedy = (
                 f"{did_you_mean(repr(meant), map(repr, known + alone))}"
                 f"Use one of {', '.join(map(repr, known + alone))}. "
-                "A pollutant is known by its columns, such as nox_em1_t_per_mwh"
+                "A pollutant is known by the values in its columns, such as nox_em1_t_per_mwh"
             )
             faults.add_option(option, f"{name!r} is unknown", remedy)
 

@@ -239,6 +239,7 @@ def test_a_gap_that_no_dispatch_fills_is_named():
     ("options", "said"),
     [
         ({"objectives": ["cost"]}, "two to four"),
+        ({"objective": "loss"}, "objectives=['cost', 'loss']"),
         ({"objectives": ["cost", "cost"]}, "different"),
         ({"objectives": ["cost", "emission", "loss", "l_index", "redispatch"]}, "two to four"),
         ({"objectives": ["cost", "nox"]}, "option objectives: 'nox' is unknown"),

@@ -59,6 +59,10 @@ def pareto(
         InputError: with every fault of the net and the options.
     """
     faults = Faults()
+    if "objective" in options:
+        remedy = "Name them in objectives, as in objectives=['cost', 'loss']"
+        faults.add_option("objective", "a front has several", remedy)
+        faults.raise_any()
     check_choice("sweep", sweep, SWEEPS, faults)
     objectives = _checked(objectives, sweep, faults)
     check_count("points", points, len(objectives), faults)

@@ -1,6 +1,5 @@
 """Plots of a front."""
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -137,7 +136,8 @@ def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
     for name, p_mw in zip(table.index, table.to_numpy(), strict=True):
         ax.bar(places, p_mw, 0.6, np.where(p_mw < 0, below, above), label=literal(name))
         above, below = above + p_mw.clip(min=0), below + p_mw.clip(max=0)
-    labels = [literal(textwrap.fill(name.replace("_", " "), 10)) for name in table.columns]
+    labels = [literal(name).replace("least ", "least\n") for name in table.columns]
+    labels = [label.replace("voltage_", "voltage\n") for label in labels]  # too wide for one line
     ax.set_xticks(places, labels, fontsize="small")
     if len(table):  # a bar of no height would pin the axis to its top
         ax.set_ylim(1.05 * below.min(), 1.05 * above.max())

@@ -1,5 +1,6 @@
 """Plots of a front."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -137,7 +138,7 @@ def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
         ax.bar(places, p_mw, 0.6, np.where(p_mw < 0, below, above), label=literal(name))
         above, below = above + p_mw.clip(min=0), below + p_mw.clip(max=0)
     labels = [literal(name).replace("least ", "least\n") for name in table.columns]
-    labels = [label.replace("voltage_", "voltage\n") for label in labels]  # too wide for one line
+    labels = [re.sub(r"(?<=\w\w)_", "\n", label) for label in labels]  # leaves no lone letter
     ax.set_xticks(places, labels, fontsize="small")
     if len(table):  # a bar of no height would pin the axis to its top
         ax.set_ylim(1.05 * below.min(), 1.05 * above.max())

@@ -24,6 +24,7 @@ from support import (
 )
 
 import ceed_pp as cp
+from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 
 ONLY_P = {"optimize_voltage": False, "network_limits": False}
 WITH_CONTROLS = {"controls": ["taps", "shunts"], "branch_limit": "power"}
@@ -147,6 +148,11 @@ def test_redispatch_is_bounded_beside_a_slack_without_limits(losses):
     result = cp.dispatch(net, "redispatch", losses=losses)
     assert result.objective == pytest.approx(20, rel=0.02 if losses == "ac" else 1e-6)
     assert result.lower_bound == pytest.approx(result.objective, rel=0.01)
+
+
+def test_a_bound_of_zero_survives_its_solvers_rounding():
+    assert -1e-8 < LowerBound.proved(2e-14, "relaxation").below(0.0).value <= 0
+    assert LowerBound.proved(1e-6, "relaxation").below(0.0).value is None
 
 
 def dirty_units(seed, count=5):

@@ -36,6 +36,7 @@ def function_fingerprint(function: object) -> object:
 
 
 def _described(value: object, within: tuple[int, ...], with_globals: bool = False) -> object:
+    """Stored folders hold digests of this without `with_globals`, so that form must not change."""
     most_depth = MOST_DEPTH_WITH_GLOBALS if with_globals else MOST_DEPTH
     if id(value) in within or len(within) > most_depth:
         return "..."

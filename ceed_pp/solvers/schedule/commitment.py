@@ -9,6 +9,7 @@ continuous program under the master's choices, and gives the next master its row
   These are estimates, so the master's bound is one too.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ class CommitmentSearch:
         self._best = incumbent
         try:
             if self._is_blind_to_stops:
-                self._best = self._solve_all_on()
+                self._best = self._all_on
                 self._strategy.offer(self._best)
             self._iterate()
         except KeyboardInterrupt:
@@ -94,7 +95,8 @@ class CommitmentSearch:
         weighs_loss = problem.weights[problem.quantities.place_of["loss"]] > 0
         return bool(self._is_ac and weighs_loss and self._horizon.timing.can_stop.any())
 
-    def _solve_all_on(self) -> LocalSolution:
+    @cached_property
+    def _all_on(self) -> LocalSolution:
         horizon = committed(self._horizon, whenever_allowed(self._horizon))
         return solve_smooth(horizon, self._relaxed.points, with_directions=True)
 
@@ -191,7 +193,7 @@ class CommitmentSearch:
         """Without a feasible commitment, the one in which all units run may still be feasible."""
         if self._best and self._best.is_feasible:
             return self._best
-        found = self._solve_all_on()
+        found = self._all_on
         if self._best and not found.is_feasible:  # again with a low weight, which shows the cause
             found = solve_smooth(self._best.horizon, self._best.points)
         self._strategy.offer(found)

@@ -41,10 +41,10 @@ from .network.conversion_faults import correct_data as correct_data
 from .network.loss_coefficients import KronCoefficients as KronCoefficients
 from .objectives import Quantity as Quantity
 from .options import OutageResponse as OutageResponse, RiskLimit as RiskLimit
-from .plots.report import write_report as write_report
 from .powerflow.batch import BatchPowerFlow as BatchPowerFlow
 from .powerflow.batch_result import BatchResult as BatchResult
 from .problem.user_functions import DispatchBatch as DispatchBatch
+from .reports.page import write_report as write_report
 from .results.after_outage import AfterOutage as AfterOutage
 from .results.period import Period as Period
 from .results.result import DispatchResult as DispatchResult, load_result as load_result

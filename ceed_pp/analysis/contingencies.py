@@ -106,7 +106,7 @@ class Contingencies(storage.Saveable, text.Readable):
             figures["tolerance"] = f"an excess of up to {tolerance_pu:g} pu is not counted"
         if required["converged"].any():
             figures = {
-                "worst loading": f"{text.number(required['max_loading_percent'].max())} %",
+                "worst loading": f"{required['max_loading_percent'].max():.1f} %",
                 "voltages": f"{required.min_vm_pu.min():.4f} to {required.max_vm_pu.max():.4f} pu",
                 **figures,
             }
@@ -116,7 +116,7 @@ class Contingencies(storage.Saveable, text.Readable):
             text.Section(self._headline(), figures, notes=self.caveats),
             text.Section("What would help", list(self.advice)),
             text.Section("Already in the intact net", list(self.intact_breaches)),
-            text.Section("Outages, worst first", shown(required)),
+            text.Section("Outages, worst first", shown(required), text.MOST_LIMIT_ROWS),
             text.Section(
                 "Breached limits, each with its worst outage", self.limits, text.MOST_LIMIT_ROWS
             ),

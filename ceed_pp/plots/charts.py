@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import option_error
 from ceed_pp.network.columns import zone_columns, zone_numbers
 from ceed_pp.network.sources import source_cost, source_row
@@ -51,7 +53,7 @@ def dispatch(result: DispatchResult, ax: Axes | None = None) -> Axes:
         is_tight = sum(len(name) + 2 for name in table["name"]) > 60
         names = list(map(literal, table["name"]))
         font_size = 8 if len(table) > 20 else None
-        ax.set_xticks(place, names, rotation=90 * is_tight, fontsize=font_size)
+        ax.set_xticks(place, names, rotation=90 if is_tight else 0, fontsize=font_size)
     ax.use_sticky_edges = False
     ax.margins(x=0.02, y=0.05)
     ax.grid(False)
@@ -110,11 +112,14 @@ def wind_cost(result: DispatchResult, ax: Axes | None = None) -> Axes:
         raise option_error("result", "it has no wind farm", "Add one with create_wind_farm")
     ax = prepared(ax, "Farms' cost against set point", "set point in MW", "expected cost per hour")
     for _, row in result.wind.iterrows():
-        farm = source_row(row.to_dict())
-        set_point_mw = np.linspace(0, row["rated_p_mw"], 81)
-        costs = [source_cost(farm, p_mw)[0] for p_mw in set_point_mw]
-        (line,) = ax.plot(set_point_mw, costs, label=literal(row["name"]))
+        (line,) = ax.plot(*farm_costs(row), label=literal(row["name"]))
         ax.plot(row["p_mw"], row[WIND_COSTS].sum(), "o", color=line.get_color())
     ax.plot([], [], "o", color=GREY, label="dispatched")
     ax.legend(frameon=False)
     return ax
+
+
+def farm_costs(row: pd.Series) -> tuple[Floats, Floats]:
+    """For a row of a result's `wind`: set points up to its rating, and its cost at each."""
+    farm, set_point_mw = source_row(row.to_dict()), np.linspace(0, row["rated_p_mw"], 81)
+    return set_point_mw, np.array([source_cost(farm, p_mw)[0] for p_mw in set_point_mw])

@@ -4,12 +4,15 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ceed_pp.analysis.fronts.front import Front
+from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import option_error
-from ceed_pp.results.drawing import BLUE, GREY, PALETTE, RED, add_legend_beside, literal, prepared
+from ceed_pp.results.digits import VISIBLE_MW
+from ceed_pp.results.drawing import BLUE, GREY, HATCHED, RED, add_legend_beside, literal, prepared
 
 COLOURS = "viridis"
 WIDE_RANGE = 100.0  # of costs per tonne, beyond which their axis is logarithmic
@@ -54,15 +57,17 @@ def front(front: Front, ax: Axes | None = None, *, objectives: Sequence[str] | N
 
 
 def _label(front: Front, name: str) -> str:
+    return axis_label(front, name).replace(name, literal(name), 1)
+
+
+def axis_label(front: Front, name: str) -> str:
     unit = front._unit_of(name)
-    return f"{literal(name)} {unit if unit.startswith('per') or not unit else f'in {unit}'}".strip()
+    return f"{name} ({unit})" if unit else name
 
 
 def _parallel_axes(front: Front, names: list[str], ax: Axes | None) -> Axes:
     ax = prepared(ax, f"A line for each dispatch, coloured by its {literal(names[0])}")
-    ax.set_xticks(
-        range(len(names)), [_label(front, name).replace(" in ", "\nin ") for name in names]
-    )
+    ax.set_xticks(range(len(names)), [_label(front, name).replace(" (", "\n(") for name in names])
     ax.set(xlim=(-0.4, len(names) - 0.6), ylim=(-0.1, 1.22), yticks=[])
     ax.spines[["left", "bottom"]].set_visible(False)
     if not front.feasible:
@@ -107,19 +112,29 @@ def abatement(front: Front, ax: Axes | None = None, *, pollutant: str | None = N
     title = f"Cost per tonne of {literal(pollutant)} avoided"
     ax = prepared(ax, title, "avoided t/h, from the cheapest dispatch", "cost per t")
     marginal = table["marginal_cost_per_t"]
-    edges = np.append(0.0, table["avoided_t_per_h"])
+    edges = abatement_edges(table)
     ax.stairs(marginal, edges, baseline=None, color=BLUE, linewidth=1.5, label="of the next tonne")
     ax.plot(edges[1:], table["mean_cost_per_t"], "--", color=RED, label="mean of all so far")
-    typical = np.interp(edges[-1] / 2, edges[1:], marginal)
-    if marginal.max() > WIDE_RANGE * typical > 0:
+    if typical := typical_of_wide_range(table):
         ax.set_yscale("symlog", linthresh=typical)
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     return ax
 
 
+def abatement_edges(table: pd.DataFrame) -> Floats:
+    return np.append(0.0, table["avoided_t_per_h"])
+
+
+def typical_of_wide_range(table: pd.DataFrame) -> float | None:
+    """The marginal cost half way along, if the dearest tonnes would dwarf it on a linear axis."""
+    avoided, marginal = table["avoided_t_per_h"], table["marginal_cost_per_t"]
+    typical = float(np.interp(avoided.iloc[-1] / 2, avoided, marginal))
+    return typical if marginal.max() > WIDE_RANGE * typical > 0 else None
+
+
 def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
-    """The MW of each fuel at the ends of a front and at its compromise.
+    """The MW of each fuel at the ends of a front and at its compromise, with curtailment.
 
     Args:
         front: from `pareto`.
@@ -128,21 +143,24 @@ def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    table = front.fuel_mix.fillna(0.0)
-    ax = prepared(ax, f"Output by {table.index.name or 'fuel'}", y_label="MW")
-    if len(table) > len(PALETTE):
-        largest = table.abs().max(axis=1).nlargest(len(PALETTE) - 1).index
-        table = table.loc[largest].T.assign(**{"all others": table.drop(largest).sum()}).T
-    places, above, below = np.arange(table.shape[1]), *np.zeros((2, table.shape[1]))
-    for name, p_mw in zip(table.index, table.to_numpy(), strict=True):
-        ax.bar(places, p_mw, 0.6, np.where(p_mw < 0, below, above), label=literal(name))
+    ax = prepared(ax, "The mix at the ends and at the compromise", y_label="MW")
+    if not front.feasible:
+        return ax
+    stack = front._stack
+    places, above, below = np.arange(len(stack.net_mw)), *np.zeros((2, len(stack.net_mw)))
+    for band, column in stack.net_mw.items():
+        p_mw, colour = column.to_numpy(), stack.colours[band]
+        ax.bar(
+            places, p_mw, 0.6, np.where(p_mw < 0, below, above), color=colour, label=literal(band)
+        )
         above, below = above + p_mw.clip(min=0), below + p_mw.clip(max=0)
-    labels = [literal(name).replace("least ", "least\n") for name in table.columns]
+    if (curtailed_mw := front._curtailed_mw).max() > VISIBLE_MW:
+        ax.bar(places, curtailed_mw, 0.6, above, label="curtailed", **HATCHED)
+        above = above + curtailed_mw.to_numpy()
+    labels = [literal(name).replace("least ", "least\n") for name in stack.net_mw.index]
     labels = [re.sub(r"(?<=\w\w)_", "\n", label) for label in labels]  # leaves no lone letter
     ax.set_xticks(places, labels, fontsize="small")
-    if len(table):  # a bar of no height would pin the axis to its top
-        ax.set_ylim(1.05 * below.min(), 1.05 * above.max())
+    ax.set_ylim(1.05 * below.min(), 1.05 * above.max())  # a bar of no height would pin the top
     ax.grid(False, axis="x")
-    if len(table):
-        add_legend_beside(ax, reverse=True)
+    add_legend_beside(ax, reverse=True)
     return ax

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
@@ -21,10 +22,10 @@ STYLES = {  # the markers differ in size, since two models can coincide
     "fitted": (GREEN, "^", 5),
 }
 BY_LOAD = {
-    "error_percent": ("The formula's error against load", "formula's loss less AC loss, in %"),
-    "error_mw": ("The formula's error against load", "formula's loss less AC loss, in MW"),
-    "excess_cost": ("What each model costs", "cost per hour above the AC optimum"),
-    "excess_emission": ("What each model emits", "t/h above the AC optimum"),
+    "error_percent": ("The formula's error in percent", "Formula's loss less AC loss (%)"),
+    "error_mw": ("The formula's error in MW", "Formula's loss less AC loss (MW)"),
+    "excess_cost": ("What each model costs", "Cost above the AC optimum (per hour)"),
+    "excess_emission": ("What each model emits", "Emission above the AC optimum (t/h)"),
 }
 MOST_NAMED_UNITS, MOST_PRINTED = 25, 4
 SHOWN_DECADES = 4
@@ -49,16 +50,13 @@ def losses_by_load(
     """
     check_choice("column", column, BY_LOAD, faults := Faults())
     faults.raise_any()
-    table, (title, label) = comparison.by_load, BY_LOAD[column]
-    is_profile, is_error = "time" in table, column.startswith("error")
-    ax = prepared(ax, title, "load in MW" if is_profile else "load in % of the net's own", label)
-    if column == "excess_cost":
-        table = table.assign(excess_cost=without_rounding(comparison, table[column]))
-    for model, rows in (table.drop("none") if is_error else table).groupby("model", sort=False):
+    (title, y_label), (table, x_label) = BY_LOAD[column], rows_by_load(comparison, column)
+    ax = prepared(ax, title, x_label, y_label)
+    for model, rows in table.groupby("model", sort=False):
         colour, marker, size = STYLES[model]
-        along = rows["load_mw" if is_profile else "load_percent"]
         style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": size}
-        ax.plot(along, rows[column], marker + "-" * (not is_profile), label=_label(model), **style)
+        style["linestyle"] = "" if "time" in table else "-"
+        ax.plot(rows["load"], rows[column], marker=marker, label=model_label(model), **style)
     ax.axhline(0, color=GREY, linewidth=0.8)
     if column == "error_percent":
         ax.axhspan(-GOOD_PERCENT, GOOD_PERCENT, color=LIGHT, zorder=0, label="within 1 %")
@@ -69,6 +67,17 @@ def losses_by_load(
         ax.set_ylim(min(2 * table[column].min(), -0.1 * linear), 2 * largest)
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def rows_by_load(comparison: LossComparison, column: str) -> tuple[pd.DataFrame, str]:
+    """The rows to plot for a column of `by_load`, with their `load`, and the label of that."""
+    table = comparison.by_load
+    table = table.assign(excess_cost=without_rounding(comparison, table["excess_cost"]))
+    if column.startswith("error"):
+        table = table.drop("none")
+    if "time" in table:
+        return table.assign(load=table["load_mw"]), "Load (MW)"
+    return table.assign(load=table["load_percent"]), "Load (% of the net's own)"
 
 
 def penalty_factors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
@@ -93,9 +102,11 @@ def penalty_factors(comparison: LossComparison, ax: Axes | None = None) -> Axes:
             "fillstyle": "none",
             "markersize": size * (1.3 if is_named else 0.6),
         }
-        ax.plot(place, table[model], marker, color=colour, label=_label(model), **style)
+        ax.plot(place, table[model], marker, color=colour, label=model_label(model), **style)
     if is_named:
-        ax.set_xticks(place, list(map(literal, table["name"])), rotation=90 * (len(table) > 6))
+        ax.set_xticks(
+            place, list(map(literal, table["name"])), rotation=90 if len(table) > 6 else 0
+        )
         ax.set_xlim(-0.7, len(table) - 0.3)
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -128,8 +139,7 @@ def b_matrix(
         names = list(source.penalty_factors["name"])
     is_named = len(names) <= MOST_NAMED_UNITS
     ax = prepared(ax, title, *["" if is_named else "unit, in the net's order"] * 2)
-    # Among many units, a few remote ones would leave all others white.
-    most = np.quantile(np.abs(b_per_mw), 1.0 if is_named else 0.995) or 1.0
+    most = b_colour_limit(b_per_mw)
     image = ax.imshow(b_per_mw, cmap="RdBu_r", vmin=-most, vmax=most, interpolation="nearest")
     bar = ax.figure.colorbar(image, ax=ax, label="1/MW", extend="neither" if is_named else "both")
     bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
@@ -143,7 +153,13 @@ def b_matrix(
     return ax
 
 
-def _label(model: str) -> str:
+def b_colour_limit(b_per_mw: pd.DataFrame) -> float:
+    """Among many units, a few remote ones would leave all others white."""
+    share = 1.0 if len(b_per_mw) <= MOST_NAMED_UNITS else 0.995
+    return float(np.quantile(np.abs(b_per_mw), share)) or 1.0
+
+
+def model_label(model: str) -> str:
     return "no losses" if model == "none" else f"{model} B"
 
 
@@ -195,7 +211,7 @@ def _scatter_samples(
             markersize=2,
             alpha=0.5,
             color=STYLES[model][0],
-            label=_label(model),
+            label=model_label(model),
             rasterized=True,
         )
     start = float(np.min(along)) if len(along) else 0.0

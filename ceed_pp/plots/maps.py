@@ -1,9 +1,7 @@
 """The network, with branch loading and each bus's voltage or price."""
 
-import json
 from typing import Any
 
-import networkx
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,12 +9,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
-from scipy.sparse.csgraph import shortest_path
 
-from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.arrays import Flags
 from ceed_pp.common.checks import check_choice
 from ceed_pp.errors import Faults
-from ceed_pp.network.tables import Net, flags
+from ceed_pp.network.tables import Net
+from ceed_pp.plots.geometry import geometry_of
 from ceed_pp.results.drawing import ORANGE, RED, literal, prepared
 from ceed_pp.results.point import PointResult
 
@@ -32,18 +30,9 @@ LOADING_COLOURS = LinearSegmentedColormap.from_list(
     "loading", [(0, "#c9ced4"), (0.5, "#8a9099"), (0.8, ORANGE), (1, RED)]
 ).with_extremes(over="#8b0000", bad="#c9ced4")
 
-BRANCH_ENDS = [
-    ("line", "from_bus", "to_bus"),
-    ("impedance", "from_bus", "to_bus"),
-    ("dcline", "from_bus", "to_bus"),
-    ("trafo", "hv_bus", "lv_bus"),
-    ("trafo3w", "hv_bus", "mv_bus"),
-    ("trafo3w", "hv_bus", "lv_bus"),
-    ("switch", "bus", "element"),
-]
-MOST_BUSES_FOR_SPRINGS = 200
-LANDMARKS = 50
+AT_LIMIT_PERCENT = 99.99
 MOST_LABELLED_BUSES, MOST_UNIT_LABELS = 120, 25
+MOST_UNCLIPPED_BUSES = 100
 
 
 def network(
@@ -51,8 +40,8 @@ def network(
 ) -> Axes:
     """A map of the net, with each branch coloured by its loading as a share of its limit.
 
-    Buses with a unit are squares, and are labelled where there is room. Buses stand at the net's
-    coordinates, if it has them for all.
+    Buses with a unit are squares. Up to 120 buses are labelled where there is room. Buses and lines
+    follow the net's geodata, and a bus that has none stands between its neighbours.
 
     Args:
         net: the net that was dispatched.
@@ -73,29 +62,44 @@ def network(
     faults.raise_any()
     title, label = BUS_QUANTITIES[colour]
     ax = prepared(ax, title)
-    links = links_of(net).merge(result.branches, how="left", on=["et", "element"])
-    places = pd.DataFrame(coordinates_of(net, links), index=net.bus.index)
+    geometry = geometry_of(net)
+    links, places = (
+        geometry.links.merge(result.branches, how="left", on=["et", "element"]),
+        geometry.buses,
+    )
     scale = float(np.clip(10 / np.sqrt(len(places)), 0.3, 2.0))
-    _draw_branches(ax, links, places, scale)
+    _draw_branches(ax, links, scale)
     has_unit = places.index.isin(result.units["bus"])
     values = result.buses.reindex(index=places.index, columns=[colour])[colour]
     _draw_buses(ax, places, values, has_unit, label, scale)
     ax.set_axis_off()
     ax.margins(0.07)
-    _label(ax, places, result.units)
+    if geometry.located:
+        ax.set_aspect(geometry.aspect, adjustable="datalim")
+    if len(places) <= MOST_LABELLED_BUSES:
+        _label(ax, places, result.units)
     return ax
 
 
-def _draw_branches(ax: Axes, links: pd.DataFrame, places: pd.DataFrame, scale: float) -> None:
+def percent_of_limit(branches: pd.DataFrame) -> "pd.Series[float]":
+    return 100 * branches["loading_percent"] / branches["max_loading_percent"].fillna(100.0)
+
+
+def colour_range(values: "pd.Series[float]") -> tuple[float, float]:
+    """Among many buses, a few extreme ones would leave all others in one colour."""
+    shares = [0.01, 0.99] if len(values) > MOST_UNCLIPPED_BUSES else [0, 1]
+    low, high = values.quantile(shares).fillna(0.0)
+    return low - 1e-4 * abs(low), high + 1e-4 * abs(high)
+
+
+def _draw_branches(ax: Axes, links: pd.DataFrame, scale: float) -> None:
     """The most loaded lie on top, and those at their limit are thicker."""
-    percent = 100 * links["loading_percent"] / links["max_loading_percent"].fillna(100.0)
-    links = links.assign(percent=percent).sort_values("percent", na_position="first")
-    segments = np.stack([places.loc[links[end]].to_numpy() for end in ("start", "end")], axis=1)
+    links = links.assign(percent=percent_of_limit).sort_values("percent", na_position="first")
     lines = LineCollection(
-        list(segments),
+        list(links["route"]),
         cmap=LOADING_COLOURS,
         norm=Normalize(0, 100.001),
-        linewidths=np.where(links["percent"] >= 99.9, 2 * scale + 0.5, scale),
+        linewidths=np.where(links["percent"] >= AT_LIMIT_PERCENT, 2 * scale + 0.5, scale),
         array=links["percent"],
     )
     ax.add_collection(lines)
@@ -106,15 +110,12 @@ def _draw_branches(ax: Axes, links: pd.DataFrame, places: pd.DataFrame, scale: f
 def _draw_buses(
     ax: Axes, places: pd.DataFrame, values: pd.Series, has_unit: Flags, label: str, scale: float
 ) -> None:
-    # Among many buses, a few extreme ones would leave all others in one colour.
-    is_clipped = len(values) > 100
-    low, high = values.quantile([0.01, 0.99] if is_clipped else [0, 1]).fillna(0.0)
-    norm = Normalize(low - 1e-4 * abs(low), high + 1e-4 * abs(high))
+    norm = Normalize(*colour_range(values))
     for marker, chosen, size in (("o", ~has_unit, 14), ("s", has_unit, 24)):
         x, y = places[chosen].to_numpy().T
         area = size * scale**1.5 + 1
         dots = ax.scatter(x, y, area, values[chosen], marker=marker, norm=norm, zorder=3, lw=0)
-    extend = "both" if is_clipped else "neither"
+    extend = "both" if len(values) > MOST_UNCLIPPED_BUSES else "neither"
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, pad=0.02, format="%.4g", extend=extend)
 
 
@@ -126,8 +127,7 @@ def _label(ax: Axes, places: pd.DataFrame, units: pd.DataFrame) -> None:
         bus: f"{bus}: {literal(first)}" + (f" +{len(others)}" if others else "")
         for bus, (first, *others) in names.head(MOST_UNIT_LABELS).items()
     }
-    if len(places) <= MOST_LABELLED_BUSES:
-        labels |= {bus: str(bus) for bus in places.index if bus not in labels}
+    labels |= {bus: str(bus) for bus in places.index if bus not in labels}
     ax.figure.figure.draw_without_rendering()  # fixes the layout, on which the room depends
     halo = [withStroke(linewidth=2, foreground="white")]
     taken: list[Bbox] = []
@@ -150,36 +150,3 @@ def _label(ax: Axes, places: pd.DataFrame, units: pd.DataFrame) -> None:
             text.remove()
         else:
             taken.append(box)
-
-
-def links_of(net: Net) -> pd.DataFrame:
-    rows = []
-    for et, start, end in BRANCH_ENDS:
-        table = net[et]
-        if et == "switch":
-            table = table[(table["et"] == "b") & table["closed"]]
-        table = table[flags(table, "in_service", True)]
-        rows += [(et, *link) for link in zip(table.index, table[start], table[end], strict=True)]
-    links = pd.DataFrame(rows, columns=["et", "element", "start", "end"])
-    return links.astype({"element": np.int64})
-
-
-def coordinates_of(net: Net, links: pd.DataFrame) -> Floats:
-    try:
-        points = [json.loads(geo) if isinstance(geo, str) else geo for geo in net.bus["geo"]]
-        given = np.array([point["coordinates"][:2] for point in points], dtype=np.float64)
-        if np.isfinite(given).all() and np.ptp(given, axis=0).any():
-            return given
-    except (KeyError, TypeError, ValueError):
-        pass  # no usable coordinates, so the buses are laid out below
-    graph = networkx.Graph()
-    graph.add_nodes_from(net.bus.index)
-    graph.add_edges_from(zip(links["start"], links["end"], strict=True))
-    if len(graph) <= MOST_BUSES_FOR_SPRINGS:
-        return np.array(list(networkx.kamada_kawai_layout(graph).values()))
-    # Classical scaling of the hop counts to a few buses stays quick on thousands of them.
-    landmarks = np.linspace(0, len(graph) - 1, LANDMARKS).astype(int)
-    hops = shortest_path(networkx.to_scipy_sparse_array(graph), unweighted=True, indices=landmarks)
-    squared = np.minimum(hops, hops[np.isfinite(hops)].max() + 1).T ** 2
-    centred = squared - squared.mean(axis=0) - squared.mean(axis=1, keepdims=True) + squared.mean()
-    return np.linalg.svd(centred, full_matrices=False)[0][:, :2]

@@ -15,9 +15,9 @@ from ceed_pp.results.drawing import (
     LIGHT,
     RED,
     add_legend_beside,
+    draw_stack,
     literal,
     prepared,
-    stack_outputs,
 )
 from ceed_pp.results.schedule_result import ScheduleResult
 
@@ -26,9 +26,10 @@ MOST_NAMED_UNITS = 40
 
 
 def schedule(result: ScheduleResult, ax: Axes | None = None) -> Axes:
-    """The units' outputs in MW, stacked, with the demand and the mean price per MWh.
+    """The outputs in MW, stacked by fuel, with curtailment, demand and the mean price per MWh.
 
-    What stores and dispatched loads draw lies below zero.
+    Units without a fuel have a band each, or one for each class of size if they are many. Exports
+    and what stores and dispatched loads draw lie below zero.
 
     Args:
         result: from `schedule` or `load_schedule`.
@@ -38,24 +39,8 @@ def schedule(result: ScheduleResult, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax, edges_h = prepared(ax, "Dispatch over time", HOURS, "MW"), _edges_h(result)
-    et, table = result.units["et"].to_numpy(), result.table
-    outputs = result.p_mw.fillna(0.0) * np.where(np.isin(et, ("load", "storage")), -1, 1)
-    stack_outputs(ax, edges_h, outputs.loc[:, et != "storage"])
-    if (et == "storage").any():
-        stored_mw, others = (
-            outputs.loc[:, et == "storage"].sum(axis=1),
-            outputs.loc[:, et != "storage"],
-        )
-        base_mw = np.where(
-            stored_mw > 0, others.clip(lower=0).sum(axis=1), others.clip(upper=0).sum(axis=1)
-        )
-        style: dict[str, Any] = {
-            "fill": True,
-            "facecolor": LIGHT,
-            "edgecolor": "black",
-            "hatch": "////",
-        }
-        ax.stairs(base_mw + stored_mw, edges_h, baseline=base_mw, label="storage", **style)
+    table = result.table
+    draw_stack(ax, edges_h, result._stack, table["curtailed_mw"])
     ax.stairs(table["demand_mw"], edges_h, baseline=None, color="black", lw=1.4, label="demand")
     for place in np.flatnonzero(~table["feasible"]):
         label = "not feasible" if table["feasible"].iloc[:place].all() else None
@@ -106,22 +91,27 @@ def commitment(result: ScheduleResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    on: pd.DataFrame = result.on[result.on.mean().sort_values(ascending=False, kind="stable").index]
-    title = "Commitment"
-    if len(on.columns) > MOST_NAMED_UNITS and (switches := on.nunique() > 1).any():
-        on, title = on.loc[:, switches], "Commitment of the units that start or stop"
+    title, on = shown_commitment(result)
     ax, rows = prepared(ax, title, HOURS), np.arange(len(on.columns) + 1) - 0.5
     colours = ListedColormap([LIGHT, BLUE])
     ax.pcolormesh(_edges_h(result), rows, on.T, cmap=colours, vmin=0, vmax=1)
     is_named = len(on.columns) <= MOST_NAMED_UNITS
-    ax.hlines(rows, *ax.get_xlim(), color="white", linewidth=is_named)
-    names = list(map(literal, on.columns)) * is_named
+    ax.hlines(rows, *ax.get_xlim(), color="white", linewidth=1 if is_named else 0)
+    names = list(map(literal, on.columns)) if is_named else []
     ax.set_yticks(range(len(names)), names, fontsize="small" if len(names) < 20 else 6)
     ax.set_ylim(rows[-1], rows[0])
     ax.grid(False)
     keys = [Patch(color=BLUE, label="on"), Patch(color=LIGHT, label="off")]
     add_legend_beside(ax, handles=keys)
     return ax
+
+
+def shown_commitment(result: ScheduleResult) -> tuple[str, pd.DataFrame]:
+    """A title, and the columns of `on` that are worth a row, by their hours of running."""
+    on = result.on[result.on.mean().sort_values(ascending=False, kind="stable").index]
+    if len(on.columns) > MOST_NAMED_UNITS and (switches := on.nunique() > 1).any():
+        return "Commitment of the units that start or stop", on.loc[:, switches]
+    return "Commitment", on
 
 
 def _edges_h(result: ScheduleResult) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from ceed_pp.analysis.contingencies import Contingencies
@@ -18,12 +19,12 @@ from ceed_pp.results.drawing import (
     literal,
     prepared,
 )
-from ceed_pp.results.outage_table import BREACHES, KINDS, SECURE
+from ceed_pp.results.outage_table import KINDS, SECURE
 from ceed_pp.results.point import PointResult
 from ceed_pp.results.result import DispatchResult
 
 MOST_OUTAGES = 20
-KIND_COLOURS = RED, ORANGE, PURPLE, GREEN  # of the kinds that have a load flow
+KIND_COLOURS = dict(zip((*KINDS, SECURE), (GREY, RED, ORANGE, PURPLE, GREEN, BLUE), strict=True))
 
 
 def outages(screen: Contingencies | PointResult, ax: Axes | None = None) -> Axes:
@@ -42,15 +43,10 @@ def outages(screen: Contingencies | PointResult, ax: Axes | None = None) -> Axes
     table = screen.table if isinstance(screen, Contingencies) else screen.outages
     if "required" not in table:
         raise option_error("screen", "the dispatch has no outages", "Dispatch with outages='all'")
-    worst = (required := table[table["required"]]).head(MOST_OUTAGES)
-    title = f"The worst {len(worst)} of {len(required)} outages"
-    ax = prepared(ax, title, "highest loading after the outage, in %")
-    place, colours = np.arange(len(worst)), dict(zip(KINDS[1:], KIND_COLOURS, strict=True))
-    # A result that was stored before outages had kinds tells only whether each is secure.
-    kind = worst.get("kind", worst["verdict"]).replace("", SECURE)
-    for label, colour in (colours | {BREACHES: RED, SECURE: BLUE}).items():
-        if (rows := kind == label).any():
-            ax.barh(place[rows], worst["max_loading_percent"][rows], color=colour, label=label)
+    title, worst = worst_outages(table)
+    ax, place = prepared(ax, title, "highest loading after the outage, in %"), worst.index
+    for (kind, colour), rows in worst.groupby(["kind", "colour"], sort=False):
+        ax.barh(rows.index, rows["max_loading_percent"], color=colour, label=kind)
     for row in place[~worst["converged"]]:
         ax.text(1, row, "no load flow", color=RED, va="center", fontsize="small")
     ax.axvline(100, color=GREY, linewidth=1, label="rating")
@@ -58,6 +54,16 @@ def outages(screen: Contingencies | PointResult, ax: Axes | None = None) -> Axes
     ax.set_ylim(max(len(worst), 1) - 0.4, -0.6)
     add_legend_beside(ax)
     return ax
+
+
+def worst_outages(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """A title, and the first of the required outages, each with its `kind` and a `colour`."""
+    required = table[table["required"]]
+    worst = required.head(MOST_OUTAGES).reset_index(drop=True)
+    # A result that was stored before outages had kinds tells only whether each is secure.
+    kind = worst.get("kind", worst["verdict"]).replace("", SECURE)
+    worst = worst.assign(kind=kind, colour=kind.map(lambda name: KIND_COLOURS.get(name, RED)))
+    return f"The worst {len(worst)} of {len(required)} outages", worst
 
 
 def cost_against_risk(results: Iterable[DispatchResult], ax: Axes | None = None) -> Axes:

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.io.files import PathLike, replacing
+from ceed_pp.results.digits import VISIBLE_MW
+from ceed_pp.results.stacks import Stack
 
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#555555"
@@ -16,7 +18,8 @@ PURPLE = "#cc79a7"
 PALETTE = (BLUE, ORANGE, GREEN, RED, "#56b4e9", PURPLE, GREY, "#f0e442")
 LIGHT = "#e3e6ea"
 DOTS_PER_INCH = 130
-LONGEST_LABEL = 24
+LONGEST_LABEL = 30
+HATCHED: dict[str, Any] = {"facecolor": "white", "edgecolor": GREY, "hatch": "////", "lw": 0}
 
 
 def new_figure(
@@ -51,22 +54,27 @@ def add_legend_beside(ax: Axes, left: float = 1.0, **more: Any) -> None:
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(left, 1), **more)
 
 
-def stack_outputs(ax: Axes, edges: Floats, outputs: pd.DataFrame) -> None:
-    """A band per column, and below zero for what it draws. Small ones share a band."""
-    if len(outputs.columns) > len(PALETTE):
-        largest = outputs.abs().sum().nlargest(len(PALETTE) - 1).index
-        others = outputs.drop(columns=largest).sum(axis=1).rename("all others")
-        outputs = pd.concat([outputs[largest], others], axis=1)
-    bands = np.vstack([outputs, outputs.tail(1)]).T
-    style: dict[str, Any] = {"step": "post", "linewidth": 0, "colors": PALETTE}
-    ax.stackplot(edges, bands.clip(min=0), labels=list(map(literal, outputs.columns)), **style)
-    ax.stackplot(edges, bands.clip(max=0), **style)
+def draw_stack(ax: Axes, edges: Floats, stack: Stack, curtailed_mw: "pd.Series[float]") -> None:
+    """Each row holds from its edge to the next. What is curtailed lies hatched on top."""
+    for bands, labelled in ((stack.above_mw, ()), (stack.below_mw, stack.above_mw.columns)):
+        base_mw = np.zeros(len(bands))
+        for band, p_mw in bands.items():
+            label, top_mw = None if band in labelled else literal(band), base_mw + p_mw.to_numpy()
+            style: dict[str, Any] = {"color": stack.colours[band], "linewidth": 0, "label": label}
+            ax.stairs(top_mw, edges, baseline=base_mw, fill=True, **style)
+            base_mw = top_mw
+    if (curtailed_mw > VISIBLE_MW).any():
+        base_mw = stack.above_mw.sum(axis=1).to_numpy()
+        top_mw = base_mw + curtailed_mw.fillna(0.0).to_numpy()
+        ax.stairs(top_mw, edges, baseline=base_mw, fill=True, label="curtailed", **HATCHED)
+
+
+def shortened(name: object, longest: int = LONGEST_LABEL) -> str:
+    text = str(name)
+    return text if len(text) <= longest else text[: longest - 1] + "…"
 
 
 def literal(name: object) -> str:
     """A user's text for a label: never mathematics, never hidden from a legend, never too long."""
-    text = str(name)
-    if len(text) > LONGEST_LABEL:
-        text = text[: LONGEST_LABEL - 1] + "…"
-    text = text.replace("$", r"\$")
+    text = shortened(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

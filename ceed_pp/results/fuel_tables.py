@@ -16,6 +16,7 @@ from ceed_pp.results.text import Section, number
 EXPORT = "export"
 PER_HOUR = ["p_mw", "curtailed_mw", "cost", "emission"]
 OVER_TIME = ["energy_mwh", "curtailed_mwh", "cost", "emission"]
+TOTAL_UNITS = {"cost": "", "emission": "t"}  # for a `Section` of sums over time
 
 FuelSums = dict[str, Floats]  # each in the order of PER_HOUR
 
@@ -81,7 +82,8 @@ def _as_table(sums: FuelSums, columns: list[str]) -> pd.DataFrame:
 def fuel_section(table: pd.DataFrame) -> Section:
     """It is left out where it would only repeat the totals."""
     names = set(table.index.get_level_values(-1))
-    return Section("By fuel", table if names - {UNKNOWN} else [])
+    units = TOTAL_UNITS if "energy_mwh" in table else {}
+    return Section("By fuel", table if names - {UNKNOWN} else [], units=units)
 
 
 def after_exports(table: pd.DataFrame, column: str, unit: str = "") -> str:

@@ -215,7 +215,5 @@ def response_in_words(options: dict[str, Any]) -> str:
 
 
 def shown(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the columns that repeat others, or are empty."""
-    optional = table.filter(["circuits_left", "name", "kind", "reason"])
-    empty = [name for name, cells in optional.items() if not cells.astype(bool).any()]
-    return table.drop(columns=["et", "element", "required", "converged", "violation_pu", *empty])
+    """Without the columns that repeat others."""
+    return table.drop(columns=["et", "element", "required", "converged", "violation_pu"])

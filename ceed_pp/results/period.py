@@ -73,6 +73,15 @@ class Period(PointResult):
         units = units.join(stored.reindex(columns=["cost", "emission"]))
         return units.join(stored.drop(columns=[*units, "period"], errors="ignore"))
 
+    @property
+    def _label(self) -> str:
+        time = self._schedule.table.at[self.number, "time"]
+        return (
+            f"period {self.number} ({time})"
+            if time and not time.isdigit()
+            else f"period {self.number}"
+        )
+
     def _write_inputs(self, net: Net) -> None:
         units, values = self.units, self._schedule.net_values.loc[self.number]
         parts = [name.split(".") for name in values.index]

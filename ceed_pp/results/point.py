@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,11 @@ from ceed_pp.network.tables import Net, unit_keys
 from ceed_pp.results import fuel_tables, loss_tables, text
 from ceed_pp.results.after_outage import AfterOutage, state_after
 from ceed_pp.results.applying import warn_of_stored_options, write_results
+from ceed_pp.results.digits import VISIBLE_MW
 from ceed_pp.results.outage_table import SECURE, response_in_words, shown
-from ceed_pp.results.text import MOST_LIMIT_ROWS, Section
+from ceed_pp.results.text import MOST_LIMIT_ROWS, MOST_ROWS, Section
 
 WIND_COSTS = ["direct_cost", "shortfall_cost", "surplus_cost"]
-MOST_SHOWN_BRANCHES = 10
-SHOWN_CURTAILMENT_MW = 1e-5  # less is the solver's rounding
 
 
 class PointResult(text.Readable):
@@ -240,40 +240,64 @@ class PointResult(text.Readable):
     def _curtailed_units(self) -> pd.DataFrame:
         """Only where the table of units is too long to show them."""
         units = self.units.reindex(columns=["name", "bus", "fuel", "p_mw", "curtailed_mw"])
-        is_curtailed = units["curtailed_mw"] > SHOWN_CURTAILMENT_MW
-        units = units[is_curtailed & (len(units) > MOST_LIMIT_ROWS)]
+        is_curtailed = units["curtailed_mw"] > VISIBLE_MW
+        units = units[is_curtailed & (len(units) > MOST_ROWS)]
         return units.sort_values("curtailed_mw", ascending=False)
 
-    def _table_sections(self) -> list[Section]:
-        farms = self.wind.filter(["name", "p_mw", "shortfall_mw", "surplus_mw", *WIND_COSTS])
+    @property
+    def _pollutants(self) -> list[str]:
+        """Among the units' columns they follow the cost."""
+        columns = list(self.units.columns)
+        after_cost = columns[columns.index("cost") + 1 :]
+        return list(takewhile(lambda name: name != "curtailed_mw", after_cost))
+
+    def _unit_section(self, title: str = "Units") -> Section:
         units = self.units
-        if "fuel" in units and units["fuel"].isin([UNKNOWN]).all():
+        if "fuel" in units and (units["fuel"] == UNKNOWN).all():
             units = units.drop(columns="fuel")
+        if len(units) > MOST_ROWS:
+            title += ", largest output first"
+            units = units.sort_values("p_mw", key=abs, ascending=False, kind="stable")
+        return Section(title, units, units=dict.fromkeys(self._pollutants, "t/h"))
+
+    def _table_sections(self, for_report: bool = False) -> list[Section]:
+        farms = self.wind.filter(["name", "p_mw", "shortfall_mw", "surplus_mw", *WIND_COSTS])
         return [
-            Section("Breached limits", self.violations, MOST_LIMIT_ROWS),
+            Section("Breached limits, worst first", self.violations, MOST_LIMIT_ROWS),
             fuel_tables.fuel_section(self.by_fuel),
-            Section("Curtailed units", self._curtailed_units(), MOST_LIMIT_ROWS),
-            Section("Units", units),
-            Section("Controls", self.controls),
-            Section("Wind and solar farms (expected values)", farms),
-            Section("Binding limits", self._shown_binding(), MOST_LIMIT_ROWS),
+            Section("Binding limits, dearest first", self._shown_binding(), MOST_LIMIT_ROWS),
             *_outage_sections(self.outages),
+            *([self._branch_section()] if for_report else []),
+            Section("Curtailed units", self._curtailed_units(), MOST_LIMIT_ROWS),
+            self._unit_section(),
+            Section("Controls", self.controls, MOST_LIMIT_ROWS),
+            Section("Wind and solar farms (expected values)", farms, MOST_LIMIT_ROWS),
             Section("Corrective actions", self.corrective_actions, MOST_LIMIT_ROWS),
+            *(self._bus_sections() if for_report else []),
         ]
+
+    def _branch_section(self, when: str = "") -> Section:
+        table = self.branches.dropna(subset="loading_percent")
+        table = table.sort_values("loading_percent", ascending=False, kind="stable")
+        return Section(f"Branches{when}, most loaded first", table)
 
     def _loss_sections(self) -> list[Section]:
         return [
             Section("Losses by voltage level", loss_tables.with_total(self.losses_by_level)),
-            Section("Losses by branch", self.losses_by_branch, MOST_SHOWN_BRANCHES),
+            Section("Losses by branch, largest first", self.losses_by_branch, text.EXCERPT_ROWS),
         ]
 
     def _bus_sections(self) -> list[Section]:
-        """For a page. They are too long for a terminal."""
-        loads = self.loads.dropna(subset="emission")
+        buses = self.buses.dropna(subset="vm_pu") if self.losses == "ac" else pd.DataFrame()
+        title = "Buses"
+        if buses.filter(["price_per_mwh"]).notna().any(axis=None):
+            title += ", dearest first"
+            buses = buses.sort_values("price_per_mwh", ascending=False, kind="stable")
+        loads = self.loads.dropna(subset="emission").sort_values("emission", ascending=False)
         return [
+            Section(title, buses),
             *self._loss_sections(),
-            Section("Prices and carbon by bus", self.buses if self.losses == "ac" else []),
-            Section("Emission by load", loads),
+            Section("Emission by load, largest first", loads),
         ]
 
 

@@ -136,6 +136,9 @@ class DispatchResult(PointResult, storage.Saveable):
     def _sections(self) -> list[text.Section]:
         return dispatch_sections(self)
 
+    def _report_sections(self) -> list[text.Section]:
+        return dispatch_sections(self, for_report=True)
+
     def _write_inputs(self, net: Net) -> None:
         apply_set_points(net, self._table("set_points"), self.controls)
 

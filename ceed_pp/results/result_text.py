@@ -30,13 +30,13 @@ STOPS: dict[str, str] = {
 }
 
 
-def dispatch_sections(result: "DispatchResult") -> list[Section]:
+def dispatch_sections(result: "DispatchResult", for_report: bool = False) -> list[Section]:
     headline = marked(_verdict(result), result.interrupted)
     return [
         Section(headline, dict(_figures(result)), notes=result.caveats),
         Section("Why", list(result.causes)),
         Section(ASSUMED, list(result.assumptions)),
-        *result._table_sections(),
+        *result._table_sections(for_report),
         Section("Local optima found", result.optima if len(result.optima) > 1 else [], 5),
     ]
 

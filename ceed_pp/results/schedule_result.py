@@ -13,6 +13,7 @@ from ceed_pp.problem.quantities import IN_EVERY_RESULT
 from ceed_pp.results import fuel_tables, schedule_files, schedule_text, storage, text
 from ceed_pp.results.period import Period
 from ceed_pp.results.schedule_files import BY_PERIOD
+from ceed_pp.results.stacks import Stack, stack_of
 from ceed_pp.results.text import Section
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.strategy import StopReason
@@ -145,6 +146,22 @@ class ScheduleResult(storage.Saveable, text.Readable):
     def _bound(self) -> LowerBound:
         return self._find_bound()
 
+    @cached_property
+    def _stack(self) -> Stack:
+        return stack_of(self.p_mw, self.periods[0].units)
+
+    @property
+    def _critical_period(self) -> Period:
+        """The most loaded of those that are not feasible, or else of all."""
+        table = self.table.reset_index(drop=True)
+        order = ["feasible", "max_loading_percent", "curtailed_mw", "demand_mw"]
+        rounded = table.round(
+            {"max_loading_percent": 1, "curtailed_mw": 3}
+        )  # so that ties are ties
+        return self.periods[
+            rounded.sort_values(order, ascending=[True, False, False, False]).index[0]
+        ]
+
     def _total(self, column: str) -> float:
         return float(self.table[column].to_numpy() @ self.table["duration_h"].to_numpy())
 
@@ -163,6 +180,9 @@ class ScheduleResult(storage.Saveable, text.Readable):
 
     def _sections(self) -> list[Section]:
         return schedule_text.sections(self)
+
+    def _report_sections(self) -> list[Section]:
+        return schedule_text.sections(self) + schedule_text.report_sections(self)
 
 
 def load_schedule(path: PathLike) -> ScheduleResult:

@@ -10,7 +10,7 @@ import pandas as pd
 from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results import fuel_tables
-from ceed_pp.results.point import SHOWN_CURTAILMENT_MW
+from ceed_pp.results.digits import VISIBLE_MW
 from ceed_pp.results.result_text import (
     ASSUMED,
     LOSS_LABELS,
@@ -27,20 +27,12 @@ if TYPE_CHECKING:
     from ceed_pp.results.schedule_result import ScheduleResult
 
 MOST_SHOWN_UNITS, MOST_SHOWN_CAUSES = 12, 10
-MOST_SHOWN_PERIODS = 100  # a day of quarter hours, also one on which the clock goes back
+MOST_SHOWN_PERIODS, MOST_SHOWN_STORES = 25, 3
 MOST_BOUNDED_BUSES = 6000  # in all periods together; for more, printing does not wait for a bound
 CONTROL_COLUMNS = r"^(trafo|trafo3w|shunt|dcline)\."  # among the net_values
 
 
 def sections(result: "ScheduleResult") -> list[Section]:
-    table = result.table.drop(columns="objective")
-    idle = [name for name in ("start_cost", "curtailed_mw") if not table[name].any()]
-    table = table.drop(columns=idle).join(result.soc_percent.add_suffix(".soc_percent"))
-    outputs, title = result.p_mw.where(result.on), "Outputs in MW"
-    outputs = outputs.round(2 if outputs.abs().max(axis=None) >= 10 else 6)
-    if (hidden := outputs.shape[1] - MOST_SHOWN_UNITS) > 0:
-        outputs = outputs[result.p_mw.abs().sum().nlargest(MOST_SHOWN_UNITS).index]
-        title += f", without the {hidden} smallest units"
     controls = result.net_values.filter(regex=CONTROL_COLUMNS).dropna(how="all")
     headline = marked(_verdict(result), result.interrupted)
     return [
@@ -50,10 +42,64 @@ def sections(result: "ScheduleResult") -> list[Section]:
         Section("Breached limits, each at its worst", _worst(result.violations), MOST_LIMIT_ROWS),
         fuel_tables.fuel_section(result.by_fuel),
         *_at_most_curtailment(result),
-        Section("Periods", table, MOST_SHOWN_PERIODS),
-        Section(title, outputs, MOST_SHOWN_PERIODS),
+        _period_section(result),
+        _output_section(result),
         _control_section(controls),
     ]
+
+
+def report_sections(result: "ScheduleResult") -> list[Section]:
+    """Those that are too long for a terminal."""
+    period = result._critical_period
+    when, sections = f" in {period._label}", [_unit_section(result)]
+    if len(result.soc_percent.columns) > MOST_SHOWN_STORES:
+        spans = result.soc_percent.agg(["min", "max"]).T.add_suffix("_soc_percent")
+        sections.append(Section("Stores", spans.rename_axis("name")))
+    if len(period.branches):  # an earlier release stored none
+        limits = Section(f"Binding limits{when}, dearest first", period._shown_binding())
+        sections += [limits, period._branch_section(when)]
+    return sections
+
+
+def _by_period(title: str, table: pd.DataFrame, units: dict[str, str]) -> Section:
+    return Section(title, table, MOST_SHOWN_PERIODS, units=units, is_series=True)
+
+
+def _period_section(result: "ScheduleResult") -> Section:
+    """Without the columns that the headline figures already tell."""
+    table = result.table.drop(columns="objective")
+    constant = [name for name in ("duration_h", "feasible") if table[name].nunique() == 1]
+    table = table.drop(columns=constant)
+    if len(result.soc_percent.columns) <= MOST_SHOWN_STORES:
+        table = table.join(result.soc_percent.add_suffix(".soc_percent"))
+    pollutants = result.periods[0]._pollutants
+    further = result.quantities.index.drop(list(IN_EVERY_RESULT))
+    units = {name: described(name, pollutants).rate_unit for name in further}
+    return _by_period("Periods", table, units)
+
+
+def _output_section(result: "ScheduleResult") -> Section:
+    title, outputs = "Outputs in MW", result.p_mw.where(result.on)
+    if len(outputs.columns) > MOST_SHOWN_UNITS:
+        title, outputs = "Outputs in MW, summed over like units", result._stack.net_mw
+    return _by_period(title, outputs, dict.fromkeys(outputs, "MW"))
+
+
+def _unit_section(result: "ScheduleResult") -> Section:
+    hours, p_mw, on = result.table["duration_h"].to_numpy(), result.p_mw, result.on
+    table = (
+        result.periods[0]
+        .units.filter(["et", "element", "name", "bus", "fuel"])
+        .assign(
+            energy_mwh=hours @ p_mw.to_numpy(),
+            least_output_mw=p_mw.where(on).min().to_numpy(),
+            highest_output_mw=p_mw.where(on).max().to_numpy(),
+        )
+    )
+    if not on.all(axis=None):
+        table["running_h"] = hours @ on.to_numpy()
+    table = table.sort_values("energy_mwh", key=abs, ascending=False, kind="stable")
+    return Section("Units, most energy first", table)
 
 
 def _verdict(result: "ScheduleResult") -> str:
@@ -87,20 +133,21 @@ def _worst(violations: pd.DataFrame) -> pd.DataFrame:
 
 def _at_most_curtailment(result: "ScheduleResult") -> Iterator[Section]:
     curtailed_mw = result.table["curtailed_mw"].reset_index(drop=True)
-    if (curtailed_mw > SHOWN_CURTAILMENT_MW).any():
+    if (curtailed_mw > VISIBLE_MW).any():
         period = result.periods[curtailed_mw.idxmax()]
         if period.wind.empty:  # a farm's surplus is a matter of prices
             when = f"period {period.number}, which curtails most"
             limits = period.binding[~period.binding["et"].isin(UNIT_TABLES)]
             yield Section(f"Network limits that bind in {when}", limits, MOST_LIMIT_ROWS)
-            yield Section(f"Curtailed units in {when}", period._curtailed_units(), MOST_SHOWN_UNITS)
+            yield Section(f"Curtailed units in {when}", period._curtailed_units(), MOST_LIMIT_ROWS)
 
 
 def _control_section(controls: pd.DataFrame) -> Section:
     if controls.shape[1] <= MOST_SHOWN_UNITS:
-        return Section("Controls", controls, MOST_SHOWN_PERIODS)
+        return _by_period("Controls", controls, {})
     spans = controls.agg(["min", "max"]).T.assign(changes=(controls.diff().abs() > 0).sum())
-    return Section("Controls", spans.rename_axis("control"))
+    spans = spans.sort_values("changes", ascending=False, kind="stable").rename_axis("control")
+    return Section("Controls, most changes first", spans, MOST_LIMIT_ROWS)
 
 
 def figures(result: "ScheduleResult") -> Iterator[tuple[str, str]]:

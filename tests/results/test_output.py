@@ -1,5 +1,4 @@
 import json
-import re
 
 import openpyxl
 import pandas as pd
@@ -42,19 +41,16 @@ def test_a_saved_result_loads_whole(dispatched, tmp_path):
 
 
 def test_names_stay_text(dispatched, tmp_path):
-    net, result = dispatched
+    _, result = dispatched
     result.save(tmp_path / "result.xlsx")
     result.save(tmp_path / "result.csv")
-    cp.write_report(result, tmp_path / "page.html", net)
     cells = openpyxl.load_workbook(tmp_path / "result.xlsx")["units"]["C"][2:6]
     assert [(cell.value, cell.data_type) for cell in cells] == [
         (name, "s") for name in AWKWARD_NAMES[:4]
     ]
     assert pd.read_csv(tmp_path / "result.csv").name[1] == "'=1+1"
-    for page in ((tmp_path / "page.html").read_text(encoding="utf-8"), result._repr_html_()):
-        assert "<script" not in page
-        assert "<b>" not in page
-        assert "&lt;script&gt;" in page
+    assert "<script" not in result._repr_html_()
+    assert "&lt;script&gt;" in result._repr_html_()
     assert "\x1b" not in repr(result)
 
 
@@ -102,23 +98,3 @@ def test_plots_draw_the_results_figures_on_the_given_axes(dispatched):
     assert lines.get_array().max() == pytest.approx(100)
     assert len(lines.get_segments()) == 41
     assert max(each.get_array().max() for each in buses) == result.buses.price_per_mwh.max()
-
-
-@pytest.mark.parametrize(
-    "kind", ["infeasible", "diverged", "no network", "no coordinates", "front", "losses"]
-)
-def test_a_report_leads_with_the_verdict_and_needs_no_network(kind, tmp_path):
-    net = case({"no network": "zones6", "no coordinates": "case300"}.get(kind, "ieee30"))
-    net.bus["geo"] = None
-    net.load[["p_mw", "q_mvar"]] *= {"infeasible": 1.9, "diverged": 30}.get(kind, 1)
-    make, options, verdict = {
-        "front": (cp.pareto, {"points": 3, "sweep": "weights"}, "Feasible: 3 of 3"),
-        "losses": (cp.compare_losses, {"samples": 20}, "Kron"),
-        "no coordinates": (cp.dispatch, {"network_limits": False}, "Feasible, but"),
-        "no network": (cp.dispatch, {}, "Feasible"),
-    }.get(kind, (cp.dispatch, {}, "NOT FEASIBLE"))
-    cp.write_report(make(net, **options), file := tmp_path / "page.html", net)
-    page = file.read_text(encoding="utf-8")
-    assert page.index(f"<h1>{verdict}") < page.index("<img")
-    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}
-    assert "http" not in re.sub(r'base64,[^"]*', "", page)

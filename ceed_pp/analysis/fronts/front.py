@@ -20,9 +20,11 @@ from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results import storage, text
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.results.result_text import ASSUMED, marked, with_unit
+from ceed_pp.results.stacks import Stack, stack_of
 from ceed_pp.solvers.strategy import StopReason
 
 REFERENCE_MARGIN = 0.1  # of each objective's span, beyond the front's worst value
+MOST_SHOWN_POINTS = 25
 ABATEMENT = ["pollutant", "point", "avoided_t_per_h", "extra_cost"]
 ABATEMENT += ["mean_cost_per_t", "marginal_cost_per_t"]
 
@@ -132,9 +134,7 @@ class Front(storage.Saveable, text.Readable):
         """
         if not self.results:
             return pd.DataFrame()
-        ends = zip(self.objectives, self._goals.argmin(axis=0), strict=True)
-        chosen = {f"least {name}": self.results[point] for name, point in ends}
-        chosen["compromise"] = self.compromise
+        chosen = self._ends_and_compromise
         if (self.compromise.units["fuel"] != UNKNOWN).any():
             return pd.DataFrame({at: result.by_fuel["p_mw"] for at, result in chosen.items()})
         outputs = {at: result.units["p_mw"].to_numpy() for at, result in chosen.items()}
@@ -175,6 +175,21 @@ class Front(storage.Saveable, text.Readable):
     @cached_property
     def _goals(self) -> Floats:
         return _goals_of(self.results, self.objectives)
+
+    @property
+    def _ends_and_compromise(self) -> dict[str, DispatchResult]:
+        ends = zip(self.objectives, self._goals.argmin(axis=0), strict=True)
+        chosen = {f"least {name}": self.results[point] for name, point in ends}
+        return chosen | {"compromise": self.compromise}
+
+    @property
+    def _stack(self) -> Stack:
+        p_mw = {at: result.units["p_mw"] for at, result in self._ends_and_compromise.items()}
+        return stack_of(pd.DataFrame(p_mw).T, self.compromise.units.assign(name=self._unit_names))
+
+    @property
+    def _curtailed_mw(self) -> "pd.Series[float]":
+        return pd.Series({at: best.curtailed_mw for at, best in self._ends_and_compromise.items()})
 
     @property
     def _pollutants(self) -> list[str]:
@@ -225,16 +240,23 @@ class Front(storage.Saveable, text.Readable):
         compromise = self.compromise
         title = f"Feasible: {len(self.results)} of {len(self.swept)} dispatches lie on the front"
         notes = (*self.remarks, *compromise.caveats)
-        points = self.points.drop(columns=["loss_mw"] if "loss" in self.objectives else [])
-        if not {"cost", "emission"} <= set(self.objectives):
-            points = points.drop(columns="total_cost")
+        shown = [*self.objectives, "cost", "emission"]
+        shown += [] if "loss" in self.objectives else ["loss_mw"]
+        shown += ["total_cost"] if {"cost", "emission"} <= set(self.objectives) else []
+        points = self.points[[*dict.fromkeys(shown), "satisfaction"]].rename_axis("point")
+        units = {name: self._unit_of(name) for name in self.objectives}
+        mix = self._stack.net_mw.T.rename_axis("source")
         return [
             text.Section(marked(title, self.interrupted), self._figures(), notes=notes),
             text.Section(ASSUMED, list(compromise.assumptions)),
-            text.Section("Points", points.rename_axis("point")),
-            text.Section("Cost per tonne avoided", self.abatement),
-            text.Section("MW at the ends and at the compromise", self.fuel_mix),
-            text.Section("Units at the compromise", compromise.units),
+            text.Section("Points", points, MOST_SHOWN_POINTS, units=units, is_series=True),
+            text.Section(
+                "Cost per tonne avoided", self.abatement, MOST_SHOWN_POINTS, is_series=True
+            ),
+            text.Section(
+                "MW at the ends and at the compromise", mix, units=dict.fromkeys(mix, "MW")
+            ),
+            compromise._unit_section("Units at the compromise"),
         ]
 
     def _figures(self) -> dict[str, str]:
@@ -252,7 +274,7 @@ class Front(storage.Saveable, text.Readable):
             figures["its total cost"] = (
                 f"{text.number(self.total_cost)}, with emission at {price} per t"
             )
-        reference = ", ".join(map(text.number, self.reference_point))
+        reference = "; ".join(map(text.number, self.reference_point))
         return figures | {
             "its MSD": text.number(self.msd),
             "hypervolume": f"{text.number(self.hypervolume)}, up to ({reference})",

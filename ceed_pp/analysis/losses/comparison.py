@@ -173,6 +173,12 @@ class LossComparison(storage.Saveable, text.Readable):
     def _sections(self) -> list[text.Section]:
         return comparison_text.sections(self)
 
+    def _report_sections(self) -> list[text.Section]:
+        *sections, breaches = self._sections()
+        violations = self.violations.sort_values("added", ascending=False, kind="stable")
+        by_load = text.Section("Each model by load", self.by_load, is_series=True)
+        return [*sections, breaches._replace(body=violations), by_load]
+
 
 def _error_statistics(samples: pd.DataFrame) -> pd.DataFrame:
     error = samples.drop(columns=["wind_mw", "ac"]).sub(samples["ac"], axis=0)

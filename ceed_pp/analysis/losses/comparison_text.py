@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 GOOD_PERCENT = 1.0
 COST_ROUNDING = 1e-7  # of the cost; a smaller excess is the solver's
-MOST_BREACHES_PER_MODEL = 8
+MOST_BREACHES_PER_MODEL = 5
 NONE_FEASIBLE = (
     "No load of the range has a feasible AC dispatch. The least-violating ones stand in, and there "
     "is no optimum to measure an excess cost from."
@@ -38,20 +38,28 @@ def sections(comparison: "LossComparison") -> list[Section]:
         drawn += f" ({comparison.diverged_samples} more did not converge)"
     breaches = comparison.violations.sort_values("added", ascending=False, kind="stable")
     breaches = breaches.groupby("model", sort=False).head(MOST_BREACHES_PER_MODEL)
+    factors = comparison.penalty_factors
+    if len(factors) > MOST_LIMIT_ROWS:
+        factors = factors.sort_values("p_mw", key=abs, ascending=False, kind="stable")
     islands = comparison.by_island
     subject = "the AC dispatch is" if comparison._has_costs else "the stored outputs are"
     return [
         Section(headline(by_load), findings, notes=(*_left_out(by_load), *comparison.caveats)),
         Section(f"At the net's own load, {subject} not feasible", list(optimum.causes)),
         Section(ASSUMED, list(optimum.assumptions)),
-        Section("Each formula's loss less the AC loss, in percent", _side_by_side(by_load)),
+        Section(
+            "Each formula's loss less the AC loss, in percent",
+            _side_by_side(by_load),
+            units=dict.fromkeys(comparison.coefficients, "%"),
+            is_series=True,
+        ),
         Section("Worst error by island", islands if len(islands) > len(comparison.errors) else []),
         Section("Each model at the net's own load", comparison.table),
-        Section("Penalty factors at that load", comparison.penalty_factors, MOST_LIMIT_ROWS),
+        Section("Penalty factors at that load", factors, MOST_LIMIT_ROWS),
         Section(f"Error of each formula over {drawn}", comparison.errors),
         Section("The same by wind output", comparison.errors_by_wind),
         *optimum._loss_sections(),
-        Section("Breached limits at the net's own load", breaches, 40),
+        Section("Breached limits at the net's own load", breaches),
     ]
 
 

@@ -40,10 +40,11 @@ from ceed_pp.results.fuel_tables import FuelSums, add_to, over_time
 DESCRIPTION, RUNS, RESULTS = "study.json", "runs.sqlite", "results.csv"
 TOTALS, STATISTICS, PLOT = "totals.csv", "statistics.csv", "over_time.png"
 CAVEATS, FUELS, RANKING = "caveats.json", "by_fuel.csv", "ranking.csv"
+UNITS = "unit_fuels.csv"
 LAYOUT = Layout(
     "study",
     "study",
-    (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS, FUELS, RANKING),
+    (RUNS, f"{RUNS}-wal", RESULTS, TOTALS, STATISTICS, PLOT, CAVEATS, FUELS, RANKING, UNITS),
 )
 TEXT_COLUMNS = ("time", "algorithm", "reason", STOP_REASON)
 _SCHEMA = """

@@ -1,17 +1,15 @@
 """Plots of a study over the rows of its profile."""
 
-import math
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ceed_pp.analysis.studies.results import StudyResult
-from ceed_pp.results.drawing import RED, add_legend_beside, literal, prepared, stack_outputs
+from ceed_pp.results.drawing import RED, add_legend_beside, draw_stack, literal, prepared
+from ceed_pp.results.stacks import Stack, stack_of, step_means
 
-MOST_STEPS = 400  # more rows than this are stacked as means over whole days
-HOURS_PER_DAY = 24
+MOST_STEPS = 400  # more rows than this are stacked as means
 
 
 def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
@@ -26,7 +24,7 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    goal = "objective" if study.results["cost"].isna().all() and study._further else "cost"
+    goal = plotted_goal(study)
     ax = prepared(ax, f"{goal.capitalize()} over time", y_label=f"{goal} per hour")
     for algorithm, rows in study.statistics.reset_index().groupby("algorithm", sort=False):
         width, style = 1.4 if len(rows) < 1000 else 0.4, "o-" if len(rows) < 50 else "-"
@@ -60,7 +58,7 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
 
 
 def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
-    """The units' outputs in MW, stacked, for the first algorithm and seed.
+    """The outputs in MW, stacked by fuel and with curtailment, for the first algorithm and seed.
 
     Args:
         study: from `study` or `load_study`.
@@ -69,17 +67,27 @@ def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    runs = study.results.drop_duplicates("row")
-    per_step, title = 1, "Output by unit"
-    if len(runs) > MOST_STEPS:
-        per_step = HOURS_PER_DAY * math.ceil(len(runs) / (HOURS_PER_DAY * MOST_STEPS))
-        title += f", as means of {per_step} rows"
-    ax = prepared(ax, title, y_label="MW")
-    outputs = runs.filter(regex=r"\.p_mw$").where(runs["feasible"])
-    outputs = outputs.rename(columns=lambda name: name.removesuffix(".p_mw"))
-    steps = outputs.groupby(runs["row"] // per_step * per_step).mean().fillna(0.0)
-    stack_outputs(ax, np.append(steps.index, len(runs)) - 0.5, steps)
+    rows, stack = first_series(study)
+    steps = step_means(stack, rows[["curtailed_mw"]], rows["duration_h"], MOST_STEPS)
+    ax = prepared(ax, f"Output over time{steps.remark}", y_label="MW")
+    edges = np.append(steps.first_row, len(rows)) - 0.5
+    draw_stack(ax, edges, steps.stack, steps.lines["curtailed_mw"])
     return _finished(ax, study.results)
+
+
+def plotted_goal(study: StudyResult) -> str:
+    return "objective" if study.results["cost"].isna().all() and study._further else "cost"
+
+
+def first_series(study: StudyResult) -> tuple[pd.DataFrame, Stack]:
+    """The runs of the first algorithm and seed, and the outputs of those that are feasible."""
+    rows = study.results.drop_duplicates("row").reset_index(drop=True)
+    rows["duration_h"] = rows.get("duration_h", 1.0)  # an earlier release stored none
+    rows["curtailed_mw"] = rows.reindex(columns=["curtailed_mw"]).where(rows["feasible"])
+    p_mw, units = rows.filter(regex=r"\.p_mw$").where(rows["feasible"]), study.units
+    if units.empty:
+        units = pd.DataFrame({"et": "gen", "name": p_mw.columns.str.removesuffix(".p_mw")})
+    return rows, stack_of(p_mw, units)
 
 
 def _finished(ax: Axes, results: pd.DataFrame) -> Axes:

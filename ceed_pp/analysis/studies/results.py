@@ -8,13 +8,22 @@ from typing import Any
 import pandas as pd
 
 from ceed_pp.analysis.ranking import ranking_table
-from ceed_pp.analysis.studies.folder import CAVEATS, DESCRIPTION, FUELS, RESULTS, TEXT_COLUMNS
-from ceed_pp.analysis.studies.runner import CARBON_COST, CURTAILED, OBJECTIVE
-from ceed_pp.errors import error_in
+from ceed_pp.analysis.studies.folder import (
+    CAVEATS,
+    DESCRIPTION,
+    FUELS,
+    RESULTS,
+    TEXT_COLUMNS,
+    UNITS,
+)
+from ceed_pp.analysis.studies.runner import CARBON_COST, CURTAILED, OBJECTIVE, STOP_REASON
+from ceed_pp.errors import error_in, some_of
 from ceed_pp.io.files import PathLike, as_path
 from ceed_pp.io.tables.reading import as_plain_text
+from ceed_pp.problem.quantities import described
 from ceed_pp.results import storage, text
-from ceed_pp.results.fuel_tables import fuel_section
+from ceed_pp.results.fuel_tables import TOTAL_UNITS, fuel_section
+from ceed_pp.results.result_text import totals
 
 GOALS = ["cost", "emission"]
 SPREAD = ["mean", "std", "min", "max"]
@@ -29,11 +38,14 @@ class StudyResult(storage.Saveable, text.Readable):
         caveats: what the verdicts rest on, as sentences.
         by_fuel: by algorithm, seed and fuel, the units' energy_mwh, curtailed_mwh, cost and
             emission, summed over the feasible rows.
+        units: et, element, name and fuel of each unit whose output is a column of `results`. It is
+            empty for the folder of an earlier release, until its study is called again.
     """
 
     results: pd.DataFrame
     caveats: tuple[str, ...] = ()
     by_fuel: pd.DataFrame = field(default_factory=pd.DataFrame)
+    units: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def feasible(self) -> bool:
@@ -117,16 +129,41 @@ class StudyResult(storage.Saveable, text.Readable):
             .agg(SPREAD)
         )
         has_seeds = self.results["seed"].nunique() > 1
-        share = f"{len(self.results) - len(failed)} of {len(self.results)}"
+        verdict = f"{len(self.results) - len(failed):,} of {len(self.results):,} runs are feasible"
+        units = {name: described(name, ()).total_unit for name in self._further} | TOTAL_UNITS
         return [
-            text.Section(
-                f"{share} runs are feasible; their totals", self.totals, notes=self.caveats
-            ),
+            text.Section(verdict, self._figures(), notes=self.caveats),
+            text.Section("The first runs that are not feasible", reasons),
+            text.Section("Totals over the feasible rows", self.totals, units=units),
             fuel_section(self.by_fuel),
             text.Section(f"Total {goal} across seeds", spread if has_seeds else []),
             text.Section("Ranking of the algorithms", self.ranking),
-            text.Section("The first runs that are not feasible", reasons),
         ]
+
+    def _report_sections(self) -> list[text.Section]:
+        runs = self.results.drop(columns=self.results.filter(regex=r"\.(p_mw|setting)$").columns)
+        labels = ["algorithm", "seed", "duration_h", STOP_REASON]
+        constant = [name for name in labels if name in runs and runs[name].nunique() == 1]
+        runs = runs.drop(columns=constant).sort_values("feasible", kind="stable")
+        title = "Runs" if runs["feasible"].all() else "Runs, first those that are not feasible"
+        units = {name: described(name, ()).rate_unit for name in self._further[1:]}
+        return [*self._sections(), text.Section(title, runs, units=units)]
+
+    def _figures(self) -> dict[str, str]:
+        rows = self.results.drop_duplicates("row")
+        span = " to ".join(dict.fromkeys(rows["time"].iloc[[0, -1]]))
+        figures = {
+            "rows": f"{len(rows):,}, {span}" if span else f"{len(rows):,}",
+            "algorithms": ", ".join(self.results["algorithm"].unique()),
+            "seeds": some_of(self.results["seed"].unique()),
+        }
+        if len(self.totals) > 1:
+            return figures
+        cost, emission = self.totals[GOALS].iloc[0]
+        by_fuel = self.by_fuel.reindex(columns=GOALS).set_axis(
+            self.by_fuel.index.get_level_values(-1)
+        )
+        return figures | totals(cost, emission, by_fuel, "", " t")
 
 
 def load_study(folder: PathLike) -> StudyResult:
@@ -151,10 +188,11 @@ def load_study(folder: PathLike) -> StudyResult:
     by_fuel = pd.DataFrame()
     if (place / FUELS).is_file():
         by_fuel = read_results(place / FUELS).set_index(["algorithm", "seed", "fuel"])
-    return StudyResult(read_results(place / RESULTS), tuple(caveats), by_fuel)
+    units = read_results(place / UNITS) if (place / UNITS).is_file() else pd.DataFrame()
+    return StudyResult(read_results(place / RESULTS), tuple(caveats), by_fuel, units)
 
 
 def read_results(file: Path) -> pd.DataFrame:
-    texts = dict.fromkeys((*TEXT_COLUMNS, "fuel"), as_plain_text)
+    texts = dict.fromkeys((*TEXT_COLUMNS, "fuel", "name"), as_plain_text)
     table = pd.read_csv(file, converters=texts, float_precision="round_trip")
     return table.rename(columns=as_plain_text)

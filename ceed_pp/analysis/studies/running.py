@@ -40,6 +40,7 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.results import drawing, storage
 from ceed_pp.results.caveats import caveats_of, fixed_store_caveats, warned
+from ceed_pp.results.state_tables import identity_of
 from ceed_pp.solvers.swarm.interface import Optimiser
 
 NODE_RUNS_PER_JOB = 600  # about half a second of work, which is also the most that a kill loses
@@ -124,7 +125,9 @@ def study(
         store.write_results(table, runs.labels(), names, further_columns(problem))
         results = read_results(table)
         caveats += (*_dispatched_store_caveats(net, problem, rows, results, names),)
-        result = StudyResult(results, caveats, store.by_fuel(runs.labels()))
+        units = problem.system.units
+        fuels = pd.DataFrame(identity_of(units) | {"name": names, "fuel": units.fuel})
+        result = StudyResult(results, caveats, store.by_fuel(runs.labels()), fuels)
         if out is not None:
             with faults.collecting():
                 _write_files(place, table, result)
@@ -177,6 +180,7 @@ def _write_files(place: Path, table: Path, result: StudyResult) -> None:
         place / folder.CAVEATS, storage.document("caveats", {"caveats": result.caveats})
     )
     write_tables(place / folder.TOTALS, {"totals": result.totals})
+    write_tables(place / folder.UNITS, {"units": result.units})
     if not result.by_fuel.empty:
         write_tables(place / folder.FUELS, {"by_fuel": result.by_fuel})
     if not result.ranking.empty:

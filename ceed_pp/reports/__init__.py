@@ -1,0 +1,1 @@
+"""Reports: one HTML file for a result, with Plotly's charts and tables that sort and filter."""

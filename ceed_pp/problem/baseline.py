@@ -23,7 +23,7 @@ NO_STORED_FLOW = (
 
 
 def with_baseline(problem: DispatchProblem) -> DispatchProblem:
-    """It takes a load flow, so it is found only where redispatch is asked for."""
+    """The baseline takes a load flow, so it is found only where redispatch is asked for."""
     if REDISPATCH.name not in problem.quantities.named:
         return problem
     system, units = problem.system, problem.system.units

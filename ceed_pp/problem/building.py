@@ -32,17 +32,21 @@ class Purpose(Enum):
     SCHEDULE = auto()  # in which a store needs no cost, since its energy has a value
     COMPARISON = auto()  # with loss formulas, which know no angles, so only one per island is held
     AUDIT = auto()  # of given outputs; it needs no costs
-    SCREEN = auto()  # of the stored set points, as runpp solves them; likewise
+    SCREEN = auto()  # of the stored set points, as runpp solves them; it needs no costs
+
+    @property
+    def optimises(self) -> bool:
+        return self not in (Purpose.AUDIT, Purpose.SCREEN)
 
 
 def _priced_tables(options: Options, purpose: Purpose) -> tuple[str, ...]:
-    """Those whose units need a cost."""
-    is_optimised = options.has_cost and purpose not in (Purpose.AUDIT, Purpose.SCREEN)
-    if not (is_optimised or "cost" in options.caps_by_name):
+    """The tables whose units need a cost."""
+    minimises_cost = options.has_cost and purpose.optimises
+    if not (minimises_cost or "cost" in options.caps_by_name):
         return ()
-    return (
-        (*columns.GENERATOR_TABLES, "load") if purpose is Purpose.SCHEDULE else columns.UNIT_TABLES
-    )
+    if purpose is Purpose.SCHEDULE:
+        return (*columns.GENERATOR_TABLES, "load")
+    return columns.UNIT_TABLES
 
 
 def build_horizon(
@@ -68,10 +72,9 @@ def build_problem(
     net: Net, options: Options, faults: Faults, purpose: Purpose = Purpose.DISPATCH
 ) -> DispatchProblem:
     """`faults` holds what is already known to be wrong; it is raised together with the net's."""
-    needs_limits = purpose not in (Purpose.AUDIT, Purpose.SCREEN)
     with stage("reading the net"):
         system, unit_table = read_system(
-            net, faults, _priced_tables(options, purpose), needs_limits
+            net, faults, _priced_tables(options, purpose), purpose.optimises
         )
     units = system.units
     if purpose is not Purpose.SCHEDULE:  # `read_timing` knows which units can stop
@@ -104,11 +107,12 @@ def build_problem(
         others = np.setdiff1d(system.controllers, bands.controller)
         system = replace(system, grid=grid, controls=controls, tap_bands=bands, controllers=others)
     warn_of_controllers(system.controllers)
-    check_loss_model(problem := _problem_for(system, options, formula), options)
+    problem = _problem_for(system, options, formula)
+    check_loss_model(problem, options)
     problem = with_tried_functions(with_baseline(problem))
     if purpose in (Purpose.DISPATCH, Purpose.COMPARISON):
         _warn_of_idle_ramps(unit_table, system)
-    if purpose in (Purpose.DISPATCH, Purpose.COMPARISON, Purpose.SCHEDULE):
+    if purpose.optimises:
         _warn_of_unbounded_set_points(problem)
         _warn_of_idle_dclines(problem)
     return problem

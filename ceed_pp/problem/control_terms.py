@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
-from ceed_pp.common.arrays import Complexes, Floats, Ints
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Program
@@ -38,7 +38,8 @@ class ControlTerms:
         band = controls.elements.band
         self.middle, self.half = band.mean(axis=1), np.ptp(band, axis=1) / 2
         low, high = (box.T - self.middle) / self.half
-        self.variables = program.variables(scaled := self._scaled(self._start), low, high)
+        scaled = (self._start - self.middle) / self.half  # from -1 to 1 across the band
+        self.variables = program.variables(scaled, low, high)
         free = np.flatnonzero((low < high)[controls.owner])
         self._free, self.ports = free, controls.port[free]
         if not len(free):
@@ -48,30 +49,31 @@ class ControlTerms:
             self._add_proximal_term(moving, scaled[moving])
         self._coefficients = np.stack([self._fitted(port) for port in free.tolist()], axis=-1)
         self._powers = self._add_powers(owner, scaled)
-        self._products = np.full((3, len(free)), ONE)
         node, far_node = problem.system.grid.port_nodes[:, self.ports]
-        has_mutual = self._coefficients[:, 1].any(axis=0)  # a shunt has none
-        for product, turn, other, is_needed in zip(
-            self._products,
-            (1, 1, -1j),
-            (node, far_node, far_node),
-            (np.ones(len(free), dtype=bool), has_mutual, has_mutual),
-            strict=True,
-        ):
-            near, far = node[is_needed], other[is_needed]
+
+        def add_product(turn: complex, other: Ints, is_needed: Flags) -> Ints:
+            """By port, the variable of Re(turn * V[node] * conj(V[other]))."""
+            product, near, far = np.full(len(free), ONE), node[is_needed], other[is_needed]
             value = turn * start.voltage[near] * start.voltage[far].conj()
             product[is_needed] = program.variables(value.real)
             program.add(rows := program.rows(len(near)), -1.0, product[is_needed])
             add_products(rows, turn, near, far)
+            return product
+
+        has_mutual = np.count_nonzero(self._coefficients[:, 1], axis=0) > 0  # a shunt has none
+        self._vm_squared = add_product(1, node, np.ones(len(free), dtype=bool))
+        self._mutual_real = add_product(1, far_node, has_mutual)
+        self._mutual_imag = add_product(-1j, far_node, has_mutual)
 
     def _add_powers(self, owner: Ints, scaled: Floats) -> Ints:
         """Shape (DEGREE + 1, ports). A control with even steps, as most shunts, needs no square."""
         program, powers = self._program, np.full((DEGREE + 1, len(scaled)), ONE)
-        powers[1], bent = self.variables, np.unique(owner[self._coefficients[2:].any(axis=(0, 1))])
+        powers[1] = self.variables
+        nonlinear = np.unique(owner[self._coefficients[2:].any(axis=(0, 1))])
         for degree in range(2, DEGREE + 1):
-            powers[degree, bent] = program.variables(scaled[bent] ** degree)
-            program.add(rows := program.rows(len(bent)), -1.0, powers[degree, bent])
-            program.add(rows, 1.0, powers[degree - 1, bent], powers[1, bent])
+            powers[degree, nonlinear] = program.variables(scaled[nonlinear] ** degree)
+            program.add(rows := program.rows(len(nonlinear)), -1.0, powers[degree, nonlinear])
+            program.add(rows, 1.0, powers[degree - 1, nonlinear], powers[1, nonlinear])
         return powers[:, owner]
 
     def _add_proximal_term(self, moving: Ints, start: Floats) -> None:
@@ -98,8 +100,10 @@ class ControlTerms:
             return
         factors = np.broadcast_to(factor, ports.shape)[row]
         for power, (y_self, y_mutual) in zip(self._powers, self._coefficients.conj(), strict=True):
-            for product, weight in zip(
-                self._products, (y_self, y_mutual, 1j * y_mutual), strict=True
+            for product, weight in (
+                (self._vm_squared, y_self),
+                (self._mutual_real, y_mutual),
+                (self._mutual_imag, 1j * y_mutual),
             ):
                 coefficient = (factors * weight[free]).real
                 self._program.add(rows[row], coefficient, power[free], product[free])
@@ -135,11 +139,8 @@ class ControlTerms:
             at_middle_mw = (self.middle - controls.elements.stored)[dclines]
             self._program.add(node_rows[node], per_mw * at_middle_mw, ONE)
 
-    def _scaled(self, settings: Floats) -> Floats:
-        return (settings - self.middle) / self.half
-
     def _fitted(self, port: int) -> Complexes:
-        """Shape (DEGREE + 1, 2): the coefficients of its own and far admittance."""
+        """Shape (DEGREE + 1, 2): the coefficients of its self and mutual admittance."""
         controls = self._problem.system.controls
         steps = int(2 * self.half[controls.owner[port]]) + 1
         change = controls.change[port, :steps] - controls.changes_at(self._start)[port]

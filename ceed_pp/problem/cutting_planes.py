@@ -9,6 +9,7 @@ These are exact for a maximum once each of its pieces has one.
 The centre is the origin, and a coordinate's range of interest is about -1 to 1.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,7 +53,7 @@ class ConvexModel(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Of a model."""
+    """The terms of a model in some of its coordinates."""
 
     hessian: sparse.csr_array
     planes: Planes
@@ -94,20 +95,17 @@ class Sampler:
         sets = self._coupled_sets(np.flatnonzero(~is_separable))
         parts = [self._separable_part(np.flatnonzero(is_separable))]
         parts += [self._coupled_part(chosen, visited) for chosen in sets]
-        hessians, by_part, least_slopes = zip(*parts, strict=True)
-        groups, intercepts, slopes = zip(*by_part, strict=True)
+        groups_per_part = len(self.low) + 1
+        groups = [part.planes.group + place * groups_per_part for place, part in enumerate(parts)]
         planes = Planes(
-            np.concatenate(
-                [group + part * (len(self.low) + 1) for part, group in enumerate(groups)]
-            ),
-            np.concatenate(intercepts),
-            sparse.vstack(slopes, format="csr"),
+            np.concatenate(groups),
+            np.concatenate([part.planes.intercept for part in parts]),
+            sparse.vstack([part.planes.slopes for part in parts], format="csr"),
         )
-        may_fall = np.min(least_slopes, axis=0) < -self._noise / JITTER
+        hessian = sum((part.hessian for part in parts[1:]), parts[0].hessian)
+        may_fall = np.min([part.least_slope for part in parts], axis=0) < -self._noise / JITTER
         size = self._reach[is_separable].sum() + sum(self._reach[chosen].max() for chosen in sets)
-        return ConvexModel(
-            self._value, sum(hessians[1:], hessians[0]), planes, may_fall, float(size)
-        )
+        return ConvexModel(self._value, hessian, planes, may_fall, float(size))
 
     def _coupled_sets(self, chosen: Ints) -> list[Ints]:
         """One for each kind of coordinate, if their terms add up."""
@@ -115,8 +113,9 @@ class Sampler:
         is_moved = np.isin(self._every, chosen) & (self.kind == kinds[:, None])
         for radius in RADII[:3] if len(kinds) > 1 else ():
             point = radius * self.rng.uniform(self.low, self.high)
-            *each, together = self.function(point * [*is_moved, is_moved.any(axis=0)]) - self._value
-            if not abs(together - sum(each)) <= self._noise:
+            points = point * np.vstack([is_moved, is_moved.any(axis=0)])
+            *by_kind, together = self.function(points) - self._value
+            if not abs(together - sum(by_kind)) <= self._noise:
                 return [chosen]
         return list(map(np.flatnonzero, is_moved))
 
@@ -168,10 +167,11 @@ class Sampler:
             lines += [(coordinate, *line) for line in kept]
             least_slope[coordinate] = tangents.slope.min()
         group, intercept, slope = np.reshape(lines, (-1, 3)).T
-        places = np.arange(len(lines)), group.astype(np.int64)
+        group = group.astype(np.int64)
+        places = np.arange(len(lines)), group
         slopes = sparse.csr_array((slope, places), shape=(len(lines), len(self.low)))
         hessian = sparse.diags_array(curvature, format="csr")
-        return _Part(hessian, Planes(places[1], intercept, slopes), least_slope)
+        return _Part(hessian, Planes(group, intercept, slopes), least_slope)
 
     def _convex_term(self, tangents: _Tangents) -> tuple[float, list[tuple[float, float]]]:
         """The largest curvature that leaves a convex rest, and that rest's distinct tangents."""
@@ -211,9 +211,9 @@ class Sampler:
             add_plane_at(point)
         # Moving one coordinate far uncovers its piece of a maximum. The nearest pieces rise most.
         ends = np.array([self.low, self.high])[:, chosen]
-        surprise = np.nan_to_num(self._effects[:, chosen] - first[chosen] * ends).ravel()
-        for place in np.argsort(-surprise)[: 0 if is_smooth else MOST_PLANES]:
-            if surprise[place] <= 10 * self._noise or np.count_nonzero(slopes) > MOST_SLOPES:
+        above_plane = np.nan_to_num(self._effects[:, chosen] - first[chosen] * ends).ravel()
+        for place in np.argsort(-above_plane)[: 0 if is_smooth else MOST_PLANES]:
+            if above_plane[place] <= 10 * self._noise or np.count_nonzero(slopes) > MOST_SLOPES:
                 break
             point = self._centre.copy()
             point[chosen[place % len(chosen)]] = ends.flat[place]
@@ -283,9 +283,11 @@ class Sampler:
         return *self._slopes(chosen, point), point
 
     def _slopes(self, chosen: Ints, point: Floats) -> tuple[float, Floats]:
-        (value,), step = self.function(point[None]), STEP * self._inward(point)
+        """(rise from the centre, slopes) at a point, by forward differences."""
+        (value,) = self.function(point[None])
+        step = STEP * self._inward(point)
         if len(chosen) > MOST_FOR_A_HESSIAN:
-            groups = np.resize(chosen, (-(-len(chosen) // TOGETHER), TOGETHER))
+            groups = np.resize(chosen, (math.ceil(len(chosen) / TOGETHER), TOGETHER))
             to = (point + step * (1 + self.rng.random(len(point))))[groups]
             chosen = np.unique(groups[self._moved(point, groups, to) != value])
         slopes = np.zeros(len(point))

@@ -30,7 +30,7 @@ from ceed_pp.problem.user_functions import Signals, user_values
 from ceed_pp.problem.voltage_indices import OF_VOLTAGES
 
 MOST_SLACK_ROUNDS = 12
-BLOCK_VALUES = 2**20
+BLOCK_VALUES, LEAST_BLOCK_STATES = 2**20, 64
 
 
 class OperatingPoint(NamedTuple):
@@ -68,11 +68,15 @@ class Population:
         return np.arange(len(self.states))
 
     def take(self, rows: Ints, other: "Population") -> None:
-        """Its rows replace these."""
+        """Overwrites these rows with those of `other`."""
         self.states[rows] = other.states
         self.objective[rows], self.violation[rows] = other.objective, other.violation
-        for own, given in zip(self.flows or (), other.flows or (), strict=True):
-            own[rows] = given
+        for target, source in zip(self.flows or (), other.flows or (), strict=True):
+            target[rows] = source
+
+    def voltages_of(self, rows: Ints) -> Complexes:
+        """Shape (rows, nodes), with no nodes if there is no load flow."""
+        return self.flows.voltage[rows] if self.flows else np.zeros((len(rows), 0), np.complex128)
 
     def candidate(self, row: int) -> OperatingPoint:
         voltage = self.flows.voltage[row].copy() if self.flows else np.zeros(0, dtype=np.complex128)
@@ -102,13 +106,13 @@ class Evaluator:
         self._measure_balance = Repeated(measure_balance, self.fleet, problem.formula, layout)
         curves, bounds = problem.system.units.curves, problem.limits.enforced
         self._score = Repeated(score, curves, self.priced, problem.weights, bounds, layout)
-        self._has_dclines = problem.system.dcline_supply_mw.any() or len(
-            problem.system.controls.dcline_node
-        )
+        system = problem.system
+        self._has_dclines = system.dcline_supply_mw.any() or len(system.controls.dcline_node) > 0
 
     def block_sizes(self, rows: int, states_per_row: int = 1) -> list[int]:
         """Splits many rows into batches of bounded memory."""
-        most = max(BLOCK_VALUES // self.problem.layout.size, 64) // states_per_row or 1
+        most_states = max(BLOCK_VALUES // self.problem.layout.size, LEAST_BLOCK_STATES)
+        most = max(most_states // states_per_row, 1)
         return [min(most, rows - first) for first in range(0, rows, most)]
 
     def blocks_of(self, indices: Ints) -> list[Ints]:
@@ -178,14 +182,20 @@ class Evaluator:
 
     def rescored(self, point: OperatingPoint) -> OperatingPoint:
         """The same solved state, under this problem's objective and limits."""
-        population = Population(point.state[None].copy(), np.zeros(0), None, *np.zeros((2, 1)))
+        population = Population(
+            states=point.state[None].copy(),
+            needed_mw=np.zeros(0),
+            flows=None,
+            objective=np.zeros(1),
+            violation=np.zeros(1),
+        )
         self.rescore(population)
         return population.candidate(0)._replace(voltage=point.voltage)
 
     def network_changes(
         self, states: Floats, others: NetworkChanges | None
     ) -> NetworkChanges | None:
-        """Adds those of the taps and shunts, which it puts on whole steps."""
+        """`others` and the changes by taps and shunts, which it rounds to whole steps in place."""
         controls = self.problem.system.controls
         if not controls.stepped:
             return others
@@ -243,7 +253,7 @@ class Evaluator:
         Evaluator.rescore(self, population, rows)  # a user's function may read the cost
         solved = rows[np.isfinite(population.states[rows, layout.loss])]
         states = population.states[solved]
-        voltage = flows.voltage[solved] if flows else np.zeros((len(solved), 0), np.complex128)
+        voltage = population.voltages_of(solved)
         iterations = flows.iterations[solved] if flows else np.zeros(len(solved), np.int64)
         for quantity in self._measured:
             column = layout.quantity + problem.quantities.place_of[quantity.name]
@@ -267,16 +277,10 @@ def links_of(problem: DispatchProblem) -> VariationBuilder:
     is_set[problem.reference_units] = False
     for et in dict.fromkeys(units.et.tolist()):
         unit = np.flatnonzero(is_set & (units.et == et))
-        links.link_power(et, P, unit, system.unit_node[unit], 1.0, units.stored_p_mw[unit])
+        node = system.unit_node[unit]
+        links.link_power(et, P, unit, node, 1.0, units.stored_p_mw[unit])
         if et not in REGULATOR_TABLES:
-            links.link_power(
-                et,
-                Q,
-                problem.layout.q + unit,
-                system.unit_node[unit],
-                1.0,
-                units.stored_q_mvar[unit],
-            )
+            links.link_power(et, Q, problem.layout.q + unit, node, 1.0, units.stored_q_mvar[unit])
     controls = system.controls
     dcline = np.arange(controls.stepped, len(controls))
     for nodes, share in zip(controls.dcline_node.T, controls.dcline_share.T, strict=True):

@@ -33,6 +33,18 @@ class EntryRows(NamedTuple):
     other_node: Ints | int = NO_NODE
 
 
+class _RatedEnds(NamedTuple):
+    """Branch ends with a row each. Their admittances are divided by their limits."""
+
+    rows: Ints
+    end: Ints
+    node: Ints
+    far_node: Ints
+    y_self: Complexes
+    y_mutual: Complexes
+    limit_pu: Floats
+
+
 class Voltages(Protocol):
     def add_products(self, rows: Ints, factor: ArrayLike, node: Ints, other: Ints) -> None:
         """Add Re(factor * V[node] * conj(V[other])) to each of `rows`."""
@@ -95,27 +107,30 @@ class Formulation:
         self.entry_rows: list[EntryRows] = []
         self.loss_rows: list[int] = []  # the load enters these as it enters the balance
         self.moves = np.zeros(0, dtype=np.int64)  # of its outputs from those of another point
-        state = self.start_state / self.base_mva
+        state_pu = self.start_state / self.base_mva
         is_result = np.zeros(len(box_mw), dtype=bool)
         is_result[problem.reference_units] = True
-        self.p = self._outputs(state[problem.layout.unit_p], box_mw / self.base_mva, is_result)
+        self.p = self._add_outputs(state_pu[problem.layout.unit_p], box_mw, is_result)
         if problem.is_ac:
-            self.voltages = (relaxation or RectangularVoltages)(
-                self.program, problem, start.voltage
-            )
+            self.voltages = (relaxation or RectangularVoltages)(program, problem, start.voltage)
             self.grid = problem.grid_at(start.state)
             box = held_steps(problem, start.state) if control_box is None else control_box
             self.controls = ControlTerms(program, problem, start, box, self.voltages.add_products)
-            self.q = self._reactive_outputs(state[problem.layout.q : problem.layout.vm])
+            self.q = self._add_reactive_outputs(state_pu[problem.layout.q : problem.layout.vm])
             self.balance = self._add_nodal_balance(start.voltage)
             self._add_voltage_limits()
             by_loading, by_angle = np.split(monitored, [len(problem.system.grid.ends.node)])
             self._add_branch_limits(np.flatnonzero(by_loading))
             self._add_angle_limits(by_angle.reshape(-1, 2))
-            self._add_capability_curves(box_mw, None if relaxation else state * self.base_mva)
+            self._add_capability_curves(box_mw, None if relaxation else state_pu * self.base_mva)
         else:
             self.q = self.p[:0]
             self.balance = self._add_formula_balance()
+
+    @property
+    def outputs(self) -> Ints:
+        """The variables of P and then Q, in the order in which a state begins."""
+        return np.append(self.p, self.q)
 
     @property
     def rectangular(self) -> RectangularVoltages:
@@ -138,8 +153,7 @@ class Formulation:
     def _loss_terms(self) -> tuple[Floats, Ints, Ints]:
         """Generation less load, as coefficients and the two variables that each multiplies."""
         system, factor = self.problem.system, self._p_load_factor
-        is_regulating = np.arange(len(self.p)) < system.regulating_units
-        scaled = np.where(is_regulating, ONE, factor[system.unit_node])
+        scaled = self._unit_factors(factor)
         coefficient = np.append(system.units.sign, -system.fixed_demand_mva.real / self.base_mva)
         return coefficient, np.append(self.p, np.full(len(factor), ONE)), np.append(scaled, factor)
 
@@ -149,8 +163,9 @@ class Formulation:
         They may be powers, voltages, controls, and the loadings of ends without a dispatched tap.
         """
         program, layout = self.program, self.problem.layout
-        variable, offset, scale = np.zeros(layout.size, dtype=np.int64), *np.zeros((2, layout.size))
-        outputs = np.append(self.p, self.q)
+        variable = np.zeros(layout.size, dtype=np.int64)
+        offset, scale = np.zeros((2, layout.size))
+        outputs = self.outputs
         variable[: len(outputs)], scale[: len(outputs)] = outputs, self.base_mva
         if not self.problem.is_ac:
             return variable[columns], offset[columns], scale[columns]
@@ -167,11 +182,12 @@ class Formulation:
         offset[layout.controls], scale[layout.controls] = self.controls.middle, self.controls.half
         return variable[columns], offset[columns], scale[columns]
 
-    def _outputs(self, start: Floats, limits: Floats, is_result: Flags) -> Ints:
+    def _add_outputs(self, start_pu: Floats, range_mva: Floats, is_result: Flags) -> Ints:
         """An output that a load flow finds can leave its limits; one that we set cannot."""
-        return self.program.limited_variables(start, limits[:, 0], limits[:, 1], is_result)
+        low_pu, high_pu = range_mva.T / self.base_mva
+        return self.program.limited_variables(start_pu, low_pu, high_pu, is_result)
 
-    def _reactive_outputs(self, start: Floats) -> Ints:
+    def _add_reactive_outputs(self, start: Floats) -> Ints:
         system = self.problem.system
         regulators, program = system.grid.regulators, self.program
         place = regulator_q_columns(system) - self.problem.layout.q
@@ -182,7 +198,7 @@ class Formulation:
         is_result[place] = True
         if not self.problem.network_limits:
             limits[place[regulators.is_on]] = [-np.inf, np.inf]
-        q = self._outputs(start, limits / self.base_mva, is_result)
+        q = self._add_outputs(start, limits, is_result)
 
         # Regulators on one node share its Q as runpp shares it, tied to the one with most range.
         offset_mvar, share = regulators.reactive_sharing
@@ -220,7 +236,7 @@ class Formulation:
             if rows is p_rows:
                 self._p_load_factor = factor
             program.add(rows, -load, factor)
-            scaled = np.where(np.arange(len(units)) < held, ONE, factor[system.unit_node])
+            scaled = self._unit_factors(factor)
             program.add(rows[system.unit_node], units.sign, outputs[: len(units)], scaled)
         program.add(q_rows[regulators.node[held:]], 1.0, self.q[len(units) :])
         self.controls.add_dcline_supply(p_rows)
@@ -245,12 +261,19 @@ class Formulation:
             program.add(rows, -by_impedance, vm, vm)
         return factor
 
+    def _unit_factors(self, load_factor: Ints) -> Ints:
+        """Likewise for each unit. As in runpp, all but the regulating ones scale like the load."""
+        system = self.problem.system
+        is_regulating = np.arange(len(system.units)) < system.regulating_units
+        return np.where(is_regulating, ONE, load_factor[system.unit_node])
+
     def _add_voltage_limits(self) -> None:
         regulated, vm = self.problem.system.grid.regulators.nodes, self.problem.layout.vm
         low, high = self.problem.set_point_range_pu.T**2
         rows = self.program.rows(len(regulated), low, high)
         self.voltages.add_products(rows, 1.0, regulated, regulated)
-        self.entry_rows.append(EntryRows(rows, vm + regulated, 2.0 * (low < high), regulated))
+        factor = np.where(low < high, 2.0, 0.0)  # a pinned set point has no price
+        self.entry_rows.append(EntryRows(rows, vm + regulated, factor, regulated))
         if self.problem.network_limits:
             band = self.problem.system.node_band_pu
             low = np.where(band[:, 0] > 0, band[:, 0] ** 2, -np.inf)
@@ -275,27 +298,29 @@ class Formulation:
 
     def _add_squared_loading(self, rows: Ints, end: Ints, share: Floats | float) -> None:
         """As a multiple of this share of each end's rating."""
-        ends, program, products = self.grid.ends, self.program, self.voltages.add_products
-        voltage = self.start_voltage
-        limit = share * ends.rating_pu(self.problem.limits_power)[end]
-        y_self = ends.rated_admittance(self.problem.limits_power)[end] / limit
-        y_mutual = ends.mutual_admittance[end] / limit
-        node, far_node = ends.node[end], ends.far_node[end]
-        by_power = np.isin(end, self.controls.ports) | self.problem.limits_power
-        columns = np.array([rows, end, node, far_node]), np.array([y_self, y_mutual, limit])
-
-        (rows, end, node, far_node), (y_self, y_mutual, _) = (
-            array[:, ~by_power] for array in columns
+        ends, limits_power = self.grid.ends, self.problem.limits_power
+        limit_pu = share * ends.rating_pu(limits_power)[end]
+        y_self = ends.rated_admittance(limits_power)[end] / limit_pu
+        y_mutual = ends.mutual_admittance[end] / limit_pu
+        rated = _RatedEnds(
+            rows, end, ends.node[end], ends.far_node[end], y_self, y_mutual, limit_pu
         )
-        products(rows, np.abs(y_self) ** 2, node, node)
-        products(rows, np.abs(y_mutual) ** 2, far_node, far_node)
-        products(rows, 2 * y_self * y_mutual.conj(), node, far_node)
+        # A dispatched tap's terms are powers, so the current of its ends is written as |S| / |V|.
+        by_power = np.isin(end, self.controls.ports) | limits_power
+        self._add_squared_current(rows_of(rated, ~by_power))
+        if by_power.any():
+            self._add_squared_power(rows_of(rated, by_power))
 
-        (rows, end, node, far_node), (y_self, y_mutual, limit) = (
-            array[:, by_power] for array in columns
-        )
-        if not len(rows):
-            return
+    def _add_squared_current(self, rated: _RatedEnds) -> None:
+        rows, node, far_node = rated.rows, rated.node, rated.far_node
+        products = self.voltages.add_products
+        products(rows, np.abs(rated.y_self) ** 2, node, node)
+        products(rows, np.abs(rated.y_mutual) ** 2, far_node, far_node)
+        products(rows, 2 * rated.y_self * rated.y_mutual.conj(), node, far_node)
+
+    def _add_squared_power(self, rated: _RatedEnds) -> None:
+        program, products, voltage = self.program, self.voltages.add_products, self.start_voltage
+        rows, end, node, far_node, y_self, y_mutual, limit_pu = rated
         power = voltage[node] * np.conj(y_self * voltage[node] + y_mutual * voltage[far_node])
         parts = []
         for turn in (1, -1j):
@@ -304,7 +329,7 @@ class Formulation:
             program.add(definition, -1.0, part)
             products(definition, turn * y_self.conj(), node, node)
             products(definition, turn * y_mutual.conj(), node, far_node)
-            self.controls.add_power(definition, turn / limit, end)
+            self.controls.add_power(definition, turn / limit_pu, end)
             program.add(rows, 1.0, part, part)
         self.discs.append((parts[0], parts[1]))
         if not self.problem.limits_power:  # a tapped end's current: |S|^2 <= |V|^2
@@ -316,11 +341,12 @@ class Formulation:
         ends, limits = self.problem.system.grid.ends, self.problem.system.angle_limits
         row, side = np.nonzero(monitored)
         end = limits.branch[row]
-        factor = -1j * np.exp(-1j * np.radians(limits.band_degree[row, side])) * (2 * side - 1)
+        sense = np.array([-1, 1])[side]  # of a minimum, and of a maximum
+        factor = -1j * np.exp(-1j * np.radians(limits.band_degree[row, side])) * sense
         rows = self.program.limit_rows(np.full(len(end), -np.inf), np.zeros(len(end)))
         nodes = ends.node[end], ends.far_node[end]
         self.voltages.add_products(rows, factor, *nodes)
-        per_degree = np.radians(2 * side - 1)
+        per_degree = np.radians(sense)
         self.entry_rows.append(EntryRows(rows, self.problem.layout.angle + row, per_degree, *nodes))
 
     def _add_capability_curves(self, box_mw: Floats, around_mw: Floats | None) -> None:
@@ -328,7 +354,8 @@ class Formulation:
         lines = capability_lines(system.units.capability, box_mw, around_mw)
         holds = (lines.unit >= system.regulating_units) | self.problem.network_limits
         unit, slope, low_mvar, high_mvar = rows_of(lines, holds)
-        low, high, rows = low_mvar / self.base_mva, high_mvar / self.base_mva, np.empty_like(unit)
+        low, high = low_mvar / self.base_mva, high_mvar / self.base_mva
+        rows = np.empty_like(unit)
         is_tied = (unit >= system.regulating_units) & (low == high)  # a power factor never yields
         rows[~is_tied] = self.program.limit_rows(low[~is_tied], high[~is_tied])
         rows[is_tied] = self.program.rows(is_tied.sum(), low[is_tied], high[is_tied])
@@ -343,12 +370,13 @@ class Formulation:
         system, formula = self.problem.system, self.problem.formula
         demand = system.island_demand_mw / self.base_mva
         rows = self.program.limit_rows(demand, demand)
-        self.program.add(rows[system.unit_island], system.units.sign, self.p)
+        unit_rows = rows[system.unit_island]
+        self.program.add(unit_rows, system.units.sign, self.p)
         if len(formula.b0):
-            own_rows = rows[system.unit_island]
-            self.program.add(own_rows, -formula.b00_mw / self.base_mva, ONE)
-            self.program.add(own_rows, -formula.b0, self.p)
+            self.program.add(unit_rows, -formula.b00_mw / self.base_mva, ONE)
+            self.program.add(unit_rows, -formula.b0, self.p)
             first, second = np.nonzero(np.tril(formula.b_per_mw))
-            b_pu = self.base_mva * formula.b_per_mw[first, second] * (1 + (first != second))
-            self.program.add(own_rows[first], -b_pu, self.p[first], self.p[second])
+            occurrences = np.where(first == second, 1, 2)  # in the symmetric matrix
+            b_pu = self.base_mva * formula.b_per_mw[first, second] * occurrences
+            self.program.add(unit_rows[first], -b_pu, self.p[first], self.p[second])
         return rows[system.grid.island]

@@ -130,7 +130,7 @@ class Horizon:
     def start_costs(self) -> Floats:
         hot, cold = self.timing.start_cost.T
         is_hot = -self.status_h[:-1] <= self.timing.hot_within_h + SAME_TIME_H
-        return np.where(is_hot, hot, cold) * (self.on & ~self.was_on)
+        return np.where(self.on & ~self.was_on, np.where(is_hot, hot, cold), 0.0)
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,7 @@ class Answer:
 
     @property
     def has_prices(self) -> bool:
-        """Only a local solve can give any."""
+        """Only a local solve gives prices."""
         return False
 
     @property
@@ -198,7 +198,8 @@ class PointEvaluator(Evaluator):
     """For a horizon of one period. What breaches a rule counts as a candidate's violation."""
 
     def __init__(self, horizon: Horizon, threads: int = 1) -> None:
-        (problem,), self._penalised = horizon.periods, []
+        (problem,) = horizon.periods
+        self._penalised = []
         for rule in horizon.rules:
             if limited := rule.as_limits(horizon, problem):
                 problem = limited

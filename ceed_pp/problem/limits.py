@@ -86,13 +86,13 @@ class _Owners(NamedTuple):
     shown_column: ArrayLike = AS_LIMITED
 
 
-class _Terms(NamedTuple):
+class _Scoring(NamedTuple):
     tolerance: float
     weight: float
     is_enforced: bool
 
 
-_Part = list[np.ndarray]  # owners, limit, low, high and terms of some limits
+_Part = list[np.ndarray]  # owners, limit, low, high and scoring of some limits
 
 
 def list_limits(
@@ -112,17 +112,17 @@ def list_limits(
         tolerance_pu * np.array([100, 100, 1, 100, np.degrees(1)]),
     )
     parts = [
-        *_active_power(system, layout, _Terms(mw, per_mva, True)),
-        *_reactive_power(system, layout, _Terms(mvar, per_mva, network_limits)),
-        *_voltages(system, layout, holds_set_point, _Terms(pu, 1.0, network_limits)),
-        *_loadings(system, layout, _Terms(percent, 0.01, network_limits)),
-        *_angles(system, layout, _Terms(degree, np.radians(1), network_limits)),
+        *_active_power(system, layout, _Scoring(mw, per_mva, True)),
+        *_reactive_power(system, layout, _Scoring(mvar, per_mva, network_limits)),
+        *_voltages(system, layout, holds_set_point, _Scoring(pu, 1.0, network_limits)),
+        *_loadings(system, layout, _Scoring(percent, 0.01, network_limits)),
+        *_angles(system, layout, _Scoring(degree, np.radians(1), network_limits)),
     ]
     for name, cap in caps.items():
         owner = _Owners("net", NO_ELEMENT, layout.quantity + quantities.place_of[name])
         base = max(abs(cap) or 1.0, least_base_of(system, quantities, name, cap))
-        terms = _Terms(quantities[name].tolerance_of(cap), 1 / base, True)
-        parts += _forbid(owner, f"{name}_cap", cap, np.inf, terms)
+        scoring = _Scoring(quantities[name].tolerance_of(cap), 1 / base, True)
+        parts += _forbid(owner, f"{name}_cap", cap, np.inf, scoring)
     fields = map(np.concatenate, zip(*parts, strict=True))
     et, element, column, shown, limit, low, high, tolerance, weight, is_enforced = fields
     shown = np.where(shown == AS_LIMITED, column, shown)
@@ -130,81 +130,82 @@ def list_limits(
     return Limits(et, element, limit, is_enforced, shown, bounds)
 
 
-def _active_power(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
+def _active_power(system: System, layout: StateLayout, scoring: _Scoring) -> Iterator[_Part]:
     units = system.units
     island = np.arange(system.island_count)
     owners = _Owners(units.et, units.element, np.arange(len(units)))
-    yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, terms)
-    yield from _band(owners, *system.ramp_columns, units.ramp_range_mw, terms)
+    yield from _band(owners, "min_p_mw", "max_p_mw", units.p_range_mw, scoring)
+    yield from _band(owners, *system.ramp_columns, units.ramp_range_mw, scoring)
     for start, end in units.zones_mw.transpose(1, 2, 0):
-        yield from _forbid(owners, "prohibited_zone", start, end, terms)
+        yield from _forbid(owners, "prohibited_zone", start, end, scoring)
     owners = _Owners("island", island, layout.balance + island)
-    yield from _band(owners, "balance_mw", "balance_mw", np.zeros((len(island), 2)), terms)
+    yield from _band(owners, "balance_mw", "balance_mw", np.zeros((len(island), 2)), scoring)
 
 
-def _reactive_power(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
+def _reactive_power(system: System, layout: StateLayout, scoring: _Scoring) -> Iterator[_Part]:
     units = system.units
     regulators = system.grid.regulators
     others = slice(system.regulating_units, None)
     owners = _Owners(units.et, units.element, layout.q + np.arange(len(units)))
-    yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, terms)
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", units.q_range_mvar, scoring)
     owners = _Owners(
         regulators.et[others], regulators.element[others], regulator_q_columns(system)[others]
     )
     range_mvar = regulators.q_range_mvar[others]
-    yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, terms)
+    yield from _band(owners, "min_q_mvar", "max_q_mvar", range_mvar, scoring)
     unit = units.capability.unit
     below = layout.q_margin + 2 * np.arange(len(unit))
-    owners = _Owners(units.et[unit], units.element[unit], below, layout.q + unit)
+    of_least = _Owners(units.et[unit], units.element[unit], below, layout.q + unit)
+    of_most = of_least._replace(column=below + 1)
     on_curve = np.zeros(len(unit))
-    yield from _forbid(owners, "min_q_curve_mvar", -np.inf, on_curve, terms)
-    yield from _forbid(
-        owners._replace(column=below + 1), "max_q_curve_mvar", on_curve, np.inf, terms
-    )
+    yield from _forbid(of_least, "min_q_curve_mvar", -np.inf, on_curve, scoring)
+    yield from _forbid(of_most, "max_q_curve_mvar", on_curve, np.inf, scoring)
 
 
 def _voltages(
-    system: System, layout: StateLayout, holds_set_point: Flags, terms: _Terms
+    system: System, layout: StateLayout, holds_set_point: Flags, scoring: _Scoring
 ) -> Iterator[_Part]:
     grid, units, regulators = system.grid, system.units, system.grid.regulators
     live = grid.bus_node >= 0
     owners = _Owners("bus", grid.bus_index[live], layout.vm + grid.bus_node[live])
-    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], terms)
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.bus_band_pu[live], scoring)
     owners = _Owners(units.et, units.element, layout.vm + system.unit_node)
-    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, terms)
-    controller, node, band_pu = system.tap_bands
-    owners = _Owners("controller", controller, layout.vm + node)
-    yield from _band(owners, "vm_lower_pu", "vm_upper_pu", band_pu, terms)
+    yield from _band(owners, "min_vm_pu", "max_vm_pu", system.unit_band_pu, scoring)
+    taps = system.tap_bands
+    owners = _Owners("controller", taps.controller, layout.vm + taps.node)
+    yield from _band(owners, "vm_lower_pu", "vm_upper_pu", taps.band_pu, scoring)
     # Pinned set points on one node can disagree, whether or not network limits are enforced.
     shared = holds_set_point & (regulators.total_on_node(holds_set_point) > 1)
     owners = _Owners(
         regulators.et[shared], regulators.element[shared], layout.vm + regulators.node[shared]
     )
     pinned_pu = regulators.vm_pu[shared, None].repeat(2, axis=1)
-    yield from _band(owners, "vm_pu", "vm_pu", pinned_pu, terms._replace(is_enforced=True))
+    yield from _band(owners, "vm_pu", "vm_pu", pinned_pu, scoring._replace(is_enforced=True))
 
 
-def _loadings(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
+def _loadings(system: System, layout: StateLayout, scoring: _Scoring) -> Iterator[_Part]:
     ends = system.grid.ends
     owners = _Owners(ends.et, ends.element, layout.loading + np.arange(len(ends.node)))
-    yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, terms)
+    yield from _forbid(owners, "max_loading_percent", ends.limit_percent, np.inf, scoring)
 
 
-def _angles(system: System, layout: StateLayout, terms: _Terms) -> Iterator[_Part]:
-    ends, (branch, band_degree, _) = system.grid.ends, system.angle_limits
+def _angles(system: System, layout: StateLayout, scoring: _Scoring) -> Iterator[_Part]:
+    ends, branch = system.grid.ends, system.angle_limits.branch
     owners = _Owners(ends.et[branch], ends.element[branch], layout.angle + np.arange(len(branch)))
-    yield from _band(owners, *ANGLE_LIMITS, band_degree, terms)
+    yield from _band(owners, *ANGLE_LIMITS, system.angle_limits.band_degree, scoring)
 
 
-def _band(owners: _Owners, lower: str, upper: str, band: Floats, terms: _Terms) -> Iterator[_Part]:
-    yield from _forbid(owners, lower, -np.inf, band[:, 0], terms)
-    yield from _forbid(owners, upper, band[:, 1], np.inf, terms)
+def _band(
+    owners: _Owners, lower: str, upper: str, band: Floats, scoring: _Scoring
+) -> Iterator[_Part]:
+    yield from _forbid(owners, lower, -np.inf, band[:, 0], scoring)
+    yield from _forbid(owners, upper, band[:, 1], np.inf, scoring)
 
 
 def _forbid(
-    owners: _Owners, limit: str, low: ArrayLike, high: ArrayLike, terms: _Terms
+    owners: _Owners, limit: str, low: ArrayLike, high: ArrayLike, scoring: _Scoring
 ) -> Iterator[_Part]:
     """An empty interval stands for no limit."""
     if len(exists := np.flatnonzero(np.less(low, high))):
-        fields = [np.asarray(field) for field in (*owners, limit, low, high, *terms)]
+        fields = [np.asarray(field) for field in (*owners, limit, low, high, *scoring)]
         yield [field[exists] if field.ndim else field.repeat(len(exists)) for field in fields]

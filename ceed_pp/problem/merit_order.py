@@ -4,6 +4,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
+from ceed_pp.network.system import System
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import LIKELY_BAND_PU
@@ -13,6 +14,11 @@ MOST_NOISE = 0.5  # the standard deviation of a price, as a share of it
 LEAST_LEVEL = 0.4  # of the voltage band; high voltages lose less
 LIKELY_LOSS = 0.02  # of the demand
 LEAST_RISE = 0.02  # of the typical price across a unit's range, so that equal units share the load
+
+
+def _supply_range_mw(system: System) -> Floats:
+    """Shape (2, units): the least and most that each unit feeds in. A load's are negative."""
+    return np.sort(system.likely_window_mw * system.units.sign[:, None], axis=1).T
 
 
 def flat_start(problem: DispatchProblem, like: OperatingPoint | None = None) -> OperatingPoint:
@@ -59,7 +65,7 @@ def _merit_orders_mw(problem: DispatchProblem, noise: Floats) -> Floats:
     typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
     first = prices[:, 0] + noise * np.maximum(np.abs(prices).mean(axis=1), typical / 4)
     rise = np.maximum(np.ptp(prices, axis=1), LEAST_RISE * typical)
-    least_mw, most_mw = np.sort(window_mw * units.sign[:, None], axis=1).T
+    least_mw, most_mw = _supply_range_mw(system)
     in_island = np.eye(system.island_count)[system.unit_island]
     needed_mw = (1 + LIKELY_LOSS) * system.island_demand_mw - least_mw @ in_island
     capacity_mw = in_island * (most_mw - least_mw)[:, None]
@@ -68,7 +74,8 @@ def _merit_orders_mw(problem: DispatchProblem, noise: Floats) -> Floats:
     step = price[0, 0] - first.min()
     for _ in range(BISECTIONS):
         used = ((price[:, system.unit_island] - first) / rise).clip(0, 1)
-        price += np.copysign(step := step / 2, needed_mw - used @ capacity_mw)
+        step /= 2
+        price += np.copysign(step, needed_mw - used @ capacity_mw)
     return (least_mw + used * (most_mw - least_mw)) * units.sign
 
 
@@ -80,7 +87,7 @@ def least_flow_mw(problem: DispatchProblem) -> Floats:
     """
     system, units, solver = problem.system, problem.system.units, problem.flow_solver
     assert solver
-    low, high = np.sort(system.likely_window_mw * units.sign[:, None], axis=1).T
+    low, high = _supply_range_mw(system)
     demand_mw = system.fixed_demand_mva.real - system.dcline_supply_mw
     angles = solver.dc_flow.angles_rad
 
@@ -91,7 +98,8 @@ def least_flow_mw(problem: DispatchProblem) -> Floats:
         for _ in range(2 * BISECTIONS):
             moved = (supply_mw + shift[system.unit_island]).clip(low, high)
             total_mw = sum_by(system.unit_island, moved, len(shift))
-            shift += np.copysign(step := step / 2, needed_mw - total_mw)
+            step /= 2
+            shift += np.copysign(step, needed_mw - total_mw)
         return moved
 
     def at_nodes(supply_mw: Floats) -> Floats:
@@ -101,10 +109,8 @@ def least_flow_mw(problem: DispatchProblem) -> Floats:
     for _ in range(GRADIENT_STEPS):
         surplus_mw = at_nodes(supply_mw) - (1 + LIKELY_LOSS) * demand_mw
         gradient = angles(surplus_mw)[system.unit_node]
-        move = (
-            balanced(supply_mw - gradient * (high - low).mean() / (np.ptp(gradient) or 1.0))
-            - supply_mw
-        )
+        descent_mw = gradient * (high - low).mean() / (np.ptp(gradient) or 1.0)
+        move = balanced(supply_mw - descent_mw) - supply_mw
         if (curvature := move @ angles(at_nodes(move))[system.unit_node]) <= 0:
             break
         supply_mw = supply_mw + move * np.clip(-(gradient @ move) / curvature, 0, 1)

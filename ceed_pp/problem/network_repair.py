@@ -22,6 +22,7 @@ from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, Population
 from ceed_pp.problem.merit_order import least_flow_mw
 from ceed_pp.problem.projection import DESCENT_LENGTH, LinearModel
 from ceed_pp.problem.repair import SearchSpace
+from ceed_pp.problem.scoring import ranking
 from ceed_pp.problem.sensitivities import set_points_of, slopes_at
 
 WEIGHT_OF_QUANTITIES = 3.0  # in a step's squared length, against that of the set points
@@ -29,12 +30,15 @@ MOST_MODEL_ENTRIES = 10_000_000  # set points times limited quantities
 QUICK_SWEEPS, CAREFUL_SWEEPS = 3, 30
 CORRECTED_ROWS, CORRECTIONS = 4, 3
 # The trust region grows while candidates come out feasible, or much less infeasible.
-FIRST_TRUST, TRUST_RANGE, TRUST_FACTORS = 0.5, (0.02, 10.0), (0.75, 1.3)
+FIRST_TRUST, LEAST_TRUST, MOST_TRUST = 0.5, 0.02, 10.0
+TRUST_GROWTH, TRUST_DECAY = 1.3, 0.75
+MUCH_LESS_INFEASIBLE = 0.7  # of the best violation
 LONGEST_REACH = 3.0  # of a step, once flows have diverged
 # A model is stale once the objective has fallen by the first share. A search that gains less than
 # the second between two models has converged, and corrections no longer pay.
 STALE, CONVERGED = 1e-2, 1e-3
 STUCK = 0.15  # the same for the violation, while no candidate is feasible
+LEAST_BATCHES = 8  # before a search can count as converged
 
 
 class NetworkRepair:
@@ -72,32 +76,39 @@ class NetworkRepair:
         if is_feasible and best is not self._descending_from and not self._has_converged:
             self._update_descent(self._model, best.state)
             self._descending_from = best
-        descents = draws * (min(self._trust, 1.0) * is_feasible)
+        descents = draws * (min(self._trust, 1.0) if is_feasible else 0.0)
         sweeps = QUICK_SWEEPS if is_feasible or self._has_converged else CAREFUL_SWEEPS
-        arguments = positions, descents, self._trust, sweeps, population.states
-        self._place(self._model, best.state, *arguments)
+        self._place(
+            self._model, best.state, positions, descents, self._trust, sweeps, population.states
+        )
         self._evaluator.solve(population, population.every_row, draws)
         if not is_feasible:
             self._adapt_reach(population, best)
         if not self._has_converged:
             to_beat = best.objective if is_feasible else np.inf
             self._correct(population, draws, to_beat, CORRECTED_ROWS)
-        is_good = np.count_nonzero(population.violation <= 0.7 * best.violation) > is_feasible
-        least, most = TRUST_RANGE
-        self._trust = min(max(self._trust * TRUST_FACTORS[int(is_good)], least), most)
+        self._adapt_trust(population, best)
+
+    def _adapt_trust(self, population: Population, best: OperatingPoint) -> None:
+        good_rows = np.count_nonzero(population.violation <= MUCH_LESS_INFEASIBLE * best.violation)
+        needed = 2 if best.violation == 0 else 1
+        factor = TRUST_GROWTH if good_rows >= needed else TRUST_DECAY
+        self._trust = min(max(self._trust * factor, LEAST_TRUST), MOST_TRUST)
 
     def _start(self, positions: Floats, draws: Floats, population: Population) -> None:
         """Without a model. If few flows converge, the others move to a less stressed dispatch."""
         evaluator, outputs = self._evaluator, self._evaluator.problem.layout.unit_p
         evaluator.repair(self._space, positions, draws, population)
         for share in (0.5, 0.9):
-            if 2 * len(lost := np.flatnonzero(np.isinf(population.violation))) > len(positions):
-                towards_mw = self._least_flow_mw - population.states[lost, outputs]
-                population.states[lost, outputs] += share * towards_mw
-                evaluator.solve(population, lost, draws)
-        leader = np.lexsort((population.objective, population.violation))[0]
+            diverged = np.flatnonzero(np.isinf(population.violation))
+            if len(diverged) > len(positions) / 2:
+                towards_mw = self._least_flow_mw - population.states[diverged, outputs]
+                population.states[diverged, outputs] += share * towards_mw
+                evaluator.solve(population, diverged, draws)
+        leader = ranking(population)[0]
         if np.isfinite(population.violation[leader]) and len(self._set_points.column):
-            self._linearise(point := population.candidate(leader), population)
+            point = population.candidate(leader)
+            self._linearise(point, population)
             self._correct(population, draws, np.inf, len(positions))
             self._adapt_reach(population, point)
             if np.isinf(population.violation[leader]):
@@ -107,10 +118,10 @@ class NetworkRepair:
     def _adapt_reach(self, population: Population, best: OperatingPoint) -> None:
         """Near voltage collapse a full step has no load flow. Such rows start again from `best`."""
         assert population.flows
-        is_lost = np.isinf(population.violation)
-        population.flows.voltage[is_lost] = best.voltage
+        diverges = np.isinf(population.violation)
+        population.flows.voltage[diverges] = best.voltage
         reach = self._reach[0]
-        self._reach[0] = min(reach, LONGEST_REACH) / 3 if is_lost.mean() > 0.5 else 1.2 * reach
+        self._reach[0] = min(reach, LONGEST_REACH) / 3 if diverges.mean() > 0.5 else 1.2 * reach
 
     @cached_property
     def _least_flow_mw(self) -> Floats:
@@ -128,9 +139,8 @@ class NetworkRepair:
             is_much_better = gain > STALE
         if self._batches >= self._model_due:
             self._model_due = 2 * self._batches
-            self._has_converged = (
-                gain < (STUCK if last.violation else CONVERGED) and self._batches >= 8
-            )
+            least_gain = STUCK if last.violation else CONVERGED
+            self._has_converged = gain < least_gain and self._batches >= LEAST_BATCHES
             return not self._has_converged
         self._has_converged &= not is_much_better
         return is_much_better
@@ -138,13 +148,15 @@ class NetworkRepair:
     def _correct(self, population: Population, draws: Floats, to_beat: float, most: int) -> None:
         rows, scores = population.every_row.copy(), (population.objective, population.violation)
         for _ in range(CORRECTIONS):
-            if not len(rows := rows[: projection.choose_rows(*scores, to_beat, most, rows)]):
+            count = projection.choose_rows(*scores, to_beat, most, rows)
+            if not count:
                 return
+            rows = rows[:count]
             self._project(self._model, rows, CAREFUL_SWEEPS, population.states)
             self._evaluator.solve(population, rows, draws)
 
     def _linearise(self, point: OperatingPoint, population: Population) -> None:
-        controls, count = self._set_points, len(self._set_points.column)
+        set_points, count = self._set_points, len(self._set_points.column)
         kept = self._nearest_to_limits(point, population)
         slopes, gradient = self._slopes(point, self._limited[kept])
         slopes /= self._size[kept]
@@ -159,10 +171,10 @@ class NetworkRepair:
         directions = (directions / np.where(length > 0, length, 1.0)).astype(np.float32)
         coupling, length = directions.T @ directions, length[:-1]
         self._model = LinearModel(
-            column=np.append(controls.column, self._limited[kept]),
-            low=np.append(controls.low, self._band[kept, 0]),
-            high=np.append(controls.low + controls.span, self._band[kept, 1]),
-            scale=1 / (np.append(controls.span, self._size[kept]) * length),
+            column=np.append(set_points.column, self._limited[kept]),
+            low=np.append(set_points.low, self._band[kept, 0]),
+            high=np.append(set_points.low + set_points.span, self._band[kept, 1]),
+            scale=1 / (np.append(set_points.span, self._size[kept]) * length),
             size=1 / length,
             slopes=(slopes * length[:count, None] / length[count:]).astype(np.float32, order="C"),
             coupling=coupling[:-1, :-1].copy(),
@@ -184,10 +196,10 @@ class NetworkRepair:
 
     def _slopes(self, point: OperatingPoint, columns: Ints) -> tuple[Floats, Floats]:
         """Per range of each set point: the slopes of these entries, and that of the objective."""
-        problem, (set_points, _, span) = self._evaluator.problem, self._set_points
+        problem, set_points = self._evaluator.problem, self._set_points
         weighted = np.flatnonzero(problem.weights)
         watched = np.append(columns, problem.layout.quantity + weighted)
-        slopes = (slopes_at(self._evaluator, point, watched, set_points) * span).T
+        slopes = (slopes_at(self._evaluator, point, watched, set_points.column) * set_points.span).T
         of_columns, of_quantities = np.hsplit(slopes, [len(columns)])
         return of_columns, of_quantities @ problem.weights[weighted, None]
 

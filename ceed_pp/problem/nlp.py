@@ -58,13 +58,14 @@ class NonlinearProgram:
         self.quantities = quantities = points[0].formulation.problem.quantities
         curves = Curves.joined([point.curves for point in points])
         count = len(points[0].curves.polynomial)  # of each point's curves
-        self._whole_curves, self.has_valve_points = curves, bool(curves.valve[:, 0].any())
+        self._whole_curves = curves
+        self.has_valve_points = bool(curves.valve[:, 0].any())
         self._priced = priced = np.concatenate(
             [point.priced + place * count for place, point in enumerate(points)]
         )
         outputs = np.zeros(len(curves.polynomial), dtype=np.int64)
         outputs[priced] = self.curved = np.concatenate(
-            [np.append(point.formulation.p, point.formulation.q)[point.priced] for point in points]
+            [point.formulation.outputs[point.priced] for point in points]
         )
         inside = np.concatenate([point.inside[:count] for point in points])
         self._inside, self._period = inside[priced], np.arange(len(points)).repeat(count)
@@ -72,7 +73,7 @@ class NonlinearProgram:
         by_point = np.array([point.formulation.problem.weights for point in points])
         weights = (by_point * self._duration_h[:, None])[self._period, quantities.of_curves]
 
-        self.caps, self.first_own_variable = list(program.totals), program.variable_count
+        self.caps, self.first_quantity_variable = list(program.totals), program.variable_count
         self._network_terms = {
             place: [point.add_quantity(name, period) for period, point in enumerate(points)]
             for name, place in quantities.place_of.items()
@@ -82,12 +83,12 @@ class NonlinearProgram:
         self.totals = program.totals  # with those that users' functions read
 
         self._true_weights = weights[priced]
-        _, low, high, _ = program.variable_table()
+        table = program.variable_table()
         # A fixed output adds only a constant, and its slope would distort the solver's tolerances.
-        weights *= (low[outputs] < high[outputs])[:, None]
+        weights *= (table.low[outputs] < table.high[outputs])[:, None]
         terms = curve_terms(curves, priced, self._inside)
-        _, slopes, bends = np.abs(np.einsum("cg,cgo->oc", weights[priced], terms))
-        per_pu = np.mean(slopes + bends * base_mva / 10) * base_mva if len(slopes) else 0.0
+        _, slopes, curvatures = np.abs(np.einsum("cg,cgo->oc", weights[priced], terms))
+        per_pu = np.mean(slopes + curvatures * base_mva / 10) * base_mva if len(slopes) else 0.0
         for place, network_terms in self._network_terms.items():
             per_pu += np.mean(by_point[:, place] * [term.unit for term in network_terms])
         self.scale = TYPICAL_PRICE / (per_pu or 1.0) * program.objective_weight
@@ -132,10 +133,12 @@ class NonlinearProgram:
 
     def _add_kinks(self, program: Program, curves: Curves, outputs: Ints, inside: Floats) -> Curves:
         """Returns the curves without the kinks that have a variable."""
-        low_mw, high_mw = program.variable_table()[1:3, outputs] * self.base_mva
+        table = program.variable_table()
+        low_mw, high_mw = table.low[outputs] * self.base_mva, table.high[outputs] * self.base_mva
         baseline_mw, below, above = curves.redispatch.T
 
         def add(quantity: int, owner: Ints, at_mw: Floats, rise: Floats) -> Flags:
+            """Returns which of these kinks the curves no longer need."""
             is_steeper = (rise > 0) & (low_mw[owner] < at_mw) & (at_mw < high_mw[owner])
             counts = any(total.quantity == quantity for total in self.totals)
             if counts or self._by_point[:, quantity].any():
@@ -145,17 +148,15 @@ class NonlinearProgram:
                 self._add_linear(
                     program, quantity, beyond, rise * self.base_mva, self._period[owner]
                 )
-                program.add(
-                    rows := program.rows(len(owner), -np.inf, at_mw / self.base_mva),
-                    1.0,
-                    outputs[owner],
-                )
+                rows = program.rows(len(owner), -np.inf, at_mw / self.base_mva)
+                program.add(rows, 1.0, outputs[owner])
                 program.add(rows, -1.0, beyond)
             return is_steeper
 
         curves = curves.with_kinks(~add(COST, curves.kink_owner, *curves.kink.T))
-        every, redispatch = np.arange(len(outputs)), self.quantities.place_of[REDISPATCH.name]
-        above = np.where(add(redispatch, every, baseline_mw, above - below), below, above)
+        redispatch = self.quantities.place_of[REDISPATCH.name]
+        has_variable = add(redispatch, np.arange(len(outputs)), baseline_mw, above - below)
+        above = np.where(has_variable, below, above)
         return curves._replace(redispatch=np.column_stack([baseline_mw, below, above]))
 
     def true_objective(self, x: Floats) -> float:

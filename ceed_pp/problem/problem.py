@@ -43,14 +43,18 @@ class DispatchProblem:
 
     @property
     def losses(self) -> str:
-        return "ac" if self.is_ac else "kron" if len(self.formula.b0) else "none"
+        if self.is_ac:
+            return "ac"
+        return "kron" if len(self.formula.b0) else "none"
 
     def with_objective(
         self, objective: Named | ByQuantity, weight: float | None = None
     ) -> "DispatchProblem":
         """Of quantities that are already `named`, or that every state has."""
-        weighted = objective, weight, self.carbon_price
-        return replace(self, weights=objective_weights(self.system, self.quantities, *weighted))
+        weights = objective_weights(
+            self.system, self.quantities, objective, weight, self.carbon_price
+        )
+        return replace(self, weights=weights)
 
     def unmeasured(self) -> "DispatchProblem":
         """For load flows whose limits alone matter."""
@@ -115,9 +119,14 @@ class DispatchProblem:
     @cached_property
     def limits(self) -> Limits:
         holds = self.system.holds_set_point(self.optimize_voltage)
-        tolerances = self.tolerance_mw, self.tolerance_pu
         return list_limits(
-            self.system, self.quantities, self.network_limits, holds, self.caps, *tolerances
+            self.system,
+            self.quantities,
+            self.network_limits,
+            holds,
+            self.caps,
+            self.tolerance_mw,
+            self.tolerance_pu,
         )
 
     @cached_property
@@ -130,9 +139,8 @@ class DispatchProblem:
         system, layout, units = self.system, self.layout, self.system.units
         state = np.full(layout.size, np.nan)
         state[layout.unit_p], state[layout.loss + 1 :] = units.stored_p_mw, 0.0
-        state[layout.controls] = system.controls.elements.stored.clip(
-            *system.controls.elements.band.T
-        )
+        controls = system.controls.elements
+        state[layout.controls] = controls.stored.clip(*controls.band.T)
         if self.is_ac:
             state[layout.balances] = 0.0  # every load flow balances
             state[layout.unit_q] = units.stored_q_mvar.clip(*units.q_range_mvar.T)
@@ -185,7 +193,8 @@ class DispatchProblem:
         The loading of each branch end comes first, then the least and most angle of each branch
         that has angle limits. Where the state has no flow, all count as overloaded.
         """
-        layout, (_, band, shift) = self.layout, self.system.angle_limits
+        layout, angles = self.layout, self.system.angle_limits
+        band, shift = angles.band_degree, angles.shift_degree
         limit_percent = self.system.grid.ends.limit_percent
         # A limit beyond the angle of greatest transfer cannot bind in a stable flow.
         can_bind = np.abs(band - shift[:, None]) <= 90

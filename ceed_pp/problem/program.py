@@ -27,9 +27,9 @@ class Total(NamedTuple):
 
     def hours(self, duration_h: Floats) -> Floats:
         """The factor of each period's value."""
-        return (
-            duration_h if self.period is None else 1.0 * (np.arange(len(duration_h)) == self.period)
-        )
+        if self.period is None:
+            return duration_h
+        return np.where(np.arange(len(duration_h)) == self.period, 1.0, 0.0)
 
 
 class Term(NamedTuple):
@@ -37,6 +37,13 @@ class Term(NamedTuple):
 
     variable: int
     unit: float
+
+
+class VariableTable(NamedTuple):
+    start: Floats
+    low: Floats
+    high: Floats
+    price: Floats  # the linear term in the objective
 
 
 class Program:
@@ -127,11 +134,10 @@ class Program:
         """Add `price * x[variables]` to the objective."""
         self._prices.append(_stacked(np.size(variables), variables, price))
 
-    def variable_table(self) -> Floats:
-        """Shape (4, variables): start, low, high, price."""
-        table = np.concatenate(self._variables, axis=1)
+    def variable_table(self) -> VariableTable:
+        table = VariableTable(*np.concatenate(self._variables, axis=1))
         for variables, price in self._prices:
-            np.add.at(table[3], variables.astype(np.int64), price)
+            np.add.at(table.price, variables.astype(np.int64), price)
         return table
 
     def row_table(self) -> Floats:
@@ -181,12 +187,13 @@ class Quadratics:
         *self.extra_entries, entry = np.split(entry, np.cumsum(list(map(len, parts)), dtype=int))
         self._slopes = entry, np.tile(coefficient, 2)[varies], times[varies]
 
-        bends = second != ONE
-        places = np.concatenate([curved * (size + 1), (first * size + second)[bends]])
+        is_quadratic = second != ONE
+        places = np.concatenate([curved * (size + 1), (first * size + second)[is_quadratic]])
         keys, entry = np.unique(places, return_inverse=True)
         self.hessian_rows, self.hessian_columns = np.divmod(keys, size)  # the lower triangle
         self.curved_entries, entry = entry[: len(curved)], entry[len(curved) :]
-        self._bends = entry, (coefficient * (1 + (first == second)))[bends], row[bends]
+        curvature = coefficient * np.where(first == second, 2, 1)
+        self._curvatures = entry, curvature[is_quadratic], row[is_quadratic]
 
     def values(self, x: Floats) -> Floats:
         row, first, second, coefficient = self._terms
@@ -197,5 +204,5 @@ class Quadratics:
         return sum_by(entry, coefficient * x[times], len(self.jacobian_rows))
 
     def hessian(self, multipliers: Floats) -> Floats:
-        entry, coefficient, row = self._bends
+        entry, coefficient, row = self._curvatures
         return sum_by(entry, coefficient * multipliers[row], len(self.hessian_rows))

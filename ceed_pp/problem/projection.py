@@ -73,25 +73,26 @@ def _take_step(
     fleet: Fleet, model: LinearModel, descent: float, sweeps: int, state: Floats
 ) -> None:
     """If a limit is breached, add a share of the descent, and move the state into the room."""
-    work, controls = model.work, len(model.slopes)
+    work, set_points = model.work, len(model.slopes)
     low, high = work[LOW], work[HIGH]
     excess = 0.0
-    for row in range(controls, len(low)):
+    for row in range(set_points, len(low)):
         excess = max(excess, max(low[row], -high[row]))
     if excess > 0.0:
         for row in range(len(low)):
             work[STEP, row] = descent * model.descent[0, row]
             work[MULTIPLIER, row] = descent * model.descent[1, row]
-        for row in range(controls, len(low)):
+        for row in range(set_points, len(low)):
             margin = LEAST_MARGIN * model.size[row] + MARGIN_PER_EXCESS * excess
             margin = min(margin, MOST_MARGIN * model.size[row], 0.25 * (high[row] - low[row]))
             low[row] += margin
             high[row] -= margin
         _sweep(model, sweeps, TOLERANCE * excess)
         share = 1.0
-        for row in range(len(low) if model.reach[0] < np.inf else 0):
-            share = min(share, model.reach[0] * model.size[row] / abs(work[STEP, row]))
-        for row in range(controls):
+        if model.reach[0] < np.inf:
+            for row in range(len(low)):
+                share = min(share, model.reach[0] * model.size[row] / abs(work[STEP, row]))
+        for row in range(set_points):
             moved = state[model.column[row]] + share * work[STEP, row] / model.scale[row]
             state[model.column[row]] = min(max(moved, model.low[row]), model.high[row])
     for unit in range(len(fleet.sign)):
@@ -101,7 +102,7 @@ def _take_step(
 @kernel
 def place_and_project(
     fleet: Fleet,
-    controls: SearchSpace,
+    set_points: SearchSpace,
     axes: Ints,
     model: LinearModel,
     best: Floats,
@@ -124,12 +125,12 @@ def place_and_project(
         state = states[row]
         for limit in range(len(change)):
             change[limit] = 0.0
-        for control, column in enumerate(controls.column):
-            fraction = min(max(positions[row, axes[control]], 0.0), 1.0)
-            state[column] = controls.low[control] + controls.span[control] * fraction
-            move = np.float32((state[column] - best[column]) * model.scale[control])
+        for set_point, column in enumerate(set_points.column):
+            fraction = min(max(positions[row, axes[set_point]], 0.0), 1.0)
+            state[column] = set_points.low[set_point] + set_points.span[set_point] * fraction
+            move = np.float32((state[column] - best[column]) * model.scale[set_point])
             if move != 0:
-                slopes = model.slopes[control]
+                slopes = model.slopes[set_point]
                 for limit in range(len(change)):
                     change[limit] += move * slopes[limit]
         _set_room(model, best, count, len(model.column))
@@ -139,7 +140,7 @@ def place_and_project(
             largest = max(largest, abs(change[limit]) / model.size[count + limit])
         share = 1.0 if is_within else trust / largest
         if share < 1.0:
-            for column in controls.column:
+            for column in set_points.column:
                 state[column] = best[column] + share * (state[column] - best[column])
         _set_room(model, state, 0, count)
         for limit in range(len(change)):

@@ -53,16 +53,11 @@ def described(name: str, pollutants: Collection[str]) -> Described:
     """A name that is neither built in nor a pollutant's is that of a user's function."""
     if name in pollutants:
         return Described(name, "emits", "t/h", "t")
-    built_in = (
-        Described("cost", "costs", "per hour", "in total"),
-        REDISPATCH,
-        LOSS,
-        VOLTAGE_DEVIATION,
-        L_INDEX,
-    )
-    return next(
-        (each for each in built_in if each.name == name), Described(name, "reaches", "", "")
-    )
+    cost = Described("cost", "costs", "per hour", "in total")
+    for quantity in (cost, REDISPATCH, LOSS, VOLTAGE_DEVIATION, L_INDEX):
+        if quantity.name == name:
+            return quantity
+    return Described(name, "reaches", "", "")
 
 
 @dataclass(frozen=True)

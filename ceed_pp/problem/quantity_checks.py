@@ -14,7 +14,7 @@ from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.merit_order import merit_order_states
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.quantities import LOSS, combined_pollutants
-from ceed_pp.problem.user_functions import Signals, fault_of, user_values
+from ceed_pp.problem.user_functions import CURVE_SIGNALS, Signals, fault_of, user_values
 from ceed_pp.problem.voltage_indices import OF_VOLTAGES
 
 ADD_EMISSION = (
@@ -52,17 +52,18 @@ def check_data(system: System, options: Options, faults: Faults) -> None:
 
 def _check_names(system: System, options: Options, faults: Faults) -> None:
     users = list(map(name_of, options.user_quantities))
-    for name in set(users) & set(system.units.pollutants):
+    for name in sorted(set(users) & set(system.units.pollutants)):
         faults.add(f"quantity {name!r}", None, None, "a pollutant has that name", "Choose another")
     known = list(dict.fromkeys((*BUILT_IN, *system.units.pollutants, *users)))
     weighted = () if options.objective == COMBINED else options.weights_by_name
     for option, names in (("objective", weighted), ("caps", options.caps_by_name)):
-        alone = [COMBINED] if isinstance(getattr(options, option), str) else []
+        is_one_name = isinstance(getattr(options, option), str)
+        choices = list(map(repr, [*known, COMBINED] if is_one_name else known))
         for name in (name for name in names if name not in known):
             meant = OTHER_NAMES.get(name.casefold(), name)
             remedy = (
-                f"{did_you_mean(repr(meant), map(repr, known + alone))}"
-                f"Use one of {', '.join(map(repr, known + alone))}. "
+                f"{did_you_mean(repr(meant), choices)}"
+                f"Use one of {', '.join(choices)}. "
                 "A pollutant is known by the values in its columns, such as nox_em1_t_per_mwh"
             )
             faults.add_option(option, f"{name!r} is unknown", remedy)
@@ -89,17 +90,15 @@ def with_tried_functions(problem: DispatchProblem) -> DispatchProblem:
     states = merit_order_states(problem, TRIED_CANDIDATES, np.random.default_rng(0))
     states[0] = problem.stored_state
     tried = Evaluator(problem.unmeasured()).evaluate(states)
-    candidates = [
-        tried.candidate(row) for row in np.flatnonzero(np.isfinite(tried.violation)).tolist()
-    ]
-    if not candidates:
+    solved = np.flatnonzero(np.isfinite(tried.violation))
+    if not len(solved):
         return problem
-    states = np.array([candidate.state for candidate in candidates])
-    voltage = np.array([candidate.voltage for candidate in candidates])
+    states, voltage = tried.states[solved], tried.voltages_of(solved)
     read, iterations = set(problem.quantities.constrained), np.zeros(len(states), dtype=np.int64)
     for quantity in users:
-        values = user_values(quantity, signals := Signals(problem, states, voltage), iterations)
-        read |= signals.keys() & {"cost", "emission"}
+        signals = Signals(problem, states, voltage)
+        values = user_values(quantity, signals, iterations)
+        read |= signals.keys() & CURVE_SIGNALS.keys()
         alone = [
             user_values(quantity, Signals(problem, state[None], of_row[None]), iterations[:1])[0]
             for state, of_row in zip(states, voltage, strict=True)

@@ -12,7 +12,7 @@ from ceed_pp.problem.problem import DispatchProblem
 
 BALANCED_MW = 1e-10
 PASSES = 4
-NOBODY = -1
+NO_UNIT = -1
 OVERSHOOT = 0.25  # of the slack's excess: enough to cover the change in loss that the move causes
 
 LIKELY_BAND_PU = (0.8, 1.2)
@@ -46,13 +46,15 @@ class SearchSpace(NamedTuple):
 
 
 @subkernel
-def allowed_mw(fleet: Fleet, unit: int, wanted_mw: float, leaning: float) -> float:
-    """The allowed output nearest the wanted one. A `leaning` leaves a zone up or down instead."""
+def allowed_mw(fleet: Fleet, unit: int, wanted_mw: float, direction: float) -> float:
+    """The allowed output nearest the wanted one. A `direction` picks the side of a zone."""
     p_mw = min(max(wanted_mw, fleet.window_mw[unit, 0]), fleet.window_mw[unit, 1])
     for zone in range(fleet.zones_mw.shape[1]):
         start, end = fleet.zones_mw[unit, zone, 0], fleet.zones_mw[unit, zone, 1]
         if start < p_mw < end:
-            return end if (leaning or 2 * p_mw - start - end) > 0 else start
+            if direction:
+                return end if direction > 0 else start
+            return end if 2 * p_mw - start - end > 0 else start
     return p_mw
 
 
@@ -73,7 +75,7 @@ def _absorb(
     island: int,
     surplus_mw: float,
     draw: float,
-    spared: int,
+    skipped: int,
 ) -> float:
     """Move units in turn, from a random one on, until the surplus is gone. Returns what is left."""
     first = fleet.movable_start[island]
@@ -82,22 +84,22 @@ def _absorb(
         if abs(surplus_mw) < BALANCED_MW:
             break
         unit = fleet.movable[first + (int(draw * count) + turn) % count]
-        if unit == spared:
+        if unit == skipped:
             continue
-        # The surplus after a move of d is surplus + gain d - bend d^2.
+        # The surplus after a move of d is surplus + gain d - curvature d^2.
         gain = fleet.sign[unit]
-        bend = 0.0
+        curvature = 0.0
         if len(formula.b0):
             gain = gain - marginal_loss(formula, state, unit)
-            bend = formula.b_per_mw[unit, unit]
-        root = math.sqrt(max(gain * gain + 4.0 * bend * surplus_mw, 0.0))
+            curvature = formula.b_per_mw[unit, unit]
+        root = math.sqrt(max(gain * gain + 4.0 * curvature * surplus_mw, 0.0))
         move_mw = -2.0 * surplus_mw / (gain + math.copysign(root, gain))
         # Units can all get stuck at the near edges of zones, so the second pass jumps them.
-        leaning = move_mw if turn // count == 1 else 0.0
-        p_mw = allowed_mw(fleet, unit, state[unit] + move_mw, leaning)
+        direction = move_mw if turn // count == 1 else 0.0
+        p_mw = allowed_mw(fleet, unit, state[unit] + move_mw, direction)
         move_mw = p_mw - state[unit]
         state[unit] = p_mw
-        surplus_mw += (gain - bend * move_mw) * move_mw
+        surplus_mw += (gain - curvature * move_mw) * move_mw
     return surplus_mw
 
 
@@ -126,7 +128,7 @@ def place_and_repair(
         for island in range(needed_mw.shape[1]):
             surplus_mw = supply_mw(fleet, state, island) - needed_mw[row, island]
             surplus_mw -= formula_loss_mw(formula, fleet.island, state, island)
-            _absorb(fleet, formula, state, island, surplus_mw, draws[row], NOBODY)
+            _absorb(fleet, formula, state, island, surplus_mw, draws[row], NO_UNIT)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Kernels that complete a state: what the flow implies, its cost, and how far it is off limits."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ceed_pp.common.kernels import kernel, subkernel
 from ceed_pp.network.curves import (
     COST,
     EMISSION,
+    REDISPATCH,
+    VALUE,
     Curves,
     cost_terms,
     emission_terms,
@@ -85,10 +87,8 @@ def measure_flows(
             percent = math.sqrt(current.real**2 + current.imag**2)
             loading[end] = percent * vm_pu[node] if measurements.limits_power else percent
         for place, end in enumerate(measurements.angle_end):
-            across = (
-                voltages[measurements.end_node[end]]
-                * voltages[measurements.end_far_node[end]].conjugate()
-            )
+            node, far_node = measurements.end_node[end], measurements.end_far_node[end]
+            across = voltages[node] * voltages[far_node].conjugate()
             across *= measurements.unshift[place]
             degree = math.degrees(_angle_rad(across))
             state[layout.angle + place] = measurements.shift_degree[place] + degree
@@ -135,13 +135,14 @@ def score(
         state = states[row]
         cost = redispatch = total = 0.0
         for column in priced:
-            cost += cost_terms(curves, column, state[column], state[column])[0]
-            redispatch += redispatch_terms(curves, column, state[column], state[column])[0]
-        state[layout.quantity + COST], state[layout.loss - 1] = cost, redispatch
+            cost += cost_terms(curves, column, state[column], state[column])[VALUE]
+            redispatch += redispatch_terms(curves, column, state[column], state[column])[VALUE]
+        state[layout.quantity + COST] = cost
+        state[layout.loss + REDISPATCH] = redispatch  # the last of the curves, before the loss
         for pollutant in range(curves.emission.shape[1]):
             emission = 0.0
             for column in priced:
-                emission += emission_terms(curves, column, pollutant, state[column])[0]
+                emission += emission_terms(curves, column, pollutant, state[column])[VALUE]
             state[layout.quantity + EMISSION + pollutant] = emission
         for limit in range(len(bounds.column)):
             value = state[np.uint64(bounds.column[limit])]
@@ -186,6 +187,19 @@ def best_row(violation: Floats, objective: Floats) -> int:
         if outranks(violation[row], objective[row], violation[best], objective[best]):
             best = row
     return best
+
+
+class Scored(Protocol):
+    @property
+    def objective(self) -> Floats: ...
+
+    @property
+    def violation(self) -> Floats: ...
+
+
+def ranking(scored: Scored) -> Ints:
+    """Rows from best to worst, in the order of `outranks`."""
+    return np.lexsort((scored.objective, scored.violation))
 
 
 def measurements_of(problem: DispatchProblem) -> Measurements:

@@ -46,11 +46,8 @@ def slopes_at(evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: In
 
 def _differences(evaluator: Evaluator, point: OperatingPoint, watched: Ints, by: Ints) -> Floats:
     """For the quantities that are measured after a load flow. A tap moves by a whole step."""
-    problem, layout, controls = (
-        evaluator.problem,
-        evaluator.problem.layout,
-        evaluator.problem.system.controls,
-    )
+    problem = evaluator.problem
+    layout, controls = problem.layout, problem.system.controls
     step = np.full(layout.size, DIFFERENCE_PU * problem.system.grid.base_mva)
     step[layout.vm : layout.loading] = DIFFERENCE_PU
     is_highest = point.state[layout.controls] >= controls.elements.band[:, 1]
@@ -147,9 +144,8 @@ def linearise(
     if is_voltage_dependent := grid.load_shares.any():
         extra, slope = voltage_dependence(grid, vm_pu)
         specifications = evaluator.variation.specifications(states)[:, :, solver.position]
-        demand_pu = (
-            specifications[:, DEMAND_P] + 1j * specifications[:, DEMAND_Q] - scaled_supply_pu
-        )
+        demand_pu = specifications[:, DEMAND_P] + 1j * specifications[:, DEMAND_Q]
+        demand_pu -= scaled_supply_pu
         load_slope += demand_pu.real * slope[..., P] + 1j * demand_pu.imag * slope[..., Q]
     outage_changes = outages.changes if outages else None
     changes = evaluator.network_changes(states, outage_changes)

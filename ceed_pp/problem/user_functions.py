@@ -14,6 +14,7 @@ from ceed_pp.problem.problem import DispatchProblem
 
 LOADED_TABLES = ("line", "trafo", "trafo3w")
 OF_A_LOAD_FLOW = ("unit_q_mvar", "vm_pu", "va_degree", "loading_percent")
+CURVE_SIGNALS = {"cost": COST, "emission": EMISSION}  # with their places among the quantities
 
 
 class _UnavailableError(Exception):
@@ -21,18 +22,18 @@ class _UnavailableError(Exception):
 
 
 def branch_ends(grid: Grid) -> Ints:
-    """For each row of the `LOADED_TABLES`, its rated ends. The number of ends fills up each row."""
+    """For each row of the `LOADED_TABLES`, the places of its rated ends in `grid.ends`.
+
+    Shorter rows are padded with the place after the last end.
+    """
     ends, first = grid.ends, 0
     branch = np.full(len(ends.node), -1)
     for et in LOADED_TABLES:
-        index, is_rated = (
-            grid.branch_index[et],
-            (ends.et == et) & np.isfinite(ends.rated_current_pu),
-        )
+        index = grid.branch_index[et]
+        is_rated = (ends.et == et) & np.isfinite(ends.rated_current_pu)
         order = np.argsort(index)
-        branch[is_rated] = (
-            first + order[np.searchsorted(index, ends.element[is_rated], sorter=order)]
-        )
+        row = order[np.searchsorted(index, ends.element[is_rated], sorter=order)]
+        branch[is_rated] = first + row
         first += len(index)
     end = np.argsort(branch, kind="stable")[np.count_nonzero(branch < 0) :]
     place = np.arange(len(end)) - np.searchsorted(branch[end], branch[end])
@@ -41,7 +42,7 @@ def branch_ends(grid: Grid) -> Ints:
     return table
 
 
-def end_currents_pu(problem: DispatchProblem, voltage: Complexes, changes: Complexes) -> Complexes:
+def _end_currents_pu(problem: DispatchProblem, voltage: Complexes, changes: Complexes) -> Complexes:
     """`changes` are those of the controls' ports, by row."""
     ends, port = problem.system.grid.ends, problem.system.controls.port
     current, is_end = ends.current_pu(voltage), port < len(ends.node)
@@ -76,8 +77,8 @@ class Signals(dict[str, Floats]):
         if name in OF_A_LOAD_FLOW and not problem.is_ac:
             remedy = "Use losses='ac' on a net with branches"
             raise _UnavailableError("reads a result of the load flow, and none is solved", remedy)
-        if name in ("cost", "emission"):
-            place = COST if name == "cost" else EMISSION
+        if name in CURVE_SIGNALS:
+            place = CURVE_SIGNALS[name]
             if (lacks := problem.system.units.lacks_curve[:, place]).any():
                 lacking = problem.system.units.labels(lacks)
                 raise _UnavailableError(
@@ -99,7 +100,7 @@ class Signals(dict[str, Floats]):
         problem, changes = self.problem, self._changes
         if changes is None:
             changes = problem.system.controls.changes_at(self._states[:, problem.layout.controls])
-        current_pu = end_currents_pu(problem, self._voltage, changes)
+        current_pu = _end_currents_pu(problem, self._voltage, changes)
         return 100 * np.abs(current_pu) / problem.system.grid.ends.rated_current_pu
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, Ints
-from ceed_pp.network.curves import COST, EMISSION, VALUE, curve_terms
+from ceed_pp.network.curves import VALUE, curve_terms
 from ceed_pp.objectives import Quantity
 from ceed_pp.problem.cutting_planes import ConvexModel, Sampler
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -20,7 +20,13 @@ from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE, Term
 from ceed_pp.problem.scoring import priced_columns
-from ceed_pp.problem.user_functions import DispatchBatch, Signals, branch_ends, called
+from ceed_pp.problem.user_functions import (
+    CURVE_SIGNALS,
+    DispatchBatch,
+    Signals,
+    branch_ends,
+    called,
+)
 
 MOST_FITS = 25
 # The model's error that is accepted, as a share of the function's size. It grows with each fit.
@@ -42,20 +48,21 @@ class UserModel:
 
     def __post_init__(self) -> None:
         self._rng = np.random.default_rng(0)
-        self._fits, self._error, self._proximal, self._margin = 0, np.inf, 0.0, 0.0
+        self._fits, self._error = 0, np.inf
+        self._proximal = self._margin = 0.0
         self._visited: list[Floats] = []
         self._model: ConvexModel | None = None
         state, voltage = np.nan_to_num(self.start.state), self.start.voltage
         self._signals = signals = Signals(self.problem, state[None], voltage[None])
-        self._called(1, signals.__getitem__)
+        self._called(1, signals.__getitem__)  # fills in the signals that the function reads
         ranges = [self._range_of(name, signal[0]) for name, signal in signals.items()]
         self._low, self._high, self._spread = np.hstack([np.zeros((3, 0)), *ranges])
         sizes = [signal.shape[1] for signal in signals.values()]
         self._parts = dict(
             zip(signals, np.split(np.arange(sum(sizes)), np.cumsum(sizes)), strict=False)
         )
-        self._moves = np.flatnonzero(self._spread)
-        self._kind = np.arange(len(sizes)).repeat(sizes)[self._moves]
+        self._movable = np.flatnonzero(self._spread)
+        self._kind = np.arange(len(sizes)).repeat(sizes)[self._movable]
 
     def _range_of(self, name: str, values: Floats) -> Floats:
         """Shape (3, entries): the least and most that a signal can be, and how far it may move."""
@@ -69,7 +76,8 @@ class UserModel:
             spread = np.maximum(np.abs(system.likely_window_mw).max(axis=1), spread)
         elif name == "loading_percent":
             low[:] = 0.0
-            spread *= branch_ends(system.grid)[:, 0] < len(system.grid.ends.node)
+            is_unrated = branch_ends(system.grid)[:, 0] == len(system.grid.ends.node)
+            spread[is_unrated] = 0.0
         return np.array([low, high, spread])
 
     def _called(self, rows: int, signal: Callable[[str], Floats]) -> Floats:
@@ -81,11 +89,11 @@ class UserModel:
         return np.concatenate([np.zeros(0), *(signals[name][0] for name in self._parts)])
 
     def _coordinates(self, joined: Floats) -> Floats:
-        return (joined - self._centre)[self._moves] / self._spread[self._moves]
+        return (joined - self._centre)[self._movable] / self._spread[self._movable]
 
     def _function(self, coordinates: Floats) -> Floats:
         joined = np.tile(self._centre, (len(coordinates), 1))
-        joined[:, self._moves] += coordinates * self._spread[self._moves]
+        joined[:, self._movable] += coordinates * self._spread[self._movable]
 
         def signal(name: str) -> Floats:
             if name in self._parts:
@@ -108,22 +116,19 @@ class UserModel:
         program, size = formulation.program, model.size or 1.0
         (group, intercept, slopes), hessian = model.planes, model.hessian.tocoo()
         self._used = used = np.union1d(slopes.indices, hessian.row).astype(np.int64)
-        self._u = u = np.zeros(len(self._moves), dtype=np.int64)
+        self._u = u = np.zeros(len(self._movable), dtype=np.int64)
         u[used] = self._add_coordinates(formulation, period, model.may_fall[used])
 
         _, member, count = np.unique(group, return_inverse=True, return_counts=True)
         highest, slopes = program.variables(np.zeros(len(count))), slopes.tocoo()
         most = np.where(count[member] > 1, np.inf, intercept)
-        program.add(
-            rows := program.rows(len(group), intercept / size, most / size), 1.0, highest[member]
-        )
+        rows = program.rows(len(group), intercept / size, most / size)
+        program.add(rows, 1.0, highest[member])
         program.add(rows[slopes.row], -slopes.data / size, u[slopes.col])
 
         at_centre = (model.value + self._margin) / size
-        (total,), row = (
-            program.variables(np.array([at_centre])),
-            program.rows(1, at_centre, at_centre),
-        )
+        (total,) = program.variables(np.array([at_centre]))
+        row = program.rows(1, at_centre, at_centre)
         program.add(row, 1.0, total)
         program.add(row.repeat(len(highest)), -1.0, highest)
         program.add(
@@ -133,7 +138,7 @@ class UserModel:
         return Term(total, size)
 
     def _add_coordinates(self, formulation: Formulation, period: int, may_fall: Flags) -> Ints:
-        program, entries = formulation.program, self._moves[self._used]
+        program, entries = formulation.program, self._movable[self._used]
         centre, spread = self._centre[entries], self._spread[entries]
         u = program.variables(np.zeros(len(entries)))
         rows = program.rows(len(entries), -centre / spread, -centre / spread)
@@ -149,9 +154,10 @@ class UserModel:
         if not (model := self._model):  # the program has no use for it
             return True
         signals = _signals_at(formulation, x)
-        (value,), u = self._called(1, signals.__getitem__), self._coordinates(self._joined(signals))
+        (value,) = self._called(1, signals.__getitem__)
+        u = self._coordinates(self._joined(signals))
         if (angles := self._parts.get("va_degree")) is not None:  # the program has their tangents
-            as_solved = self._used[np.isin(self._moves[self._used], angles)]
+            as_solved = self._used[np.isin(self._movable[self._used], angles)]
             u[as_solved] = x[self._u[as_solved]]
         error, step = value - model.at(u), float(u[self._used] @ u[self._used])
         size = abs(model.value) + model.size
@@ -174,7 +180,7 @@ class UserModel:
 def _signals_at(formulation: Formulation, x: Floats) -> Signals:
     """At the solver's own point, whose taps and shunts may lie between steps."""
     problem, layout = formulation.problem, formulation.problem.layout
-    state, outputs = np.zeros(layout.size), np.append(formulation.p, formulation.q)
+    state, outputs = np.zeros(layout.size), formulation.outputs
     state[: len(outputs)] = x[outputs] * formulation.base_mva
     priced = priced_columns(problem)
     totals = curve_terms(problem.system.units.curves, priced, state[priced])[..., VALUE].sum(axis=0)
@@ -195,14 +201,10 @@ class _SignalRows:
     factor: Floats
 
     def add(self, name: str, entry: Ints, centre: Signals, may_fall: Flags, period: int) -> None:
-        formulation, program, layout = (
-            self.formulation,
-            self.formulation.program,
-            centre.problem.layout,
-        )
-        if name in ("cost", "emission"):
-            place = COST if name == "cost" else EMISSION
-            program.add_total(self.rows[0], self.factor[0], place, period)
+        formulation, program = self.formulation, self.formulation.program
+        layout = formulation.problem.layout
+        if name in CURVE_SIGNALS:
+            program.add_total(self.rows[0], self.factor[0], CURVE_SIGNALS[name], period)
         elif name == "loss_mw":
             variable, unit = formulation.add_loss()
             program.add(self.rows, self.factor * unit, variable)

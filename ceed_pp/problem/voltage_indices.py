@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.program import ONE, Program, Term
+from ceed_pp.problem.program import Program, Term
 
 if TYPE_CHECKING:
     from ceed_pp.problem.formulation import Formulation
@@ -32,7 +32,7 @@ def _is_load_node(grid: Grid) -> Flags:
 def load_buses(grid: Grid) -> tuple[Ints, Ints]:
     """(their nodes, the number of buses at each). A node within a transformer has none."""
     count = np.bincount(grid.bus_node[grid.bus_node != NO_NODE], minlength=grid.node_count)
-    node = np.flatnonzero(count * _is_load_node(grid))
+    node = np.flatnonzero((count > 0) & _is_load_node(grid))
     return node, count[node]
 
 
@@ -51,8 +51,8 @@ def add_voltage_deviation(formulation: "Formulation") -> Term:
         program.add(rows, -2.0 * side, variables)
         program.add(rows, -1.0, variables, variables)
     program.add(rows, 2.0, above, below)
-    (total,), row = program.variables(np.abs(deviation)[None] @ buses), program.rows(1)
-    program.add(row, -1.0, total)
+    (total,) = program.variables(np.abs(deviation)[None] @ buses)
+    program.add(row := program.rows(1), -1.0, total)
     program.add(row.repeat(2 * len(node)), np.tile(buses, 2), np.append(above, below))
     return Term(total, 1.0)
 
@@ -105,10 +105,8 @@ def add_l_index(formulation: "Formulation") -> Term:
 
     loaded, load = formulation.rectangular, np.flatnonzero(_is_load_node(grid))
     real, imag = loaded.real.copy(), loaded.imag.copy()
-    real[load], imag[load] = (
-        program.variables(start[load].real),
-        program.variables(start[load].imag),
-    )
+    real[load] = program.variables(start[load].real)
+    imag[load] = program.variables(start[load].imag)
     links, ports = grid.admittance[load].tocoo(), np.unique(formulation.controls.ports)
     ports = ports[np.isin(grid.port_nodes[0, ports], load)]
     for turn in (1, -1j):
@@ -118,8 +116,9 @@ def add_l_index(formulation: "Formulation") -> Term:
         port_rows = rows[load.searchsorted(grid.port_nodes[0, ports])]
         formulation.controls.add_current(port_rows, turn, ports, real, imag)
 
-    (index,), (square,) = program.variables(np.ones(1), low=0.0), program.variables(np.ones(1))
-    program.add(row := program.rows(1), -1.0, square, ONE)
+    (index,) = program.variables(np.ones(1), low=0.0)
+    (square,) = program.variables(np.ones(1))
+    program.add(row := program.rows(1), -1.0, square)
     program.add(row, 1.0, index, index)
     vm_squared = program.variables(np.abs(voltage[node]) ** 2)
     program.add(rows := program.rows(len(node)), -1.0, vm_squared)
@@ -141,7 +140,7 @@ def _damp(program: Program, variables: Ints) -> None:
 
     The L-index hardly depends on voltages far from the weakest bus, and a solver wanders in them.
     """
-    start = program.variable_table()[0, variables]
+    start = program.variable_table().start[variables]
     (distance,) = program.variables(np.zeros(1), price=DAMPING * program.objective_weight)
     program.add(row := program.rows(1, start @ start, start @ start), 1.0, distance)
     program.add(row.repeat(len(start)), -1.0, variables, variables)

@@ -74,8 +74,7 @@ def problem_after(
 
 def window_beyond_reach_mw(problem: DispatchProblem) -> Floats:
     """The units' windows after an outage, without their corrective reach from one dispatch."""
-    free = np.tile(NO_LIMITS, (len(problem.system.units), 1))
-    return problem.system.with_units(ramp_range_mw=free).units.window_mw
+    return problem.system.units.without_ramps().window_mw
 
 
 def start_after(solved: OperatingPoint, intact: OperatingPoint) -> OperatingPoint:
@@ -88,7 +87,7 @@ def start_after(solved: OperatingPoint, intact: OperatingPoint) -> OperatingPoin
 
 
 def can_be_tied(scenarios: OutageScenarios) -> bool:
-    """Not where a regulator may reach a reactive limit, but a copy cannot let its voltage go."""
+    """False if a regulator may reach a reactive limit, yet a copy cannot free its voltage."""
     system, regulators = scenarios.intact.system, scenarios.intact.system.grid.regulators
     has_limit = np.isfinite(regulators.q_range_mvar).any(axis=1) & ~regulators.is_slack
     is_unit = np.arange(len(has_limit)) < system.regulating_units
@@ -114,9 +113,8 @@ def tie_to_intact(
     tie(before.controls.variables, after.controls.variables, np.ones(len(system.controls), bool))
     if response.options.corrective:
         reach_pu = response.reach_mw(scenarios.evaluator.problem.system) / before.base_mva
-        program.add(
-            rows := program.rows(int(is_there.sum()), *reach_pu[is_there].T), 1.0, after.p[is_there]
-        )
+        rows = program.rows(int(is_there.sum()), *reach_pu[is_there].T)
+        program.add(rows, 1.0, after.p[is_there])
         program.add(rows, -1.0, before.p[is_there])
         return
     stays = is_there & (scenarios.suited_to(outage).weights == 0)

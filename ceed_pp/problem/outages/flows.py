@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 # A unit that a limit holds back by less than this share of its range follows its set point again
 # after the shortest step. A slope of zero would hide that step from the search.
 BARELY_HELD = 0.01
+LIMITS_RELIEVED_BY = {
+    "enforce_q_lims": "gens' reactive limits",
+    "distributed_slack": "the slack's P limits",
+}
 
 
 class OutageScenarios(Scenarios):
@@ -98,28 +102,29 @@ class OutageScenarios(Scenarios):
         return counts
 
     def advice(self, breaches: Ints) -> list[str]:
-        """If a response that is off would take away most of these counts, which are by limit."""
+        """Names the unused responses that would remove most `breaches`, a count by limit."""
         system, layout = self.evaluator.problem.system, self.evaluator.problem.layout
         column = self.evaluator.problem.limits.shown_column[self.limits]
         q_columns = regulator_q_columns(system)[~system.grid.regulators.is_slack]
         can_share = np.count_nonzero(system.units.is_free & (system.units.sign > 0)) > 1
-        parts = {
-            "enforce_q_lims": ("gens' reactive limits", np.isin(column, q_columns)),
-            "distributed_slack": ("the slack's P limits", (column < layout.q) & can_share),
+        is_relieved_by = {
+            "enforce_q_lims": np.isin(column, q_columns),
+            "distributed_slack": (column < layout.q) & can_share,
         }
         counts = {
             name: count
-            for name, (_, is_of_part) in parts.items()
-            if not getattr(self.response, name) and (count := int(breaches[is_of_part].sum()))
+            for name, is_relieved in is_relieved_by.items()
+            if not getattr(self.response, name) and (count := int(breaches[is_relieved].sum()))
         }
         if self.response.corrective or 2 * sum(counts.values()) <= breaches.sum():
             return []
+        limits = " and ".join(LIMITS_RELIEVED_BY[name] for name in counts)
         keywords = ", ".join(f"{name}=True" for name in counts)
         flags = " ".join(f"--{name.replace('_', '-')}" for name in counts)
         return [
             f"Most of the limits in the way ({sum(counts.values())} of {breaches.sum()}) are "
-            f"{' and '.join(parts[name][0] for name in counts)}, since all set points stay after "
-            f"an outage. To let the units respond, use OutageResponse({keywords}) or {flags}."
+            f"{limits}, since all set points stay after an outage. To let the units respond, use "
+            f"OutageResponse({keywords}) or {flags}."
         ]
 
     def solve(self, point: OperatingPoint, scenarios: Ints) -> Population:
@@ -134,13 +139,11 @@ class OutageScenarios(Scenarios):
         excess_pu, bounds, first = super().excess_pu(states), self.bounds, self.intact.layout.q
         for slack, helpers in self.slack_helpers.items():
             q_mvar = states[:, first + helpers, None]
-            room_mvar = np.nansum(
-                np.abs(self.intact.system.units.q_range_mvar[helpers] - q_mvar), 1
-            )
-            limit = np.flatnonzero(bounds.column == first + slack)
-            excess_pu[:, limit] -= (
-                room_mvar[:, np.isinf(bounds.high[limit]).astype(int)] * bounds.weight[limit]
-            )
+            range_mvar = self.intact.system.units.q_range_mvar[helpers]
+            down_mvar, up_mvar = np.nansum(np.abs(range_mvar - q_mvar), axis=1).T
+            for limit in np.flatnonzero(bounds.column == first + slack):
+                room_mvar = up_mvar if np.isinf(bounds.high[limit]) else down_mvar
+                excess_pu[:, limit] -= room_mvar * bounds.weight[limit]
         return excess_pu
 
     def linearise(self, point: OperatingPoint, scenarios: Ints, watched: Ints) -> Slopes:
@@ -175,7 +178,7 @@ class OutageScenarios(Scenarios):
             solved = self._respond(point, states, effects, weight, is_lost)
         else:
             population = self.evaluator.evaluate(states, point.voltage, changes=effects.changes)
-            solved = Solved(population, effects, weight, is_lost, is_lost)
+            solved = Solved(population, effects, weight, is_lost, is_held=is_lost)
             if effects.regulator.size:
                 self._share_q_among_the_rest(population, effects)
         self._relieve_slacks_of_q(solved.population.states, is_lost)
@@ -244,13 +247,12 @@ class OutageScenarios(Scenarios):
         is_rising = settled.amount_mw @ islands.T > 0
         has_room = np.abs(moves_mw) < np.where(is_rising, room[:, 1], -room[:, 0]) - 1e-9
         is_held = held_back_mw > BARELY_HELD * np.ptp(system.likely_window_mw, axis=1)
-        is_held &= ~(
-            is_rising & system.units.is_uncertain
-        )  # a farm's room moves with its set point
+        # A farm's upper limit is its set point, so it follows that even where it cannot rise.
+        is_held &= ~(is_rising & system.units.is_uncertain)
         is_pinned = settled.is_limited & ~regulators.shares_slack_node
-        pinned_mva = (
-            (set_mw + 1j * settled.q_mvar) * is_pinned if system.grid.load_shares.any() else None
-        )
+        pinned_mva = None
+        if system.grid.load_shares.any():
+            pinned_mva = (set_mw + 1j * settled.q_mvar) * is_pinned
         limited = np.where(settled.is_limited | is_out, np.arange(len(regulators.node)), NONE)
         released = np.where(is_pinned, regulators.node, NONE)
         changes = effects.changes._replace(released=np.hstack([effects.changes.released, released]))
@@ -261,13 +263,12 @@ class OutageScenarios(Scenarios):
 
     def _relieve_slacks_of_q(self, states: Floats, is_lost: Flags) -> None:
         """A slack's bus keeps its voltage, so this changes nothing in the network."""
-        q_mvar, range_mvar = (
-            states[:, self.intact.layout.unit_q],
-            self.intact.system.units.q_range_mvar,
-        )
+        q_mvar = states[:, self.intact.layout.unit_q]
+        range_mvar = self.intact.system.units.q_range_mvar
         for slack, helpers in self.slack_helpers.items():
             excess_mvar = q_mvar[:, slack] - q_mvar[:, slack].clip(*range_mvar[slack])
-            ends_mvar = np.where(excess_mvar[:, None] > 0, *range_mvar[helpers].T[::-1])
+            least_mvar, most_mvar = range_mvar[helpers].T
+            ends_mvar = np.where(excess_mvar[:, None] > 0, most_mvar, least_mvar)
             room_mvar = (ends_mvar - q_mvar[:, helpers]) * ~is_lost[:, helpers]
             total_mvar = room_mvar.sum(axis=1)
             share = np.divide(

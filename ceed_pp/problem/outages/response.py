@@ -40,10 +40,11 @@ class Response:
         if system.grid.regulators.slack_weight[system.regulating_units :].any():
             warn("an xward's slack_weight has no effect: only units share a change after an outage")
         if not weight[units.et != "ext_grid"].any():
-            if (is_endless := np.isinf(units.p_range_mw[:, 1]) & (units.sign > 0)).any():
+            if (is_unlimited := np.isinf(units.p_range_mw[:, 1]) & (units.sign > 0)).any():
+                names = units.labels(is_unlimited, 3)
                 warn(
                     "after an outage, the whole change goes to the units without a max_p_mw: "
-                    f"{units.labels(is_endless, 3)}. Give them one, or give the gens a slack_weight"
+                    f"{names}. Give them one, or give the gens a slack_weight"
                 )
             return response
         limits_mw = table.column("min_p_mw", -np.inf), table.column("max_p_mw", np.inf)
@@ -79,8 +80,9 @@ class Response:
         if self.slack_weight is not None:
             return self.slack_weight
         weight = np.where(system.units.sign > 0, _rating_mw(system), 0.0).clip(min=0)
-        is_endless, island = np.isinf(weight), island[system.unit_node]
-        return np.where(np.isin(island, island[is_endless]), is_endless, weight)
+        is_unlimited, island = np.isinf(weight), island[system.unit_node]
+        has_unlimited = np.isin(island, island[is_unlimited])
+        return np.where(has_unlimited, is_unlimited.astype(float), weight)
 
     def slack_helpers(self, system: System) -> dict[int, Ints]:
         """By slack, the sgens on its bus that take over Q once it is at a reactive limit.

@@ -42,7 +42,7 @@ class Caps(Rule):
         caps = inputs.options.caps_by_name
         return cls(caps, is_total=inputs.timing is not None) if caps else None
 
-    def _aim(self, quantity: Described) -> float:
+    def _target(self, quantity: Described) -> float:
         """The most for this window, or for each of its periods."""
         cap = self.most[quantity.name]
         if not quantity.is_summed:
@@ -55,13 +55,13 @@ class Caps(Rule):
 
     def of_each_period(self, horizon: Horizon) -> dict[str, float]:
         """The caps that do not couple the periods."""
-        levels = (each.name for each in self._quantities(horizon) if not each.is_summed)
+        levels = (quantity.name for quantity in self._quantities(horizon) if not quantity.is_summed)
         return {name: self.most[name] for name in levels}
 
     def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> dict[str, Ints]:
         problem, rows = horizon.periods[0], {}
         for quantity in self._quantities(horizon):
-            name, cap = quantity.name, self._aim(quantity)
+            name, cap = quantity.name, self._target(quantity)
             size = abs(cap) or 1.0
             least_base = least_base_of(problem.system, problem.quantities, name, cap)
             least_base *= horizon.duration_h.max() if quantity.is_summed else 1.0
@@ -79,48 +79,47 @@ class Caps(Rule):
         self, horizon: Horizon, added: dict[str, Ints], worth: Worth
     ) -> Iterator[LimitPrices]:
         for quantity in self._quantities(horizon):
-            gain = worth.of_rows[added[quantity.name]] / (abs(self._aim(quantity)) or 1.0)
+            gain = worth.of_rows[added[quantity.name]] / (abs(self._target(quantity)) or 1.0)
             gains = gain.repeat(len(horizon)) if quantity.is_summed else gain / horizon.duration_h
             yield LimitPrices(f"{quantity.name}_cap", [WHOLE_NET], gains[:, None])
 
     def as_limits(self, horizon: Horizon, problem: DispatchProblem) -> DispatchProblem:
-        """There a swarm's kernels and its repair see the caps."""
-        caps = {
-            quantity.name: self._aim(quantity)
-            / (horizon.duration_h[0] if quantity.is_summed else 1)
-            for quantity in self._quantities(horizon)
-        }
+        """Among the limits, the caps are seen by the swarm's kernels and by its repair."""
+        caps = {}
+        for quantity in self._quantities(horizon):
+            hours = horizon.duration_h[0] if quantity.is_summed else 1.0
+            caps[quantity.name] = self._target(quantity) / hours
         return replace(problem, caps=caps)
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
         for quantity in self._quantities(horizon):
             name, cap = quantity.name, self.most[quantity.name]
-            values = states[
-                ..., horizon.layout.quantity + horizon.periods[0].quantities.place_of[name]
-            ]
+            place = horizon.periods[0].quantities.place_of[name]
+            values = states[..., horizon.layout.quantity + place]
             subject, unit, limit = "dispatch", quantity.rate_unit, f"{name}_cap of"
             bound = np.full(len(horizon), cap, dtype=float)
             if quantity.is_summed:
                 amounts = values * horizon.duration_h
-                amounts += horizon.start_costs.sum(axis=1) if name == "cost" else 0.0
+                if name == "cost":
+                    amounts += horizon.start_costs.sum(axis=1)
                 values = self.used.get(name, 0.0) + np.cumsum(amounts, axis=-1)
-                cap -= self._aim(quantity) * (1 / self.share - 1)
+                cap -= self._target(quantity) * (1 / self.share - 1)  # the later windows' part
                 bound[:-1], bound[-1] = np.nan, cap
-            if quantity.is_summed and self.is_total:
-                subject, unit = "horizon", quantity.total_unit
-            if quantity.is_summed and self.share < 1:
-                subject, limit = "window", f"share of the {name}_cap, which is"
+                if self.is_total:
+                    subject, unit = "horizon", quantity.total_unit
+                if self.share < 1:
+                    subject, limit = "window", f"share of the {name}_cap, which is"
             before, after = _as_format(f"{name}: the {subject} {quantity.verb}"), _as_format(limit)
             amount = f"{{value:.6g}} {unit}".strip()
             yield Reading(
-                f"{name}_cap",
-                [WHOLE_NET],
-                values[..., None],
-                AT_MOST,
-                bound[:, None],
-                quantity.tolerance_of(cap),
-                abs(cap) or 1.0,
-                f"{before} {amount}, above its {after} {{bound:.6g}}.",
+                limit=f"{name}_cap",
+                owners=[WHOLE_NET],
+                value=values[..., None],
+                sense=AT_MOST,
+                bound=bound[:, None],
+                tolerance=quantity.tolerance_of(cap),
+                base=abs(cap) or 1.0,
+                message=f"{before} {amount}, above its {after} {{bound:.6g}}.",
             )
 
     def check(self, answer: Answer, options: Options) -> Iterator[Finding]:

@@ -64,11 +64,10 @@ class MinimumTimes(Rule):
     ) -> tuple[Ints, list[tuple[Ints, float]]]:
         """(whether each unit runs in each period, the variables of starts with their costs)."""
         start_costs = []
-        on, (least, most) = np.full(horizon.on.shape, ONE), self._bounds(horizon, fixed_on)
+        on = np.full(horizon.on.shape, ONE)
+        least, most = (flags.astype(float) for flags in self._bounds(horizon, fixed_on))
         for unit in np.flatnonzero(horizon.timing.can_stop).tolist():
-            on[:, unit] = program.binaries(
-                least[:, unit].astype(float), most[:, unit].astype(float)
-            )
+            on[:, unit] = program.binaries(least[:, unit], most[:, unit])
             starts, stops = self._add_switches(program, horizon, unit, on[:, unit])
             hot, cold = horizon.timing.start_cost[unit]
             start_costs.append((starts, cold))
@@ -96,7 +95,8 @@ class MinimumTimes(Rule):
         can_switch = np.append(not np.isnan(state_h), np.ones(count - 1, dtype=bool))
         starts = program.variables(np.zeros(count), 0.0, can_switch)
         stops = program.variables(np.zeros(count), 0.0, can_switch)
-        earlier, earlier_factor = np.append(ONE, on[:-1]), np.append(state_h > 0, [1] * (count - 1))
+        earlier = np.append(ONE, on[:-1])
+        earlier_factor = np.append(1.0 if state_h > 0 else 0.0, np.ones(count - 1))
         rows = program.rows(int(can_switch.sum()))
         program.add(rows, 1.0, on[can_switch])
         program.add(rows, -1.0, starts[can_switch])

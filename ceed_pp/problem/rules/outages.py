@@ -93,7 +93,8 @@ class Outages(ScenarioRule):
             sets = sorted(cuts_off, key=cuts_off.__getitem__)
             required = len(sets) - int(sum(cuts_off.values()))
         else:
-            required = len(sets := list(dict.fromkeys(given)))
+            sets = list(dict.fromkeys(given))
+            required = len(sets)
         effects, elements = model.outages(sets), [key for outage in sets for key in outage]
         if idle := [label_of((key,)) for key in elements if not model.is_in_service(key)]:
             warn(f"{some_of(idle)} is out of service before its outage")
@@ -127,9 +128,8 @@ class Outages(ScenarioRule):
         """The same limits and response for one outage, which need not be a listed one."""
         _check_lost_units(system, list(outage))
         effects = OutageModel(self.grid, self.weakened).outages([outage])
-        splits = (
-            split_islands(self.grid, effects) if self.response.options.distributed_slack else {}
-        )
+        is_distributed = self.response.options.distributed_slack
+        splits = split_islands(self.grid, effects) if is_distributed else {}
         return replace(self, sets=(outage,), effects=effects, required=1, splits=splits, found={})
 
     def in_period(self, period: int) -> Securing:
@@ -201,11 +201,15 @@ class Outages(ScenarioRule):
     def emergency(self, system: System) -> System:
         """The limits after an outage. Ramps, zones and tap controllers' bands do not count."""
         ends = replace(system.grid.ends, max_loading_percent=self.max_loading_percent)
-        free = np.tile([-np.inf, np.inf], (len(system.units), 1))
-        system = system.with_units(ramp_range_mw=free, zones_mw=system.units.zones_mw[:, :0])
-        grid = replace(system.grid, ends=ends)
-        system = replace(system, grid=grid, tap_bands=NO_TAP_BANDS)
-        return replace(system, bus_band_pu=self.bus_band_pu, unit_band_pu=free)
+        units = system.units.without_ramps()
+        return replace(
+            system,
+            grid=replace(system.grid, ends=ends),
+            units=replace(units, zones_mw=units.zones_mw[:, :0]),
+            tap_bands=NO_TAP_BANDS,
+            bus_band_pu=self.bus_band_pu,
+            unit_band_pu=np.tile([-np.inf, np.inf], (len(units), 1)),
+        )
 
 
 def _parallel_circuits(net: Net) -> dict[Element, int]:
@@ -237,9 +241,11 @@ def _other_injections(net: Net, grid: Grid) -> tuple[Floats, Flags]:
             p_mw = 100 * shaft_mw / numbers(table, "efficiency_percent")
         elif et.endswith("ward"):
             p_mw = (numbers(table, "ps_mw") + numbers(table, "pz_mw")).clip(min=0)
+        elif et == "asymmetric_sgen":
+            p_mw = np.zeros(len(table))
         else:
             phases_mw = [numbers(table, f"p_{phase}_mw", 0.0) for phase in "abc"]
-            p_mw = np.sum(phases_mw, axis=0) * (et == "asymmetric_load")
+            p_mw = np.sum(phases_mw, axis=0)
         node = grid.bus_node[net.bus.index.get_indexer(table["bus"])]
         is_live = node != NO_NODE
         np.add.at(load_mw, node[is_live], (p_mw * numbers(table, "scaling", 1.0))[is_live])

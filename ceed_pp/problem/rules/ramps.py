@@ -66,7 +66,8 @@ class Ramps(Rule):
         """A rise is at most `switching * on[t] - (switching - ramp) * on[t - 1]`; a fall alike."""
         now = _Terms(decisions.p, np.ones(horizon.on.shape), decisions.on, horizon.on)
         ones, before = np.full(horizon.on.shape[1], ONE), horizon.before
-        first = _Terms(ones, before.p_mw / horizon.base_mva, ones, ~(before.state_h < 0))
+        was_off = before.state_h < 0  # false where the history is unknown
+        first = _Terms(p=ones, p_factor=before.p_mw / horizon.base_mva, on=ones, on_factor=~was_off)
         earlier = _Terms(*(np.vstack([a, b[:-1]]) for a, b in zip(first, now, strict=True)))
         is_needed = self._needs_row(horizon, now, earlier)
         added = np.full(is_needed.shape, NO_ROW)
@@ -75,8 +76,8 @@ class Ramps(Rule):
             higher, lower = rows_of(higher, chosen), rows_of(lower, chosen)
             ramp = ramp_mw(horizon)[chosen, side] / horizon.base_mva
             switching = switching_mw(horizon)[chosen, side] / horizon.base_mva
-            most = np.zeros(len(ramp))
-            added[chosen, side] = rows = program.limit_rows(most - np.inf, most, decisions.weight)
+            low, high = np.full(len(ramp), -np.inf), np.zeros(len(ramp))
+            added[chosen, side] = rows = program.limit_rows(low, high, decisions.weight)
             program.add(rows, higher.p_factor, higher.p)
             program.add(rows, -switching * higher.on_factor, higher.on)
             program.add(rows, -lower.p_factor, lower.p)
@@ -90,7 +91,8 @@ class Ramps(Rule):
 
     def _needs_row(self, horizon: Horizon, now: _Terms, earlier: _Terms) -> Flags:
         """Shape (periods, units, 2). A row that windows imply would make a program degenerate."""
-        (least_mw, most_mw), before_mw = np.moveaxis(horizon.window_mw, 2, 0), horizon.before.p_mw
+        least_mw, most_mw = np.moveaxis(horizon.window_mw, 2, 0)
+        before_mw = horizon.before.p_mw
         span_mw = np.fmax(most_mw.max(axis=0) - least_mw.min(axis=0).clip(max=0), before_mw)
         can_bind = ~np.isnan(earlier.p_factor)[:, :, None] & (ramp_mw(horizon) < span_mw[:, None])
 
@@ -109,12 +111,14 @@ class Ramps(Rule):
         rise_mw = np.diff(p_mw, axis=-2, prepend=before_mw)
         for side, verb, move_mw in ((FALL, "fall", -rise_mw), (RISE, "rise", rise_mw)):
             yield Reading(
-                LIMITS[side],
-                horizon.periods[0].system.units.keys,
-                move_mw,
-                AT_MOST,
-                allowed_mw[:, :, side],
-                TOLERANCE_MW,
-                horizon.base_mva,
-                "ramp: {owner} must " + verb + " by {value:.5g} MW, and can by {bound:.5g}.",
+                limit=LIMITS[side],
+                owners=horizon.periods[0].system.units.keys,
+                value=move_mw,
+                sense=AT_MOST,
+                bound=allowed_mw[:, :, side],
+                tolerance=TOLERANCE_MW,
+                base=horizon.base_mva,
+                message="ramp: {owner} must "
+                + verb
+                + " by {value:.5g} MW, and can by {bound:.5g}.",
             )

@@ -69,12 +69,12 @@ class Reserve(Rule):
 
     def readings(self, horizon: Horizon, states: Floats) -> Iterator[Reading]:
         yield Reading(
-            "reserve_mw",
-            [WHOLE_NET],
-            headroom_mw(horizon, states[..., horizon.layout.unit_p])[..., None],
-            AT_LEAST,
-            _required_mw(horizon)[:, None],
-            TOLERANCE_MW,
-            horizon.base_mva,
-            "reserve: the running units have {value:.5g} MW of room, not {bound:.5g}.",
+            limit="reserve_mw",
+            owners=[WHOLE_NET],
+            value=headroom_mw(horizon, states[..., horizon.layout.unit_p])[..., None],
+            sense=AT_LEAST,
+            bound=_required_mw(horizon)[:, None],
+            tolerance=TOLERANCE_MW,
+            base=horizon.base_mva,
+            message="reserve: the running units have {value:.5g} MW of room, not {bound:.5g}.",
         )

@@ -1,4 +1,4 @@
-"""What else may befall an operating point, such as outages or other wind. Each is a load flow.
+"""Scenarios of an operating point, such as outages or samples of the wind. Each is a load flow.
 
 A rule of this kind has too many limits to write down. Its rows are cuts: the few limits that a
 screen finds breached, linearised in the set points. `solvers/security` generates them.
@@ -65,7 +65,8 @@ class Scenarios(ABC):
         excess = np.empty((count, len(self.limits)), dtype=np.float32)
         diverges, first = np.empty(count, dtype=bool), 0
         for solved in self.blocks(point, chosen) if count else ():
-            rows = slice(first, first := first + len(solved.states))
+            rows = slice(first, first + len(solved.states))
+            first = rows.stop
             excess[rows], diverges[rows] = self.excess_pu(solved.states), np.isinf(solved.violation)
         excess[diverges] = -np.inf
         return excess, diverges
@@ -83,10 +84,8 @@ class Scenarios(ABC):
             batch = order[counts[order] == count].reshape(-1, count)
             for block in self.evaluator.blocks_of(batch):
                 slopes = self.linearise(point, pairs[block[:, 0], 0], bounds.column[rows[block]])
-                by_set_point[block], by_load[block] = (
-                    slopes.by_state[..., set_points],
-                    slopes.by_load,
-                )
+                by_set_point[block] = slopes.by_state[..., set_points]
+                by_load[block] = slopes.by_load
         per_value = bounds.excess_per_value[rows, None]
         return Slopes(by_set_point * per_value, by_load * per_value)
 

@@ -62,8 +62,8 @@ class Storage(Rule):
     def add_rows(self, program: Program, horizon: Horizon, decisions: Decisions) -> StoreVariables:
         stores, base_mva = horizon.timing.stores, horizon.base_mva
         least, most = np.moveaxis(horizon.window_mw[:, stores.unit], 2, 0) / base_mva
-        most_in = most.clip(min=0) * (self.direction != DISCHARGING)
-        most_out = (-least).clip(min=0) * (self.direction != CHARGING)
+        most_in = np.where(self.direction == DISCHARGING, 0.0, most.clip(min=0))
+        most_out = np.where(self.direction == CHARGING, 0.0, (-least).clip(min=0))
         charge = program.variables(np.zeros(most.size), 0.0, most_in.ravel())
         discharge = program.variables(np.zeros(most.size), 0.0, most_out.ravel())
         rows = program.rows(most.size)
@@ -75,14 +75,16 @@ class Storage(Rule):
         low[-1] = np.maximum(low[-1], stores.final_mwh / base_mva)
         first, count = horizon.before.energy_mwh / base_mva, len(stores.unit)
         start = np.tile(first, len(horizon))
-        energy = program.limited_variables(start, low.ravel(), high.ravel(), True, decisions.weight)
+        energy = program.limited_variables(
+            start, low.ravel(), high.ravel(), may_yield=True, weight=decisions.weight
+        )
         given = np.pad(first, (0, most.size - count))
         rows, hours = program.rows(most.size, given, given), horizon.duration_h[:, None]
         program.add(rows, 1.0, energy)
         program.add(rows[count:], -1.0, energy[:-count])
         program.add(rows, -(hours * stores.charge_efficiency).ravel(), charge)
         program.add(rows, (hours / stores.discharge_efficiency).ravel(), discharge)
-        return StoreVariables(*(own.reshape(most.shape) for own in (charge, discharge, energy)))
+        return StoreVariables(*np.reshape([charge, discharge, energy], (3, *most.shape)))
 
     def shadow_prices(
         self, horizon: Horizon, added: StoreVariables, worth: Worth

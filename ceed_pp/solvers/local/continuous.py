@@ -1,6 +1,7 @@
 """The continuous program of a whole horizon, once every discrete choice is made."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,16 +45,17 @@ def solve_horizon(
         else:
             curves = curves.without_valves().with_kinks(~curves.is_deep_dip)
         control_box = None if control_boxes is None else control_boxes[period]
-        monitored = (
-            isinstance(monitor_as, LocalSolution) and monitor_as.formulations[period].monitored
-        )
+        monitored: Flags | bool = False
+        if isinstance(monitor_as, LocalSolution):
+            monitored = monitor_as.formulations[period].monitored
         points.append(LocalPoint(Evaluator(problem), start, box_mw, curves, control_box, monitored))
+    solve = partial(solve_together, horizon, points, stay_nearby=in_pieces)
     if rule_weight is not None:
-        return solve_together(horizon, points, True, in_pieces, rule_weight)
-    found = solve_together(horizon, points, False, in_pieces)
+        return solve(elastic=True, rule_weight=rule_weight)
+    found = solve()
     if not _lacks_interior(found) or (found.has_prices and not needs_prices):
         return found
-    penalised = solve_together(horizon, points, False, in_pieces, excess_price=EXACT_PENALTY)
+    penalised = solve(excess_price=EXACT_PENALTY)
     return penalised if penalised.has_prices and penalised.is_feasible else found
 
 
@@ -72,7 +74,8 @@ def solve_with_directions(
 ) -> LocalSolution:
     """A store that charges and discharges at once is held to its net direction there."""
     for _ in range(MOST_DIRECTION_ROUNDS):
-        found, storage = solve_horizon(horizon, starts, **how), horizon.rule(Storage)
+        found = solve_horizon(horizon, starts, **how)
+        storage = horizon.rule(Storage)
         if not (storage and (is_both := uses_both_directions(found)).any()):
             break
         p_mw = found.p_mw[:, horizon.timing.stores.unit]
@@ -84,7 +87,8 @@ def solve_with_directions(
 def uses_both_directions(solution: LocalSolution) -> Flags:
     """By period and store: whether it loses energy by charging and discharging at once."""
     horizon, stores = solution.horizon, solution.horizon.timing.stores
-    charge, discharge, _ = solution.optimum.x[np.array(solution.rule_rows[Storage].variables)]
+    x, variables = solution.optimum.x, solution.rule_rows[Storage].variables
+    charge, discharge = x[variables.charge], x[variables.discharge]
     lost_share = 1 / stores.discharge_efficiency - stores.charge_efficiency
     wasted_mw = np.minimum(charge, discharge) * horizon.base_mva * lost_share
     return wasted_mw * horizon.duration_h[:, None] > WASTED_MWH

@@ -27,8 +27,9 @@ def decoupled(
     for cap in nlp.caps:  # an answer may exceed it by the noise of a load flow
         high[cap.row] += cap.coefficient * nlp.quantities.listed[cap.quantity].noise
     low, high = nlp.row_low[rows], high[rows]
-    allowed = np.where(np.isinf(low), 0, -np.inf), np.where(np.isinf(high), 0, np.inf)
-    multipliers = priced.optimum.multipliers[rows].clip(*allowed) / nlp.scale
+    # A row's multiplier may have only the sign of a bound that the row has.
+    lowest, highest = np.where(np.isinf(low), 0, -np.inf), np.where(np.isinf(high), 0, np.inf)
+    multipliers = priced.optimum.multipliers[rows].clip(lowest, highest) / nlp.scale
     multipliers[np.isin(rows, [cap.row for cap in nlp.caps if cap.quantity in unpriced])] = 0.0
     cap_prices = priced.cap_prices.copy()
     cap_prices[:, list(unpriced)] = 0.0
@@ -36,9 +37,9 @@ def decoupled(
     price = multipliers @ program.linear_rows()[rows]
     per_mwh = price[priced.outputs] / horizon.base_mva / horizon.duration_h[:, None]
     price[priced.outputs] = 0.0
-    price[nlp.first_own_variable :] = 0.0  # parts of quantities, which `cap_prices` stand for
+    price[nlp.first_quantity_variable :] = 0.0  # parts of quantities, which `cap_prices` stand for
     others = np.flatnonzero(price)
-    *_, penalty = program.variable_table()
+    penalty = program.variable_table().price
     price = price[others] + penalty[others] / nlp.scale
     least = price @ np.select([price > 0, price < 0], [nlp.low[others], nlp.high[others]], 0.0)
     if not np.isfinite(least):

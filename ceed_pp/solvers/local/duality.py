@@ -15,22 +15,21 @@ def is_global_within(solution: LocalSolution, share: float) -> bool:
     zero at the optimum. If its least eigenvalue is -e, nothing lies more than e |V|^2 / 2 lower. A
     symmetric factorisation tests this in a fraction of the time that a relaxation takes.
     """
-    (formulation,), nlp, (x, multipliers, _) = solution.formulations, solution.nlp, solution.optimum
+    (formulation,) = solution.formulations
+    nlp, optimum = solution.nlp, solution.optimum
     problem, voltages, quadratics = formulation.problem, formulation.rectangular, nlp.quadratics
     highest_pu = np.minimum(problem.system.node_band_pu[:, 1], WIDEST_BAND_PU[1])
     allowed = 2 * share * abs(solution.objective) * nlp.scale / (highest_pu @ highest_pu)
     first, size = voltages.real[0], 2 * len(highest_pu)  # the voltages stand side by side
     row, column = quadratics.hessian_rows - first, quadratics.hessian_columns - first
-    is_own, is_mirrored = (
-        (column >= 0) & (row < size),
-        (column >= 0) & (column < row) & (row < size),
-    )
-    entries, diagonal = nlp.hessian(x, 1.0, multipliers), np.arange(size)
+    of_voltages = (column >= 0) & (row < size)
+    is_mirrored = of_voltages & (column < row)
+    entries, diagonal = nlp.hessian(optimum.x, 1.0, optimum.multipliers), np.arange(size)
     places = (
-        np.concatenate([row[is_own], column[is_mirrored], diagonal]),
-        np.concatenate([column[is_own], row[is_mirrored], diagonal]),
+        np.concatenate([row[of_voltages], column[is_mirrored], diagonal]),
+        np.concatenate([column[of_voltages], row[is_mirrored], diagonal]),
     )
-    entries = np.concatenate([entries[is_own], entries[is_mirrored], np.full(size, allowed)])
+    entries = np.concatenate([entries[of_voltages], entries[is_mirrored], np.full(size, allowed)])
     form = sparse.csc_array((entries, places))
     try:
         factors = splu(form, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

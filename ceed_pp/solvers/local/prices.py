@@ -15,7 +15,7 @@ from ceed_pp.solvers.local.shadow_prices import LastStep, ShadowPrices, shadow_p
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.cuts import Cuts
 
-_TOUCHING = 1e-14
+_LEAST_MARGIN = 1e-14
 _REGULARISATION = 1e-11
 _PROBES = 3
 _REFINEMENTS = 3
@@ -73,8 +73,8 @@ def _marginals_and_last_step(solution: LocalSolution) -> tuple[Floats, LastStep]
     right[balance, count:] = np.random.default_rng(0).normal(size=(*balance.shape, _PROBES))
     accuracy = np.repeat([_PRICE_ACCURACY, _PROBE_ACCURACY], [count, _PROBES + 1])
     hessian = _hessian(solution)
-    matrix, barrier_pull = _optimality_conditions(solution, hessian, free)
-    solved = _solve_quasi_definite(matrix, np.column_stack([right, barrier_pull]), accuracy)
+    matrix, to_zero_barrier = _optimality_conditions(solution, hessian, free)
+    solved = _solve_quasi_definite(matrix, np.column_stack([right, to_zero_barrier]), accuracy)
     move, change = np.split(solved[:, -1], [len(free)])
     step = LastStep(change, hessian[:, free] @ move)
     totals, jumps = np.split(solved[balance, :-1], [count], axis=2)
@@ -91,7 +91,7 @@ def _marginals_and_last_step(solution: LocalSolution) -> tuple[Floats, LastStep]
 
 def _hessian(solution: LocalSolution) -> sparse.csr_array:
     """Of the Lagrangian."""
-    nlp, (x, multipliers, _) = solution.nlp, solution.optimum
+    nlp, x, multipliers = solution.nlp, solution.optimum.x, solution.optimum.multipliers
     places = nlp.quadratics.hessian_rows, nlp.quadratics.hessian_columns
     lower = sparse.csr_array((nlp.hessian(x, 1.0, multipliers), places), shape=(len(x), len(x)))
     return lower + lower.T - sparse.diags_array(lower.diagonal())
@@ -104,33 +104,39 @@ def _optimality_conditions(
 
     Both are in the free variables, and then the multipliers.
     """
-    nlp, (x, multipliers, _), jacobian = solution.nlp, solution.optimum, solution.jacobian
+    nlp, jacobian = solution.nlp, solution.jacobian
+    x, multipliers = solution.optimum.x, solution.optimum.multipliers
     bound_multipliers = nlp.gradient(x) + multipliers @ jacobian
-    barrier = np.abs(bound_multipliers) / _room(x, nlp.low, nlp.high) + _REGULARISATION
+    barrier = np.abs(bound_multipliers) / _margin(x, nlp.low, nlp.high) + _REGULARISATION
     curvature = hessian + sparse.diags_array(barrier)
 
-    room = _room(nlp.constraints(x), nlp.row_low, nlp.row_high)
-    give = np.minimum(room / np.maximum(np.abs(multipliers), _TOUCHING), 1 / _TOUCHING)
-    give = np.where(nlp.row_low == nlp.row_high, 0.0, give)
+    margin = _margin(nlp.constraints(x), nlp.row_low, nlp.row_high)
+    # The inverse of a row's barrier curvature. An equation has none, and holds exactly.
+    softness = margin / np.maximum(np.abs(multipliers), _LEAST_MARGIN)
+    softness = np.where(nlp.row_low == nlp.row_high, 0.0, softness.clip(max=1 / _LEAST_MARGIN))
     blocks = [
         [curvature[free][:, free], jacobian[:, free].T],
-        [jacobian[:, free], sparse.diags_array(-give - _REGULARISATION)],
+        [jacobian[:, free], sparse.diags_array(-softness - _REGULARISATION)],
     ]
-    right = np.append(-bound_multipliers[free], give * multipliers)
+    right = np.append(-bound_multipliers[free], softness * multipliers)
     return sparse.block_array(blocks, format="csc"), right
 
 
 def _solve_quasi_definite(matrix: sparse.csc_array, right: Floats, accuracy: Floats) -> Floats:
     """Diagonal pivots with iterative refinement are several times as fast, where that converges."""
     with suppress(RuntimeError), np.errstate(all="ignore"):
-        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
         solved = factors.solve(right)
         for _ in range(_REFINEMENTS):
-            solved += (step := factors.solve(right - matrix @ solved))
+            step = factors.solve(right - matrix @ solved)
+            solved += step
             if (np.abs(step).max(axis=0) <= accuracy * np.abs(solved).max(axis=0)).all():
                 return solved
     return splu(matrix).solve(right)
 
 
-def _room(value: Floats, low: Floats, high: Floats) -> Floats:
-    return np.maximum(np.minimum(value - low, high - value), _TOUCHING)
+def _margin(value: Floats, low: Floats, high: Floats) -> Floats:
+    """The distance to the nearer bound."""
+    return np.maximum(np.minimum(value - low, high - value), _LEAST_MARGIN)

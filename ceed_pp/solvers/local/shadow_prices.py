@@ -9,7 +9,7 @@ from ceed_pp.common.arrays import Floats, Ints, rows_of, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
-from ceed_pp.problem.rules.rule import LimitPrices, Worth
+from ceed_pp.problem.rules.rule import AT_LEAST, AT_MOST, LimitPrices, Worth
 from ceed_pp.problem.state import regulator_q_columns
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW
@@ -45,17 +45,18 @@ class ShadowPrices(NamedTuple):
         Limits that hold the same value from the same side share its price evenly.
         """
         limits, prices = problem.limits, defaultdict[LimitKey, float](float)
-        column, low, high, _, _ = rows_of(limits.bounds, binding)
-        is_most = state[column] - low < high - state[column]
-        _, group, count = np.unique(2 * column + is_most, return_inverse=True, return_counts=True)
-        gains = np.where(is_most, 1, -1) * self.by_entry[column] / count[group]
+        bounds = rows_of(limits.bounds, binding)
+        value = state[bounds.column]
+        sense = np.where(value - bounds.low < bounds.high - value, AT_MOST, AT_LEAST)
+        sides = np.column_stack([bounds.column, sense])
+        _, group, count = np.unique(sides, axis=0, return_inverse=True, return_counts=True)
+        gains = sense * self.by_entry[bounds.column] / count[group.ravel()]
         for row, gain in zip(binding, gains.clip(min=0), strict=True):
             prices[limits.et[row], limits.element[row], limits.limit[row]] += gain
         controls = problem.system.controls
-        by_control = zip(
-            controls.elements.element, self.by_entry[problem.layout.controls], strict=True
-        )
-        for element, gain in list(by_control)[controls.stepped :]:
+        dclines = slice(controls.stepped, None)
+        of_dclines = self.by_entry[problem.layout.controls][dclines]
+        for element, gain in zip(controls.elements.element[dclines], of_dclines, strict=True):
             for limit, sign in zip(DCLINE_LIMITS, (-1, 1), strict=True):
                 prices["dcline", element, limit] = max(sign * gain, 0.0)
         for limit, owners, gains in self.of_rules:
@@ -84,9 +85,9 @@ def shadow_prices(solution: LocalSolution, step: LastStep = NO_STEP) -> list[Sha
         by_entry /= horizon.duration_h[period]
         p = formulation.p
         held = np.flatnonzero(solution.nlp.low[p] == solution.nlp.high[p])
-        by_entry[held] -= _own_slopes(problem, state, held)  # the program leaves these out
-        own = [prices._replace(gains=prices.gains[period]) for prices in of_rules]
-        by_period.append(ShadowPrices(by_entry, own))
+        by_entry[held] -= _objective_slopes(problem, state, held)  # the program leaves these out
+        of_period = [prices._replace(gains=prices.gains[period]) for prices in of_rules]
+        by_period.append(ShadowPrices(by_entry, of_period))
     return by_period
 
 
@@ -101,7 +102,7 @@ def _worth_of_bounds(solution: LocalSolution, step: LastStep) -> Worth:
 
 def _worth_of_entries(formulation: Formulation, state: Floats, worth: Worth) -> Floats:
     problem, layout = formulation.problem, formulation.problem.layout
-    by_entry, outputs = np.zeros(layout.size), np.append(formulation.p, formulation.q)
+    by_entry, outputs = np.zeros(layout.size), formulation.outputs
     by_entry[: len(outputs)] = worth.of_variables[outputs] / formulation.base_mva
     if problem.is_ac:  # regulators on one node share its Q, so each one's range counts for all
         regulators, columns = problem.system.grid.regulators, regulator_q_columns(problem.system)
@@ -116,7 +117,7 @@ def _worth_of_entries(formulation: Formulation, state: Floats, worth: Worth) -> 
     return by_entry
 
 
-def _own_slopes(problem: DispatchProblem, state: Floats, chosen: Ints) -> Floats:
+def _objective_slopes(problem: DispatchProblem, state: Floats, chosen: Ints) -> Floats:
     """Of the objective in these units' P, just within their limits, where a cost may bend."""
     low_mw, high_mw = problem.system.units.window_mw[chosen].T
     p_mw = state[chosen].clip(low_mw + AT_EDGE_MW, high_mw - AT_EDGE_MW)

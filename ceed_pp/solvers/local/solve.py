@@ -109,8 +109,10 @@ class LocalSolution(Answer):
     @cached_property
     def unit_prices(self) -> Floats:
         """Likewise per MWh, within its own period and in the objective's terms."""
+        if not self.has_prices:
+            return np.zeros(self.outputs.shape)
         worth = self.worth_of_outputs(kind for kind in self.rule_rows if kind.looks_back)
-        return worth / (self.nlp.scale * self.horizon.base_mwh) * self.has_prices
+        return worth / (self.nlp.scale * self.horizon.base_mwh)
 
 
 @dataclass
@@ -194,14 +196,15 @@ def solve_locally(
 ) -> LocalSolution:
     """One operating point. `more` are further fields of a `LocalPoint`."""
     points = [LocalPoint(evaluator, start, box_mw, **more)]
-    return solve_together(evaluator.horizon, points, elastic, stay_nearby)
+    return solve_together(evaluator.horizon, points, elastic=elastic, stay_nearby=stay_nearby)
 
 
 def solve_together(
     horizon: Horizon,
     points: list[LocalPoint],
-    elastic: bool,
-    stay_nearby: bool,
+    *,
+    elastic: bool = False,
+    stay_nearby: bool = False,
     rule_weight: float = 1.0,
     excess_price: float = 0.0,
 ) -> LocalSolution:
@@ -223,13 +226,15 @@ def solve_together(
         optimum = minimise(nlp, stay_nearby, check.misses_a_limit if restarts else None)
         found, must_repeat, must_fit = [], False, False
         for point, formulation in zip(points, formulations, strict=True):
-            found.append(solved := _evaluated(point, formulation, optimum.x))
+            solved = _evaluated(point, formulation, optimum.x)
+            found.append(solved)
             must_repeat |= point.adapt_to(solved)
             if optimum.is_optimal and not check.has_stopped:
                 must_fit |= not point.has_right_models(formulation, nlp, optimum.x)
             if (check.has_stopped or must_fit) and np.isfinite(solved.violation):
                 point.start = solved
-        restarts -= check.has_stopped
+        if check.has_stopped:
+            restarts -= 1
         if must_fit:
             optimum, fits = optimum._replace(is_optimal=False), fits - 1
         elif check.has_stopped or (optimum.is_optimal and must_repeat):
@@ -298,7 +303,6 @@ def set_points_at(
         state[layout.controls] = formulation.controls.settings_at(x)
         q_mvar = x[formulation.q[: len(units)]] * formulation.base_mva
         state[layout.unit_q] = q_mvar.clip(*units.q_range_mvar.T)
-        state[layout.vm + regulated] = np.abs(voltage[regulated]).clip(
-            *problem.set_point_range_pu.T
-        )
+        vm_pu = np.abs(voltage[regulated])
+        state[layout.vm + regulated] = vm_pu.clip(*problem.set_point_range_pu.T)
     return state, voltage

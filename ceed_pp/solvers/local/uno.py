@@ -31,7 +31,7 @@ NEARBY_OPTIONS = {
 # The barrier may then fall quickly, but between valve points that would settle on a poor corner.
 QUICK_OPTIONS = {"barrier_default_multiplier": 0.1, "barrier_k_epsilon": 100.0}
 # An iterate shows roughly where the optimum lies once its complementarity is below this.
-ROUGHLY_SOLVED, ITERATIONS_PER_LOOK = 1.0, 3
+ROUGHLY_SOLVED, ITERATIONS_PER_CHECK = 1.0, 3
 _ONE_AT_A_TIME = threading.Lock()  # Uno and its linear solver keep global state
 
 
@@ -50,11 +50,15 @@ def minimise(
     solver.set_preset("ipopt")
     is_hard = nlp.elastic or nlp.has_cuts
     solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_hard else MOST_ITERATIONS)
-    nearby = NEARBY_OPTIONS if nlp.has_valve_points else NEARBY_OPTIONS | QUICK_OPTIONS
-    for name, value in (OPTIONS | nearby if stay_nearby else OPTIONS).items():
+    options = dict(OPTIONS)
+    if stay_nearby:
+        options |= NEARBY_OPTIONS
+        if not nlp.has_valve_points:
+            options |= QUICK_OPTIONS
+    for name, value in options.items():
         solver.set_option(name, value)
     if should_end:
-        solver.set_termination_callback(_looking(relay.returning(free.of(should_end))))
+        solver.set_termination_callback(_termination_callback(relay.returning(free.of(should_end))))
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         found = solver.optimize(_model(nlp, free, relay))
     if relay.raised:
@@ -70,13 +74,14 @@ def minimise(
     )
 
 
-def _looking(should_end: Callable[[Floats], bool]) -> Callable[..., bool]:
+def _termination_callback(should_end: Callable[[Floats], bool]) -> Callable[..., bool]:
+    """Asks `should_end` every few iterations, once the iterate is near the optimum."""
     iterations = count(1)
 
     def should_stop(x: Floats, *more: Any) -> bool:
-        looks, rest = divmod(next(iterations), ITERATIONS_PER_LOOK)
+        checks, rest = divmod(next(iterations), ITERATIONS_PER_CHECK)
         complementarity = more[-1]
-        if rest or looks < 2 or complementarity > ROUGHLY_SOLVED:
+        if rest or checks < 2 or complementarity > ROUGHLY_SOLVED:
             return False
         try:
             return bool(should_end(x))

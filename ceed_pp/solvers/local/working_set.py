@@ -30,7 +30,7 @@ def solve_in_working_set(evaluator: PointEvaluator, start: OperatingPoint) -> Lo
     window_mw = problem.system.units.window_mw
     side = np.abs(window_mw - start.state[problem.layout.unit_p, None]).argmin(axis=1)
     edge_mw = np.choose(side, window_mw.T)
-    outward = (2 * side - 1) * problem.system.units.is_free
+    outward = np.where(problem.system.units.is_free, np.array([-1, 1])[side], 0)
     is_held = np.abs(edge_mw - start.state[problem.layout.unit_p]) < AT_EDGE_MW
     is_held &= _is_pushed(evaluator, start, is_held, outward)
     while is_held.any():
@@ -51,17 +51,21 @@ def solve_in_working_set(evaluator: PointEvaluator, start: OperatingPoint) -> Lo
 def _is_pushed(
     evaluator: PointEvaluator, point: OperatingPoint, is_at_limit: Flags, outward: Ints
 ) -> Flags:
-    """Against its limit, at its island's price and at that which would make up the imbalance."""
+    """By unit, whether prices push it against its limit.
+
+    That must hold at its island's price, and at the price that would make up the imbalance.
+    """
     problem, units = evaluator.problem, evaluator.problem.system.units
     p_mw, delivered = point.state[problem.layout.unit_p], delivery_factors(evaluator, point)
     slopes = curve_terms(units.curves, np.arange(len(units)), p_mw)[..., SLOPE]
     offer = slopes @ problem.curve_weights / delivered
-    room_mw = np.sort((units.window_mw - p_mw[:, None]) * delivered[:, None], axis=1)
+    down_mw, up_mw = np.sort((units.window_mw - p_mw[:, None]) * delivered[:, None], axis=1).T
     is_pushed, surpluses_mw = np.zeros(len(units), dtype=bool), point.state[problem.layout.balances]
     for is_in, surplus_mw in zip(problem.system.is_in_island, surpluses_mw, strict=True):
-        is_short = int(surplus_mw < 0)
-        order = np.flatnonzero(is_in)[np.argsort(offer[is_in] * (2 * is_short - 1))]
-        reach_mw = np.cumsum(np.abs(room_mw[order, is_short]))
+        # A shortfall is made up by the cheapest units first, and a surplus by the dearest.
+        merit, room_mw = (offer, up_mw) if surplus_mw < 0 else (-offer, down_mw)
+        order = np.flatnonzero(is_in)[np.argsort(merit[is_in])]
+        reach_mw = np.cumsum(np.abs(room_mw[order]))
         last = np.searchsorted(reach_mw, SPARE * abs(surplus_mw) + AT_EDGE_MW)
         prices = [offer[order[min(last, len(order) - 1)]]]
         if (is_between := is_in & ~is_at_limit).any():

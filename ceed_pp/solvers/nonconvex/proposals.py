@@ -31,17 +31,18 @@ class Proposer:
 
     def __init__(self, evaluator: Evaluator, around: LocalSolution) -> None:
         problem, system = evaluator.problem, evaluator.problem.system
-        state, (price,) = around.candidate.state, around.unit_prices
+        state = around.candidate.state
+        (price,) = around.unit_prices
         self._here_mw, surplus_mw = state[problem.layout.unit_p], state[problem.layout.balances]
         weight = balance_weights(evaluator, around.candidate)
-        (weights,) = around.curve_weights
+        (curve_weights,) = around.curve_weights
         self._islands = []
         for island in np.unique(system.unit_island[system.units.is_free]):
             units = np.flatnonzero(system.units.is_free & (system.unit_island == island))
             # What a price holds beyond the island's common one is congestion, which a unit earns.
             congestion = price[units] - np.median(price[units] / weight[units]) * weight[units]
             curves = [
-                sampled_curve(problem, unit, weights, earned, self._here_mw[unit])
+                sampled_curve(problem, unit, curve_weights, earned, self._here_mw[unit])
                 for unit, earned in zip(units.tolist(), congestion, strict=True)
             ]
             target = weight[units] @ self._here_mw[units] - surplus_mw[island]
@@ -49,7 +50,7 @@ class Proposer:
             self._islands.append(_Island(units, weight[units], target, curves, reduced_costs))
 
     def best(self, incumbent_mw: Floats | None, margin: float) -> Iterator[Floats]:
-        """The outputs that the model likes best, up to `margin` above the incumbent."""
+        """The outputs that are cheapest in the model, up to `margin` above the incumbent."""
         base_mw = self._here_mw if incumbent_mw is None else incumbent_mw
         ranked = []
         for island in self._islands:
@@ -67,9 +68,8 @@ class Proposer:
             with_errors(curve, reduced_cost, strength, rng)
             for curve, reduced_cost in zip(island.curves, island.reduced_costs, strict=True)
         ]
-        return island._replace(reduced_costs=reduced_costs).solve(
-            np.inf, SHAKEN_WORK, self._here_mw
-        )
+        island = island._replace(reduced_costs=reduced_costs)
+        return island.solve(np.inf, SHAKEN_WORK, self._here_mw)
 
 
 class _Island(NamedTuple):
@@ -89,7 +89,8 @@ class _Island(NamedTuple):
         items = [as_item(*part, most_reduced_cost) for part in parts]
         found = best_combinations(items, self.target, most_reduced_cost, PER_CLOSING_UNIT, work)
         for outputs in found:
-            (p_mw := base_mw.copy())[self.units] = outputs
+            p_mw = base_mw.copy()
+            p_mw[self.units] = outputs
             yield p_mw
 
 

@@ -14,7 +14,7 @@ from ceed_pp.solvers.nonconvex.pieces import AT_EDGE_MW, allowed_pieces
 
 SAMPLES = 400  # per unit
 MOST_INNER_POINTS = 24  # of those, how many in convex stretches enter the dynamic programme
-BESIDE = 2  # samples
+BESIDE = 2  # samples on each side of the best, from which its steepness is taken
 BALANCE_SLACK_MW = 1e-7
 
 ReducedCost = Callable[[Floats], Floats]
@@ -100,12 +100,12 @@ def as_item(
 ) -> Item:
     samples_mw = curve.samples_mw
     reduced_costs = reduced_cost(samples_mw)
-    is_kept = curve.is_corner & (reduced_costs <= most_reduced_cost)
-    inner = np.flatnonzero(
-        curve.is_convex & ~curve.is_corner & (reduced_costs <= most_reduced_cost)
-    )
+    is_cheap = reduced_costs <= most_reduced_cost
+    is_kept = curve.is_corner & is_cheap
+    inner = np.flatnonzero(curve.is_convex & ~curve.is_corner & is_cheap)
     is_kept[inner[:: len(inner) // MOST_INNER_POINTS + 1]] = True
-    is_kept[best := np.argmin(reduced_costs)] = True
+    best = np.argmin(reduced_costs)
+    is_kept[best] = True
     distance_mw = np.abs(samples_mw - samples_mw[best])
     is_beside = (distance_mw > 0) & (np.abs(np.arange(len(samples_mw)) - best) <= BESIDE)
     steepness = np.min(reduced_costs[is_beside] / distance_mw[is_beside], initial=np.inf)

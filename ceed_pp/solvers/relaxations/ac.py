@@ -90,10 +90,8 @@ class AcRelaxation:
             raise NoBoundError("taps and shunt steps as variables have no relaxation here")
         lifted = partial(LiftedVoltages, cliques=cliques or [])
         formulation = Formulation(program, problem, answer, units.window_mw, monitored, lifted)
-        formulations = [
-            formulation,
-            *(self._copy(own, formulation, lifted) for own in self.outages),
-        ]
+        copies = [self._copy(outage, formulation, lifted) for outage in self.outages]
+        formulations = [formulation, *copies]
         cones, blocks, discs = [], [], []
         for added in formulations:
             cones.append(_lifted(added).add_cones())
@@ -132,7 +130,7 @@ class AcRelaxation:
         assert problem.flow_solver
         references = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
         voltage = _lifted(formulation).nearest_voltages(x, *references)
-        outputs = np.append(formulation.p, formulation.q)
+        outputs = formulation.outputs
         state[: len(outputs)] = x[outputs] * formulation.base_mva
         state[problem.layout.vm : problem.layout.loading] = np.abs(voltage)
         return OperatingPoint(np.inf, np.inf, state, voltage)
@@ -159,16 +157,17 @@ def _certified(conic: ConicProgram, formulations: list[Formulation]) -> float:
         ranges_mva = np.abs(np.concatenate([units.p_range_mw, units.window_mw, units.q_range_mvar]))
         others_mva = ranges_mva[np.isfinite(ranges_mva)].sum() + np.abs(grid.demand_mva).max()
         taken_pu = (highest_pu * (abs(grid.admittance) @ highest_pu)).max()
-        largest[np.append(formulation.p, formulation.q)] = 1 + taken_pu + others_mva / grid.base_mva
+        largest[formulation.outputs] = 1 + taken_pu + others_mva / grid.base_mva
         squares.append(float(highest_pu @ highest_pu))
     intact = formulations[0]
     baseline_pu = intact.problem.system.units.curves.redispatch[:, BASELINE_MW] / intact.base_mva
     farthest_pu = max(largest.max(), np.abs(baseline_pu).max())
-    largest[np.concatenate([own.moves for own in formulations])] = 2 * farthest_pu
+    largest[np.concatenate([formulation.moves for formulation in formulations])] = 2 * farthest_pu
     voltages = list(map(_lifted, formulations))
 
     def least_of_voltages(price: Floats) -> float:
-        return float(np.minimum([own.least_per_square(price) for own in voltages], 0.0) @ squares)
+        least = [lifted.least_per_square(price) for lifted in voltages]
+        return float(np.minimum(least, 0.0) @ squares)
 
-    variables = np.concatenate([own.variables for own in voltages])
+    variables = np.concatenate([lifted.variables for lifted in voltages])
     return conic.lagrangian_bound(variables, least_of_voltages, largest)

@@ -39,8 +39,8 @@ class ConicProgram:
     def solve(self, time_limit_s: float) -> Floats:
         """Returns the solver's last point, whatever its status."""
         self._scale = OBJECTIVE_SIZE / self.size
-        *_, price = self.program.variable_table()
-        self._price = self._scale * price
+        self._variables = self.program.variable_table()
+        self._price = self._scale * self._variables.price
         self._curvature = np.zeros(len(self._price))
         self._curvature[list(self.quadratic)] = self._scale * np.array([*self.quadratic.values()])
         hessian = sparse.diags_array(2 * self._curvature, format="csc")
@@ -78,7 +78,7 @@ class ConicProgram:
         discs[:, 0] = np.maximum(discs[:, 0], np.hypot(discs[:, 1], discs[:, 2]))
         dual[first_cone:] = 0.0
         price = self._price + self._matrix.T @ dual
-        low, high = self.program.variable_table()[1:3].clip(-largest, largest)
+        low, high = np.clip([self._variables.low, self._variables.high], -largest, largest)
         with np.errstate(divide="ignore", invalid="ignore"):
             x = np.nan_to_num(-price / (2 * self._curvature)).clip(low, high)
         x[voltages] = 0.0
@@ -90,7 +90,7 @@ class ConicProgram:
         program = self.program
         rows = program.linear_rows()  # other terms belong to rows that cones stand in for
         linear = sparse.vstack([rows, sparse.eye_array(program.variable_count)], format="csr")
-        low, high = np.hstack([program.row_table(), program.variable_table()[1:3]])
+        low, high = np.hstack([program.row_table(), [self._variables.low, self._variables.high]])
         equal = low == high
         is_range = (low < high) & (np.diff(linear.indptr) > 0)
         upper, lower = is_range & np.isfinite(high), is_range & np.isfinite(low)
@@ -100,15 +100,13 @@ class ConicProgram:
         parts = [linear[equal], linear[upper], -linear[lower], -rows[conic]]
         self._matrix = sparse.vstack(parts, format="csc")
         self._right = np.concatenate([high[equal], high[upper], -low[lower], np.zeros(len(conic))])
-        counts = [equal.sum(), upper.sum() + lower.sum(), sum(disc.size for disc in self.discs)]
-        self._starts = np.cumsum(counts).tolist()
+        equations, limits = int(equal.sum()), int(upper.sum() + lower.sum())
+        disc_rows = sum(table.size for table in self.discs)
+        self._starts = np.cumsum([equations, limits, disc_rows]).tolist()
+        cone_sizes = [len(cone) for table in (*self.discs, *self.cones) for cone in table]
         return [
-            clarabel.ZeroConeT(int(counts[0])),
-            clarabel.NonnegativeConeT(int(counts[1])),
-            *(
-                clarabel.SecondOrderConeT(len(row))
-                for rows in (*self.discs, *self.cones)
-                for row in rows
-            ),
+            clarabel.ZeroConeT(equations),
+            clarabel.NonnegativeConeT(limits),
+            *map(clarabel.SecondOrderConeT, cone_sizes),
             *(clarabel.PSDTriangleConeT(math.isqrt(2 * len(block))) for block in self.blocks),
         ]

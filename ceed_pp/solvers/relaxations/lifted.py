@@ -24,7 +24,8 @@ def held_pairs(problem: DispatchProblem) -> tuple[Ints, Ints, Floats]:
     """(first, other, the angle between them) for the reference nodes of each island."""
     assert problem.flow_solver
     nodes, angle_rad = problem.flow_solver.reference_nodes, problem.flow_solver.reference_rad
-    _, firsts, island = np.unique(problem.system.grid.island[nodes], True, True)
+    islands = problem.system.grid.island[nodes]
+    _, firsts, island = np.unique(islands, return_index=True, return_inverse=True)
     other = np.setdiff1d(np.arange(len(nodes)), firsts)
     first = firsts[island[other]]
     return nodes[first], nodes[other], angle_rad[first] - angle_rad[other]
@@ -32,7 +33,8 @@ def held_pairs(problem: DispatchProblem) -> tuple[Ints, Ints, Floats]:
 
 def cliques_of(problem: DispatchProblem) -> list[Ints]:
     """The maximal cliques of three nodes or more, once elimination has made the grid chordal."""
-    grid, (first, other, _) = problem.system.grid, held_pairs(problem)
+    grid = problem.system.grid
+    first, other, _ = held_pairs(problem)
     links = grid.admittance
     if len(first):  # a held angle ties two nodes as a branch does
         ties = sparse.csr_array((np.ones(len(first)), (first, other)), shape=links.shape)
@@ -166,8 +168,7 @@ class LiftedVoltages:
             order, parent = breadth_first_order(graph, reference, directed=False)
             nodes = order[1:].astype(np.int64)
             pair = np.searchsorted(self._pairs, self._key(nodes, parent[nodes]))
-            for node, step in zip(
-                nodes, across_rad[pair] * np.sign(parent[nodes] - nodes), strict=True
-            ):
-                angle_rad[node] = angle_rad[parent[node]] + step
+            steps_rad = across_rad[pair] * np.sign(parent[nodes] - nodes)
+            for node, step_rad in zip(nodes, steps_rad, strict=True):
+                angle_rad[node] = angle_rad[parent[node]] + step_rad
         return np.sqrt(square) * np.exp(1j * angle_rad)

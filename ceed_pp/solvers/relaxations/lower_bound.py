@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -61,9 +60,10 @@ def bound_by_periods(
 ) -> LowerBound:
     """The sum of the periods' bounds, with the multipliers of `priced` on the rules' rows."""
     first, is_asked_for = horizon.periods[0], options.lower_bound is True
-    is_cheap = len(first.system.units) <= CHEAP_UNITS
     if first.is_ac:
         is_cheap = first.system.grid.node_count <= CHEAP_NODES
+    else:
+        is_cheap = len(first.system.units) <= CHEAP_UNITS
     if not (is_asked_for or is_cheap):
         remedy = "ask for it with lower_bound=True (--bound)"
         return LowerBound(None, f"it is slow at this size; {remedy}")
@@ -76,20 +76,19 @@ def bound_by_periods(
             small_gap = OPTIMAL_GAP * size_of(point.objective)
             point = Evaluator(problem).rescored(point)
             if problem.is_ac:
-                bound = _AcBound(point.objective - small_gap, is_asked_for, time_limit_s)
-                bound.of_intact_net(problem, point)
+                enough = point.objective - small_gap
+                relaxations = _AcRelaxations(problem, point, enough, is_asked_for, time_limit_s)
+                bound = relaxations.of_intact_net()
                 if outages and (binding := outages.in_period(period).binding):
-                    secured = answer.horizon.periods[period]
-                    bound.with_outages(outages.as_found(secured, point, period), binding)
-                value, method, count = bound.best
-                included += count
+                    scenarios = outages.as_found(answer.horizon.periods[period], point, period)
+                    bound = relaxations.with_outages(bound, scenarios, binding)
             else:
-                value, method = _formula_bound(problem, point, time_limit_s)
-            terms.append(horizon.duration_h[period] * value)
+                bound = _formula_bound(problem, point, time_limit_s)
+            terms.append(horizon.duration_h[period] * bound.value)
+            included += bound.outages
     except NoBoundError as error:
         return LowerBound(None, str(error))
-    if len(horizon) > 1:
-        method = f"period-by-period {method}"
+    method = f"period-by-period {bound.method}" if len(horizon) > 1 else bound.method
     if outages and included:
         method += _of_outages(outages, included)
     proved, weighted = LowerBound.proved(terms, method), np.flatnonzero(first.weights)
@@ -101,65 +100,82 @@ def bound_by_periods(
 
 def _of_outages(outages: Outages, included: int) -> str:
     """Says what the bound still leaves out of the price of security."""
-    binding, response = (
-        sum(len(found.binding) for found in outages.found.values()),
-        outages.response.options,
-    )
+    binding = sum(len(found.binding) for found in outages.found.values())
+    response = outages.response.options
     share = f"{included} of the {binding}" if included < binding else f"the {binding}"
     parts = {
         "gens' voltages are free": response.enforce_q_lims,
         "units need not share by their weights": response.distributed_slack,
     }
     free = [words for words, is_on in parts.items() if is_on and not response.corrective]
-    text = f" with {share} {BINDING}{'s' * (binding > 1)}"
+    text = f" with {share} {BINDING}s" if binding > 1 else f" with {share} {BINDING}"
     return f"{text}, after which {' and '.join(free)}" if free else text
 
 
-class _AcBound:
+class _PeriodBound(NamedTuple):
+    value: float  # per hour
+    method: str
+    outages: int = 0  # how many the relaxation includes
+
+
+class _AcRelaxations:
     """Ever tighter relaxations of one period, until one is `enough` or the work is too much."""
 
-    def __init__(self, enough: float, is_asked_for: bool, time_limit_s: float) -> None:
+    def __init__(
+        self,
+        problem: DispatchProblem,
+        answer: OperatingPoint,
+        enough: float,
+        is_asked_for: bool,
+        time_limit_s: float,
+    ) -> None:
         self._enough, self._deadline = enough, time.monotonic() + time_limit_s
         self._most_work = MOST_SEMIDEFINITE if is_asked_for else CHEAP_SEMIDEFINITE
         self._most_networks = MOST_NETWORKS if is_asked_for else CHEAP_NETWORKS
-
-    def of_intact_net(self, problem: DispatchProblem, answer: OperatingPoint) -> None:
         from ceed_pp.solvers.relaxations.ac import AcRelaxation  # only a bound pays for the import
 
-        self._intact = relaxation = AcRelaxation(problem, answer)
-        self.best = relaxation.cone(self._left_s).bound, CONE, 0  # value, method, outages
-        if self._goes_on and 0 < relaxation.semidefinite_work <= self._most_work:
-            self.best = max(
-                self.best, (relaxation.semidefinite(self._left_s).bound, SEMIDEFINITE, 0)
-            )
+        self._intact = AcRelaxation(problem, answer)
 
-    def with_outages(self, scenarios: OutageScenarios, binding: Sequence[int]) -> None:
-        """The dearest of them, as many as the work allows."""
-        if not (self._goes_on and can_be_tied(scenarios)):
-            return
-        work, nodes = self._intact.semidefinite_work, scenarios.intact.system.grid.node_count
-        is_semidefinite = 0 < work <= self._most_work
-        room = self._most_work / work if is_semidefinite else max(CHEAP_NODES / nodes, 1)
+    def of_intact_net(self) -> _PeriodBound:
+        bound = _PeriodBound(self._intact.cone(self._left_s).bound, CONE)
+        if self._should_tighten(bound) and self._affords_semidefinite:
+            tighter = self._intact.semidefinite(self._left_s)
+            return max(bound, _PeriodBound(tighter.bound, SEMIDEFINITE))
+        return bound
+
+    def with_outages(
+        self, intact: _PeriodBound, scenarios: OutageScenarios, binding: Sequence[int]
+    ) -> _PeriodBound:
+        """With the dearest binding outages, as many as the work allows."""
+        if not (self._should_tighten(intact) and can_be_tied(scenarios)):
+            return intact
+        if self._affords_semidefinite:
+            method, room = SEMIDEFINITE, self._most_work / self._intact.semidefinite_work
+        else:
+            method, room = CONE, max(CHEAP_NODES / scenarios.intact.system.grid.node_count, 1)
         chosen = binding[: int(self._most_networks * room) - 1]
         relaxation = replace(self._intact, scenarios=scenarios, outages=chosen)
-        with suppress(NoBoundError):  # that of the intact net still holds
-            found = (relaxation.semidefinite if is_semidefinite else relaxation.cone)(self._left_s)
-            self.best = max(
-                self.best, (found.bound, SEMIDEFINITE if is_semidefinite else CONE, len(chosen))
-            )
+        solve = relaxation.semidefinite if method == SEMIDEFINITE else relaxation.cone
+        try:
+            return max(intact, _PeriodBound(solve(self._left_s).bound, method, len(chosen)))
+        except NoBoundError:
+            return intact
+
+    @property
+    def _affords_semidefinite(self) -> bool:
+        return 0 < self._intact.semidefinite_work <= self._most_work
 
     @property
     def _left_s(self) -> float:
         return self._deadline - time.monotonic()
 
-    @property
-    def _goes_on(self) -> bool:
-        return self.best[0] < self._enough and self._left_s > 0
+    def _should_tighten(self, bound: _PeriodBound) -> bool:
+        return bound.value < self._enough and self._left_s > 0
 
 
 def _formula_bound(
     problem: DispatchProblem, answer: OperatingPoint, time_limit_s: float
-) -> tuple[float, str]:
+) -> _PeriodBound:
     from ceed_pp.solvers.relaxations.piecewise_milp import mixed_integer_bound
 
     below = Underestimator.of(problem)
@@ -167,4 +183,4 @@ def _formula_bound(
     bound = mixed_integer_bound(
         problem, below, p_mw, answer.objective - below.constant, time_limit_s
     )
-    return bound + below.constant, "piecewise-linear relaxation"
+    return _PeriodBound(bound + below.constant, "piecewise-linear relaxation")

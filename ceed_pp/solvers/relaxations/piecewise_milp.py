@@ -111,17 +111,17 @@ def _twins(problem: DispatchProblem, pieces: list[Floats]) -> Ints:
     if problem.losses != "none":
         return twins
     for unit, segments in enumerate(pieces):
-        kinks = curves.kinks_of(unit)
         traits = [
             segments,
-            kinks,
+            curves.kinks_of(unit),
             curves.polynomial[unit, 1:],
             curves.valve[unit],
             curves.emission[unit, :, 1:],
-            curves.redispatch[unit] * problem.counts("redispatch"),
             curves.source[unit],
+            np.array([system.unit_island[unit], system.units.sign[unit], len(segments)]),
         ]
-        traits.append(np.array([system.unit_island[unit], system.units.sign[unit], len(segments)]))
+        if problem.counts("redispatch"):
+            traits.append(curves.redispatch[unit])
         twins[unit] = first.setdefault(b"".join(trait.tobytes() for trait in traits), unit)
     return twins
 
@@ -149,8 +149,8 @@ class PiecewiseMilp:
         program.add(program.rows(len(twins), 1.0, 1.0)[owner], 1.0, chosen)
         shape = len(twins), program.variable_count
         self.outputs = outputs = sparse.csr_array((at_mw, (owner[run_of], weights)), shape=shape)
-        per_mw, *limits = balance_rows(problem, problem.formula, relaxed_mw)
-        self._add_rows(sparse.csr_array(per_mw) @ outputs, *limits)
+        per_mw, low_mw, high_mw = balance_rows(problem, problem.formula, relaxed_mw)
+        self._add_rows(sparse.csr_array(per_mw) @ outputs, low_mw, high_mw)
         # Keeping twins in order spares the search their permutations.
         families = (np.flatnonzero(twins == twin) for twin in np.unique(twins))
         if pairs := [pair for family in families for pair in pairwise(family)]:
@@ -174,7 +174,7 @@ def balance_rows(
     sign, demand_mw, is_in = system.units.sign, system.island_demand_mw, system.is_in_island
     if problem.losses != "kron":
         return sign * is_in, demand_mw, demand_mw + (np.inf if problem.is_ac else 0.0)
-    bend = at_mw @ formula.b_per_mw
-    least_mw = (demand_mw + (formula.b00_mw - bend * at_mw) @ is_in.T).ravel()
-    per_mw = (sign - formula.b0 - 2 * bend)[:, None] * is_in
+    half_slope = at_mw @ formula.b_per_mw
+    least_mw = (demand_mw + (formula.b00_mw - half_slope * at_mw) @ is_in.T).ravel()
+    per_mw = (sign - formula.b0 - 2 * half_slope)[:, None] * is_in
     return per_mw.reshape(-1, len(sign)), least_mw, least_mw + np.inf

@@ -21,6 +21,7 @@ from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.formulation import Formulation
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import ONE
+from ceed_pp.problem.quantities import L_INDEX
 from ceed_pp.solvers.nonconvex.pieces import allowed_pieces
 
 SEGMENTS = 24  # per piece of a curve that is no convex quadratic
@@ -32,14 +33,16 @@ class NoBoundError(Exception):
 
 
 def size_of(objective: float) -> float:
-    """What a gap is relative to. Where no redispatch is needed, say, it is absolute."""
+    """What a gap is relative to. Near an objective of zero, the gap is absolute."""
     return abs(objective) if abs(objective) > AS_GOOD_AS_ZERO else 1.0
 
 
 def without_relaxation(problem: DispatchProblem) -> dict[int, str]:
     """The L-index and users' functions, by their places among the quantities."""
     listed = enumerate(problem.quantities.listed)
-    return {place: each.name for place, each in listed if each.user or each.name == "l_index"}
+    return {
+        place: quantity.name for place, quantity in listed if quantity.user or quantity == L_INDEX
+    }
 
 
 def check_has_relaxation(problem: DispatchProblem) -> None:
@@ -62,7 +65,8 @@ class Underestimator:
     @classmethod
     def of(cls, problem: DispatchProblem, weights: Floats | None = None) -> "Underestimator":
         """The loss is the outputs' sum less the demand, so its weight is a price on each output."""
-        weights, system = problem.weights if weights is None else weights, problem.system
+        system = problem.system
+        weights = problem.weights if weights is None else weights
         curves, of_curves = system.units.curves, weights[problem.quantities.of_curves]
         if not (of_loss := weights[problem.quantities.place_of["loss"]]):
             return cls(curves, of_curves)
@@ -81,9 +85,8 @@ class Underestimator:
     def polyline(self, curve: int, breakpoints: Floats) -> Floats:
         """Shape (vertices, 2), exact at the rising `breakpoints`, among them every corner."""
         values = curve_terms(self.curves, curve, breakpoints)[:, :, VALUE] @ self.weights
-        convex, slope = (self.weights @ curve_terms(self._convex, curve, breakpoints))[
-            :, [VALUE, SLOPE]
-        ].T
+        convex_terms = self.weights @ curve_terms(self._convex, curve, breakpoints)
+        convex, slope = convex_terms[:, VALUE], convex_terms[:, SLOPE]
         width, turn = np.diff(breakpoints), np.diff(slope)
         # Where a segment's two tangents meet, and how far that is below the convex part's chord.
         chord_slope = np.diff(convex) / width
@@ -136,7 +139,7 @@ def add_convex_objective(
     Returns the quadratic coefficient of each variable that has one.
     """
     program, problem, base_mva = formulation.program, formulation.problem, formulation.base_mva
-    outputs = np.concatenate([formulation.p, formulation.q])
+    outputs = formulation.outputs
     quadratic = {}
     program.add_prices([ONE], below.constant)
     for curve in priced.tolist():

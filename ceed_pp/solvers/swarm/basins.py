@@ -7,7 +7,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.kernels import kernel
 from ceed_pp.problem.evaluator import Population
-from ceed_pp.problem.scoring import outranks
+from ceed_pp.problem.scoring import outranks, ranking
 
 MOST_BASINS = 4
 RADIUS = 0.2  # the root mean square of the differences in position
@@ -21,14 +21,18 @@ class Basins(NamedTuple):
 
     @classmethod
     def of(cls, dimension: int, state_size: int) -> "Basins":
-        tables = (np.full((MOST_BASINS, size), np.inf) for size in (dimension, state_size))
-        return cls(*tables, *np.full((2, MOST_BASINS), np.inf))
+        return cls(
+            positions=np.full((MOST_BASINS, dimension), np.inf),
+            states=np.full((MOST_BASINS, state_size), np.inf),
+            objective=np.full(MOST_BASINS, np.inf),
+            violation=np.full(MOST_BASINS, np.inf),
+        )
 
     def keep(self, positions: Floats, population: Population) -> None:
         _keep(positions, population.states, population.objective, population.violation, *self)
 
     def ranked(self) -> Floats:
-        order = np.lexsort((self.objective, self.violation))
+        order = ranking(self)
         return self.states[order[np.isfinite(self.violation[order])]]
 
 

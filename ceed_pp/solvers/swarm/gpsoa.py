@@ -7,7 +7,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.kernels import kernel
 from ceed_pp.solvers.swarm.interface import Problem
-from ceed_pp.solvers.swarm.population import Gravitating, Memory
+from ceed_pp.solvers.swarm.population import Gravitating, Memory, linear
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,14 +43,11 @@ class GPSOA(Gravitating):
         velocity = np.zeros_like(scores.positions)
         factors = np.array([self.c1, self.c2, self.c3, self.c4], dtype=np.float64)
         for progress in self._progress():
-            inertia = self.first_inertia + (self.last_inertia - self.first_inertia) * progress
-            pulls = (
-                memory.positions,
-                problem.best_position,
-                self._acceleration(scores, progress, rng),
-            )
+            inertia = linear(self.first_inertia, self.last_inertia, progress)
+            acceleration = self._acceleration(scores, progress, rng)
             draws = rng.random((*velocity.shape, 4))
-            _move(factors, inertia, draws, *pulls, velocity, scores.positions)
+            bests = memory.positions, problem.best_position
+            _move(factors, inertia, draws, *bests, acceleration, velocity, scores.positions)
             scores = problem.evaluate(scores.positions)
             memory.update(scores)
 

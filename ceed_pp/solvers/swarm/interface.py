@@ -32,7 +32,7 @@ class Scores(NamedTuple):
         emission: in t/h; NaN without emission data.
     """
 
-    positions: Floats  # after repair
+    positions: Floats
     objective: Floats
     violation: Floats
     cost: Floats
@@ -55,7 +55,7 @@ class Problem:
         self._population: Population | None = None
         self._best: OperatingPoint | None = None
         self._history: list[float] = []
-        self._is_known = evaluator.problem.unknown_as_nan
+        self._unknown_as_nan = evaluator.problem.unknown_as_nan
         self._weighs_cost_and_emission = not evaluator.problem.weights[EMISSION + 1 :].any()
         self._read_positions = Repeated(read_positions, self._space)
         self._network = None
@@ -80,15 +80,13 @@ class Problem:
         positions = self._rng.random((count, self.dimension))
         if flow_solver := problem.flow_solver:
             # Neighbouring set points that differ widely drive huge reactive flows, or none at all.
-            is_voltage = (space.column >= problem.layout.vm) & (
-                space.column < problem.layout.loading
-            )
+            layout = problem.layout
+            is_voltage = (space.column >= layout.vm) & (space.column < layout.loading)
             level = (1 - SET_POINT_SCATTER) * self._rng.random((count, 1))
             positions[:, is_voltage] = level + SET_POINT_SCATTER * positions[:, is_voltage]
             if problem.network_limits:
-                positions = space.position_of(merit_order_states(problem, count, self._rng)).clip(
-                    0, 1
-                )
+                merit_orders = merit_order_states(problem, count, self._rng)
+                positions = space.position_of(merit_orders).clip(0, 1)
             stored = problem.stored_state.copy()
             if flow_solver.base_converged:
                 reference = problem.reference_units
@@ -119,7 +117,7 @@ class Problem:
             self._evaluator.repair(self._space, points, self._rng.random(rows), population)
 
         states, layout = population.states, self._evaluator.problem.layout
-        quantities = states[:, layout.quantities] * self._is_known
+        quantities = states[:, layout.quantities] * self._unknown_as_nan
         scores = Scores(
             positions=np.empty(points.shape),
             objective=population.objective.copy(),

@@ -1,7 +1,7 @@
 """Multi-objective particle swarms. Each searches the whole cost-emission front.
 
 The result is the best point for the objective among all that were scored. Without emission data
-the front is a single point. So it is for an objective with other quantities, which they minimise.
+the front is a single point. An objective with other quantities is minimised as a single goal.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Flags, Floats, joined, rows_of
 from ceed_pp.solvers.swarm.interface import Problem, Scores
-from ceed_pp.solvers.swarm.population import Budget, replaced
+from ceed_pp.solvers.swarm.population import Budget, linear, replaced
 
 CLUSTERING_ROUNDS = 3
 
@@ -49,28 +49,27 @@ class TVMOPSO(Budget):
         scores = _scored(problem, problem.sample(self.agents))
         personal_best = scores
         velocity = np.zeros_like(scores.positions)
-        archive, loneliness = _archived(scores, self.archive_size)
+        archive, spacing = _archived(scores, self.archive_size)
         for progress in self._progress():
             shift = (self.strong_pull - self.weak_pull) * progress
-            spins = rng.random(self.agents) * loneliness.sum()
-            leaders = archive.positions[loneliness.cumsum().searchsorted(spins)]
+            spins = rng.random(self.agents) * spacing.sum()
+            leaders = archive.positions[spacing.cumsum().searchsorted(spins)]
             cognitive, social = rng.random((2, *velocity.shape))
-            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
-            velocity += (
-                (self.strong_pull - shift)
-                * cognitive
-                * (personal_best.positions - scores.positions)
-            )
+            velocity *= linear(self.first_inertia, self.last_inertia, progress)
+            towards_best = personal_best.positions - scores.positions
+            velocity += (self.strong_pull - shift) * cognitive * towards_best
             velocity += (self.weak_pull + shift) * social * (leaders - scores.positions)
             scores = _scored(problem, self._mutated(scores.positions + velocity, progress, rng))
             personal_best = _remembered(personal_best, scores, rng)
-            archive, loneliness = _archived(joined(archive, scores), self.archive_size)
+            archive, spacing = _archived(joined(archive, scores), self.archive_size)
 
     def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
         """Some coordinates jump towards a bound, by less and less."""
         chosen, side, draw = rng.random((3, *positions.shape))
         reach = 1 - draw ** ((1 - progress) ** self.mutation_decay)
-        return positions + reach * (chosen < self.mutation_rate) * ((side < 0.5) - positions)
+        bound = np.where(side < 0.5, 1.0, 0.0)
+        mutated = positions + reach * (bound - positions)
+        return np.where(chosen < self.mutation_rate, mutated, positions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +114,7 @@ class FCPSO(Budget):
             cluster = rng.choice(len(sparseness), self.agents, p=sparseness / sparseness.sum())
             leaders = archive.positions[membership.argmax(axis=0)[cluster]]
             cognitive, social, mutate, fresh = rng.random((4, *velocity.shape))
-            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
+            velocity *= linear(self.first_inertia, self.last_inertia, progress)
             velocity += self.c1 * cognitive * (personal_best.positions - scores.positions)
             velocity += self.c2 * social * (leaders - scores.positions)
             velocity = velocity.clip(-self.max_speed, self.max_speed)
@@ -147,18 +146,20 @@ class BBMOPSO(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         personal_best = _scored(problem, problem.sample(self.agents))
-        archive, loneliness = _archived(personal_best, self.archive_size)
+        archive, spacing = _archived(personal_best, self.archive_size)
         for progress in self._progress():
-            rivals = rng.integers(len(loneliness), size=(2, self.agents))
-            leaders = archive.positions[np.choose(loneliness[rivals].argmax(axis=0), rivals)]
+            rivals = rng.integers(len(spacing), size=(2, self.agents))
+            winners = np.choose(spacing[rivals].argmax(axis=0), rivals)
+            leaders = archive.positions[winners]
             share, keep, mutate = rng.random((3, *leaders.shape))
             centre = share * personal_best.positions + (1 - share) * leaders
             drawn = rng.normal(centre, np.abs(personal_best.positions - leaders))
             strength = np.exp(-self.mutation_decay * progress)
-            jump = rng.normal(0, strength, leaders.shape) * (mutate * leaders.shape[1] < strength)
+            is_mutated = mutate * problem.dimension < strength
+            jump = np.where(is_mutated, rng.normal(0, strength, leaders.shape), 0.0)
             scores = _scored(problem, np.where(keep < 0.5, leaders, drawn) + jump)
             personal_best = _remembered(personal_best, scores, rng)
-            archive, loneliness = _archived(joined(archive, scores), self.archive_size)
+            archive, spacing = _archived(joined(archive, scores), self.archive_size)
 
 
 def _scored(problem: Problem, positions: Floats) -> Scores:
@@ -197,9 +198,9 @@ def _archived(scores: Scores, size: int) -> tuple[Scores, Floats]:
     if len(order) < 3:
         return rows_of(scores, order), np.ones(len(order))
     gaps = np.hypot(*(np.diff(goals[order], axis=0) / np.ptp(goals[order], axis=0)).T)
-    loneliness = np.concatenate([[gaps.max()], np.minimum(gaps[1:], gaps[:-1]), [gaps.max()]])
-    kept = np.argsort(-loneliness, kind="stable")[: max(int(size), 2)]
-    return rows_of(scores, order[kept]), loneliness[kept]
+    spacing = np.concatenate([[gaps.max()], np.minimum(gaps[1:], gaps[:-1]), [gaps.max()]])
+    kept = np.argsort(-spacing, kind="stable")[: max(int(size), 2)]
+    return rows_of(scores, order[kept]), spacing[kept]
 
 
 def _dominates(first: Scores, second: Scores) -> Flags:

@@ -1,4 +1,4 @@
-"""What the optimisers share: their budget, each agent's memory, ranking, and gravity."""
+"""What the optimisers share: their budget, each agent's memory, and gravity."""
 
 import math
 from dataclasses import dataclass, fields
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats, Ints, joined, rows_of
+from ceed_pp.common.arrays import Flags, Floats, joined, rows_of
 from ceed_pp.common.checks import check_count, check_number
 from ceed_pp.common.kernels import kernel
 from ceed_pp.errors import Faults
@@ -71,9 +71,14 @@ def _remember(
                 best_positions[agent, axis] = positions[agent, axis]
 
 
-def ranking(scores: Scores) -> Ints:
-    """Rows from best to worst."""
-    return np.lexsort((scores.objective, scores.violation))
+def linear(first: float, last: float, progress: float) -> float:
+    """A setting that moves in equal steps from its first value to its last."""
+    return first + (last - first) * progress
+
+
+def exponential(first: float, last: float, progress: float) -> float:
+    """Likewise, by equal factors."""
+    return first ** (1 - progress) * last**progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +121,7 @@ def _weigh(objective: Floats, violation: Floats, mass: Floats) -> None:
     for agent in range(len(mass)):
         if violation[agent] == 0.0:
             lead = (worst - objective[agent]) / (worst - best) if worst > best else 1.0
-            mass[agent] = lead + (most_violation > 0.0)
+            mass[agent] = lead + 1.0 if most_violation > 0.0 else lead
         else:
             mass[agent] = max(1.0 - violation[agent] / most_violation, 0.0)
         total += mass[agent]
@@ -157,4 +162,6 @@ def _attract(
 
 
 def replaced(old: Scores, new: Scores, is_replaced: Flags) -> Scores:
-    return rows_of(joined(old, new), np.arange(len(is_replaced)) + len(is_replaced) * is_replaced)
+    """Row by row, the new scores where `is_replaced`, and elsewhere the old."""
+    rows = np.arange(len(is_replaced))
+    return rows_of(joined(old, new), np.where(is_replaced, rows + len(rows), rows))

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ceed_pp.common.arrays import Floats, joined, rows_of
+from ceed_pp.problem.scoring import ranking
 from ceed_pp.solvers.swarm.interface import Problem
-from ceed_pp.solvers.swarm.population import Budget, Gravitating, Memory, ranking, replaced
+from ceed_pp.solvers.swarm.population import (
+    Budget,
+    Gravitating,
+    Memory,
+    exponential,
+    linear,
+    replaced,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +46,7 @@ class PSO(Budget):
         velocity = np.zeros_like(scores.positions)
         for progress in self._progress():
             cognitive, social = rng.random((2, *velocity.shape))
-            velocity *= self.first_inertia + (self.last_inertia - self.first_inertia) * progress
+            velocity *= linear(self.first_inertia, self.last_inertia, progress)
             velocity += self.c1 * cognitive * (memory.positions - scores.positions)
             velocity += self.c2 * social * (problem.best_position - scores.positions)
             velocity = velocity.clip(-self.max_speed, self.max_speed)
@@ -179,7 +187,8 @@ class GA(Budget):
     def _mutated(self, children: Floats, rng: np.random.Generator) -> Floats:
         draw, gene = rng.random((2, *children.shape))
         size = 1 - (1 - np.abs(2 * draw - 1)) ** (1 / (self.mutation_index + 1))
-        return children + np.sign(draw - 0.5) * size * (gene * children.shape[1] < 1)
+        is_mutated = gene * children.shape[1] < 1
+        return np.where(is_mutated, children + np.sign(draw - 0.5) * size, children)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,17 +223,16 @@ class OHS(Budget):
         memory = problem.evaluate(problem.sample(self.agents))
         for number, progress in enumerate(self._progress()):
             kept = memory.positions
-            if number == 0 or rng.random() < self.jumping_rate:
-                harmonies = (kept.min(axis=0) + kept.max(axis=0) if number else 1) - kept
+            if number == 0:
+                harmonies = 1 - kept
+            elif rng.random() < self.jumping_rate:
+                harmonies = kept.min(axis=0) + kept.max(axis=0) - kept
             else:
                 recall, adjust, pitch, fresh = rng.random((4, *kept.shape))
-                rate = (
-                    self.first_pitch_rate
-                    + (self.last_pitch_rate - self.first_pitch_rate) * progress
-                )
-                bandwidth = self.first_bandwidth ** (1 - progress) * self.last_bandwidth**progress
+                rate = linear(self.first_pitch_rate, self.last_pitch_rate, progress)
+                bandwidth = exponential(self.first_bandwidth, self.last_bandwidth, progress)
                 recalled = np.take_along_axis(kept, rng.integers(self.agents, size=kept.shape), 0)
-                recalled += (adjust < rate) * bandwidth * (2 * pitch - 1)
+                recalled += np.where(adjust < rate, bandwidth * (2 * pitch - 1), 0.0)
                 harmonies = np.where(recall < self.memory_rate, recalled, fresh)
             both = joined(memory, problem.evaluate(harmonies))
             memory = rows_of(both, ranking(both)[: self.agents])
@@ -265,15 +273,13 @@ class MBFA(Budget):
             if number % lifetime == 0:
                 colony = rows_of(colony, ranking(colony)[np.arange(self.agents) // 2])
                 swum[:] = 0
-                is_dispersed = rng.random(self.agents) < self.dispersal_rate * (
-                    number % (2 * lifetime) == 0
-                )
+                rate = self.dispersal_rate if number % (2 * lifetime) == 0 else 0.0
+                is_dispersed = rng.random(self.agents) < rate
                 is_dispersed[0] = False
             tumble = rng.standard_normal(direction.shape)
-            direction[swum == 0] = (tumble / np.linalg.norm(tumble, axis=1)[:, None].clip(1e-12))[
-                swum == 0
-            ]
-            step = self.first_step ** (1 - progress) * self.last_step**progress
+            tumble /= np.linalg.norm(tumble, axis=1, keepdims=True).clip(min=1e-12)
+            direction[swum == 0] = tumble[swum == 0]
+            step = exponential(self.first_step, self.last_step, progress)
             moved = colony.positions + step * direction
             moved[is_dispersed] = rng.random(moved[is_dispersed].shape)
             scores = problem.evaluate(moved)
@@ -282,4 +288,5 @@ class MBFA(Budget):
                 is_tied, scores.objective < colony.objective, scores.violation < colony.violation
             )
             colony = replaced(colony, scores, has_gained | is_dispersed)
-            swum = (swum + 1) * (has_gained & ~is_dispersed & (swum < self.swim_length))
+            swims_on = has_gained & ~is_dispersed & (swum < self.swim_length)
+            swum = np.where(swims_on, swum + 1, 0)

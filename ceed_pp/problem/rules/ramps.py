@@ -93,7 +93,10 @@ class Ramps(Rule):
         """Shape (periods, units, 2). A row that windows imply would make a program degenerate."""
         least_mw, most_mw = np.moveaxis(horizon.window_mw, 2, 0)
         before_mw = horizon.before.p_mw
-        span_mw = np.fmax(most_mw.max(axis=0) - least_mw.min(axis=0).clip(max=0), before_mw)
+        # The output before the first period may lie outside all windows, and a stop is at zero.
+        highest_mw = np.fmax(most_mw.max(axis=0), before_mw)
+        lowest_mw = np.fmin(least_mw.min(axis=0), before_mw).clip(max=0)
+        span_mw = highest_mw - lowest_mw
         can_bind = ~np.isnan(earlier.p_factor)[:, :, None] & (ramp_mw(horizon) < span_mw[:, None])
 
         # Under a given commitment, the windows hold the ramps of starts and of later stops.

@@ -1,8 +1,12 @@
 import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
 from horizons import answer_at, breaches_of, day_of, findings_of, rows_admit, two_units
 from hypothesis import given
 from support import SEEDS
 
+import ceed_pp as cp
 from ceed_pp.problem.rules.ramps import Ramps
 
 RAMPS = {"ramp_up_mw_per_h": 10.0, "ramp_down_mw_per_h": 20.0}
@@ -42,6 +46,29 @@ def test_the_rows_admit_what_the_check_passes(seed):
         verdicts.add(is_kept := not breaches_of(Ramps, answer))
         assert rows_admit(Ramps, answer, adding_commitment=True) == is_kept
     assert False in verdicts
+
+
+@pytest.mark.parametrize(
+    ("previous_mw", "range_mw", "price", "expected_mw"),
+    [(50, (-50, 10), 30, [-20, -50]), (-50, (-10, 50), 5, [20, 50])],
+)
+def test_a_ramp_holds_from_a_previous_output_outside_the_limits(
+    previous_mw, range_mw, price, expected_mw
+):
+    """The tie's ramp of 70 MW spans its range of 60 MW, but not the way from where it was."""
+    net = pp.create_empty_network()
+    bus, (least_mw, most_mw) = pp.create_bus(net, 110), range_mw
+    pp.create_ext_grid(net, bus, name="tie", min_p_mw=least_mw, max_p_mw=most_mw)
+    pp.create_gen(net, bus, 0, min_p_mw=0, max_p_mw=200, controllable=True)
+    pp.create_load(net, bus, 100)
+    pp.create_poly_cost(net, 0, "ext_grid", cp1_eur_per_mw=price)
+    pp.create_poly_cost(net, 0, "gen", cp1_eur_per_mw=10)
+    net.ext_grid = net.ext_grid.assign(
+        ramp_down_mw_per_h=70.0, ramp_up_mw_per_h=70.0, previous_p_mw=previous_mw
+    )
+    day = cp.schedule(net, pd.DataFrame({"load_scale": [1, 1]}), losses="none")
+    assert day.feasible
+    assert day.p_mw.tie.tolist() == pytest.approx(expected_mw, abs=1e-4)
 
 
 def test_a_net_without_ramps_has_no_such_rule():

@@ -58,8 +58,8 @@ def geometry_of(net: Net) -> Geometry:
 
     routes = list(np.stack([points[start], points[end]], axis=1))
     if is_located.any() and "geo" in net.line:
-        for row in np.flatnonzero(links["et"] == "line"):
-            if len(given := _points_of(net.line["geo"].at[links["element"].iat[row]])) > 1:
+        for row, line in links["element"][links["et"] == "line"].items():
+            if len(given := _points_of(net.line["geo"].at[line])) > 1:
                 routes[row] = given
     buses = pd.DataFrame(points, net.bus.index, ["x", "y"])
     return Geometry(

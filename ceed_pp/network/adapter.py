@@ -6,7 +6,7 @@ The model is built without solving it, so a net whose stored point diverges can 
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,9 +45,18 @@ _PANDAPOWERS_ERRORS = (
 )
 
 
+class _Model(NamedTuple):
+    """pandapower's model of a net, in PYPOWER's matrices."""
+
+    net: Net  # our copy, with the elements and lookups that pandapower has added
+    ppc: dict[str, Any]  # every bus and branch
+    ppci: dict[str, Any]  # only the energised ones
+    gen_vm_pu: Floats  # the set points of the copy's gens, before they were made equal
+
+
 def build_grid(net: Net, enforce_q_lims: bool, base_mva: float | None = None) -> Grid:
-    with _modelling(net, enforce_q_lims) as (scratch, whole, live, gen_vm_pu):
-        grid = _assemble(net, scratch, whole, live, gen_vm_pu, base_mva)
+    with _modelling(net, enforce_q_lims) as model:
+        grid = _assemble(net, model, base_mva)
     _check_admittances(grid.ends)
     return grid
 
@@ -55,19 +64,19 @@ def build_grid(net: Net, enforce_q_lims: bool, base_mva: float | None = None) ->
 def transformer_admittances_mva(net: Net, et: str) -> Complexes:
     """Of each row of net.trafo or net.trafo3w, whether or not it is energised.
 
-    The shape is (rows, windings, 2, 2): for the from and the to end, its own and far admittance.
+    The shape is (rows, windings, 2, 2): by from and to end, the self and mutual admittance.
     """
-    with _modelling(net, enforce_q_lims=False) as (scratch, whole, _, _):
-        branch = whole["branch"][slice(*scratch._pd2ppc_lookups["branch"][et])].copy()
+    with _modelling(net, enforce_q_lims=False) as model:
+        branch = model.ppc["branch"][slice(*model.net._pd2ppc_lookups["branch"][et])].copy()
         branch[:, idx_brch.BR_STATUS] = 1
         to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
-        by_branch = np.column_stack([from_from, from_to, to_to, to_from]) * scratch.sn_mva
+        by_branch = np.column_stack([from_from, from_to, to_to, to_from]) * model.net.sn_mva
     return by_branch.reshape(-1, len(net[et]), 2, 2).swapaxes(0, 1)
 
 
 @contextmanager
-def _modelling(net: Net, enforce_q_lims: bool) -> Iterator[tuple[Net, Any, Any, Floats]]:
-    """Yields pandapower's copy of the net, its whole and its live model, and the gens' voltages."""
+def _modelling(net: Net, enforce_q_lims: bool) -> Iterator[_Model]:
+    """pandapower's errors, also those in the caller's block, become an InputError."""
     scratch = scratch_copy(net)
     try:
         with np.errstate(all="ignore"):
@@ -79,8 +88,8 @@ def _modelling(net: Net, enforce_q_lims: bool) -> Iterator[tuple[Net, Any, Any, 
             names = ("bus", "bus_dc", "ext_grid", "gen")
             empty = {name: np.zeros(0, dtype=np.int64) for name in names}
             scratch._pd2ppc_lookups = {**empty, "branch": {}, "branch_dc": {}}
-            whole, live = _pd2ppc(scratch)
-            yield scratch, whole, live, gen_vm_pu
+            ppc, ppci = _pd2ppc(scratch)
+            yield _Model(scratch, ppc, ppci, gen_vm_pu)
     except _PANDAPOWERS_ERRORS as error:
         problem = f"pandapower cannot model it ({type(error).__name__}: {error})"
         remedy = "Run pandapower.diagnostic on it to find the element"
@@ -122,19 +131,11 @@ def _set_options(scratch: Net, enforce_q_lims: bool) -> None:
     )
 
 
-def _assemble(
-    net: Net,
-    scratch: Net,
-    whole: dict[str, Any],
-    live: dict[str, Any],
-    gen_vm_pu: Floats,
-    base_mva: float | None,
-) -> Grid:
-    bus = live["bus"]
-    branch = live["branch"].real
+def _assemble(net: Net, model: _Model, base_mva: float | None) -> Grid:
+    scratch, bus, branch = model.net, model.ppci["bus"], model.ppci["branch"].real
     node_of_label = scratch._pd2ppc_lookups["bus"].copy()
     node_of_label[node_of_label >= len(bus)] = NO_NODE
-    ends_mva = _branch_ends(scratch, whole, live)
+    ends_mva = _branch_ends(model)
     shunt_mva = bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]
     base_mva = base_mva or _natural_base_mva(ends_mva)
     ends = ends_mva.on_base(base_mva)
@@ -154,7 +155,7 @@ def _assemble(
         node_kv=bus[:, idx_bus.BASE_KV],
         demand_mva=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
         load_shares=bus[:, LOAD_SHARE_COLUMNS],
-        regulators=_regulators(net, scratch, whole, node_of_label, gen_vm_pu),
+        regulators=_regulators(net, model, node_of_label),
         ends=ends,
         elements={et: _elements(net, scratch, et, node_of_label) for et in UNIT_TABLES},
         branch_index={et: net[et].index.to_numpy(np.int64, copy=True) for et in BRANCH_TABLES},
@@ -173,12 +174,12 @@ def _natural_base_mva(ends_mva: BranchEnds) -> float:
     return float(np.fmin(100.0, 10 ** np.round(np.log10(typical_mva / 5))))
 
 
-def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> BranchEnds:
+def _branch_ends(model: _Model) -> BranchEnds:
     """All from ends, then all to ends, on a base of 1 MVA."""
-    branch = live["branch"]
-    count = len(whole["branch"])
-    end_nodes = whole["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
-    end_kv = whole["bus"][end_nodes, idx_bus.BASE_KV]
+    scratch, ppc, branch = model.net, model.ppc, model.ppci["branch"]
+    count = len(ppc["branch"])
+    end_nodes = ppc["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
+    end_kv = ppc["bus"][end_nodes, idx_bus.BASE_KV]
     et = np.empty(count, dtype="U9")
     element, winding = np.zeros((2, count), dtype=np.int64)
     charging_mvar = np.zeros((count, 2))
@@ -195,20 +196,20 @@ def _branch_ends(scratch: Net, whole: dict[str, Any], live: dict[str, Any]) -> B
             )
         by_current[rows], by_power[rows], percent[rows] = branch_ratings(name, table, end_kv[rows])
 
-    alive = live["internal"]["branch_is"]
+    is_live = model.ppci["internal"]["branch_is"]
     to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
     return BranchEnds(
-        et=np.tile(et[alive], 2),
-        element=np.tile(element[alive], 2),
-        winding=np.tile(winding[alive], 2),
-        node=end_nodes[alive].T.ravel(),
-        far_node=end_nodes[alive].T[::-1].ravel(),
+        et=np.tile(et[is_live], 2),
+        element=np.tile(element[is_live], 2),
+        winding=np.tile(winding[is_live], 2),
+        node=end_nodes[is_live].T.ravel(),
+        far_node=end_nodes[is_live].T[::-1].ravel(),
         self_admittance=np.concatenate([from_from, to_to]) * scratch.sn_mva,
         mutual_admittance=np.concatenate([from_to, to_from]) * scratch.sn_mva,
-        charging_pu=charging_mvar[alive].T.ravel(),
-        rated_current_pu=by_current[alive].T.ravel(),
-        rated_power_pu=by_power[alive].T.ravel(),
-        max_loading_percent=percent[alive].T.ravel(),
+        charging_pu=charging_mvar[is_live].T.ravel(),
+        rated_current_pu=by_current[is_live].T.ravel(),
+        rated_power_pu=by_power[is_live].T.ravel(),
+        max_loading_percent=percent[is_live].T.ravel(),
     )
 
 
@@ -226,11 +227,9 @@ def _elements(net: Net, scratch: Net, et: str, node_of_label: Ints) -> Elements:
     )
 
 
-def _regulators(
-    net: Net, scratch: Net, whole: dict[str, Any], node_of_label: Ints, gen_vm_pu: Floats
-) -> Regulators:
+def _regulators(net: Net, model: _Model, node_of_label: Ints) -> Regulators:
     """pandapower lists the active ext_grids, then gens with each dcline's two ends, then xwards."""
-    tables = ("ext_grid", "gen", "xward")
+    scratch, tables = model.net, ("ext_grid", "gen", "xward")
     active = np.concatenate([scratch._is_elements[et] for et in tables])
 
     def listed(column: str, default: float) -> Floats:
@@ -240,19 +239,19 @@ def _regulators(
     names += ["dcline_to", "dcline_from"] * len(net.dcline) + ["xward"] * len(net.xward)
     labels = [net.ext_grid.index, net.gen.index, np.repeat(net.dcline.index, 2), net.xward.index]
     et = np.array(names)[active]
-    vm_pu = [numbers(net.ext_grid, "vm_pu"), gen_vm_pu, numbers(net.xward, "vm_pu")]
-    gen = whole["gen"]
+    vm_pu = [numbers(net.ext_grid, "vm_pu"), model.gen_vm_pu, numbers(net.xward, "vm_pu")]
+    gen = model.ppc["gen"]
     is_ext_grid = et == "ext_grid"
     min_q = np.where(is_ext_grid, listed("min_q_mvar", -np.inf), gen[:, idx_gen.QMIN])
     max_q = np.where(is_ext_grid, listed("max_q_mvar", np.inf), gen[:, idx_gen.QMAX])
-    angles_count = scratch._options["calculate_voltage_angles"]
+    has_angle = is_ext_grid & scratch._options["calculate_voltage_angles"]
     return Regulators(
         et=et,
         element=np.concatenate(labels).astype(np.int64)[active],
         node=gen[:, idx_gen.GEN_BUS].astype(np.int64),
         p_mw=gen[:, idx_gen.PG],
         vm_pu=np.concatenate(vm_pu)[active],
-        va_rad=np.radians(listed("va_degree", 0.0)) * (is_ext_grid & angles_count),
+        va_rad=np.where(has_angle, np.radians(listed("va_degree", 0.0)), 0.0),
         min_q_mvar=np.where(min_q > -UNLIMITED_MVAR, min_q, -np.inf),
         max_q_mvar=np.where(max_q < UNLIMITED_MVAR, max_q, np.inf),
         is_slack=is_ext_grid | (listed("slack", 0.0) != 0),

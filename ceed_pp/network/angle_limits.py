@@ -1,4 +1,4 @@
-"""Limits on the difference of voltage angles across a branch: from less to, or hv less lv."""
+"""Limits on the difference of voltage angles across a branch: from minus to, or hv minus lv."""
 
 from typing import NamedTuple
 
@@ -40,14 +40,16 @@ def check_angle_limits(net: Net, faults: Faults) -> None:
 def read_angle_limits(net: Net, grid: Grid) -> AngleLimits:
     count = len(grid.shift_rad)
     band = np.tile([-np.inf, np.inf], (count, 1))
+    lower, upper = ANGLE_LIMITS
     for et in TABLES:
-        for side, (column, none) in enumerate(zip(ANGLE_LIMITS, (-np.inf, np.inf), strict=True)):
-            if column in net[et].columns:
-                of_table = np.flatnonzero(grid.ends.et[:count] == et)
-                rows = net[et].index.get_indexer(grid.ends.element[of_table])
-                band[of_table, side] = numbers(net[et], column, none)[rows]
+        table = net[et]
+        if lower in table.columns or upper in table.columns:
+            of_table = np.flatnonzero(grid.ends.et[:count] == et)
+            rows = table.index.get_indexer(grid.ends.element[of_table])
+            band[of_table, 0] = numbers(table, lower, -np.inf)[rows]
+            band[of_table, 1] = numbers(table, upper, np.inf)[rows]
     branch = np.flatnonzero(np.isfinite(band).any(axis=1))
     band, shift = band[branch], np.degrees(grid.shift_rad[branch])
-    # A shift of 330 degrees is one of -30 too. It is counted in the turn where the limits lie.
+    # A shift of 330 degrees equals one of -30. Of these, take the one nearest to the limits.
     middle = np.where(np.isfinite(band), band, band[:, ::-1]).sum(axis=1) / 2
     return AngleLimits(branch, band, shift + 360 * np.round((middle - shift) / 360))

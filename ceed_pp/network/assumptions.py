@@ -19,7 +19,7 @@ from ceed_pp.network.unit_table import UnitTable
 
 EMISSION_FACTOR, PRICE = "em1_t_per_mwh", "cp1_eur_per_mw"
 LIMITED_TABLES = ("bus", "line", "trafo", "trafo3w")
-_OWN_LIMITS = (*POWER_LIMITS, AVAILABLE)  # each unit has other values, so these are put in words
+_UNIT_LIMITS = (*POWER_LIMITS, AVAILABLE)  # they differ by unit, so messages give no values
 
 
 def assumed_by_row(table: pd.DataFrame) -> list[dict[str, str]]:
@@ -107,7 +107,7 @@ def _in_words(values: dict[str, str], fuel: str) -> Iterator[str]:
     ]:
         source = "for imports and exports" if fuel == IMPORT else f"from {basis} {fuel}"
         yield f"{' and '.join(parts)} {source}"
-    limits = [name for name in _OWN_LIMITS if values.pop(name, None)]
+    limits = [name for name in _UNIT_LIMITS if values.pop(name, None)]
     if values.pop(CURTAILABLE, None):
         yield "Curtailment from the available power down to zero"
     elif limits:

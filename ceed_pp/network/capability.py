@@ -14,6 +14,7 @@ from ceed_pp.network.tables import numbers
 from ceed_pp.network.unit_table import UnitTable
 
 LINE_END_MW = 1e5  # beyond any unit's output
+ANY_Q_MVAR = (-1e4, 1e4)
 
 
 class Capability(NamedTuple):
@@ -28,13 +29,13 @@ class Capability(NamedTuple):
 
     def with_curves(self, curves: Mapping[int, Floats]) -> "Capability":
         """These units get these points, in place of any that they have."""
-        own = {unit: self.points_of(curve) for curve, unit in enumerate(self.unit.tolist())}
-        return _joined(dict(sorted({**own, **curves}.items())))
+        present = {unit: self.points_of(curve) for curve, unit in enumerate(self.unit.tolist())}
+        return _joined(dict(sorted({**present, **curves}.items())))
 
     def without(self, is_gone: Flags) -> "Capability":
         """The curves of these units then allow any Q that their other limits do."""
         points = self.points.copy()
-        points[np.repeat(is_gone[self.unit], np.diff(self.start)), 1:] = [-1e4, 1e4]
+        points[np.repeat(is_gone[self.unit], np.diff(self.start)), 1:] = ANY_Q_MVAR
         return self._replace(points=points)
 
 
@@ -44,13 +45,13 @@ def read_capability(unit_table: UnitTable, faults: Faults) -> Capability:
     curves = {}
     if len(units):
         table = pd.DataFrame() if table is None else table
-        ids, own_ids = numbers(table, CURVE_TABLE_ID), unit_table.column(CURVE_ID)
+        point_id, curve_id = numbers(table, CURVE_TABLE_ID), unit_table.column(CURVE_ID)
         values = np.column_stack([numbers(table, column) for column in CURVE_POINTS])
         for unit in units:
-            rows = np.flatnonzero(ids == own_ids[unit])
+            rows = np.flatnonzero(point_id == curve_id[unit])
             rows = rows[np.argsort(values[rows, 0], kind="stable")]
             if not len(rows):
-                problem = f"net.{CURVE_TABLE} has no curve {own_ids[unit]:g}"
+                problem = f"net.{CURVE_TABLE} has no curve {curve_id[unit]:g}"
                 remedy = f"Add its points, or set {CURVE_FLAG} to False"
                 unit_table.add_fault(faults, unit, CURVE_ID, problem, remedy)
             _check_points(values[rows], table.index[rows], faults)
@@ -105,7 +106,7 @@ def capability_slopes(capability: Capability, curve: int, p_mw: Floats) -> Float
 def read_capability_margins(
     capability: Capability, first_q: int, first_margin: int, states: Floats
 ) -> None:
-    """Writes for each curve the unit's Q less its least Q, and then less its most Q.
+    """Writes for each curve Q minus its lower limit, and then Q minus its upper limit.
 
     `states` has shape (rows, layout.size).
     """

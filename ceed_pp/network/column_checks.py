@@ -37,9 +37,9 @@ _OTHER_NAMES = {
     r"coldstart(time|h)": ("cold_start_h",),
     r"^init(ial)?(stat|on|h)|(up|down)timebefore|^time(up|down)t0": ("initial_state_h",),
     r"^(init(ial)?|prev(ious)?)(p|power|output)(mw)?$|^p(init|prev)|outputt0": ("previous_p_mw",),
-    r"^(max)?ramp(limit|rate)?up|^upramp": ("ramp_up_mw_per_h",),
-    r"^(max)?ramp(limit|rate)?(down|dn)|^downramp": ("ramp_down_mw_per_h",),
-    r"^(max)?ramp": ("ramp_up_mw_per_h", "ramp_down_mw_per_h"),
+    r"^(max)?ramp(limit|rate)?up|^upramp": (columns.RAMP_UP,),
+    r"^(max)?ramp(limit|rate)?(down|dn)|^downramp": (columns.RAMP_DOWN,),
+    r"^(max)?ramp": (columns.RAMP_UP, columns.RAMP_DOWN),
     r"mustrun|muston|alwayson|committable|^rmr$": (columns.MUST_RUN,),
     r"(hold|held|fix(ed)?|keep)(va|angle)": (columns.HOLD_ANGLE,),
     r"^curtail(ible|able|$)": (columns.CURTAILABLE,),
@@ -50,7 +50,7 @@ _OTHER_NAMES = {
     r"^co2|^emission|^carbon(intensity|factor|rate)": ("em1_t_per_mwh",),
 }
 _OTHER_NAMES_ON_STORAGE = {
-    r"efficien|^eta|^eff(in|out|ch|dis|store|$)": columns.STORAGE[:2],
+    r"efficien|^eta|^eff(in|out|ch|dis|store|$)": columns.EFFICIENCIES,
     r"(final|end|target|terminal)soc|soc(final|end|target)": ("final_soc_percent",),
     r"selfdischarge|standingloss": (),
 }

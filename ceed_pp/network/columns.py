@@ -10,7 +10,8 @@ UNIT_TABLES = (*GENERATOR_TABLES, "load", "storage")
 P_COST = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
 Q_COST = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
 SET_POINTS = ("p_mw", "q_mvar", "vm_pu")
-POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+P_LIMITS, Q_LIMITS = ("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar")
+POWER_LIMITS = (*P_LIMITS, *Q_LIMITS)
 
 VALVE = ("valve_cost_per_h", "valve_rad_per_mw")
 EMISSION = ("em0_t_per_h", "em1_t_per_mwh", "em2_t_per_mw2h", "em_exp_t_per_h", "em_exp_per_mw")
@@ -31,7 +32,8 @@ LOGNORMAL = ("lognormal_mu", "lognormal_sigma")
 SOLAR = ("rated_p_mw", *LOGNORMAL, "standard_w_per_m2", "knee_w_per_m2", *SOURCE_PRICES)
 FORECAST = ("rated_p_mw", "forecast_mw", "forecast_std_mw", *SOURCE_PRICES)
 SOURCES = tuple(dict.fromkeys((*WIND, *SOLAR, *FORECAST)))
-RAMP = ("previous_p_mw", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
+RAMP_UP, RAMP_DOWN = "ramp_up_mw_per_h", "ramp_down_mw_per_h"
+RAMP = ("previous_p_mw", RAMP_UP, RAMP_DOWN)
 COMMITMENT = (
     "min_up_h",
     "min_down_h",
@@ -47,7 +49,8 @@ CORRECTIVE = "corrective_mw"  # how far a unit may move after an outage
 HOLD_ANGLE = "hold_angle"  # on ext_grid
 SWITCHES = (MUST_RUN, CURTAILABLE, HOLD_ANGLE)
 ENERGY = ("min_e_mwh", "max_e_mwh", "soc_percent")  # pandapower's, on storage
-STORAGE = ("charge_efficiency", "discharge_efficiency", "final_soc_percent")
+EFFICIENCIES = ("charge_efficiency", "discharge_efficiency")
+STORAGE = (*EFFICIENCIES, "final_soc_percent")
 EFFICIENCY = "efficiency_percent"  # SimBench's, on storage
 PROFILE_TABLE = "ceed_profile"  # the profile that a bundled case comes with
 

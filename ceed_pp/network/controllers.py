@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Floats, Ints
+from ceed_pp.common.arrays import Floats, Ints, joined, rows_of
 from ceed_pp.errors import some_of, warn
-from ceed_pp.network.grid import Grid
+from ceed_pp.network.grid import NO_NODE, Grid
 from ceed_pp.network.tables import Net, UnitKey, flags
 
 SERIES_CONTROL, TAP_CONTROL = "ConstControl", "DiscreteTapControl"
@@ -43,8 +43,12 @@ def series_controllers(net: Net) -> Iterator[tuple[int, Any]]:
 
 def active_controllers(net: Net) -> Ints:
     """Those that runpp with run_control=True obeys. A time series acts only in run_timeseries."""
-    listed = controllers_in_service(net)
-    return np.array([at for at, found in listed if not is_of_class(found, SERIES_CONTROL)], int)
+    active = [
+        index
+        for index, controller in controllers_in_service(net)
+        if not is_of_class(controller, SERIES_CONTROL)
+    ]
+    return np.array(active, dtype=np.int64)
 
 
 def warn_of_controllers(controllers: Ints) -> None:
@@ -54,7 +58,7 @@ def warn_of_controllers(controllers: Ints) -> None:
 
 def read_tap_bands(net: Net, grid: Grid, dispatched: list[UnitKey]) -> TapBands:
     """Of the controllers whose transformers are all among the `dispatched` ones."""
-    bands = []
+    bands = [NO_TAP_BANDS]
     for index, controller in controllers_in_service(net):
         if not is_of_class(controller, TAP_CONTROL):
             continue
@@ -62,8 +66,9 @@ def read_tap_bands(net: Net, grid: Grid, dispatched: list[UnitKey]) -> TapBands:
         if all((et, element) in dispatched for element in elements.tolist()):
             buses = net[et].loc[elements, f"{controller.side}_bus"]
             nodes = grid.bus_node[net.bus.index.get_indexer(buses)]
-            edges = controller.vm_lower_pu, controller.vm_upper_pu
-            bands += np.column_stack(np.broadcast_arrays(index, nodes, *edges)).tolist()
-    table = np.reshape([band for band in bands if band[1] >= 0], (-1, 4))
-    index, node = table[:, :2].T.astype(np.int64)
-    return TapBands(index, node, table[:, 2:] + [INSIDE_PU, -INSIDE_PU])
+            band_pu = np.empty((len(nodes), 2))
+            band_pu[:, 0], band_pu[:, 1] = controller.vm_lower_pu, controller.vm_upper_pu
+            band_pu += [INSIDE_PU, -INSIDE_PU]
+            by_transformer = TapBands(np.full(len(nodes), index), nodes, band_pu)
+            bands.append(rows_of(by_transformer, nodes != NO_NODE))
+    return joined(*bands)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, rows_of
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, joined, rows_of
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid, scratch_copy
 from ceed_pp.network.grid import NO_NODE, Grid
@@ -61,7 +61,7 @@ class Controls:
 
     @cached_property
     def stepped(self) -> int:
-        """The first so many are taps and shunts."""
+        """The number of taps and shunts, which come first."""
         return len(self) - len(self.dcline_node)
 
     def changes_at(self, settings: Floats) -> Complexes:
@@ -88,7 +88,7 @@ class Controls:
         return {}
 
     def _model(self, settings: Floats, base_mva: float) -> Grid:
-        net, (et, element, _, _) = copy.copy(self.net), self.elements
+        net, et, element = copy.copy(self.net), self.elements.et, self.elements.element
         assert net
         for name in (name for name in STEPPED if name in et):
             steps = numbers(net[name], COLUMN_OF[name])
@@ -96,7 +96,7 @@ class Controls:
             net[name] = net[name].assign(**{COLUMN_OF[name]: steps})
         if np.isin(et, TRANSFORMERS).any():
             separate_tap_tables(net)
-        return build_grid(net, False, base_mva)
+        return build_grid(net, enforce_q_lims=False, base_mva=base_mva)
 
     def counted_from(self, settings: Floats) -> "Controls":
         """For a grid that has its taps and shunts at these settings."""
@@ -108,15 +108,16 @@ class Controls:
 
 
 def read_adjustable(net: Net, grid: Grid) -> Adjustable:
-    parts: list[tuple[np.ndarray, ...]] = [NO_CONTROLS.elements]
+    parts = [NO_CONTROLS.elements]
     for et, column in COLUMN_OF.items():
         if len(table := net[et]):
             band = _band(net, et)
             if len(rows := np.flatnonzero(band[:, 0] < band[:, 1])):
                 rows = rows[_is_live(net, grid, et)[rows]]
                 index, stored = table.index.to_numpy(np.int64), numbers(table, column)
-                parts.append((np.full(len(rows), et), index[rows], stored[rows], band[rows]))
-    return Adjustable(*map(np.concatenate, zip(*parts, strict=True)))
+                of_table = Adjustable(np.full(len(table), et), index, stored, band)
+                parts.append(rows_of(of_table, rows))
+    return joined(*parts)
 
 
 def _band(net: Net, et: str) -> Floats:
@@ -163,14 +164,16 @@ def read_controls(
     net: Net, grid: Grid, adjustable: Adjustable, kinds: tuple[str, ...], faults: Faults
 ) -> tuple[Grid, Controls]:
     """Also returns the grid that their changes start from."""
-    _check(net, chosen := adjustable.of_kinds(kinds), kinds, faults)
+    chosen = adjustable.of_kinds(kinds)
+    _check(net, chosen, kinds, faults)
     faults.raise_any()
     _warn_of_unused_steps(net, grid, chosen, kinds)
-    data = scratch_copy(net)
-    data["controller"] = pd.DataFrame()  # its objects need not travel to workers
-    if np.isin(chosen.et, TRANSFORMERS).any() and sharing_tap_tables(data):
-        separate_tap_tables(data)
-        grid = grid.with_admittances_of(build_grid(data, False, grid.base_mva))
+    scratch = scratch_copy(net)
+    scratch["controller"] = pd.DataFrame()  # its objects need not travel to workers
+    if np.isin(chosen.et, TRANSFORMERS).any() and sharing_tap_tables(scratch):
+        separate_tap_tables(scratch)
+        separated = build_grid(scratch, enforce_q_lims=False, base_mva=grid.base_mva)
+        grid = grid.with_admittances_of(separated)
     is_stepped = chosen.et != "dcline"
     most = int(np.ptp(chosen.band[is_stepped], axis=1).max(initial=0)) + 1
     parts = [(NO_CONTROLS.port, NO_CONTROLS.owner, np.zeros((0, most, 2), dtype=np.complex128))]
@@ -178,7 +181,7 @@ def read_controls(
         rows = np.flatnonzero(chosen.et == et)
         steps = np.minimum(chosen.band[rows, :1] + np.arange(most), chosen.band[rows, 1:])
         read = shunt_changes if et == "shunt" else tap_changes
-        port, owner, change = read(data, grid, et, chosen.element[rows], steps)
+        port, owner, change = read(scratch, grid, et, chosen.element[rows], steps)
         parts.append((port, rows[owner], change))
         for place, step in np.argwhere(~np.isfinite(change).all(axis=2)):
             problem = f"step {steps[owner[place], step]:g} of its range has no data"
@@ -187,7 +190,7 @@ def read_controls(
     faults.raise_any()
     port, owner, change = map(np.concatenate, zip(*parts, strict=True))
     links = _dclines(net, grid, rows_of(chosen, ~is_stepped))
-    return grid, Controls(chosen, port, owner, change, *links, data if len(port) else None)
+    return grid, Controls(chosen, port, owner, change, *links, scratch if len(port) else None)
 
 
 def _warn_of_unused_steps(net: Net, grid: Grid, chosen: Adjustable, kinds: tuple[str, ...]) -> None:
@@ -199,12 +202,10 @@ def _warn_of_unused_steps(net: Net, grid: Grid, chosen: Adjustable, kinds: tuple
         is_narrowed = (tabulated_band(net, et, stated) != stated).any(axis=1)
         for cause in dict.fromkeys(causes[has_steps & (causes != "")].tolist()):
             names = some_of(table.index[has_steps & (causes == cause)])
-            remedy = (
-                ". correct_data (--correct-data) mends SimBench's automatic ones"
-                if "autoTap" in table
-                else ""
-            )
-            warn(f"{et} {names}: not dispatched. The steps have no effect, since {cause}{remedy}")
+            message = f"{et} {names}: not dispatched. The steps have no effect, since {cause}"
+            if "autoTap" in table:
+                message += ". correct_data (--correct-data) mends SimBench's automatic ones"
+            warn(message)
         if (is_narrowed := is_narrowed & has_steps & (causes == "")).any():
             warn(
                 f"{et} {some_of(table.index[is_narrowed])}: its characteristic table lacks steps "
@@ -227,15 +228,15 @@ def _check(net: Net, chosen: Adjustable, kinds: tuple[str, ...], faults: Faults)
     for et, element, stored, (low, high) in zip(*chosen, strict=True):
         if not np.isfinite(stored):
             faults.add(et, element, COLUMN_OF[et], "it is empty", "Give today's setting")
-        if high - low > (np.finfo(float).max if et == "dcline" else MOST_STEPS):
+        if np.isinf(high - low) or (et in STEPPED and high - low > MOST_STEPS):
             problem = f"its range, {low:g} to {high:g}, is too wide"
-            faults.add(
-                et, element, None, problem, f"Give finite limits, and at most {MOST_STEPS} steps"
-            )
-    for name in ("poly_cost", "pwl_cost") * ("dclines" in kinds):
-        rows = net[name].index[net[name]["et"] == "dcline"]
-        problem = "a cost on a dcline that is dispatched is not modelled"
-        faults.add_rows(name, rows, "et", problem, "Drop the row, or the control 'dclines'")
+            remedy = f"Give finite limits, and at most {MOST_STEPS} steps"
+            faults.add(et, element, None, problem, remedy)
+    if "dclines" in kinds:
+        for name in ("poly_cost", "pwl_cost"):
+            rows = net[name].index[net[name]["et"] == "dcline"]
+            problem = "a cost on a dcline that is dispatched is not modelled"
+            faults.add_rows(name, rows, "et", problem, "Drop the row, or the control 'dclines'")
 
 
 def _dclines(net: Net, grid: Grid, chosen: Adjustable) -> tuple[Ints, Floats]:

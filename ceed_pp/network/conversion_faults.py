@@ -66,7 +66,8 @@ def find_corrections(net: Net) -> Iterator[Correction]:
     if not len(trafo := net.trafo):
         return
     is_unrated = np.abs(numbers(trafo, "sn_mva") - PLACEHOLDER_MVA) < 1e-6
-    if (is_unrated := is_unrated & (numbers(trafo, "max_loading_percent") == 100)).any():
+    is_unrated &= numbers(trafo, "max_loading_percent") == 100
+    if is_unrated.any():
         yield Correction("placeholder ratings", "trafo", is_unrated, "max_loading_percent", np.nan)
     if (is_misplaced := _misplaced_taps(net)).any():
         yield Correction("misplaced taps", "trafo", is_misplaced, "tap_side", "lv")
@@ -97,9 +98,10 @@ def _mirrored_limits(net: Net) -> Iterator[Correction]:
 
 
 def signatures(trafo: pd.DataFrame) -> Ints:
-    """A number for each transformer, from data that neither renumbering nor a dispatch changes."""
+    """A hash for each transformer, of data that neither renumbering nor a dispatch changes."""
     data = np.column_stack([numbers(trafo, column, 0.0) for column in _SIGNATURE]).clip(-1e6, 1e6)
-    digits = np.floor(data * 1e4 + 1 / np.pi).astype(np.int64)  # no decimal lies on an edge
+    # The offset is irrational, so that no decimal value lies where rounding could go either way.
+    digits = np.floor(data * 1e4 + 1 / np.pi).astype(np.int64)
     return digits @ [1, 10_007, 100_003, 1_000_003, 3_000_017, 7_000_003] % (2**31 - 1)
 
 
@@ -118,11 +120,9 @@ def _misplaced_taps(net: Net) -> Flags:
                 twins = np.flatnonzero(of_net == signature)
                 ohms = [_line_ohms(net, bus) for bus in net.trafo["lv_bus"].iloc[twins]]
                 is_misplaced[twins[np.argmax(ohms)]] = True
-    return (
-        is_misplaced & (cells(net.trafo, "tap_side") == "hv")
-        if is_misplaced.any()
-        else is_misplaced
-    )
+    if is_misplaced.any():
+        is_misplaced &= cells(net.trafo, "tap_side") == "hv"
+    return is_misplaced
 
 
 def _line_ohms(net: Net, bus: int) -> float:

@@ -1,6 +1,6 @@
 """Reads and checks the units' curves: pandapower's cost tables, and our own columns."""
 
-from itertools import pairwise
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.objectives import TAKEN_NAMES
 
 MOST_VALVE_POINTS = 500
-
+LARGEST_EXPONENT = 200
 COST_TABLES = (*columns.UNIT_TABLES, "dcline")
 
 
@@ -21,11 +21,10 @@ def read_curves(unit_table: UnitTable, faults: Faults) -> tuple[Curves, Flags]:
     """Also returns which units have a cost for their P."""
     count = len(unit_table)
     polynomial, is_priced = np.zeros((2 * count, 3)), np.zeros(2 * count, dtype=bool)
-    read_polynomials(unit_table, polynomial, is_priced, faults)
-    kinks = np.array(sorted(read_piecewise(unit_table, polynomial, is_priced, faults))).reshape(
-        -1, 3
-    )
-    farms, (stored_mw, _) = _read_sources(unit_table, faults), unit_table.stored_powers()
+    _read_polynomials(unit_table, polynomial, is_priced, faults)
+    kinks = np.reshape(sorted(_read_piecewise(unit_table, polynomial, is_priced, faults)), (-1, 3))
+    farms = _read_sources(unit_table, faults)
+    stored_mw, _ = unit_table.stored_powers()
     emissions = [_read_emission(unit_table, name, faults) for name in unit_table.pollutants]
     for name in TAKEN_NAMES.intersection(columns.pollutants_in(unit_table.column_names)):
         problem = f"results use {name!r} for something else, so it cannot name a pollutant"
@@ -57,38 +56,29 @@ def _read_valves(unit_table: UnitTable, faults: Faults) -> Floats:
     is_dense = rate * (max_p_mw - min_p_mw) / np.pi > MOST_VALVE_POINTS
     problem = f"it gives more than {MOST_VALVE_POINTS} valve points"
     unit_table.report(faults, is_dense, "valve_rad_per_mw", problem, "Give it per MW, not per unit")
-    return np.column_stack([amplitude, rate, min_p_mw]) * has_valves[:, None]
+    return np.where(has_valves[:, None], np.column_stack([amplitude, rate, min_p_mw]), 0.0)
 
 
 def _read_emission(unit_table: UnitTable, pollutant: str, faults: Faults) -> Floats:
     names = columns.emission_columns(pollutant)
-    factor, rate = unit_table.group(names[3:], faults).T
-    overflows = (rate * unit_table.column("max_p_mw") > 200) & (factor != 0)
+    *_, factor_column, rate_column = names
+    factor, rate = unit_table.group((factor_column, rate_column), faults).T
+    overflows = (rate * unit_table.column("max_p_mw") > LARGEST_EXPONENT) & (factor != 0)
     problem = "the exponential term overflows within the unit's range"
-    unit_table.report(faults, overflows, names[4], problem, "Give it per MW, not per unit")
+    unit_table.report(faults, overflows, rate_column, problem, "Give it per MW, not per unit")
     return unit_table.table(names)
 
 
 def _read_sources(unit_table: UnitTable, faults: Faults) -> Floats:
     rows = np.zeros((len(unit_table), sources.SOURCE_FIELDS))
     values = unit_table.table(columns.SOURCES)
-    limits_mw = unit_table.table(columns.POWER_LIMITS[:2])
+    min_p_mw, max_p_mw = unit_table.table(columns.P_LIMITS).T
     for unit in np.flatnonzero(unit_table.is_uncertain):
         data = dict(zip(columns.SOURCES, values[unit].tolist(), strict=True))
-        needed = sources.KINDS[sources.kind_of(data)].columns
-        remedy = f"Give all of {', '.join(needed)}, or none, and no others of an uncertain source"
-        found = [
-            (
-                column,
-                "it is empty" if column in needed else "it is of another kind of source",
-                remedy,
-            )
-            for column, value in data.items()
-            if np.isnan(value) == (column in needed)
-        ] or list(sources.source_faults(data))
-        if limits_mw[unit, 1] > data["rated_p_mw"]:
+        found = list(_misplaced_values(data)) or list(sources.source_faults(data))
+        if max_p_mw[unit] > data["rated_p_mw"]:
             found.append(("max_p_mw", "it is above rated_p_mw", "Lower it"))
-        if limits_mw[unit, 0] < 0:
+        if min_p_mw[unit] < 0:
             found.append(("min_p_mw", "a farm cannot consume", "Give zero or more"))
         for fault in found:
             unit_table.add_fault(faults, unit, *fault)
@@ -97,15 +87,27 @@ def _read_sources(unit_table: UnitTable, faults: Faults) -> Floats:
     return rows
 
 
-def read_polynomials(
+def _misplaced_values(data: dict[str, float]) -> Iterator[tuple[str, str, str]]:
+    """(column, problem, remedy) for each value that a source lacks, or that is not of its kind."""
+    needed = sources.KINDS[sources.kind_of(data)].columns
+    remedy = f"Give all of {', '.join(needed)}, or none, and no others of an uncertain source"
+    for column, value in data.items():
+        if column in needed and np.isnan(value):
+            yield column, "it is empty", remedy
+        elif column not in needed and not np.isnan(value):
+            yield column, "it is of another kind of source", remedy
+
+
+def _read_polynomials(
     unit_table: UnitTable, polynomial: Floats, is_priced: Flags, faults: Faults
 ) -> None:
     table = unit_table.net.poly_cost
     names = (*columns.P_COST, *columns.Q_COST)
     for column in columns.Q_COST:
         check_numeric(table, "poly_cost", column, faults)
-    defaults = [np.nan] * 3 + [0.0] * 3
-    values = np.column_stack([numbers(table, *pair) for pair in zip(names, defaults, strict=True)])
+    of_p = [numbers(table, column) for column in columns.P_COST]
+    of_q = [numbers(table, column, 0.0) for column in columns.Q_COST]
+    values = np.column_stack(of_p + of_q)
     owners = _owners(unit_table, "poly_cost", faults)
     for row, unit, coefficients in zip(table.index, owners, values, strict=True):
         if unit is None:
@@ -118,7 +120,7 @@ def read_polynomials(
         polynomial[[unit, len(unit_table) + unit]] = coefficients.reshape(2, 3)
 
 
-def read_piecewise(
+def _read_piecewise(
     unit_table: UnitTable, polynomial: Floats, is_priced: Flags, faults: Faults
 ) -> list[tuple[int, float, float]]:
     """Adds each cost's first line to `polynomial`. Returns (curve, output, change of slope)."""
@@ -137,26 +139,22 @@ def read_piecewise(
             remedy = "Give [[from, to, slope], ...], each starting where the last ends"
             faults.add("pwl_cost", cost.Index, "points", problem, remedy)
         elif cost.power_type not in ("p", "q"):
-            faults.add(
-                "pwl_cost",
-                cost.Index,
-                "power_type",
-                f"{cost.power_type!r} is unknown",
-                "Use 'p' or 'q'",
-            )
-        curve = unit + len(unit_table) * (cost.power_type == "q")
+            problem = f"{cost.power_type!r} is unknown"
+            faults.add("pwl_cost", cost.Index, "power_type", problem, "Use 'p' or 'q'")
+        curve = len(unit_table) + unit if cost.power_type == "q" else unit
         _claim("pwl_cost", cost.Index, curve, is_taken, faults)
         is_priced[curve] = True
         if segments is not None:
-            polynomial[curve, 1] += segments[0, 2]  # pandapower's first segment runs through zero
-            kinks += [(curve, b[0], b[2] - a[2]) for a, b in pairwise(segments) if a[2] != b[2]]
+            start, _, slope = segments.T
+            polynomial[curve, 1] += slope[0]  # pandapower's first segment runs through zero
+            changes = zip(start[1:], np.diff(slope), strict=True)
+            kinks += [(curve, output, change) for output, change in changes if change]
     return kinks
 
 
 def _owners(unit_table: UnitTable, name: str, faults: Faults) -> list[int | None]:
     """The unit that each row of a cost table belongs to, if it belongs to one."""
-    net = unit_table.net
-    table = unit_table.net[name]
+    net, table = unit_table.net, unit_table.net[name]
     unit_of = {key: unit for unit, key in enumerate(unit_table.keys)}
     owners, fixed = [], []
     for row, (et, element) in zip(table.index, unit_keys(table), strict=True):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints, joined
 from ceed_pp.common.kernels import kernel, subkernel
 from ceed_pp.network.sources import RATED_MW, source_cost
 
-ROUNDING = 1e-3  # of a slope
+ROUNDING = 1e-3  # the share by which a slope may fall because its data were rounded
 
 COST, EMISSION, REDISPATCH = 0, 1, -1  # any further pollutants follow the emission
 BASELINE_MW, SLOPE_BELOW, SLOPE_ABOVE = range(3)
@@ -36,9 +36,8 @@ class Curves(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Curves"]) -> "Curves":
         """Several operating points' curves, one after the other."""
-        joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
         counts = np.concatenate([np.diff(part.kink_start) for part in parts])
-        return joined._replace(kink_start=np.append(0, np.cumsum(counts)))
+        return joined(*parts)._replace(kink_start=np.append(0, np.cumsum(counts)))
 
     @property
     def quantity_count(self) -> int:
@@ -61,16 +60,14 @@ class Curves(NamedTuple):
 
     def without(self, is_gone: Flags) -> "Curves":
         """With no cost and no emission on these curves."""
-        return self.without_costs(is_gone)._replace(
-            emission=self.emission * ~is_gone[:, None, None]
-        )
+        emission = np.where(is_gone[:, None, None], 0.0, self.emission)
+        return self.without_costs(is_gone)._replace(emission=emission)
 
     def without_costs(self, is_gone: Flags) -> "Curves":
-        is_kept = ~is_gone[:, None]
         return self.with_kinks(~is_gone[self.kink_owner])._replace(
-            polynomial=self.polynomial * is_kept,
-            valve=self.valve * is_kept,
-            source=self.source * is_kept,
+            polynomial=np.where(is_gone[:, None], 0.0, self.polynomial),
+            valve=np.where(is_gone[:, None], 0.0, self.valve),
+            source=np.where(is_gone[:, None], 0.0, self.source),
         )
 
     def with_baseline(self, units: Ints, p_mw: Floats) -> "Curves":

@@ -35,11 +35,8 @@ def read_emergency_limits(net: Net, system: System, faults: Faults) -> tuple[Flo
     percent = ends.max_loading_percent.copy()
     for et in BRANCH_TABLES:
         table, is_here = net[et], ends.et == et
-        limit, remedy = (
-            _limit(table, et, MAX_LOADING, faults),
-            "Leave it empty for the normal limit",
-        )
-        column = _in_use(table, MAX_LOADING)
+        limit, column = _limit(table, et, MAX_LOADING, faults), _in_use(table, MAX_LOADING)
+        remedy = "Leave it empty for the normal limit"
         faults.add_rows(et, table.index[limit <= 0], column, "it is not above zero", remedy)
         by_end = limit[table.index.get_indexer(ends.element[is_here])]
         percent[is_here] = np.where(np.isnan(by_end), percent[is_here], by_end)

@@ -32,8 +32,7 @@ _CODES = {  # of MATPOWER's genfuel, and of PGLib
     "none": "sync syncgen sync_cond dl",
 }
 FUEL_OF_CODE = {code: fuel for fuel, codes in _CODES.items() for code in codes.split()}
-# Words in a unit's type that tell a fuel. The first that fits counts, and a word may go on after
-# a *.
+# Words in a unit's type that tell a fuel. The first that fits counts. A * stands for any ending.
 _TYPES = {
     "lignite": "lignite brown_coal",
     "coal": "coal hardcoal cow",
@@ -67,13 +66,14 @@ def stated_fuels(table: pd.DataFrame) -> list[str]:
 def fuels_of_types(table: pd.DataFrame) -> list[str]:
     """By row, the fuel that its type names, or an empty text."""
     fuels = [""] * len(table)
-    if "profile" in table.columns:  # some of those have the type PV
+    if "profile" in table.columns:  # it goes first, since SimBench types some lower grids as PV
         fuels = [
             "renewable" if _LOWER_GRID.match(str(name)) else "" for name in cells(table, "profile")
         ]
-    for column in filter(table.columns.__contains__, _TYPE_COLUMNS):
-        named = map(_fuel_of_type, map(str, cells(table, column)))
-        fuels = [fuel or other for fuel, other in zip(fuels, named, strict=True)]
+    for column in _TYPE_COLUMNS:
+        if column in table.columns:
+            named = [_fuel_of_type(str(text)) for text in cells(table, column)]
+            fuels = [fuel or other for fuel, other in zip(fuels, named, strict=True)]
     return fuels
 
 
@@ -93,8 +93,8 @@ def standard_name(fuel: str) -> str:
 def _fuel_of_type(text: str) -> str:
     if _LOWER_GRID.match(text):
         return "renewable"
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=\d)", "_", text)
-    words = re.sub(r"_non_[^_]+", "", f"_{normalised(words)}_")
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=\d)", "_", text)  # GasTurbine2 has three words
+    words = re.sub(r"_non_[^_]+", "", f"_{normalised(words)}_")  # "non-renewable" names no fuel
     for fuel, names in _TYPES.items():
         if any(f"_{name}_".removesuffix("*_") in words for name in names.split()):
             return fuel

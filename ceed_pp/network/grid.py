@@ -100,9 +100,9 @@ class Regulators:
         This is runpp's rule: all sit at the same fraction of their range, and an ext_grid has
         no range.
         """
-        ranged = self.et != "ext_grid"
-        low = np.maximum(self.min_q_mvar, -UNLIMITED_MVAR) * ranged
-        high = np.minimum(self.max_q_mvar, UNLIMITED_MVAR) * ranged
+        has_range = self.et != "ext_grid"
+        low = np.where(has_range, np.maximum(self.min_q_mvar, -UNLIMITED_MVAR), 0.0)
+        high = np.where(has_range, np.minimum(self.max_q_mvar, UNLIMITED_MVAR), 0.0)
         middle = (low + high) / 2
         total_range = self.total_on_node(high - low)
         alike = self.equal_shares(self.is_on)
@@ -223,6 +223,7 @@ class Grid:
         """Whether no branch or shunt can give active power, as one with a negative R does."""
         near, far = np.split(self.ends.self_admittance.real, 2)
         forth, back = np.split(self.ends.mutual_admittance, 2)
+        # The smaller eigenvalue of the Hermitian part of each branch's admittance matrix.
         least = (near + far - np.hypot(near - far, np.abs(forth + back.conj()))) / 2
         return bool((least >= -1e-12 * np.abs(forth)).all() and (self.shunt_conductance >= 0).all())
 

@@ -167,11 +167,8 @@ def has_stored(unit_table: UnitTable) -> bool:
 
 def read_stored(unit_table: UnitTable) -> KronCoefficients:
     ids = unit_table.column(columns.KRON_ID)
-    expected = {
-        int(match[1])
-        for name in unit_table.column_names
-        if (match := columns.KRON_B.fullmatch(name))
-    }
+    matches = map(columns.KRON_B.fullmatch, unit_table.column_names)
+    expected = {int(match[1]) for match in matches if match}
     if np.isnan(ids).any():
         added = some_of(
             name for name, unit_id in zip(unit_table.name, ids, strict=True) if np.isnan(unit_id)

@@ -49,19 +49,25 @@ def read_system(
     if grid is None:
         raise faults.as_error()
     _warn_of_runpp_differences(net, grid)
-    unit_node = grid.unit_nodes(unit_table)
-    angle_limits = read_angle_limits(net, grid)
-    grid = _as_runpp_reports(grid)
-    limits = bus_band_pu, unit_band_pu, unit_node, angle_limits
     hold_angle = np.full(len(grid.regulators.node), np.nan)
-    hold_angle[grid.regulators.et == "ext_grid"] = unit_table.column(HOLD_ANGLE)[
-        unit_table.et == "ext_grid"
-    ]
-    known_faults = tuple(dict.fromkeys(correction.kind for correction in find_corrections(net)))
-    remarks = known_faults, active_controllers(net), _ignored_options(net)
-    lacks = tuple(_unsupplied(net, grid)), assumed_limits(net)
-    adjustable = read_adjustable(net, grid)
-    return System(grid, units, *limits, hold_angle, adjustable, *remarks, *lacks), unit_table
+    of_ext_grids = unit_table.column(HOLD_ANGLE)[unit_table.et == "ext_grid"]
+    hold_angle[grid.regulators.et == "ext_grid"] = of_ext_grids
+    system = System(
+        grid=_as_runpp_reports(grid),
+        units=units,
+        bus_band_pu=bus_band_pu,
+        unit_band_pu=unit_band_pu,
+        unit_node=grid.unit_nodes(unit_table),
+        angle_limits=read_angle_limits(net, grid),
+        hold_angle=hold_angle,
+        adjustable=read_adjustable(net, grid),
+        conversion_faults=tuple(dict.fromkeys(found.kind for found in find_corrections(net))),
+        controllers=active_controllers(net),
+        ignored_options=_ignored_options(net),
+        unsupplied=tuple(_unsupplied(net, grid)),
+        assumed_limits=assumed_limits(net),
+    )
+    return system, unit_table
 
 
 def _ignored_options(net: Net) -> tuple[str, ...]:
@@ -163,10 +169,10 @@ def _warn_of_averaged_loads(net: Net, grid: Grid) -> None:
         return
     loads = grid.elements["load"]
     is_live = loads.node != NO_NODE
-    own_shares = np.column_stack([numbers(net.load, name, 0.0) for name in LOAD_SHARES]) / 100
-    own_mva = np.column_stack([loads.p_mw, loads.q_mvar]) * loads.scaling[:, None]
+    shares = np.column_stack([numbers(net.load, name, 0.0) for name in LOAD_SHARES]) / 100
+    load_mva = np.column_stack([loads.p_mw, loads.q_mvar]) * loads.scaling[:, None]
     stated_mva = np.zeros(grid.load_shares.shape)
-    np.add.at(stated_mva, loads.node[is_live], (own_shares * own_mva.repeat(2, axis=1))[is_live])
+    np.add.at(stated_mva, loads.node[is_live], (shares * load_mva.repeat(2, axis=1))[is_live])
     total_mva = np.column_stack([grid.demand_mva.real, grid.demand_mva.imag])
     modelled_mva = grid.load_shares * total_mva.repeat(2, axis=1)
     is_moved = np.count_nonzero(~np.isclose(modelled_mva, stated_mva), axis=1) > 0

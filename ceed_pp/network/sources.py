@@ -3,7 +3,7 @@
 Each kind gives its expected delivery E[min(W, p)] at a set point p, with two derivatives, and turns
 normal draws into samples of W. No other module asks which kind a source is.
 
-In kernels a source is one row of floats. A row of zeros stands for a unit that is none.
+In kernels a source is one row of floats. A row of zeros stands for a unit whose power is certain.
 """
 
 import math
@@ -17,12 +17,13 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.common.kernels import subkernel
 from ceed_pp.network import columns
 
-# A row starts with what all kinds have. The values of its kind's columns follow from OWN on.
-KIND, MEAN_MW, RATED_MW, DIRECT, SHORTFALL, SURPLUS, OWN = range(7)
-SOURCE_FIELDS = OWN + 7
-SCALE, SHAPE, CUT_IN, RATED_SPEED, CUT_OUT, STORM_CHANCE, INTEGRAL_TO_CUT_IN = range(OWN, OWN + 7)
-MU, SIGMA, STANDARD, KNEE = range(OWN, OWN + 4)
-FORECAST_MW, STD_MW = range(OWN, OWN + 2)
+# A row starts with what all kinds have. The parameters of its kind follow from FIRST on.
+KIND, MEAN_MW, RATED_MW, DIRECT, SHORTFALL, SURPLUS, FIRST = range(7)
+SOURCE_FIELDS = FIRST + 7
+SCALE, SHAPE, CUT_IN, RATED_SPEED, CUT_OUT = range(FIRST, FIRST + 5)
+STORM_CHANCE, INTEGRAL_TO_CUT_IN = range(FIRST + 5, SOURCE_FIELDS)  # these follow from the others
+MU, SIGMA, STANDARD, KNEE = range(FIRST, FIRST + 4)
+FORECAST_MW, STD_MW = range(FIRST, FIRST + 2)
 WIND, SOLAR, FORECAST = range(3)
 
 _TAIL_IS_NEGLIGIBLE = 100.0  # exp(-100) is far below rounding
@@ -80,7 +81,7 @@ def _wind_power_mw(farm: Floats, normal: Floats) -> Floats:
 
 
 def _wind_rules(farm: Floats) -> list[Rule]:
-    scale, shape, cut_in, rated_speed, cut_out = farm[OWN:STORM_CHANCE]
+    scale, shape, cut_in, rated_speed, cut_out = farm[FIRST:STORM_CHANCE]
     order = "Keep 0 <= cut_in_m_per_s < rated_m_per_s <= cut_out_m_per_s"
     return [
         (scale <= 0, "weibull_scale_m_per_s", *_POSITIVE),
@@ -152,27 +153,27 @@ def _forecast_power_mw(farm: Floats, normal: Floats) -> Floats:
 
 def _forecast_rules(farm: Floats) -> list[Rule]:
     is_outside = not 0 <= farm[FORECAST_MW] <= farm[RATED_MW]
-    certain = "Give a positive number; power that is certain is a max_p_mw"
+    remedy = "Give a positive number; power that is certain is a max_p_mw"
     return [
         (is_outside, "forecast_mw", "it is not between 0 and rated_p_mw", "Give it in MW"),
-        (farm[STD_MW] <= 0, "forecast_std_mw", _POSITIVE[0], certain),
+        (farm[STD_MW] <= 0, "forecast_std_mw", "it is not above zero", remedy),
     ]
 
 
 class SourceKind(NamedTuple):
-    columns: tuple[str, ...]  # on the net: the rating, its own, and the prices
+    columns: tuple[str, ...]  # on the net: the rating, its parameters, and the prices
     rules: Callable[[Floats], list[Rule]]
     power_mw: Callable[[Floats, Floats], Floats]  # from a source and standard normal draws
-    complete: Callable[[Floats], None] = lambda _: None  # fills the fields that follow its own
+    complete: Callable[[Floats], None] = lambda _: None  # fills the fields after the parameters
 
     @property
-    def own_columns(self) -> tuple[str, ...]:
+    def parameters(self) -> tuple[str, ...]:
         return self.columns[1:-3]
 
     @property
     def fields(self) -> list[int]:
         """Where each of `columns` stands in a row."""
-        return [RATED_MW, *range(OWN, OWN + len(self.own_columns)), DIRECT, SHORTFALL, SURPLUS]
+        return [RATED_MW, *range(FIRST, FIRST + len(self.parameters)), DIRECT, SHORTFALL, SURPLUS]
 
 
 KINDS = (
@@ -206,9 +207,9 @@ def source_cost(source: Floats, p_mw: float) -> Terms:
 
 
 def kind_of(data: Mapping[str, float]) -> int:
-    """The first kind that has one of its own columns filled in, or else wind."""
+    """The first kind that has one of its parameters filled in, or else wind."""
     for kind, model in enumerate(KINDS):
-        if any(not math.isnan(data.get(column, math.nan)) for column in model.own_columns):
+        if any(not math.isnan(data.get(column, math.nan)) for column in model.parameters):
             return kind
     return WIND
 
@@ -229,7 +230,7 @@ def source_faults(data: Mapping[str, float]) -> Iterator[tuple[str, str, str]]:
         (source[SHORTFALL] < 0, "shortfall_cost_per_mwh", *_NOT_NEGATIVE),
         (source[SURPLUS] < 0, "surplus_cost_per_mwh", *_NOT_NEGATIVE),
     ]
-    return (rule[1:] for rule in rules if rule[0])
+    return ((column, problem, remedy) for is_broken, column, problem, remedy in rules if is_broken)
 
 
 def source_row(data: Mapping[str, float]) -> Floats:

@@ -48,7 +48,7 @@ def _with_copies(net: Net, et: str, elements: Ints, steps: Floats) -> tuple[Net,
     copies.index = net[et].index.max() + 1 + np.arange(len(copies))
     has_data = ~is_tabulated(copies, et)
     if not has_data.all():
-        # pandapower reads one row of a tap table, so each copy gets a table with only its own.
+        # pandapower reads one row of a tap table, so each copy gets a table of one row.
         table = net[TAP_TABLE]
         first_id = int(np.nanmax(numbers(table, TABLE_ID))) + 1
         keys = zip(numbers(table, TABLE_ID), numbers(table, "step"), strict=True)

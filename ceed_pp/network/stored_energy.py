@@ -7,7 +7,7 @@ import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.errors import some_of
-from ceed_pp.network.columns import EFFICIENCY, STORAGE
+from ceed_pp.network.columns import EFFICIENCIES, EFFICIENCY
 from ceed_pp.network.tables import Net, numbers
 
 TOLERANCE_MWH = 1e-4
@@ -20,7 +20,7 @@ def efficiencies(stores: pd.DataFrame) -> Floats:
     """
     shared = numbers(stores, EFFICIENCY, 1.0)
     shared = np.where(shared > 1, shared / 100, shared)
-    given = np.array([numbers(stores, column) for column in STORAGE[:2]])
+    given = np.array([numbers(stores, column) for column in EFFICIENCIES])
     return np.where(np.isnan(given), shared, given)
 
 
@@ -28,7 +28,7 @@ def energy_overruns(net: Net, chosen: Flags, p_mw: Floats, duration_h: Floats) -
     """Sentences on the chosen rows of net.storage that deliver or take more than they can.
 
     `p_mw` has shape (periods, chosen stores), in time order, and counts charging as positive. A
-    store without `soc_percent` is taken to start as suits it best.
+    store without `soc_percent` starts with the least energy that covers its discharge.
     """
     stores = net.storage[chosen]
     charging, discharging = efficiencies(stores).clip(1e-9, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints, sum_by
 from ceed_pp.network.angle_limits import AngleLimits
-from ceed_pp.network.columns import REGULATOR_TABLES
+from ceed_pp.network.columns import RAMP_DOWN, RAMP_UP, REGULATOR_TABLES
 from ceed_pp.network.controllers import NO_TAP_BANDS, TapBands
 from ceed_pp.network.controls import NO_CONTROLS, Adjustable, Controls
 from ceed_pp.network.grid import NO_NODE, SAME_SET_POINT_PU, Grid
@@ -37,14 +37,11 @@ class System:
     controls: Controls = NO_CONTROLS
     tap_bands: TapBands = NO_TAP_BANDS  # of the controllers of the taps among `controls`
     reserve_mw: float = 0.0  # that a row of a profile asks for
-    ramp_columns: tuple[str, str] = (
-        "ramp_down_mw_per_h",
-        "ramp_up_mw_per_h",
-    )  # set `ramp_range_mw`
+    ramp_columns: tuple[str, str] = (RAMP_DOWN, RAMP_UP)  # those behind `units.ramp_range_mw`
 
     @cached_property
     def regulating_units(self) -> int:
-        """The first so many units are the first so many regulators: the ext_grids and gens."""
+        """The number of ext_grids and gens. They come first among both units and regulators."""
         return int(np.isin(self.units.et, REGULATOR_TABLES).sum())
 
     @cached_property
@@ -99,7 +96,7 @@ class System:
     def fixed_demand_mva(self) -> Complexes:
         """Per node, what is consumed whatever the dispatch, before dclines."""
         units, count = self.units, self.grid.node_count
-        sign = units.sign * (np.arange(len(units)) >= self.regulating_units)
+        sign = np.where(np.arange(len(units)) < self.regulating_units, 0.0, units.sign)
         p_mw = sum_by(self.unit_node, sign * units.stored_p_mw, count)
         q_mvar = sum_by(self.unit_node, sign * units.stored_q_mvar, count)
         return np.asarray(self.grid.demand_mva + p_mw + 1j * q_mvar)
@@ -122,13 +119,13 @@ class System:
         """The units' windows, with a generous finite stand-in where an ext_grid has no limit."""
         window = self.units.window_mw
         sizes_mw = np.where(np.isfinite(window), np.abs(window), 0).max(axis=1)
-        reach_mw = 1.5 * np.abs(self.island_demand_mw).sum() + sizes_mw.sum() or 1.0
+        reach_mw = (1.5 * np.abs(self.island_demand_mw).sum() + sizes_mw.sum()) or 1.0
         return window.clip(-reach_mw, reach_mw)
 
     @cached_property
     def node_band_pu(self) -> Floats:
         """(nodes, 2): the tightest band of each node's buses, gens and tap controllers."""
-        is_live = self.grid.bus_node >= 0
+        is_live = self.grid.bus_node != NO_NODE
         nodes = np.concatenate([self.grid.bus_node[is_live], self.unit_node, self.tap_bands.node])
         bands = np.concatenate(
             [self.bus_band_pu[is_live], self.unit_band_pu, self.tap_bands.band_pu]

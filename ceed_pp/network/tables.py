@@ -56,6 +56,11 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     return values
 
 
+def scaled(table: pd.DataFrame, column: str) -> Floats:
+    """A stored power as the net receives it."""
+    return numbers(table, column, 0.0) * numbers(table, "scaling", 1.0) + 0.0  # never -0.0
+
+
 def flags(table: pd.DataFrame, column: str, default: bool) -> Flags:
     return numbers(table, column, float(default)) != 0
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.common.arrays import Flags, Floats, Ints, rows_of
 from ceed_pp.errors import Faults, warn
 from ceed_pp.network import columns
 from ceed_pp.network.stored_energy import efficiencies
@@ -28,8 +28,9 @@ class Stores(NamedTuple):
 
     def gain_mw(self, p_mw: Floats) -> Floats:
         """The rise of the stored energy per hour, at outputs of shape (..., units)."""
-        own_mw = p_mw[..., self.unit]
-        return own_mw * np.where(own_mw > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
+        charge_mw = p_mw[..., self.unit]
+        share = np.where(charge_mw > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
+        return charge_mw * share
 
 
 class History(NamedTuple):
@@ -58,19 +59,28 @@ class Timing:
 
 def without_timing(count: int) -> tuple[Timing, History]:
     """For so many units that have always run, and that nothing ties to another period."""
-    zeros, never, nothing = np.zeros(count), np.zeros(count, dtype=bool), np.zeros(0)
-    stores = Stores(np.zeros(0, dtype=np.int64), np.zeros((0, 2)), nothing, nothing, nothing)
-    ramp_mw_per_h, start_cost = np.full((count, 2), np.inf), np.zeros((count, 2))
-    timing = Timing(ramp_mw_per_h, stores, never, never, zeros, zeros, zeros, start_cost, zeros)
-    return timing, History(zeros + np.nan, zeros + np.inf, nothing)
+    zeros, never, empty = np.zeros(count), np.zeros(count, dtype=bool), np.zeros(0)
+    timing = Timing(
+        ramp_mw_per_h=np.full((count, 2), np.inf),
+        stores=Stores(np.zeros(0, dtype=np.int64), np.zeros((0, 2)), empty, empty, empty),
+        can_stop=never,
+        must_run=never,
+        least_mw=zeros,
+        min_down_h=zeros,
+        min_up_h=zeros,
+        start_cost=np.zeros((count, 2)),
+        hot_within_h=zeros,
+    )
+    return timing, History(np.full(count, np.nan), np.full(count, np.inf), energy_mwh=empty)
 
 
 def read_timing(
     unit_table: UnitTable, system: System, commit: bool, is_ac: bool, faults: Faults
 ) -> tuple[Timing, History]:
     units, data = system.units, unit_table.table(columns.COMMITMENT)
-    for column, values in zip(columns.COMMITMENT[:-1], data.T, strict=False):
-        unit_table.report(faults, values < 0, column, "it is negative", "Give zero or more")
+    for column, values in zip(columns.COMMITMENT, data.T, strict=True):
+        if column != "initial_state_h":
+            unit_table.report(faults, values < 0, column, "it is negative", "Give zero or more")
     min_up_h, min_down_h, hot, cold, cold_start_h, state_h = data.T
     unit_table.report(
         faults, hot > cold, "hot_start_cost", "it is above cold_start_cost", "Swap them"
@@ -83,14 +93,14 @@ def read_timing(
         faults, (state_h < 0) & (previous_mw > 0), "previous_p_mw", problem, "Empty it"
     )
 
-    has_data = (~np.isnan(data)).sum(axis=1) > 0
+    has_data = unit_table.has_any(columns.COMMITMENT)
     least_mw, most_mw = units.p_range_mw.T
     is_switchable = units.is_thermal & (least_mw >= 0) & np.isfinite(most_mw)
     is_switchable &= (most_mw > 0) | has_data
     is_switchable &= units.is_controllable | (units.et == "ext_grid")
     can_stop = has_data | (least_mw > 0) | (units.curves.polynomial[: len(units), 0] > 0)
-    is_slack = system.grid.regulators.is_slack[: system.regulating_units]
-    can_stop[: len(is_slack)] &= has_data[: len(is_slack)] | ~(is_slack & is_ac)
+    if is_ac:
+        can_stop &= has_data | ~system.is_slack_unit
     if commit:
         problem = "only a controllable thermal unit with P limits from zero upwards is committed"
         unit_table.report(
@@ -109,7 +119,7 @@ def read_timing(
     stores, energy_mwh = _read_stores(unit_table, faults)
     timing = Timing(
         ramp_mw_per_h=np.column_stack(
-            [unit_table.column(name, np.inf) for name in columns.RAMP[:0:-1]]
+            [unit_table.column(name, np.inf) for name in (columns.RAMP_DOWN, columns.RAMP_UP)]
         ),
         stores=stores,
         can_stop=can_stop,
@@ -140,23 +150,22 @@ def _read_stores(unit_table: UnitTable, faults: Faults) -> tuple[Stores, Floats]
     first_mwh, final_mwh = (
         unit_table.column(name) / 100 * most_mwh for name in ("soc_percent", "final_soc_percent")
     )
-    slack_mwh = 1e-6 * np.fmax(most_mwh, 1)
+    tolerance_mwh = 1e-6 * np.fmax(most_mwh, 1)
     remedy = "Give it in percent of max_e_mwh, and not below min_e_mwh"
     require(
-        (least_mwh - slack_mwh <= first_mwh) & (first_mwh <= most_mwh + slack_mwh),
+        (least_mwh - tolerance_mwh <= first_mwh) & (first_mwh <= most_mwh + tolerance_mwh),
         "soc_percent",
         remedy,
     )
     require(~((final_mwh < 0) | (final_mwh > most_mwh)), "final_soc_percent", "Give 0 to 100")
     shares = np.ones((2, len(unit_table)))
-    shares[:, is_store] = efficiencies(unit_table.net.storage)[
-        :, unit_table.rows.get("storage", [])
-    ]
-    for column, values in zip(columns.STORAGE, shares, strict=False):
-        is_possible, is_own = (values > 0) & (values <= 1), ~np.isnan(unit_table.column(column))
-        require(is_possible | ~is_own, column, "Give a share up to 1, such as 0.95")
-        require(is_possible | is_own, columns.EFFICIENCY, "Give it as 0.95 or as 95")
+    rows = unit_table.rows.get("storage", np.zeros(0, dtype=np.int64))
+    shares[:, is_store] = efficiencies(unit_table.net.storage)[:, rows]
+    for column, values in zip(columns.EFFICIENCIES, shares, strict=True):
+        is_possible, is_given = (values > 0) & (values <= 1), ~np.isnan(unit_table.column(column))
+        require(is_possible | ~is_given, column, "Give a share up to 1, such as 0.95")
+        require(is_possible | is_given, columns.EFFICIENCY, "Give it as 0.95 or as 95")
     final_mwh = np.where(np.isnan(final_mwh), first_mwh, final_mwh).clip(least_mwh, most_mwh)
-    by_unit = np.column_stack([least_mwh, most_mwh]), final_mwh, *shares
-    stores = Stores(np.flatnonzero(is_store), *(array[is_store] for array in by_unit))
-    return stores, first_mwh[is_store]
+    band_mwh = np.column_stack([least_mwh, most_mwh])
+    by_unit = Stores(np.arange(len(unit_table)), band_mwh, final_mwh, *shares)
+    return rows_of(by_unit, is_store), first_mwh[is_store]

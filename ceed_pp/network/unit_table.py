@@ -83,7 +83,7 @@ class UnitTable:
     @cached_property
     def is_uncertain(self) -> Flags:
         """The units with any column of an uncertain source."""
-        return np.count_nonzero(~np.isnan(self.table(columns.SOURCES)), axis=1) > 0
+        return self.has_any(columns.SOURCES)
 
     @cached_property
     def pollutants(self) -> tuple[str, ...]:
@@ -92,10 +92,11 @@ class UnitTable:
         return ("emission", *(name for name in prefixes if not self.lacks(name).all()))
 
     def lacks(self, pollutant: str) -> Flags:
-        return (
-            np.count_nonzero(~np.isnan(self.table(columns.emission_columns(pollutant))), axis=1)
-            == 0
-        )
+        return ~self.has_any(columns.emission_columns(pollutant))
+
+    def has_any(self, names: tuple[str, ...]) -> Flags:
+        """The units with a value in any of these columns."""
+        return np.count_nonzero(~np.isnan(self.table(names)), axis=1) > 0
 
     def column(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.column_names:
@@ -136,5 +137,5 @@ class UnitTable:
     def report(
         self, faults: Faults, is_bad: Flags, column: str | None, problem: str, remedy: str
     ) -> None:
-        for unit in is_bad.nonzero()[0]:
+        for unit in np.flatnonzero(is_bad):
             self.add_fault(faults, unit, column, problem, remedy)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -136,7 +137,8 @@ def read_units(
     check_unit_columns(unit_table, faults)
     p_mw, q_mvar = unit_table.stored_powers()
     is_pinned = ~unit_table.is_controllable & (unit_table.et != "ext_grid")
-    p_range_mw = read_p_range(unit_table, is_pinned | (not needs_limits), faults)
+    needs_range = ~is_pinned & (unit_table.et != "ext_grid") & needs_limits
+    p_range_mw = read_p_range(unit_table, needs_range, faults)
     available_mw = unit_table.column(columns.AVAILABLE)[:, None]
     problem, remedy = "it is negative", "Give zero or more"
     unit_table.report(faults, available_mw[:, 0] < 0, columns.AVAILABLE, problem, remedy)
@@ -144,10 +146,9 @@ def read_units(
     p_range_mw = np.fmin(p_range_mw, available_mw)
     p_range_mw[is_pinned] = p_mw[is_pinned, None]
     curves, is_priced = read_curves(unit_table, faults)
-    is_bare = not (
-        needs_limits or is_priced.any()
-    )  # as a converter left it: its limits tell little
-    is_unpriced = ((p_range_mw[:, 0] != p_range_mw[:, 1]) | is_bare) & ~is_priced
+    # In a load flow case without any cost, the limits do not tell which units could move.
+    is_load_flow_case = not (needs_limits or is_priced.any())
+    is_unpriced = ((p_range_mw[:, 0] != p_range_mw[:, 1]) | is_load_flow_case) & ~is_priced
     lacks_needed_cost = is_unpriced & np.isin(unit_table.et, priced)
     problem = "it has no cost in poly_cost or pwl_cost"
     unit_table.report(faults, lacks_needed_cost, None, problem, ADD_COST)
@@ -162,8 +163,11 @@ def read_units(
     has_no_data = np.column_stack([unit_table.lacks(name) for name in unit_table.pollutants])
     is_generator = np.isin(unit_table.et, columns.GENERATOR_TABLES)
     is_thermal = is_generator & ~unit_table.is_uncertain
-    can_emit = is_thermal & ((p_range_mw != 0).any(axis=1) | is_bare)
+    can_emit = is_thermal & ((p_range_mw != 0).any(axis=1) | is_load_flow_case)
     fuel = read_fuels(unit_table)
+    is_curtailable = read_curtailable(unit_table, fuel) & np.isfinite(p_range_mw[:, 1])
+    if not needs_limits:
+        is_curtailable &= ~is_unpriced
     return Units(
         et=unit_table.et,
         element=unit_table.element,
@@ -171,9 +175,7 @@ def read_units(
         bus=unit_table.column("bus", -1).astype(np.int64),
         fuel=fuel,
         is_controllable=unit_table.is_controllable,
-        is_curtailable=read_curtailable(unit_table, fuel)
-        & np.isfinite(p_range_mw[:, 1])
-        & (~is_unpriced | needs_limits),
+        is_curtailable=is_curtailable,
         stored_p_mw=p_mw,
         stored_q_mvar=q_mvar,
         p_range_mw=p_range_mw,
@@ -193,26 +195,26 @@ def read_units(
 def _warn_of_pinned_farms(unit_table: UnitTable, p_range_mw: Floats) -> None:
     is_pinned = unit_table.is_controllable & (p_range_mw[:, 0] >= unit_table.column("rated_p_mw"))
     if is_pinned.any():
-        names = some_of("{} {}".format(*unit_table.keys[at]) for at in np.flatnonzero(is_pinned))
+        names = some_of(f"{et} {element}" for et, element in compress(unit_table.keys, is_pinned))
         warn(
             f"{names}: min_p_mw pins the farm at its rating, so it pays for every shortfall. Set "
             "min_p_mw to 0, as make_uncertain does"
         )
 
 
-def read_p_range(unit_table: UnitTable, is_pinned: Flags, faults: Faults) -> Floats:
+def read_p_range(unit_table: UnitTable, needs_range: Flags, faults: Faults) -> Floats:
     """A wind farm's limits default to zero and its rating."""
-    names = columns.POWER_LIMITS[:2]
+    names = columns.P_LIMITS
     rated_mw = unit_table.column("rated_p_mw")
     defaults = np.column_stack([np.where(np.isnan(rated_mw), np.nan, 0.0), rated_mw])
     limits = np.where(np.isnan(given := unit_table.table(names)), defaults, given)
     for column, limit in zip(names, limits.T, strict=True):
         remedy = f"Give a finite limit in MW, or set controllable to False. {OR_ASSUME}"
-        is_missing = np.isnan(limit) & ~is_pinned & (unit_table.et != "ext_grid")
+        is_missing = needs_range & np.isnan(limit)
         unit_table.report(faults, is_missing, column, "the limit is missing", remedy)
         remedy = "Give a finite limit in MW; only an ext_grid's may be infinite"
-        is_endless = np.isinf(limit) & ~is_pinned & (unit_table.et != "ext_grid")
-        unit_table.report(faults, is_endless, column, "the limit is infinite", remedy)
+        is_infinite = needs_range & np.isinf(limit)
+        unit_table.report(faults, is_infinite, column, "the limit is infinite", remedy)
     _report_crossed(unit_table, limits, *names, faults)
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
 
@@ -235,7 +237,7 @@ def _report_crossed(
 
 def read_ramps(unit_table: UnitTable, p_range_mw: Floats, faults: Faults) -> Floats:
     previous_mw, up_mw, down_mw = unit_table.table(columns.RAMP).T
-    for column, ramp_mw in zip(columns.RAMP[1:], (up_mw, down_mw), strict=True):
+    for column, ramp_mw in ((columns.RAMP_UP, up_mw), (columns.RAMP_DOWN, down_mw)):
         unit_table.report(
             faults, ramp_mw < 0, column, "it is negative", "Give its size, zero or more"
         )
@@ -259,7 +261,7 @@ def check_ramps_reach(
     for unit in np.flatnonzero(is_out_of_reach & chosen):
         previous_mw = unit_table.column("previous_p_mw")[unit]
         span = "{:g} to {:g} MW".format(*p_range_mw[unit])
-        problem = f"its ramp limits keep it from {previous_mw:g} MW reaching {span}"
+        problem = f"from {previous_mw:g} MW, its ramp limits do not let it reach {span}"
         remedy = "Correct it, or widen the ramp limits"
         if previous_mw == 0:
             remedy += ". A schedule with commit=True (--commit) can start a unit that is off"

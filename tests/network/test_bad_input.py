@@ -48,7 +48,7 @@ def changed(name, table, row, **values):
             "gen",
             0,
             {"previous_p_mw": 90, "ramp_down_mw_per_h": 5},
-            "keep it from 90 MW reaching 5 to 60 MW",
+            "from 90 MW, its ramp limits do not let it reach 5 to 60 MW",
         ),
         ("sgen", 1, {"cut_in_m_per_s": 20}, "sgen, row 1, column rated_m_per_s"),
         ("sgen", 1, {"cut_out_m_per_s": 10}, "sgen, row 1, column cut_out_m_per_s"),

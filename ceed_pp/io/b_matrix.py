@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -133,12 +132,12 @@ def _reading(sheet: Sheet, size: int) -> _Reading:
         cells = whole[margin : _filled(whole)[-1] + 1]
         has_numbers = any(map(numerals.could_be_number, cells))
         is_remark = str(cells[0]).startswith(("#", "%"))
-        are_labels = cells[0] == "" or (
-            not header and _is_numbering(cells[-size:], size) and has_numbered_columns
-        )
+        numbers_columns = has_numbered_columns and not header and _is_numbering(cells[-size:], size)
+        are_labels = cells[0] == "" or numbers_columns
         if not rows and (not has_numbers or is_remark or are_labels):
-            if len(labels := [_label(cell) for cell in cells if cell != ""]) >= size:
-                header = header if is_remark else labels[-size:]
+            labels = [_label(cell) for cell in cells if cell != ""]
+            if len(labels) >= size and not is_remark:
+                header = labels[-size:]
         elif not numerals.could_be_number(cells[0]) or (
             len(cells) == size + 1 and (header or has_numbered_rows)
         ):
@@ -189,7 +188,8 @@ def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> d
     every_cell = (cell for row in rows for cell in row.cells)
     mark = table_format.decimal or numerals.decimal_mark(every_cell, sheet.delimiter)
     faults = Faults()
-    for line, cells in takewhile(lambda row: row[0] < rows[0].line, sheet.rows):
+    titles = [(line, cells) for line, cells in sheet.rows if line < rows[0].line]
+    for line, cells in titles:
         if scale := _SCALE.search(" ".join(map(str, cells))):
             problem = f"the title gives a factor ({scale[0]}), which would not be applied"
             faults.add(sheet.place, line, None, problem, "Multiply it in, and remove it")
@@ -230,12 +230,13 @@ def _read_grid(path: PathLike, names: list[str], table_format: TableFormat) -> d
 def _order(place: str, labels: list[str], names: list[str]) -> list[int]:
     """Where each unit stands. Labels that name no unit can still count them, as G1, G2 do."""
     given, wanted = [normalised(label) for label in labels], [normalised(name) for name in names]
-    if given == wanted or not set(given) & set(wanted):
+    if given == wanted:
+        return list(range(len(names)))
+    if not set(given) & set(wanted):
         numbers = [re.sub(r"^\D*", "", label) for label in given]
-        is_counted = given != wanted and _is_numbering(numbers, len(names))
-        return (
-            np.argsort(list(map(int, numbers))).tolist() if is_counted else list(range(len(names)))
-        )
+        if _is_numbering(numbers, len(names)):
+            return np.argsort([int(number) for number in numbers]).tolist()
+        return list(range(len(names)))
     if sorted(given) != sorted(set(wanted)):
         problem = (
             "its labels and the units' names differ in "

@@ -23,11 +23,12 @@ from ceed_pp.io.unit_tables import attach_units, net_from_units
 from ceed_pp.network.columns import PROFILE_TABLE, SERIES_BASE, UNIT_TABLES
 from ceed_pp.network.emergency_limits import MAX_LOADING
 from ceed_pp.network.loss_coefficients import write_stored
-from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags
+from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, scaled
 from ceed_pp.network.unit_table import UnitTable
 from ceed_pp.network.units import read_units
 
 MATPOWER_SUFFIXES = (".m", ".mat")
+_EMPTY_CELL_BY_DTYPE = {"O": None, "b": False}
 
 
 def load_case(
@@ -66,9 +67,8 @@ def load_case(
     check_number("demand_mw", demand_mw, faults, above=0, optional=True)
     if emergency_ratings is not None:
         check_choice("emergency_ratings", emergency_ratings, ("B", "C"), faults)
-        if not (
-            isinstance(case, str | os.PathLike) and Path(case).suffix.lower() in MATPOWER_SUFFIXES
-        ):
+        is_path = isinstance(case, str | os.PathLike)
+        if not (is_path and Path(case).suffix.lower() in MATPOWER_SUFFIXES):
             remedy = f"Give the branches a column {MAX_LOADING[0]} instead"
             faults.add_option("emergency_ratings", "only a MATPOWER file has them", remedy)
     faults.raise_any()
@@ -159,7 +159,7 @@ def _check_rows(net: Net, rows: UnitRows, keys: list[UnitKey]) -> None:
 
 
 def _scale_loads(net: Net, demand_mw: float) -> None:
-    total_mw = (net.load["p_mw"] * net.load["scaling"])[flags(net.load, "in_service", True)].sum()
+    total_mw = scaled(net.load, "p_mw")[flags(net.load, "in_service", True)].sum()
     if not total_mw > 0:
         raise option_error(
             "demand_mw", "the net has no load to scale", "Add a load, or leave the option out"
@@ -183,10 +183,10 @@ def pandapower_net(name: str) -> Net:
     import pandapower.networks
 
     makers = {
-        own_name: maker
-        for own_name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        maker_name: maker
+        for maker_name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
         if maker.__module__.startswith("pandapower.networks")
-        and not own_name.startswith("_")
+        and not maker_name.startswith("_")
         and _needs_no_argument(maker)
     }
     if name not in makers:
@@ -217,7 +217,7 @@ def _grid_from_folders(folders: list[str]) -> Net:
         empty = net[file.stem]
         table = table.reindex(columns=empty.columns.union(table.columns, sort=False))
         for column in table.columns[table.isna().all()]:
-            table[column] = {"O": None, "b": False}.get(empty[column].dtype.kind, float("nan"))
+            table[column] = _EMPTY_CELL_BY_DTYPE.get(empty[column].dtype.kind, float("nan"))
         net[file.stem] = table.astype(
             {column: kind for column, kind in empty.dtypes.items() if table[column].dtype != kind}
         )

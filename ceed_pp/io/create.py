@@ -160,25 +160,25 @@ def add_source_sgen(net: Net, bus: int, name: str | None, values: Mapping[str, f
 
 
 def store_capability_curves(net: Net, curves: Mapping[UnitKey, Floats]) -> None:
-    """By unit, points of shape (points, 3): P, least Q and most Q. Other units keep their own."""
+    """By unit, points of shape (points, 3): P, least Q and most Q. Other units keep theirs."""
     if not curves:
         return
     known = net.get(columns.CURVE_TABLE, pd.DataFrame())
     first = int(numbers(known, columns.CURVE_TABLE_ID, -1).max(initial=-1)) + 1
-    parts = [
-        pd.DataFrame(points, columns=columns.CURVE_POINTS).assign(**{columns.CURVE_TABLE_ID: at})
-        for at, points in enumerate(curves.values(), first)
-    ]
+    id_of = {key: curve_id for curve_id, key in enumerate(curves, first)}
+    parts = []
+    for key, points in curves.items():
+        parts.append(pd.DataFrame(points, columns=columns.CURVE_POINTS))
+        parts[-1][columns.CURVE_TABLE_ID] = id_of[key]
     net[columns.CURVE_TABLE] = pd.concat(
         [known, *parts] if len(known) else parts, ignore_index=True
     )
-    number_of = {key: at for at, key in enumerate(curves, first)}
     for et in columns.GENERATOR_TABLES:
         table = net[et]
-        number = np.array([number_of.get((et, element), np.nan) for element in table.index])
-        is_new = ~np.isnan(number)
-        number = np.where(is_new, number, numbers(table, columns.CURVE_ID))
-        table[columns.CURVE_ID] = pd.array(number, dtype="Int64")
+        ids = np.array([id_of.get((et, element), np.nan) for element in table.index])
+        is_new = ~np.isnan(ids)
+        ids = np.where(is_new, ids, numbers(table, columns.CURVE_ID))
+        table[columns.CURVE_ID] = pd.array(ids, dtype="Int64")
         table[columns.CURVE_FLAG] = flags(table, columns.CURVE_FLAG, False) | is_new
         table["curve_style"] = np.where(is_new, "straightLineYValues", table.get("curve_style"))
     create_q_capability_characteristics_object(net)
@@ -201,17 +201,12 @@ def _set_checked(net: Net, element: int, et: str, values: Mapping[str, float]) -
 
 def _check_unit(net: Net, element: int, et: str, values: Mapping[str, float]) -> None:
     check_is_net(net)
-    faults = _number_faults(values)
+    faults = Faults()
+    for name, value in values.items():
+        check_number(name, value, faults)
     check_choice("et", et, columns.GENERATOR_TABLES, faults)
     is_table = isinstance(et, str) and et in columns.GENERATOR_TABLES
     if is_table and not (np.isscalar(element) and element in net[et].index):
         row = element if np.isscalar(element) else repr(element)
         faults.add(et, row, None, "there is no such element", f"Give an index of net.{et}")
     faults.raise_any()
-
-
-def _number_faults(values: Mapping[str, float]) -> Faults:
-    faults = Faults()
-    for name, value in values.items():
-        check_number(name, value, faults)
-    return faults

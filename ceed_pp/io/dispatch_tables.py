@@ -10,11 +10,11 @@ import pandas as pd
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import did_you_mean, normalised
 from ceed_pp.errors import Faults, error_in, option_error, some_of
-from ceed_pp.io.tables.headers import INDEX, Vocabulary, alias_spellings, unit_aliases
+from ceed_pp.io.tables.headers import INDEX, Vocabulary, alias_spellings, unit_aliases, written_name
 from ceed_pp.io.tables.reading import Table, TableFormat, TableSource, read_table
 from ceed_pp.io.unit_rows import NAME_ALIASES
 from ceed_pp.network.columns import SET_POINTS, UNIT_TABLES
-from ceed_pp.network.tables import Net, check_numeric, numbers
+from ceed_pp.network.tables import Net, check_numeric, numbers, scaled
 from ceed_pp.network.units import Units
 from ceed_pp.objectives import BUILT_IN
 
@@ -67,7 +67,7 @@ def read_dispatches(
     if isinstance(given, pd.Series):
         given = given.to_numpy() if given.index.dtype.kind in "iu" else given.to_dict()
     if isinstance(given, Mapping):
-        names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in given]
+        names = [written_name(key) for key in given]
         given = pd.DataFrame({"name": names, "p_mw": list(given.values())})
     has_headers = isinstance(given, pd.DataFrame) and given.columns.dtype.kind not in "iu"
     if has_headers or isinstance(given, str | os.PathLike):
@@ -82,12 +82,9 @@ def _result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFr
     if given is None:
         return {}
     if isinstance(given, Mapping):
-        are_tables = len(given) and all(isinstance(value, pd.DataFrame) for value in given.values())
-        return (
-            {str(et).removeprefix("res_"): table for et, table in given.items()}
-            if are_tables
-            else None
-        )
+        if given and all(isinstance(value, pd.DataFrame) for value in given.values()):
+            return {str(et).removeprefix("res_"): table for et, table in given.items()}
+        return None
     if not (isinstance(given, pd.DataFrame) and {"p_mw"} <= set(given.columns) <= set(_RES_GEN)):
         return None
     is_of_all_units = _ANGLE not in given and len(given) == len(units)
@@ -96,7 +93,7 @@ def _result_tables(given: object, net: Net, units: Units) -> dict[str, pd.DataFr
 
 def _from_result_tables(tables: dict[str, pd.DataFrame], net: Net, units: Units) -> Dispatches:
     """One dispatch. A row of an element that is no unit must be idle, or as stored."""
-    set_points = {column: np.full((1, len(units)), np.nan) for column in SET_POINTS}
+    set_points = _empty_set_points(1, units)
     faults = Faults()
     for et, table in tables.items():
         if et not in UNIT_TABLES:
@@ -104,21 +101,19 @@ def _from_result_tables(tables: dict[str, pd.DataFrame], net: Net, units: Units)
                 "p_mw", f"{et!r} is no table of units", f"Use {some_of(UNIT_TABLES)}"
             )
         place, of_table = f"res_{et}", np.flatnonzero(units.et == et)
-        strangers = table.index[~table.index.isin(net[et].index) | table.index.duplicated()]
+        unknown = table.index[~table.index.isin(net[et].index) | table.index.duplicated()]
         problem = f"net.{et} has no such row, or it is given twice"
-        faults.add_rows(place, strangers, None, problem, f"Index the table as net.{et} is")
-        if len(strangers):
+        faults.add_rows(place, unknown, None, problem, f"Index the table as net.{et} is")
+        if len(unknown):
             continue
+        of_units = table.reindex(units.element[of_table])
         for column in SET_POINTS:
             check_numeric(table, place, column, faults)
-            set_points[column][0, of_table] = numbers(
-                table.reindex(units.element[of_table]), column
-            )
+            set_points[column][0, of_table] = numbers(of_units, column)
         lacking = units.element[of_table][~np.isfinite(set_points["p_mw"][0, of_table])]
         faults.add_rows(place, lacking, "p_mw", "no output is given", "Give one for each unit")
         others = table.drop(index=units.element[of_table], errors="ignore")
-        stored, p_mw = net[et].loc[others.index], numbers(others, "p_mw", 0.0)
-        stored_mw = numbers(stored, "p_mw", 0.0) * numbers(stored, "scaling", 1.0)
+        p_mw, stored_mw = numbers(others, "p_mw", 0.0), scaled(net[et].loc[others.index], "p_mw")
         moved = others.index[(p_mw != 0) & ~np.isclose(p_mw, stored_mw, atol=1e-3)]
         problem = "the element is not dispatched, and this is not its stored power"
         faults.add_rows(place, moved, "p_mw", problem, "Make it controllable, or drop the row")
@@ -164,7 +159,9 @@ def _from_table(
     )
     table = read_table(source, vocabulary, table_format)
     if INDEX in table and table.cells.keys() <= {INDEX, *_RES_GEN}:
-        res_gen = {column: table.numbers(column, column == INDEX) for column in table.cells}
+        res_gen = {
+            column: table.numbers(column, required=column == INDEX) for column in table.cells
+        }
         table.faults.raise_any()
         index = pd.to_numeric(res_gen.pop(INDEX), downcast="integer")
         return _from_result_tables({"gen": pd.DataFrame(res_gen, index)}, net, units)
@@ -179,13 +176,17 @@ def _from_table(
     return dispatches
 
 
+def _empty_set_points(dispatches: int, units: Units) -> dict[str, Floats]:
+    return {column: np.full((dispatches, len(units)), np.nan) for column in SET_POINTS}
+
+
 def _figures(units: Units) -> tuple[str, ...]:
     quantities = (*BUILT_IN, *units.pollutants)
     return (*_RESULT_COLUMNS, *quantities, *(f"{name}_cap" for name in quantities))
 
 
 def _one_per_dispatch(table: Table, units: Units, wide: dict[str, tuple[str, int]]) -> Dispatches:
-    set_points = {column: np.full((len(table), len(units)), np.nan) for column in SET_POINTS}
+    set_points = _empty_set_points(len(table), units)
     seen = set()
     for header in table.cells:
         if header in wide and wide[header] not in seen:
@@ -219,7 +220,7 @@ def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispat
     else:
         names = [f"{et} {element}" for et, element in units.keys]
     values = {column: table.numbers(column) for column in SET_POINTS}
-    set_points = {column: np.full((len(dispatch_of), len(units)), np.nan) for column in SET_POINTS}
+    set_points = _empty_set_points(len(dispatch_of), units)
     seen = set()
     for row, name in enumerate(names):
         if (unit := aliases.get(normalised(name))) is None:

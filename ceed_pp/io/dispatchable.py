@@ -22,12 +22,21 @@ from ceed_pp.network.edits import Edits
 from ceed_pp.network.fuels import IMPORT, RENEWABLE, VARIABLE, fuels_of, stated_fuels
 from ceed_pp.network.grid_checks import check_grid
 from ceed_pp.network.step_tables import TRANSFORMERS
-from ceed_pp.network.tables import Net, UnitKey, check_is_net, flags, numbers, switches, unit_keys
+from ceed_pp.network.tables import (
+    Net,
+    UnitKey,
+    check_is_net,
+    flags,
+    numbers,
+    scaled,
+    switches,
+    unit_keys,
+)
 from ceed_pp.network.unit_table import UnitTable, is_farm
 
-USUAL_BAND_PU = (0.9, 1.1)  # the band of EN 50160
+USUAL_MIN_VM_PU, USUAL_MAX_VM_PU = 0.9, 1.1  # the band of EN 50160
 USUAL_LOADING_PERCENT = 100.0
-NO_BAND_PU = (0.0, 2.0)  # what pandapower fills in for a bus without limits
+NO_MIN_VM_PU, NO_MAX_VM_PU = 0.0, 2.0  # what pandapower fills in for a bus without limits
 USUAL_FUEL = "gas"
 MOST_T_PER_MWH, LEAST_PERCENT = 5.0, 2.0  # beyond these, a value is in g/kWh or is a share
 
@@ -77,7 +86,8 @@ def make_dispatchable(
     check_number(
         "max_loading_percent", max_loading_percent, faults, least=LEAST_PERCENT, optional=True
     )
-    check_switch("hold_angle", True if hold_angle is None else hold_angle, faults)
+    if hold_angle is not None:
+        check_switch("hold_angle", hold_angle, faults)
     if fuel_key(default_fuel) not in PRICE_PER_MWH | prices:
         check_choice("default_fuel", default_fuel, PRICE_PER_MWH, faults)
     faults.raise_any()
@@ -119,10 +129,10 @@ def _named_fuels(net: Net, given: Mapping[str | UnitKey, str], faults: Faults) -
     generators = UnitTable(net, {et: np.arange(len(net[et])) for et in GENERATOR_TABLES})
     is_stated = generators.of_rows(stated_fuels) != ""
     is_stated &= ~generators.of_rows(lambda table: is_assumed(table, FUEL).tolist()).astype(bool)
-    named, own = np.full(len(generators), "", dtype=object), generators.of_rows(fuels_of)
+    named, present = np.full(len(generators), "", dtype=object), generators.of_rows(fuels_of)
     for unit, fuel in fuels_by_unit(generators, given, faults).items():
         named[unit] = fuel
-        if is_stated[unit] and fuel_key(fuel) != fuel_key(own[unit]):
+        if is_stated[unit] and fuel_key(fuel) != fuel_key(present[unit]):
             problem = f"it names another fuel than the option fuels, {fuel!r}"
             generators.add_fault(faults, unit, FUEL, problem, "Change the column, or the option")
     return {et: named[generators.et == et] for et in GENERATOR_TABLES}
@@ -140,9 +150,8 @@ def _fuels(net: Net, et: str, named: np.ndarray, default_fuel: str) -> np.ndarra
         presumed[~flags(table, "controllable", False)] = ""
     presumed[switches(table, CURTAILABLE) == 1] = "renewable"
     presumed[is_farm(table)] = ""
-    return np.array(
-        [name and fuel_key(name) for name in np.where(fuel == "", presumed, fuel)], object
-    )
+    fuel = np.where(fuel == "", presumed, fuel)
+    return np.array([fuel_key(name) for name in fuel], dtype=object)
 
 
 def _check_fuels(
@@ -156,9 +165,8 @@ def _check_fuels(
     for et, names in fuel.items():
         costs = net.poly_cost[is_assumed(net.poly_cost, PRICE) & (net.poly_cost["et"] == et)]
         priced_as = dict(zip(costs["element"], stated_fuels(costs), strict=True))
-        has_changed = [
-            priced_as.get(at, name) != name for at, name in zip(net[et].index, names, strict=True)
-        ]
+        fuels = zip(net[et].index, names, strict=True)
+        has_changed = [priced_as.get(element, name) != name for element, name in fuels]
         needs_price = (~_has_cost(net, et) | np.array(has_changed, dtype=bool)) & ~is_farm(net[et])
         for element, name in zip(net[et].index[needs_price], names[needs_price], strict=True):
             if name and name not in PRICE_PER_MWH | prices:
@@ -185,10 +193,6 @@ def _is_empty(table: pd.DataFrame, column: str) -> Flags:
     return table[column].isna().to_numpy() if column in table else np.ones(len(table), dtype=bool)
 
 
-def _stored(table: pd.DataFrame, column: str) -> Floats:
-    return numbers(table, column, 0.0) * numbers(table, "scaling", 1.0) + 0.0
-
-
 def _fill(edits: Edits, et: str, rows: Flags, column: str, value: Any, reason: str) -> None:
     edits.assume(et, rows & _is_empty(edits.net[et], column), column, value, reason)
 
@@ -204,16 +208,16 @@ def _clear_empty_curves(edits: Edits) -> None:
 def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
     """Those with a known fuel become units, so that their cost and emission count."""
     table = edits.net.sgen
-    p_mw = _stored(table, "p_mw")
-    was_free, is_open = flags(table, "controllable", False), (fuel != "") & ~is_farm(table)
+    p_mw = scaled(table, "p_mw")
+    was_free, has_fuel = flags(table, "controllable", False), (fuel != "") & ~is_farm(table)
     is_renewable = _can_be_curtailed(table, fuel, RENEWABLE)
     is_unprepared = ~was_free | _is_empty(table, "max_p_mw")
-    is_curtailed = is_open & is_unprepared & is_renewable & (p_mw >= 0)
-    is_plant = is_open & ~was_free & ~is_renewable & ~np.isin(fuel, RENEWABLE)
+    is_curtailed = has_fuel & is_unprepared & is_renewable & (p_mw >= 0)
+    is_plant = has_fuel & ~was_free & ~is_renewable & ~np.isin(fuel, RENEWABLE)
     is_new, is_fixed = is_curtailed | is_plant, is_plant & _is_empty(table, "max_p_mw")
     edits.set("sgen", is_new, "controllable", True, "an sgen with a known fuel is a unit")
     _make_curtailable(edits, "sgen", is_curtailed)
-    for column in ("min_p_mw", "max_p_mw"):
+    for column in columns.P_LIMITS:
         _fill(edits, "sgen", is_fixed, column, p_mw, "without limits it keeps its output")
     is_unit = is_new | (was_free & ~is_farm(table))
     _fill_p_limits(edits, "sgen", is_unit, p_mw)
@@ -223,12 +227,12 @@ def _free_sgens(edits: Edits, fuel: np.ndarray) -> None:
 def keep_power_factor(edits: Edits, rows: Flags) -> None:
     """For those of these sgens that have no reactive limits, which a dispatch would use at will."""
     table = edits.net.sgen
-    q_mvar = _stored(table, "q_mvar")
+    q_mvar = scaled(table, "q_mvar")
     has_no_q_range = _is_empty(table, "min_q_mvar") & _is_empty(table, "max_q_mvar")
     has_no_q_range &= rows & ~flags(table, columns.CURVE_FLAG, False)
     given_mw, given_mvar = numbers(table, "p_mw"), numbers(table, "q_mvar")
     has_line = has_no_q_range & (given_mw > 0) & (given_mvar != 0)
-    for column in ("min_q_mvar", "max_q_mvar"):
+    for column in columns.Q_LIMITS:
         edits.set("sgen", has_no_q_range & ~has_line, column, q_mvar, "it keeps its power factor")
     edits.set(
         "sgen", has_line, columns.CURVE_FLAG, True, "a line of Q over P keeps its power factor"
@@ -241,7 +245,7 @@ def keep_power_factor(edits: Edits, rows: Flags) -> None:
 def _make_curtailable(edits: Edits, et: str, rows: Flags) -> None:
     """A max_p_mw that is given is the plant's rating, so the available power gets a column."""
     table, reason = edits.net[et], "a renewable unit can be curtailed from its stored output"
-    p_mw, has_rating = _stored(table, "p_mw"), ~_is_empty(table, "max_p_mw")
+    p_mw, has_rating = scaled(table, "p_mw"), ~_is_empty(table, "max_p_mw")
     _fill(edits, et, rows, CURTAILABLE, True, reason)
     _fill(edits, et, rows & has_rating, AVAILABLE, p_mw, reason)
     p_mw = np.fmax(p_mw, numbers(table, AVAILABLE))
@@ -253,21 +257,21 @@ def _fill_p_limits(edits: Edits, et: str, rows: Flags, p_mw: Floats) -> None:
     table, reason = edits.net[et], "a plant runs from zero up to its rating, or its stored output"
     most_mw = np.fmax.reduce([p_mw, numbers(table, "sn_mva"), numbers(table, "min_p_mw")])
     _fill(edits, et, rows, "max_p_mw", most_mw.clip(min=0), reason)
-    least_mw = np.fmin(_stored(table, "p_mw"), numbers(table, "max_p_mw")).clip(max=0)
+    least_mw = np.fmin(scaled(table, "p_mw"), numbers(table, "max_p_mw")).clip(max=0)
     _fill(edits, et, rows, "min_p_mw", least_mw, reason)
 
 
 def _limit_gens(edits: Edits, fuel: np.ndarray) -> None:
     net, table = edits.net, edits.net.gen
-    p_mw, is_slack = _stored(table, "p_mw"), flags(table, "slack", False)
+    p_mw, is_slack = scaled(table, "p_mw"), flags(table, "slack", False)
     is_free = flags(table, "controllable", True) & ~is_farm(table)
     is_variable = _can_be_curtailed(table, fuel, VARIABLE)
     # A gen with a cost has been prepared for an OPF, so its max_p_mw is what is available.
     is_unprepared = ~_has_cost(net, "gen") | _is_empty(table, "max_p_mw")
     _make_curtailable(edits, "gen", is_free & is_variable & is_unprepared & ~is_slack & (p_mw >= 0))
     is_unsized = is_slack & np.isnan(numbers(table, "sn_mva"))  # its stored output means nothing
-    whole_load_mw = 2 * np.abs(_stored(net.load, "p_mw")).sum()
-    _fill_p_limits(edits, "gen", is_free, np.where(is_unsized, whole_load_mw, p_mw))
+    twice_the_load_mw = 2 * np.abs(scaled(net.load, "p_mw")).sum()
+    _fill_p_limits(edits, "gen", is_free, np.where(is_unsized, twice_the_load_mw, p_mw))
 
 
 def _add_curves(
@@ -282,9 +286,9 @@ def _add_curves(
     is_stale = _add_costs(edits, et, is_unit, fuel, prices)
     factor_of = T_PER_MWH | factors
     factor = np.array([factor_of.get(name, np.nan) for name in fuel])
-    is_open = np.all([_is_empty(table, column) for column in columns.EMISSION], axis=0)
-    is_open |= is_assumed(table, EMISSION_FACTOR) & (np.isin(fuel, list(factors)) | is_stale)
-    edits.assume(et, is_unit & is_open, EMISSION_FACTOR, factor, "it is assumed for its fuel")
+    may_be_set = np.all([_is_empty(table, column) for column in columns.EMISSION], axis=0)
+    may_be_set |= is_assumed(table, EMISSION_FACTOR) & (np.isin(fuel, list(factors)) | is_stale)
+    edits.assume(et, is_unit & may_be_set, EMISSION_FACTOR, factor, "it is assumed for its fuel")
 
 
 def _add_costs(
@@ -297,13 +301,13 @@ def _add_costs(
     if len(new := index[rows & ~_has_cost(net, et)]):
         added = list(pandapower.create_poly_costs(net, new, et, np.full(len(new), np.nan)))
     costs, stale = net.poly_cost, []
-    is_open = is_assumed(costs, PRICE) | costs.index.isin(added)
-    is_open &= (costs["et"] == et) & costs["element"].isin(index[rows])
+    may_be_set = is_assumed(costs, PRICE) | costs.index.isin(added)
+    may_be_set &= (costs["et"] == et) & costs["element"].isin(index[rows])
     for row, element, old, old_fuel in zip(
-        costs.index[is_open],
-        costs["element"][is_open],
-        costs[PRICE][is_open],
-        np.array(stated_fuels(costs), dtype=object)[is_open],
+        costs.index[may_be_set],
+        costs["element"][may_be_set],
+        costs[PRICE][may_be_set],
+        np.array(stated_fuels(costs), dtype=object)[may_be_set],
         strict=True,
     ):
         name = fuel_of[element]
@@ -320,26 +324,22 @@ def _add_costs(
 def _add_network_limits(
     edits: Edits, band_pu: tuple[float, float] | None, loading_percent: float | None
 ) -> None:
+    low_pu, high_pu = (None, None) if band_pu is None else band_pu
+    # Table, column, the value that stands for no limit, the usual limit, and the user's.
     limits = [
-        ("bus", column, none, usual, given)
-        for column, none, usual, given in zip(
-            ("min_vm_pu", "max_vm_pu"),
-            NO_BAND_PU,
-            USUAL_BAND_PU,
-            (None, None) if band_pu is None else band_pu,
-            strict=True,
-        )
+        ("bus", "min_vm_pu", NO_MIN_VM_PU, USUAL_MIN_VM_PU, low_pu),
+        ("bus", "max_vm_pu", NO_MAX_VM_PU, USUAL_MAX_VM_PU, high_pu),
     ]
     for et in ("line", *TRANSFORMERS):
         limits.append((et, "max_loading_percent", 0.0, USUAL_LOADING_PERCENT, loading_percent))
     for et, column, none, usual, given in limits:
         table = edits.net[et]
-        is_open = _is_empty(table, column) | (numbers(table, column) == none)
+        may_be_set = _is_empty(table, column) | (numbers(table, column) == none)
         if given is not None:
-            is_open |= is_assumed(table, column)
-            if kept := np.count_nonzero(~is_open):
+            may_be_set |= is_assumed(table, column)
+            if kept := np.count_nonzero(~may_be_set):
                 warn(f"{kept} of {len(table)} rows of net.{et} keep their own {column}")
-        edits.assume(et, is_open, column, float(given or usual), "it had no limit")
+        edits.assume(et, may_be_set, column, float(given or usual), "it had no limit")
 
 
 def _enable_taps(edits: Edits) -> None:
@@ -351,11 +351,12 @@ def _enable_taps(edits: Edits) -> None:
 
 def _hold_angles(edits: Edits, given: bool | None) -> None:
     table = edits.net.ext_grid
-    is_open = np.isnan(switches(table, HOLD_ANGLE))
+    may_be_set = np.isnan(switches(table, HOLD_ANGLE))
     if given is not None:
-        is_open |= is_assumed(table, HOLD_ANGLE)
+        may_be_set |= is_assumed(table, HOLD_ANGLE)
     if given is False:
-        edits.set("ext_grid", is_open, HOLD_ANGLE, False, "it was asked for")
+        edits.set("ext_grid", may_be_set, HOLD_ANGLE, False, "it was asked for")
     else:
-        write = edits.assume if len(table) > 1 else edits.set  # alone, it assumes nothing
-        write("ext_grid", is_open, HOLD_ANGLE, True, "no operator can move an upstream angle")
+        # A lone ext_grid holds its angle anyway, so that is no assumption.
+        write = edits.assume if len(table) > 1 else edits.set
+        write("ext_grid", may_be_set, HOLD_ANGLE, True, "no operator can move an upstream angle")

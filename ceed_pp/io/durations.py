@@ -10,7 +10,8 @@ from ceed_pp.errors import Faults, InputError, error_in, some_of, warn
 from ceed_pp.io.tables.reading import Table
 from ceed_pp.io.timestamps import DAY_S, HOUR_S, REMEDY, Stamps, read_stamps
 
-TIME_COLUMNS = ("time", "timestamp", "datetime", "date", "hour")
+TIMESTAMP_COLUMNS = ("time", "timestamp", "datetime")
+TIME_COLUMNS = (*TIMESTAMP_COLUMNS, "date", "hour")
 DURATION = "duration_h"
 _CLOCK_CHANGE_MONTHS, _FRIDAY, _LATEST_CLOCK_CHANGE_H = (3, 4, 9, 10, 11), 4, 4
 _INCLUSIVE_ENDS_S = (1, 60, DAY_S)  # as in 00:00 - 00:59, which lasts an hour
@@ -89,9 +90,9 @@ def _warn_of_order(table: Table, order: Ints, is_coupled: bool) -> None:
 def _stamps(table: Table) -> Stamps | None:
     """One column with date and time, or else the date of one and the time of another."""
     found, faults = [], Faults()
-    for column in filter(table.__contains__, TIME_COLUMNS):
+    for column in TIME_COLUMNS:
         with faults.collecting():
-            if stamps := read_stamps(table, column):
+            if column in table and (stamps := read_stamps(table, column)):
                 found.append(stamps)
     for stamps in found:
         if stamps.day.any() and stamps.clock_s[:, 0].any():

@@ -20,13 +20,22 @@ from ceed_pp.network.assumptions import is_assumed, note_assumed
 from ceed_pp.network.edits import Edits
 from ceed_pp.network.fuels import fuels_of
 from ceed_pp.network.sources import source_faults
-from ceed_pp.network.tables import Net, check_is_net, flags, numbers
+from ceed_pp.network.tables import Net, check_is_net, flags, numbers, scaled
 from ceed_pp.network.unit_table import UnitTable, is_farm
 from ceed_pp.network.units import read_units
 
 # The wind is that of a good site on land. The irradiance is that of Biswas et al. (2017).
-TYPICAL = dict(zip(columns.WIND[1:6], (8.0, 2.0, 3.0, 12.0, 25.0), strict=True))
-TYPICAL |= dict(zip(columns.SOLAR[1:5], (6.0, 0.6, 800.0, 120.0), strict=True))
+TYPICAL = {
+    "weibull_scale_m_per_s": 8.0,
+    "weibull_shape": 2.0,
+    "cut_in_m_per_s": 3.0,
+    "rated_m_per_s": 12.0,
+    "cut_out_m_per_s": 25.0,
+    "lognormal_mu": 6.0,
+    "lognormal_sigma": 0.6,
+    "standard_w_per_m2": 800.0,
+    "knee_w_per_m2": 120.0,
+}
 TYPICAL_ERROR = 0.15  # of the rating
 # As multiples of the net's typical price, so that they suit any currency.
 TYPICAL_PRICES = dict(zip(columns.SOURCE_PRICES, (0.5, 1.0, 0.5), strict=True))
@@ -203,21 +212,22 @@ def make_uncertain(
         raise error_in("net", problem, remedy)
     typical = _typical(net, values)
     assumed = {column: typical[column] for column in shared if column not in values}
-    of_any_farm = {"rated_p_mw": 1.0, "forecast_mw": 0.0, "forecast_std_mw": 1.0}
-    sample = of_any_farm if forecast_error else {"rated_p_mw": 1.0}
+    sample = {"rated_p_mw": 1.0}  # the shared values are checked once, on a farm of any size
+    if forecast_error:
+        sample |= {"forecast_mw": 0.0, "forecast_std_mw": 1.0}
     for fault in source_faults(sample | values | assumed):
         faults.add_option(*fault)
     faults.raise_any()
     edits, reason = Edits(net), "its power is uncertain"
     for et, rows in chosen.items():
         rated_mw, available_mw = _rated_and_available_mw(net[et])
-        own: dict[str, Any] = {"rated_p_mw": rated_mw, "min_p_mw": 0.0, "max_p_mw": rated_mw}
+        cells: dict[str, Any] = {"rated_p_mw": rated_mw, "min_p_mw": 0.0, "max_p_mw": rated_mw}
         if forecast_error:
-            own |= {"forecast_mw": available_mw, "forecast_std_mw": forecast_error * rated_mw}
+            cells |= {"forecast_mw": available_mw, "forecast_std_mw": forecast_error * rated_mw}
         if et == "sgen":
             keep_power_factor(edits, rows & ~flags(net.sgen, "controllable", False))
-        own |= {"controllable": True, columns.AVAILABLE: np.nan, columns.CURTAILABLE: np.nan}
-        for column, value in (own | values).items():
+        cells |= {"controllable": True, columns.AVAILABLE: np.nan, columns.CURTAILABLE: np.nan}
+        for column, value in (cells | values).items():
             edits.set(et, rows, column, value, reason)
         for column, value in assumed.items():
             edits.assume(et, rows, column, value, "it is typical of a farm")
@@ -227,15 +237,13 @@ def make_uncertain(
 def _can_be_farm(table: pd.DataFrame, fuel: str) -> Flags:
     is_certain = ~is_farm(table) & ~flags(table, "slack", False)
     has_fuel = np.array(fuels_of(table), dtype=object) == fuel
-    return has_fuel & is_certain & (_rated_and_available_mw(table)[0] > 0)
+    rated_mw, _ = _rated_and_available_mw(table)
+    return has_fuel & is_certain & (rated_mw > 0)
 
 
 def _rated_and_available_mw(table: pd.DataFrame) -> Floats:
     """Without a max_p_mw of the user's, the rating is the largest power that the row tells of."""
-    stored_mw, most_mw = (
-        numbers(table, "p_mw") * numbers(table, "scaling", 1.0),
-        numbers(table, "max_p_mw"),
-    )
+    stored_mw, most_mw = scaled(table, "p_mw"), numbers(table, "max_p_mw")
     sizes = ("p_mw", "max_p_mw", columns.SERIES_BASE["p_mw"])
     largest_mw = np.fmax.reduce([stored_mw, *(numbers(table, column) for column in sizes)])
     has_peak = (largest_mw > 0) & ("profile" in table.columns)  # SimBench's p_mw is the peak power
@@ -261,14 +269,13 @@ def _typical_price(net: Net) -> float:
     units = read_units(UnitTable.of(net), Faults())
     full_mw = np.nan_to_num(units.p_range_mw[:, 1], posinf=abs(net.load["p_mw"].sum()))
     prices = units.full_load_prices(full_mw)
-    if not (counts := units.is_thermal & (prices > 0) & (full_mw > 0)).any():
+    is_priced = units.is_thermal & (prices > 0) & (full_mw > 0)
+    if not is_priced.any():
         problem = "a farm's typical prices follow from the thermal units' costs, and there are none"
-        raise option_error(
-            "net",
-            problem,
-            f"Add them first, as make_dispatchable does, or give {', '.join(TYPICAL_PRICES)}",
-        )
-    return float(np.quantile(prices[counts], 0.5, weights=full_mw[counts], method="inverted_cdf"))
+        remedy = f"Add them first, as make_dispatchable does, or give {', '.join(TYPICAL_PRICES)}"
+        raise option_error("net", problem, remedy)
+    median = np.quantile(prices[is_priced], 0.5, weights=full_mw[is_priced], method="inverted_cdf")
+    return float(median)
 
 
 def fit_weibull(speeds_m_per_s: ArrayLike) -> dict[str, float]:
@@ -295,7 +302,9 @@ def fit_weibull(speeds_m_per_s: ArrayLike) -> dict[str, float]:
     if speeds.ndim > 1:
         raise option_error(name, f"they have the shape {speeds.shape}", remedy)
     if len(bad := np.flatnonzero((speeds < 0) | (speeds > MOST_M_PER_S))):
-        problem = f"reading {bad[0] + 1} is {speeds.flat[bad[0]]:g}, which no wind is"
+        problem = (
+            f"reading {bad[0] + 1} is {speeds.flat[bad[0]]:g}, which is no possible wind speed"
+        )
         raise option_error(name, problem, remedy)
     if gaps := np.isnan(speeds).sum():
         warn(f"{gaps} of {speeds.size} wind speeds are missing, and are left out")

@@ -22,7 +22,7 @@ PAGE_SUFFIXES = (".html", ".htm")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -83,10 +83,15 @@ def check_writable(path: PathLike, suffixes: tuple[str, ...]) -> Path:
             raise error_in(
                 file, "it is read-only", "Choose another name, or change its permissions"
             )
-        # Only a trial tells: permissions do not show a read-only disk, or a name that is too long.
-        (trial := _draft_of(file)).touch()
-        trial.unlink()
+        _try_writing(file)
     return file
+
+
+def _try_writing(file: Path) -> None:
+    """Permissions do not show a read-only disk, or a name that is too long."""
+    draft = _draft_of(file)
+    draft.touch()
+    draft.unlink()
 
 
 def _draft_of(file: Path) -> Path:
@@ -110,8 +115,7 @@ def make_folder(folder: Path) -> None:
             folder, f"it cannot be made a folder ({error.strerror})", "Choose another place"
         ) from error
     with _refusing_to_write(folder):
-        (trial := _draft_of(folder / "trial")).touch()
-        trial.unlink()
+        _try_writing(folder / "trial")
 
 
 @contextmanager
@@ -147,15 +151,14 @@ def decode(file: Path, encoding: str | None = None, is_code: bool = False) -> st
     Code has no numbers that a wrong code page could change, so any will do for it.
     """
     raw = file.read_bytes()
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
-        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    start = raw[:200]
+    if not marked and start.count(0) > len(start) / 4:  # in UTF-16, ASCII has a zero byte each
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or marked or "utf-8")
     except LookupError as error:
-        raise option_error(
-            "encoding", f"{encoding!r} is unknown", "Name one such as cp1250"
-        ) from error
+        raise unknown_encoding(encoding) from error
     except UnicodeDecodeError as error:
         if encoding or marked:
             raise error_in(
@@ -167,6 +170,10 @@ def decode(file: Path, encoding: str | None = None, is_code: bool = False) -> st
     if "\0" in text:
         raise error_in(file, "it is not a text file", "Save it as CSV in UTF-8, or as xlsx")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def unknown_encoding(encoding: object) -> InputError:
+    return option_error("encoding", f"{encoding!r} is unknown", "Name one such as cp1250")
 
 
 def read_json(file: Path, remedy: str, encoding: str | None = None) -> Any:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ceed_pp.errors import error_in
 
 _THEN_JSON = "and save the net with pandapower.to_json"
+_FROM_CIM = f"Read its files with pandapower.converter.cim.from_cim.from_cim, {_THEN_JSON}"
 
 
 class Format(NamedTuple):
@@ -23,12 +24,7 @@ FORMATS = (
         rb'@!|\s*[01]\s*,\s*[\d.]+\s*,\s*[23]\d\s*,[^\n/]*/|\s*\{\s*"network".*"caseid"',
         "Convert its RAW file with MATPOWER's psse2mpc and savecase, and give the .m file",
     ),
-    Format(
-        "CGMES (CIM)",
-        (".rdf",),
-        rb"(\xef\xbb\xbf)?\s*<.*iec\.ch/(TC57|CIM)",
-        f"Read its files with pandapower.converter.cim.from_cim.from_cim, {_THEN_JSON}",
-    ),
+    Format("CGMES (CIM)", (".rdf",), rb"(\xef\xbb\xbf)?\s*<.*iec\.ch/(TC57|CIM)", _FROM_CIM),
     Format(
         "netCDF or HDF5",
         (".nc", ".nc4", ".h5", ".hdf5"),
@@ -52,7 +48,7 @@ def check_not_foreign(file: Path) -> None:
             raise error_in(file, f"it is in the format {name}, which is not read", remedy)
     if suffix in (".xml", ".zip"):
         problem = f"{suffix} files, such as those of CGMES, are not read"
-        raise error_in(file, problem, f"If it is CGMES: {FORMATS[1].remedy}")
+        raise error_in(file, problem, f"If it is CGMES: {_FROM_CIM}")
 
 
 def _start_of(file: Path) -> bytes:

@@ -9,7 +9,7 @@ from ceed_pp.common.checks import check_number
 from ceed_pp.common.spelling import did_you_mean, normalised
 from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.io.create import set_values
-from ceed_pp.io.tables.headers import alias_spellings, unit_aliases
+from ceed_pp.io.tables.headers import alias_spellings, unit_aliases, written_name
 from ceed_pp.network.assumptions import EMISSION_FACTOR, assumed_values, note_assumed, set_text
 from ceed_pp.network.columns import FUEL, UNIT_TABLES
 from ceed_pp.network.fuels import IMPORT, fuels_of_types, standard_name, stated_fuels
@@ -43,10 +43,8 @@ _FUEL_AND_UPKEEP = {
     "nuclear": (7.45, 4.46),
     "biomass": (17.33, 0.0),
 }
-_EFFICIENCY = {fuel: share for fuel, (_, share) in BURNT.items()} | {
-    "nuclear": 0.33,
-    "biomass": 0.35,
-}
+_EFFICIENCY = {fuel: share for fuel, (_, share) in BURNT.items()}
+_EFFICIENCY |= {"nuclear": 0.33, "biomass": 0.35}
 PRICE_PER_MWH = dict.fromkeys(T_PER_MWH, 0.0) | {
     fuel: round(price / _EFFICIENCY[fuel] + upkeep, 1)
     for fuel, (price, upkeep) in _FUEL_AND_UPKEEP.items()
@@ -84,23 +82,26 @@ def create_fuel_emissions(
     factors = T_PER_MWH | by_fuel("factors_t_per_mwh", factors_t_per_mwh, faults, least=0)
     faults.raise_any()
     assumed = [assumed_values(net, *key) for key in units.keys]
-    is_open = units.lacks_emission | [EMISSION_FACTOR in assumptions for assumptions in assumed]
+    needs_factor = units.lacks_emission | [
+        EMISSION_FACTOR in assumptions for assumptions in assumed
+    ]
     stated, of_type = (unit_table.of_rows(read) for read in (stated_fuels, fuels_of_types))
-    chosen = {unit: stated[unit] for unit in np.flatnonzero(is_open).tolist()}
+    chosen = {unit: stated[unit] for unit in np.flatnonzero(needs_factor).tolist()}
     mapped, guessed = {}, {}
     for unit, fuel in chosen.items():
         is_given = fuel and FUEL not in assumed[unit]
         if not is_given and of_type[unit]:
             guessed[unit] = of_type[unit]
     if isinstance(fuels, Mapping):
-        mapped = _mapped(units, fuels, is_open, faults)
+        mapped = _mapped(units, fuels, needs_factor, faults)
     elif is_by_cost:
         unknown = [unit for unit, fuel in (chosen | guessed).items() if not fuel]
         guessed |= _by_merit_order(net, units, unknown)
     elif fuels is not None:
         remedy = f"Give a mapping from units to fuels, or {MERIT_ORDER!r}"
         raise option_error("fuels", f"{fuels!r} is unknown", remedy)
-    _check_fuels(units, chosen := chosen | guessed | mapped, factors, faults)
+    chosen = chosen | guessed | mapped
+    _check_fuels(units, chosen, factors, faults)
     for unit, fuel in chosen.items():
         factor = factors[fuel_key(fuel)]
         set_values(net, *units.keys[unit], {EMISSION_FACTOR: factor})
@@ -133,7 +134,7 @@ def fuels_by_unit(
 ) -> dict[int, str]:
     aliases, found = unit_aliases(units), {}
     for key, fuel in fuels.items():
-        name = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        name = written_name(key)
         if (unit := aliases.get(normalised(name))) is None:
             hint = did_you_mean(name, alias_spellings(units).values())
             remedy = f"{hint}Give its name, or its table and index: 'gen 0'"
@@ -144,13 +145,13 @@ def fuels_by_unit(
 
 
 def _mapped(
-    units: Units, fuels: Mapping[str | UnitKey, str], is_open: np.ndarray, faults: Faults
+    units: Units, fuels: Mapping[str | UnitKey, str], needs_factor: np.ndarray, faults: Faults
 ) -> dict[int, str]:
     found = fuels_by_unit(units, fuels, faults)
     for unit in found:
-        if not is_open[unit] and units.curves.emission[unit, 0].any():
+        if not needs_factor[unit] and units.curves.emission[unit, 0].any():
             warn(f"{units.label(unit)} keeps its own emission data, so its fuel has no effect")
-    return {unit: fuel for unit, fuel in found.items() if is_open[unit]}
+    return {unit: fuel for unit, fuel in found.items() if needs_factor[unit]}
 
 
 def _by_merit_order(net: Net, units: Units, chosen: list[int]) -> dict[int, str]:

@@ -159,7 +159,9 @@ def _moment(found: re.Match[str], side: str = "") -> _Moment:
     parts = {name: found[side + name] or "" for name in _INSTANT.groupindex}
     clock_s = round(_seconds(parts["clock"] or "0"))
     if parts["half"]:
-        clock_s = clock_s % (12 * HOUR_S) + 12 * HOUR_S * (parts["half"].upper() == "PM")
+        clock_s %= 12 * HOUR_S
+        if parts["half"].upper() == "PM":
+            clock_s += 12 * HOUR_S
     clock_s += DAY_S * int(parts["days"] or 0)
     return _Moment(parts["date"], clock_s, parts["zone"].upper(), parts["offset"])
 
@@ -222,10 +224,13 @@ def _days(table: Table, column: str, dates: list[tuple[str, str]], has_clock: bo
 def _ordinal(text: str, order: str) -> float:
     """NaN if there is no such day. A year of four digits in front, or points, settle the order."""
     parts = [int(part) for part in re.split(r"\D", text)]
-    order = "ymd" if parts[0] > 99 else "dmy" if "." in text else order
+    if parts[0] > 99:
+        order = "ymd"
+    elif "." in text:
+        order = "dmy"
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     try:
-        return date(year + 2000 * (year < 100), month, day).toordinal()
+        return date(2000 + year if year < 100 else year, month, day).toordinal()
     except ValueError:
         return np.nan
 

@@ -33,7 +33,7 @@ _LIMIT_ALIASES = {
     for gap in ("", "_")
     for side in ("min", "max")
 }
-_RAMP_ALIASES = {"ur": "ramp_up_mw_per_h", "dr": "ramp_down_mw_per_h"}
+_RAMP_ALIASES = {"ur": columns.RAMP_UP, "dr": columns.RAMP_DOWN}
 _RAMP_ALIASES |= {f"{name}i": column for name, column in _RAMP_ALIASES.items()}
 _SPELT_GREEK = ("alpha", "beta", "gamma", "delta", "eta", "zeta", "lambda", "xi")
 _TEXTBOOK_NAMES = (*"abcdef", *"αβγδεζηλξ", *_SPELT_GREEK)
@@ -91,9 +91,8 @@ class UnitRow:
         return any(column in table.cells for table, _ in self.places)
 
     def add_fault(self, column: str | None, problem: str, remedy: str) -> None:
-        table, row = next(
-            (place for place in self.places if column in place[0].cells), self.places[0]
-        )
+        with_column = [(table, row) for table, row in self.places if column in table.cells]
+        table, row = (with_column or self.places)[0]
         table.add_fault(row, column, problem, remedy)
 
 

@@ -25,8 +25,9 @@ def net_from_units(table: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey
     if len({row.values.get("bus") for row in table.rows}) > 1:
         warn(f"{table.place}: without a network, the column bus has no effect")
     for number in thermal:
-        for column in {"min_p_mw", "max_p_mw"} - table.rows[number].values.keys():
-            table.rows[number].add_fault(column, "the limit is missing", "Give it in MW")
+        for column in columns.P_LIMITS:
+            if column not in table.rows[number].values:
+                table.rows[number].add_fault(column, "the limit is missing", "Give it in MW")
     net = pandapower.create_empty_network(name=table.place, sn_mva=100.0, add_stdtypes=False)
     bus = pandapower.create_bus(net, vn_kv=110.0)
     pandapower.create_load(net, bus, p_mw=demand_mw)
@@ -35,7 +36,7 @@ def net_from_units(table: UnitRows, demand_mw: float) -> tuple[Net, list[UnitKey
         pandapower.create_gens(net, [bus] * (len(thermal) - 1), p_mw=0.0, controllable=True)
     elements = [("ext_grid", 0), *(("gen", int(gen)) for gen in net.gen.index)]
     keys = dict(zip(thermal, elements, strict=True))
-    return net, _write_rows(net, table, keys, wind_bus=int(bus))
+    return net, _write_rows(net, table, keys, farm_bus=int(bus))
 
 
 def attach_units(net: Net, table: UnitRows) -> list[UnitKey]:
@@ -52,7 +53,7 @@ def attach_units(net: Net, table: UnitRows) -> list[UnitKey]:
                 problem = f"an earlier row is for {key[0]} {key[1]} too"
                 row.add_fault(None, problem, "Keep one row per unit, and call it alike everywhere")
             keys[number] = key
-    return _write_rows(net, table, keys, wind_bus=None)
+    return _write_rows(net, table, keys, farm_bus=None)
 
 
 def _match(net: Net, row: UnitRow, by_name: dict[str, list[UnitKey]]) -> UnitKey | None:
@@ -69,9 +70,10 @@ def _match(net: Net, row: UnitRow, by_name: dict[str, list[UnitKey]]) -> UnitKey
         add_fault("element", problem, "See the net's units in its template")
     elif element is not None or len(matches) == 1:
         et, index = (et, int(element)) if element is not None else matches[0]
-        if bus in (None, own_bus := net[et].at[index, "bus"]):
+        bus_in_net = net[et].at[index, "bus"]
+        if bus in (None, bus_in_net):
             return et, index
-        problem = f"{et} {index} is at bus {own_bus}, not {bus:g}"
+        problem = f"{et} {index} is at bus {bus_in_net}, not {bus:g}"
         add_fault("bus", problem, "Correct or empty the cell")
     elif matches:
         add_fault("name", f"{len(matches)} elements are called {name!r}", "Give et and element")
@@ -85,7 +87,7 @@ def _match(net: Net, row: UnitRow, by_name: dict[str, list[UnitKey]]) -> UnitKey
 
 
 def _write_rows(
-    net: Net, table: UnitRows, keys: dict[int, UnitKey], wind_bus: int | None
+    net: Net, table: UnitRows, keys: dict[int, UnitKey], farm_bus: int | None
 ) -> list[UnitKey]:
     table.faults.raise_any()
     costs = {}
@@ -97,7 +99,7 @@ def _write_rows(
             if column not in (*IDENTITY, *columns.P_COST)
         }
         if number not in keys:
-            bus = int(filled["bus"]) if wind_bus is None else wind_bus
+            bus = int(filled["bus"]) if farm_bus is None else farm_bus
             keys[number] = "sgen", add_source_sgen(net, bus, row.name or None, data)
         et, element = keys[number]
         set_values(net, et, element, data)
@@ -171,7 +173,7 @@ def unit_table(net: Net, *, pollutants: Sequence[str] = ()) -> pd.DataFrame:
         for number in columns.zone_numbers(listed.column_names) or [1]
         for name in columns.zone_columns(number)
     ]
-    of_storage = (*columns.ENERGY, *columns.STORAGE) * ("storage" in listed.rows)
+    of_storage = (*columns.ENERGY, *columns.STORAGE) if "storage" in listed.rows else ()
     added = [pollutants] if isinstance(pollutants, str) else pollutants
     of_pollutants = [
         column
@@ -180,6 +182,7 @@ def unit_table(net: Net, *, pollutants: Sequence[str] = ()) -> pd.DataFrame:
     ]
     for column in (*columns.UNIT_DATA, *zones, *of_storage, *of_pollutants):
         table[column] = listed.column(column)
-    for column in filter(listed.column_names.__contains__, NOTES):
-        table[column] = [net[et].get(column, {}).get(element) for et, element in listed.keys]
+    for column in NOTES:
+        if column in listed.column_names:
+            table[column] = [net[et].get(column, {}).get(element) for et, element in listed.keys]
     return table

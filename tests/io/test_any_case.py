@@ -134,16 +134,16 @@ def test_expected_delivery_matches_quadrature(seed, is_solar):
     rated, mu, sigma, knee, forecast, std = rng.uniform(
         [20, 4, 0.2, 50, 0, 1], [90, 7, 1, 300, 20, 30]
     )
-    own = {"forecast_mw": forecast, "forecast_std_mw": std}
+    parameters = {"forecast_mw": forecast, "forecast_std_mw": std}
     if is_solar:
-        own = {
+        parameters = {
             "lognormal_mu": mu,
             "lognormal_sigma": sigma,
             "standard_w_per_m2": 800,
             "knee_w_per_m2": knee,
         }
     source, p_mw = (
-        sources.source_row({"rated_p_mw": rated, **own, **PRICES}),
+        sources.source_row({"rated_p_mw": rated, **parameters, **PRICES}),
         rated * rng.random() ** 2,
     )
 

@@ -316,11 +316,12 @@ def matpower_optimum(mpc):
     def margins(x):
         va, _, p, q = np.split(x, parts)
         across = np.degrees(va[start] - va[end])
-        own = gen[:, 11] > 0
-        share = (100 * p[own] - gen[own, 10]) / (gen[own, 11] - gen[own, 10])
-        low, high = (gen[own, 12:14] + share[:, None] * (gen[own, 14:16] - gen[own, 12:14])).T
+        has_curve = gen[:, 11] > 0
+        curve = gen[has_curve]
+        share = (100 * p[has_curve] - curve[:, 10]) / (curve[:, 11] - curve[:, 10])
+        low, high = (curve[:, 12:14] + share[:, None] * (curve[:, 14:16] - curve[:, 12:14])).T
         sides = [across - branch[:, 11], branch[:, 12] - across]
-        return np.concatenate([*sides, 100 * q[own] - low, high - 100 * q[own]]) / 100
+        return np.concatenate([*sides, 100 * q[has_curve] - low, high - 100 * q[has_curve]]) / 100
 
     def objective(x):
         p_mw = 100 * np.split(x, parts)[2]

@@ -22,12 +22,12 @@ def test_totals_limits_and_sgens_give_the_dispatch_of_the_changed_net():
         "gen 0.max_p_mw": [50, 400],
     }
     results = cp.study(net, pd.DataFrame(profile)).results
-    for row, (total_mw, own_mw, roofs_mw, max_p_mw) in enumerate(
+    for row, (total_mw, first_load_mw, roofs_mw, max_p_mw) in enumerate(
         zip(*profile.values(), strict=True)
     ):
         changed = cp.load_case(net)
-        changed.load[["p_mw", "q_mvar"]] *= (total_mw - own_mw) / 225
-        changed.load.loc[0, "p_mw"], changed.sgen["p_mw"] = own_mw, roofs_mw
+        changed.load[["p_mw", "q_mvar"]] *= (total_mw - first_load_mw) / 225
+        changed.load.loc[0, "p_mw"], changed.sgen["p_mw"] = first_load_mw, roofs_mw
         changed.gen.loc[0, "max_p_mw"] = max_p_mw
         assert changed.load.p_mw.sum() == pytest.approx(total_mw)
         assert results.cost[row] == pytest.approx(cp.dispatch(changed).cost, rel=1e-7)
@@ -82,7 +82,7 @@ def test_times_give_each_row_its_length(times, hours, warning):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", cp.InputWarning)
         study = cp.study(case("valve3"), profile, **QUICK)
-    told = " ".join(str(each.message) for each in seen if each.category is cp.InputWarning)
+    told = " ".join(str(warning.message) for warning in seen if warning.category is cp.InputWarning)
     assert warning in told if warning else not told
     assert study.results.duration_h.tolist() == hours
     assert study.totals.cost.iloc[0] == pytest.approx(study.results.cost[0] * sum(hours))

@@ -105,7 +105,7 @@ def test_tables_that_cannot_hold_are_refused(tables, expected):
     assert expected in faults_of(cp.schedule, case("case9"), tables)
 
 
-def test_only_a_hair_below_zero_is_no_fault():
+def test_only_noise_below_zero_is_no_fault():
     net = case("case9")
     pp.create_sgen(net, 4, 50.0, type="WP")
     cp.make_dispatchable(net)

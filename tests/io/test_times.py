@@ -22,7 +22,7 @@ def read(source, table_format=None):
     """(the first column of values, the rows' lengths in minutes, the warnings), in time order."""
     with warnings.catch_warnings(record=True, action="always") as seen:
         profile = read_profile(source, NET, SYSTEM, table_format, is_coupled=True)
-    told = " ".join(str(each.message) for each in seen)
+    told = " ".join(str(warning.message) for warning in seen)
     return profile.values[:, 0].tolist(), (60 * profile.duration_h).round(9).tolist(), told
 
 
@@ -199,7 +199,7 @@ def test_what_pandas_writes_is_read_as_it_was_meant(
 )
 def test_an_index_without_a_name(index, hours, tmp_path):
     frame, file = pd.DataFrame({"demand_mw": [285, 290]}, index), tmp_path / "profile.csv"
-    expected = [285, 290], [60 * each for each in hours]
+    expected = [285, 290], [60 * length_h for length_h in hours]
     assert read(frame)[:2] == read(frame.demand_mw)[:2] == expected
     frame.to_csv(file)
     assert read(file)[:2] == read(pd.read_csv(file))[:2] == expected

@@ -26,7 +26,7 @@ def _is_load(gen: pd.DataFrame) -> pd.Series:
 
 def add_capability_curves(net: Net, case: Case) -> None:
     curves = _read_curves(case)
-    keys = {name: (et, at) for et in GENERATOR_TABLES for at, name in net[et]["name"].items()}
+    keys = {name: (et, index) for et in GENERATOR_TABLES for index, name in net[et]["name"].items()}
     store_capability_curves(net, {keys[name]: points for name, points in curves.items()})
 
 
@@ -52,9 +52,11 @@ def _read_curves(case: Case) -> dict[str, Floats]:
     faults.raise_any()
     curves = {}
     for row, unit in gen[is_tied | (has_lines & (gen["PC1"] < gen["PC2"]))].iterrows():
-        q_mvar = unit.QMIN + unit.QMAX if is_tied[row] else 0.0
-        line = np.array([[unit.PMIN, q_mvar, q_mvar], [0, 0, 0]])
-        curves[unit["name"]] = line if is_tied[row] else _trapezoid(unit)
+        if is_tied[row]:
+            q_mvar = unit.QMIN + unit.QMAX  # one of them is zero
+            curves[unit["name"]] = np.array([[unit.PMIN, q_mvar, q_mvar], [0, 0, 0]])
+        else:
+            curves[unit["name"]] = _trapezoid(unit)
     return curves
 
 

@@ -65,11 +65,11 @@ def read_case(file: Path) -> Case:
     is_version_1 = _is_version_1(file, fields)
     tables = {name: _table(file, fields, name, is_version_1) for name in HEADERS}
     _check_values(file, tables)
-    unread = [
-        name
-        for name, value in fields.items()
-        if not (name in KNOWN_FIELDS or _is_empty(value)) or not _add_texts(tables, name, value)
-    ]
+    unread = []
+    for name, value in fields.items():
+        is_read = _add_texts(tables, name, value) if name in TEXTS else name in KNOWN_FIELDS
+        if not (is_read or _is_empty(value)):
+            unread.append(name)
     if unread:
         names = ", ".join(f"mpc.{name}" for name in unread)
         warn(f"{file}: not read, so no limit, cost or name is taken from {names}")
@@ -92,7 +92,7 @@ def _fields_of_text(file: Path) -> dict[str, Any]:
         }
     if script.outputs:
         case = variables.get(script.outputs[0])
-        return _fuels_in_comments(text, case) | case if isinstance(case, dict) else {}
+        return (_fuels_in_comments(text, case) | case) if isinstance(case, dict) else {}
     return _case_among(file, variables)
 
 
@@ -203,9 +203,9 @@ def _check_values(file: Path, tables: dict[str, pd.DataFrame]) -> None:
 
 
 def _add_texts(tables: dict[str, pd.DataFrame], field: str, value: object) -> bool:
-    """Returns False if the field should hold a text for each row, and does not."""
-    if field not in TEXTS or _is_empty(value):
-        return True
+    """Returns whether the field holds a text for each row."""
+    if _is_empty(value):
+        return False
     name, column = TEXTS[field]
     texts = np.array(value, dtype=object, ndmin=1)
     if texts.ndim == 2:  # of several columns, the first holds the names

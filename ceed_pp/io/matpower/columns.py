@@ -8,19 +8,19 @@ ANGLES = "ANGMIN ANGMAX"
 DCLINE = "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1"
 
 
-def _numbered(names: str, first: int = 1) -> dict[str, int]:
+def numbered(names: str, first: int = 1) -> dict[str, int]:
     return {name: number for number, name in enumerate(names.split(), start=first)}
 
 
 # What each function returns, in its order, which is not always that of the columns.
 INDEX_FUNCTIONS = {
-    "idx_bus": _numbered("PQ PV REF NONE") | _numbered(f"{BUS} LAM_P LAM_Q MU_VMAX MU_VMIN"),
-    "idx_gen": _numbered(GEN)
-    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
-    | _numbered(f"{CAPABILITY} RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
-    "idx_brch": _numbered(BRANCH)
-    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
-    | _numbered(ANGLES, 12)
-    | _numbered("MU_ANGMIN MU_ANGMAX", 20),
-    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+    "idx_bus": numbered("PQ PV REF NONE") | numbered(f"{BUS} LAM_P LAM_Q MU_VMAX MU_VMIN"),
+    "idx_gen": numbered(GEN)
+    | numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | numbered(f"{CAPABILITY} RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
+    "idx_brch": numbered(BRANCH)
+    | numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | numbered(ANGLES, 12)
+    | numbered("MU_ANGMIN MU_ANGMAX", 20),
+    "idx_cost": numbered("PW_LINEAR POLYNOMIAL") | numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }

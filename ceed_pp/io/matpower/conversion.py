@@ -145,6 +145,10 @@ def _read_emergency_ratings(case: Case, column: str) -> None:
     )
 
 
+def _is_transformer(branch: pd.DataFrame) -> pd.Series:
+    return (branch["TAP"] != 1) | (branch["SHIFT"] != 0)
+
+
 def _rewrite_transformers(case: Case) -> None:
     """Moves charging to the buses, and every tap to the high-voltage side.
 
@@ -152,8 +156,9 @@ def _rewrite_transformers(case: Case) -> None:
     """
     bus, branch = case.bus, case.branch
     branch["TAP"] = branch["TAP"].replace(0.0, 1.0)
-    is_transformer = (branch["TAP"] != 1) | (branch["SHIFT"] != 0)
-    half_mvar = branch["BR_B"] / 2 * case.base_mva * is_transformer * branch["BR_STATUS"]
+    is_transformer = _is_transformer(branch)
+    is_charging = is_transformer & (branch["BR_STATUS"] > 0)
+    half_mvar = branch["BR_B"].where(is_charging, 0.0) / 2 * case.base_mva
     at_from, at_to = CHARGING
     by_end = half_mvar / branch["TAP"] ** 2, half_mvar
     for end, column, mvar in zip(ENDS, CHARGING, by_end, strict=True):
@@ -164,11 +169,16 @@ def _rewrite_transformers(case: Case) -> None:
     old = branch[is_transformer & (from_kv < to_kv)]
     lowest, highest = ANGLE_LIMITS
     turned = {
-        **{"F_BUS": old["T_BUS"], "T_BUS": old["F_BUS"]},
-        **{"TAP": 1 / old["TAP"], "SHIFT": -old["SHIFT"]},
-        **{part: old[part] * old["TAP"] ** 2 for part in ("BR_R", "BR_X")},
-        **{lowest: -old[highest], highest: -old[lowest]},
-        **{at_from: old[at_to], at_to: old[at_from]},
+        "F_BUS": old["T_BUS"],
+        "T_BUS": old["F_BUS"],
+        "TAP": 1 / old["TAP"],
+        "SHIFT": -old["SHIFT"],
+        "BR_R": old["BR_R"] * old["TAP"] ** 2,
+        "BR_X": old["BR_X"] * old["TAP"] ** 2,
+        lowest: -old[highest],
+        highest: -old[lowest],
+        at_from: old[at_to],
+        at_to: old[at_from],
     }
     branch.loc[old.index, list(turned)] = pd.DataFrame(turned)
 
@@ -181,13 +191,13 @@ def _converted(case: Case, is_isolated: pd.Series) -> Net:
     gen = gen.iloc[np.lexsort((gives_way, is_off, gen["GEN_BUS"].map(is_isolated)))]
     branch = case.branch.assign(RATE_A=case.branch["RATE_A"].replace(np.inf, 0.0))
     matrices = {}
-    for name, table, headers, buses in (
-        ("bus", case.bus, columns.BUS, 1),
-        ("gen", gen, columns.GEN, 1),
-        ("branch", branch, columns.BRANCH, 2),
+    for name, table, headers, bus_columns in (
+        ("bus", case.bus, columns.BUS, ["BUS_I"]),
+        ("gen", gen, columns.GEN, ["GEN_BUS"]),
+        ("branch", branch, columns.BRANCH, ENDS),
     ):
-        matrices[name] = table[headers.split()].to_numpy(np.float64, copy=True)
-        matrices[name][:, :buses] -= 1
+        from_zero = table.assign(**{column: table[column] - 1 for column in bus_columns})
+        matrices[name] = from_zero[headers.split()].to_numpy(np.float64, copy=True)
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about its own code
         net = from_ppc({"baseMVA": case.base_mva, "gen_name": gen["name"].to_numpy(), **matrices})
     net.name = case.file.stem
@@ -201,7 +211,7 @@ def _complete_buses(net: Net, case: Case, is_isolated: pd.Series) -> None:
 
 
 def _complete_branches(net: Net, branch: pd.DataFrame) -> None:
-    is_transformer = (branch["TAP"] != 1) | (branch["SHIFT"] != 0)
+    is_transformer = _is_transformer(branch)
     from_kv, to_kv = ((branch[end] - 1).map(net.bus["vn_kv"]) for end in ENDS)
     table_of = np.select([is_transformer, from_kv == to_kv], ["trafo", "line"], "impedance")
     for et, rows in branch.groupby(table_of):

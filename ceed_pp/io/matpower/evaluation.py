@@ -9,7 +9,7 @@ import numpy as np
 
 from ceed_pp.common import sizes
 from ceed_pp.common.arrays import Ints
-from ceed_pp.io.matpower.columns import DCLINE, INDEX_FUNCTIONS
+from ceed_pp.io.matpower.columns import DCLINE, INDEX_FUNCTIONS, numbered
 from ceed_pp.io.matpower.syntax import (
     ALL,
     Assignment,
@@ -20,6 +20,7 @@ from ceed_pp.io.matpower.syntax import (
     MatlabError,
     Matrix,
     Reference,
+    Return,
     Script,
     Statement,
     Unary,
@@ -35,7 +36,6 @@ def _remainder(dividend: np.ndarray, divisor: np.ndarray) -> np.ndarray:
 
 
 CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": True, "false": False}
-
 CONSTANTS |= {"Inf": math.inf, "inf": math.inf, "NaN": math.nan, "nan": math.nan}
 
 OPERATORS: dict[str, Function] = {
@@ -46,7 +46,6 @@ OPERATORS: dict[str, Function] = {
 }
 
 OF_TWO: dict[str, Function] = {"min": np.fmin, "max": np.fmax, "atan2": np.arctan2}
-
 OF_TWO |= {"hypot": np.hypot, "mod": _remainder}
 
 OF_ONE: dict[str, Function] = {
@@ -65,9 +64,7 @@ OF_ONE: dict[str, Function] = {
 }
 
 REDUCTIONS: dict[str, Function] = {"sum": np.sum, "min": np.fmin.reduce, "max": np.fmax.reduce}
-
 FILLS = {"zeros": 0.0, "ones": 1.0}
-
 ONLY_PRINT = ("disp", "fprintf", "warning", "clc")
 
 
@@ -93,13 +90,14 @@ class _Workspace:
             try:
                 if isinstance(statement, Assignment):
                     self._assign(statement.targets, statement.value)
-                elif not isinstance(statement, Conditional) or not self._choose(statement):
+                elif isinstance(statement, Return) or not self._choose(statement):
                     return False
             except MatlabError as error:
                 raise MatlabError(error.problem, error.line or statement.line) from None
         return True
 
     def _choose(self, conditional: Conditional) -> bool:
+        """Runs the first branch whose condition holds. Returns False after a `return`."""
         for condition, statements in conditional.branches:
             if (truth := self._numbers(condition)).size and truth.all():
                 return self.run(statements)
@@ -149,9 +147,10 @@ class _Workspace:
         if deletes:
             _check_within(whole, rows, columns)
             self._spend(whole.size)
-            for axis, other in enumerate((columns, rows)):
-                if len(np.unique(other)) == whole.shape[1 - axis]:
-                    return np.delete(whole, (rows, columns)[axis], axis)
+            if len(np.unique(columns)) == whole.shape[1]:
+                return np.delete(whole, rows, axis=0)
+            if len(np.unique(rows)) == len(whole):
+                return np.delete(whole, columns, axis=1)
             raise MatlabError("only whole rows or columns can be deleted")
         part, shape = _numeric(value), (len(rows), len(columns))
         is_vector = 1 in part.shape and 1 in shape and part.size == math.prod(shape)
@@ -192,11 +191,8 @@ class _Workspace:
         left = self._numbers(chain.operands[0])
         for operator, operand in zip(chain.operators, chain.operands[1:], strict=True):
             left, right = _numeric(left), self._numbers(operand)
-            is_plain = {"*": 1 in (left.size, right.size), "/": right.size == 1}
-            is_plain["^"] = left.size == right.size == 1
-            if not is_plain.get(operator, True):
-                raise MatlabError(f"'{operator}' of matrices is not evaluated; '.{operator}' is")
-            operator = f".{operator}" if operator in is_plain else operator
+            if operator in ("*", "/", "^"):
+                operator = _as_elementwise(operator, left, right)
             left = self._elementwise(operator, OPERATORS[operator], left, right)
         return left
 
@@ -208,8 +204,8 @@ class _Workspace:
             raise MatlabError(f"the sizes {' and '.join(map(_size, shapes))} differ") from None
         result = function(*operands)
         if name == ".^" or name in OF_ONE:  # MATLAB would go on with a complex number
-            was_missing = sum(np.isnan(operand) for operand in operands)
-            if (np.isnan(result) & (was_missing == 0)).any():
+            was_missing = np.isnan(np.broadcast_arrays(*operands)).any(axis=0)
+            if (np.isnan(result) & ~was_missing).any():
                 raise MatlabError(f"the result of {name.lstrip('.')} is not a real number")
         return result
 
@@ -235,7 +231,8 @@ class _Workspace:
             except MatlabError as error:
                 raise MatlabError(error.problem, error.line or line) from None
             self._spend(row.size)
-            rows += [row] * bool(row.size)
+            if row.size:
+                rows.append(row)
         return np.concatenate(rows) if rows else np.zeros((0, 0))
 
     def _joined(self, parts: list[Value]) -> np.ndarray:
@@ -272,14 +269,11 @@ class _Workspace:
             rows, columns = (index.ravel("F") for index in indices)
             _check_within(whole, rows, columns)
             return whole[np.ix_(rows, columns)]
-        _check_within(whole.reshape(-1, 1), index := indices[0], np.zeros(0, dtype=np.int64))
+        (index,) = indices
+        _check_within(whole.reshape(-1, 1), index, np.zeros(0, dtype=np.int64))
         picked = whole.ravel("F")[index]
-        if (
-            1 in index.shape
-            and 1 in whole.shape
-            and whole.size > 1
-            and reference.arguments[0] is not ALL
-        ):
+        is_vector = 1 in whole.shape and whole.size > 1
+        if is_vector and 1 in index.shape and reference.arguments[0] is not ALL:
             return picked.reshape((1, -1) if len(whole) == 1 else (-1, 1))
         return picked
 
@@ -287,7 +281,8 @@ class _Workspace:
         """One or two 2-D arrays that count from zero."""
         if len(arguments) not in (1, 2):
             raise MatlabError("a matrix takes one or two indices")
-        self._spend(whole.size * (len(arguments) == 1))
+        if len(arguments) == 1:
+            self._spend(whole.size)  # it is flattened
         indices = []
         lengths = whole.shape if len(arguments) == 2 else (whole.size,)
         for argument, length in zip(arguments, lengths, strict=True):
@@ -308,15 +303,13 @@ class _Workspace:
         if name == "struct" and not expressions:
             return {}
         if name == "idx_dcline":
-            return {column: _scalar(at) for at, column in enumerate(DCLINE.split(), start=1)}
+            return {column: _scalar(number) for column, number in numbered(DCLINE).items()}
         functions: dict[tuple[str, int], Function] = {
             ("find", 1): _found,
             ("numel", 1): lambda x: _scalar(x.size),
             ("length", 1): lambda x: _scalar(max(x.shape) if x.size else 0),
             ("size", 1): lambda x: np.array([x.shape], dtype=np.float64),
-            ("size", 2): lambda x, axis: _scalar(
-                dict(enumerate(x.shape, 1)).get(int(_count(axis)), 1)
-            ),
+            ("size", 2): _length_along,
         }
         if name in OF_ONE:
             functions[name, 1] = partial(self._elementwise, name, OF_ONE[name])
@@ -343,6 +336,18 @@ class _Workspace:
             raise MatlabError("it computes more numbers than the limit")
 
 
+def _as_elementwise(operator: str, left: np.ndarray, right: np.ndarray) -> str:
+    """A matrix operator is evaluated only where scalars make it act element by element."""
+    is_elementwise = {
+        "*": left.size == 1 or right.size == 1,
+        "/": right.size == 1,
+        "^": left.size == 1 and right.size == 1,
+    }
+    if not is_elementwise[operator]:
+        raise MatlabError(f"'{operator}' of matrices is not evaluated; '.{operator}' is")
+    return f".{operator}"
+
+
 def _scalar(number: float) -> np.ndarray:
     return np.full((1, 1), float(number))
 
@@ -365,6 +370,11 @@ def _count(numbers: np.ndarray) -> int:
     return int(number)
 
 
+def _length_along(numbers: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    rows, columns = numbers.shape
+    return _scalar({1: rows, 2: columns}.get(_count(axis), 1))
+
+
 def _size(shape: tuple[int, ...]) -> str:
     return " by ".join(map(str, shape))
 
@@ -385,7 +395,7 @@ def _found(flags: np.ndarray) -> np.ndarray:
 def _reduced(reduce: Function, numbers: np.ndarray) -> np.ndarray:
     if not numbers.size:
         raise MatlabError("it takes the sum, minimum or maximum of no numbers")
-    return reduce(numbers, axis=int(len(numbers) == 1), keepdims=True)
+    return reduce(numbers, axis=1 if len(numbers) == 1 else 0, keepdims=True)
 
 
 def _as_subscripts(whole: np.ndarray, places: Ints) -> list[Ints]:

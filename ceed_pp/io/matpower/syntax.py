@@ -73,7 +73,6 @@ class Script(NamedTuple):
 
 
 Expression: TypeAlias = Constant | Reference | Matrix | Unary | Chain
-
 Statement: TypeAlias = Assignment | Conditional | Return
 
 ALL = Constant(":")
@@ -86,36 +85,24 @@ _PRECEDENCE = [
 ]
 
 _POWER, _SIGN, _TRANSPOSE = re.compile(r"\.?\^"), re.compile(r"[-+~!]"), re.compile(r"\.?'")
-
 _BLANK = re.compile(r"(?:[^\S\n]++|\.\.\.[^\n]*+\n?|[%#][^\n]*+)*+")
-
 _NAME = re.compile(r"[A-Za-z]\w*+", re.ASCII)
-
 _PATH = re.compile(r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+", re.ASCII)
-
 _NUMBER = re.compile(r"(?:\d++(?:\.(?![*/^']|\.\.)\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?", re.ASCII)
-
 _TEXT = re.compile(r"""'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
-
 _BARE_COLON = re.compile(r":(?=\s*+[,)])")
-
 _ASSIGNS = re.compile(r"=(?!=)")
-
 _TARGET_LIST = re.compile(r"\[(?:[\w~,\s]++|\.\.\.[^\n]*+\n)*+\]\s*+=(?!=)")
-
 _SEPARATOR, _ROW_END = re.compile(r"[,;\n]"), re.compile(r"[;\n]")
-
 _BLOCK_MARK = re.compile(r"^[^\S\n]*+[%#]([{}])[^\S\n]*+$", re.MULTILINE)
 
 # Nearly all of a case is rows of plain numbers, which are read at once.
 _PLAIN = r"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|Inf)"
-
 _PLAIN_ROW = re.compile(
     rf"{_PLAIN}(?:(?:[ \t]*+,[ \t]*+|[ \t]++){_PLAIN}){{0,9999}}+(?=[ \t]*+[;\n%\]])", re.ASCII
 )
 
 _BLOCK_ENDS = ("end", "endif", "endfunction", "else", "elseif")
-
 _NOT_EVALUATED = ("for", "parfor", "while", "switch", "try", "function", "global", "persistent")
 
 
@@ -133,9 +120,11 @@ def _without_block_comments(text: str) -> str:
                 parts.append(text[start : mark.start()])
                 start = mark.start()
             depth += 1
-        elif depth and not (depth := depth - 1):
-            parts.append("%" + "\n%" * text.count("\n", start, mark.end()))
-            start = mark.end()
+        elif depth:
+            depth -= 1
+            if not depth:
+                parts.append("%" + "\n%" * text.count("\n", start, mark.end()))
+                start = mark.end()
     if depth:
         raise MatlabError("this block comment is never closed", text.count("\n", 0, start) + 1)
     return "".join([*parts, text[start:]])

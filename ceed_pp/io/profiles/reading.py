@@ -11,7 +11,7 @@ import pandas as pd
 from ceed_pp.common.arrays import Flags, Floats
 from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import some_of, warn
-from ceed_pp.io.durations import DURATION, TIME_COLUMNS, read_timeline
+from ceed_pp.io.durations import DURATION, TIME_COLUMNS, TIMESTAMP_COLUMNS, read_timeline
 from ceed_pp.io.profiles.rows import (
     DEMAND,
     LOAD_SCALE,
@@ -43,7 +43,8 @@ _TOTALS = "load total_load actual_total_load system_load total_demand system_dem
 _ALIASES = {f"{name}_mw": "demand_mw" for name in _TOTALS.split()} | {"mtu": "time"}
 _INDEX_TIME = "datetime"
 FAR_ABOVE = 10  # times a rating
-HAIR = 1e-4  # of a unit's size. SimBench's wind falls to a tenth of that below zero.
+# A negative power within this share of a unit's size counts as zero. SimBench's wind has -1e-5.
+NOISE = 1e-4
 
 
 def read_profile(
@@ -54,11 +55,11 @@ def read_profile(
     is_coupled: bool = False,
 ) -> Profile:
     """Only a profile of coupled periods may ask for reserve, and its rows are sorted by time."""
-    spelt = _known_columns(net, system) | ({RESERVE.field: RESERVE} if is_coupled else {})
-    spelling = {normalised(header): header for header in spelt}
-    known = {name: spelt[header] for name, header in spelling.items()}
+    by_header = _known_columns(net, system) | ({RESERVE.field: RESERVE} if is_coupled else {})
+    spelling = {normalised(header): header for header in by_header}
+    known = {name: by_header[header] for name, header in spelling.items()}
     vocabulary = Vocabulary(
-        dict.fromkeys((*TIME_COLUMNS[:1], *known, DURATION, *LABEL_COLUMNS)),
+        dict.fromkeys(("time", *known, DURATION, *LABEL_COLUMNS)),
         LABEL_COLUMNS,
         _ALIASES,
         explain=partial(_explain, system, spelling),
@@ -66,18 +67,18 @@ def read_profile(
     )
     source = as_table(source, net)
     table = read_table(source, vocabulary, table_format)
-    own_labels = [column for column in table.cells if column in LABEL_COLUMNS]
+    label_columns = [column for column in table.cells if column in LABEL_COLUMNS]
     if isinstance(source, pd.DataFrame):
-        own_labels = [
-            name for name in own_labels if name not in map(normalised, source.index.names)
-        ]
+        of_index = {normalised(name) for name in source.index.names}
+        label_columns = [column for column in label_columns if column not in of_index]
         _add_index_times(table, source.index)
     targets, values = _read_columns(table, net, system, known, is_coupled)
     _check_demand(table, system, targets, values)
     if not targets:
         warn(f"{table.place} sets no load and no wind, so every row is the same dispatch")
     times = _joined(table, [column for column in table.cells if column in LABEL_COLUMNS])
-    column_times, (order, duration_h) = _joined(table, own_labels), read_timeline(table, is_coupled)
+    column_times = _joined(table, label_columns)
+    order, duration_h = read_timeline(table, is_coupled)
     if not is_coupled:
         return Profile(times, targets, values, duration_h, column_times, order)
     times, column_times = ([labels[row] for row in order] for labels in (times, column_times))
@@ -87,11 +88,13 @@ def read_profile(
 def _read_columns(
     table: Table, net: Net, system: System, known: dict[str, Target], is_coupled: bool
 ) -> tuple[list[Target], Floats]:
-    """Those that have an effect."""
+    """The targets of the columns that have an effect, and their values by row."""
     unit_of = {et: unit_of_rows(system, et) for et in POWER_TABLES}
     columns, idle = {}, []
     set_by: dict[Target, str] = {}
-    for header in filter(known.__contains__, table.cells):
+    for header in table.cells:
+        if header not in known:
+            continue
         target, values = known[header], table.numbers(header, required=True)
         unit = target.position if target.table == "unit" else NO_UNIT
         if target.table in POWER_TABLES:
@@ -99,21 +102,22 @@ def _read_columns(
                 idle.append(table.spelling[header])
                 continue
             unit = unit_of[target.table][target.position]
-        if rival := set_by.get(subject := _subject(system, target, unit)):
-            table.add_column_fault(
-                header, f"it sets the same as {table.spelling[rival]}", "Keep one"
-            )
+        subject = _subject(system, target, unit)
+        if subject in set_by:
+            problem = f"it sets the same as {table.spelling[set_by[subject]]}"
+            table.add_column_fault(header, problem, "Keep one")
         set_by[subject] = header
         if unit != NO_UNIT and _is_available_power(system, target, unit):
-            values = _without_hair(values, net, *system.units.keys[unit])
+            values = _without_negative_noise(values, net, *system.units.keys[unit])
             if target.field == "p_mw":
-                _warn_of_other_unit(values, net, *system.units.keys[unit])
+                _warn_of_kilowatts(values, net, *system.units.keys[unit])
         is_bad, remedy = _impossible(system, target, unit, values, is_coupled)
         for row in np.flatnonzero(is_bad).tolist():
             table.add_fault(row, header, f"{values[row]:g} is not possible", remedy)
-        is_same_q = unit != NO_UNIT and not (values.any() or system.units.q_range_mvar[unit].any())
-        if not (target.field == "q_mvar" and is_same_q):
-            columns[target] = values
+        is_zero_q = target.field == "q_mvar" and unit != NO_UNIT and not values.any()
+        if is_zero_q and not system.units.q_range_mvar[unit].any():
+            continue  # the unit's Q is zero anyway
+        columns[target] = values
     table.faults.raise_any()
     if idle:
         warn(f"{table.place}, column {some_of(idle)}: no effect, since the element is not supplied")
@@ -134,7 +138,7 @@ def _is_available_power(system: System, target: Target, unit: int) -> bool:
     return target.field in ("max_p_mw", "forecast_mw") and units.p_range_mw[unit, 0] >= 0
 
 
-def _warn_of_other_unit(p_mw: Floats, net: Net, et: str, element: int) -> None:
+def _warn_of_kilowatts(p_mw: Floats, net: Net, et: str, element: int) -> None:
     sn_mva = numbers(net[et], "sn_mva")[net[et].index.get_loc(element)]
     if 0 < FAR_ABOVE * sn_mva < p_mw.max():
         warn(
@@ -143,11 +147,11 @@ def _warn_of_other_unit(p_mw: Floats, net: Net, et: str, element: int) -> None:
         )
 
 
-def _without_hair(values: Floats, net: Net, et: str, element: int) -> Floats:
+def _without_negative_noise(values: Floats, net: Net, et: str, element: int) -> Floats:
     row = net[et].index.get_loc(element)
     sizes = [numbers(net[et], column, 0.0)[row] for column in ("sn_mva", "p_mw", "max_p_mw")]
-    hair = HAIR * np.nanmax(np.abs([*sizes, values.max()]))
-    return np.where((values < 0) & (values >= -hair), 0.0, values)
+    noise = NOISE * np.nanmax(np.abs([*sizes, values.max()]))
+    return np.where((values < 0) & (values >= -noise), 0.0, values)
 
 
 def _add_index_times(table: Table, index: pd.Index) -> None:
@@ -157,7 +161,7 @@ def _add_index_times(table: Table, index: pd.Index) -> None:
         holds_times = isinstance(level, pd.PeriodIndex) or any(map(looks_like_time, level))
         if str(level.name) in map(table.headers.get, time_columns):
             continue
-        if holds_times and not set(time_columns) & set(TIME_COLUMNS[:3]):
+        if holds_times and not set(time_columns) & set(TIMESTAMP_COLUMNS):
             table.cells = {_INDEX_TIME: list(level), **table.cells}
             table.headers = {_INDEX_TIME: str(level.name), **table.headers}
         elif DURATION in table:
@@ -278,7 +282,7 @@ def _impossible(
         is_faulty = np.array([fault is not None for fault in faults])
         return is_faulty, f"{problem.capitalize()}. {remedy}"
     if target.field != "max_p_mw":
-        return (values < 0) & (target.table in ("net", "reserve")), "Give zero or more"
+        return (values < 0) & (target in (DEMAND, LOAD_SCALE, RESERVE)), "Give zero or more"
     units = system.units
     least_mw = units.window_mw[unit, 0]
     most_mw = units.curves.source[unit, RATED_MW] or np.inf

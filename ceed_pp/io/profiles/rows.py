@@ -13,7 +13,7 @@ from ceed_pp.network.assumptions import PRICE
 from ceed_pp.network.capability import power_factor_line
 from ceed_pp.network.columns import AVAILABLE, LOGNORMAL, WEIBULL
 from ceed_pp.network.curves import BASELINE_MW
-from ceed_pp.network.grid import Elements
+from ceed_pp.network.grid import NO_NODE, Elements
 from ceed_pp.network.sources import source_data, source_row
 from ceed_pp.network.system import System
 from ceed_pp.network.tables import Net
@@ -57,7 +57,7 @@ Row = dict[Target, float]
 def is_fixed(system: System, et: str) -> Flags:
     """The rows of a net's table that are supplied and not dispatched."""
     elements, units = system.grid.elements[et], system.units
-    return (elements.node >= 0) & ~np.isin(elements.index, units.element[units.et == et])
+    return (elements.node != NO_NODE) & ~np.isin(elements.index, units.element[units.et == et])
 
 
 def has_fixed_power(system: System, et: str) -> Flags:
@@ -114,9 +114,8 @@ def loads_mw(system: System, profile: Profile) -> Iterator[Floats]:
 def powers_mw(system: System, profile: Profile, et: str) -> Iterator[Floats]:
     """For each row, the scaled p_mw of a table of the net."""
     for values in profile.values:
-        yield _scaled_mva(
-            powers_in(system, dict(zip(profile.targets, values, strict=True)), et)
-        ).real
+        row = dict(zip(profile.targets, values, strict=True))
+        yield _scaled_mva(powers_in(system, row, et)).real
 
 
 def system_for(system: System, row: Row) -> System:
@@ -130,9 +129,9 @@ def system_for(system: System, row: Row) -> System:
         change_mva = _scaled_mva(powers) - stored_mva
         np.add.at(demand_mva, elements.node[chosen], sign * change_mva[chosen])
         if change_mva[chosen].any():
-            own = {name: np.where(chosen, powers[name], getattr(elements, name)) for name in powers}
-            tables[et] = Elements(elements.index, elements.bus, elements.node, **own)
-    grid, units = grid.with_demand(demand_mva, **tables), _following(system, row)
+            new = {name: np.where(chosen, powers[name], getattr(elements, name)) for name in powers}
+            tables[et] = Elements(elements.index, elements.bus, elements.node, **new)
+    grid, units = grid.with_demand(demand_mva, **tables), _units_in(system, row)
     farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
     polynomial, vm_pu = units.curves.polynomial.copy(), grid.regulators.vm_pu.copy()
     for (field, unit, _), value in row.items():
@@ -151,32 +150,33 @@ def system_for(system: System, row: Row) -> System:
     return replace(system, units=units, grid=grid, reserve_mw=row.get(RESERVE, 0.0))
 
 
-def _set_units(system: System, row: Row) -> Iterator[tuple[int, bool, complex]]:
+def _unit_powers(system: System, row: Row) -> Iterator[tuple[int, bool, complex]]:
     """Each unit whose power the row sets, whether it sets its Q too, and that power."""
     for et in {target.table for target in row}.intersection(POWER_TABLES):
         unit_of, power_mva = unit_of_rows(system, et), _scaled_mva(powers_in(system, row, et))
-        own = [target for target in row if target.table == et]
-        with_q = {target.position for target in own if target.field == "q_mvar"}
-        for position in dict.fromkeys(target.position for target in own):
+        targets = [target for target in row if target.table == et]
+        with_q = {target.position for target in targets if target.field == "q_mvar"}
+        for position in dict.fromkeys(target.position for target in targets):
             if (unit := int(unit_of[position])) != NO_UNIT:
                 yield unit, position in with_q, power_mva[position]
 
 
-def _following(system: System, row: Row) -> Units:
+def _units_in(system: System, row: Row) -> Units:
     """The units, with the limits that follow from the row's powers."""
     units, lines = system.units, {}
     range_mw, range_mvar = units.p_range_mw.copy(), units.q_range_mvar.copy()
     farms, has_forecast = units.curves.source.copy(), units.has_forecast
     redispatch = units.curves.redispatch.copy()
-    for unit, sets_q, power_mva in _set_units(system, row):
+    for unit, sets_q, power_mva in _unit_powers(system, row):
         p_mw, q_mvar = power_mva.real, power_mva.imag
         redispatch[unit, BASELINE_MW] = p_mw
         if has_forecast[unit]:
             data = source_data(farms[unit]) | {"forecast_mw": p_mw}
-            if units.fuel[unit] == "solar":  # there is no doubt about the night
+            if units.fuel[unit] == "solar":  # the error shrinks with the forecast, to none at night
                 most_mw = max(p_mw, NIGHT_ERROR * data["rated_p_mw"])
                 data["forecast_std_mw"] = min(data["forecast_std_mw"], most_mw)
-                range_mw[unit] *= p_mw > 0
+                if p_mw <= 0:
+                    range_mw[unit] = 0.0
             farms[unit] = source_row(data)
         elif units.is_curtailable[unit]:
             least_mw, most_mw = units.plant_range_mw[unit]
@@ -204,8 +204,8 @@ def net_values(system: System, row: Row) -> dict[str, float]:
             if column in fields or (column in POWERS and et != "storage"):
                 names = [f"{et}.{element}.{column}" for element in index[fixed]]
                 cells.update(zip(names, powers[fixed], strict=True))
-    units = _following(system, row)
-    for unit, sets_q, power_mva in _set_units(system, row):
+    units = _units_in(system, row)
+    for unit, sets_q, power_mva in _unit_powers(system, row):
         values = {"min_p_mw": units.p_range_mw[unit, 0], "max_p_mw": units.p_range_mw[unit, 1]}
         if units.has_forecast[unit]:
             values = {"forecast_mw": power_mva.real}
@@ -217,16 +217,19 @@ def net_values(system: System, row: Row) -> dict[str, float]:
             del values["min_p_mw"]
         if sets_q:
             values["min_q_mvar"], values["max_q_mvar"] = units.q_range_mvar[unit]
-        cells |= {"{}.{}.{}".format(*units.keys[unit], name): at for name, at in values.items()}
+        et, element = units.keys[unit]
+        cells |= {f"{et}.{element}.{column}": value for column, value in values.items()}
     for (column, unit, _), value in row.items():
         if column == "max_p_mw":
-            cells["{}.{}.max_p_mw".format(*units.keys[unit])] = value
+            et, element = units.keys[unit]
+            cells[f"{et}.{element}.{column}"] = value
     return cells
 
 
 def powers_in(system: System, row: Row, et: str) -> dict[str, Floats]:
     """p_mw, q_mvar and scaling of a table of the net in one row."""
-    elements, scale = system.grid.elements[et], load_scale(system, row) if et == "load" else 1.0
+    elements = system.grid.elements[et]
+    scale = load_scale(system, row) if et == "load" else 1.0
     powers = {"p_mw": elements.p_mw * scale, "q_mvar": elements.q_mvar * scale}
     powers[SCALING] = elements.scaling.copy()
     for target, value in row.items():
@@ -243,10 +246,11 @@ def load_scale(system: System, row: Row) -> float:
     """Of the loads without a p_mw of their own. NaN if no scale gives the row's demand."""
     if DEMAND not in row:
         return row.get(LOAD_SCALE, 1.0)
-    own = {target: value for target, value in row.items() if target.table == "load"}
-    p_mw, is_given = _scaled_mva(powers_in(system, own, "load")).real, is_fixed(system, "load")
+    of_loads = {target: value for target, value in row.items() if target.table == "load"}
+    p_mw = _scaled_mva(powers_in(system, of_loads, "load")).real
+    is_given = is_fixed(system, "load")
     is_scaled = is_given.copy()
-    is_scaled[[target.position for target in own if target.field == "p_mw"]] = False
+    is_scaled[[target.position for target in of_loads if target.field == "p_mw"]] = False
     left_mw = row[DEMAND] - p_mw[is_given & ~is_scaled].sum()
     if stored_mw := p_mw[is_scaled].sum():
         return float(left_mw / stored_mw)

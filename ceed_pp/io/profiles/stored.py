@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ from ceed_pp.network.tables import Net, check_is_net, flags, numbers
 from ceed_pp.network.unit_table import UnitTable
 
 ProfileSource: TypeAlias = TableSource | Mapping[Any, Any] | Any  # the last for a DFData
-Series: TypeAlias = tuple[str, str, pd.DataFrame]  # a table, its column, and a column per element
 
 SIMBENCH_TIME = "%d.%m.%Y %H:%M"
 CAN_BE_SET = {
@@ -28,6 +27,14 @@ CAN_BE_SET = {
     "gen": ("p_mw", SCALING, "max_p_mw", "vm_pu"),
     "ext_grid": ("max_p_mw", "vm_pu"),
 }
+
+
+class Series(NamedTuple):
+    """The time series of one column of a net's table."""
+
+    et: str
+    column: str
+    values: pd.DataFrame  # a row per time step, and a column per element
 
 
 def stored_profile(
@@ -69,7 +76,7 @@ def stored_profile(
     if series and has_series(net):
         warn("net.profiles is not read, since the net has time series in a ConstControl")
     if series:
-        series = [(et, column, table.iloc[rows]) for et, column, table in series]
+        series = [Series(et, column, table.iloc[rows]) for et, column, table in series]
     else:
         series = list(_of_simbench(net, net[columns.SERIES], rows))
     return _joined(net, series, times[rows], duration_h[rows])
@@ -111,7 +118,9 @@ def _of_controllers(net: Net, only: object = None) -> Iterator[Series]:
             problem = f"it has {len(names)} series for {len(elements)} elements"
             raise error_in(place, problem, "Give one, or one for each")
         table = source.df[names.repeat(len(elements) // len(names))].set_axis(elements, axis=1)
-        yield et, column, table if controller.scale_factor == 1 else table * controller.scale_factor
+        if controller.scale_factor != 1:
+            table = table * controller.scale_factor
+        yield Series(et, column, table)
 
 
 def _of_tables(tables: Mapping[Any, Any]) -> Iterator[Series]:
@@ -125,7 +134,7 @@ def _of_tables(tables: Mapping[Any, Any]) -> Iterator[Series]:
         if table.shape[1]:
             et, column = parts
             _check_can_be_set("profile", et, column, "Leave that table out")
-            yield et, column, table
+            yield Series(et, column, table)
 
 
 def _check_can_be_set(place: str, et: str, column: str, remedy: str) -> None:
@@ -152,10 +161,9 @@ def _of_simbench(net: Net, factors: Mapping[str, pd.DataFrame], rows: slice) -> 
         lacking = names.index[~names.isin(known)]
         faults.add_rows(et, lacking, "profile", problem, "Add the series, or empty this cell")
         faults.raise_any()
-        values = (
-            np.column_stack([known[name] for name in names]) * series_base(table, column)[has_one]
-        )
-        yield et, column, pd.DataFrame(values, columns=names.index)
+        shares = np.column_stack([known[name] for name in names])
+        values = shares * series_base(table, column)[has_one]
+        yield Series(et, column, pd.DataFrame(values, columns=names.index))
 
 
 def _simbench_times(factors: Mapping[str, pd.DataFrame]) -> pd.Index:
@@ -166,7 +174,7 @@ def _simbench_times(factors: Mapping[str, pd.DataFrame]) -> pd.Index:
 
 
 def _common_steps(series: list[Series]) -> pd.Index:
-    if not series or not len(steps := series[0][2].index):
+    if not series or not len(steps := series[0].values.index):
         raise option_error("profile", "it has no series", "Give at least one, with a row")
     for et, column, table in series:
         if not table.index.equals(steps):
@@ -180,8 +188,9 @@ def _timed(net: Net, steps: pd.Index, step_h: float | None) -> tuple[pd.Index, n
     if steps.dtype.kind in "iu" and has_series(net) and step_h is None:
         times = _simbench_times(net[columns.SERIES])
         if times.dtype.kind not in "iu" and steps.min() >= 0 and steps.max() < len(times):
-            usual_h = _timed(net, times[:200], None)[1][0]
-            return _timed(net, times[steps], None)[0], np.full(len(steps), usual_h)
+            _, first_durations_h = _timed(net, times[:200], None)
+            chosen_times, _ = _timed(net, times[steps], None)
+            return chosen_times, np.full(len(steps), first_durations_h[0])
     if steps.dtype.kind == "O":
         times = pd.to_datetime(steps, format=SIMBENCH_TIME, errors="coerce")
         steps = steps if times.isna().any() else times
@@ -237,10 +246,10 @@ def _joined(
             problem = f"it sets {column} of {et} {some_of(unknown)}, which the net lacks"
             raise option_error("profile", problem, f"Use the indices of net.{et}")
         is_output = column in (*POWERS, SCALING)
-        is_kept = np.array([not (is_output and (et, at) in chosen) for at in table.columns])
+        is_kept = np.array([not (is_output and (et, index) in chosen) for index in table.columns])
         left_out += [f"{et} {element}" for element in table.columns[~is_kept]]
         kept = table.loc[:, is_kept].reset_index(drop=True)
-        parts.append(kept.set_axis([f"{et}.{at}.{column}" for at in kept.columns], axis=1))
+        parts.append(kept.set_axis([f"{et}.{index}.{column}" for index in kept.columns], axis=1))
     if left_out:
         warn(
             f"{some_of(dict.fromkeys(left_out))}: the dispatch chooses the output, so its series "
@@ -253,12 +262,15 @@ def _joined(
 def _powers_before_apply(net: Net, series: list[Series]) -> Iterator[Series]:
     """For units with a series of scaling or Q alone, whose p_mw may now be a dispatched output."""
     for et in ("sgen", "gen"):
-        own = [(column, table) for owner, column, table in series if owner == et]
-        with_others = {at for column, table in own if column in ("q_mvar", SCALING) for at in table}
-        with_p = {at for column, table in own if column in ("p_mw", "max_p_mw") for at in table}
+        with_p, with_others = set(), set()
+        for owner, column, table in series:
+            if owner == et and column in ("p_mw", "max_p_mw"):
+                with_p.update(table.columns)
+            elif owner == et and column in ("q_mvar", SCALING):
+                with_others.update(table.columns)
         base_mw = pd.Series(numbers(net[et], columns.SERIES_BASE["p_mw"]), net[et].index).dropna()
         if len(base_mw := base_mw[base_mw.index.isin(with_others - with_p)]):
-            yield et, "p_mw", pd.DataFrame(base_mw.to_dict(), own[0][1].index)
+            yield Series(et, "p_mw", pd.DataFrame(base_mw.to_dict(), series[0].values.index))
 
 
 def _chosen_by_dispatch(net: Net) -> set[tuple[str, int]]:

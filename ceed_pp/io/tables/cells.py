@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ceed_pp.common import sizes
 from ceed_pp.errors import error_in
@@ -24,7 +24,10 @@ _WORD = re.compile(r"[^\s(\[]\S*\s+[(\[][^\s)\]]*[)\]]|\S+")  # with a unit in b
 _NOT_TABLES = (".xls", ".xlsb", ".ods", ".numbers", *PICKLE_SUFFIXES)
 _SAVE_AGAIN = "Save it again as xlsx or CSV"
 
-Row = tuple[int, list[object]]  # its line, and its cells
+
+class Row(NamedTuple):
+    line: int
+    cells: list[object]
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ def read_sheets(path: PathLike, encoding: str | None) -> list[Sheet]:
     if hint := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE):
         text, delimiters = text[hint.end() :], [hint[1]]
     most_marks = max(text.count(mark) for mark in delimiters if mark != BLANKS or hint)
-    _check_cells(file, most_marks + text.count("\n") + (not text.endswith("\n")))
+    line_count = text.removesuffix("\n").count("\n") + 1
+    _check_cells(file, most_marks + line_count)
     return [Sheet(str(file), partial(_split, file, text, mark), mark) for mark in delimiters]
 
 
@@ -68,7 +72,7 @@ def _split(file: Path, text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _is_filled(row: Row) -> bool:
-    return any(cell != "" for cell in row[1])
+    return any(cell != "" for cell in row.cells)
 
 
 def _split_as_csv(file: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -76,7 +80,7 @@ def _split_as_csv(file: Path, lines: Iterable[str], delimiter: str) -> Iterator[
     try:
         for row in reader:
             _check_width(file, len(row))
-            yield reader.line_num, [_trimmed(cell) for cell in row]
+            yield Row(reader.line_num, [_trimmed(cell) for cell in row])
     except csv.Error as error:
         remedy = "Look for an unclosed quote"
         raise error_in(file, str(error), remedy, row=reader.line_num) from error
@@ -88,7 +92,7 @@ def _split_at_blanks(file: Path, lines: Iterable[str]) -> Iterator[Row]:
         cells: list[object] = [cell[0] for cell in islice(_WORD.finditer(line), MOST_COLUMNS + 1)]
         _check_width(file, len(cells))
         _check_cells(file, cell_count := cell_count + len(cells))
-        yield number, cells
+        yield Row(number, cells)
 
 
 def _worksheets(file: Path) -> list[Sheet]:
@@ -106,7 +110,7 @@ def _worksheets(file: Path) -> list[Sheet]:
             rows = []
             for line, cells in enumerate(_worksheet_rows(values, formulas), start=1):
                 _check_cells(file, cell_count := cell_count + len(cells))
-                rows.append((line, cells))
+                rows.append(Row(line, cells))
             sheets.append(
                 Sheet(f"{file} [{values.title}]", partial(filter, _is_filled, rows), None)
             )

@@ -121,12 +121,11 @@ class Vocabulary:
 
     def _read(self, header: object) -> tuple[str, str]:
         """The name that a header stands for, and the unit that is left over."""
-        whole, *bare = self.names_in(header)
-        if whole in self.renamed or not bare or self._is_known(self._meaning(whole)):
+        whole, parts = normalised(header), _WITH_UNIT.fullmatch(str(header))
+        if not parts or whole in self.renamed or self._is_known(self._meaning(whole)):
             return self._meaning(whole), ""
-        parts = _WITH_UNIT.fullmatch(str(header))
-        assert parts
-        return self._meaning(bare[0]), parts[2] or parts[3] or ""
+        name, in_parentheses, in_brackets = parts.groups("")
+        return self._meaning(normalised(name)), in_parentheses or in_brackets
 
     def _meaning(self, name: str) -> str:
         if name in self.renamed or self._is_known(name):
@@ -149,7 +148,7 @@ class Vocabulary:
 def _is_unit_of(column: str, unit: str) -> bool:
     if _plain_unit(unit) in ("", "-"):
         return True
-    # A column that is named after a unit holds its output.
+    # Any other column is named after a generating unit, and holds its output.
     ways = next((ways for end, ways in _UNITS.items() if re.search(f"({end})$", column)), "mw")
     return bool(re.fullmatch(ways, _plain_unit(unit)))
 
@@ -162,14 +161,19 @@ def unit_aliases(units: Units | UnitTable) -> dict[str, int]:
     return aliases | {f"{et}_{element}": unit for unit, (et, element) in enumerate(units.keys)}
 
 
+def written_name(unit: object) -> str:
+    """A unit's name, or its (et, element) as in "gen 0"."""
+    return " ".join(map(str, unit)) if isinstance(unit, tuple) else str(unit)
+
+
 def alias_spellings(units: Units | UnitTable, joint: str = " ") -> dict[str, str]:
     """How a user writes each of the `unit_aliases`. `joint` stands between table and index."""
-    return {
-        alias: f"{units.et[unit]}{joint}{units.element[unit]}"
-        if alias == f"{units.et[unit]}_{units.element[unit]}"
-        else units.name[unit]
-        for alias, unit in unit_aliases(units).items()
-    }
+    spellings = {}
+    for alias, unit in unit_aliases(units).items():
+        et, element = units.keys[unit]
+        is_by_index = alias == f"{et}_{element}"
+        spellings[alias] = f"{et}{joint}{element}" if is_by_index else units.name[unit]
+    return spellings
 
 
 def distinct_names(names: Iterable[str], keys: Iterable[UnitKey]) -> list[str]:

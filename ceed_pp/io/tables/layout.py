@@ -29,6 +29,14 @@ class Block(NamedTuple):
     rows: list[Row]
 
 
+class _HeaderGuess(NamedTuple):
+    """The row with the most known names, or without any, the one with the most filled cells."""
+
+    place: int  # among the sheet's rows
+    known_names: int
+    filled_cells: int
+
+
 def find_blocks(sheets: list[Sheet], vocabulary: Vocabulary) -> list[Block]:
     """All tables of a file, whatever titles stand above them. Other numbers get a warning."""
     if not any(sheet.head for sheet in sheets):
@@ -47,33 +55,35 @@ def best_sheet(sheets: list[Sheet], vocabulary: Vocabulary) -> Sheet:
 
     def fit(sheet: Sheet) -> tuple[int, int]:
         """Names match whatever their punctuation, so `,demand_mw` also passes for one cell."""
-        (known, _), place = _likeliest_header(sheet, vocabulary)
-        return known, sheet.head[place][1].count("") if sheet.delimiter else 0
+        header = _likeliest_header(sheet, vocabulary)
+        cells = sheet.head[header.place].cells
+        return header.known_names, cells.count("") if sheet.delimiter else 0
 
     filled = [sheet for sheet in sheets if sheet.head]
     best = max(filled, key=fit)
-    if _likeliest_header(best, vocabulary)[0][0]:
+    if _likeliest_header(best, vocabulary).known_names:
         return best
     # Then the widest row is the likeliest header, and its names get reported.
     delimited = [sheet for sheet in filled if sheet.delimiter != BLANKS]
-    return max(delimited or filled, key=lambda sheet: _likeliest_header(sheet, vocabulary)[0])
+    return max(
+        delimited or filled, key=lambda sheet: _likeliest_header(sheet, vocabulary).filled_cells
+    )
 
 
-def _likeliest_header(sheet: Sheet, vocabulary: Vocabulary) -> tuple[tuple[int, int], int]:
-    """((its known names, or else its filled cells), its place among the rows)."""
-    scores = [_known_count(cells, vocabulary) for _, cells in sheet.head]
-    if not any(scores):
-        widths = [len(_filled(cells)) for _, cells in sheet.head]
-        return (0, max(widths)), widths.index(max(widths))
-    return (max(scores), 0), scores.index(max(scores))
+def _likeliest_header(sheet: Sheet, vocabulary: Vocabulary) -> _HeaderGuess:
+    known = [_known_count(cells, vocabulary) for _, cells in sheet.head]
+    filled = [len(_filled(cells)) for _, cells in sheet.head]
+    scores = known if any(known) else filled
+    place = scores.index(max(scores))
+    return _HeaderGuess(place, known[place], filled[place])
 
 
 def _header_rows(sheet: Sheet, vocabulary: Vocabulary, is_best: bool) -> Iterator[int]:
     if not sheet.head:
         return
-    (known, _), likeliest = _likeliest_header(sheet, vocabulary)
+    likeliest = _likeliest_header(sheet, vocabulary)
     for place, (_, cells) in enumerate(sheet.rows):
-        is_likeliest = place == likeliest and (is_best or known)
+        is_likeliest = place == likeliest.place and (is_best or likeliest.known_names > 0)
         if is_likeliest and is_best:
             yield place
         elif not _has_numbers(cells):
@@ -85,14 +95,17 @@ def _header_rows(sheet: Sheet, vocabulary: Vocabulary, is_best: bool) -> Iterato
 
 def _block(sheet: Sheet, start: int, end: int) -> Block:
     (line, headers), *rows = sheet.rows[start:end]
-    if len(rows) > 1 and _is_row_of_units(rows[0][1]):
-        if sheet.delimiter == BLANKS and len(rows[0][1]) != len(headers):
+    if len(rows) > 1 and _is_row_of_units(rows[0].cells):
+        units = rows.pop(0)
+        if sheet.delimiter == BLANKS and len(units.cells) != len(headers):
             problem = "it is unclear which header each unit belongs to"
-            raise error_in(sheet.place, problem, "Separate the cells by commas", row=rows[0][0])
-        headers = [with_unit(*pair) for pair in zip_longest(headers, rows.pop(0)[1], fillvalue="")]
+            raise error_in(sheet.place, problem, "Separate the cells by commas", row=units.line)
+        headers = [with_unit(*pair) for pair in zip_longest(headers, units.cells, fillvalue="")]
     # After an empty line, a lone text above the next table is that table's title.
-    if end < len(sheet.rows) and len(rows) > 1 and rows[-1][0] > rows[-2][0] + 1:
-        rows = rows if len(_filled(rows[-1][1])) > 1 or _has_numbers(rows[-1][1]) else rows[:-1]
+    if end < len(sheet.rows) and len(rows) > 1 and rows[-1].line > rows[-2].line + 1:
+        last_cells = _filled(rows[-1].cells)
+        if len(last_cells) <= 1 and not _has_numbers(last_cells):
+            rows.pop()
     return Block(sheet, line if line > 0 else None, headers, rows)
 
 
@@ -127,7 +140,7 @@ def check_not_transposed(sheets: list[Sheet], vocabulary: Vocabulary) -> None:
     for sheet in sheets:
         firsts = [_filled(cells)[0] for _, cells in sheet.head if len(_filled(cells)) > 1]
         names = [first for first in firsts if len(str(first)) > 1 and vocabulary.is_header(first)]
-        if len(names) > 1 and len(names) > _likeliest_header(sheet, vocabulary)[0][0]:
+        if len(names) > 1 and len(names) > _likeliest_header(sheet, vocabulary).known_names:
             problem = f"the table looks transposed: {some_of(names, 3)} stand in its first column"
             raise error_in(sheet.place, problem, "Turn it, so that they head the columns")
 

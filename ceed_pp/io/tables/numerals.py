@@ -22,9 +22,7 @@ _ONLY_WITH_POINT = re.compile(r"-?\d{1,30}\.(?:\d{4,}|\d\d?)", re.ASCII)
 
 
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-"))
-
 _RAISED = "\u207a\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
-
 _LOWERED = str.maketrans(_RAISED, "+-0123456789")
 
 # Copying loses a superscript. With a sign it is still clear, but 10^3 would become 103.

@@ -14,9 +14,9 @@ import pandas as pd
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.spelling import normalised
 from ceed_pp.errors import MOST_FAULTS_SHOWN, Faults, error_in, option_error, warn
-from ceed_pp.io.files import PathLike
+from ceed_pp.io.files import PathLike, unknown_encoding
 from ceed_pp.io.tables import numerals
-from ceed_pp.io.tables.cells import Sheet, read_sheets
+from ceed_pp.io.tables.cells import Row, Sheet, read_sheets
 from ceed_pp.io.tables.headers import IGNORE, INDEX, Vocabulary
 from ceed_pp.io.tables.layout import (
     Block,
@@ -62,9 +62,7 @@ class TableFormat:
             remedy = "Give {header: column, ...}"
             raise option_error("columns", "it is no mapping from headers to columns", remedy)
         if not isinstance(self.encoding, str | None):
-            raise option_error(
-                "encoding", f"{self.encoding!r} is unknown", "Name one such as cp1250"
-            )
+            raise unknown_encoding(self.encoding)
 
 
 def checked_format(table_format: object) -> TableFormat:
@@ -100,7 +98,8 @@ class Table:
         return column in self.cells
 
     def add_fault(self, row: int, column: str | None, problem: str, remedy: str) -> None:
-        column = column and self.spelling.get(column, column)
+        if column:
+            column = self.spelling.get(column, column)
         self.faults.add(self.place, self.lines[row], column, problem, remedy)
 
     def add_column_fault(self, column: str, problem: str, remedy: str) -> None:
@@ -261,7 +260,8 @@ def _sheets(source: TableSource, vocabulary: Vocabulary, encoding: str | None) -
         names = [name for name in source.index.names if name not in source.columns]
         table = source.reset_index([name for name in names if name and vocabulary.is_header(name)])
         cells = table.astype(object).where(table.notna(), "").to_numpy().tolist()
-        return [Sheet("table", partial(enumerate, [list(table.columns), *cells], -1), None)]
+        rows = [Row(line, row) for line, row in enumerate([list(table.columns), *cells], start=-1)]
+        return [Sheet("table", lambda: rows, None)]
     sheets = read_sheets(source, encoding)
     titles = {sheet.place.rpartition(" [")[2].removesuffix("]") for sheet in sheets}
     if any(saved <= titles for saved in vocabulary.saved_sheets):

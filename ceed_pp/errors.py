@@ -49,7 +49,7 @@ class InputError(ValueError):
 
 
 def _without_repeats(faults: Iterable[Fault]) -> list[Fault]:
-    """A fault that many rows have, if only with other numbers, stands once with those rows."""
+    """Faults that differ only in their row and their numbers become one, which lists the rows."""
     alike: dict[object, list[Fault]] = {}
     for fault in faults:
         words = re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", "", fault.problem + fault.remedy)
@@ -61,11 +61,8 @@ def _without_repeats(faults: Iterable[Fault]) -> list[Fault]:
             shown += [first, *others]
         else:
             rows = some_of((fault.row for fault in others), 7)
-            shown.append(
-                replace(
-                    first, remedy=f"{first.remedy}. Likewise in {len(others)} more rows: {rows}"
-                )
-            )
+            remedy = f"{first.remedy}. Likewise in {len(others)} more rows: {rows}"
+            shown.append(replace(first, remedy=remedy))
     return shown
 
 

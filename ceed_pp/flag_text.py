@@ -28,9 +28,9 @@ def outages_from_text(text: str) -> Any:
         found = re.fullmatch(r"\s*([a-z]\w*)[:. ](\d+)\s*", part)
         return (found[1], int(found[2])) if found else part
 
-    return (
-        ALL if text == ALL else [[*map(element, outage.split("+"))] for outage in text.split(",")]
-    )
+    if text == ALL:
+        return ALL
+    return [[element(part) for part in outage.split("+")] for outage in text.split(",")]
 
 
 def numbers_from_text(text: str) -> dict[str, float]:

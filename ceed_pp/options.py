@@ -36,8 +36,6 @@ ALGORITHM_NAMES: tuple[str, ...] = ("gpsoa", "pso", "gsa", "psogsa", "ga", "ogsa
 ALGORITHM_NAMES += ("mbfa", "ohs", "fcpso", "bb-mopso")
 PAPER_MODE: dict[str, Any] = {"network_limits": False, "optimize_voltage": False}
 PROBLEM, SEARCH = "the problem", "the search"
-
-
 BALANCING_RULES = ("headroom", "slack")
 LEAST_RISK = 1e-3  # a smaller one would need millions of load flows in each round
 
@@ -117,6 +115,13 @@ class Kind(NamedTuple):
     on_command_line: dict[str, Any]  # keywords for argparse; none make a pair of switches
     read: Callable[[Any], Any] = lambda value: value  # gives a checked value its standard form
 
+    def checked(self, name: str, value: Any) -> Any:
+        """The value in its standard form. Raises InputError."""
+        faults = Faults()
+        self.check(name, value, faults=faults)
+        faults.raise_any()
+        return self.read(value)
+
 
 class Declaration(NamedTuple):
     kind: Kind
@@ -147,15 +152,16 @@ def _count(least: int) -> Kind:
     return Kind(partial(check_count, least=least), {"type": int, "metavar": "N"})
 
 
-def _some_of(*choices: str) -> Kind:
+def _any_of(*choices: str) -> Kind:
+    def as_list(value: Any) -> list[Any]:
+        return list(value) if isinstance(value, list | tuple | set | frozenset) else [value]
+
     def check(name: str, value: object, faults: Faults) -> None:
-        for item in value if isinstance(value, list | tuple | set | frozenset) else [value]:
+        for item in as_list(value):
             check_choice(name, item, choices, faults)
 
     def read(value: Any) -> tuple[str, ...]:
-        return tuple(
-            choice for choice in choices if choice in ([value] if isinstance(value, str) else value)
-        )
+        return tuple(choice for choice in choices if choice in as_list(value))
 
     listed = {"type": lambda text: text.replace(" ", "").split(","), "metavar": ",".join(choices)}
     return Kind(check, listed, read)
@@ -266,7 +272,7 @@ class Options:
     )
     controls: tuple[str, ...] = _option(
         (),
-        _some_of("taps", "shunts", "dclines"),
+        _any_of("taps", "shunts", "dclines"),
         'what is dispatched besides the units: any of "taps", "shunts" and "dclines"',
         not_for=("evaluate", "losses"),
     )
@@ -355,14 +361,11 @@ class Options:
             problem = "this function sets it itself" if name in set_here else "it is unknown"
             hint = did_you_mean(name, known) or "Leave it out. "
             faults.add_option(name, problem, f"{hint}The options are {', '.join(known)}")
-        chosen = {name: given[name] for name in known if name in given}
-        for name, value in chosen.items():
-            if value is not getattr(cls, name):
-                kind, known_faults = DECLARATIONS[name].kind, len(faults)
-                kind.check(name, value, faults=faults)
-                chosen[name] = getattr(cls, name)
-                with faults.collecting():
-                    chosen[name] = kind.read(value) if len(faults) == known_faults else chosen[name]
+        chosen = {}
+        for name in known:
+            if name in given and given[name] is not getattr(cls, name):
+                with faults.collecting():  # a faulty option keeps its default
+                    chosen[name] = DECLARATIONS[name].kind.checked(name, given[name])
         options = cls(**chosen, **set_here)
         if options.weight is not None and options.objective != COMBINED:
             remedy = "Add objective='combined'"
@@ -372,7 +375,8 @@ class Options:
             faults.add_option("carbon_price", "an objective without cost has no prices", remedy)
         if options.emission_cap is not None and "emission" in (options.caps or ()):
             faults.add_option("caps", "emission_cap caps the emission too", "Give one of them")
-        if len({own.name for own in options.user_quantities}) < len(options.user_quantities):
+        names = [quantity.name for quantity in options.user_quantities]
+        if len(set(names)) < len(names):
             problem = "its Quantity has the name of another one in the objective"
             faults.add_option("caps", problem, "Pass the same object to both, or rename one")
         if options.response and not (options.outages or faults):

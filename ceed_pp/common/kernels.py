@@ -23,7 +23,7 @@ LANES = 8 if "+avx512f" in _FEATURES else 4  # load flows in one vector register
 
 # Kernels never allocate, so reference counting is off: they compile and are called faster.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_OWNS = 4  # the one flag of an array that Numba's type does not depend on
+_OWNDATA = 4  # the one flag of a NumPy array that Numba's type does not depend on
 _OUR_IMPORT = re.compile(rb"^from (ceed_pp[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
@@ -42,10 +42,12 @@ def kernel(function: Function) -> Function:
 @cache
 def _sources_digest(module: str) -> str:
     """Of a module, and of all our modules that it imports, directly or not."""
-    modules = [module]
-    for importer in modules:
-        modules += [name for name in _read_module(importer)[1] if name not in modules]
-    return hashlib.sha256(b"".join(_read_module(name)[0] for name in modules)).hexdigest()[:12]
+    modules, digest = [module], hashlib.sha256()
+    for importer in modules:  # the list grows as imports are found
+        source, imported = _read_module(importer)
+        digest.update(source)
+        modules += [name for name in imported if name not in modules]
+    return digest.hexdigest()[:12]
 
 
 @cache
@@ -117,7 +119,7 @@ def _have_same_types(values: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
             if (
                 new.dtype is not old.dtype
                 or new.ndim != old.ndim
-                or new.flags.num | _OWNS != old.flags.num | _OWNS
+                or new.flags.num | _OWNDATA != old.flags.num | _OWNDATA
             ):
                 return False
         elif not (

@@ -2,6 +2,7 @@
 
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,14 @@ from ceed_pp.results.drawing import GREY, RED, new_figure, prepared, save_figure
 
 GOAL_LABELS = {"cost": "cost per hour", "emission": "emission in t/h"}
 LEAST_EXCESS_PERCENT = 1e-6
+
+
+class _Panel(NamedTuple):
+    """Of one goal and case."""
+
+    ax: Axes
+    runs_by_algorithm: dict[str, pd.DataFrame]
+    optimum: float
 
 
 def draw_convergence(runs: pd.DataFrame, optima: pd.DataFrame, path: Path) -> None:
@@ -40,10 +49,10 @@ def draw_fronts(sweeps: pd.DataFrame, compromises: pd.DataFrame, path: Path) -> 
     for ax, (case, front) in zip(axes, sweeps[sweeps["on_front"]].groupby("case"), strict=True):
         prepared(ax, f"Case {case}", *GOAL_LABELS.values())
         points = front[list(GOAL_LABELS)].to_numpy()
-        is_ours = front["algorithm"] == "gpsoa"
+        is_gpsoa = front["algorithm"] == "gpsoa"
         best = compromises.loc[(case, "gpsoa"), list(GOAL_LABELS)]
-        ax.plot(*points[~is_ours].T, ".", color=GREY, markersize=2, label="rivals")
-        ax.plot(*points[is_ours].T, "o", markersize=4, label="gpsoa")
+        ax.plot(*points[~is_gpsoa].T, ".", color=GREY, markersize=2, label="rivals")
+        ax.plot(*points[is_gpsoa].T, "o", markersize=4, label="gpsoa")
         ax.plot(*best, "*", color=RED, markersize=15, label="its best compromise")
     axes[0].legend(frameon=False)
     save_figure(figure, path)
@@ -51,19 +60,15 @@ def draw_fronts(sweeps: pd.DataFrame, compromises: pd.DataFrame, path: Path) -> 
 
 def _panels(
     runs: pd.DataFrame, optima: pd.DataFrame, x_label: str, y_label: str
-) -> tuple[Figure, list[tuple[Axes, dict[str, pd.DataFrame], float]]]:
-    """For each goal and case: its axes, its runs by algorithm, and its optimum.
-
-    The scale is logarithmic above the optimum, where the algorithms can be told apart.
-    """
+) -> tuple[Figure, list[_Panel]]:
+    """The scale is logarithmic above the optimum, where the algorithms can be told apart."""
     figure, axes = new_figure(len(GOAL_LABELS), len(optima), width=4.8, height=3.6)
     panels = []
     for ax, (goal, case) in zip(axes.flat, product(GOAL_LABELS, optima.index), strict=True):
         prepared(ax, f"Case {case}, least {goal}", x_label, y_label).set_yscale("log")
         chosen = runs[(runs["goal"] == goal) & (runs["case"] == case)]
-        panels.append(
-            (ax, dict(list(chosen.groupby("algorithm", sort=False))), optima.at[case, goal])
-        )
+        by_algorithm = dict(list(chosen.groupby("algorithm", sort=False)))
+        panels.append(_Panel(ax, by_algorithm, optima.at[case, goal]))
     return figure, panels
 
 

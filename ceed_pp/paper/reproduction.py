@@ -35,8 +35,8 @@ SWARM_ONLY = Options(**PAPER_MODE, refine=False)
 CASES = {1: ("ieee30", "ac"), 2: ("ieee30_wind_paper", "none"), 3: ("ieee30_wind_paper", "ac")}
 # The paper tunes on its case 1, where nearly any choice finds the optimum; valve points tell more.
 TUNING_CASES = ("ieee30", "valve13", "valve40")
-FACTORS = (0.1, 0.5, 0.9)
-WEIGHTS = 31
+FACTORS = (0.1, 0.5, 0.9)  # the values that are tried for GPSOA's c3 and c4
+WEIGHTS = 31  # how many are spread from 0 to 1 for a front
 AIMS = (*GOALS, "compromise")
 
 

@@ -21,7 +21,7 @@ def best_runs(repeated: pd.DataFrame, goal: str) -> pd.DataFrame:
 
 
 def is_on_front(sweeps: pd.DataFrame) -> pd.Series:
-    """On that of its own case and algorithm."""
+    """Whether each run is non-dominated among those of its case and algorithm."""
     marks = pd.Series(False, index=sweeps.index)
     for _, sweep in sweeps[sweeps["feasible"]].groupby(["case", "algorithm"]):
         goals = sweep[GOALS].sort_values(GOALS)
@@ -30,7 +30,7 @@ def is_on_front(sweeps: pd.DataFrame) -> pd.Series:
 
 
 def best_compromises(sweeps: pd.DataFrame, factors: dict[int, float]) -> pd.DataFrame:
-    """Each algorithm's on its own front. `factors` holds each case's price penalty factor."""
+    """The best compromise on each algorithm's front. `factors` has each case's price penalty."""
     chosen = []
     for (case, _), sweep in sweeps[sweeps["on_front"]].groupby(["case", "algorithm"], sort=False):
         front = sweep.sort_values(GOALS)
@@ -43,7 +43,7 @@ def best_compromises(sweeps: pd.DataFrame, factors: dict[int, float]) -> pd.Data
 
 
 def satisfaction_across_runs(repeated: pd.DataFrame, sweeps: pd.DataFrame) -> pd.DataFrame:
-    """The MSD of the repeated compromise runs, all measured on GPSOA's front."""
+    """The satisfaction (MSD) of the repeated compromise runs, all measured on GPSOA's front."""
     fronts = sweeps[sweeps["on_front"] & (sweeps["algorithm"] == "gpsoa")]
     runs = repeated[repeated["goal"] == "compromise"]
     rows = {}

@@ -212,7 +212,7 @@ def _one_per_unit(table: Table, units: Units, aliases: dict[str, int]) -> Dispat
     dispatch_of = {text: number for number, text in enumerate(dict.fromkeys(labels))}
     if "element" in table:
         names = [
-            f"{et} {element:g}"
+            f"{et} {element:.15g}"
             for et, element in zip(table.texts("et"), table.numbers("element"), strict=True)
         ]
     elif "name" in table or len(table) != len(units):

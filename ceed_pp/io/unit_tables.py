@@ -66,14 +66,14 @@ def _match(net: Net, row: UnitRow, by_name: dict[str, list[UnitKey]]) -> UnitKey
             "et", f"{et!r} is no table of units", f"Use one of {some_of(columns.UNIT_TABLES)}"
         )
     elif element is not None and element not in net[et].index:
-        problem = f"the net has no {et} {element:g}"
+        problem = f"the net has no {et} {element:.15g}"
         add_fault("element", problem, "See the net's units in its template")
     elif element is not None or len(matches) == 1:
         et, index = (et, int(element)) if element is not None else matches[0]
         bus_in_net = net[et].at[index, "bus"]
         if bus in (None, bus_in_net):
             return et, index
-        problem = f"{et} {index} is at bus {bus_in_net}, not {bus:g}"
+        problem = f"{et} {index} is at bus {bus_in_net}, not {bus:.15g}"
         add_fault("bus", problem, "Correct or empty the cell")
     elif matches:
         add_fault("name", f"{len(matches)} elements are called {name!r}", "Give et and element")

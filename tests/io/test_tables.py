@@ -8,6 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, strategies as st
+from pandapower.toolbox import reindex_elements
 from support import SEEDS, case, faults_of
 
 import ceed_pp as cp
@@ -311,3 +312,12 @@ def test_too_many_cells_are_refused_before_any_is_split(tmp_path, monkeypatch):
     monkeypatch.setattr(sizes, "MOST_TABLE_CELLS", 23)
     monkeypatch.delattr("csv.reader")
     assert "24 cells" in faults_of(cp.load_case, saved(tmp_path, UNITS), demand_mw=1)
+
+
+def test_a_table_finds_a_unit_with_a_large_index():
+    net = cp.load_case("case9")
+    reindex_elements(net, "gen", [1_234_567, 1_234_568])
+    table = cp.unit_table(net)[["et", "element"]].assign(p_mw=[90.0, 130.0, 95.0])
+    assert cp.evaluate(net, table[::-1]).units.p_mw.tolist() == [90.0, 130.0, 95.0]
+    missing = pd.DataFrame({"et": ["gen"], "element": [1_234_569], "max_p_mw": [5.0]})
+    assert "no gen 1234569" in faults_of(cp.load_case, net, units=missing)

@@ -166,17 +166,21 @@ def _usual_s(starts: _Starts) -> float:
     return float(lengths_s[counts.argmax()])
 
 
+def clock_may_change(day: date, hour: float) -> bool:
+    """Daylight saving starts and ends on a weekend's night in spring or autumn."""
+    is_night = not _LATEST_CLOCK_CHANGE_H < hour < 23
+    return is_night and day.month in _CLOCK_CHANGE_MONTHS and day.weekday() >= _FRIDAY
+
+
 def _without_clock_changes(table: Table, starts: _Starts, stamps: Stamps) -> _Starts:
-    """In local times, a step that is an hour off on a weekend's night in spring or autumn."""
+    """In local times, a step that is an hour off at a change of the clock lasts as usual."""
     usual_s, steps_s = _usual_s(starts), np.diff(starts.time_s)
     is_local = np.isnan(stamps.offset_s[starts.row, 0])
     is_change: Flags = (np.abs(steps_s - usual_s) == HOUR_S) & (is_local[:-1] | is_local[1:])
     for step in np.flatnonzero(is_change):
         row = starts.row[step + 1]
-        when, hour = date.fromordinal(int(stamps.day[row])), stamps.clock_s[row, 0] / HOUR_S
-        is_night = not _LATEST_CLOCK_CHANGE_H < hour < 23
-        is_season = when.month in _CLOCK_CHANGE_MONTHS and when.weekday() >= _FRIDAY
-        is_change[step] = is_night and is_season
+        day, hour = date.fromordinal(int(stamps.day[row])), stamps.clock_s[row, 0] / HOUR_S
+        is_change[step] = clock_may_change(day, hour)
     # Shuffled rows also have such steps, but a clock changes only twice a year.
     if not is_change.any() or (steps_s[~is_change] < 0).any():
         return starts

@@ -105,6 +105,20 @@ def test_tables_that_cannot_hold_are_refused(tables, expected):
     assert expected in faults_of(cp.schedule, case("case9"), tables)
 
 
+@pytest.mark.parametrize(
+    ("day", "expected"),
+    [("2026-01-14", [1, 2, 1, 1]), ("2026-03-29", [1, 1, 1, 1])],
+    ids=["a missing row", "daylight saving"],
+)
+@pytest.mark.filterwarnings("ignore::ceed_pp.InputWarning")
+def test_a_skipped_hour_is_read_alike_in_series_and_in_a_table(day, expected):
+    times = pd.Timestamp(day) + pd.to_timedelta([0, 1, 3, 4], unit="h")
+    p_mw = [90.0, 80.0, 85.0, 95.0]
+    series = {("load", "p_mw"): pd.DataFrame({1: p_mw}, times)}
+    for profile in (series, pd.DataFrame({"load.1.p_mw": p_mw}, times)):
+        assert cp.schedule(case("case9"), profile).table.duration_h.tolist() == expected
+
+
 def test_only_noise_below_zero_is_no_fault():
     net = case("case9")
     pp.create_sgen(net, 4, 50.0, type="WP")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ceed_pp.common.checks import check_number
 from ceed_pp.errors import Faults, error_in, option_error, some_of, warn
-from ceed_pp.io.durations import DURATION
+from ceed_pp.io.durations import DURATION, clock_may_change
 from ceed_pp.io.profiles.rows import POWER_TABLES, POWERS, SCALING
 from ceed_pp.io.tables.reading import TableSource
 from ceed_pp.network import columns
@@ -206,6 +206,9 @@ def _timed(net: Net, steps: pd.Index, step_h: float | None) -> tuple[pd.Index, n
     steps_h = np.diff(steps.values) / np.timedelta64(1, "h")
     usual_h = float(np.median(steps_h)) if len(steps_h) else 1.0
     is_clock_change = (np.abs(np.abs(steps_h - usual_h) - 1) < 1e-9) & (steps.tz is None)
+    for step in np.flatnonzero(is_clock_change):
+        after = steps[step + 1]
+        is_clock_change[step] = clock_may_change(after.date(), after.hour + after.minute / 60)
     return steps.rename("time"), np.append(np.where(is_clock_change, usual_h, steps_h), usual_h)
 
 

@@ -1,5 +1,6 @@
 """Kron's loss coefficients, as users give and get them, and as a net stores them."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,7 +34,8 @@ class KronCoefficients:
         units: (et, element) for each row. Without it, rows are in the order of `result.units`.
 
     Raises:
-        InputError: if B is not square, the sizes differ, or a value is not finite.
+        InputError: if B is not square, the sizes differ, a unit is named twice, or a value is not
+            finite.
     """
 
     def __init__(
@@ -58,6 +60,10 @@ class KronCoefficients:
         except (TypeError, ValueError) as error:
             remedy = "Give a list such as [('ext_grid', 0), ('gen', 0)]"
             raise coefficients_error("they are no tables and indices", remedy, "units") from error
+        for (et, element), uses in Counter(self.units or ()).items():
+            if uses > 1:
+                problem = f"{et} {element} is named twice"
+                raise coefficients_error(problem, "Give one row and one column per unit", "units")
         if self._b.shape != (count, count):
             remedy = "Give one row and one column per unit"
             raise coefficients_error(f"B has shape {self._b.shape}", remedy, "b_per_mw")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Floats
+from ceed_pp.common.outage_sets import BRANCH_TABLES
 from ceed_pp.errors import Faults, some_of, warn
 from ceed_pp.network.adapter import build_grid
 from ceed_pp.network.angle_limits import check_angle_limits, read_angle_limits
@@ -100,7 +101,7 @@ def _read_bus_band(net: Net, faults: Faults) -> Floats:
 
 
 def _check_branch_limits(net: Net, faults: Faults) -> None:
-    limits = [(et, "max_loading_percent") for et in ("line", "trafo", "trafo3w")]
+    limits = [(et, "max_loading_percent") for et in BRANCH_TABLES]
     for et, column in (*limits, ("line", "max_i_ka")):
         negative = net[et].index.to_numpy()[numbers(net[et], column) < 0]
         remedy = "Give a limit, or leave it empty for none"

@@ -2,7 +2,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import add_unit, case, confirmed_by_runpp, faults_of, ring
+from support import add_unit, case, confirmed_by_runpp, faults_of, ring, ring_with
 
 import ceed_pp as cp
 from ceed_pp.network.columns import WIND
@@ -78,6 +78,19 @@ def test_a_column_that_appears_twice_is_refused(table, column):
     net = ring()
     net[table].insert(0, column, 1.0, allow_duplicates=True)
     assert f"{table}, column {column}: the column appears twice" in faults_of(cp.dispatch, net)
+
+
+@pytest.mark.parametrize("et", ["line", "trafo", "trafo3w", "impedance"])
+def test_a_negative_loading_limit_is_refused_on_every_kind_of_branch(et):
+    net = ring_with({"shifted trafo", "trafo3w", "impedance"})
+    net[et]["max_loading_percent"] = -80.0
+    place = f"{et}, row {net[et].index[0]}, column max_loading_percent"
+    assert f"{place}: it is negative" in faults_of(cp.dispatch, net)
+
+
+def test_loss_coefficients_with_two_rows_for_one_unit_are_refused():
+    units = [("ext_grid", 0), ("gen", 0), ("gen", 1), ("gen", 1)]
+    assert "gen 1 is named twice" in faults_of(cp.KronCoefficients, np.eye(4) * 1e-4, units=units)
 
 
 def test_nullable_dtypes_are_read_like_plain_ones():

@@ -152,9 +152,10 @@ def system_for(system: System, row: Row) -> System:
 
 def _unit_powers(system: System, row: Row) -> Iterator[tuple[int, bool, complex]]:
     """Each unit whose power the row sets, whether it sets its Q too, and that power."""
-    for et in {target.table for target in row}.intersection(POWER_TABLES):
+    for et in POWER_TABLES:
+        if not (targets := [target for target in row if target.table == et]):
+            continue
         unit_of, power_mva = unit_of_rows(system, et), _scaled_mva(powers_in(system, row, et))
-        targets = [target for target in row if target.table == et]
         with_q = {target.position for target in targets if target.field == "q_mvar"}
         for position in dict.fromkeys(target.position for target in targets):
             if (unit := int(unit_of[position])) != NO_UNIT:

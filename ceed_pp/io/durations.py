@@ -10,7 +10,8 @@ from ceed_pp.errors import Faults, InputError, error_in, some_of, warn
 from ceed_pp.io.tables.reading import Table
 from ceed_pp.io.timestamps import DAY_S, HOUR_S, REMEDY, Stamps, read_stamps
 
-TIME_COLUMNS = ("time", "timestamp", "datetime", "date", "hour")
+TIMESTAMP_COLUMNS = ("time", "timestamp", "datetime")
+TIME_COLUMNS = (*TIMESTAMP_COLUMNS, "date", "hour")
 DURATION = "duration_h"
 _CLOCK_CHANGE_MONTHS, _FRIDAY, _LATEST_CLOCK_CHANGE_H = (3, 4, 9, 10, 11), 4, 4
 _INCLUSIVE_ENDS_S = (1, 60, DAY_S)  # as in 00:00 - 00:59, which lasts an hour
@@ -89,9 +90,9 @@ def _warn_of_order(table: Table, order: Ints, is_coupled: bool) -> None:
 def _stamps(table: Table) -> Stamps | None:
     """One column with date and time, or else the date of one and the time of another."""
     found, faults = [], Faults()
-    for column in filter(table.__contains__, TIME_COLUMNS):
+    for column in TIME_COLUMNS:
         with faults.collecting():
-            if stamps := read_stamps(table, column):
+            if column in table and (stamps := read_stamps(table, column)):
                 found.append(stamps)
     for stamps in found:
         if stamps.day.any() and stamps.clock_s[:, 0].any():
@@ -165,17 +166,21 @@ def _usual_s(starts: _Starts) -> float:
     return float(lengths_s[counts.argmax()])
 
 
+def clock_may_change(day: date, hour: float) -> bool:
+    """Daylight saving starts and ends on a weekend's night in spring or autumn."""
+    is_night = not _LATEST_CLOCK_CHANGE_H < hour < 23
+    return is_night and day.month in _CLOCK_CHANGE_MONTHS and day.weekday() >= _FRIDAY
+
+
 def _without_clock_changes(table: Table, starts: _Starts, stamps: Stamps) -> _Starts:
-    """In local times, a step that is an hour off on a weekend's night in spring or autumn."""
+    """In local times, a step that is an hour off at a change of the clock lasts as usual."""
     usual_s, steps_s = _usual_s(starts), np.diff(starts.time_s)
     is_local = np.isnan(stamps.offset_s[starts.row, 0])
     is_change: Flags = (np.abs(steps_s - usual_s) == HOUR_S) & (is_local[:-1] | is_local[1:])
     for step in np.flatnonzero(is_change):
         row = starts.row[step + 1]
-        when, hour = date.fromordinal(int(stamps.day[row])), stamps.clock_s[row, 0] / HOUR_S
-        is_night = not _LATEST_CLOCK_CHANGE_H < hour < 23
-        is_season = when.month in _CLOCK_CHANGE_MONTHS and when.weekday() >= _FRIDAY
-        is_change[step] = is_night and is_season
+        day, hour = date.fromordinal(int(stamps.day[row])), stamps.clock_s[row, 0] / HOUR_S
+        is_change[step] = clock_may_change(day, hour)
     # Shuffled rows also have such steps, but a clock changes only twice a year.
     if not is_change.any() or (steps_s[~is_change] < 0).any():
         return starts

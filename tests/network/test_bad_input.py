@@ -2,7 +2,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import add_unit, case, confirmed_by_runpp, faults_of, ring
+from support import add_unit, case, confirmed_by_runpp, faults_of, ring, ring_with
 
 import ceed_pp as cp
 from ceed_pp.network.columns import WIND
@@ -48,7 +48,7 @@ def changed(name, table, row, **values):
             "gen",
             0,
             {"previous_p_mw": 90, "ramp_down_mw_per_h": 5},
-            "keep it from 90 MW reaching 5 to 60 MW",
+            "from 90 MW, its ramp limits do not let it reach 5 to 60 MW",
         ),
         ("sgen", 1, {"cut_in_m_per_s": 20}, "sgen, row 1, column rated_m_per_s"),
         ("sgen", 1, {"cut_out_m_per_s": 10}, "sgen, row 1, column cut_out_m_per_s"),
@@ -78,6 +78,19 @@ def test_a_column_that_appears_twice_is_refused(table, column):
     net = ring()
     net[table].insert(0, column, 1.0, allow_duplicates=True)
     assert f"{table}, column {column}: the column appears twice" in faults_of(cp.dispatch, net)
+
+
+@pytest.mark.parametrize("et", ["line", "trafo", "trafo3w", "impedance"])
+def test_a_negative_loading_limit_is_refused_on_every_kind_of_branch(et):
+    net = ring_with({"shifted trafo", "trafo3w", "impedance"})
+    net[et]["max_loading_percent"] = -80.0
+    place = f"{et}, row {net[et].index[0]}, column max_loading_percent"
+    assert f"{place}: it is negative" in faults_of(cp.dispatch, net)
+
+
+def test_loss_coefficients_with_two_rows_for_one_unit_are_refused():
+    units = [("ext_grid", 0), ("gen", 0), ("gen", 1), ("gen", 1)]
+    assert "gen 1 is named twice" in faults_of(cp.KronCoefficients, np.eye(4) * 1e-4, units=units)
 
 
 def test_nullable_dtypes_are_read_like_plain_ones():

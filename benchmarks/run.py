@@ -22,7 +22,6 @@ BENCHMARKS = (
     "flow_scaling",
     "dispatch_speed",
     "growth",
-    "release",
     "large_nets",
     "nets",
     "pglib",

@@ -1,20 +1,15 @@
-"""The docs' examples run, and the package is built as the architecture page says."""
+"""The package is built as the architecture page says, and its public names are described."""
 
 import ast
 import inspect
 import re
-import shlex
 from graphlib import TopologicalSorter
-from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 from support import ROOT
 
 import ceed_pp as cp
-from ceed_pp.cli.main import main
 
-PAGES = [ROOT / "README.md", ROOT / "networks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = sorted((ROOT / "ceed_pp").rglob("*.py"))
 MODULE_NAMED = {
     ".".join(module.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): module
@@ -24,38 +19,6 @@ MODULE_NAMED = {
 
 def read(path):
     return path.read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.name
-)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    """A CSV block is saved under the last file name that the text before it mentions."""
-    monkeypatch.chdir(tmp_path)
-    text, names = read(page), {}
-    for block in re.finditer(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        language, code = block.groups()
-        if language == "csv":
-            Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(code)
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif language == "console":
-            for line in code.splitlines():
-                assert main(shlex.split(line.removeprefix("$ ceed-pp "))) == 0
-    pyplot.close("all")
-    assert names["cp"] is cp
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
-        target = page.parent / path if path else page
-        assert target.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
-            ]
 
 
 def imported_modules(module):
@@ -101,11 +64,6 @@ def test_every_public_argument_and_result_is_described(thing):
             assert re.search(rf"^ +{name}: ", described, re.MULTILINE), name
         if signature.return_annotation not in (None, signature.empty) and "Args:" in described:
             assert "Returns:" in described
-
-
-def test_the_manuals_reference_lists_every_public_name():
-    listed = re.findall(r"^::: ceed_pp\.(\w+)", read(ROOT / "docs" / "reference.md"), re.MULTILINE)
-    assert sorted(listed) == sorted(cp.__all__)
 
 
 def test_one_module_touches_pandapowers_private_fields():

@@ -10,17 +10,24 @@ theme:
 
 nav:
   - index.md
-  - Tutorials: [audit.md, real-nets.md, own-case.md, losses.md, dispatch.md, objectives.md, fronts.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
-  - Reference: [verdicts.md, data.md, cases.md, reference.md, method.md, limits.md, glossary.md]
-  - Measurements: [nets.md, paper.md, benchmarks.md]
-  - architecture.md
+  - Tutorials: [dispatch.md, real-nets.md, own-case.md, losses.md, audit.md, objectives.md, fronts.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
+  - Reference: [command.md, reference.md, data.md, profiles.md, cases.md, verdicts.md, limits.md, glossary.md]
+  - Method: [problems.md, method.md, method-load-flow.md, method-losses.md, method-security.md, method-schedule.md, architecture.md]
+  - Benchmarks: [benchmarks.md, nets.md, benchmarks-real-nets.md, benchmarks-losses.md, benchmarks-dispatch.md, benchmarks-fronts.md, benchmarks-security.md, benchmarks-schedule.md, paper.md]
+
+hooks: [docs/mathml.py]
+exclude_docs: |
+  mathml.py
+  __pycache__/
+extra_css: [style.css]
 
 validation:
   anchors: warn
   omitted_files: warn
 
 markdown_extensions:
-  - pymdownx.superfences
+  - pymdownx.superfences:
+      custom_fences: [{ name: math, class: math }]
   - pymdownx.snippets:
       check_paths: true
   - toc:

@@ -9,7 +9,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - index.md
+  - Start: index.md
   - Tutorials: [dispatch.md, real-nets.md, own-case.md, losses.md, audit.md, objectives.md, fronts.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
   - Reference: [command.md, reference.md, data.md, profiles.md, cases.md, verdicts.md, limits.md, glossary.md]
   - Method: [problems.md, method.md, method-load-flow.md, method-losses.md, method-security.md, method-schedule.md, architecture.md]

@@ -4,14 +4,15 @@ import argparse
 from collections import defaultdict
 
 from ceed_pp.cli import main
-from ceed_pp.cli.arguments import EXAMPLES, build_parser
+from ceed_pp.cli.arguments import EXAMPLES, SUMMARIES, build_parser
 
 EXIT_STATUSES = {
     main.SUCCESS: "The command succeeded, and its answer is feasible or secure.",
     main.BAD_INPUT: "The input is wrong, or an output cannot be written. The message says where.",
     main.NOT_FEASIBLE: "The answer is not feasible, or not secure. It is printed and written all "
     "the same. An audit has this status if any of its dispatches is not feasible, and a study only "
-    "if none of its runs is feasible.",
+    "if none of its runs is feasible. A front has it if it has no point, and a comparison of "
+    "losses if the AC dispatch of the net's own load is not feasible.",
     main.INTERRUPTED: "Ctrl-C ended the work. The best answer so far, if any, is printed and "
     "written.",
 }
@@ -57,13 +58,13 @@ def _command(name, command):
         f"`{' '.join(['ceed-pp', name, *positional, '[FLAGS]'])}`",
         command.description,
         "\n".join(f"- {_entry(action)}" for action in own),
-        f"It takes the shared flags for {links}.",
+        f"Its shared flags: {links}.",
         f"```sh\n{examples}\n```",
     ]
 
 
 def _group(title, entries):
-    everyone = list(dict.fromkeys(name for names in entries.values() for name in names))
+    everyone = [name for name in SUMMARIES if any(name in names for names in entries.values())]
     lines = []
     for entry, names in sorted(entries.items(), key=lambda item: _place(item[0], entries)):
         others = [name for name in everyone if name not in names]

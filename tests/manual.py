@@ -16,7 +16,7 @@ import pandas as pd
 from ceed_pp.cli.main import SUCCESS, main
 
 BLOCK = re.compile(
-    r"(?P<example>(?:<!-- sections: (?P<sections>\d+) -->\n)?"
+    r"(?P<example>(?:<!-- (?:sections: (?P<sections>\d+)|(?P<varies>figures vary)) -->\n)?"
     r"```(?P<language>\w+)\n(?P<code>(?:(?!```).*\n)*)```\n)"
     r'(?:\n```text title="Output"\n(?P<output>(?:(?!```).*\n)*)```\n)?'
 )
@@ -28,7 +28,9 @@ NOISE = 1e-7  # what a solver leaves of a zero
 NOT_REPEATABLE = re.compile(
     r"\d[\d.]* (?=m?s\b|seconds\b)"  # times
     r"|\d+ (?=iterations\b)"
-    r"|(?<=swarm alone).*"  # another processor's rounding sends the swarm along another path
+    r"|swarm alone .*"  # another processor's rounding sends the swarm along another path
+    r"|lower bound .*"  # it has a time limit, and rounding can decide which relaxation gives it
+    r"|\((?:bus|line|trafo|period) \d+\)"  # the place of an extreme, where several may tie
 )
 
 
@@ -38,7 +40,7 @@ def with_fresh_outputs(text, keep_agreeing):
 
     def renewed(block):
         printed, shown = _printed_by(block, names), block["output"] or ""
-        if keep_agreeing and agrees(shown, printed):
+        if keep_agreeing and agrees(shown, printed, figures_vary=bool(block["varies"])):
             return block[0]
         return block["example"] + (printed and f'\n```text title="Output"\n{printed}```\n')
 
@@ -62,13 +64,13 @@ def _printed_by(block, names):
     return "\n\n".join([*sections[:count], "[...]\n"]) if count < len(sections) else text
 
 
-def agrees(shown, printed):
+def agrees(shown, printed, figures_vary=False):
     """Words and whole numbers must be the same, and other numbers nearly so."""
-    ours, theirs = (NUMBER.split(NOT_REPEATABLE.sub("", text)) for text in (shown, printed))
+    ours, theirs = (NUMBER.split(NOT_REPEATABLE.sub("*", text)) for text in (shown, printed))
     return (
         len(ours) == len(theirs)
         and all(map(_are_same_words, ours[::2], theirs[::2]))
-        and all(map(_are_close, ours[1::2], theirs[1::2]))
+        and (figures_vary or all(map(_are_close, ours[1::2], theirs[1::2])))
     )
 
 

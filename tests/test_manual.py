@@ -67,6 +67,8 @@ def test_links_lead_somewhere(page):
         ("cost  669.4612", "cost  669.4619"),
         ("G1   9.99  -0.00", "G1  10.00   0.00"),
         ("error 3e-13", "error -1.5e-11"),
+        ("100.0 % (line 9)", "100.0 % (line 26)"),
+        ("lower bound  0.82 (semidefinite)", "lower bound  0.81 (cone)"),
         ("took 0.4 s and 17 iterations", "took 12 s and 19 iterations"),
         ("swarm alone  669.5\nloss 3.1", "swarm alone  671.2 (not feasible)\nloss 3.1"),
     ],
@@ -86,12 +88,18 @@ def test_another_processors_output_agrees(shown, printed):
         ("G1 12.5", "G2 12.5"),
         ("38 secured", "37 secured"),
         ("swarm alone  669.5\nloss 3.1", "swarm alone  669.5\nloss 3.4"),
+        ("swarm alone  669.5\n", "\n"),
         ("1.0\n", "1.0\n2.0\n"),
         ("", "Feasible\n"),
     ],
 )
 def test_a_stale_output_does_not_agree(shown, printed):
     assert not agrees(shown, printed)
+
+
+def test_words_count_even_where_figures_vary():
+    assert agrees("best 1.5", "best 7.25", figures_vary=True)
+    assert not agrees("best 1.5", "mean 1.5", figures_vary=True)
 
 
 def test_only_stale_outputs_are_renewed():

@@ -36,13 +36,14 @@ def ranking_table(objectives: pd.DataFrame, control: str | None = None) -> pd.Da
 
     pairs = [pair for pair in combinations(names, 2) if control in (None, *pair)]
     differences = [excess[:, names.index(a)] - excess[:, names.index(b)] for a, b in pairs]
-    p_values = [stats.wilcoxon(each).pvalue if each.any() else 1.0 for each in differences]
+    p_values = [stats.wilcoxon(paired).pvalue if paired.any() else 1.0 for paired in differences]
     between = pd.DataFrame(np.nan, names, names)
     table["better_than"] = table["worse_than"] = 0
     for (a, b), difference, corrected in zip(pairs, differences, holm(p_values), strict=True):
         between.loc[a, b] = between.loc[b, a] = corrected
         if corrected < SIGNIFICANCE:
-            signed_ranks = np.sign(difference) @ stats.rankdata(np.abs(difference))
+            untied = difference[difference != 0]  # the test gives ties no rank either
+            signed_ranks = np.sign(untied) @ stats.rankdata(np.abs(untied))
             winner, loser = (a, b) if signed_ranks < 0 else (b, a)
             table.loc[winner, "better_than"] += 1
             table.loc[loser, "worse_than"] += 1
@@ -52,7 +53,7 @@ def ranking_table(objectives: pd.DataFrame, control: str | None = None) -> pd.Da
 
 
 def _excess(objectives: Floats) -> Floats:
-    """Over each trial's best, in whole ties, so that trials of any size can be compared."""
+    """Over each trial's best, in multiples of `TIE`, so that trials of any size can be compared."""
     best = np.fmin.reduce(objectives, axis=1, keepdims=True)
     excess = np.round((objectives - best) / (TIE * np.abs(best).clip(min=SMALL_OBJECTIVE)))
     return np.nan_to_num(excess, nan=2 * np.fmax.reduce(excess, axis=None, initial=0.0) + 1)

@@ -38,6 +38,14 @@ def test_algorithms_that_always_tie_do_not_differ():
     assert table.friedman_p["a"] == table.p_vs_b["a"] == 1
 
 
+def test_ties_do_not_change_who_wins():
+    """`a` loses 60 trials narrowly, and wins 40 by more: its rank sums are 1830 and 3220."""
+    differences = np.concatenate([np.arange(1, 61), -np.arange(61, 101), np.zeros(1000)])
+    table = ranking_table(pd.DataFrame({"a": 1000 + differences, "b": 1000.0}))
+    assert table.p_vs_b["a"] == pytest.approx(stats.wilcoxon(differences[:100]).pvalue)
+    assert table.better_than.to_dict() == {"a": 1, "b": 0}
+
+
 def test_holms_correction():
     assert holm([0.04, 0.01, 0.03]) == pytest.approx([0.06, 0.03, 0.06])
 

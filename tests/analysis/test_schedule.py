@@ -243,6 +243,14 @@ def test_independent_days_and_scenarios_equal_single_ones():
     assert [each.cost for each in results.values()] == alone
 
 
+def test_a_scenario_without_a_name_does_not_hide_the_others():
+    loads_mw = {"": 55, "high": 60}
+    profiles = {name: pd.DataFrame({"demand_mw": [50, load]}) for name, load in loads_mw.items()}
+    results = cp.schedule_scenarios(two_units(), profiles, workers=1)
+    costs = {name: result.cost for name, result in results.items()}
+    assert costs == pytest.approx({"": 1050, "high": 1100})
+
+
 def test_scenarios_run_on_dask():
     distributed = pytest.importorskip("distributed")
     profiles = {str(load): pd.DataFrame({"demand_mw": [50, load]}) for load in (55, 60)}

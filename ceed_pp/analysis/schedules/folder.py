@@ -72,7 +72,9 @@ def _overlooked_breaches(part: ScheduleResult, answer: Answer, job: Job) -> Iter
     """A stored verdict is asked again of the rules that tie a window to those before it."""
     is_feasible = part.table["feasible"].tolist()
     for rule in answer.horizon.rules:
-        for finding in rule.check(answer, job.plan.options) if rule.looks_back else ():
+        if not rule.looks_back:
+            continue
+        for finding in rule.check(answer, job.plan.options):
             if finding.period < len(is_feasible) and is_feasible[finding.period]:
                 period = part.table.index[finding.period]
                 yield from (f"Period {period}, {cause}" for cause in finding.causes)
@@ -88,7 +90,13 @@ def _profile_digest(jobs: dict[str, Job], digits: int | None = None) -> str:
     """A folder of format version 1 may have its rows' lengths rounded to so many digits."""
     described = {}
     for name, job in jobs.items():
-        times, targets, values, hours, column_times, _ = job.profile
-        hours = hours if digits is None else hours.round(digits)
-        described[name] = times, targets, values, hours, column_times
+        profile = job.profile
+        hours = profile.duration_h if digits is None else profile.duration_h.round(digits)
+        described[name] = (
+            profile.times,
+            profile.targets,
+            profile.values,
+            hours,
+            profile.column_times,
+        )
     return digest(described)

@@ -110,7 +110,10 @@ def schedule(
         raise option_error("profile", "the case comes with none", remedy)
     settings = _Settings(commit, time_limit_s, window_h, look_ahead_h, independent)
     places = Workers(workers, scheduler, executor)
-    return _run(net, {"": profile}, settings, out, places, table_format, progress, options)[""]
+    results = _run(
+        net, {"": profile}, settings, out, places, table_format, progress, options, independent
+    )
+    return results[""]
 
 
 def schedule_scenarios(
@@ -138,7 +141,9 @@ def schedule_scenarios(
     settings = _Settings(*(given[name] for name in _Settings._fields))
     places = Workers(given["workers"], given["scheduler"], given["executor"])
     out, table_format, progress = given["out"], given["table_format"], given["progress"]
-    return _run(net, profiles, settings, out, places, table_format, progress, options)
+    return _run(
+        net, profiles, settings, out, places, table_format, progress, options, is_parallel=True
+    )
 
 
 def _run(
@@ -150,8 +155,9 @@ def _run(
     table_format: TableFormat | None,
     progress: bool,
     given: dict[str, Any],
+    is_parallel: bool,
 ) -> dict[str, ScheduleResult]:
-    is_parallel = settings.independent or "" not in profiles
+    """Unless it `is_parallel`, there is one profile, whose name is empty."""
     options, faults = _checked(settings, places, given, is_parallel)
     recorded = as_data(options) | settings._asdict()
     recorded = {
@@ -186,8 +192,8 @@ def _checked(
     settings: _Settings, places: Workers, given: dict[str, Any], is_parallel: bool
 ) -> tuple[Options, Faults]:
     faults = Faults()
-    for name in set(NOT_FOR_SCHEDULES) & given.keys():
-        if given.pop(name) != getattr(Options, name):
+    for name in NOT_FOR_SCHEDULES:
+        if name in given and given.pop(name) != getattr(Options, name):
             faults.add_option(name, "a schedule does not have it", "Leave it out")
     options = Options.read(given, faults)
     check_switch("commit", settings.commit, faults)
@@ -201,22 +207,22 @@ def _checked(
         problem = "windows that follow from each other cannot run side by side"
         faults.add_option("workers", problem, "Add independent=True, or leave it out")
     if is_parallel and settings.window_h and not settings.independent:
-        faults.add_option(
-            "window_h", "scenarios do not roll", "Add independent=True, or use schedule"
-        )
-    measured = {*options.weights_by_name, *options.caps_by_name} & {
-        *OF_VOLTAGES,
-        *(quantity.name for quantity in options.user_quantities),
-    }
-    for name in sorted(measured) if settings.commit else ():
+        problem = "a scenario cannot be solved in windows that follow from each other"
+        faults.add_option("window_h", problem, "Add independent=True, or use schedule")
+    if settings.commit:
+        _check_with_commitment(options, faults)
+    return options, faults
+
+
+def _check_with_commitment(options: Options, faults: Faults) -> None:
+    measured = {*OF_VOLTAGES, *(quantity.name for quantity in options.user_quantities)}
+    for name in sorted(measured & {*options.weights_by_name, *options.caps_by_name}):
         problem = f"the commitment's linear network cannot tell how a start or stop changes {name}"
         faults.add_option("commit", problem, "Leave out one of the two")
-    lost = options.outages if isinstance(options.outages, tuple) else ()
-    if settings.commit and any(et == "gen" for outage in lost for et, _ in outage):
-        faults.add_option(
-            "outages", "with commit, they cannot be gens", "Ask for reserve_mw instead"
-        )
-    return options, faults
+    listed = options.outages if isinstance(options.outages, tuple) else ()
+    if any(et == "gen" for outage in listed for et, _ in outage):
+        remedy = "Ask for reserve_mw instead"
+        faults.add_option("outages", "with commit, they cannot be gens", remedy)
 
 
 def _windows(job: Job, settings: _Settings, is_parallel: bool) -> list[Window]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.analysis.runs.plan import Plan
+from ceed_pp.common.arrays import Floats
 from ceed_pp.io.profiles.rows import Profile, net_values
 from ceed_pp.network.timing import SAME_TIME_H, History
 from ceed_pp.problem.evaluator import OperatingPoint
@@ -30,7 +31,7 @@ class Window(NamedTuple):
     end: int  # and those up to here are looked ahead to
 
 
-def windows_of(duration_h: np.ndarray, window_h: float, look_ahead_h: float) -> Iterator[Window]:
+def windows_of(duration_h: Floats, window_h: float, look_ahead_h: float) -> Iterator[Window]:
     start_h, first = np.cumsum(duration_h) - duration_h + SAME_TIME_H, 0
     while first < len(start_h):
         ends_h = start_h[first] - SAME_TIME_H + np.array([window_h, window_h + look_ahead_h])

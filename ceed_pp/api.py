@@ -77,12 +77,12 @@ def solve(
 
 def _result_of(outcome: Outcome, options: Options) -> DispatchResult:
     answer, swarm, recorded = outcome.answer, outcome.strategy.swarm, as_data(options)
-    (problem,), emission_price = answer.horizon.periods, np.nan
+    (problem,) = answer.horizon.periods
     assert swarm
     if isinstance(options.algorithm, str):  # a large net cuts it short
         settings = recorded["algorithm_settings"]
         settings["iterations"] = min(settings["iterations"], len(swarm.history))
-    is_capped = "emission" in options.caps_by_name
+    emission_price, is_capped = np.nan, "emission" in options.caps_by_name
     if isinstance(answer, LocalSolution) and answer.has_prices and is_capped:
         emission_price = float(answer.cap_prices[0, EMISSION])
     return DispatchResult(

@@ -33,11 +33,10 @@ def convergent_point(
         return candidate
     if _is_found_from_cold(evaluator, candidate, MOST_STEPS):
         return candidate
-    home = fallback.state if fallback else evaluator.problem.stored_state
-    states = candidate.state + RETREATS[:, None] * np.nan_to_num(home - candidate.state)
-    points = evaluator.evaluate_from_cold_start(
-        evaluator.evaluate_from_cold_start(states, relieve=True).states
-    )
+    fallback_state = fallback.state if fallback else evaluator.problem.stored_state
+    states = candidate.state + RETREATS[:, None] * np.nan_to_num(fallback_state - candidate.state)
+    relieved = evaluator.evaluate_from_cold_start(states, relieve=True)
+    points = evaluator.evaluate_from_cold_start(relieved.states)  # to count runpp's steps
     assert points.flows
     is_safe = np.isfinite(points.violation) & (points.flows.iterations <= SAFE_STEPS)
     is_safe &= (points.violation == 0) | (candidate.violation > 0)
@@ -50,14 +49,15 @@ def resolved_retreats(
 ) -> Iterator[OperatingPoint]:
     """The optimum with voltage set points kept part of the way back to `safe`, if that helps."""
     problem, system = evaluator.problem, evaluator.problem.system
-    held = system.regulating_units
-    there, back = (
-        point.state[problem.layout.vm + system.unit_node[:held]] for point in (optimum, safe)
-    )
+    held = slice(system.regulating_units)
+    set_points = problem.layout.vm + system.unit_node[held]
+    optimum_pu, safe_pu = optimum.state[set_points], safe.state[set_points]
+    must_rise = optimum_pu < safe_pu - SAME_SOLUTION_PU
+    must_fall = optimum_pu > safe_pu + SAME_SOLUTION_PU
     for share in RESOLVED_RETREATS:
-        edge_pu, band_pu = there + share * (back - there), system.unit_band_pu.copy()
-        band_pu[:held, 0] = np.where(there < back - SAME_SOLUTION_PU, edge_pu, band_pu[:held, 0])
-        band_pu[:held, 1] = np.where(there > back + SAME_SOLUTION_PU, edge_pu, band_pu[:held, 1])
+        edge_pu, band_pu = optimum_pu + share * (safe_pu - optimum_pu), system.unit_band_pu.copy()
+        band_pu[held, 0] = np.where(must_rise, edge_pu, band_pu[held, 0])
+        band_pu[held, 1] = np.where(must_fall, edge_pu, band_pu[held, 1])
         narrowed = evaluator.with_problem(
             problem.with_system(replace(system, unit_band_pu=band_pu))
         )

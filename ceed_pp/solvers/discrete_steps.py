@@ -1,6 +1,7 @@
 """Whole steps for taps and shunts: the continuous optimum, rounded, and then its neighbours."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,12 @@ ON_A_STEP = 1e-3  # so near, a setting is whole already
 RelaxedSolve = Callable[[list[OperatingPoint], Floats, bool], LocalSolution]
 
 
+class Rounded(NamedTuple):
+    starts: list[OperatingPoint]  # by period, on whole steps
+    relaxed_settings: Floats  # (periods, controls): those of the continuous optimum
+    relaxed_objective: float
+
+
 def search_steps(
     evaluator: PointEvaluator,
     start: OperatingPoint,
@@ -42,8 +49,14 @@ def search_steps(
 
     def solve(starts: list[OperatingPoint], boxes: Floats, elastic: bool) -> LocalSolution:
         if (key := (boxes.tobytes(), elastic)) not in solved:  # both roundings start alike
-            how = {"elastic": elastic, "stay_nearby": is_quick and not elastic}
-            solved[key] = solve_locally(evaluator, starts[0], box_mw, control_box=boxes[0], **how)
+            solved[key] = solve_locally(
+                evaluator,
+                starts[0],
+                box_mw,
+                control_box=boxes[0],
+                elastic=elastic,
+                stay_nearby=is_quick and not elastic,
+            )
         return solved[key]
 
     if is_quick:
@@ -53,33 +66,35 @@ def search_steps(
             best = descend(_best_rounding(evaluator, relaxed, start)).candidate
             if best.violation == 0 and best.objective - least <= QUICK_GAP * abs(least):
                 return
-    (rounded,), (settings,), least = round_by_halves(evaluator.horizon, [start], solve)
-    rounded = evaluator.evaluate_one(rounded.state, rounded.voltage)
-    best = descend(rounded if np.isfinite(rounded.violation) else start).candidate
-    if is_quick and np.isinf(least):  # not even continuous settings are feasible
+    rounded = round_by_halves(evaluator.horizon, [start], solve)
+    on_steps = evaluator.evaluate_one(rounded.starts[0].state, rounded.starts[0].voltage)
+    best = descend(on_steps if np.isfinite(on_steps.violation) else start).candidate
+    if is_quick and np.isinf(rounded.relaxed_objective):  # no settings at all are feasible
         return
-    tried = {best.state[problem.layout.controls].tobytes()}
+    controls = problem.layout.controls
+    tried = {best.state[controls].tobytes()}
     solves_left = max(MOST_NODE_SOLVES // problem.system.grid.node_count, LEAST_SOLVES)
-    while (solves_left := solves_left - 1) >= 0:
-        is_close = best.objective - least <= _negligible(problem, best)
+    while solves_left > 0:
+        is_close = best.objective - rounded.relaxed_objective <= _negligible(problem, best)
         if best.violation == 0 and (is_close or is_quick):
             return
-        for state in _neighbours(evaluator, best, settings):
-            if (key := state[problem.layout.controls].tobytes()) not in tried:
-                tried.add(key)
-                break
-        else:
+        neighbours = _neighbours(problem, best, rounded.relaxed_settings[0])
+        untried = (state for state in neighbours if state[controls].tobytes() not in tried)
+        if (state := next(untried, None)) is None:
             return
-        if np.isfinite((moved := evaluator.evaluate_one(state, best.voltage)).violation):
+        tried.add(state[controls].tobytes())
+        solves_left -= 1
+        moved = evaluator.evaluate_one(state, best.voltage)
+        if np.isfinite(moved.violation):
             found = descend(moved)
-            best, solves_left = best_of(best, found.candidate), solves_left - found.refits
+            best = best_of(best, found.candidate)
+            solves_left -= found.refits
 
 
 def _negligible(problem: DispatchProblem, point: OperatingPoint) -> float:
     """Steps move only a small part of a cost, but all of a quantity such as a voltage deviation."""
-    layout = problem.layout
-    weighted = problem.weights * point.state[layout.quantities]
-    of_measured = np.abs(weighted[layout.loss + 1 - layout.quantity :]).sum()
+    weighted = problem.weights * point.state[problem.layout.quantities]
+    of_measured = np.abs(weighted[problem.quantities.place_of["loss"] + 1 :]).sum()
     return CLOSE_ENOUGH * size_of(point.objective) + OPTIMAL_GAP * of_measured
 
 
@@ -103,18 +118,16 @@ def _best_rounding(
     return evaluator.rescored(solved.candidate(row)) if solved.violation[row] < np.inf else start
 
 
-def round_by_halves(
-    horizon: Horizon, starts: list[OperatingPoint], solve: RelaxedSolve
-) -> tuple[list[OperatingPoint], Floats, float]:
-    """(starts on whole steps, the continuous optimum's settings by period, its objective).
+def round_by_halves(horizon: Horizon, starts: list[OperatingPoint], solve: RelaxedSolve) -> Rounded:
+    """A diving heuristic, which puts all taps and shunts on whole steps.
 
-    This is a diving heuristic. After each solve, the half of a period's free controls that lie
-    nearest to a step are held there, so that the others can make up for the rounding.
+    After each solve, the half of a period's free controls that lie nearest to a step are held
+    there, so that the others can make up for the rounding.
     """
     controls, layout = horizon.periods[0].system.controls, horizon.layout
     boxes = np.tile(controls.elements.band, (len(horizon), 1, 1))
     is_free = np.tile(np.arange(len(controls)) < controls.stepped, (len(horizon), 1))
-    first, starts, is_elastic = None, list(starts), False
+    rounded, starts, is_elastic = None, list(starts), False
     while is_free.any():
         solution = solve(starts, boxes, is_elastic)
         if not (solution.optimum.is_optimal or is_elastic):
@@ -122,7 +135,8 @@ def round_by_halves(
             is_elastic = solution.claimed_violation > NEARLY_FEASIBLE  # narrower ranges cannot help
         x = np.nan_to_num(solution.optimum.x)
         settings = np.array([point.controls.settings_at(x) for point in solution.formulations])
-        first = first or (settings, solution.claimed_objective)
+        if rounded is None:
+            rounded = Rounded(starts, settings, solution.claimed_objective)
         for period, point in enumerate(solution.points):
             if is_free[period].any():
                 distance = np.abs(settings[period] - np.rint(settings[period]))
@@ -135,13 +149,15 @@ def round_by_halves(
             else:
                 starts[period] = starts[period]._replace(state=starts[period].state.copy())
                 starts[period].state[layout.controls] = settings[period]
-    assert first
-    return starts, *first
+    assert rounded
+    return rounded._replace(starts=starts)
 
 
-def _neighbours(evaluator: Evaluator, point: OperatingPoint, wanted: Floats) -> Iterator[Floats]:
+def _neighbours(
+    problem: DispatchProblem, point: OperatingPoint, wanted: Floats
+) -> Iterator[Floats]:
     """One control one step away. Those that come nearest to the `wanted` settings are first."""
-    controls, first = evaluator.problem.system.controls, evaluator.problem.layout.control
+    controls, first = problem.system.controls, problem.layout.control
     steps = point.state[first : first + controls.stepped, None] + [-1, 1]
     low, high = np.hsplit(controls.elements.band[: controls.stepped], 2)
     control, side = np.nonzero((low <= steps) & (steps <= high))

@@ -16,7 +16,6 @@ PIVOTS_PER_ROW = 5  # a solve takes about one or two; the limit ends cycling
 
 class MilpResult(NamedTuple):
     x: Floats | None
-    objective: float
     bound: float
     is_infeasible: bool
     was_interrupted: bool
@@ -32,58 +31,51 @@ def solve_milp(
     presolve: bool = True,
 ) -> MilpResult:
     """`start` gives values for some of the whole variables."""
-    highs = highspy.Highs()
-    highs.silent()
-    highs.setOptionValue("presolve", "choose" if presolve else "off")
-    for name, value in {
-        "mip_rel_gap": gap,
-        "mip_abs_gap": 0.0,
-        "time_limit": max(time_limit_s, 0.01),
-    }.items():
-        highs.setOptionValue(name, float(value))
     _, low, high, price = program.variable_table()
-    highs.addVars(len(low), low, high)
-    highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
+    highs = _with_variables(low, high, price, presolve)
+    highs.setOptionValue("mip_rel_gap", float(gap))
+    highs.setOptionValue("mip_abs_gap", 0.0)
+    highs.setOptionValue("time_limit", float(max(time_limit_s, 0.01)))
     _add_rows(highs, program.linear_rows(), *program.row_table())
     whole = np.concatenate([[], *program.whole] if integral else [[]]).astype(np.int32)
     highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
     if start:
-        highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1])
+        variables, values = start
+        highs.setSolution(len(variables), variables.astype(np.int32), values)
     was_interrupted = _run(highs)
     status, info = highs.getModelStatus(), highs.getInfo()
     has_point = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    bound = info.mip_dual_bound
-    if not len(whole):
-        bound = (
-            info.objective_function_value
-            if status == highspy.HighsModelStatus.kOptimal
-            else -np.inf
-        )
+    if len(whole):
+        bound = info.mip_dual_bound
+    elif status == highspy.HighsModelStatus.kOptimal:
+        bound = info.objective_function_value
+    else:
+        bound = -np.inf
     return MilpResult(
-        np.array(highs.getSolution().col_value) if has_point else None,
-        info.objective_function_value,
-        bound,
-        status == highspy.HighsModelStatus.kInfeasible,
-        was_interrupted,
-        status == highspy.HighsModelStatus.kTimeLimit,
+        x=np.array(highs.getSolution().col_value) if has_point else None,
+        bound=bound,
+        is_infeasible=status == highspy.HighsModelStatus.kInfeasible,
+        was_interrupted=was_interrupted,
+        ran_out_of_time=status == highspy.HighsModelStatus.kTimeLimit,
     )
+
+
+class LinearOptimum(NamedTuple):
+    x: Floats
+    multipliers: Floats  # of the rows, without their signs
 
 
 class LinearProgram:
     """Rows can be added, and each solve starts from the last one's basis."""
 
     def __init__(self, low: Floats, high: Floats, price: Floats) -> None:
-        self._highs = highs = highspy.Highs()
-        highs.silent()
-        highs.setOptionValue("presolve", "off")  # on a few dense rows it takes longer than a solve
-        highs.addVars(len(low), low, high)
-        highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
+        # On a few dense rows, a presolve takes longer than a solve.
+        self._highs = _with_variables(low, high, price, presolve=False)
 
     def add_rows(self, matrix: sparse.csr_array, low: Floats, high: Floats) -> None:
         _add_rows(self._highs, matrix, low, high)
 
-    def solve(self) -> tuple[Floats, Floats] | None:
-        """(variables, the sizes of the rows' multipliers), if it finds the optimum."""
+    def solve(self) -> LinearOptimum | None:
         count_iteration()
         self._highs.setOptionValue(
             "simplex_iteration_limit", PIVOTS_PER_ROW * (self._highs.getNumRow() + 100)
@@ -92,7 +84,16 @@ class LinearProgram:
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = self._highs.getSolution()
-        return np.array(solution.col_value), np.abs(solution.row_dual)
+        return LinearOptimum(np.array(solution.col_value), np.abs(solution.row_dual))
+
+
+def _with_variables(low: Floats, high: Floats, price: Floats, presolve: bool) -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("presolve", "choose" if presolve else "off")
+    highs.addVars(len(low), low, high)
+    highs.changeColsCost(len(low), np.arange(len(low), dtype=np.int32), price)
+    return highs
 
 
 def _add_rows(highs: highspy.Highs, matrix: sparse.csr_array, low: Floats, high: Floats) -> None:
@@ -101,7 +102,7 @@ def _add_rows(highs: highspy.Highs, matrix: sparse.csr_array, low: Floats, high:
 
 
 def _run(highs: highspy.Highs) -> bool:
-    """In a thread of its own, so that this one can take a KeyboardInterrupt.
+    """True if Ctrl-C stopped it. It runs in another thread, so that this one can notice that.
 
     highspy's `startSolve` does the same, but allows only one solve at a time in a process.
     """

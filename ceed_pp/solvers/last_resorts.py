@@ -35,7 +35,8 @@ def find_last_resorts(problem: DispatchProblem) -> LastResorts | None:
     for unit in np.flatnonzero(is_plain).tolist():
         kinks = curves.kinks_of(unit)
         slopes = curves.polynomial[unit, 1] + np.append(0.0, np.cumsum(kinks[:, 1]))
-        side = np.sign(slopes) * (np.abs(slopes) > price)  # -1 is too valuable to give up
+        # By segment: 1 if it is too dear to use, -1 if too valuable to give up, and otherwise 0.
+        side = np.where(np.abs(slopes) > price, np.sign(slopes), 0.0)
         edges_mw = np.array([-np.inf, *kinks[:, 0], np.inf]).clip(*units.window_mw[unit])
         kept_mw = edges_mw[[np.sum(side < 0), np.sum(side <= 0)]]
         anchor_mw = np.clip(0.0, *kept_mw)
@@ -44,12 +45,9 @@ def find_last_resorts(problem: DispatchProblem) -> LastResorts | None:
             _set_slopes(cheaper, unit, slopes.clip(-price, price), anchor_mw)
     if np.array_equal(range_mw, units.p_range_mw):
         return None
-    cheapened = replace(units, curves=cheaper)
-    variants = (cheapened, replace(cheapened, p_range_mw=range_mw))
-    return LastResorts(
-        price,
-        *(replace(problem, system=replace(problem.system, units=variant)) for variant in variants),
-    )
+    cheapened = problem.system.with_units(curves=cheaper)
+    without = cheapened.with_units(p_range_mw=range_mw)
+    return LastResorts(price, replace(problem, system=cheapened), replace(problem, system=without))
 
 
 def _set_slopes(curves: Curves, unit: int, slopes: Floats, anchor_mw: float) -> None:

@@ -34,9 +34,8 @@ def other_starts(
         relaxed = AcRelaxation(problem, best).cone(RELAXATION_TIME_LIMIT_S)
     except NoBoundError:
         return -np.inf, starts
-    return relaxed.bound + of_rules / evaluator.horizon.duration_h[0], chain(
-        [relaxed.point], starts
-    )
+    bound = relaxed.bound + of_rules / evaluator.horizon.duration_h[0]
+    return bound, chain([relaxed.point], starts)
 
 
 def _evaluated_starts(
@@ -53,5 +52,6 @@ def _evaluated_starts(
     distance = np.linalg.norm(positions - space.position_of(best.state), axis=1)
     distance[np.isinf(solved.violation)] = 0.0
     while distance.max() > 0:
-        yield solved.candidate(row := int(distance.argmax()))
+        row = int(distance.argmax())
+        yield solved.candidate(row)
         distance = np.fmin(distance, np.linalg.norm(positions - positions[row], axis=1))

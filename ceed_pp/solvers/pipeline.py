@@ -75,6 +75,7 @@ def solve(
     `warm_start` and `is_quick` are for a single point, as in `PointSearch`.
     """
     intact, security = horizon.without(ScenarioRule), None
+    has_scenarios = len(intact.rules) < len(horizon.rules)
     strategy: Strategy
     if len(intact) == 1 and not any(rule.looks_back for rule in intact.rules):
         strategy = PointSearch(intact, options, warm_start, is_quick)
@@ -84,7 +85,7 @@ def solve(
         strategy = JointSearch(intact, options, time_limit_s)
     try:
         answer = _in_horizon(strategy.run(), horizon)
-        if len(intact.rules) == len(horizon.rules):
+        if not has_scenarios:
             return _outcome(verify(answer, options), strategy)
         security = SecuritySearch(answer, strategy)
         with stage("security"):
@@ -93,7 +94,7 @@ def solve(
         if strategy.best is None:
             raise
     strategy.note_limit(StopReason.INTERRUPTED)
-    if len(intact.rules) < len(horizon.rules):  # the check of the scenarios takes a while
+    if has_scenarios:  # their check takes a while
         logger.warning("Checking the best answer so far. Ctrl-C again discards it.")
     so_far = security.answer if security else _in_horizon(strategy.best, horizon)
     raise Interrupted(_outcome(verify(so_far, options), strategy))
@@ -109,7 +110,9 @@ def _in_horizon(answer: Answer, horizon: Horizon) -> Answer:
 def _outcome(verdict: Verdict, strategy: Strategy) -> Outcome:
     if not all(verdict.feasible_by_period):
         reason = StopReason.NOT_FEASIBLE
+    elif verdict.answer.has_prices:
+        reason = StopReason.CONVERGED
     else:
-        reason = StopReason.CONVERGED if verdict.answer.has_prices else StopReason.STALLED
+        reason = StopReason.STALLED
     reason = StopReason.first_of(strategy.cut_short_by, reason)
     return Outcome(verdict, reason, strategy)

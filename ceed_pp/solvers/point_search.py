@@ -47,7 +47,8 @@ class PointSearch(Strategy):
         `is_quick` is for one of many periods or points of a front, as in `refine`.
         """
         super().__init__(horizon, options, np.inf)
-        self._warm_start, self._bounded, self._is_quick = warm_start, horizon, is_quick
+        self._warm_start, self._is_quick = warm_start, is_quick
+        self._bounded = horizon  # whose relaxation gives the lower bound
 
     def run(self) -> Answer:
         """Last resorts join the search only if nothing feasible or cheaper is found without."""
@@ -102,13 +103,13 @@ class PointSearch(Strategy):
         if not self._warm_start:
             return None
         problem = evaluator.problem
-        _, _, state, voltage = _within_windows(problem, self._warm_start)
+        state = _within_windows(problem, self._warm_start).state
         if problem.is_ac:  # a profile may move these set points, and not every one has a limit
             unit_q = problem.layout.unit_q
             state[unit_q] = state[unit_q].clip(*problem.system.units.q_range_mvar.T)
             set_points = problem.layout.vm + problem.system.grid.regulators.nodes
             state[set_points] = state[set_points].clip(*problem.set_point_range_pu.T)
-        start = evaluator.evaluate_one(state, voltage, relieve=True)
+        start = evaluator.evaluate_one(state, self._warm_start.voltage, relieve=True)
         return SwarmResult(start, np.zeros(0), 1, state[None]) if start.violation < np.inf else None
 
     def _seems_infeasible(self, evaluator: PointEvaluator) -> bool:
@@ -129,14 +130,16 @@ class PointSearch(Strategy):
         problem, options = evaluator.problem, self.options
         optimiser = optimiser_of(options.algorithm)
         iterations = max(NODE_ITERATIONS // problem.system.grid.node_count, 1)
-        is_too_long = isinstance(optimiser, Budget) and optimiser.iterations > iterations
-        if not (is_too_long and needs_only_a_start(problem, options)):
-            return run_search(evaluator, optimiser, options.seed)
-        assert isinstance(optimiser, Budget)
-        # The repair's model grows with the set points, and serves only later iterations.
-        repairs_network = len(space_of(problem).column) <= (iterations - 1) * optimiser.agents
-        shorter = replace(optimiser, iterations=iterations)
-        return run_search(evaluator, shorter, options.seed, repairs_network)
+        if (
+            isinstance(optimiser, Budget)
+            and optimiser.iterations > iterations
+            and needs_only_a_start(problem, options)
+        ):
+            # The repair's model grows with the set points, and serves only later iterations.
+            repairs_network = len(space_of(problem).column) <= (iterations - 1) * optimiser.agents
+            shorter = replace(optimiser, iterations=iterations)
+            return run_search(evaluator, shorter, options.seed, repairs_network)
+        return run_search(evaluator, optimiser, options.seed)
 
 
 def _within_windows(problem: DispatchProblem, point: OperatingPoint) -> OperatingPoint:

@@ -19,6 +19,7 @@ from ceed_pp.problem.horizon import PointEvaluator
 from ceed_pp.problem.merit_order import flat_start
 from ceed_pp.solvers.convergence_guard import convergent_point, resolved_retreats
 from ceed_pp.solvers.discrete_steps import search_steps
+from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE
 from ceed_pp.solvers.local.duality import is_global_within
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 from ceed_pp.solvers.local.working_set import solve_in_working_set
@@ -32,7 +33,7 @@ NARROW_GAP, WIDE_GAP = 1e-3, 1e-2  # between them, only the relaxation's solutio
 MOST_STARTS, PATIENCE = 30, 5  # the second is per known optimum
 # On nets with several optima, the multipliers' test overstates the possible gain fiftyfold or more.
 NEARLY_CONVEX = 0.25
-NEARLY_FEASIBLE = 0.1  # a larger violation is not put down to a poor start
+MILD_VIOLATION = 0.1  # a larger one is not put down to a poor start
 MOST_CORNER_CROSSINGS = 6
 SAME_OBJECTIVE, SAME_VIOLATION = 1e-9, 1e-6  # relative
 
@@ -57,26 +58,23 @@ def refine(
     evaluator: PointEvaluator,
     start: OperatingPoint,
     basins: Floats | None = None,
-    thorough: bool = False,
+    is_thorough: bool = False,
     is_quick: bool = False,
 ) -> Refined:
-    """The global search needs the swarm's `basins`. With `thorough`, a large net gets it too.
+    """The global search needs the swarm's `basins`. If `is_thorough`, a large net gets it too.
 
     For one of many like problems, `is_quick` trusts the start and takes short cuts to the steps.
     """
     search = _Refinement(evaluator, SmoothPieces(evaluator.problem), start, is_quick)
     try:
-        search.run(basins, thorough)
+        search.run(basins, is_thorough)
     except KeyboardInterrupt:
         raise Interrupted(search.best) from None
     best = best_of(convergent_point(evaluator, search.best, start), start)
     if best is not search.best and best.violation == 0 and search.optimum:
         best = best_of(best, *resolved_retreats(evaluator, search.best, best, search.pieces))
-    optimum = search.optimum
-    is_priced = optimum is not None and _is_same(optimum, best)
-    return Refined(
-        best, optimum if is_priced else None, sorted(search.optima, key=attrgetter("rank"))
-    )
+    pricing = search.optimum if search.optimum and _is_same(search.optimum, best) else None
+    return Refined(best, pricing, sorted(search.optima, key=attrgetter("rank")))
 
 
 def _is_same(solution: LocalSolution, point: OperatingPoint) -> bool:
@@ -95,7 +93,7 @@ class _Refinement:
     _tried: set[bytes] = field(default_factory=set)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def run(self, basins: Floats | None, thorough: bool) -> None:
+    def run(self, basins: Floats | None, is_thorough: bool) -> None:
         problem = self.evaluator.problem
         start = self.best if np.isfinite(self.best.violation) else flat_start(problem)
         if self.pieces.is_nonconvex.any():
@@ -104,24 +102,23 @@ class _Refinement:
             self._note(among_few)
         elif not problem.system.controls.stepped:
             self._descend(start, problem.system.units.window_mw)
-            if (
-                basins is not None
-                and problem.is_ac
-                and (thorough or self._is_small or self._is_in_doubt)
-            ):
+            is_worth_a_search = is_thorough or self._is_small or self._is_in_doubt
+            if basins is not None and problem.is_ac and is_worth_a_search:
                 self._search_globally(basins)
         elif not self.is_quick:
             self._descend(start, problem.system.units.window_mw)
         if problem.system.controls.stepped:
-            start = self.best if np.isfinite(self.best.violation) else start
-            box_mw = self.pieces.box_around(start.state)
-            descend = partial(self._descend, box_mw=box_mw)
-            search_steps(self.evaluator, start, box_mw, descend, self.is_quick)
-            if self.is_quick and self.best is start and start.violation == 0:
-                descend(start)  # its steps are better than the rounded ones
-            if self.pieces.is_nonconvex.any() and self.best is not start:
-                self._search_pieces(self.best)
-            self.optima = [self.optimum.candidate] if self.optimum else []  # not one per step
+            self._search_steps(self.best if np.isfinite(self.best.violation) else start)
+
+    def _search_steps(self, start: OperatingPoint) -> None:
+        box_mw = self.pieces.box_around(start.state)
+        descend = partial(self._descend, box_mw=box_mw)
+        search_steps(self.evaluator, start, box_mw, descend, self.is_quick)
+        if self.is_quick and self.best is start and start.violation == 0:
+            descend(start)  # its steps are better than the rounded ones
+        if self.pieces.is_nonconvex.any() and self.best is not start:
+            self._search_pieces(self.best)
+        self.optima = [self.optimum.candidate] if self.optimum else []  # not one per step
 
     @property
     def _is_small(self) -> bool:
@@ -162,7 +159,7 @@ class _Refinement:
     def _search_globally(self, basins: Floats) -> None:
         """Local solves from other starts, for as long as the gap leaves room for a better one."""
         window_mw = self.evaluator.problem.system.units.window_mw
-        is_hopeless = not self.optimum and self.best.violation > NEARLY_FEASIBLE
+        is_hopeless = not self.optimum and self.best.violation > MILD_VIOLATION
         if is_hopeless or self._is_nearly_convex():
             return
         bound, starts = other_starts(self.evaluator, self.best, self.optimum, basins, self._rng)
@@ -181,7 +178,7 @@ class _Refinement:
         gap = (self.best.objective - bound) / (abs(self.best.objective) or 1.0)
         if not self.optimum or gap > WIDE_GAP:
             return PATIENCE * max(len(self.optima), 1)
-        return int(gap > NARROW_GAP)
+        return 1 if gap > NARROW_GAP else 0
 
     def _is_nearly_convex(self) -> bool:
         problem, system = self.evaluator.problem, self.evaluator.problem.system
@@ -195,22 +192,20 @@ class _Refinement:
         """Solve within the box. Failing that, get as near to feasible as possible and try again."""
         is_nonconvex = bool(self.pieces.is_nonconvex.any())
         solution = self._polish(
-            start, box_mw, stay_nearby=is_nonconvex or start.violation < NEARLY_FEASIBLE
+            start, box_mw, stay_nearby=is_nonconvex or start.violation < MILD_VIOLATION
         )
         if solution.is_feasible_optimum:
             return solution
-        origins = (
-            (start, flat_start(self.evaluator.problem, start))
-            if self.evaluator.problem.is_ac
-            else (start,)
-        )
+        origins = [start]
+        if self.evaluator.problem.is_ac:
+            origins.append(flat_start(self.evaluator.problem, start))
         for origin in origins:
             if solution.is_feasible_optimum:
                 break
             nearest = solution = self._note(
                 solve_locally(self.evaluator, origin, box_mw, elastic=True)
             )
-            if nearest.candidate.violation < 1e-6:
+            if nearest.candidate.violation < NEARLY_FEASIBLE:
                 solution = self._polish(nearest.candidate, box_mw, stay_nearby=True)
                 if self.best.violation == 0 and not self._is_small:  # another origin costs too much
                     break
@@ -242,9 +237,8 @@ class _Refinement:
         """Starts are alike if each unit is nearest to the same end or middle of a piece."""
         low, high = self.pieces.box_around(p_mw)[self.pieces.is_nonconvex].clip(-1e12, 1e12).T
         marks = np.array([low, (low + high) / 2, high])
-        key = np.choose(
-            np.abs(marks - p_mw[self.pieces.is_nonconvex]).argmin(axis=0), marks
-        ).tobytes()
+        nearest = np.abs(marks - p_mw[self.pieces.is_nonconvex]).argmin(axis=0)
+        key = np.choose(nearest, marks).tobytes()
         is_new = key not in self._tried
         self._tried.add(key)
         return is_new
@@ -255,16 +249,16 @@ class _Refinement:
             solution = self._note(
                 solve_locally(self.evaluator, start, box_mw, stay_nearby=stay_nearby)
             )
-            next_box = (
-                self._across_corners(solution, box_mw) if solution.is_feasible_optimum else box_mw
-            )
+            if not solution.is_feasible_optimum:
+                break
+            next_box = self._across_corners(solution, box_mw)
             if np.array_equal(next_box, box_mw):
                 break
             start, box_mw = solution.candidate, next_box
         return solution
 
     def _across_corners(self, solution: LocalSolution, box_mw: Floats) -> Floats:
-        problem = self.evaluator.problem
+        curves = self.evaluator.problem.system.units.curves
         next_box = box_mw.copy()
         (weights,) = solution.curve_weights
         for unit, pieces in self.pieces.of_unit.items():
@@ -274,9 +268,7 @@ class _Refinement:
                 beyond = pieces[(pieces[:, 1 - side] == edge_mw) & (pieces[:, 0] < pieces[:, 1])]
                 if abs(p_mw - edge_mw) < AT_EDGE_MW and len(beyond):
                     inside_mw = p_mw + 2 * direction * AT_EDGE_MW
-                    slopes = curve_terms(problem.system.units.curves, unit, p_mw, inside_mw)[
-                        :, SLOPE
-                    ]
+                    slopes = curve_terms(curves, unit, p_mw, inside_mw)[:, SLOPE]
                     if direction * (slopes @ weights - price) < -1e-6 * abs(price):
                         next_box[unit] = beyond[0]
         return next_box

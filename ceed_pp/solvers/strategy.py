@@ -3,11 +3,16 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import StrEnum
+
+import numpy as np
 
 from ceed_pp.options import Options
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon
+from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.problem.rules.rule import Rule
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound
 from ceed_pp.solvers.swarm.interface import SwarmResult
@@ -77,3 +82,8 @@ class Strategy(ABC):
         if is_late := self.seconds_left() < 0:
             self.note_limit(StopReason.TIME_LIMIT)
         return is_late
+
+
+def period_alone(horizon: Horizon, problem: DispatchProblem, *rules: Rule) -> Horizon:
+    """One operating point of a horizon as a dispatch of one hour, under these rules only."""
+    return replace(horizon, rules=rules).with_periods([problem], np.ones(1))

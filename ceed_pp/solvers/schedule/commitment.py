@@ -55,10 +55,11 @@ class _Choice(NamedTuple):
 
 
 class CommitmentSearch:
-    """It offers each schedule to the `strategy`, whose clock it goes by."""
+    """It offers each schedule to the `strategy`, and keeps to its time limit."""
 
     def __init__(self, strategy: Strategy, relaxed: LocalSolution) -> None:
-        self._strategy, self._horizon = strategy, (horizon := strategy.horizon)
+        horizon = strategy.horizon
+        self._strategy, self._horizon = strategy, horizon
         self._is_ac, self._size = horizon.periods[0].is_ac, size_of(relaxed.objective)
         per_period = horizon.timing.can_stop.sum() + len(horizon.timing.stores.unit)
         self._is_large = len(horizon) * per_period > FEW_CHOICES
@@ -77,7 +78,7 @@ class CommitmentSearch:
         """`incumbent` is a schedule to beat."""
         self._best = incumbent
         try:
-            if self._is_blind_to_stops:
+            if self._misjudges_stops:
                 self._best = self._all_on
                 self._strategy.offer(self._best)
             self._iterate()
@@ -89,7 +90,7 @@ class CommitmentSearch:
         return best
 
     @property
-    def _is_blind_to_stops(self) -> bool:
+    def _misjudges_stops(self) -> bool:
         """A linearised loss does not show how much a unit's stop adds to the true one."""
         problem = self._horizon.periods[0]
         weighs_loss = problem.weights[problem.quantities.place_of["loss"]] > 0
@@ -108,7 +109,7 @@ class CommitmentSearch:
             self._keep(solve_smooth(choice.horizon, starts, rule_weight=HIGH_RULE_WEIGHT))
             if self._is_done(choice) or self._was_interrupted or self._strategy.is_out_of_time():
                 return
-            self._learn_from(choice)
+            self._add_breakpoints_and_cuts(choice)
         self._strategy.note_limit(StopReason.ITERATION_LIMIT)
 
     def _solve_master(self) -> _Choice | None:
@@ -117,7 +118,7 @@ class CommitmentSearch:
         milp, found = self._solve_milp(rows, fixed_on, elastic=False)
         if found.is_infeasible:
             milp, found = self._solve_milp(rows, fixed_on, elastic=True)
-        elif found.x is not None and fixed_on is False:
+        elif found.x is not None and fixed_on is False:  # with fixed units it is no bound
             bound = found.bound / milp.scale
             self.bound = bound if self._is_ac else max(self.bound, bound)
         if found.x is None:
@@ -182,7 +183,7 @@ class CommitmentSearch:
             return True
         return False
 
-    def _learn_from(self, choice: _Choice) -> None:
+    def _add_breakpoints_and_cuts(self, choice: _Choice) -> None:
         last = self._last
         self._tried.append(choice.key)
         self._breakpoints_mw = np.concatenate([self._breakpoints_mw, [last.p_mw, choice.p_mw]])

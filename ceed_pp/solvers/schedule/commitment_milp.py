@@ -28,10 +28,10 @@ class NetworkRow(NamedTuple):
 
     period: int
     per_mw: Floats
-    per_on: Floats
     low: float
     high: float
     price: float = np.inf  # of missing an estimate by a MW, as a share of the objective
+    per_on: Floats | float = 0.0
 
 
 @dataclass
@@ -70,8 +70,8 @@ class CommitmentMilp:
         for total in program.totals:
             self._add_total(total)
         if Storage in rule_rows:
-            charge, discharge, _ = rule_rows[Storage].variables
-            self._is_charging = self._add_directions(charge, discharge)
+            stores = rule_rows[Storage].variables
+            self._is_charging = self._add_directions(stores.charge, stores.discharge)
         for row in self.network:
             self._add_network_row(row)
 
@@ -88,8 +88,9 @@ class CommitmentMilp:
         quantities = self.horizon.periods[0].quantities
         if total.quantity > quantities.place_of["loss"]:
             return
-        for starts, cost in self._start_costs if total.quantity == COST else ():
-            self.program.add(np.full(len(starts), total.row), total.coefficient * cost, starts)
+        if total.quantity == COST:
+            for starts, cost in self._start_costs:
+                self.program.add(np.full(len(starts), total.row), total.coefficient * cost, starts)
         for period, hours in enumerate(self.horizon.duration_h):
             shares, values = self._add_curves(period, np.eye(len(quantities))[total.quantity])
             rows = np.full(len(shares), total.row)
@@ -103,9 +104,8 @@ class CommitmentMilp:
         below = Underestimator.of(self.horizon.periods[period], weights)
         units = np.arange(len(self.on[period]))
         mixes = [self._add_mix(period, unit, below) for unit in units.tolist()]
-        if_off = (
-            below.weights[REDISPATCH] * curve_terms(below.curves, units, 0.0)[:, REDISPATCH, VALUE]
-        )
+        redispatch_mw = curve_terms(below.curves, units, 0.0)[:, REDISPATCH, VALUE]
+        if_off = below.weights[REDISPATCH] * redispatch_mw
         mixes += [
             (self.on[period], -if_off),
             (np.array([ONE]), np.array([if_off.sum() + below.constant])),
@@ -119,34 +119,27 @@ class CommitmentMilp:
         pieces = allowed_pieces(problem, unit, np.sort(problem.system.likely_window_mw[unit]))
         stretches = np.split(pieces, np.flatnonzero(pieces[1:, 0] > pieces[:-1, 1]) + 1)
         visited_mw = self.breakpoints_mw[:, period, unit]
-        hulls = [
-            lower_hull(
-                np.concatenate(
-                    [
-                        below.polyline(unit, spread_breakpoints(low, high, SEGMENTS, visited_mw))
-                        for low, high in stretch
-                    ]
-                )
-            )
-            for stretch in stretches
-        ]
-        chosen = self.on[period, [unit]]
-        if len(hulls) > 1:
-            program.add(row := program.rows(1), -1.0, chosen)
-            program.add(
-                row.repeat(len(hulls)), 1.0, chosen := program.binaries(np.zeros(len(hulls)))
-            )
+        hulls = [_hull_below(below, unit, stretch, visited_mw) for stretch in stretches]
+        is_chosen = self.on[period, [unit]]
+        if len(hulls) > 1:  # a unit that is on is in exactly one stretch
+            row = program.rows(1)
+            program.add(row, -1.0, is_chosen)
+            is_chosen = program.binaries(np.zeros(len(hulls)))
+            program.add(row.repeat(len(hulls)), 1.0, is_chosen)
         at_mw, values = np.concatenate(hulls).T
         shares = program.variables(np.zeros(len(at_mw)), 0.0, 1.0)
-        program.add(rows := program.rows(len(hulls)), -1.0, chosen)
-        program.add(rows.repeat(list(map(len, hulls))), 1.0, shares)
-        program.add(row := program.rows(1), -1.0, self.p[period, unit])
-        program.add(row.repeat(len(shares)), at_mw / self.horizon.base_mva, shares)
+        share_rows = program.rows(len(hulls))
+        program.add(share_rows, -1.0, is_chosen)
+        program.add(share_rows.repeat([len(hull) for hull in hulls]), 1.0, shares)
+        output_row = program.rows(1)
+        program.add(output_row, -1.0, self.p[period, unit])
+        program.add(output_row.repeat(len(shares)), at_mw / self.horizon.base_mva, shares)
         return shares, values
 
     def _add_directions(self, charge: Ints, discharge: Ints) -> Ints:
         """Returns the variables of whether each store is charging."""
-        program, most = self.program, self.program.variable_table()[2]
+        program = self.program
+        _, _, most, _ = program.variable_table()
         is_charging = program.binaries(np.zeros(charge.size))
         rows = program.rows(charge.size, -np.inf, 0.0)
         program.add(rows, 1.0, charge.ravel())
@@ -164,4 +157,13 @@ class CommitmentMilp:
             misses = program.variables(np.zeros(2), 0.0, price=price)
             program.add(added.repeat(2), [1.0, -1.0], misses)
         program.add(added.repeat(len(row.per_mw)), row.per_mw, self.p[row.period])
-        program.add(added.repeat(len(row.per_on)), row.per_on / base_mva, self.on[row.period])
+        program.add(added.repeat(len(row.per_mw)), row.per_on / base_mva, self.on[row.period])
+
+
+def _hull_below(below: Underestimator, unit: int, pieces: Floats, visited_mw: Floats) -> Floats:
+    """Rows of (MW, value): the vertices of a convex curve below the unit's, on these pieces."""
+    polylines = [
+        below.polyline(unit, spread_breakpoints(low, high, SEGMENTS, visited_mw))
+        for low, high in pieces
+    ]
+    return lower_hull(np.concatenate(polylines))

@@ -27,7 +27,7 @@ def plain_balance(horizon: Horizon, at_mw: Floats) -> Iterator[NetworkRow]:
         window_mw[horizon.timing.can_stop, 0] = 0.0
         rows = balance_rows(problem, problem.formula.convex_below(window_mw), at_mw[[period]])
         for per_mw, low, high in zip(*rows, strict=True):
-            yield NetworkRow(period, per_mw, 0 * per_mw, low, high)
+            yield NetworkRow(period, per_mw, low, high)
 
 
 def linearised(answer: Answer) -> tuple[list[NetworkRow], list[NetworkRow]]:
@@ -44,17 +44,17 @@ def linearised(answer: Answer) -> tuple[list[NetworkRow], list[NetworkRow]]:
         held = np.setdiff1d(problem.reference_units, evaluator.fleet.slack)
         slopes = slopes_at(evaluator, point, np.append(watched, held), units)
         (of_loss, *of_loadings), of_held = np.split(slopes, [len(watched)])
-        for per_mw in (system.units.sign - of_loss) * system.is_in_island:
-            balances.append(NetworkRow(period, per_mw, 0 * per_mw, per_mw @ p_mw, per_mw @ p_mw))
-        for unit, slopes in zip(held, of_held, strict=True):
-            per_mw = (units == unit) - slopes  # at a held angle, its output follows from the others
-            balances.append(NetworkRow(period, per_mw, 0 * per_mw, per_mw @ p_mw, per_mw @ p_mw))
+        of_islands = (system.units.sign - of_loss) * system.is_in_island
+        # At a held angle, a unit's output follows from those of the others.
+        of_held_angles = np.where(units == held[:, None], 1.0, 0.0) - of_held
+        for per_mw in (*of_islands, *of_held_angles):
+            balances.append(NetworkRow(period, per_mw, per_mw @ p_mw, per_mw @ p_mw))
         for end, slopes in zip(congested, of_loadings, strict=True):
             mva_per_percent = ends.rated_power_pu[end] * system.grid.base_mva / 100
             room_percent = ends.limit_percent[end] - point.state[layout.loading + end]
-            per_mw = _sparse(slopes * mva_per_percent)
+            per_mw = _without_negligible(slopes * mva_per_percent)
             most_mva = per_mw @ p_mw + room_percent * mva_per_percent
-            branches.append(NetworkRow(period, per_mw, 0 * per_mw, -np.inf, most_mva, price))
+            branches.append(NetworkRow(period, per_mw, -np.inf, most_mva, price))
     return balances, branches
 
 
@@ -77,10 +77,10 @@ def feasibility_cuts(horizon: Horizon, nearest: LocalSolution) -> Iterator[Netwo
         least_step_pu = LEAST_STEP_PU * np.abs(np.append(of_p, of_q)).max()
         needed_mw = (OVERSHOOT * point.violation + least_step_pu) * base_mva
         size = max(np.abs(of_p).max(), np.abs(of_start).max() / base_mva, 1e-9)
-        per_mw, per_on = _sparse(of_p / size), _sparse(of_start / size)
+        per_mw, per_on = _without_negligible(of_p / size), _without_negligible(of_start / size)
         present = per_mw @ nearest.p_mw[period] + per_on @ nearest.horizon.on[period]
         least = present + needed_mw / size
-        yield NetworkRow(period, per_mw, per_on, least, np.inf, _miss_price(horizon))
+        yield NetworkRow(period, per_mw, least, np.inf, _miss_price(horizon), per_on)
 
 
 def _miss_price(horizon: Horizon) -> float:
@@ -88,5 +88,5 @@ def _miss_price(horizon: Horizon) -> float:
     return MISS_PRICE / (demand_mw or 1.0)
 
 
-def _sparse(factors: Floats) -> Floats:
+def _without_negligible(factors: Floats) -> Floats:
     return np.where(np.abs(factors) < NEGLIGIBLE * np.abs(factors).max(), 0.0, factors)

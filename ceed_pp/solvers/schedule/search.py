@@ -25,9 +25,9 @@ from ceed_pp.solvers.refinement import refine
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound, bound_by_periods
 from ceed_pp.solvers.schedule.bound import bound_without_network
 from ceed_pp.solvers.schedule.commitment import CommitmentSearch
-from ceed_pp.solvers.schedule.subproblem import LOW_RULE_WEIGHT, solve_smooth
+from ceed_pp.solvers.schedule.subproblem import LOW_RULE_WEIGHT, solve_smooth, with_systems
 from ceed_pp.solvers.schedule.valve_search import search_pieces
-from ceed_pp.solvers.strategy import Strategy
+from ceed_pp.solvers.strategy import Strategy, period_alone
 
 SAME_OBJECTIVE = 1e-6  # relative; the accuracy of two local solves
 STEP_REACH = 0.02  # of its range, an output may move while its period's steps are searched
@@ -78,10 +78,9 @@ class JointSearch(Strategy):
         horizon, can_stop = self.horizon, self.horizon.timing.can_stop
         if can_stop.any():
             systems = [problem.system.with_lowest_zero(can_stop) for problem in horizon.periods]
-            periods = list(map(DispatchProblem.with_system, horizon.periods, systems))
             p_mw = np.where(can_stop, np.nan, horizon.before.p_mw)
             before = horizon.before._replace(p_mw=p_mw, state_h=np.full(len(p_mw), np.inf))
-            horizon = replace(horizon, periods=periods, before=before)
+            horizon = replace(with_systems(horizon, systems), before=before)
         with stage("all periods together"):
             self._relaxed = solve_smooth(horizon, list(map(first_point, horizon.periods)))
         return self._relaxed
@@ -93,9 +92,10 @@ class JointSearch(Strategy):
             self.offer(relaxed)
             if not (self.horizon.rule(Storage) and uses_both_directions(relaxed).any()):
                 return relaxed
-            self.offer(found := solve_smooth(self.horizon, relaxed.points, with_directions=True))
-            loss = found.objective - relaxed.objective
-            is_as_good = found.is_feasible and loss <= SAME_OBJECTIVE * abs(relaxed.objective)
+            found = solve_smooth(self.horizon, relaxed.points, with_directions=True)
+            self.offer(found)
+            extra = found.objective - relaxed.objective
+            is_as_good = found.is_feasible and extra <= SAME_OBJECTIVE * abs(relaxed.objective)
             if is_as_good or not (relaxed.is_feasible or relaxed.has_prices):
                 return found
         search = CommitmentSearch(self, relaxed)
@@ -110,16 +110,17 @@ class JointSearch(Strategy):
         horizon, starts, caps = found.horizon, [], found.horizon.rule(Caps)
         levels = caps.of_each_period(horizon) if caps else {}
         unpriced = [horizon.periods[0].quantities.place_of[name] for name in levels]
-        uncoupled = replace(horizon, rules=(Caps(levels),) if levels else ())
+        rules = [Caps(levels)] if levels else []
         periods, _ = decoupled(horizon, found, unpriced)
         for problem, point in zip(periods, found.points, strict=True):
             if self.is_out_of_time():
                 starts.append(point)
                 continue
-            alone = uncoupled.with_periods([_near(problem, point)], np.ones(1))
+            alone = period_alone(horizon, _near(problem, point), *rules)
             evaluator = PointEvaluator(alone, self.options.threads)
             starts.append(refine(evaluator, evaluator.rescored(point)).best)
-        self.offer(moved := solve_with_directions(horizon, starts, monitor_as=found))
+        moved = solve_with_directions(horizon, starts, monitor_as=found)
+        self.offer(moved)
         return moved if moved.has_prices and moved.rank < found.rank else found
 
     def _choose_pieces(

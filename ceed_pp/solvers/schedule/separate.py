@@ -13,10 +13,11 @@ from ceed_pp.common.progress import stage
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon
 from ceed_pp.problem.merit_order import first_point
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.point_search import PointSearch
 from ceed_pp.solvers.relaxations.lower_bound import LowerBound, bound_by_periods
-from ceed_pp.solvers.strategy import Strategy
+from ceed_pp.solvers.strategy import Strategy, period_alone
 
 MOST_THOROUGH_NODES = 1000  # in all periods together; a day of hours on 30 buses is within it
 
@@ -47,14 +48,15 @@ class SeparateSearch(Strategy):
         answers: list[Answer] = []
         try:
             with one_blas_thread(), stage("period by period"):
-                for period, problem in enumerate(self.horizon.periods):
+                for problem in self.horizon.periods:
                     has_flow = answers and np.isfinite(answers[-1].violation)
                     start = answers[-1].points[0] if has_flow else first_point(problem)
-                    answers.append(self._dispatch(period, start))
+                    answers.append(self._dispatch(problem, start))
         finally:
             if answers:  # after Ctrl-C, the other periods are at their starts
-                rest = map(self._alone, range(len(answers), len(self.horizon)))
-                answers += [Answer(alone, [first_point(alone.periods[0])]) for alone in rest]
+                for problem in self.horizon.periods[len(answers) :]:
+                    alone = period_alone(self.horizon, problem)
+                    answers.append(Answer(alone, [first_point(problem)]))
                 points = [answer.points[0] for answer in answers]
                 self.best = SeparateAnswer(self.horizon, points, answers)
         assert self.best
@@ -66,12 +68,7 @@ class SeparateSearch(Strategy):
     def lower_bound(self, answer: Answer) -> LowerBound:
         return bound_by_periods(self.horizon, answer, None, self.options)
 
-    def _alone(self, period: int) -> Horizon:
-        return replace(self.horizon, rules=()).with_periods(
-            [self.horizon.periods[period]], np.ones(1)
-        )
-
-    def _dispatch(self, period: int, start: OperatingPoint) -> Answer:
-        nodes = len(self.horizon) * self.horizon.periods[0].system.grid.node_count
+    def _dispatch(self, problem: DispatchProblem, start: OperatingPoint) -> Answer:
+        nodes = len(self.horizon) * problem.system.grid.node_count
         is_quick = nodes > MOST_THOROUGH_NODES or (self.has_steps and self.is_out_of_time())
-        return PointSearch(self._alone(period), self.options, start, is_quick).run()
+        return PointSearch(period_alone(self.horizon, problem), self.options, start, is_quick).run()

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from ceed_pp.common.arrays import Floats
+from ceed_pp.network.system import System
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Horizon
-from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.solvers.discrete_steps import round_by_halves
 from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE, solve_horizon, solve_with_directions
 from ceed_pp.solvers.local.solve import LocalSolution
@@ -43,7 +43,7 @@ def _on_steps(
         weight = rule_weight if elastic else None
         return solve_horizon(horizon, starts, rule_weight=weight, control_boxes=boxes)
 
-    return round_by_halves(horizon, starts, solve)[0]
+    return round_by_halves(horizon, starts, solve).starts
 
 
 def without_zones(horizon: Horizon) -> Horizon:
@@ -51,5 +51,9 @@ def without_zones(horizon: Horizon) -> Horizon:
     if not zones_mw.size:
         return horizon
     systems = [problem.system.with_units(zones_mw=zones_mw[:, :0]) for problem in horizon.periods]
-    periods = list(map(DispatchProblem.with_system, horizon.periods, systems))
-    return replace(horizon, periods=periods)
+    return with_systems(horizon, systems)
+
+
+def with_systems(horizon: Horizon, systems: list[System]) -> Horizon:
+    pairs = zip(horizon.periods, systems, strict=True)
+    return replace(horizon, periods=[problem.with_system(system) for problem, system in pairs])

@@ -21,7 +21,8 @@ from ceed_pp.network.curves import (
     redispatch_terms,
 )
 
-SLACK_MW = 1e-7
+ROUNDING_MW = 1e-7
+SAME_OUTPUT_MW = 1e-3
 
 
 class Model(NamedTuple):
@@ -42,16 +43,18 @@ class Model(NamedTuple):
 
 
 class Work(NamedTuple):
+    """The arrays of one move, which are allocated once."""
+
     listed_mw: Floats  # (moved units, most listed)
     listed_value: Floats
-    counts: Ints  # (moved units,)
-    digits: Ints
+    counts: Ints  # (moved units,), like the next three: how many outputs are listed
+    digits: Ints  # which of those the trial takes
     trial_mw: Floats
-    slope: Floats
+    slope: Floats  # what one more MW adds to the surplus, at the present outputs
     states_mw: Floats  # (periods, most states, moved units)
     value: Floats  # (periods, most states); within a period a heap, with the dearest first
-    size: Ints  # (periods,)
-    origin: Ints  # (periods, most states)
+    size: Ints  # (periods,): the number of states
+    origin: Ints  # (periods, most states): the best state to come from
 
     @classmethod
     def of(cls, periods: int, moved: int, listed: int, states: int) -> "Work":
@@ -81,7 +84,7 @@ def _value(model: Model, period: int, unit: int, p_mw: float) -> float:
     if weights[period, REDISPATCH] != 0.0:
         value += weights[period, REDISPATCH] * redispatch_terms(curves, curve, p_mw, p_mw)[0]
     for zone in model.zones_mw[period, unit]:
-        if zone[0] + SLACK_MW < p_mw < zone[1] - SLACK_MW:
+        if zone[0] + ROUNDING_MW < p_mw < zone[1] - ROUNDING_MW:
             value += model.zone_price * (1.0 + min(p_mw - zone[0], zone[1] - p_mw))
     return value - model.earned[period, unit] * p_mw - model.floor[period, unit]
 
@@ -110,7 +113,7 @@ def _reach_mw(
         for step in range(period + 1, last + 1):
             fall, rise = fall + model.ramp_mw[step, unit, 0], rise + model.ramp_mw[step, unit, 1]
         low, high = max(low, p_mw[last, unit] - rise), min(high, p_mw[last, unit] + fall)
-    return low - SLACK_MW, high + SLACK_MW
+    return low - ROUNDING_MW, high + ROUNDING_MW
 
 
 @subkernel
@@ -124,15 +127,12 @@ def _list(
     reach: tuple[float, float],
 ) -> None:
     """Adds an output to the unit's list, which is kept in the order of value."""
-    count, listed_mw, listed_value = (
-        work.counts[place],
-        work.listed_mw[place],
-        work.listed_value[place],
-    )
+    count = work.counts[place]
+    listed_mw, listed_value = work.listed_mw[place], work.listed_value[place]
     if not reach[0] <= p_mw <= reach[1]:
         return
     for other in range(count):
-        if abs(listed_mw[other] - p_mw) < 1e-3:
+        if abs(listed_mw[other] - p_mw) < SAME_OUTPUT_MW:
             return
     value, at = _value(model, period, unit, p_mw), count
     while at > 0 and listed_value[at - 1] > value:
@@ -221,22 +221,12 @@ def _find_states(
 ) -> None:
     here_mw, moved, most = p_mw[period], len(units), work.value.shape[1] - 1
     for place, unit in enumerate(units):
-        _list_outputs(
-            model,
-            work,
-            p_mw,
-            period,
-            unit,
-            place,
-            _reach_mw(model, p_mw, first, last, period, unit),
-        )
+        reach = _reach_mw(model, p_mw, first, last, period, unit)
+        _list_outputs(model, work, p_mw, period, unit, place, reach)
         work.slope[place] = model.delivered[period, unit]
         for other in range(len(here_mw)):
-            work.slope[place] -= (
-                2.0
-                * model.b_per_mw[unit, other]
-                * (here_mw[other] - model.anchor_mw[period, other])
-            )
+            away_mw = here_mw[other] - model.anchor_mw[period, other]
+            work.slope[place] -= 2.0 * model.b_per_mw[unit, other] * away_mw
     work.size[period] = 0
     for closing, unit in enumerate(units):
         low, high = _reach_mw(model, p_mw, first, last, period, unit)
@@ -259,7 +249,8 @@ def _find_states(
                 value += _value(model, period, unit, closing_mw)
                 if value < limit:
                     _keep(work, period, moved, value)
-            # Count on. Lists rise in value, so the rest of one is skipped once it is too dear.
+            # The digits advance like an odometer's. Lists rise in value, so the rest of one is
+            # skipped once it is too dear.
             place, skips = 0, not is_promising
             while place < moved:
                 was_first = place == closing or work.digits[place] == 0
@@ -295,11 +286,9 @@ def move_units(
                             work.states_mw[period, state, place]
                             - work.states_mw[period - 1, earlier, place]
                         )
-                        fall_mw, most_mw = (
-                            model.ramp_mw[period, unit, 0],
-                            model.ramp_mw[period, unit, 1],
-                        )
-                        if not -fall_mw - 10 * SLACK_MW <= rise_mw <= most_mw + 10 * SLACK_MW:
+                        least_mw = -model.ramp_mw[period, unit, 0] - 10 * ROUNDING_MW
+                        most_mw = model.ramp_mw[period, unit, 1] + 10 * ROUNDING_MW
+                        if not least_mw <= rise_mw <= most_mw:
                             is_reached = False
                             break
                     if is_reached:

@@ -7,7 +7,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats
 from ceed_pp.common.kernels import Repeated
 from ceed_pp.common.progress import count_iteration
-from ceed_pp.network.curves import Curves
+from ceed_pp.network.curves import COST, Curves
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.rules import ramps
@@ -20,8 +20,10 @@ from ceed_pp.solvers.schedule.trajectories import Model, Work, fill_values, move
 MOVED, LISTED, STATES = 4, 12, 100  # units in a move, outputs of each, and states in a period
 LONGEST_STRETCH = 10
 MOVES = 12  # in a round, per unit and period
-HEATS = (0.3, 0.1, 0.1, 0.1, 0.05, 0.05, 0.03, 0.0)  # at each round's start, per typical ripple
+# At each round's start, as a share of the mean height of the valve points' ripples.
+TEMPERATURES = (0.3, 0.1, 0.1, 0.1, 0.05, 0.05, 0.03, 0.0)
 COOLING = 0.03  # within a round
+ANNEALED_SHARE = 0.9  # of a round's moves; the rest only descend
 LEAST_REACH = 0.05  # of a unit's range
 
 
@@ -32,18 +34,18 @@ def search_pieces(
     is_out_of_time: Callable[[], bool],
 ) -> Iterator[LocalSolution]:
     """Ever better schedules, from the one without valve points and zones."""
-    yield (
-        best := solve_with_directions(horizon, relaxed.points, in_pieces=True, monitor_as=relaxed)
-    )
+    best = solve_with_directions(horizon, relaxed.points, in_pieces=True, monitor_as=relaxed)
+    yield best
     reach = 1.0  # network limits enter only by their prices, so a failure shortens the moves
-    for number, heat in enumerate(HEATS):
-        around = best if best.is_feasible and number else relaxed
+    for number, start_temperature in enumerate(TEMPERATURES):
+        around = best if best.is_feasible and number > 0 else relaxed
         model = _model(horizon, around, relaxed, reach)
-        p_mw = _annealed(horizon, model, heat, rng, is_out_of_time)
+        p_mw = _annealed(horizon, model, start_temperature, rng, is_out_of_time)
         starts = moved_points(horizon, around, p_mw)
         found = solve_with_directions(horizon, starts, in_pieces=True, monitor_as=around)
         if found.rank < best.rank:
-            yield (best := found)
+            best = found
+            yield best
         elif horizon.periods[0].network_limits:
             reach = max(reach / 2, LEAST_REACH)
         if is_out_of_time():
@@ -53,7 +55,7 @@ def search_pieces(
 def _annealed(
     horizon: Horizon,
     model: Model,
-    heat: float,
+    start_temperature: float,
     rng: np.random.Generator,
     is_out_of_time: Callable[[], bool],
 ) -> Floats:
@@ -68,20 +70,20 @@ def _annealed(
         return p_mw
     move = Repeated(move_units, model, Work.of(len(horizon), MOVED, LISTED, STATES))
     measure, values = Repeated(fill_values, model), np.empty_like(p_mw)
-    valves = system.units.curves.valve[:, 0] * model.weights[:, 0].mean()
+    valves = system.units.curves.valve[:, 0] * model.weights[:, COST].mean()
     ripple = valves[valves > 0].mean() if valves.any() else 0.0
-    moves = int(
-        MOVES
-        * len(horizon)
-        * can_move.sum()
-        / (1 if horizon.periods[0].losses != "ac" and ripple else 4)
-    )
+    moves = MOVES * len(horizon) * int(can_move.sum())
+    if horizon.periods[0].is_ac or not ripple:
+        moves //= 4
     best_mw, least = p_mw.copy(), np.inf
     for number in range(moves):
-        units = rng.permutation(islands[number % len(islands)])[: MOVED - (number % 3 == 0)]
+        moved = MOVED - 1 if number % 3 == 0 else MOVED
+        units = rng.permutation(islands[number % len(islands)])[:moved]
         middle, half = rng.integers([0, 1], [len(horizon), LONGEST_STRETCH // 2 + 1]).tolist()
         first, last = max(middle - half, 0), min(middle + half, len(horizon))
-        temperature = heat * ripple * COOLING ** (number / moves) * (number < 0.9 * moves)
+        temperature = 0.0
+        if number < ANNEALED_SHARE * moves:
+            temperature = start_temperature * ripple * COOLING ** (number / moves)
         move(units, first, last, -temperature * rng.gumbel(size=(last - first, STATES + 1)), p_mw)
         measure(p_mw, values)
         if (total := values.sum()) < least:
@@ -99,27 +101,18 @@ def _model(horizon: Horizon, around: LocalSolution, relaxed: LocalSolution, reac
     window_mw = np.array([problem.system.likely_window_mw for problem in periods])
     reach_mw = reach * np.ptp(window_mw, axis=2, keepdims=True)
     p_mw = around.p_mw.copy()
-    corners = [
-        [
-            np.unique(allowed_pieces(problem, unit, problem.system.likely_window_mw[unit]))
-            for unit in range(count)
-        ]
-        for problem in periods
-    ]
-    corners_mw = np.full(
-        (*p_mw.shape, max(len(of_unit) for row in corners for of_unit in row)), np.nan
-    )
-    for period, unit in np.ndindex(p_mw.shape):
-        corners_mw[period, unit, : len(corners[period][unit])] = corners[period][unit]
+    corners_mw = _corners_mw(horizon)
     window_mw = window_mw.clip(p_mw[:, :, None] - reach_mw, p_mw[:, :, None] + reach_mw)
     ramp_mw = np.where((horizon.on & horizon.was_on)[:, :, None], ramps.ramp_mw(horizon), np.inf)
     before_mw = horizon.before.p_mw[:, None] + ramp_mw[0] * [-1, 1]
-    window_mw[0] = np.column_stack(
-        [np.fmax(window_mw[0, :, 0], before_mw[:, 0]), np.fmin(window_mw[0, :, 1], before_mw[:, 1])]
-    )
+    window_mw[0, :, 0] = np.fmax(window_mw[0, :, 0], before_mw[:, 0])
+    window_mw[0, :, 1] = np.fmin(window_mw[0, :, 1], before_mw[:, 1])
 
     b_per_mw = first.formula.b_per_mw if first.losses == "kron" else np.zeros((count, count))
-    delivered = list(map(balance_weights, map(Evaluator, periods), around.points))
+    delivered = [
+        balance_weights(Evaluator(problem), point)
+        for problem, point in zip(periods, around.points, strict=True)
+    ]
     earned = relaxed.unit_prices * hours
     model = Model(
         curves=Curves.joined([problem.system.units.curves for problem in periods]),
@@ -139,3 +132,16 @@ def _model(horizon: Horizon, around: LocalSolution, relaxed: LocalSolution, reac
     for at_mw, filled in zip([relaxed.p_mw, *np.moveaxis(corners_mw, 2, 0)], values, strict=True):
         fill_values(model, at_mw.copy(), filled)
     return model._replace(floor=np.nanmin(values, axis=0))
+
+
+def _corners_mw(horizon: Horizon) -> Floats:
+    """Shape (periods, units, most): the ends of the smooth pieces, padded with NaN."""
+    corners = {
+        (period, unit): np.unique(allowed_pieces(problem, unit, window_mw))
+        for period, problem in enumerate(horizon.periods)
+        for unit, window_mw in enumerate(problem.system.likely_window_mw)
+    }
+    corners_mw = np.full((*horizon.on.shape, max(map(len, corners.values()))), np.nan)
+    for (period, unit), ends_mw in corners.items():
+        corners_mw[period, unit, : len(ends_mw)] = ends_mw
+    return corners_mw

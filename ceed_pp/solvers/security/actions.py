@@ -8,6 +8,7 @@ a step away from one crosses the next. A move towards an interior point relieves
 as in the method of feasible directions, and needs no slopes.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -27,6 +28,7 @@ from ceed_pp.solvers.security.redispatch import (
     VOLTAGE_WEIGHT,
     Redispatch,
     interior_set_points,
+    no_outage,
     redispatch,
 )
 
@@ -64,7 +66,7 @@ class Corrector:
         self._is_voltage = scenarios.set_columns >= self._layout.vm
 
     def secure_all(self, outages: Ints) -> None:
-        """As far as that can be done."""
+        """Finds an action for each of these outages that needs one, where there is any."""
         for outage in self.take_steps(self.breaching(outages)):
             self.redispatch(outage)
 
@@ -85,16 +87,19 @@ class Corrector:
 
     def take_steps(self, outages: Ints) -> list[int]:
         """Returns those that it could not secure: the worst for each limit, and then the others."""
+        if not len(outages):
+            return []
         if not len(self._trials.limits):  # then they have no load flow
             return outages.tolist()
         are_many = len(outages) * self.scenarios.intact.system.grid.node_count > WORTH_AN_INTERIOR
         failed: list[_Failure] = []
-        for block in self.scenarios.evaluator.blocks_of(outages) if len(outages) else ():
+        for block in self.scenarios.evaluator.blocks_of(outages):
             failed += self._step_block(block, self._inwards if are_many else None)
-        seen: dict[int, int] = {}
-        rank = {}
-        for _, limit, outage in sorted(failed, reverse=True):
-            rank[outage] = seen[limit] = seen.get(limit, 0) + 1
+        by_limit: Counter[int] = Counter()
+        rank = {}  # of an outage, among those with the same worst limit
+        for failure in sorted(failed, reverse=True):
+            by_limit[failure.limit] += 1
+            rank[failure.outage] = by_limit[failure.limit]
         return sorted(rank, key=rank.__getitem__)
 
     @cached_property
@@ -111,7 +116,7 @@ class Corrector:
         trials, point = self._trials, self._point
         if (interior := interior_set_points(trials, point)) is None:
             return None
-        intact = trials.rule.only((), trials.intact.system).scenarios(trials.intact, point)
+        intact = no_outage(trials.rule, trials.intact, point)
         (before_pu,), _ = intact.screen(point)
         intact.actions[0] = interior
         (after_pu,), (diverges,) = intact.screen(point)
@@ -132,7 +137,7 @@ class Corrector:
         excess, has_flow = trials.excess_pu(states), np.isfinite(states[:, self._layout.loss])
         worst_pu = np.where(has_flow, excess.max(axis=1), np.inf)
         failures = map(_Failure, worst_pu.tolist(), excess.argmax(1).tolist(), outages.tolist())
-        is_watched, rows, found = np.zeros(excess.shape, dtype=bool), np.arange(len(outages)), {}
+        is_monitored, rows, found = np.zeros(excess.shape, dtype=bool), np.arange(len(outages)), {}
         for steps_left in range(MOST_STEPS, -1, -1):
             has_flow = np.isfinite(states[:, self._layout.loss])
             is_breached = excess > trials.tolerance_pu
@@ -144,30 +149,33 @@ class Corrector:
                 break
             moves = np.zeros(settings[rows].shape)
             if inwards:
-                share, is_relieved = _way_inwards(inwards, excess, is_breached & ~is_watched[rows])
+                share, is_relieved = _way_inwards(
+                    inwards, excess, is_breached & ~is_monitored[rows]
+                )
                 moves = self._within_box(settings[rows] + share * inwards.move) - settings[rows]
                 is_breached &= ~is_relieved
-            is_watched[rows] |= _worst_of(excess, is_breached)
-            if len(own := np.flatnonzero(is_breached.any(axis=1))):
-                stepping = rows[own]
-                moves[own] += self._linear_steps(
+            is_monitored[rows] |= _worst_of(excess, is_breached)
+            if (needs_step := is_breached.any(axis=1)).any():
+                stepping = rows[needs_step]
+                moves[needs_step] += self._linear_steps(
                     outages[stepping],
                     settings[stepping],
-                    moves[own],
-                    excess[own],
-                    is_watched[stepping],
+                    moves[needs_step],
+                    excess[needs_step],
+                    is_monitored[stepping],
                 )
             settings[rows] += np.nan_to_num(moves)
             if not len(rows := rows[~np.isnan(moves).any(axis=1)]):
                 break
             trials.actions = dict(zip(outages[rows].tolist(), settings[rows], strict=True))
-            excess = trials.excess_pu(states := trials.solve(self._point, outages[rows]).states)
+            states = trials.solve(self._point, outages[rows]).states
+            excess = trials.excess_pu(states)
         self.scenarios.actions |= found
         secured = found.keys() - self.breaching(np.array(list(found), dtype=np.int64)).tolist()
         return [failure for failure in failures if failure.outage not in secured]
 
     def _first_settings(self, outages: Ints) -> tuple[Floats, Floats]:
-        """An earlier action, or else the net's own response. Also returns their states."""
+        """The settings of an earlier action, or else of the net's response, and their states."""
         trials, columns = self._trials, self._trials.set_columns
         known = self._earlier.keys() & outages.tolist()
         trials.actions = {outage: self._within_box(self._earlier[outage]) for outage in known}
@@ -188,7 +196,7 @@ class Corrector:
         return np.where(is_set, settings, reached)
 
     def _linear_steps(
-        self, outages: Ints, settings: Floats, moves: Floats, excess_pu: Floats, is_watched: Flags
+        self, outages: Ints, settings: Floats, moves: Floats, excess_pu: Floats, is_monitored: Flags
     ) -> Floats:
         """After these moves, the least further ones that meet the linearised limits, or NaN."""
         trials, problem = self._trials, self._trials.evaluator.problem
@@ -202,20 +210,20 @@ class Corrector:
             [side.clip(0, longest) / per_pu for side in (low + span - moved, moved - low)]
         )
 
-        row, limit = np.nonzero(is_watched)
+        row, limit = np.nonzero(is_monitored)
         trials.actions = dict(zip(outages.tolist(), settings, strict=True))
         slopes = trials.excess_slopes(self._point, np.column_stack([outages[row], limit]), column)
         excess = excess_pu[row, limit] + (slopes.by_state * moves[row][:, place]).sum(axis=1)
         aim = -excess - np.where(excess > 0, MARGIN_PER_EXCESS * excess + LEAST_MARGIN_PU, 0.0)
         steps = np.zeros(settings.shape)
         for at in range(len(outages)):
-            own = slopes.by_state[row == at] * per_pu
+            of_moves = slopes.by_state[row == at] * per_pu
+            matrix = sparse.csr_array(np.hstack([of_moves, -of_moves]))
             program = LinearProgram(np.zeros(room.shape[1]), room[at], np.ones(room.shape[1]))
-            program.add_rows(
-                sparse.csr_array(np.hstack([own, -own])), np.full(len(own), -np.inf), aim[row == at]
-            )
+            program.add_rows(matrix, np.full(len(of_moves), -np.inf), aim[row == at])
             if found := program.solve():
-                steps[at, place] = np.subtract(*np.split(found[0], 2)) * per_pu
+                up, down = np.split(found.x, 2)
+                steps[at, place] = (up - down) * per_pu
             else:
                 steps[at] = np.nan
         return steps
@@ -231,5 +239,5 @@ def _way_inwards(inwards: _Direction, excess_pu: Floats, is_open: Flags) -> tupl
 def _worst_of(excess_pu: Floats, is_breached: Flags) -> Flags:
     if is_breached.sum(axis=1).max() <= MOST_NEW_LIMITS:
         return is_breached
-    excess_pu = np.where(is_breached, excess_pu, 0.0)
-    return excess_pu > np.partition(excess_pu, -MOST_NEW_LIMITS - 1)[:, [-MOST_NEW_LIMITS - 1]]
+    excess_pu, first_left_out = np.where(is_breached, excess_pu, 0.0), -MOST_NEW_LIMITS - 1
+    return excess_pu > np.partition(excess_pu, first_left_out)[:, [first_left_out]]

@@ -5,7 +5,6 @@ falls short, its multipliers name the limit in the way, and the outages whose cu
 """
 
 from functools import cached_property
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ceed_pp.common.arrays import Floats, Ints, joined, rows_of, sum_by
 from ceed_pp.problem.rules.outages import BY_SLOPES, UNPROVEN, Obstacle
 from ceed_pp.problem.sensitivities import slopes_at
 from ceed_pp.solvers.highs import LinearProgram
-from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, Planes
+from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU
 from ceed_pp.solvers.security.preventive import OutageSelection
 from ceed_pp.solvers.security.selection import NEGLIGIBLE, Pair
 
@@ -36,11 +35,11 @@ class _Rows(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """Neither verdict holds if it was given up."""
+    """If it ran out of solves, it has neither met the outage's limits nor missed them."""
 
     is_met: bool
     misses: bool
-    row: int  # of the outage's own, the one most in the way
+    row: int  # of the outage's rows, the one most in the way
     opponents: tuple[int, ...]  # the outages whose rows resist, strongest first
 
 
@@ -49,43 +48,44 @@ class Conflicts:
 
     def __init__(self, selection: OutageSelection) -> None:
         self._selection = selection
-        dropped = [outage for outage in selection.unsecured() if selection.dropped[outage]]
-        self._pairs = selection.worst_pairs(
-            [own for own in dropped if own not in selection.hopeless]
-        )
-        self._places = {
-            outage: list(places)
-            for outage, places in groupby(range(len(self._pairs)), lambda at: self._pairs[at][0])
-        }
+        dropped = [
+            outage
+            for outage in selection.unsecured()
+            if selection.dropped[outage] and outage not in selection.hopeless
+        ]
+        self._pairs = selection.worst_pairs(dropped)
+        self._places: dict[int, list[int]] = {}  # by outage, those of its pairs
+        for place, (outage, _) in enumerate(self._pairs):
+            self._places.setdefault(outage, []).append(place)
         self.outages = list(self._places)
 
     def obstacle_alone(self, outage: int) -> Obstacle | None:
         """None if the limits of the intact net leave room for it."""
-        found = self._alone.attempt(self._own_rows(outage))
-        return (
-            Obstacle(self._limit_of(outage, found), True, (), BY_SLOPES) if found.misses else None
-        )
+        found = self._alone.attempt(self._rows_of_outage(outage))
+        if not found.misses:
+            return None
+        return Obstacle(self._limit_of(outage, found), is_hopeless=True, basis=BY_SLOPES)
 
     def obstacle_among_secured(self, outage: int) -> Obstacle:
         """A rough search takes short steps, which are settled sooner, if they meet opponents."""
-        rows, basis = self._own_rows(outage), BY_SLOPES
+        rows, basis = self._rows_of_outage(outage), BY_SLOPES
         found = self._among_secured.attempt(rows, SHORT_STEP if self._selection.is_rough else 1.0)
         if self._selection.is_rough and found.misses:
             if found.opponents:
                 basis += f", for steps of up to {100 * SHORT_STEP:g} % of each range"
             else:
                 found = self._among_secured.attempt(rows)
-        basis = basis if found.misses else UNPROVEN
-        return Obstacle(self._limit_of(outage, found), False, found.opponents, basis)
+        limit, basis = self._limit_of(outage, found), basis if found.misses else UNPROVEN
+        return Obstacle(limit, is_hopeless=False, conflicts=found.opponents, basis=basis)
 
     def has_room_for(self, outage: int) -> bool:
-        return self._among_secured.attempt(self._own_rows(outage)).is_met
+        return self._among_secured.attempt(self._rows_of_outage(outage)).is_met
 
     def count_as_secured(self, outage: int) -> None:
-        self._among_secured.add(self._own_rows(outage))
+        self._among_secured.add(self._rows_of_outage(outage))
 
-    def _own_rows(self, outage: int) -> _Rows:
-        return rows_of(self._trials, np.array(self._places[outage]))
+    def _rows_of_outage(self, outage: int) -> _Rows:
+        return rows_of(self._dropped_rows, np.array(self._places[outage]))
 
     def _limit_of(self, outage: int, found: _Attempt) -> str:
         return self._selection.limit_of(self._pairs[self._places[outage][found.row]])
@@ -102,7 +102,7 @@ class Conflicts:
         return _StepProgram(self._position, joined(*parts))
 
     @cached_property
-    def _trials(self) -> _Rows:
+    def _dropped_rows(self) -> _Rows:
         return self._rows_of(self._pairs)
 
     @cached_property
@@ -119,17 +119,18 @@ class Conflicts:
         return _Rows(slopes, room_pu[near], np.full(len(near), INTACT))
 
     def _rows_of(self, pairs: list[Pair]) -> _Rows:
-        planes: Planes = self._selection.planes_of(pairs)
+        planes = self._selection.planes_of(pairs)
         columns = np.unique(planes.slopes.indices).astype(np.int64)
         slopes = planes.slopes[:, columns] @ self._slopes_of(columns)
         return _Rows(slopes, -planes.excess_at(self._selection.point.state), np.array(pairs)[:, 0])
 
     def _slopes_of(self, columns: Ints) -> Floats:
         """Of entries of the intact state."""
-        selection, (column, _, span) = self._selection, self._selection.set_points
+        selection, set_points = self._selection, self._selection.set_points
         distinct, place = np.unique(columns, return_inverse=True)
         evaluator = selection.scenarios.intact_evaluator
-        return (slopes_at(evaluator, selection.point, distinct, column) * span)[place]
+        slopes = slopes_at(evaluator, selection.point, distinct, set_points.column)
+        return slopes[place] * set_points.span
 
 
 class _StepProgram:
@@ -144,23 +145,25 @@ class _StepProgram:
     def add(self, rows: _Rows) -> None:
         self._rows = joined(self._rows, rows)
 
-    def attempt(self, own: _Rows, longest: float = 1.0) -> _Attempt:
+    def attempt(self, of_outage: _Rows, longest: float = 1.0) -> _Attempt:
         high = np.append(self._high[:-1].clip(max=longest), np.inf)
         program, rows = LinearProgram(np.zeros(len(high)), high, self._price), self._rows
-        _append(program, own, is_elastic=True)
-        entered, count = np.zeros(0, dtype=np.int64), len(own.outage)
-        found = _Attempt(False, False, 0, ())
+        _append(program, of_outage, is_elastic=True)
+        entered, count = np.zeros(0, dtype=np.int64), len(of_outage.outage)
+        found = _Attempt(is_met=False, misses=False, row=0, opponents=())
         for _ in range(MOST_SOLVES):
             if not (solved := program.solve()):
                 break
-            x, multipliers = solved
-            opponents = _strongest(rows.outage[entered], multipliers[count:])
             found = _Attempt(
-                False, x[-1] > CUT_TOLERANCE_PU, int(multipliers[:count].argmax()), opponents
+                is_met=False,
+                misses=solved.x[-1] > CUT_TOLERANCE_PU,
+                row=int(solved.multipliers[:count].argmax()),
+                opponents=_strongest(rows.outage[entered], solved.multipliers[count:]),
             )
             if found.misses:
                 break
-            excess_pu = rows.slopes @ np.subtract(*np.split(x[:-1], 2)) - rows.room_pu
+            up, down = np.split(solved.x[:-1], 2)
+            excess_pu = rows.slopes @ (up - down) - rows.room_pu
             excess_pu[entered] = 0.0
             worst = np.argsort(-excess_pu)[:MOST_NEW_ROWS]
             if not len(worst := worst[excess_pu[worst] > CUT_TOLERANCE_PU]):
@@ -173,7 +176,8 @@ class _StepProgram:
 def _append(program: LinearProgram, rows: _Rows, is_elastic: bool) -> None:
     sizes, count = np.abs(rows.slopes), len(rows.outage)
     slopes = np.where(sizes > NEGLIGIBLE * sizes.max(1, keepdims=True, initial=0), rows.slopes, 0.0)
-    matrix = sparse.csr_array(np.hstack([slopes, -slopes, np.full((count, 1), -1.0 * is_elastic)]))
+    of_excess = np.full((count, 1), -1.0 if is_elastic else 0.0)
+    matrix = sparse.csr_array(np.hstack([slopes, -slopes, of_excess]))
     program.add_rows(matrix, np.full(count, -np.inf), rows.room_pu)
 
 

@@ -40,9 +40,9 @@ class CorrectiveSelection(OutageSelection):
     def __init__(self, scenarios: OutageScenarios) -> None:
         super().__init__(scenarios)
         self._cuts: list[_Cut] = []
-        self._has_hope: set[int] = set()
-        self._costly: dict[int, Floats] = {}  # the last action of those that took an AC program
-        self._were_others_secure = False  # than those with cuts, when they were last screened
+        self._securable: set[int] = set()  # by some dispatch, whatever the units' reach
+        self._last_actions: dict[int, Floats] = {}  # of the outages that took an AC program
+        self._were_others_secure = False  # the outages without cuts, at their last screen
 
     def screen(self, point: OperatingPoint) -> None:
         """Outages that have cuts come first. While one fails by much, the others can wait.
@@ -51,7 +51,7 @@ class CorrectiveSelection(OutageSelection):
         """
         rule, threads = self.scenarios.rule, self.scenarios.evaluator.threads
         self.point, self.scenarios = point, rule.scenarios(self.problem, point, threads)
-        self._corrector = Corrector(self.scenarios, point, self._costly)
+        self._corrector = Corrector(self.scenarios, point, self._last_actions)
         self._newest: dict[int, int] = {}  # by outage, its cut at this point
         flags = np.zeros((4, self.scenarios.count), dtype=bool)
         self._is_screened, self._is_tried, self.breaches_limit, self.lacks_flow = flags
@@ -68,7 +68,7 @@ class CorrectiveSelection(OutageSelection):
             self._were_others_secure = len(self._newest) == cuts
 
     def _breaching(self, outages: Ints) -> Ints:
-        """Of these, the ones that count, and that breach a limit without an action."""
+        """Of these, the ones that are not dropped, and that breach a limit without an action."""
         excess, diverges = self.scenarios.screen(self.point, outages)
         breaches = diverges | (excess > self.scenarios.tolerance_pu).any(axis=1)
         self.lacks_flow[outages], self.breaches_limit[outages] = diverges, breaches
@@ -90,18 +90,19 @@ class CorrectiveSelection(OutageSelection):
         found = self._corrector.redispatch(outage)
         self._is_tried[outage] = True
         if outage in self.scenarios.actions:
-            self._costly[outage] = self.scenarios.actions[outage]
+            self._last_actions[outage] = self.scenarios.actions[outage]
         if found.is_secure:
             self._mark_secure(outage)
             return
-        self.lacks_flow[outage] &= not found.limit
-        is_doubtful = found.breaches_anyway or np.isnan(found.shortfall_pu)
-        if is_doubtful and outage not in self._has_hope:
-            unbound = redispatch(self.scenarios, self.point, outage, within_reach=False)
-            if unbound.breaches_anyway or np.isnan(unbound.shortfall_pu):
-                self.hopeless[outage], self.dropped[outage] = Obstacle(unbound.limit, True), True
+        if found.limit:
+            self.lacks_flow[outage] = False
+        if found.may_be_hopeless and outage not in self._securable:
+            unlimited = redispatch(self.scenarios, self.point, outage, within_reach=False)
+            if unlimited.may_be_hopeless:
+                self.hopeless[outage] = Obstacle(unlimited.limit, is_hopeless=True)
+                self.dropped[outage] = True
                 return
-            self._has_hope.add(outage)
+            self._securable.add(outage)
         if np.isfinite(found.shortfall_pu):
             self._add_cut(outage, found)
         else:
@@ -117,11 +118,9 @@ class CorrectiveSelection(OutageSelection):
         plane = Planes.through(
             self.point.state, np.array([shortfall_pu]), slopes, by_load[None] * scale
         )
+        alike = ALIKE * abs(slopes).max()
         for cut in self._cuts:
-            if (
-                cut.outage == outage
-                and abs(cut.plane.slopes - slopes).max() < ALIKE * abs(slopes).max()
-            ):
+            if cut.outage == outage and abs(cut.plane.slopes - slopes).max() < alike:
                 cut.is_replaced = True
         self._newest[outage] = len(self._cuts)
         self._cuts.append(_Cut(outage, plane, shortfall_pu, found.limit))
@@ -163,7 +162,7 @@ class CorrectiveSelection(OutageSelection):
         """Those that the last screen has left waiting are tried now."""
         self.screen_the_rest()
         waiting = np.flatnonzero(self.breaches_limit & ~self._is_tried)
-        self._correct(np.setdiff1d(waiting, list(self.hopeless)), len(self.dropped))
+        self._correct(np.setdiff1d(waiting, list(self.hopeless)), self.scenarios.count)
         shortfall_pu = {outage: self._cuts[at].shortfall_pu for outage, at in self._newest.items()}
         outages = np.flatnonzero(self.breaches_limit).tolist()
         return sorted(outages, key=lambda outage: shortfall_pu.get(outage, np.inf))
@@ -172,11 +171,14 @@ class CorrectiveSelection(OutageSelection):
         return [(outage, self._newest[outage]) for outage in outages if outage in self._newest]
 
     def limit_of(self, pair: Pair) -> str:
-        return self._cuts[pair[1]].limit
+        _, at = pair
+        return self._cuts[at].limit
 
     def actions(self) -> dict[int, Floats]:
         return self.scenarios.actions
 
 
 def outage_selection(scenarios: OutageScenarios) -> OutageSelection:
-    return (CorrectiveSelection if scenarios.response.corrective else OutageSelection)(scenarios)
+    if scenarios.response.corrective:
+        return CorrectiveSelection(scenarios)
+    return OutageSelection(scenarios)

@@ -72,7 +72,7 @@ class SampleSelection(Selection):
             self._apply_quotas()
 
     def _raise_quotas(self, total: int) -> None:
-        """Until so many samples are discarded. One that is gone already costs nothing."""
+        """Until so many samples are discarded. One that is discarded already costs nothing."""
         price: dict[int, float] = {}
         for (_, limit), multiplier in self.binding.items():
             price[limit] = price.get(limit, 0.0) + multiplier

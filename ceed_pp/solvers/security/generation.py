@@ -14,7 +14,6 @@ from ceed_pp.solvers.local.continuous import solve_with_directions
 from ceed_pp.solvers.local.solve import LocalSolution
 from ceed_pp.solvers.security.conflicts import Conflicts
 from ceed_pp.solvers.security.cuts import Cuts, PeriodCuts
-from ceed_pp.solvers.security.discarding import SampleSelection
 from ceed_pp.solvers.security.period import PeriodSecurity
 from ceed_pp.solvers.security.preventive import OutageSelection
 from ceed_pp.solvers.strategy import StopReason, Strategy
@@ -53,12 +52,11 @@ class ConstraintGeneration:
         return {
             number
             for number, period in enumerate(self.periods)
-            for selection in period.selections
-            if isinstance(selection, SampleSelection) and selection.is_out_of_reach
+            if period.samples and period.samples.is_out_of_reach
         }
 
     def restarted(self, start: Answer, periods: list[PeriodSecurity]) -> "ConstraintGeneration":
-        """With the same means, for other scenarios."""
+        """A new search with the same strategy, for other scenarios."""
         return ConstraintGeneration(start, periods, self._strategy, self._is_discrete)
 
     def run(self) -> None:
@@ -71,7 +69,9 @@ class ConstraintGeneration:
     def run_until_cuts_are_met(self) -> None:
         """Far enough to tell whether a limit on risk is out of reach."""
         for _ in range(MOST_ROUNDS):
-            if self.is_met or self.out_of_reach or (self._step() and self.answer.has_prices):
+            if self.is_met or self.out_of_reach:
+                return
+            if self._step() and self.answer.has_prices:  # a missed cut leaves no prices
                 return
 
     def run_until_met(self) -> None:
@@ -112,27 +112,29 @@ class ConstraintGeneration:
 
     def _step(self) -> bool:
         """False if it left the limits of the intact net, and was not taken."""
-        chooses = self._is_discrete and self._rounds in DISCRETE_ROUNDS
+        chooses_again = self._is_discrete and self._rounds in DISCRETE_ROUNDS
         self._rounds += 1
-        cuts = [period.next_cuts(is_damped=not chooses) for period in self.periods]
-        found = self._solve(cuts, chooses)
+        cuts = [period.next_cuts(is_damped=not chooses_again) for period in self.periods]
+        found = self._solve(cuts, chooses_again)
         if not found.is_feasible:
             for period in self.periods:
                 period.shorten_steps()
             return False
-        (x, multipliers, _), by_period = found.optimum, found.rule_rows[Cuts].variables
+        optimum, by_period = found.optimum, found.rule_rows[Cuts].variables
         first_rounds = DISCRETE_ROUNDS[-1] + 1 if self._is_discrete else FIRST_ROUNDS
         may_give_up = self._rounds > first_rounds
         for period, point, added in zip(self.periods, found.points, by_period, strict=True):
-            period.accept(point, multipliers[added.rows], x[added.slacks], may_give_up)
+            period.accept(
+                point, optimum.multipliers[added.rows], optimum.x[added.slacks], may_give_up
+            )
         # The multipliers of a missed cut are its penalty, and no prices.
         is_priced = not any(period.misses_cuts for period in self.periods)
         self.answer = found if is_priced else Answer(found.horizon, found.points)
         return True
 
-    def _solve(self, cuts: list[PeriodCuts], chooses: bool = False) -> LocalSolution:
+    def _solve(self, cuts: list[PeriodCuts], chooses_again: bool = False) -> LocalSolution:
         horizon, starts = self.answer.horizon.with_rule(Cuts(cuts)), self.answer.points
-        if chooses:
+        if chooses_again:
             starts = self._strategy.choose_again(Answer(horizon, starts))
         found = solve_with_directions(
             horizon,
@@ -160,7 +162,8 @@ class ConstraintGeneration:
     def _gains_by(self, selections: list[OutageSelection], restored: list[list[int]]) -> bool:
         """Whether more outages are secured once these count again. Otherwise all is as before."""
         unsecured = sum(len(selection.unsecured()) for selection in selections)
-        answer, before = self.answer, [(own.dropped.copy(), own.binding) for own in selections]
+        answer = self.answer
+        before = [(selection.dropped.copy(), selection.binding) for selection in selections]
         for selection, outages in zip(selections, restored, strict=True):
             selection.dropped[outages] = False
         for period in self.periods:

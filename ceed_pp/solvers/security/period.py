@@ -5,8 +5,6 @@ cuts' error as the damping does in the method of Levenberg and Marquardt. Each c
 little inside its limit, since a step onto a curved limit ends just beyond it.
 """
 
-from itertools import chain
-
 import numpy as np
 
 from ceed_pp.common.arrays import Floats
@@ -15,8 +13,9 @@ from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import space_of
 from ceed_pp.problem.sensitivities import set_points_of
 from ceed_pp.solvers.security.cuts import CUT_TOLERANCE_PU, PeriodCuts, Planes
+from ceed_pp.solvers.security.discarding import SampleSelection
 from ceed_pp.solvers.security.preventive import OutageSelection
-from ceed_pp.solvers.security.selection import Pair, Selection
+from ceed_pp.solvers.security.selection import Pair
 
 # Weights are per squared range of a set point, where a unit of power costs about 10.
 LEAST_WEIGHT, MOST_WEIGHT = 0.01, 1e6  # from no effect on a step to no step at all
@@ -26,7 +25,7 @@ MARGIN_PER_ERROR = 0.3  # errors fall faster than this, so the next step ends wi
 MARGIN_PER_LAST_ERROR = 2.0  # once steps get no shorter, errors no longer fall
 MARGIN_RANGE_PU = (1e-8, 1e-4)  # from the screen's rounding to what would cost noticeably
 ROUGH_WEIGHT = 10.0  # the least in a rough search, whose cuts are too coarse for long steps
-MOST_OWN_MARGIN_PU = 3e-3  # on a large net, each cut's own error widens its margin so far
+MOST_EXTRA_MARGIN_PU = 3e-3  # on a large net, a cut's last error widens its margin by up to this
 # Outages that conflict can keep the steps from ending. So after as many steps as a net that can be
 # secured takes, the least weight grows with each, which gives a diminishing step length.
 FREE_STEPS, STEP_DECAY = 10, 1.5
@@ -34,22 +33,23 @@ FREE_STEPS, STEP_DECAY = 10, 1.5
 
 class PeriodSecurity:
     def __init__(
-        self, problem: DispatchProblem, selections: list[Selection], point: OperatingPoint
+        self,
+        problem: DispatchProblem,
+        point: OperatingPoint,
+        outages: OutageSelection | None,
+        samples: SampleSelection | None = None,
     ) -> None:
-        self.selections = selections
+        self.outages, self.samples = outages, samples
+        self._selections = [selection for selection in (outages, samples) if selection]
         self._set_points = set_points_of(problem, space_of(problem))
         self._node_count = problem.system.grid.node_count
         self._weight, self._error_pu, self._steps = 0.0, np.inf, 0
-        self._errors_pu: list[dict[Pair, float]] = [{} for _ in selections]
+        self._errors_pu: list[dict[Pair, float]] = [{} for _ in self._selections]
         self.return_to(point)
 
     @property
-    def outages(self) -> OutageSelection | None:
-        return next((own for own in self.selections if isinstance(own, OutageSelection)), None)
-
-    @property
     def is_met(self) -> bool:
-        return not self.misses_cuts and all(selection.is_met for selection in self.selections)
+        return not self.misses_cuts and all(selection.is_met for selection in self._selections)
 
     @property
     def is_large(self) -> bool:
@@ -57,7 +57,7 @@ class PeriodSecurity:
 
     @property
     def is_rough(self) -> bool:
-        return any(selection.is_rough for selection in self.selections)
+        return any(selection.is_rough for selection in self._selections)
 
     @property
     def margin_pu(self) -> float:
@@ -66,18 +66,21 @@ class PeriodSecurity:
 
     def next_cuts(self, is_damped: bool = True) -> PeriodCuts:
         """At the point that was screened last."""
-        self._pairs = [selection.choose_pairs() for selection in self.selections]
-        chosen = zip(self.selections, self._pairs, strict=True)
+        self._pairs = [selection.choose_pairs() for selection in self._selections]
+        chosen = zip(self._selections, self._pairs, strict=True)
         parts = [selection.planes_of(pairs) for selection, pairs in chosen if pairs]
         self._planes = planes = Planes.joined(parts, len(self._point.state), self._node_count)
-        (column, _, span), weight = self._set_points, self._applied_weight * is_damped
-        own_pu = [
-            errors_pu.get(pair, 0.0) * self.is_large
-            for errors_pu, pairs in zip(self._errors_pu, self._pairs, strict=True)
-            for pair in pairs
-        ]
-        self._margins_pu = self.margin_pu + np.clip(own_pu, 0.0, MOST_OWN_MARGIN_PU)
+        self._margins_pu = np.full(len(planes.bound), self.margin_pu)
+        if self.is_large:
+            last_errors_pu = [
+                errors_pu.get(pair, 0.0)
+                for errors_pu, pairs in zip(self._errors_pu, self._pairs, strict=True)
+                for pair in pairs
+            ]
+            self._margins_pu += np.clip(last_errors_pu, 0.0, MOST_EXTRA_MARGIN_PU)
         inside = planes._replace(bound=planes.bound - self._margins_pu)
+        column, span = self._set_points.column, self._set_points.span
+        weight = self._applied_weight if is_damped else 0.0
         return PeriodCuts(column, self._point.state[column], weight / span**2, inside)
 
     def accept(
@@ -90,15 +93,17 @@ class PeriodSecurity:
         self.misses_cuts = bool(misses_pu.any())
         expected_pu = self._planes.excess_at(point.state).clip(min=-self._margins_pu)
         self._errors_pu, first = [], 0
-        for selection, pairs in zip(self.selections, self._pairs, strict=True):
-            cuts = slice(first, first := first + len(pairs))
+        for selection, pairs in zip(self._selections, self._pairs, strict=True):
+            cuts = slice(first, first + len(pairs))
+            first = cuts.stop
             selection.screen(point)
             selection.record_multipliers(pairs, multipliers[cuts])
             # Only the rule that is missed by most gives way, since the other may just follow it.
             gives_way = may_give_up and misses_pu[cuts].max(initial=0) == misses_pu.max(initial=0)
-            selection.drop_scenarios(pairs, misses_pu[cuts] * gives_way, self._decay)
+            selection.drop_scenarios(pairs, np.where(gives_way, misses_pu[cuts], 0.0), self._decay)
             self._errors_pu.append(selection.errors_pu(pairs, expected_pu[cuts]))
-        self._adapt_weight(float(max([0.0, *chain(*map(dict.values, self._errors_pu))])))
+        errors_pu = [error_pu for by_pair in self._errors_pu for error_pu in by_pair.values()]
+        self._adapt_weight(float(max([0.0, *errors_pu])))
 
     @property
     def has_shortest_steps(self) -> bool:
@@ -109,11 +114,11 @@ class PeriodSecurity:
 
     def return_to(self, point: OperatingPoint) -> None:
         self._point, self.misses_cuts = point, False
-        for selection in self.selections:
+        for selection in self._selections:
             selection.screen(point)
 
     def screen_the_rest(self) -> None:
-        for selection in self.selections:
+        for selection in self._selections:
             selection.screen_the_rest()
         if not self.is_met:
             self.lengthen_steps()
@@ -140,6 +145,7 @@ class PeriodSecurity:
         least = LEAST_WEIGHT if self._steps >= FREE_STEPS else 0.0
         if self.misses_cuts:
             least = WEIGHT_WHILE_MISSED
-        return min(
-            max(self._weight, least * self._decay, ROUGH_WEIGHT * self.is_rough), MOST_WEIGHT
-        )
+        weight = max(self._weight, least * self._decay)
+        if self.is_rough:
+            weight = max(weight, ROUGH_WEIGHT)
+        return min(weight, MOST_WEIGHT)

@@ -28,7 +28,7 @@ MOST_NEW_SLOPES, SCREENS_PER_FULL = 100, 4
 MOST_TELLING = 5  # of the limits that an outage breaches, so many show what stands against it
 
 
-class _Earlier(NamedTuple):
+class _EarlierCut(NamedTuple):
     pair: Pair
     plane: Planes
     rounds_left: int
@@ -41,11 +41,11 @@ class OutageSelection(Selection):
 
     def __init__(self, scenarios: OutageScenarios) -> None:
         super().__init__(scenarios, scenarios.intact)
-        self.hopeless: dict[int, Obstacle] = {}  # those that a screen has shown to be so
+        self.hopeless: dict[int, Obstacle] = {}  # outages that no dispatch can secure
         self._missed_before = np.zeros(0, dtype=np.int64)
-        self._bundle: list[_Earlier] = []
+        self._bundle: list[_EarlierCut] = []
         self._is_critical = np.zeros(scenarios.count, dtype=bool)  # it has had a cut or a breach
-        self._screens = 0  # since the last of all outages, with that one
+        self._screens = 0  # 1 at a screen of all outages, and counted on from there
 
     @property
     def is_rough(self) -> bool:
@@ -76,9 +76,9 @@ class OutageSelection(Selection):
             excess[critical], diverges[critical] = scenarios.screen(point, critical)
         self.lacks_flow = diverges.copy()
         takes_more = (np.hstack([effects.changes.dead, effects.regulator]) != NONE).any(axis=1)
-        can_soften = ~(takes_more | scenarios.is_lost.any(axis=1))[: scenarios.count]
+        can_weaken = ~(takes_more | scenarios.is_lost.any(axis=1))[: scenarios.count]
         for severity in SEVERITIES:
-            left = np.flatnonzero(diverges & can_soften & ~self.dropped)
+            left = np.flatnonzero(diverges & can_weaken & ~self.dropped)
             scenarios.severity[left] = severity
             excess[left], diverges[left] = scenarios.screen(point, left)
         return excess, diverges
@@ -98,9 +98,10 @@ class OutageSelection(Selection):
         """
         distinct, state = list(dict.fromkeys(pairs)), self.point.state
         parts = [self._differences(distinct) if self.is_large else super().planes_of(distinct)]
-        for pair, plane, _ in self._bundle if len(pairs) > len(distinct) else ():
-            too_high_pu = (plane.excess_at(state) - self.excess_of([pair])).clip(min=0)
-            parts.append(plane._replace(bound=plane.bound + 2 * too_high_pu))
+        if len(pairs) > len(distinct):  # they come from `choose_pairs`, with those of the bundle
+            for cut in self._bundle:
+                too_high_pu = (cut.plane.excess_at(state) - self.excess_of([cut.pair])).clip(min=0)
+                parts.append(cut.plane._replace(bound=cut.plane.bound + 2 * too_high_pu))
         self._planes = Planes.joined(parts, len(state), self.problem.system.grid.node_count)
         return self._planes
 
@@ -111,7 +112,7 @@ class OutageSelection(Selection):
             self._bundle = [cut._replace(rounds_left=cut.rounds_left - 1) for cut in self._bundle]
             for at in np.flatnonzero(multipliers[:count] > LEAST_MULTIPLIER).tolist():
                 self._bundle.append(
-                    _Earlier(pairs[at], rows_of(self._planes, slice(at, at + 1)), MEMORY)
+                    _EarlierCut(pairs[at], rows_of(self._planes, slice(at, at + 1)), MEMORY)
                 )
 
     def _differences(self, pairs: list[Pair]) -> Planes:
@@ -120,12 +121,9 @@ class OutageSelection(Selection):
         So where that gives smaller slopes, only the difference between the two is linearised. For
         a cut that is not likely to bind, that difference is taken as constant.
         """
-        state, (set_points, _, span) = self.point.state, self.set_points
-        limit, excess_pu, bounds = (
-            np.array(pairs)[:, 1],
-            self.excess_of(pairs),
-            self.scenarios.bounds,
-        )
+        state, bounds = self.point.state, self.scenarios.bounds
+        set_points, span = self.set_points.column, self.set_points.span
+        limit, excess_pu = np.array(pairs)[:, 1], self.excess_of(pairs)
         column, per_value = bounds.column[limit], bounds.excess_per_value[limit]
         has_entry = self._is_smooth_entry(limit)
         slopes = np.zeros((len(pairs), len(set_points)))
@@ -143,12 +141,14 @@ class OutageSelection(Selection):
             slopes[rows[is_smaller]] = differences[is_smaller]
             by_load[rows[is_smaller]] -= intact.by_load[is_smaller]
         rows = np.flatnonzero(has_entry)
-        own = sparse.csr_array((per_value[rows], (rows, column[rows])), (len(pairs), len(state)))
-        return Planes.through(state, excess_pu, self._sparse(slopes) + own, by_load)
+        shape = len(pairs), len(state)
+        of_entries = sparse.csr_array((per_value[rows], (rows, column[rows])), shape)
+        return Planes.through(state, excess_pu, self._sparse(slopes) + of_entries, by_load)
 
     def _may_bind(self, pairs: list[Pair]) -> Flags:
         """Those that bound lately or are given up, and the worst breaches among the others."""
-        is_known = np.array([pair in self._age or self.dropped[pair[0]] for pair in pairs])
+        is_known = np.array([pair in self._age for pair in pairs])
+        is_known |= self.dropped[[outage for outage, _ in pairs]]
         new_pu = np.where(is_known, -np.inf, self.excess_of(pairs))
         worst = np.argsort(-new_pu, kind="stable")[:MOST_NEW_SLOPES]
         is_known[worst[new_pu[worst] > 0]] = True
@@ -207,7 +207,8 @@ class OutageSelection(Selection):
         ]
 
     def limit_of(self, pair: Pair) -> str:
-        return self.scenarios.label(pair[1])
+        _, limit = pair
+        return self.scenarios.label(limit)
 
     def actions(self) -> dict[int, Floats]:
         return {}

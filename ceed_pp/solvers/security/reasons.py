@@ -6,8 +6,6 @@ work allows, and beyond it by the linearised program. That program also names it
 
 from dataclasses import replace
 
-import numpy as np
-
 from ceed_pp.problem.horizon import Answer
 from ceed_pp.problem.rules.outages import UNPROVEN, Obstacle, Securing
 from ceed_pp.solvers.security.conflicts import Conflicts
@@ -15,6 +13,7 @@ from ceed_pp.solvers.security.corrective import outage_selection
 from ceed_pp.solvers.security.generation import ConstraintGeneration
 from ceed_pp.solvers.security.period import PeriodSecurity
 from ceed_pp.solvers.security.preventive import OutageSelection
+from ceed_pp.solvers.strategy import period_alone
 
 MOST_NODES_ALONE = 10_000  # outages that get a search of their own, times the net's nodes
 MOST_NAMED = 10
@@ -47,7 +46,7 @@ class Reasons:
             elif outage in has_slopes:
                 obstacle = conflicts.obstacle_alone(outage)
             else:
-                obstacle = Obstacle("", True, basis=UNPROVEN)
+                obstacle = Obstacle("", is_hopeless=True, basis=UNPROVEN)
             obstacles[outage] = obstacle or _conflict(conflicts, outage, binding)
         return replace(found, binding=binding, obstacles=obstacles)
 
@@ -55,24 +54,24 @@ class Reasons:
         """None if it succeeds."""
         answer, problem, rule = self._generation.answer, among.problem, among.scenarios.rule
         only, point = rule.only(rule.sets[outage], problem.system), answer.points[period]
-        horizon = replace(answer.horizon, rules=(only,)).with_periods([problem], np.ones(1))
+        horizon = period_alone(answer.horizon, problem, only)
         selection = outage_selection(only.scenarios(problem, point))
-        periods = [PeriodSecurity(problem, [selection], point)]
+        periods = [PeriodSecurity(problem, point, selection)]
         self._generation.restarted(Answer(horizon, [point]), periods).run_until_met()
         if not selection.unsecured():
             return None
+        if selection.hopeless:
+            return selection.hopeless[0]
         pairs = selection.worst_pairs([0])
         has_flow = pairs and not selection.lacks_flow[0]
-        return selection.hopeless.get(
-            0, Obstacle(selection.limit_of(pairs[0]) if has_flow else "", True)
-        )
+        return Obstacle(selection.limit_of(pairs[0]) if has_flow else "", is_hopeless=True)
 
 
 def _conflict(conflicts: Conflicts, outage: int, binding: tuple[int, ...]) -> Obstacle:
     """Where the slopes single out no opponents, the dearest binding outages are named."""
-    found = Obstacle("", False, basis=UNPROVEN)
+    found = Obstacle("", is_hopeless=False, basis=UNPROVEN)
     if outage in conflicts.outages:
         found = conflicts.obstacle_among_secured(outage)
-    return (
-        found if found.conflicts else found._replace(conflicts=binding[:MOST_NAMED], basis=UNPROVEN)
-    )
+    if found.conflicts:
+        return found
+    return found._replace(conflicts=binding[:MOST_NAMED], basis=UNPROVEN)

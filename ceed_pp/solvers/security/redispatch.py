@@ -17,8 +17,10 @@ from ceed_pp.problem.limits import TOLERANCE_PU
 from ceed_pp.problem.nlp import NonlinearProgram, PricedPoint
 from ceed_pp.problem.outages.copies import problem_after, start_after, window_beyond_reach_mw
 from ceed_pp.problem.outages.flows import OutageScenarios
+from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.program import Program
 from ceed_pp.problem.repair import space_of
+from ceed_pp.problem.rules.outages import Outages
 from ceed_pp.problem.sensitivities import Slopes
 from ceed_pp.solvers.local.solve import MONITOR_ABOVE, MOST_ROUNDS, set_points_at
 from ceed_pp.solvers.local.uno import minimise
@@ -40,6 +42,10 @@ class Redispatch(NamedTuple):
     slopes: Slopes  # of the shortfall, in the entries of the intact state and in the load
     breaches_anyway: bool  # a limit yields in the program, although the reach may
     limit: str  # the one in the way, or empty if there is no load flow
+
+    @property
+    def may_be_hopeless(self) -> bool:
+        return bool(self.breaches_anyway or np.isnan(self.shortfall_pu))
 
 
 class _Solution(NamedTuple):
@@ -67,17 +73,22 @@ def redispatch(
             scenarios.actions[outage] = kept
     shortfall_pu = found.beyond_reach_pu + found.yielded_pu * EXCESS_PRICE / REACH_PRICE
     return Redispatch(
-        has_flow and not (excess > scenarios.tolerance_pu).any(),
-        shortfall_pu if found.is_optimal else np.nan,
-        found.slopes,
-        found.yielded_pu > LEAST_MARGIN_PU,
-        _limit_in_the_way(scenarios, excess) if has_flow and len(excess) else "",
+        is_secure=has_flow and not (excess > scenarios.tolerance_pu).any(),
+        shortfall_pu=shortfall_pu if found.is_optimal else np.nan,
+        slopes=found.slopes,
+        breaches_anyway=found.yielded_pu > LEAST_MARGIN_PU,
+        limit=_limit_in_the_way(scenarios, excess) if has_flow and len(excess) else "",
     )
+
+
+def no_outage(rule: Outages, problem: DispatchProblem, point: OperatingPoint) -> OutageScenarios:
+    """One scenario: the intact net, with the rule's response and its emergency limits."""
+    return rule.only((), problem.system).scenarios(problem, point)
 
 
 def interior_set_points(scenarios: OutageScenarios, point: OperatingPoint) -> Floats | None:
     """The least redispatch of the intact net that leaves a margin to the emergency limits."""
-    intact = scenarios.rule.only((), scenarios.intact.system).scenarios(scenarios.intact, point)
+    intact = no_outage(scenarios.rule, scenarios.intact, point)
     found = _least_action(intact, point, 0, within_reach=True, with_margins=True)
     return intact.actions[0] if found.is_optimal else None
 
@@ -93,7 +104,7 @@ def _least_action(
     chosen, layout = np.array([outage]), scenarios.intact.layout
     solved = scenarios.solve(point, chosen).candidate(0)
     start = start_after(solved, point)
-    monitored = scenarios.intact.branch_usage(point.state) > np.inf
+    monitored = np.zeros_like(scenarios.intact.branch_usage(point.state), dtype=bool)
     for _ in range(MOST_ROUNDS):
         is_pinned = _is_pinned(scenarios, point, solved)
         problem = problem_after(scenarios, outage, point, is_pinned)
@@ -128,9 +139,9 @@ def _with_margins(system: System) -> System:
     """The limits on what a load flow finds move inwards. Gens' Q limits are left to the flow."""
     ends, units = system.grid.ends, system.units
     ends = replace(ends, max_loading_percent=ends.max_loading_percent * (1 - LOADING_MARGIN))
-    is_slack = np.zeros(len(units))
+    is_slack = np.zeros(len(units), dtype=bool)
     is_slack[: system.regulating_units] = system.is_reference[: system.regulating_units]
-    margin_mva = is_slack * SLACK_MARGIN_PU * system.grid.base_mva
+    margin_mva = np.where(is_slack, SLACK_MARGIN_PU * system.grid.base_mva, 0.0)
     system = system.with_units(
         p_range_mw=_narrowed(units.p_range_mw, margin_mva),
         q_range_mvar=_narrowed(units.q_range_mvar, margin_mva),
@@ -145,7 +156,7 @@ def _narrowed(ranges: Floats, margin: Floats | float) -> Floats:
 
 
 def _is_pinned(scenarios: OutageScenarios, point: OperatingPoint, solved: OperatingPoint) -> Flags:
-    """By unit: the gens whose set point no action may move, and which have let it go."""
+    """By unit: the gens at a reactive limit whose voltage set point no action may move."""
     system, layout = scenarios.intact.system, scenarios.intact.layout
     column = layout.vm + system.unit_node
     has_moved = np.abs(solved.state[column] - point.state[column]) > TOLERANCE_PU
@@ -170,15 +181,14 @@ class _Ties:
     ) -> None:
         program, problem = after.program, scenarios.evaluator.problem
         self._after, layout, start = after, problem.layout, after.start_state
-        is_free = problem.system.units.is_free | (
-            np.ptp(problem.system.units.p_range_mw, axis=1) > 0
-        )
-        is_free &= np.isfinite(problem.system.units.ramp_range_mw).any(axis=1)
-        self._units = units = np.flatnonzero(is_free & ~scenarios.is_lost[outage] & within_reach)
-        reach_pu = problem.system.units.ramp_range_mw[units] / after.base_mva
+        units = problem.system.units
+        is_free = units.is_free | (np.ptp(units.p_range_mw, axis=1) > 0)
+        is_tied = is_free & np.isfinite(units.ramp_range_mw).any(axis=1) & within_reach
+        self._tied = tied = np.flatnonzero(is_tied & ~scenarios.is_lost[outage])
+        reach_pu = units.ramp_range_mw[tied] / after.base_mva
         reach_pu = _narrowed(reach_pu, LEAST_MARGIN_PU)  # for the slack's error
-        self._reach = program.rows(len(units), *reach_pu.T)
-        program.add(self._reach, 1.0, after.p[units])
+        self._reach = program.rows(len(tied), *reach_pu.T)
+        program.add(self._reach, 1.0, after.p[tied])
         self.beyond = _add_either_way(program, self._reach, REACH_PRICE)
 
         controls = after.controls
@@ -203,10 +213,9 @@ class _Ties:
     def slopes(self, multipliers: Floats) -> Slopes:
         after, layout = self._after, self._after.problem.layout
         by_state = np.zeros(layout.size)
-        by_state[self._units] = -multipliers[self._reach] / after.base_mva
-        by_state[layout.controls] = (
-            -multipliers[self._held] / after.controls.half * ~self._is_lost_control
-        )
+        by_state[self._tied] = -multipliers[self._reach] / after.base_mva
+        by_control = -multipliers[self._held] / after.controls.half
+        by_state[layout.controls] = np.where(self._is_lost_control, 0.0, by_control)
         return Slopes(by_state, -multipliers[after.balance])
 
 

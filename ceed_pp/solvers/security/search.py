@@ -21,8 +21,7 @@ from ceed_pp.solvers.security.generation import ConstraintGeneration
 from ceed_pp.solvers.security.period import PeriodSecurity
 from ceed_pp.solvers.security.preventive import OutageSelection
 from ceed_pp.solvers.security.reasons import Reasons, securing_of
-from ceed_pp.solvers.security.selection import Selection
-from ceed_pp.solvers.strategy import Strategy
+from ceed_pp.solvers.strategy import Strategy, period_alone
 
 MOST_VALIDATIONS = 4  # by then the budget is down to 60 %, so chance does not explain a failure
 
@@ -66,9 +65,8 @@ class SecuritySearch:
             if not (failing := _too_risky(verdict) - without_risk):
                 return verdict, failing
             for period in failing:
-                for selection in periods[period].selections:
-                    if isinstance(selection, SampleSelection):
-                        selection.tighten()
+                if samples := periods[period].samples:
+                    samples.tighten()
         return None, failing
 
     @staticmethod
@@ -96,9 +94,10 @@ class SecuritySearch:
         if not rule or len(horizon) == 1 or self._strategy.has_steps:
             return hopeless
         for number, problem in enumerate(horizon.periods):
-            alone = replace(horizon, rules=(rule,)).with_periods([problem], np.ones(1))
+            alone = period_alone(horizon, problem, rule)
             start = Answer(alone, [self._intact.points[number]])
-            trial = ConstraintGeneration(start, self._periods(start, set()), self._strategy, False)
+            periods = self._periods(start, without_risk=set())
+            trial = ConstraintGeneration(start, periods, self._strategy, is_discrete=False)
             trial.run_until_cuts_are_met()
             if trial.out_of_reach:
                 hopeless.add(number)
@@ -109,14 +108,14 @@ class SecuritySearch:
         outages, risk = horizon.rule(Outages), horizon.rule(ChanceConstraint)
         rng = np.random.default_rng([self._options.seed, 1])
         for number, (problem, point) in enumerate(zip(horizon.periods, start.points, strict=True)):
-            selections: list[Selection] = []
+            of_outages = of_samples = None
             if outages:
-                selections.append(outage_selection(outages.scenarios(problem, point, threads)))
+                of_outages = outage_selection(outages.scenarios(problem, point, threads))
             if risk:
                 samples = risk.scenarios(problem, threads, rng)  # drawn in any case, for the seed
                 if number not in without_risk:
-                    selections.append(SampleSelection(samples, problem, risk.limit.probability))
-            periods.append(PeriodSecurity(problem, selections, point))
+                    of_samples = SampleSelection(samples, problem, risk.limit.probability)
+            periods.append(PeriodSecurity(problem, point, of_outages, of_samples))
         return periods
 
 

@@ -24,10 +24,8 @@ MEMORY = 5  # rounds for which a cut stays after it last bound, so that steps do
 LEAST_MULTIPLIER = 1e-4  # of a cut that binds, where a unit of power costs about 10
 # Of a cut's largest slope. Dropping the small ones keeps a large program sparse.
 NEGLIGIBLE, NEGLIGIBLE_IF_LARGE = 1e-4, 5e-3
-NEGLIGIBLE_IF_LARGE_PU, NEGLIGIBLE_IF_ROUGH_PU = (
-    3e-3,
-    1e-2,
-)  # what the whole range of a set point does
+# The same in pu, for what the whole range of a set point does.
+NEGLIGIBLE_IF_LARGE_PU, NEGLIGIBLE_IF_ROUGH_PU = 3e-3, 1e-2
 LARGE = 100_000  # set points times nodes
 
 Pair = tuple[int, int]  # a scenario, and a place in `Scenarios.limits`
@@ -76,7 +74,11 @@ class Selection(ABC):
         return False
 
     def excess_of(self, pairs: list[Pair]) -> Floats:
-        return np.array([self._excess[limit][scenario] for scenario, limit in pairs], dtype=float)
+        return np.array([self._excess_at(pair) for pair in pairs], dtype=float)
+
+    def _excess_at(self, pair: Pair) -> float:
+        scenario, limit = pair
+        return self._excess[limit][scenario]
 
     def errors_pu(self, pairs: list[Pair], expected_pu: Floats) -> dict[Pair, float]:
         """By how much the cuts of each pair have fallen short of the screen."""
@@ -97,7 +99,7 @@ class Selection(ABC):
 
     def _sparse(self, slopes: Floats) -> sparse.csr_array:
         """From slopes in the set points to those in a whole state, without the negligible ones."""
-        column, _, span = self.set_points
+        column, span = self.set_points.column, self.set_points.span
         per_range = np.abs(slopes * span)
         largest = per_range.max(axis=1, keepdims=True, initial=0)
         least = (NEGLIGIBLE_IF_LARGE if self.is_large else NEGLIGIBLE) * largest
@@ -121,8 +123,8 @@ class Selection(ABC):
                 worst += [(at, limit) for at in scenarios[np.isfinite(excess[scenarios])].tolist()]
         new = [pair for pair in worst if pair not in self._age]
         if len(new) > self.most_new:
-            new = nlargest(self.most_new, new, key=lambda pair: self._excess[pair[1]][pair[0]])
-        return [pair for pair in self._age if is_kept[pair[0]]] + new
+            new = nlargest(self.most_new, new, key=self._excess_at)
+        return [(scenario, limit) for scenario, limit in self._age if is_kept[scenario]] + new
 
     def record_multipliers(self, pairs: list[Pair], multipliers: Floats) -> None:
         """A pair may have several cuts."""

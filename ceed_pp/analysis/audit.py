@@ -52,7 +52,7 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
 
     labels: list[str]
     _horizon: Horizon
-    _population: Population  # scored by its own limits
+    _population: Population  # its violations are those of the limits, without the rules
     _options: dict[str, Any]
 
     def __len__(self) -> int:
@@ -90,9 +90,8 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
         It also has further pollutants, what the objective or a cap names, and any such objective.
         """
         problem, population = self._problem, self._population
-        figures = figures_of(problem, population.states) | further_figures(
-            problem, population.states
-        )
+        figures = figures_of(problem, population.states)
+        figures |= further_figures(problem, population.states)
         if self._options.get("objective") != "cost":
             figures["objective"] = np.where(problem.knows_objective, population.objective, np.nan)
         table = pd.DataFrame(figures, pd.Index(self.labels, name="dispatch"))
@@ -105,7 +104,7 @@ class Evaluations(Sequence[DispatchResult], storage.Saveable, text.Readable):
             return head | {"dispatches": storage.plain(self._tables()["dispatches"])}
         labelled = zip(self.labels, self, strict=True)
         return head | {
-            "dispatches": [{"dispatch": at, **result.to_dict()} for at, result in labelled]
+            "dispatches": [{"dispatch": label, **result.to_dict()} for label, result in labelled]
         }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -239,7 +238,8 @@ def with_controls_of(result: DispatchResult, net: Net, problem: DispatchProblem)
     """The problem of the net with its taps, shunts and dclines as the result has them."""
     if result.controls.empty:
         return problem
-    apply_set_points(net := copy.deepcopy(net), result._table("set_points")[:0], result.controls)
+    net = copy.deepcopy(net)
+    apply_set_points(net, result._table("set_points")[:0], result.controls)
     options = Options(losses=problem.losses, optimize_voltage=False)
     changed = build_problem(net, options, Faults(), Purpose.AUDIT)
     system = replace(changed.system, units=problem.system.units)  # with the baseline of redispatch
@@ -283,16 +283,23 @@ def states_from(problem: DispatchProblem, set_points: dict[str, Floats]) -> Floa
     p_mw = set_points["p_mw"]
     sizes.check_result_bytes("p_mw", 24 * len(p_mw) * layout.size, "Audit fewer at a time")
     _check_complete(problem, p_mw)
-    states = np.tile(problem.stored_state, (len(p_mw), 1))
-    states[:, layout.unit_p] = p_mw
+    states = states_with(problem, p_mw)
     if problem.is_ac:
         q_mvar = set_points.get("q_mvar", np.nan)
         states[:, layout.unit_q] = np.where(np.isnan(q_mvar), system.units.stored_q_mvar, q_mvar)
-        stored_pu = system.set_point_range_pu(optimize_voltage=False)[:, 0]
-        states[:, layout.vm + system.grid.regulators.nodes] = stored_pu
         if "vm_pu" in set_points:
             vm_pu = _by_node(system, set_points["vm_pu"])
             np.copyto(states[:, layout.vm : layout.loading], vm_pu, where=~np.isnan(vm_pu))
+    return states
+
+
+def states_with(problem: DispatchProblem, p_mw: Floats) -> Floats:
+    """With these rows of outputs, and all other set points as stored."""
+    states, layout = np.tile(problem.stored_state, (len(p_mw), 1)), problem.layout
+    states[:, layout.unit_p] = p_mw
+    if problem.is_ac:
+        stored_pu = problem.system.set_point_range_pu(optimize_voltage=False)[:, 0]
+        states[:, layout.vm + problem.system.grid.regulators.nodes] = stored_pu
     return states
 
 

@@ -32,6 +32,7 @@ from ceed_pp.results.outage_table import (
 from ceed_pp.results.tables import PointTables
 from ceed_pp.solvers.local.prices import Prices
 from ceed_pp.solvers.security.actions import Corrector
+from ceed_pp.solvers.security.redispatch import no_outage
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -216,19 +217,24 @@ def contingencies(
         "tolerance_pu": tolerance_pu,
     }
     details = PointTables(
-        problem, point, [], rule, 0, partial(Prices.unknown, problem, "a screen does not optimise")
+        problem=problem,
+        point=point,
+        findings=[],
+        outage_rule=rule,
+        period=0,
+        find_prices=partial(Prices.unknown, problem, "a screen does not optimise"),
     )
     return Contingencies(
-        table.reset_index(drop=True),
-        violations,
-        tuple(breaches(problem, intact)),
-        recorded,
-        caveats_at(problem, rule, point),
-        tuple(missing_limits(scenarios.evaluator.problem.system)),
-        breached_limits(violations, rule.places),
-        details.corrective_actions,
-        tuple(advice),
-        details,
+        table=table.reset_index(drop=True),
+        violations=violations,
+        intact_breaches=tuple(breaches(problem, intact)),
+        options=recorded,
+        caveats=caveats_at(problem, rule, point),
+        missing_limits=tuple(missing_limits(scenarios.evaluator.problem.system)),
+        limits=breached_limits(violations, rule.places),
+        corrective_actions=details.corrective_actions,
+        advice=tuple(advice),
+        _intact=details,
     )
 
 
@@ -245,8 +251,8 @@ def _stored_points(
     intact = point = Evaluator(problem).evaluate_one(state)
     if has_limits and np.isfinite(point.violation):
         limited = replace(rule, response=Response(OutageResponse(enforce_q_lims=True)))
-        scenarios = limited.only((), problem.system).scenarios(problem, point)
-        intact = scenarios.solve(point, np.zeros(1, dtype=np.int64)).candidate(0)
+        scenarios = no_outage(limited, problem, point)
+        intact = scenarios.solve(point, np.array([0])).candidate(0)
         point = intact._replace(state=intact.state.copy())
         regulated = problem.layout.vm + problem.system.grid.regulators.nodes
         point.state[regulated] = state[regulated]

@@ -172,7 +172,7 @@ class RiskRun:
         spread = outcomes.describe(percentiles=[0.05, 0.5, 0.95]).drop("count")
         return WindRisk(
             breaches=statistics.breaches(),
-            breach_probability=statistics.troubled / self.samples,
+            breach_probability=statistics.insecure_samples / self.samples,
             diverged_probability=float(change_mw.isna().mean()),
             reserve_up_mw=_at_least_zero(change_mw.quantile(self.confidence)),
             reserve_down_mw=_at_least_zero(-change_mw.quantile(1 - self.confidence)),

@@ -25,16 +25,15 @@ class RiskStatistics:
         self._sums, self._squares = np.zeros((2, 2, len(self._farms)))  # shortfall and surplus
         self._outcomes = np.empty((samples, len(SPREAD)), order="F")
         self._count = 0
-        self.troubled = 0  # samples that breach a limit or have no load flow
+        self.insecure_samples = 0  # those that breach a limit or have no load flow
 
     def add(self, available_mw: Floats, states: Floats) -> None:
         has_flow = ~np.isnan(states[:, self._problem.layout.loss])
-        is_breached = (
-            self._problem.limits.is_breached(states)[:, self._limit_rows] & has_flow[:, None]
-        )
+        is_breached = self._problem.limits.is_breached(states)[:, self._limit_rows]
+        is_breached &= has_flow[:, None]
         by_key = np.logical_or.reduceat(is_breached, self._key_starts, axis=1)
         self._breach_counts += by_key.sum(axis=0)
-        self.troubled += int((is_breached.any(axis=1) | ~has_flow).sum())
+        self.insecure_samples += int((is_breached.any(axis=1) | ~has_flow).sum())
 
         surplus_mw = available_mw - self._set_point_mw
         deviation_mw = np.stack([-surplus_mw, surplus_mw]).clip(min=0)
@@ -68,14 +67,15 @@ class RiskStatistics:
     def _spread(self, states: Floats, deviation_mw: Floats) -> list[Floats]:
         layout, system, farms = self._problem.layout, self._problem.system, self._farms
         change_mw = states[:, layout.unit_p] - self._planned[layout.unit_p]
+        shortfall_mw, surplus_mw = deviation_mw
         wind_cost = (
             farms[:, sources.DIRECT] @ self._set_point_mw
-            + deviation_mw[0] @ farms[:, sources.SHORTFALL]
-            + deviation_mw[1] @ farms[:, sources.SURPLUS]
+            + shortfall_mw @ farms[:, sources.SHORTFALL]
+            + surplus_mw @ farms[:, sources.SURPLUS]
         )
         return [
             states[:, self._wind_units].sum(axis=1),
-            change_mw @ (system.units.sign * ~system.units.is_uncertain),
+            change_mw @ np.where(system.units.is_uncertain, 0.0, system.units.sign),
             states[:, layout.loss],
             states[:, layout.quantity + COST] + wind_cost,
         ]

@@ -80,6 +80,5 @@ class Archive:
 
     def _varies(self, goals: Floats) -> Flags:
         noise = np.array([self.problem.quantities[name].noise for name in self.names])
-        return np.ptp(goals, axis=0) > np.maximum(
-            SAME_VALUE * np.abs(goals).max(axis=0), 10 * noise
-        )
+        rounding = np.maximum(SAME_VALUE * np.abs(goals).max(axis=0), 10 * noise)
+        return np.ptp(goals, axis=0) > rounding

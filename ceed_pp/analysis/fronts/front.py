@@ -54,7 +54,7 @@ class Front(storage.Saveable, text.Readable):
         """Why the sweep ended: "converged" if each point's search did, or else the gravest."""
         of_sweep = StopReason.INTERRUPTED if self.interrupted else None
         # A solve in a gap, which has no swarm and so no history, may well find nothing feasible.
-        counted = [each for each in self.swept if len(each.history) or each in self.results]
+        counted = [result for result in self.swept if len(result.history) or result in self.results]
         return StopReason.first_of(of_sweep, *(result.stop_reason for result in counted)).value
 
     @property
@@ -70,7 +70,7 @@ class Front(storage.Saveable, text.Readable):
         """
         cost, emission, loss_mw = _goals_of(self.results, list(IN_EVERY_RESULT)).T
         options = [result.options for result in self.results]
-        caps = pd.DataFrame([each.get("caps") or {} for each in options], dtype=float)
+        caps = pd.DataFrame([given.get("caps") or {} for given in options], dtype=float)
         return pd.DataFrame(
             {
                 **dict(zip(self.objectives, self._goals.T, strict=True)),
@@ -80,7 +80,7 @@ class Front(storage.Saveable, text.Readable):
                 "total_cost": cost + self.price_penalty_factor * emission,
                 "satisfaction": satisfaction(self._goals, self._goals),
                 **{
-                    name: np.array([each[name] for each in options], dtype=float)
+                    name: np.array([given[name] for given in options], dtype=float)
                     for name in ("weight", "emission_cap")
                 },
                 **{f"{name}_cap": column for name, column in caps.items()},
@@ -112,13 +112,16 @@ class Front(storage.Saveable, text.Readable):
         and `mean_cost_per_t` count from the cheapest, `marginal_cost_per_t` from the row before.
         With more objectives, most points also pay for those, so only the convex hull is listed.
         """
+        if not ("cost" in self.objectives and self.results):
+            return pd.DataFrame([], columns=ABATEMENT)
         rows = []
-        for pollutant in self._pollutants if "cost" in self.objectives and self.results else ():
+        for pollutant in self._pollutants:
             goals = self.points[["cost", pollutant]].sort_values(["cost", pollutant])
             goals = goals[non_dominated(goals.to_numpy())]
             if len(self.objectives) > 2:
                 goals = goals.iloc[convex_corners(goals.to_numpy())]
-            extra, avoided = ((goals - goals.iloc[0]) * [1, -1]).to_numpy().T
+            cost, emitted = goals.to_numpy().T
+            extra, avoided = cost - cost[0], emitted[0] - emitted
             per_t = extra[1:] / avoided[1:], np.diff(extra) / np.diff(avoided)
             by_point = zip(goals.index[1:], avoided[1:], extra[1:], *per_t, strict=True)
             rows += [(pollutant, *row) for row in by_point]
@@ -136,8 +139,8 @@ class Front(storage.Saveable, text.Readable):
         chosen = {f"least {name}": self.results[point] for name, point in ends}
         chosen["compromise"] = self.compromise
         if (self.compromise.units["fuel"] != UNKNOWN).any():
-            return pd.DataFrame({at: result.by_fuel["p_mw"] for at, result in chosen.items()})
-        outputs = {at: result.units["p_mw"].to_numpy() for at, result in chosen.items()}
+            return pd.DataFrame({label: result.by_fuel["p_mw"] for label, result in chosen.items()})
+        outputs = {label: result.units["p_mw"].to_numpy() for label, result in chosen.items()}
         return pd.DataFrame(outputs, pd.Index(self._unit_names, name="unit"))
 
     @property

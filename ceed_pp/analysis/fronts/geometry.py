@@ -79,7 +79,7 @@ def gaps(points: Floats, aimed_at: Floats) -> Ints:
     if count > objectives + 1:
         corners = Delaunay(points, qhull_options="QJ").simplices
     edges = np.sort(corners[:, list(combinations(range(corners.shape[1]), 2))].reshape(-1, 2))
-    pairs = np.column_stack(np.divmod(np.unique(edges @ [count, 1]), count))
+    pairs = np.column_stack(np.divmod(np.unique(edges @ [count, 1]), count))  # each edge once
     room, _ = KDTree(np.vstack([points, aimed_at @ plane])).query(points[pairs].mean(axis=1))
     return pairs[np.argsort(-room, kind="stable")]
 

@@ -95,9 +95,9 @@ def pareto(
 def _checked(objectives: Any, sweep: str, faults: Faults) -> Sequence[Named]:
     """Wrong ones are raised at once, since they decide what the net must have."""
     listed = list(objectives) if isinstance(objectives, list | tuple) else [objectives]
-    names = [name_of(each) for each in listed if isinstance(each, Named)]
-    for each in listed:
-        check_named("objectives", each, faults)
+    names = [name_of(quantity) for quantity in listed if isinstance(quantity, Named)]
+    for quantity in listed:
+        check_named("objectives", quantity, faults)
     if not 2 <= len(set(names)) == len(listed) <= MOST_OBJECTIVES:
         remedy = "Give a list of two to four different ones, such as ['cost', 'loss']"
         faults.add_option("objectives", f"{objectives!r} cannot make a front", remedy)

@@ -30,7 +30,7 @@ PILOT_GAP = 0.06  # likewise, of the line along which two objectives' points are
 TIE_BREAK = 1e-4  # the weight of the other objectives, so that no point is weakly dominated
 MOST_FAILURES = 20  # in a row, to find a point in a gap; then the front has no more
 SHARES = (0.5, 0.8, 0.97)  # of a gap; where a cap finds only the gap's end, a looser one is tried
-RIM_WEIGHTS = (0.5, 0.1, 0.9)
+BOUNDARY_WEIGHTS = (0.5, 0.1, 0.9)
 
 
 @dataclass
@@ -51,7 +51,8 @@ class Sweeper:
         if sweep == "adaptive":
             self._fill(partial(geometry.wide_links, share=WIDEST_GAP))
         elif sweep != "weights" and self.archive.has_extent:
-            (first, second), (most, *_, least) = self.archive.names, self.archive.goals[:, 1]
+            first, second = self.archive.names
+            most, *_, least = self.archive.goals[:, 1]
             for cap in np.linspace(least, most, points)[1:-1].tolist():
                 self.archive.add(self._solve(first, {second: cap}))
 
@@ -84,14 +85,12 @@ class Sweeper:
         """Pollutants are weighed against cost by their price penalty factors, all else by spans."""
         archive, problem, names = self.archive, self.archive.problem, self.archive.names
         factors = {"cost": 1.0} | problem.price_penalty_factors
-        if set(names) == {"cost", "emission"} and combined_pollutants(problem.system) == [
-            "emission"
-        ]:
+        has_one_pollutant = combined_pollutants(problem.system) == ["emission"]
+        if set(names) == {"cost", "emission"} and has_one_pollutant:
             if np.isnan(factors["emission"]):
                 cause = "it needs a price penalty factor, but no unit emits anything"
-                raise option_error(
-                    "objectives", cause, "Give the thermal units emission data above zero"
-                )
+                remedy = "Give the thermal units emission data above zero"
+                raise option_error("objectives", cause, remedy)
             for weight in np.linspace(0, 1, points).tolist():
                 archive.add(self._solve(COMBINED, weight=weight))
             return
@@ -102,15 +101,17 @@ class Sweeper:
             if not archive.has_extent:
                 return
             scales, lattice = 1 / archive.spans, lattice[lattice.max(axis=1) < 1]
-        for weights in lattice.clip(min=TIE_BREAK) if len(names) > 2 else lattice:
+        if len(names) > 2:
+            lattice = lattice.clip(min=TIE_BREAK)
+        for weights in lattice:
             archive.add(self._solve(self._weighted(weights * scales)))
 
     def _find_ends(self) -> None:
         """An objective's least may leave the others open, so it is solved again with them."""
         archive, ends = self.archive, []
         for name in archive.names:
-            archive.add(end := self._solve(name))
-            ends.append(end)
+            ends.append(self._solve(name))
+            archive.add(ends[-1])
         if not archive.has_extent:
             return
         by_end = np.eye(len(ends)).clip(min=TIE_BREAK) / archive.spans
@@ -118,7 +119,7 @@ class Sweeper:
             again = self._solve(self._weighted(weights), near=end if end.feasible else None)
             before, after = archive.goals_of([end, again]) @ weights
             if again.feasible and (after < before or not end.feasible):
-                archive.front = [each for each in archive.front if each is not end]
+                archive.front = [result for result in archive.front if result is not end]
                 archive.add(again)
             else:
                 archive.record(again)
@@ -154,7 +155,7 @@ class Sweeper:
         if len(self.archive.names) == 2:
             self._spread_along_a_line(points)
         else:
-            self._find_rims(points)
+            self._find_boundary(points)
         self._fill(self._gaps, points)
 
     def _gaps(self, points: Floats) -> Ints:
@@ -171,11 +172,11 @@ class Sweeper:
         for segment, share in zip(*places, strict=True):
             archive.add_if_apart(self._between(pilot[segment], pilot[segment + 1], share))
 
-    def _find_rims(self, points: int) -> None:
+    def _find_boundary(self, points: int) -> None:
         """The trade-off of each two objectives bounds the front, and lies outside every gap."""
         archive, count = self.archive, len(self.archive.names)
         ends, spans, spacing = archive.front, archive.spans, points ** (-1 / (count - 1))
-        for share, pair in product(RIM_WEIGHTS, combinations(range(count), 2)):
+        for share, pair in product(BOUNDARY_WEIGHTS, combinations(range(count), 2)):
             if len(archive.front) < points / 2:
                 weights = np.full(count, TIE_BREAK)
                 weights[list(pair)] = share, 1 - share

@@ -81,18 +81,18 @@ def kron_coefficients(
         faults.raise_any()
         grid = read_grid(net)
         return derive_at_stored_point(grid.unit_table(net), grid)
-    span = LoadRange.read(net, profile, table_format, chosen, faults)
-    system = span.own.periods[0].system
+    load_range = LoadRange.read(net, profile, table_format, chosen, faults)
+    system = load_range.base_case.periods[0].system
     with one_blas_thread():
-        own = span.at_own_load()
+        base = load_range.solve_base_case()
         if settle:
             derived = derive_at_stored_point(system.grid.unit_table(net), system.grid)
-            trial = Trial(span, span.level_of(own))
+            trial = Trial(load_range, load_range.level_of(base))
             formula, has_settled = settled(trial, LossFormula.of(derived, system.units.keys))
             if not has_settled:
                 warn(NOT_SETTLED)
         else:
-            formula = _checked_fit(span, span.levels(own))
+            formula = _checked_fit(load_range, load_range.levels(base))
     return formula.coefficients(system.units.keys, system.island_count)
 
 
@@ -124,27 +124,30 @@ def settled(trial: Trial, formula: LossFormula) -> tuple[LossFormula, bool]:
     return formula, False
 
 
-def fitted(span: LoadRange, levels: list[Level]) -> LossFormula | None:
+def fitted(load_range: LoadRange, levels: list[Level]) -> LossFormula | None:
     """None if too few draws have a load flow."""
-    system, rng = span.plan.problem.system, np.random.default_rng([span.plan.options.seed, 1])
+    system, rng = (
+        load_range.plan.problem.system,
+        np.random.default_rng([load_range.plan.options.seed, 1]),
+    )
     count = max(LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT * len(system.units))
-    of_losses = sample_flows(span, levels, LOSS_FLOWS, rng, LOAD_BLUR)
+    of_losses = sample_flows(load_range, levels, LOSS_FLOWS, rng, LOAD_BLUR)
     losses = [Observed(batch.p_mw, batch.loss_mw) for batch in of_losses]
-    of_slopes = sample_flows(span, levels, count, rng, LOAD_BLUR)
+    of_slopes = sample_flows(load_range, levels, count, rng, LOAD_BLUR)
     slopes = [Observed(batch.p_mw, batch.loss_slopes()) for batch in of_slopes]
     if sum(len(part.p_mw) for part in losses) < LOSS_FLOWS / 4 or not slopes:
         return None
     return fit_formula(system.unit_island, joined(*losses), joined(*slopes))
 
 
-def _checked_fit(span: LoadRange, levels: list[Level]) -> LossFormula:
-    if not (formula := fitted(span, levels)):
+def _checked_fit(load_range: LoadRange, levels: list[Level]) -> LossFormula:
+    if not (formula := fitted(load_range, levels)):
         raise error_in("net", TOO_FEW_FLOWS, "Give a profile with loads that it can carry")
     errors = []
     for row in judged(levels):
-        problem, (_, _, state, voltage) = levels[row].problem, levels[row].point
-        loss_mw = problem.system.grid.island_losses_mw(voltage).sum()
-        error_mw = formula.loss_mw(state[problem.layout.unit_p]) - loss_mw
+        problem, point = levels[row].problem, levels[row].point
+        loss_mw = problem.system.grid.island_losses_mw(point.voltage).sum()
+        error_mw = formula.loss_mw(point.state[problem.layout.unit_p]) - loss_mw
         errors.append(abs(error_mw) / max(abs(loss_mw), problem.tolerance_mw))
     if max(errors) > POOR_FIT:
         warn(

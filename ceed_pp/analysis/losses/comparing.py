@@ -41,7 +41,7 @@ from ceed_pp.powerflow.kron import (
     derive,
     stored_flow,
 )
-from ceed_pp.problem.evaluator import OperatingPoint
+from ceed_pp.problem.evaluator import OperatingPoint, best_of
 from ceed_pp.problem.horizon import PointEvaluator
 
 CHEAPER = 1e-7  # relative
@@ -85,20 +85,20 @@ def compare_losses(
     faults = Faults()
     check_count("samples", samples, 1, faults)
     chosen = Options.read({**PAPER_MODE, **options}, faults, losses="ac")
-    span = LoadRange.read(net, profile, table_format, chosen, faults)
+    load_range = LoadRange.read(net, profile, table_format, chosen, faults)
     with one_blas_thread():
-        return _compared(net, span, samples, progress)
+        return _compared(net, load_range, samples, progress)
 
 
-def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossComparison:
-    system = span.own.periods[0].system
+def _compared(net: Net, load_range: LoadRange, samples: int, progress: bool) -> LossComparison:
+    system = load_range.base_case.periods[0].system
     unit_table, formulas = system.grid.unit_table(net), {}
     if has_stored(unit_table):
         formulas["stored"] = checked_formula(system, read_stored(unit_table))
     with stage("AC dispatches"):
-        own = span.at_own_load()
-        levels = span.levels(own, progress)
-    trial, flow = Trial(span, span.level_of(own)), stored_flow(unit_table, system.grid)
+        base = load_range.solve_base_case()
+        levels = load_range.levels(base, progress)
+    trial, flow = Trial(load_range, load_range.level_of(base)), stored_flow(unit_table, system.grid)
     with stage("coefficients"):
         found, failures = _formulas(trial, levels, flow)
     formulas |= found
@@ -106,37 +106,43 @@ def _compared(net: Net, span: LoadRange, samples: int, progress: bool) -> LossCo
 
     with stage("each model's dispatches"):
         dispatches = {model: trial.result(formula) for model, formula in models.items()}
-        at_own = {
+        at_base_case = {
             model: trial.in_network(models[model], result._details.point)
             for model, result in dispatches.items()
         }
-        if better := _better_start(trial, at_own):
-            own = span.at_own_load(better)
+        if better := _better_start(trial, at_base_case):
+            base = load_range.solve_base_case(better)
         results: TrialResults = {}
-        for row in progress_bar("loss models", len(rows := judged(levels)), progress, rows):
-            if levels[row].horizon is span.own:
-                levels[row], results[row] = span.level_of(own), at_own
+        rows = judged(levels)
+        for row in progress_bar("loss models", len(rows), progress, rows):
+            if levels[row].horizon is load_range.base_case:
+                levels[row], results[row] = load_range.level_of(base), at_base_case
             else:
-                levels[row], results[row] = _tried(span, levels[row], models)
+                levels[row], results[row] = _tried(load_range, levels[row], models)
 
     with stage("samples"):
-        flows = sample_flows(span, levels, samples, np.random.default_rng(span.plan.options.seed))
+        flows = sample_flows(
+            load_range, levels, samples, np.random.default_rng(load_range.plan.options.seed)
+        )
         sampled = sample_table(system, formulas, flows)
-    recorded, keys = as_data(span.plan.options), system.units.keys
-    in_network = {model: audited(span.own, at.flow, recorded) for model, at in at_own.items()}
+    recorded, keys = as_data(load_range.plan.options), system.units.keys
+    in_network = {
+        model: audited(load_range.base_case, tried.flow, recorded)
+        for model, tried in at_base_case.items()
+    }
     return LossComparison(
-        dispatches | {"ac": own},
-        in_network | {"ac": own},
+        dispatches | {"ac": base},
+        in_network | {"ac": base},
         sampled,
         samples - len(sampled),
-        by_load=by_load(span, levels, results, list(models)),
+        by_load=by_load(load_range, levels, results, list(models)),
         by_island=by_island(levels, results, formulas),
-        penalty_factors=penalty_factors(own, formulas),
+        penalty_factors=penalty_factors(base, formulas),
         coefficients={
             model: formula.coefficients(keys, system.island_count)
             for model, formula in formulas.items()
         },
-        remarks=(*remarks_on(span, levels, unit_table, flow), *failures),
+        remarks=(*remarks_on(load_range, levels, unit_table, flow), *failures),
     )
 
 
@@ -145,17 +151,17 @@ def _formulas(
 ) -> tuple[dict[str, LossFormula], list[str]]:
     """With sentences on those that could not be made as they should."""
     failures = []
-    span, system = trial.span, trial.level.problem.system
+    load_range, system = trial.load_range, trial.level.problem.system
     if flow:
         formulas = {"derived": derive(system.grid, system.units.keys, system.unit_node, *flow)}
     else:
         level = trial.level if trial.level.has_flow else levels[judged(levels)[-1]]
         formulas = {"derived": derived_at(level.problem, level.point)}
-    if span.has_costs:
+    if load_range.has_costs:
         formulas["settled"], has_settled = settled(trial, formulas["derived"])
         if not has_settled:
             failures.append(NOT_SETTLED)
-    if formula := fitted(span, levels):
+    if formula := fitted(load_range, levels):
         formulas["fitted"] = formula
     else:
         failures.append(TOO_FEW_FLOWS)
@@ -163,23 +169,23 @@ def _formulas(
 
 
 def _tried(
-    span: LoadRange, level: Level, models: dict[str, LossFormula]
+    load_range: LoadRange, level: Level, models: dict[str, LossFormula]
 ) -> tuple[Level, dict[str, TrialResult]]:
-    trial = Trial(span, level)
+    trial = Trial(load_range, level)
     results = {
         name: trial.in_network(model, trial.planned(model)) for name, model in models.items()
     }
     if better := _better_start(trial, results):
-        again = span.level(level.horizon, better)
-        level = again if again.is_feasible else Level(level.horizon, better, True)
+        again = load_range.level(level.horizon, better)
+        level = again if again.is_feasible else Level(level.horizon, better, is_feasible=True)
     return level, results
 
 
 def _better_start(trial: Trial, results: dict[str, TrialResult]) -> OperatingPoint | None:
     """A model's flow that keeps the AC problem's limits for less shows a missed optimum."""
-    if not trial.span.plan.options.refine:
+    if not trial.load_range.plan.options.refine:
         return None
     level, evaluator = trial.level, PointEvaluator(trial.level.horizon)
-    best = min((evaluator.rescored(at.flow) for at in results.values()), key=lambda at: at.rank)
+    best = best_of(*(evaluator.rescored(tried.flow) for tried in results.values()))
     gain = level.point.objective - best.objective if level.has_flow else 0.0
     return best if best.violation == 0 and gain > CHEAPER * abs(best.objective) else None

@@ -148,7 +148,7 @@ class LossComparison(storage.Saveable, text.Readable):
             "diverged_samples": self.diverged_samples,
         }
         keys = unit_keys(self.dispatches["ac"].units)
-        formulas = {model: as_parts(own, keys) for model, own in self.coefficients.items()}
+        formulas = {model: as_parts(formula, keys) for model, formula in self.coefficients.items()}
         return storage.document("loss comparison", head | tables) | {"coefficients": formulas}
 
     def _tables(self) -> dict[str, pd.DataFrame]:

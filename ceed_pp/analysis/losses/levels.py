@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ceed_pp.analysis.audit import states_with
 from ceed_pp.analysis.runs.plan import Plan, read_plan
 from ceed_pp.api import as_data, audited, solve
 from ceed_pp.common.arrays import Floats, sum_by
@@ -40,7 +41,7 @@ class Level(NamedTuple):
 
     @classmethod
     def unsolved(cls, horizon: Horizon) -> "Level":
-        return cls(horizon, flat_start(horizon.periods[0]), False)
+        return cls(horizon, flat_start(horizon.periods[0]), is_feasible=False)
 
     @property
     def problem(self) -> DispatchProblem:
@@ -53,7 +54,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class LoadRange:
-    own: Horizon  # the net as it is
+    base_case: Horizon  # the net as it is
     plan: Plan
     values: Floats  # (rows, the plan's targets)
     times: list[str] | None  # of a profile's rows
@@ -73,18 +74,16 @@ class LoadRange:
             if getattr(options, name):
                 faults.add_option(name, "a loss formula knows nothing of it", "Leave it out")
         of_network = {*BUILT_IN, *map(name_of, options.user_quantities)} - {"cost", "emission"}
-        for option, names in (
-            ("objective", options.weights_by_name),
-            ("caps", options.caps_by_name),
-        ):
-            for name in of_network.intersection(names):
+        named = {"objective": options.weights_by_name, "caps": options.caps_by_name}
+        for option, names in named.items():
+            for name in sorted(of_network.intersection(names)):
                 problem = (
                     f"the comparison weighs a formula's error in cost and emission, not in {name}"
                 )
                 faults.add_option(option, problem, "Leave it out")
-        has_costs = has_any_cost(net)
-        for name in () if has_costs else FOR_A_DISPATCH:
-            if getattr(options, name) != getattr(Options(**PAPER_MODE), name):
+        has_costs, defaults = has_any_cost(net), Options(**PAPER_MODE)
+        for name in FOR_A_DISPATCH:
+            if not has_costs and getattr(options, name) != getattr(defaults, name):
                 problem = "the net has no costs, so its stored outputs are followed"
                 faults.add_option(name, problem, "Leave it out, or use make_dispatchable")
         purpose = Purpose.COMPARISON if has_costs else Purpose.SCREEN
@@ -95,48 +94,46 @@ class LoadRange:
         if rows is ONE_ROW:
             plan = Plan(plan.template, options, [LOAD_SCALE])
             return cls(plan.template, plan, LOAD_PERCENT[:, None] / 100, None, has_costs)
-        own = build_horizon(net, options, faults, purpose)
-        return cls(own, plan, rows.values, rows.times, has_costs)
+        base_case = build_horizon(net, options, faults, purpose)
+        return cls(base_case, plan, rows.values, rows.times, has_costs)
 
-    def horizon_at(self, values: Floats) -> Horizon:
-        return self.plan.horizon_for(values[None], np.ones(1))
-
-    def at_own_load(self, start: OperatingPoint | None = None) -> DispatchResult:
+    def solve_base_case(self, start: OperatingPoint | None = None) -> DispatchResult:
         if self.has_costs:
-            return solve(self.own, self.plan.options, start)
-        return audited(self.own, self._as_stored(self.own), as_data(self.plan.options))
+            return solve(self.base_case, self.plan.options, start)
+        return audited(self.base_case, self._as_stored(self.base_case), as_data(self.plan.options))
 
-    def levels(self, own: DispatchResult, progress: bool = False) -> list[Level]:
+    def levels(self, base: DispatchResult, progress: bool = False) -> list[Level]:
         """By row. They are solved outwards from the net's own load, each from a like one."""
-        horizons = [self.horizon_at(values) for values in self.values]
-        own_mw = _demand_mw(self.own)
-        order = np.argsort([abs(_demand_mw(horizon) - own_mw) for horizon in horizons])
-        starts = dict.fromkeys((False, True), own._details.point)  # below and above it
-        has_ended = dict.fromkeys(starts, False)  # beyond a level that fails, all do
+        horizons = [self.plan.dispatch_at(values) for values in self.values]
+        base_mw = _demand_mw(self.base_case)
+        order = np.argsort([abs(_demand_mw(horizon) - base_mw) for horizon in horizons])
+        starts = dict.fromkeys(("below", "above"), base._details.point)
+        has_ended = dict.fromkeys(starts, False)  # beyond a level without a load flow, none has one
         found = {}
         for row in progress_bar("AC dispatches", len(order), progress, order.tolist()):
-            horizon, is_above = horizons[row], _demand_mw(horizons[row]) > own_mw
+            horizon = horizons[row]
+            side = "above" if _demand_mw(horizon) > base_mw else "below"
             if self.times is None and self.values[row, 0] == 1:
-                level = self.level_of(own)
-            elif has_ended[is_above]:
+                level = self.level_of(base)
+            elif has_ended[side]:
                 level = Level.unsolved(horizon)
             else:
-                level = self.level(horizon, starts[is_above])
-                has_ended[is_above] = not (self.times or level.has_flow) and own.feasible
+                level = self.level(horizon, starts[side])
+                has_ended[side] = not (self.times or level.has_flow) and base.feasible
             if level.is_feasible:
-                starts[is_above] = level.point
+                starts[side] = level.point
             found[row] = level
         if not any(level.has_flow for level in found.values()):
             problem = "no load of the range has a load flow within the units' limits"
             raise error_in("net", problem, "Give a profile with loads that it can carry")
         return [found[row] for row in range(len(order))]
 
-    def level_of(self, own: DispatchResult) -> Level:
-        return Level(self.own, own._details.point, own.feasible or not self.has_costs)
+    def level_of(self, base: DispatchResult) -> Level:
+        return Level(self.base_case, base._details.point, base.feasible or not self.has_costs)
 
     def level(self, horizon: Horizon, start: OperatingPoint) -> Level:
         if not self.has_costs:
-            return Level(horizon, self._as_stored(horizon), True)
+            return Level(horizon, self._as_stored(horizon), is_feasible=True)
         system = horizon.periods[0].system
         most_mw = (system.units.window_mw * system.units.sign[:, None]).max(axis=1)
         lacks_mw = system.island_demand_mw - sum_by(system.unit_island, most_mw, 1)
@@ -148,7 +145,7 @@ class LoadRange:
             for stay_nearby in (True, False):
                 found = solve_locally(evaluator, start, window_mw, stay_nearby=stay_nearby)
                 if found.has_prices and found.is_feasible:
-                    return Level(horizon, found.candidate, True)
+                    return Level(horizon, found.candidate, is_feasible=True)
             return Level.unsolved(horizon)
         answer = self.solve_from(start, horizon)
         return Level(horizon, answer.points[0], answer.is_feasible)
@@ -161,13 +158,15 @@ class LoadRange:
 
     def _as_stored(self, horizon: Horizon) -> OperatingPoint:
         """The stored outputs rise and fall with their island's load, unless a profile sets them."""
-        own, (problem,) = self.own.periods[0].system, horizon.periods
-        units, own_mw = problem.system.units, load_mw(own)
-        scale = np.divide(load_mw(problem.system), own_mw, np.ones(len(own_mw)), where=own_mw != 0)
-        is_changed = (units.window_mw != own.units.window_mw).any(axis=1)
+        base, (problem,) = self.base_case.periods[0].system, horizon.periods
+        units, base_mw = problem.system.units, load_mw(base)
+        scale = np.divide(
+            load_mw(problem.system), base_mw, np.ones(len(base_mw)), where=base_mw != 0
+        )
+        is_changed = (units.window_mw != base.units.window_mw).any(axis=1)
         low_mw, high_mw = units.window_mw.T
         as_stored_mw = np.where(is_changed, np.nan, units.stored_p_mw)  # even beyond its limits
-        p_mw = units.stored_p_mw * scale[own.unit_island]
+        p_mw = units.stored_p_mw * scale[base.unit_island]
         p_mw = p_mw.clip(np.fmin(low_mw, as_stored_mw), np.fmax(high_mw, as_stored_mw))
         return in_the_network(problem, np.where(is_changed & follows_power(units), high_mw, p_mw))
 
@@ -186,15 +185,6 @@ def in_the_network(problem: DispatchProblem, p_mw: Floats, relieve: bool = False
     """The AC flow of outputs at the net's own set points. The slacks make up the difference."""
     (state,) = states_with(problem, p_mw[None])
     return Evaluator(problem).evaluate_one(state, relieve=relieve)
-
-
-def states_with(problem: DispatchProblem, p_mw: Floats) -> Floats:
-    """With these rows of outputs, and all other set points as stored."""
-    states, layout = np.tile(problem.stored_state, (len(p_mw), 1)), problem.layout
-    states[:, layout.unit_p] = p_mw
-    stored_pu = problem.system.set_point_range_pu(optimize_voltage=False)[:, 0]
-    states[:, layout.vm + problem.system.grid.regulators.nodes] = stored_pu
-    return states
 
 
 def load_mw(system: System) -> Floats:

@@ -28,14 +28,14 @@ OUTSIDE = (
 
 
 def remarks_on(
-    span: LoadRange, levels: list[Level], unit_table: UnitTable, flow: StoredFlow | None
+    load_range: LoadRange, levels: list[Level], unit_table: UnitTable, flow: StoredFlow | None
 ) -> Iterator[str]:
-    system = span.own.periods[0].system
-    if not span.has_costs:
+    system = load_range.base_case.periods[0].system
+    if not load_range.has_costs:
         yield FOLLOWS_STORED
     elif (unit_table.column(HOLD_ANGLE)[system.is_steered] == 1).any():
         yield HELD_ANGLES
-    if span.times is None and not load_mw(system).any():
+    if load_range.times is None and not load_mw(system).any():
         yield "The net has no fixed row of net.load to scale, so all levels are the same."
     loads_mw = [load_mw(levels[row].problem.system).sum() for row in judged(levels)]
     if not min(loads_mw) <= load_mw(system).sum() <= max(loads_mw):
@@ -50,7 +50,7 @@ def remarks_on(
         )
     if misfit := _misfit(system, flow):
         effect = "The derived B comes from there" if flow else "B is derived at an AC dispatch"
-        remedy = APPLY_A_DISPATCH if span.has_costs else "Store outputs that do."
+        remedy = APPLY_A_DISPATCH if load_range.has_costs else "Store outputs that do."
         yield f"The stored outputs do not fit the load: {misfit}. {effect}. {remedy}"
 
 
@@ -59,10 +59,10 @@ def _misfit(system: System, flow: StoredFlow | None) -> str:
         return "they have no load flow"
     units, p_mw, is_in = system.units, flow.p_mw, system.is_in_island
     supply_mw = is_in @ (units.sign * p_mw).clip(min=0) + (-system.island_demand_mw).clip(min=0)
-    is_slack = np.isin(np.arange(len(units)), np.flatnonzero(system.grid.regulators.is_slack))
-    beyond_mw = np.abs(p_mw - p_mw.clip(*units.p_range_mw.T)) * is_slack
-    if (is_out := beyond_mw > BEYOND_LIMITS * supply_mw[system.unit_island]).any():
-        unit = int(np.argmax(beyond_mw * is_out))
+    beyond_mw = np.abs(p_mw - p_mw.clip(*units.p_range_mw.T))
+    is_out = system.is_slack_unit & (beyond_mw > BEYOND_LIMITS * supply_mw[system.unit_island])
+    if is_out.any():
+        unit = int(np.argmax(np.where(is_out, beyond_mw, 0.0)))
         least_mw, most_mw = units.p_range_mw[unit]
         limit = f"below its {least_mw:.5g}" if p_mw[unit] < least_mw else f"above its {most_mw:.5g}"
         return f"{units.label(unit)} must give {p_mw[unit]:.5g} MW, {limit} MW"

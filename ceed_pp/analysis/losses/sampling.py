@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ceed_pp.analysis.losses.levels import Level, LoadRange, judged, states_with
+from ceed_pp.analysis.audit import states_with
+from ceed_pp.analysis.losses.levels import Level, LoadRange, judged
 from ceed_pp.common.arrays import Complexes, Flags, Floats
 from ceed_pp.io.profiles.rows import LOAD_SCALE, system_for
 from ceed_pp.problem.evaluator import Evaluator
@@ -57,22 +58,27 @@ class Batch(NamedTuple):
 
 
 def sample_flows(
-    span: LoadRange, levels: list[Level], count: int, rng: np.random.Generator, blur: float = 0.0
+    load_range: LoadRange,
+    levels: list[Level],
+    count: int,
+    rng: np.random.Generator,
+    blur: float = 0.0,
 ) -> Iterator[Batch]:
     """At loads between those of neighbouring levels, times a factor within `blur` of 1."""
     rows = judged(levels)
-    loads, outputs = min(count, MOST_LOADS), span.plan.problem.layout.unit_p
+    loads, outputs = min(count, MOST_LOADS), load_range.plan.problem.layout.unit_p
     outputs_mw = np.array([levels[row].point.state[outputs] for row in rows])
     places = (np.arange(loads) + rng.random(loads)) / loads * (len(rows) - 1)
     for place, size in zip(places, np.bincount(np.arange(count) % loads), strict=True):
         weights = (1 - np.abs(np.arange(len(rows)) - place)).clip(min=0)
-        (problem,) = span.horizon_at(weights @ span.values[rows]).periods
+        (problem,) = load_range.plan.dispatch_at(weights @ load_range.values[rows]).periods
         problem = _with_more_load(problem, rng.uniform(-blur, blur))
         centre_mw = weights @ outputs_mw
-        evaluator = Evaluator(problem, span.plan.options.threads)
+        evaluator = Evaluator(problem, load_range.plan.options.threads)
         centre = _batch(evaluator, states_with(problem, centre_mw[None]))
-        for block in evaluator.block_sizes(size) if centre.has_flow.all() else ():
-            yield from _solved(centre, _drawn(problem, centre_mw, block, rng))
+        if centre.has_flow.all():
+            for block in evaluator.block_sizes(size):
+                yield from _solved(centre, _drawn(problem, centre_mw, block, rng))
 
 
 def _with_more_load(problem: DispatchProblem, share: float) -> DispatchProblem:
@@ -90,7 +96,9 @@ def _drawn(
     units, island, is_in = system.units, system.unit_island, system.is_in_island
     low_mw, high_mw = units.window_mw.T.copy()
     range_mw = np.where(np.isfinite(high_mw - low_mw), high_mw - low_mw, np.abs(centre_mw))
-    range_mw = np.minimum(range_mw, (is_in @ np.abs(centre_mw))[island])  # some limits are fanciful
+    range_mw = np.minimum(
+        range_mw, (is_in @ np.abs(centre_mw))[island]
+    )  # a limit may be a placeholder
     range_mw[slacks] *= 2
     low_mw[slacks], high_mw[slacks] = -np.inf, np.inf
     moves_mw = rng.uniform(-REACH, REACH, (count, len(units))) * range_mw

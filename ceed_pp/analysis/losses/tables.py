@@ -27,23 +27,23 @@ FIGURES += ["excess_emission", "rebalanced_mw", "added_breaches", "added_limits"
 
 
 def by_load(
-    span: LoadRange, levels: list[Level], results: TrialResults, models: list[str]
+    load_range: LoadRange, levels: list[Level], results: TrialResults, models: list[str]
 ) -> pd.DataFrame:
     total_mw = np.array([load_mw(level.problem.system).sum() for level in levels])
-    if span.times is None:
-        loads = {"load_percent": (100 * span.values[:, 0]).round()}
+    if load_range.times is None:
+        loads = {"load_percent": (100 * load_range.values[:, 0]).round()}
     else:
-        own_mw = load_mw(span.own.periods[0].system).sum() or np.nan
+        base_mw = load_mw(load_range.base_case.periods[0].system).sum() or np.nan
         loads = {
-            "time": np.array(span.times, dtype=object),
-            "load_percent": 100 * total_mw / own_mw,
+            "time": np.array(load_range.times, dtype=object),
+            "load_percent": 100 * total_mw / base_mw,
         }
     feasible = [level.is_feasible and level.has_flow for level in levels]
     head = pd.DataFrame(loads | {"load_mw": total_mw, "ac_feasible": feasible})
-    figures = {row: _figures(span, levels[row], tried) for row, tried in results.items()}
+    figures = {row: _figures(load_range, levels[row], tried) for row, tried in results.items()}
     parts = {
         model: head.join(
-            pd.DataFrame([own[model] for own in figures.values()], list(figures), FIGURES)
+            pd.DataFrame([by_model[model] for by_model in figures.values()], list(figures), FIGURES)
         )
         for model in models
     }
@@ -54,7 +54,7 @@ def by_load(
 
 
 def _figures(
-    span: LoadRange, level: Level, tried: dict[str, TrialResult]
+    load_range: LoadRange, level: Level, tried: dict[str, TrialResult]
 ) -> dict[str, dict[str, Any]]:
     problem, limits = level.problem, PointEvaluator(level.horizon).problem.limits
     optimum, shared, rows = figures_at(problem, level.point), _breaches(limits, level.point), {}
@@ -73,7 +73,7 @@ def _figures(
             "added_breaches": len(added),
             "added_limits": some_of(added, 3),
         }
-        if span.has_costs and level.is_feasible:
+        if load_range.has_costs and level.is_feasible:
             row["excess_emission"] = emission = actual["emission"] - optimum["emission"]
             carbon_cost = problem.carbon_price * emission if problem.carbon_price else 0.0
             row["excess_cost"] = actual["cost"] - optimum["cost"] + carbon_cost
@@ -115,12 +115,14 @@ def penalty_factors(optimum: DispatchResult, formulas: dict[str, LossFormula]) -
     problem, point = optimum._details.problem, optimum._details.point
     if np.isinf(point.violation):
         return table.assign(**dict.fromkeys(formulas, np.nan))
-    slacks, every = problem.reference_units, np.arange(len(table))
-    shares = slopes_at(Evaluator(problem), point, slacks, every)  # of making up for each unit
+    slacks, units = problem.reference_units, np.arange(len(table))
+    shares = slopes_at(Evaluator(problem), point, slacks, units)  # of making up for each unit
     shares[:, slacks] = np.eye(len(slacks))
     shares /= shares.sum(axis=0)
     for model, formula in formulas.items():
-        delivered = 1 - problem.system.units.sign * formula.slopes(point.state[every])
+        delivered = 1 - problem.system.units.sign * formula.slopes(
+            point.state[problem.layout.unit_p]
+        )
         table[model] = delivered[slacks] @ shares / delivered
     return table
 

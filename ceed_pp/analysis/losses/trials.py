@@ -26,16 +26,16 @@ class TrialResult(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    span: LoadRange
+    load_range: LoadRange
     level: Level
 
     def result(self, formula: LossFormula) -> DispatchResult:
         """The model's dispatch as `dispatch` finds it, unless a swarm would take too long."""
         horizon = self._horizon(formula)
-        options = replace(self.span.plan.options, losses=horizon.periods[0].losses)
-        if not self.span.has_costs:
+        options = replace(self.load_range.plan.options, losses=horizon.periods[0].losses)
+        if not self.load_range.has_costs:
             return audited(horizon, self.planned(formula), as_data(options))
-        is_large = horizon.layout.q > MANY_UNITS and options.refine
+        is_large = len(horizon.periods[0].system.units) > MANY_UNITS and options.refine
         return solve(horizon, options, self._start(horizon) if is_large else None)
 
     def planned(
@@ -47,19 +47,19 @@ class Trial:
         """Its dispatch, with `missed_mw` more load in each island."""
         horizon = self._horizon(formula, missed_mw)
         start = self._start(horizon, like)
-        if not self.span.has_costs:
+        if not self.load_range.has_costs:
             return start
-        return self.span.solve_from(start, horizon).points[0]
+        return self.load_range.solve_from(start, horizon).points[0]
 
     def in_network(self, formula: LossFormula, planned: OperatingPoint) -> TrialResult:
         """If a slack leaves its limits, the model dispatches again for the loss that it missed."""
         problem, outputs = self.level.problem, self.level.problem.layout.unit_p
         system, again = problem.system, planned
         flow = in_the_network(problem, planned.state[outputs])
-        if not self.span.has_costs:
+        if not self.load_range.has_costs:
             return TrialResult(planned, flow, 0.0)
         for attempt in range(MOST_REDISPATCHES):
-            # A slack that cannot even deliver the missed loss gets one try with the AC optimum's.
+            # Without a load flow, one attempt is made with the loss of the AC optimum.
             has_flow = np.isfinite(flow.violation)
             must_move = _breaches_slack_limit(problem, flow) if has_flow else attempt == 0
             if again.violation or not (must_move and self.level.has_flow):
@@ -84,12 +84,14 @@ class Trial:
         return replace(self.level.horizon, periods=[problem])
 
     def _start(self, horizon: Horizon, like: OperatingPoint | None = None) -> OperatingPoint:
-        """At the outputs of the level's AC dispatch, unless there is a likelier one."""
+        """At the outputs of the level's AC dispatch, or of the point that it is `like`."""
         (problem,), like = horizon.periods, like or self.level.point
         state, outputs = problem.stored_state.copy(), problem.layout.unit_p
         state[outputs] = np.nan_to_num(like.state[outputs])
-        if not self.span.has_costs:
-            is_slack = np.isin(np.arange(problem.layout.q), self.level.problem.reference_units)
+        if not self.load_range.has_costs:
+            is_slack = np.isin(
+                np.arange(len(problem.system.units)), self.level.problem.reference_units
+            )
             state[outputs] = problem.balanced_mw(state[outputs], is_slack)
         return Evaluator(problem).evaluate_one(state)
 

@@ -55,7 +55,8 @@ class Identity:
         if not isinstance(plan.options.losses, str):
             b_per_mw, b0, b00_mw = plan.problem.formula
             shared["losses"] = digest(b_per_mw, b0, *(plan.problem.system.is_in_island @ b00_mw))
-        elements = [_element_of(net, units, at) for plan in plans for at in plan.targets]
+        targets = [target for plan in plans for target in plan.targets]
+        elements = [_element_of(net, units, target) for target in targets]
         shared |= {"net": net_digest(net), "profile columns": digest(*elements)}
         if len((bands := plan.problem.system.tap_bands).node):
             shared["tap controllers"] = digest(*bands)
@@ -63,7 +64,7 @@ class Identity:
             code = function_fingerprint(quantity.function)
             shared[f"the function of {quantity.name}"] = digest(code, quantity.summed)
         earlier = earlier | {"net": net_digest(net, without=_MATPOWER_TEXTS)}
-        changed = list(changed_rules(net, plans[0].template, data.get("commit", False)))
+        changed = list(changed_rules(net, plan.template, data.get("commit", False)))
         return cls(storage.plain(shared | data), earlier, units, changed)
 
     def differences(self, stored: dict[str, Any]) -> list[str]:

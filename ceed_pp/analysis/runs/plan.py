@@ -39,6 +39,10 @@ class Plan:
             periods.append(with_baseline(problem))
         return self.template.with_periods(periods, duration_h)
 
+    def dispatch_at(self, values: Floats) -> Horizon:
+        """One row as a dispatch, whose figures are per hour whatever the row's length."""
+        return self.horizon_for(values[None], np.ones(1))
+
 
 def read_plan(
     net: Net,
@@ -55,7 +59,8 @@ def read_plan(
     if is_coupled:
         over_time = read_timing(system.grid.unit_table(net), system, commit, problem.is_ac, faults)
         faults.raise_any()
-        system = _without_ramps(problem).system.with_lowest_zero(over_time[0].can_stop)
+        timing, _ = over_time
+        system = _without_ramps(problem).system.with_lowest_zero(timing.can_stop)
     profile = ONE_ROW
     if source is not None:
         profile = read_profile(source, net, system, table_format, is_coupled)
@@ -77,6 +82,5 @@ def _warn_of_free_set_points(problem: DispatchProblem, profile: Profile) -> None
 
 
 def _without_ramps(problem: DispatchProblem) -> DispatchProblem:
-    return replace(
-        problem, system=replace(problem.system, units=problem.system.units.without_ramps())
-    )
+    system = replace(problem.system, units=problem.system.units.without_ramps())
+    return replace(problem, system=system)

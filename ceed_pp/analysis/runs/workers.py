@@ -46,6 +46,7 @@ class Workers:
 
     @property
     def given(self) -> int:
+        """How many of the three."""
         return sum(place is not None for place in (self.count, self.scheduler, self.executor))
 
     def check(self, faults: Faults) -> None:

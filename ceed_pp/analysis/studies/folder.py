@@ -25,7 +25,6 @@ from ceed_pp.analysis.studies.runner import (
     STOP_REASON,
     Runs,
     fuel_figures,
-    horizon_of,
 )
 from ceed_pp.api import as_data
 from ceed_pp.common.arrays import Ints
@@ -87,7 +86,7 @@ class RunTable:
         completed = []
         for number, outcome in self.outcomes():
             if "p_mw" in outcome and OBJECTIVE not in outcome:
-                (problem,) = horizon_of(plan, runs[number]).periods
+                (problem,) = plan.dispatch_at(runs[number].values).periods
                 state = problem.stored_state.copy()
                 state[problem.layout.unit_p] = p_mw = np.array(outcome["p_mw"], dtype=float)
                 totals = np.array([outcome["cost"], outcome["emission"]], dtype=float)
@@ -153,7 +152,7 @@ def _fits_order(table: RunTable, plan: Plan, runs: Runs) -> bool:
     """For a folder without a list of units: do its outputs give its cost in today's order?"""
     for number, outcome in table.outcomes():
         if outcome["feasible"]:
-            (problem,) = horizon_of(plan, runs[number]).periods
+            (problem,) = plan.dispatch_at(runs[number].values).periods
             units, p_mw = problem.system.units, np.array(outcome["p_mw"])
             cost = curve_terms(units.curves, np.arange(len(units)), p_mw)[:, COST, VALUE].sum()
             prices_q = len(priced_columns(problem)) > len(units)

@@ -29,7 +29,8 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
     goal = "objective" if study.results["cost"].isna().all() and study._further else "cost"
     ax = prepared(ax, f"{goal.capitalize()} over time", y_label=f"{goal} per hour")
     for algorithm, rows in study.statistics.reset_index().groupby("algorithm", sort=False):
-        width, style = 1.4 if len(rows) < 1000 else 0.4, "o-" if len(rows) < 50 else "-"
+        width = 1.4 if len(rows) < 1000 else 0.4
+        style = "o-" if len(rows) < 50 else "-"
         ax.plot(
             rows["row"],
             rows[f"{goal}_mean"],

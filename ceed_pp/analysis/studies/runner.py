@@ -16,7 +16,6 @@ from ceed_pp.errors import Faults
 from ceed_pp.io.profiles.rows import Profile
 from ceed_pp.options import ALGORITHM, Options
 from ceed_pp.problem.evaluator import OperatingPoint
-from ceed_pp.problem.horizon import Horizon
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.results.fuel_tables import curtailed_mw, fuel_sums
@@ -108,7 +107,7 @@ class Runner:
         is_series = len(runs) == len(runs.profile.times) > 1
         if is_series and options.algorithm == Options.algorithm:
             with suppress(Exception):  # the first run will report it
-                first = horizon_of(plan, runs[0]).without(ScenarioRule)
+                first = plan.dispatch_at(runs[0].values).without(ScenarioRule)
                 if needs_only_a_start(first.periods[0], options):
                     answer = solve(first, options).answer
                     return cls(plan, answer.points[0] if answer.is_feasible else None)
@@ -120,7 +119,7 @@ class Runner:
     def _row_of(self, run: Run) -> dict[str, Any]:
         try:
             options = replace(self.plan.options, algorithm=run.algorithm, seed=run.seed)
-            outcome = solve(horizon_of(self.plan, run), options, warm_start=self.warm_start)
+            outcome = solve(self.plan.dispatch_at(run.values), options, warm_start=self.warm_start)
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
         problem, answer, figures = self.plan.problem, outcome.answer, key_figures(outcome.verdict)
@@ -139,11 +138,6 @@ class Runner:
 def fuel_figures(problem: DispatchProblem, state: Floats) -> dict[str, Any]:
     sums = fuel_sums(problem, state)
     return {BY_FUEL: sums, CURTAILED: curtailed_mw(sums)}
-
-
-def horizon_of(plan: Plan, run: Run) -> Horizon:
-    """A run is a dispatch, so its figures are per hour, whatever its row's length."""
-    return plan.horizon_for(run.values[None], np.ones(1))
 
 
 def further_columns(problem: DispatchProblem) -> list[str]:

@@ -101,7 +101,7 @@ def study(
     for assumption in problem.system.units.assumptions:
         warn(assumption.removesuffix("."))
     caveats = caveats_of(problem, plan.template.rule(Outages), None, loads_mw(problem.system, rows))
-    caveats += (*fixed_store_caveats(net, problem.system, rows),)
+    caveats += tuple(fixed_store_caveats(net, problem.system, rows))
     runs = Runs(rows, every_algorithm, every_seed)
 
     with ExitStack() as stack:
@@ -123,7 +123,7 @@ def study(
         table = Path(stack.enter_context(tempfile.TemporaryDirectory()), folder.RESULTS)
         store.write_results(table, runs.labels(), names, further_columns(problem))
         results = read_results(table)
-        caveats += (*_dispatched_store_caveats(net, problem, rows, results, names),)
+        caveats += tuple(_dispatched_store_caveats(net, problem, rows, results, names))
         result = StudyResult(results, caveats, store.by_fuel(runs.labels()))
         if out is not None:
             with faults.collecting():

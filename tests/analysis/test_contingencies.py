@@ -58,13 +58,13 @@ def test_each_limit_stands_once_with_its_worst_outage():
     }
     limits = cp.contingencies(net).limits.query("et == 'line'").set_index("element")
     overloaded = [
-        line for line in net.line.index if any(own[line] > 100 for own in loading.values())
+        line for line in net.line.index if any(percent[line] > 100 for percent in loading.values())
     ]
     assert sorted(limits.index) == overloaded != []
     for line, row in limits.iterrows():
         assert row.worst_outage == max(loading, key=lambda outage: loading[outage][line])
         assert row.value == pytest.approx(loading[row.worst_outage][line])
-        assert row.outages == sum(own[line] > 100 for own in loading.values())
+        assert row.outages == sum(percent[line] > 100 for percent in loading.values())
 
 
 def test_the_tolerance_drops_only_what_is_within_it():

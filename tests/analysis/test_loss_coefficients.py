@@ -249,5 +249,5 @@ def test_a_formula_of_many_units_has_the_optimum_and_prices_of_the_whole_program
     outputs = few._details.outcome.answer
     assert (outputs.nlp.low == outputs.nlp.high)[outputs.outputs].sum() > 5
     assert few.cost == pytest.approx(whole.cost, rel=1e-9)
-    prices = [each.binding.set_index(["et", "element"]).shadow_price for each in (few, whole)]
+    prices = [found.binding.set_index(["et", "element"]).shadow_price for found in (few, whole)]
     assert (prices[0] - prices[1]).abs().max() < 1e-4

@@ -91,8 +91,8 @@ def test_each_level_is_that_of_a_dispatch_and_runpp(flagship, percent):
         assert row.excess_cost == pytest.approx(actual.cost - optimum.cost, abs=1e-4)
         assert row.excess_emission == pytest.approx(actual.emission - optimum.emission, abs=1e-6)
         kept, breached = (
-            {f"{at.limit} of {at.et} {at.element}" for at in each.violations.itertuples()}
-            for each in (optimum, actual)
+            {f"{at.limit} of {at.et} {at.element}" for at in result.violations.itertuples()}
+            for result in (optimum, actual)
         )
         assert row.added_breaches == len(breached - kept)
         assert all(label in row.added_limits for label in breached - kept)

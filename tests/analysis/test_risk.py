@@ -26,8 +26,8 @@ def test_sampled_deviations_agree_with_the_closed_form(dispatched, correlation):
 
 def test_correlation_widens_the_spread_and_the_reserve(dispatched):
     opposed, apart, together = (
-        cp.wind_risk(*dispatched, samples=10_000, correlation=each)
-        for each in (-0.9, 0, [[1, 1], [1, 1]])
+        cp.wind_risk(*dispatched, samples=10_000, correlation=correlation)
+        for correlation in (-0.9, 0, [[1, 1], [1, 1]])
     )
     assert (
         opposed.spread["std"]["wind_mw"]

@@ -75,9 +75,9 @@ def test_random_nets_with_stores_and_uneven_periods(seed):
     profile = {"load_scale": rng.uniform(0.6, 1.0, 5), "ext_grid.0.cp1_eur_per_mw": prices}
     result = cp.schedule(net, pd.DataFrame(profile | {"duration_h": duration_h}))
     cost, solved = 0.0, confirmed_schedule(net, result)
-    for each, price, own_h in zip(solved, prices, duration_h, strict=True):
-        each.poly_cost.loc[each.poly_cost.et == "ext_grid", "cp1_eur_per_mw"] = price
-        cost += own_h * polynomial_cost(each)
+    for period, price, length_h in zip(solved, prices, duration_h, strict=True):
+        period.poly_cost.loc[period.poly_cost.et == "ext_grid", "cp1_eur_per_mw"] = price
+        cost += length_h * polynomial_cost(period)
     assert result.cost == pytest.approx(cost)
     assert result.lower_bound <= result.cost
 
@@ -93,7 +93,7 @@ def test_a_store_at_negative_prices_equals_the_best_of_all_directions(seed):
     def least(charges):
         energy = np.tril(np.ones((5, 5))) * np.where(charges, 0.9, 1 / 0.8)
         rows, most = np.vstack([energy, -energy]), [10] * 9 + [0]
-        bounds = [(0, 10) if each else (-10, 0) for each in charges]
+        bounds = [(0, 10) if is_charging else (-10, 0) for is_charging in charges]
         return optimize.linprog(prices, rows, most, bounds=bounds).fun + 50 * prices.sum()
 
     assert result.cost == pytest.approx(min(map(least, np.ndindex((2,) * 5))), rel=1e-5, abs=1e-3)
@@ -138,7 +138,7 @@ def test_each_period_survives_its_outages():
     result = cp.schedule(net, hours(13, 16), outages=lost)
     assert result.cost > cp.schedule(net, hours(13, 16)).cost + 1
     for solved in confirmed_schedule(net, result):
-        assert all(keeps_limits(without(solved, [each])) for each in lost)
+        assert all(keeps_limits(without(solved, [outage])) for outage in lost)
 
 
 def test_valve_points_over_a_day_keep_krons_balance():
@@ -234,13 +234,13 @@ def test_windows_pass_on_ramps_and_energy_and_resume(tmp_path, monkeypatch):
 
 def test_independent_days_and_scenarios_equal_single_ones():
     net, profiles = case("ieee30_day"), {"night": hours(0, 4), "dawn/../": hours(4, 8)}
-    alone = [cp.schedule(net, each).cost for each in profiles.values()]
+    alone = [cp.schedule(net, profile).cost for profile in profiles.values()]
     joined = cp.schedule(net, hours(0, 8), window_h=4, independent=True, workers=2)
     assert joined.cost == pytest.approx(sum(alone), rel=1e-12)
     assert "not checked from one window to the next" in joined.caveats[-1]
     with ThreadPoolExecutor(1) as pool:
         results = cp.schedule_scenarios(net, profiles, executor=pool)
-    assert [each.cost for each in results.values()] == alone
+    assert [result.cost for result in results.values()] == alone
 
 
 def test_a_scenario_without_a_name_does_not_hide_the_others():
@@ -256,7 +256,7 @@ def test_scenarios_run_on_dask():
     profiles = {str(load): pd.DataFrame({"demand_mw": [50, load]}) for load in (55, 60)}
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
         results = cp.schedule_scenarios(two_units(), profiles, executor=client)
-    assert [each.cost for each in results.values()] == pytest.approx([1050, 1100])
+    assert [result.cost for result in results.values()] == pytest.approx([1050, 1100])
 
 
 def test_a_saved_schedule_is_whole(tmp_path):

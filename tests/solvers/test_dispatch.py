@@ -338,7 +338,7 @@ def test_no_net_or_memory_layout_has_a_kernel_compiled_again():
     class Transposing:
         def search(self, problem, rng):
             positions = np.asfortranarray(problem.sample(6))
-            plain, turned = (problem.evaluate(each) for each in (positions.copy(), positions))
+            plain, turned = (problem.evaluate(rows) for rows in (positions.copy(), positions))
             np.testing.assert_allclose(turned.positions[:, -1], plain.positions[:, -1])
 
     for net in (case("valve3"), case("zones6"), case("ieee30_wind"), ring_with(FEATURES)):

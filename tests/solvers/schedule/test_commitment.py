@@ -18,7 +18,7 @@ from ceed_pp.solvers.schedule import commitment
 def start_costs(unit, on):
     """Infinite if a minimum time is broken."""
     before = [unit.initial_state_h > 0] * int(abs(unit.initial_state_h))
-    runs = [(is_on, len(list(own))) for is_on, own in groupby([*before, *map(bool, on)])][:-1]
+    runs = [(is_on, len(list(run))) for is_on, run in groupby([*before, *map(bool, on)])][:-1]
     if any(hours < (unit.min_up_h if is_on else unit.min_down_h) for is_on, hours in runs):
         return np.inf
     return sum(
@@ -78,7 +78,7 @@ def test_small_random_cases_equal_brute_force(seed):
     ranges = {"min_p_mw": (10, 40), "max_p_mw": (60, 100), "cp0_eur": (0, 400)}
     ranges |= {"cp1_eur_per_mw": (10, 25), "cp2_eur_per_mw2": (0.005, 0.08)}
     ranges |= {"hot_start_cost": (0, 150), "cold_start_cost": (150, 600)}
-    units = pd.DataFrame({name: rng.uniform(*each, 3) for name, each in ranges.items()})
+    units = pd.DataFrame({name: rng.uniform(*ends, 3) for name, ends in ranges.items()})
     for name, choices in (
         ("min_up_h", [1, 2, 3]),
         ("min_down_h", [1, 2, 3]),
@@ -98,8 +98,8 @@ def test_small_random_cases_equal_brute_force(seed):
         for row in profile.to_numpy()
     ]
     least = min(
-        sum(own[on] for own, on in zip(starts, plan, strict=True))
-        + sum(own[on] for own, on in zip(hourly, zip(*plan, strict=True), strict=True))
+        sum(costs[on] for costs, on in zip(starts, plan, strict=True))
+        + sum(costs[on] for costs, on in zip(hourly, zip(*plan, strict=True), strict=True))
         for plan in product(patterns, repeat=3)
     )
     assert result.feasible == np.isfinite(least)
@@ -143,7 +143,8 @@ def test_an_ac_commitment_equals_the_best_of_all_dispatches(seed):
         net.load[powers.columns], costs = scale * powers, []
         for on in product([False, True], repeat=2):
             net.gen["in_service"] = on
-            costs += [each.cost for each in [cp.dispatch(net, lower_bound=False)] if each.feasible]
+            if (found := cp.dispatch(net, lower_bound=False)).feasible:
+                costs.append(found.cost)
         least += min(costs)
     assert result.lower_bound <= least
     assert result.cost == pytest.approx(least, rel=1e-3)

@@ -84,7 +84,7 @@ def test_optimum_and_prices_are_those_of_brute_force(seed):
     assert (on == plans).all(axis=(1, 2)).any()
     for price, step_mw in zip(day.prices[0], 0.01 * np.eye(PERIODS), strict=True):
         more, less = (
-            least_cost(units, most_mw, demand_mw + each, on) for each in (step_mw, -step_mw)
+            least_cost(units, most_mw, demand_mw + change, on) for change in (step_mw, -step_mw)
         )
         if np.isclose(more - least, least - less, atol=1e-6):
             assert price == pytest.approx((more - least) / 0.01, abs=1e-3)
@@ -171,7 +171,7 @@ def test_other_tools_names_for_our_columns_get_a_warning(column, expected):
     net.gen[column] = 5.0
     with warnings.catch_warnings(record=True, action="always") as seen:
         cp.evaluate(net)
-    told = " ".join(str(each.message) for each in seen if each.category is cp.InputWarning)
+    told = " ".join(str(warned.message) for warned in seen if warned.category is cp.InputWarning)
     assert expected in told if expected else not told
 
 
@@ -190,7 +190,7 @@ def test_a_fixed_store_is_held_against_its_energy(run, p_mw, soc_percent, expect
     pp.create_storage(net := case("case9"), 4, 2 * p_mw, 20, soc_percent=soc_percent, scaling=0.5)
     with warnings.catch_warnings(record=True, action="always") as seen:
         result = run(net, pd.DataFrame({"load_scale": [1.0, 0.9]}))
-    for told in (" ".join(str(each.message) for each in seen), " ".join(result.caveats)):
+    for told in (" ".join(str(warned.message) for warned in seen), " ".join(result.caveats)):
         assert f"storage 0 {expected}" in told if expected else "storage" not in told
 
 

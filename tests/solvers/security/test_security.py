@@ -98,7 +98,7 @@ def test_outages_and_risk_together_with_valve_points():
 def test_fronts_and_studies_are_secure(tmp_path):
     net = case("ieee30_wind")
     front = cp.pareto(net, sweep="even", points=3, outages=SOME)
-    assert [failing(net, each, SOME) for each in front.results] == [[]] * 3
+    assert [failing(net, point, SOME) for point in front.results] == [[]] * 3
     study = cp.study(net, profile := pd.DataFrame({"load_scale": [1.0]}), tmp_path, outages=SOME)
     assert study.results.cost[0] == pytest.approx(front.points.cost[0], rel=1e-5)
     assert "not the same: outages" in faults_of(cp.study, net, profile, tmp_path, outages=SOME[1:])

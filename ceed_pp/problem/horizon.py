@@ -179,6 +179,11 @@ class Answer:
         return False
 
     @property
+    def is_optimum(self) -> bool:
+        """Whether its optimality conditions have been confirmed."""
+        return self.has_prices
+
+    @property
     def parts(self) -> list["Answer"]:
         """Its stretches of periods that were solved on their own, and so have their own prices."""
         return [self]

@@ -69,16 +69,17 @@ def solve(
     time_limit_s: float = np.inf,
     warm_start: OperatingPoint | None = None,
     is_quick: bool = False,
+    needs_prices: bool = True,
 ) -> Outcome:
     """Ctrl-C raises `Interrupted` with the outcome so far, if there is an answer by then.
 
-    `warm_start` and `is_quick` are for a single point, as in `PointSearch`.
+    The last three are for a single point, as in `PointSearch`.
     """
     intact, security = horizon.without(ScenarioRule), None
     has_scenarios = len(intact.rules) < len(horizon.rules)
     strategy: Strategy
     if len(intact) == 1 and not any(rule.looks_back for rule in intact.rules):
-        strategy = PointSearch(intact, options, warm_start, is_quick)
+        strategy = PointSearch(intact, options, warm_start, is_quick, needs_prices)
     elif is_separable(horizon):
         strategy = SeparateSearch(horizon, options, time_limit_s)
     else:
@@ -110,7 +111,7 @@ def _in_horizon(answer: Answer, horizon: Horizon) -> Answer:
 def _outcome(verdict: Verdict, strategy: Strategy) -> Outcome:
     if not all(verdict.feasible_by_period):
         reason = StopReason.NOT_FEASIBLE
-    elif verdict.answer.has_prices:
+    elif verdict.answer.is_optimum:
         reason = StopReason.CONVERGED
     else:
         reason = StopReason.STALLED

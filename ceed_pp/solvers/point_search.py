@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ceed_pp.common.arrays import Floats
 from ceed_pp.common.progress import stage
 from ceed_pp.errors import Interrupted
 from ceed_pp.network.curves import COST
@@ -15,6 +16,7 @@ from ceed_pp.problem.repair import space_of
 from ceed_pp.solvers.convergence_guard import convergent_point
 from ceed_pp.solvers.last_resorts import find_last_resorts
 from ceed_pp.solvers.local.continuous import NEARLY_FEASIBLE
+from ceed_pp.solvers.local.corner import CornerOptimum, merit_corner, optimum_at
 from ceed_pp.solvers.local.solve import LocalSolution, solve_locally
 from ceed_pp.solvers.nonconvex.pieces import SmoothPieces
 from ceed_pp.solvers.refinement import refine
@@ -41,13 +43,16 @@ class PointSearch(Strategy):
         options: Options,
         warm_start: OperatingPoint | None = None,
         is_quick: bool = False,
+        needs_prices: bool = True,
     ) -> None:
         """`warm_start` is the optimum of a like problem, and stands in for the swarm.
 
-        `is_quick` is for one of many periods or points of a front, as in `refine`.
+        `is_quick` is for one of many periods or points of a front, as in `refine`. Unless it
+        `needs_prices`, a search from a warm start first tries the corner of the merit order.
         """
         super().__init__(horizon, options, np.inf)
         self._warm_start, self._is_quick = warm_start, is_quick
+        self._tries_corner = warm_start is not None and not needs_prices
         self._bounded = horizon  # whose relaxation gives the lower bound
 
     def run(self) -> Answer:
@@ -73,9 +78,13 @@ class PointSearch(Strategy):
 
     def _search(self, problem: DispatchProblem) -> Answer:
         evaluator = PointEvaluator(replace(self.horizon, periods=[problem]), self.options.threads)
+        corner = merit_corner(evaluator.problem) if self._tries_corner else None
+        if corner is not None and (optimum := optimum_at(evaluator, corner)):
+            self.best = CornerOptimum(evaluator.horizon, evaluator.answer(optimum).points)
+            return self.best
         try:
             with stage("swarm"):
-                self.swarm = self._warm_started(evaluator) or self._run_swarm(evaluator)
+                self.swarm = self._warm_started(evaluator, corner) or self._run_swarm(evaluator)
                 self.best = evaluator.answer(self.swarm.best)
         except Interrupted as stop:
             self.swarm, self.best = stop.so_far, evaluator.answer(stop.so_far.best)
@@ -99,11 +108,11 @@ class PointSearch(Strategy):
             self.best = replace(refined.solution, points=self.best.points)
         return self.best
 
-    def _warm_started(self, evaluator: PointEvaluator) -> SwarmResult | None:
+    def _warm_started(self, evaluator: PointEvaluator, corner: Floats | None) -> SwarmResult | None:
         if not self._warm_start:
             return None
         problem = evaluator.problem
-        state = _within_windows(problem, self._warm_start).state
+        state = _within_windows(problem, self._warm_start).state if corner is None else corner
         if problem.is_ac:  # a profile may move these set points, and not every one has a limit
             unit_q = problem.layout.unit_q
             state[unit_q] = state[unit_q].clip(*problem.system.units.q_range_mvar.T)

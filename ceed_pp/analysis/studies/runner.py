@@ -119,7 +119,8 @@ class Runner:
     def _row_of(self, run: Run) -> dict[str, Any]:
         try:
             options = replace(self.plan.options, algorithm=run.algorithm, seed=run.seed)
-            outcome = solve(self.plan.dispatch_at(run.values), options, warm_start=self.warm_start)
+            horizon = self.plan.dispatch_at(run.values)
+            outcome = solve(horizon, options, warm_start=self.warm_start, needs_prices=False)
         except Exception as error:  # one run must not end the study; its row says what happened
             return {"feasible": False, "reason": f"{FAILED}{type(error).__name__}: {error}"}
         problem, answer, figures = self.plan.problem, outcome.answer, key_figures(outcome.verdict)

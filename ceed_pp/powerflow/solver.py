@@ -128,11 +128,6 @@ class FlowSolver:
             self._jacobians.append(FlowJacobian(self.grid, self.position))
         return self._jacobians[0]
 
-    @cached_property
-    def base_loss_mw(self) -> Floats:
-        """Each island's loss at the stored operating point, or at rest if that diverges."""
-        return self.grid.island_losses_mw(self.base_voltage)
-
     def base_regulator_powers(self) -> tuple[Floats, Floats]:
         """Each regulator's (P in MW, Q in Mvar) at the stored operating point."""
         regulators = self.grid.regulators
@@ -240,6 +235,7 @@ class FlowSolver:
         self.base_converged = bool(flows.status[0] == CONVERGED)
         self.base_voltage = flows.voltage[0] if self.base_converged else self.no_load_voltage()
         self._base_supply = flows.supply[0]
+        self.base_loss_mw = self.grid.island_losses_mw(self.base_voltage)  # by island
 
         self.setup.voltage.view(np.complex128)[self.position, 0] = self.base_voltage
         self._run(stored, values, row, iteration.KEEP_FACTORS, self.new_flows(1))

@@ -8,7 +8,7 @@ import numpy as np
 from ceed_pp.analysis.audit import states_with
 from ceed_pp.analysis.losses.levels import Level, LoadRange, judged
 from ceed_pp.common.arrays import Complexes, Flags, Floats
-from ceed_pp.io.profiles.rows import LOAD_SCALE, system_for
+from ceed_pp.io.profiles.rows import LOAD_SCALE, Row, system_for
 from ceed_pp.problem.evaluator import Evaluator
 from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.problem.problem import DispatchProblem
@@ -82,7 +82,7 @@ def sample_flows(
 
 
 def _with_more_load(problem: DispatchProblem, share: float) -> DispatchProblem:
-    return problem.with_system(system_for(problem.system, {LOAD_SCALE: 1 + share}))
+    return problem.with_system(system_for(problem.system, Row([LOAD_SCALE], [1 + share])))
 
 
 def _drawn(

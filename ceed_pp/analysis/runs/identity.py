@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ceed_pp.analysis.runs.earlier_rules import changed_rules
@@ -87,8 +88,22 @@ def _element_of(net: Net, units: list[str], target: Target) -> str:
 
 
 def digest(*parts: object) -> str:
-    content = json.dumps(storage.plain(parts), sort_keys=True, default=str)
-    return hashlib.sha256(content.encode()).hexdigest()
+    hashed = hashlib.sha256()
+    for text in _as_json(parts):
+        hashed.update(text.encode())
+    return hashed.hexdigest()
+
+
+def _as_json(value: object) -> Iterator[str]:
+    """In pieces, since a year of time series would take a gigabyte as one text."""
+    if isinstance(value, tuple) or (isinstance(value, np.ndarray) and value.ndim > 1):
+        yield "["
+        for place, part in enumerate(value):
+            yield ", " if place else ""
+            yield from _as_json(part)
+        yield "]"
+    else:
+        yield json.dumps(storage.plain(value), sort_keys=True, default=str)
 
 
 def net_digest(net: Net, without: Mapping[str, tuple[str, ...]] | None = None) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from ceed_pp.common.arrays import Floats
 from ceed_pp.errors import Faults, warn
 from ceed_pp.io.profiles.reading import read_profile
-from ceed_pp.io.profiles.rows import ONE_ROW, Profile, Target, at_highest_values, system_for
+from ceed_pp.io.profiles.rows import ONE_ROW, Profile, Row, Target, at_highest_values, system_for
 from ceed_pp.io.profiles.stored import ProfileSource
 from ceed_pp.io.tables.reading import TableFormat
 from ceed_pp.network.tables import Net
@@ -33,7 +33,7 @@ class Plan:
         """With a period for each of these rows of the profile."""
         periods = []
         for row in values:
-            system = system_for(self.problem.system, dict(zip(self.targets, row, strict=True)))
+            system = system_for(self.problem.system, Row(self.targets, row))
             problem = self.problem.with_system(system)
             problem = problem.with_objective(self.options.objective, self.options.weight)
             periods.append(with_baseline(problem))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ceed_pp.analysis.runs.plan import Plan
 from ceed_pp.common.arrays import Floats
-from ceed_pp.io.profiles.rows import Profile, net_values
+from ceed_pp.io.profiles.rows import Profile, Row, net_values
 from ceed_pp.network.timing import SAME_TIME_H, History
 from ceed_pp.problem.evaluator import OperatingPoint
 from ceed_pp.problem.horizon import Answer, Horizon
@@ -109,6 +109,6 @@ class Job:
     def _inputs(self, window: Window) -> pd.DataFrame:
         system, profile, rows = self.plan.problem.system, self.profile, []
         for period in range(window.first, window.last):
-            row = dict(zip(profile.targets, profile.values[period], strict=True))
+            row = Row(profile.targets, profile.values[period])
             rows.append({"time": profile.times[period], **net_values(system, row)})
         return pd.DataFrame(rows, pd.RangeIndex(window.first, window.last, name="period"))

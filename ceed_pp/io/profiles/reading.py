@@ -22,6 +22,7 @@ from ceed_pp.io.profiles.rows import (
     SCALING,
     WEATHER,
     Profile,
+    Row,
     Target,
     follows_power,
     load_scale,
@@ -297,7 +298,7 @@ def _impossible(
 def _check_demand(table: Table, system: System, targets: list[Target], values: Floats) -> None:
     if DEMAND in targets:
         for row, row_values in enumerate(values):
-            if not load_scale(system, dict(zip(targets, row_values, strict=True))) >= 0:
+            if not load_scale(system, Row(targets, row_values)) >= 0:
                 problem = "the loads without a column of their own cannot make up this total"
                 table.add_fault(row, DEMAND.field, problem, "Correct it, or leave the column out")
     table.faults.raise_any()

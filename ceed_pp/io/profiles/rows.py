@@ -1,14 +1,15 @@
 """What a row of a profile sets, and the system that it gives."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
-from ceed_pp.common.arrays import Flags, Floats, Ints
+from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
 from ceed_pp.network.assumptions import PRICE
 from ceed_pp.network.capability import power_factor_line
 from ceed_pp.network.columns import AVAILABLE, LOGNORMAL, WEIBULL
@@ -24,6 +25,7 @@ POWERS, SCALING = ("p_mw", "q_mvar"), "scaling"
 DEMAND_SIGN = {"load": 1, "sgen": -1, "storage": 1}
 POWER_TABLES = (*DEMAND_SIGN, "gen")
 NO_UNIT = -1
+_NO_CELLS = np.zeros((2, 0), dtype=np.int64)
 NIGHT_ERROR = 1e-9  # of a solar farm's rating, since a standard deviation cannot be zero
 
 
@@ -51,7 +53,32 @@ class Profile(NamedTuple):
 ONE_ROW = Profile([""], [], np.zeros((1, 0)), np.ones(1), [""], np.arange(1))
 
 
-Row = dict[Target, float]
+class Row:
+    """The values of one row of a profile, by what they set."""
+
+    def __init__(self, targets: Sequence[Target], values: ArrayLike) -> None:
+        self._groups, self._values = _grouped(tuple(targets)), np.asarray(values)
+
+    def fields(self, table: str) -> list[str]:
+        return [field for of_table, field in self._groups if of_table == table]
+
+    def cells(self, table: str, field: str) -> tuple[Ints, Floats]:
+        """The positions at which it sets a field, and the values there."""
+        positions, columns = self._groups.get((table, field), _NO_CELLS)
+        return positions, self._values[columns]
+
+    def total(self, target: Target, default: float) -> float:
+        """Of a target that is one for the whole net."""
+        return next(iter(self.cells(target.table, target.field)[1].tolist()), default)
+
+
+@lru_cache(maxsize=4)
+def _grouped(targets: tuple[Target, ...]) -> dict[tuple[str, str], Ints]:
+    """By table and field: the positions that are set, and their columns in the profile."""
+    groups: dict[tuple[str, str], list[tuple[int, int]]] = {}
+    for column, (field, position, table) in enumerate(targets):
+        groups.setdefault((table, field), []).append((position, column))
+    return {key: np.transpose(cells) for key, cells in groups.items()}
 
 
 def is_fixed(system: System, et: str) -> Flags:
@@ -68,8 +95,9 @@ def has_fixed_power(system: System, et: str) -> Flags:
 def unit_of_rows(system: System, et: str) -> Ints:
     """For each row of a net's table, its place among the units."""
     units = np.flatnonzero(system.units.et == et)
-    places = pd.Index(system.units.element[units]).get_indexer(system.grid.elements[et].index)
-    return np.append(units, NO_UNIT)[places]
+    unit_of = dict(zip(system.units.element[units].tolist(), units.tolist(), strict=True))
+    index = system.grid.elements[et].index.tolist()
+    return np.array([unit_of.get(element, NO_UNIT) for element in index], dtype=np.int64)
 
 
 def follows_power(units: Units) -> Flags:
@@ -114,8 +142,7 @@ def loads_mw(system: System, profile: Profile) -> Iterator[Floats]:
 def powers_mw(system: System, profile: Profile, et: str) -> Iterator[Floats]:
     """For each row, the scaled p_mw of a table of the net."""
     for values in profile.values:
-        row = dict(zip(profile.targets, values, strict=True))
-        yield _scaled_mva(powers_in(system, row, et)).real
+        yield _scaled_mva(powers_in(system, Row(profile.targets, values), et)).real
 
 
 def system_for(system: System, row: Row) -> System:
@@ -134,58 +161,66 @@ def system_for(system: System, row: Row) -> System:
     grid, units = grid.with_demand(demand_mva, **tables), _units_in(system, row)
     farms, range_mw = units.curves.source.copy(), units.p_range_mw.copy()
     polynomial, vm_pu = units.curves.polynomial.copy(), grid.regulators.vm_pu.copy()
-    for (field, unit, _), value in row.items():
+    for field in row.fields("unit"):
+        unit, values = row.cells("unit", field)
         if field in WEATHER:
-            farms[unit] = source_row(source_data(farms[unit]) | {field: value})
+            for farm, value in zip(unit, values, strict=True):
+                farms[farm] = source_row(source_data(farms[farm]) | {field: value})
         elif field == "max_p_mw":
-            range_mw[unit, 1] = value
+            range_mw[unit, 1] = values
         elif field == PRICE:
-            polynomial[unit, 1] = value
+            polynomial[unit, 1] = values
         elif field == "vm_pu":
-            vm_pu[unit] = value
+            vm_pu[unit] = values
     if (vm_pu != grid.regulators.vm_pu).any():
         grid = replace(grid, regulators=replace(grid.regulators, vm_pu=vm_pu))
     curves = units.curves._replace(source=farms, polynomial=polynomial)
     units = replace(units, p_range_mw=range_mw, curves=curves)
-    return replace(system, units=units, grid=grid, reserve_mw=row.get(RESERVE, 0.0))
+    return replace(system, units=units, grid=grid, reserve_mw=row.total(RESERVE, 0.0))
 
 
-def _unit_powers(system: System, row: Row) -> Iterator[tuple[int, bool, complex]]:
-    """Each unit whose power the row sets, whether it sets its Q too, and that power."""
+def _unit_powers(system: System, row: Row) -> tuple[Ints, Flags, Complexes]:
+    """The units whose power the row sets, whether it sets their Q too, and those powers."""
+    is_set, sets_q = np.zeros((2, len(system.units)), dtype=bool)
+    power_mva = np.zeros(len(system.units), dtype=np.complex128)
     for et in POWER_TABLES:
-        if not (targets := [target for target in row if target.table == et]):
+        if not (row.fields(et) and (system.units.et == et).any()):
             continue
-        unit_of, power_mva = unit_of_rows(system, et), _scaled_mva(powers_in(system, row, et))
-        with_q = {target.position for target in targets if target.field == "q_mvar"}
-        for position in dict.fromkeys(target.position for target in targets):
-            if (unit := int(unit_of[position])) != NO_UNIT:
-                yield unit, position in with_q, power_mva[position]
+        unit_of = unit_of_rows(system, et)
+        is_unit = unit_of != NO_UNIT
+        power_mva[unit_of[is_unit]] = _scaled_mva(powers_in(system, row, et))[is_unit]
+        for field in row.fields(et):
+            positions = row.cells(et, field)[0]
+            unit = unit_of[positions[is_unit[positions]]]
+            is_set[unit] = True
+            sets_q[unit] |= field == "q_mvar"
+    return np.flatnonzero(is_set), sets_q[is_set], power_mva[is_set]
 
 
 def _units_in(system: System, row: Row) -> Units:
     """The units, with the limits that follow from the row's powers."""
     units, lines = system.units, {}
     range_mw, range_mvar = units.p_range_mw.copy(), units.q_range_mvar.copy()
-    farms, has_forecast = units.curves.source.copy(), units.has_forecast
-    redispatch = units.curves.redispatch.copy()
-    for unit, sets_q, power_mva in _unit_powers(system, row):
-        p_mw, q_mvar = power_mva.real, power_mva.imag
-        redispatch[unit, BASELINE_MW] = p_mw
-        if has_forecast[unit]:
-            data = source_data(farms[unit]) | {"forecast_mw": p_mw}
-            if units.fuel[unit] == "solar":  # the error shrinks with the forecast, to none at night
-                most_mw = max(p_mw, NIGHT_ERROR * data["rated_p_mw"])
-                data["forecast_std_mw"] = min(data["forecast_std_mw"], most_mw)
-                if p_mw <= 0:
-                    range_mw[unit] = 0.0
-            farms[unit] = source_row(data)
-        elif units.is_curtailable[unit]:
-            least_mw, most_mw = units.plant_range_mw[unit]
-            range_mw[unit] = np.fmin(p_mw, [np.fmax(least_mw, range_mw[unit, 0]), most_mw])
-        else:
-            range_mw[unit] = p_mw
-        if sets_q:
-            lines[unit], range_mvar[unit] = power_factor_line(p_mw, q_mvar), sorted((0.0, q_mvar))
+    farms, redispatch = units.curves.source.copy(), units.curves.redispatch.copy()
+    chosen, sets_q, power_mva = _unit_powers(system, row)
+    redispatch[chosen, BASELINE_MW] = p_mw = power_mva.real
+
+    # The power is the most of a unit that can be curtailed, and pins any other but a farm.
+    has_forecast, plant_mw = units.has_forecast[chosen], units.plant_range_mw[chosen]
+    plant_mw[:, 0] = np.fmax(plant_mw[:, 0], range_mw[chosen, 0])
+    plant_mw[~units.is_curtailable[chosen]] = np.inf
+    range_mw[chosen[~has_forecast]] = np.fmin(p_mw[:, None], plant_mw)[~has_forecast]
+    for unit, forecast_mw in zip(chosen[has_forecast], p_mw[has_forecast], strict=True):
+        data = source_data(farms[unit]) | {"forecast_mw": forecast_mw}
+        if units.fuel[unit] == "solar":  # the error shrinks with the forecast, to none at night
+            most_mw = max(forecast_mw, NIGHT_ERROR * data["rated_p_mw"])
+            data["forecast_std_mw"] = min(data["forecast_std_mw"], most_mw)
+            if forecast_mw <= 0:
+                range_mw[unit] = 0.0
+        farms[unit] = source_row(data)
+    for unit, power in zip(chosen[sets_q].tolist(), power_mva[sets_q], strict=True):
+        lines[unit] = power_factor_line(power.real, power.imag)
+        range_mvar[unit] = sorted((0.0, power.imag))
     return replace(
         units,
         p_range_mw=range_mw,
@@ -200,13 +235,12 @@ def net_values(system: System, row: Row) -> dict[str, float]:
     cells: dict[str, float] = {}
     for et in DEMAND_SIGN:
         index, fixed = system.grid.elements[et].index, is_fixed(system, et)
-        fields = {target.field for target in row if target.table == et}
         for column, powers in powers_in(system, row, et).items():
-            if column in fields or (column in POWERS and et != "storage"):
+            if column in row.fields(et) or (column in POWERS and et != "storage"):
                 names = [f"{et}.{element}.{column}" for element in index[fixed]]
                 cells.update(zip(names, powers[fixed], strict=True))
     units = _units_in(system, row)
-    for unit, sets_q, power_mva in _unit_powers(system, row):
+    for unit, sets_q, power_mva in zip(*_unit_powers(system, row), strict=True):
         values = {"min_p_mw": units.p_range_mw[unit, 0], "max_p_mw": units.p_range_mw[unit, 1]}
         if units.has_forecast[unit]:
             values = {"forecast_mw": power_mva.real}
@@ -220,22 +254,25 @@ def net_values(system: System, row: Row) -> dict[str, float]:
             values["min_q_mvar"], values["max_q_mvar"] = units.q_range_mvar[unit]
         et, element = units.keys[unit]
         cells |= {f"{et}.{element}.{column}": value for column, value in values.items()}
-    for (column, unit, _), value in row.items():
-        if column == "max_p_mw":
-            et, element = units.keys[unit]
-            cells[f"{et}.{element}.{column}"] = value
+    for unit, value in zip(*row.cells("unit", "max_p_mw"), strict=True):
+        et, element = units.keys[unit]
+        cells[f"{et}.{element}.max_p_mw"] = value
     return cells
 
 
 def powers_in(system: System, row: Row, et: str) -> dict[str, Floats]:
     """p_mw, q_mvar and scaling of a table of the net in one row."""
+    return _scaled_powers(system, row, et, load_scale(system, row) if et == "load" else 1.0)
+
+
+def _scaled_powers(system: System, row: Row, et: str, scale: float) -> dict[str, Floats]:
+    """`scale` is for the powers that have no column of their own."""
     elements = system.grid.elements[et]
-    scale = load_scale(system, row) if et == "load" else 1.0
     powers = {"p_mw": elements.p_mw * scale, "q_mvar": elements.q_mvar * scale}
     powers[SCALING] = elements.scaling.copy()
-    for target, value in row.items():
-        if target.table == et:
-            powers[target.field][target.position] = value
+    for field in row.fields(et):
+        positions, values = row.cells(et, field)
+        powers[field][positions] = values
     return powers
 
 
@@ -245,14 +282,13 @@ def _scaled_mva(powers: dict[str, Floats]) -> np.ndarray:
 
 def load_scale(system: System, row: Row) -> float:
     """Of the loads without a p_mw of their own. NaN if no scale gives the row's demand."""
-    if DEMAND not in row:
-        return row.get(LOAD_SCALE, 1.0)
-    of_loads = {target: value for target, value in row.items() if target.table == "load"}
-    p_mw = _scaled_mva(powers_in(system, of_loads, "load")).real
+    if np.isnan(demand_mw := row.total(DEMAND, np.nan)):
+        return row.total(LOAD_SCALE, 1.0)
+    p_mw = _scaled_mva(_scaled_powers(system, row, "load", 1.0)).real
     is_given = is_fixed(system, "load")
     is_scaled = is_given.copy()
-    is_scaled[[target.position for target in of_loads if target.field == "p_mw"]] = False
-    left_mw = row[DEMAND] - p_mw[is_given & ~is_scaled].sum()
+    is_scaled[row.cells("load", "p_mw")[0]] = False
+    left_mw = demand_mw - p_mw[is_given & ~is_scaled].sum()
     if stored_mw := p_mw[is_scaled].sum():
         return float(left_mw / stored_mw)
     return 1.0 if np.isclose(left_mw, 0, atol=1e-6) else np.nan

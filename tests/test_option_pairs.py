@@ -10,6 +10,7 @@ import inspect
 import logging
 import random
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import combinations, product
 
 import numpy as np
@@ -198,11 +199,13 @@ def cases():
     ]
 
 
+built_ring = cache(ring_with)
+
+
 def net_for(names, seed):
-    features = (
-        {"shifted trafo", "shunt", "dcline"} if "all controls" in names else {"shifted trafo"}
-    )
-    net, rng = ring_with(features, seed), np.random.default_rng(seed)
+    features = ("shunt", "dcline") if "all controls" in names else ()
+    net = copy.deepcopy(built_ring(("shifted trafo", *features), seed))
+    rng = np.random.default_rng(seed)
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
     net.line["max_i_ka"] = 0.25
     net.gen["min_p_mw"] = 5.0

@@ -126,10 +126,8 @@ def settled(trial: Trial, formula: LossFormula) -> tuple[LossFormula, bool]:
 
 def fitted(load_range: LoadRange, levels: list[Level]) -> LossFormula | None:
     """None if too few draws have a load flow."""
-    system, rng = (
-        load_range.plan.problem.system,
-        np.random.default_rng([load_range.plan.options.seed, 1]),
-    )
+    system = load_range.plan.problem.system
+    rng = np.random.default_rng([load_range.plan.options.seed, 1])
     count = max(LEAST_SLOPE_FLOWS, SLOPE_FLOWS_PER_UNIT * len(system.units))
     of_losses = sample_flows(load_range, levels, LOSS_FLOWS, rng, LOAD_BLUR)
     losses = [Observed(batch.p_mw, batch.loss_mw) for batch in of_losses]

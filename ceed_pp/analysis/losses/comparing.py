@@ -121,9 +121,8 @@ def _compared(net: Net, load_range: LoadRange, samples: int, progress: bool) -> 
                 levels[row], results[row] = _tried(load_range, levels[row], models)
 
     with stage("samples"):
-        flows = sample_flows(
-            load_range, levels, samples, np.random.default_rng(load_range.plan.options.seed)
-        )
+        rng = np.random.default_rng(load_range.plan.options.seed)
+        flows = sample_flows(load_range, levels, samples, rng)
         sampled = sample_table(system, formulas, flows)
     recorded, keys = as_data(load_range.plan.options), system.units.keys
     in_network = {

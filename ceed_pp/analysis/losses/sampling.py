@@ -96,9 +96,8 @@ def _drawn(
     units, island, is_in = system.units, system.unit_island, system.is_in_island
     low_mw, high_mw = units.window_mw.T.copy()
     range_mw = np.where(np.isfinite(high_mw - low_mw), high_mw - low_mw, np.abs(centre_mw))
-    range_mw = np.minimum(
-        range_mw, (is_in @ np.abs(centre_mw))[island]
-    )  # a limit may be a placeholder
+    island_mw = (is_in @ np.abs(centre_mw))[island]
+    range_mw = np.minimum(range_mw, island_mw)  # a limit may be a placeholder
     range_mw[slacks] *= 2
     low_mw[slacks], high_mw[slacks] = -np.inf, np.inf
     moves_mw = rng.uniform(-REACH, REACH, (count, len(units))) * range_mw

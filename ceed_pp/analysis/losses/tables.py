@@ -120,9 +120,7 @@ def penalty_factors(optimum: DispatchResult, formulas: dict[str, LossFormula]) -
     shares[:, slacks] = np.eye(len(slacks))
     shares /= shares.sum(axis=0)
     for model, formula in formulas.items():
-        delivered = 1 - problem.system.units.sign * formula.slopes(
-            point.state[problem.layout.unit_p]
-        )
+        delivered = 1 - problem.system.units.sign * formula.slopes(point.state[units])
         table[model] = delivered[slacks] @ shares / delivered
     return table
 

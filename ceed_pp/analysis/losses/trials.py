@@ -89,9 +89,8 @@ class Trial:
         state, outputs = problem.stored_state.copy(), problem.layout.unit_p
         state[outputs] = np.nan_to_num(like.state[outputs])
         if not self.load_range.has_costs:
-            is_slack = np.isin(
-                np.arange(len(problem.system.units)), self.level.problem.reference_units
-            )
+            units = np.arange(len(problem.system.units))
+            is_slack = np.isin(units, self.level.problem.reference_units)
             state[outputs] = problem.balanced_mw(state[outputs], is_slack)
         return Evaluator(problem).evaluate_one(state)
 

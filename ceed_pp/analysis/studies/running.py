@@ -45,6 +45,7 @@ from ceed_pp.solvers.swarm.interface import Optimiser
 
 NODE_RUNS_PER_JOB = 600  # about half a second of work, which is also the most that a kill loses
 MOST_RUNS_PER_JOB = 20
+WARM_START_GAIN = 8  # so many runs from a warm start take as long as one with a swarm
 LEAST_JOBS = 16
 NODE_RUNS_WORTH_A_POOL = 4000
 
@@ -116,7 +117,7 @@ def study(
                 places.started(len(pending) if is_long else 1) as pool,
                 progress_bar("runs", len(runs), progress, done=len(runs) - len(pending)) as bar,
             ):
-                for ended in outcomes(pool, runner.carry_out, _jobs(problem, runs, pending)):
+                for ended in outcomes(pool, runner.carry_out, _jobs(runner, runs, pending)):
                     store.add(ended)
                     bar.update(len(ended))
         names = distinct_names(problem.system.units.name, problem.system.units.keys)
@@ -166,9 +167,11 @@ def _size(problem: DispatchProblem) -> int:
     return max(problem.system.grid.node_count, len(problem.system.units))
 
 
-def _jobs(problem: DispatchProblem, runs: Runs, pending: Ints) -> Iterator[list[Run]]:
-    most = min(NODE_RUNS_PER_JOB // _size(problem), len(pending) // LEAST_JOBS, MOST_RUNS_PER_JOB)
-    per_job = max(most, 1)
+def _jobs(runner: Runner, runs: Runs, pending: Ints) -> Iterator[list[Run]]:
+    per_job = min(NODE_RUNS_PER_JOB / _size(runner.plan.problem), MOST_RUNS_PER_JOB)
+    if runner.warm_start:
+        per_job *= WARM_START_GAIN
+    per_job = max(min(int(per_job), len(pending) // LEAST_JOBS), 1)
     for first in range(0, len(pending), per_job):
         yield [runs[number] for number in pending[first : first + per_job].tolist()]
 

@@ -1,6 +1,5 @@
 """The results of a batch of load flows. Each is worked out when it is first asked for."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ceed_pp.common.arrays import Complexes, Flags, Floats, Ints
-from ceed_pp.common.kernels import kernel
 from ceed_pp.network.grid import NO_NODE, Grid
+from ceed_pp.powerflow import polar
 from ceed_pp.powerflow.iteration import CONVERGED, Flows
 from ceed_pp.powerflow.outages import OutageEffects, marks
 
@@ -56,12 +55,12 @@ class BatchResult:
     @cached_property
     def vm_pu(self) -> Floats:
         """Voltage magnitudes, of shape (rows, buses)."""
-        return self._at_buses(_fill_magnitudes)
+        return self._at_buses(polar.fill_magnitudes)
 
     @cached_property
     def va_degree(self) -> Floats:
         """Voltage angles, of shape (rows, buses)."""
-        return self._at_buses(_fill_angles)
+        return self._at_buses(polar.fill_angles)
 
     @cached_property
     def ext_grid_p_mw(self) -> Floats:
@@ -109,9 +108,13 @@ class BatchResult:
             self._flows.voltage[row, dead[row, place]] = complex(np.nan, np.nan)
         return self._flows.voltage
 
-    def _at_buses(self, fill: Callable[[Complexes, Ints, Floats], None]) -> Floats:
-        values = np.empty((len(self), len(self._grid.bus_node)))
-        fill(self._voltage, self._grid.bus_node, values)
+    def _at_buses(self, fill: Callable[[Complexes, Floats], None]) -> Floats:
+        values, bus_node = np.empty(self._voltage.shape), self._grid.bus_node
+        fill(self._voltage.ravel(), values.ravel())
+        if np.array_equal(bus_node, np.arange(values.shape[1])):
+            return values
+        values = values.take(bus_node, axis=1)
+        values[:, bus_node == NO_NODE] = np.nan
         return values
 
     def _zeros(self, columns: int) -> Floats:
@@ -136,30 +139,3 @@ class BatchResult:
                 by_end[np.isnan(by_end) | marks(self._outages.end, len(is_in_table))] = 0.0
             np.maximum.at(loading.T, columns, by_end[:, is_in_table].T)
         return loading
-
-
-@kernel
-def _fill_magnitudes(voltage: Complexes, bus_node: Ints, vm_pu: Floats) -> None:
-    """NumPy's `abs` guards against overflow, and would take half as long as the load flows.
-
-    Shapes: `voltage` (rows, nodes), `bus_node` (buses,), `vm_pu` (rows, buses).
-    """
-    for row in range(len(vm_pu)):
-        for bus, node in enumerate(bus_node):
-            phasor = voltage[row, node]
-            vm_pu[row, bus] = (
-                np.nan if node == NO_NODE else math.sqrt(phasor.real**2 + phasor.imag**2)
-            )
-
-
-@kernel
-def _fill_angles(voltage: Complexes, bus_node: Ints, va_degree: Floats) -> None:
-    """`atan` takes half the time of `atan2`, and serves all but angles beyond 90 degrees.
-
-    Shapes: `voltage` (rows, nodes), `bus_node` (buses,), `va_degree` (rows, buses).
-    """
-    for row in range(len(va_degree)):
-        for bus, node in enumerate(bus_node):
-            real, imag = voltage[row, node].real, voltage[row, node].imag
-            va_rad = math.atan(imag / real) if real > 0 else math.atan2(imag, real)
-            va_degree[row, bus] = np.nan if node == NO_NODE else math.degrees(va_rad)

@@ -171,10 +171,9 @@ def _iterate(
             _keep_start(setup, work)
         elif moving <= (stragglers if steps > 0 else 0):
             return
-        newton.linearise(pattern, varied, work)
         if varied is None and steps == 0 and start in (WITH_BASE_FACTORS, WITH_BASE_CURRENTS):
             newton.substitute_forward(pattern, setup.factors, work)
-            newton.substitute_back(pattern, setup.factors.upper, work)
+            newton.substitute_back(pattern, setup.factors.upper, work, load(notes, MOVING))
         else:
             reuses = steps == 0 and start == WITH_BASE_CURRENTS and not len(setup.load_shares)
             weakness = newton.eliminate(
@@ -184,8 +183,7 @@ def _iterate(
             if keeps:
                 return
             _blame_pivots(flows, group, notes)
-            newton.substitute_back(pattern, work.upper, work)
-        newton.move_voltages(pattern, work, load(notes, MOVING))
+            newton.substitute_back(pattern, work.upper, work, load(notes, MOVING))
 
 
 @subkernel

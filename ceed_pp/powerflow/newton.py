@@ -101,7 +101,10 @@ def measure_currents(pattern: Pattern, work: Workspace) -> None:
 def measure_mismatch(
     pattern: Pattern, varied: Varied | None, load_shares: Floats, work: Workspace
 ) -> Vector:
-    """Fill `work.step` with the mismatch, and return its largest entry, or NaN if one is NaN."""
+    """Fill `work.step` with conj(dS / V). Returns the largest mismatch, or NaN if one is NaN.
+
+    Here the division does not hold up the elimination, and the step's later passes reuse it.
+    """
     worst = total = spread(0.0)
     for at in range(pattern.free_count):
         p, q = injected_power(work, at)
@@ -112,33 +115,25 @@ def measure_mismatch(
             short_q -= extra_q
         short_p = if_live(short_p, varied, at)
         short_q = if_live(short_q, varied, at) * specified(work, at, HOLDS_Q)
-        store(work.step, at, (short_p, short_q))
+        per_power = _current_per_power(work, at)
+        store(work.per_power, at, per_power)
+        store(work.step, at, times_conjugate(per_power, (short_p, short_q)))
         worst = larger(worst, larger(abs(short_p), abs(short_q)))
         total += short_p + short_q
     return worst + 0.0 * total  # `larger` can drop a NaN, but a sum keeps it
 
 
 @subkernel
-def linearise(pattern: Pattern, varied: Varied | None, work: Workspace) -> None:
-    """Turn `work.step` into conj(dS / V), and `work.current` into I / conj(V).
-
-    In a loop of their own, the divisions do not hold up the elimination. A part that is cut off
-    has no reference angle, so with its currents its Jacobian would be singular.
-    """
-    for at in range(pattern.free_count):
-        per_power = _current_per_power(work, at)
-        store(work.step, at, times_conjugate(per_power, load_pair(work.step, at)))
-        real, imag = complex_product(per_power, load_pair(work.current, at))
-        store(work.current, at, (if_live(real, varied, at), if_live(imag, varied, at)))
-
-
-@subkernel
-def _diagonal(admittance: Pair, load_shares: Floats, work: Workspace, at: int) -> Block:
-    g, b = admittance
-    real, imag = load_pair(work.current, at)
+def _diagonal(
+    node: Record, varied: Varied | None, load_shares: Floats, work: Workspace, at: int
+) -> Block:
+    """A part that is cut off has no reference angle, so with its currents it would be singular."""
+    g, b = _admittance(node, varied, NODE, at)
+    per_power = load_pair(work.per_power, at)  # its product with dV is the growth
+    real, imag = complex_product(per_power, load_pair(work.current, at))
+    real, imag = if_live(real, varied, at), if_live(imag, varied, at)
     w, x, y, z = g + real, imag - b, imag + b, g - real
     if len(load_shares):
-        per_power = _current_per_power(work, at)  # its product with dV is the growth
         drawn = times_conjugate(per_power, _voltage_dependence(load_shares, work, at)[1])
         w, x = w + drawn[0] * per_power[0], x + drawn[0] * per_power[1]
         y, z = y + drawn[1] * per_power[0], z + drawn[1] * per_power[1]
@@ -157,13 +152,16 @@ def _reduced(pattern: Pattern, entry: Record, admittance: Pair, work: Workspace)
 
 
 @subkernel
-def _inverse_pivot(pivot: Block, work: Workspace, at: int) -> tuple[Block, Vector]:
+def _inverse_pivot(node: Record, pivot: Block, work: Workspace, at: int) -> tuple[Block, Vector]:
     """The pivot's inverse, and that of its determinant.
 
     A node that holds its voltage and not its Q can only move along jV, and only has an equation
     along V. Its pivot is inverted for these directions alone, so one pattern serves PV and PQ.
     """
     a, b, c, d = pivot
+    if not node.is_regulated:
+        scale = 1.0 / (a * d - b * c)
+        return (d * scale, -b * scale, -c * scale, a * scale), scale
     real, imag = load_pair(work.voltage, at)
     holds_q = specified(work, at, HOLDS_Q)
     w, x = choose(holds_q, d, -real * imag), choose(holds_q, -b, -imag * imag)
@@ -197,7 +195,7 @@ def eliminate(
             for index in range(node.first_upper, node.last_upper):
                 store(work.upper, index, load_block(kept.upper, index))
             continue
-        pivot = _diagonal(_admittance(node, varied, NODE, at), load_shares, work, at)
+        pivot = _diagonal(node, varied, load_shares, work, at)
         remainder = load_pair(work.step, at)
         first = node.first_lower
         for index in range(first, node.last_lower):
@@ -207,7 +205,7 @@ def eliminate(
             remainder = minus_applied(remainder, lower, load_pair(work.step, entry.column))
             pivot = minus_product(pivot, lower, load_block(work.upper, entry.mirror))
 
-        inverse, scale = _inverse_pivot(pivot, work, at)
+        inverse, scale = _inverse_pivot(node, pivot, work, at)
         weakness = larger(abs(scale) * node.healthy_pivot, weakness)
         store(work.step, at, applied(inverse, remainder))
         for index in range(node.first_upper, node.last_upper):
@@ -239,7 +237,8 @@ def _substitute_row(pattern: Pattern, kept: Factors, work: Workspace, at: int) -
 
 
 @subkernel
-def substitute_back(pattern: Pattern, upper: Floats, work: Workspace) -> None:
+def substitute_back(pattern: Pattern, upper: Floats, work: Workspace, moving: Vector) -> None:
+    """Finds each node's dV, and moves its voltage while the next node waits for that."""
     for at in range(pattern.free_count - 1, -1, -1):
         node = pattern.nodes[np.uint64(at)]
         step = load_pair(work.step, at)
@@ -247,20 +246,23 @@ def substitute_back(pattern: Pattern, upper: Floats, work: Workspace) -> None:
             later = load_pair(work.step, pattern.upper[index].column)
             step = minus_applied(step, load_block(upper, index), later)
         store(work.step, at, step)
+        _move_voltage(work, at, step, moving)
 
 
 @subkernel
-def move_voltages(pattern: Pattern, work: Workspace, moving: Vector) -> None:
+def _move_voltage(work: Workspace, at: int, step: Pair, moving: Vector) -> None:
     """Lanes that are not `moving` keep their voltages exactly."""
-    for at in range(pattern.free_count):
-        growth, angle = times_conjugate(load_pair(work.step, at), _current_per_power(work, at))
-        growth = choose(moving, growth * specified(work, at, HOLDS_Q), spread(0.0))
-        angle = choose(moving, angle, spread(0.0))
-        # z / conj(z) has length 1 and, for this z, the wanted angle to fifth order: no sine needed.
-        z_real, z_imag = 1.0 - angle * angle * (1 / 12), 0.5 * angle
-        scale = (1.0 + growth) / (z_real * z_real + z_imag * z_imag)
-        turn = (z_real * z_real - z_imag * z_imag) * scale, z_real * angle * scale
-        store(work.voltage, at, complex_product(load_pair(work.voltage, at), turn))
+    growth, angle = times_conjugate(step, load_pair(work.per_power, at))
+    length = 1.0 + growth * specified(work, at, HOLDS_Q)
+    # z / conj(z) has length 1 and, for this z, the wanted angle to fifth order: no sine needed.
+    z_real, z_imag = 12.0 - angle * angle, 6.0 * angle
+    real_squared = z_real * z_real
+    scale = length / (real_squared + z_imag * z_imag)
+    turn = real_squared - z_imag * z_imag, (z_real + z_real) * z_imag
+    voltage = load_pair(work.voltage, at)
+    real, imag = complex_product(voltage, turn)
+    moved = choose(moving, real * scale, voltage[0]), choose(moving, imag * scale, voltage[1])
+    store(work.voltage, at, moved)
 
 
 @subkernel

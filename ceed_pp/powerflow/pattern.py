@@ -22,7 +22,8 @@ class Pattern(NamedTuple):
     A pair of fields `first_x` and `last_x` is a range of rows in table `x`, without the last.
     """
 
-    # By position: node, admittance (its own), healthy_pivot, and ranges of link, lower and upper.
+    # By position: node, admittance (its own), healthy_pivot, is_regulated, and ranges of link,
+    # lower and upper.
     nodes: Records
     # Off the diagonal of the admittance matrix, by rows: column, admittance.
     links: Records
@@ -36,7 +37,7 @@ class Pattern(NamedTuple):
     free_count: int
 
 
-def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
+def analyse(admittance: sparse.csr_array, reference_nodes: Ints, regulated_nodes: Ints) -> Pattern:
     size = admittance.shape[0]
     row = np.repeat(np.arange(size), np.diff(admittance.indptr))
     column = admittance.indices
@@ -72,6 +73,7 @@ def analyse(admittance: sparse.csr_array, reference_nodes: Ints) -> Pattern:
             admittance=matrix.look_up(values, everyone, everyone),
             healthy_pivot=sum_by(matrix.row, np.abs(values), size) ** 2,
             node=node,
+            is_regulated=np.isin(node, regulated_nodes).astype(np.int64),
             first_link=link_start[:-1],
             last_link=link_start[1:],
             first_lower=lower.start[:-1],
@@ -158,7 +160,8 @@ class Workspace(NamedTuple):
     specification: Floats  # (FIELDS * nodes,)
     voltage: Floats  # (nodes, 2)
     current: Floats  # (nodes, 2): what the voltages make each node inject
-    step: Floats  # (nodes, 2): first the mismatch, in the end dV
+    per_power: Floats  # (nodes, 2): 1 / conj(V), the current that carries a unit of power
+    step: Floats  # (nodes, 2): first the mismatch as a current, in the end dV
     lower: Floats  # (longest lower part, 4): of the row that is being eliminated
     upper: Floats  # (upper entries, 4): already divided by their pivots
     set_aside: Ints  # rows that wait for a group of their own
@@ -171,6 +174,7 @@ class Workspace(NamedTuple):
             specification=lane_array(FIELDS * len(nodes)),
             voltage=lane_array(len(nodes), 2),
             current=lane_array(len(nodes), 2),
+            per_power=lane_array(len(nodes), 2),
             step=lane_array(len(nodes), 2),
             lower=lane_array(int((nodes["last_lower"] - nodes["first_lower"]).max()), 4),
             upper=lane_array(len(pattern.upper), 4),

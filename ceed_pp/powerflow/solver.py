@@ -48,7 +48,7 @@ class FlowSolver:
         self.reference_rad = regulators.va_rad[is_reference][first]
         self.specification = stored_specification(grid, ~is_reference)
         self.dc_flow = DcFlow(grid, self.reference_nodes, self.reference_rad)
-        self.pattern = analyse(grid.admittance, self.reference_nodes)
+        self.pattern = analyse(grid.admittance, self.reference_nodes, regulators.nodes)
         node = self.pattern.nodes["node"]
         self.position = np.argsort(node)
         rounding_pu = 4 * np.finfo(float).eps * np.abs(grid.admittance.data).max(initial=0.0)
@@ -86,9 +86,12 @@ class FlowSolver:
         return solver
 
     def new_flows(self, rows: int) -> Flows:
+        nodes, regulated = self.grid.node_count, len(self.setup.regulated)
+        # The allocator keeps one large block for the next batch, but returns several smaller ones.
+        phasors = np.empty(rows * (nodes + regulated), dtype=np.complex128)
         return Flows(
-            voltage=np.empty((rows, self.grid.node_count), dtype=np.complex128),
-            supply=np.empty((rows, len(self.setup.regulated)), dtype=np.complex128),
+            voltage=phasors[: rows * nodes].reshape(rows, nodes),
+            supply=phasors[rows * nodes :].reshape(rows, regulated),
             loss_pu=np.empty(rows),
             first_mismatch_pu=np.empty(rows),
             iterations=np.zeros(rows, dtype=np.int64),

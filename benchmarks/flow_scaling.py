@@ -23,10 +23,10 @@ def work_per_flow(pattern, steps):
     sizes = np.array([len(getattr(pattern, name)) for name in ("nodes", "links", "upper", "terms")])
     # For each of these, (operations, numbers that are loaded or stored for each flow).
     currents = sizes @ [[4, 4], [4, 2], [0, 0], [0, 0]]
-    mismatch = sizes @ [[9, 9], [0, 0], [0, 0], [0, 0]]
+    mismatch = sizes @ [[18, 11], [0, 0], [0, 0], [0, 0]]
     forward = sizes @ [[4, 4], [0, 0], [4, 2], [0, 0]]
-    eliminate = sizes @ [[23, 9], [0, 0], [20, 14], [8, 8]]
-    rest_of_step = sizes @ [[39, 21], [0, 0], [4, 6], [0, 0]]  # linearise, substitute back, move
+    eliminate = sizes @ [[23, 11], [0, 0], [20, 14], [8, 8]]
+    rest_of_step = sizes @ [[19, 11], [0, 0], [4, 6], [0, 0]]  # substitute back and move
     first_step = mismatch + forward + rest_of_step
     later_step = currents + mismatch + eliminate + rest_of_step
     operations, numbers = first_step + (steps - 1) * later_step + currents + mismatch

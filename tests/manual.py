@@ -22,7 +22,7 @@ BLOCK = re.compile(
 )
 DISPLAY = {"display.width": 100, "display.max_columns": 20, "display.max_colwidth": 100}
 
-NUMBER = re.compile(r"((?<![\w.])[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+NUMBER = re.compile(r"((?<![\w.])[-+]?\d+(?:,\d{3}(?!\d))*(?:\.\d+)?(?:e[-+]?\d+)?)")
 RELATIVE_TOLERANCE = 2e-5
 NOISE = 1e-7  # what a solver leaves of a zero
 NOT_REPEATABLE = re.compile(
@@ -80,8 +80,11 @@ def _are_same_words(first, second):
 
 
 def _are_close(first, second):
+    """A whole number is a count or an index, unless it is so large that its digits are grouped."""
+    is_grouped = "," in first
+    first, second = first.replace(",", ""), second.replace(",", "")
     last_digit = 10.0 ** min(Decimal(number).as_tuple().exponent for number in (first, second))
-    if last_digit >= 1:
+    if last_digit >= 1 and not is_grouped:
         return float(first) == float(second)
     tolerance = max(1.5 * last_digit, NOISE)
     return math.isclose(float(first), float(second), rel_tol=RELATIVE_TOLERANCE, abs_tol=tolerance)

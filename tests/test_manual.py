@@ -66,6 +66,7 @@ def test_links_lead_somewhere(page):
     [
         ("cost  669.4612", "cost  669.4619"),
         ("G1   9.99  -0.00", "G1  10.00   0.00"),
+        ("cost  1,228,892", "cost  1,228,893"),
         ("error 3e-13", "error -1.5e-11"),
         ("100.0 % (line 9)", "100.0 % (line 26)"),
         ("lower bound  0.82 (semidefinite)", "lower bound  0.81 (cone)"),
@@ -81,6 +82,7 @@ def test_another_processors_output_agrees(shown, printed):
     ("shown", "printed"),
     [
         ("cost 669.4612", "cost 669.5012"),
+        ("cost 1,228,892", "cost 1,229,892"),
         ("0.2421 t/h", "0.2424 t/h"),
         ("error 0.50", "error -0.50"),
         ("Feasible", "NOT FEASIBLE"),

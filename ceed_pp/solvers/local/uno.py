@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable
-from itertools import count
+from dataclasses import dataclass, field
 from types import EllipsisType
 from typing import Any, NamedTuple
 
@@ -32,6 +32,11 @@ NEARBY_OPTIONS = {
 QUICK_OPTIONS = {"barrier_default_multiplier": 0.1, "barrier_k_epsilon": 100.0}
 # An iterate shows roughly where the optimum lies once its complementarity is below this.
 ROUGHLY_SOLVED, ITERATIONS_PER_CHECK = 1.0, 3
+# Near an optimum, Newton's steps cut the residual of stationarity quickly. At a saddle point they
+# are regularised, and it stays within this factor for so many iterations.
+SMALL_BARRIER, CREEPING_RANGE, CREEPING_ITERATIONS = 1e-4, 3.0, 8
+NEARLY_STATIONARY = 1e-5  # a residual that rests below this does so from rounding
+NUDGE, MOST_ROOM_PU = 0.1, 10.0  # the first is a share of an output's room to its nearer limit
 _ONE_AT_A_TIME = threading.Lock()  # Uno and its linear solver keep global state
 
 
@@ -44,7 +49,51 @@ class PrimalDual(NamedTuple):
 def minimise(
     nlp: NonlinearProgram, stay_nearby: bool, should_end: Callable[[Floats], bool] | None = None
 ) -> PrimalDual:
-    """`should_end` sees an iterate now and then, and can end the solve."""
+    """`should_end` is for a large program. It sees an iterate now and then, and can end the solve.
+
+    Twin units on twin branches can hold such a solve at a saddle point, since nothing tells them
+    apart. It is then started once more, with the outputs moved a little at random.
+    """
+    if not should_end:
+        return _solve(nlp, nlp.start, stay_nearby, None)
+    progress = _Progress(should_end, ends_at_saddle=not (nlp.elastic or nlp.has_cuts))
+    found = _solve(nlp, nlp.start, stay_nearby, progress)
+    if not progress.is_at_saddle or found.is_optimal:
+        return found
+    room = np.minimum(found.x - nlp.low, nlp.high - found.x)[nlp.curved].clip(max=MOST_ROOM_PU)
+    start = found.x.copy()
+    start[nlp.curved] += NUDGE * room * np.random.default_rng(0).uniform(-1, 1, len(room))
+    return _solve(nlp, start, True, _Progress(should_end, ends_at_saddle=False))
+
+
+@dataclass
+class _Progress:
+    """Follows the iterates, and says when to stop."""
+
+    should_end: Callable[[Floats], bool]
+    ends_at_saddle: bool
+    is_at_saddle: bool = False
+    _iterations: int = 0
+    _last_residuals: list[float] = field(default_factory=list)  # since the barrier became small
+
+    def should_stop(self, x: Floats, stationarity: float, complementarity: float) -> bool:
+        self._iterations += 1
+        if self.ends_at_saddle and complementarity < SMALL_BARRIER:
+            self._last_residuals.append(stationarity)
+            last = self._last_residuals[-CREEPING_ITERATIONS:]
+            creeps = len(last) == CREEPING_ITERATIONS and max(last) < CREEPING_RANGE * min(last)
+            self.is_at_saddle = creeps and min(last) > NEARLY_STATIONARY
+        checks, rest = divmod(self._iterations, ITERATIONS_PER_CHECK)
+        is_due = not rest and checks >= 2 and complementarity <= ROUGHLY_SOLVED
+        if is_due and self.should_end(x):
+            self.is_at_saddle = False
+            return True
+        return self.is_at_saddle
+
+
+def _solve(
+    nlp: NonlinearProgram, start: Floats, stay_nearby: bool, progress: _Progress | None
+) -> PrimalDual:
     solver = unopy.UnoSolver()
     relay, free = _ExceptionRelay(), _FreeVariables(nlp)
     solver.set_preset("ipopt")
@@ -57,38 +106,21 @@ def minimise(
             options |= QUICK_OPTIONS
     for name, value in options.items():
         solver.set_option(name, value)
-    if should_end:
-        solver.set_termination_callback(_termination_callback(relay.returning(free.of(should_end))))
+    if progress:
+        solver.set_termination_callback(_termination_callback(progress, free, relay))
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-        found = solver.optimize(_model(nlp, free, relay))
+        found = solver.optimize(_model(nlp, start, free, relay))
     if relay.raised:
         raise relay.raised
     if int(found.optimization_status) == unopy.USER_INTERRUPTION:
         # Uno takes Ctrl-C for itself. Pass it on; if the program ignores it, solve again.
         signal.raise_signal(signal.SIGINT)
-        return minimise(nlp, stay_nearby, should_end)
+        return _solve(nlp, start, stay_nearby, progress)
     return PrimalDual(
         free.whole(found.primal_solution),
         np.array(found.constraint_dual_solution)[: len(nlp.row_low)],
         int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP),
     )
-
-
-def _termination_callback(should_end: Callable[[Floats], bool]) -> Callable[..., bool]:
-    """Asks `should_end` every few iterations, once the iterate is near the optimum."""
-    iterations = count(1)
-
-    def should_stop(x: Floats, *more: Any) -> bool:
-        checks, rest = divmod(next(iterations), ITERATIONS_PER_CHECK)
-        complementarity = more[-1]
-        if rest or checks < 2 or complementarity > ROUGHLY_SOLVED:
-            return False
-        try:
-            return bool(should_end(x))
-        except BaseException:  # the relay raises it again
-            return True
-
-    return should_stop
 
 
 class _ExceptionRelay:
@@ -143,7 +175,24 @@ class _FreeVariables:
         return lambda x, *more: np.asarray(function(self.whole(x), *more))[kept]
 
 
-def _model(nlp: NonlinearProgram, free: _FreeVariables, relay: _ExceptionRelay) -> Any:
+def _termination_callback(
+    progress: _Progress, free: _FreeVariables, relay: _ExceptionRelay
+) -> Callable[..., bool]:
+    def should_stop(x: Floats, *more: Any) -> bool:
+        *_, stationarity, complementarity = more
+        try:
+            return bool(
+                relay.returning(progress.should_stop)(free.whole(x), stationarity, complementarity)
+            )
+        except BaseException:  # the relay raises it again
+            return True
+
+    return should_stop
+
+
+def _model(
+    nlp: NonlinearProgram, start: Floats, free: _FreeVariables, relay: _ExceptionRelay
+) -> Any:
     quadratics, low, high = nlp.quadratics, nlp.low[free.indices], nlp.high[free.indices]
     bounds = low.tolist(), high.tolist()
     model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(low), *bounds, unopy.ZERO_BASED_INDEXING)
@@ -160,5 +209,5 @@ def _model(nlp: NonlinearProgram, free: _FreeVariables, relay: _ExceptionRelay) 
     hessian = relay.writing(free.of(nlp.hessian, kept))
     model.set_lagrangian_hessian(len(kept), unopy.LOWER_TRIANGLE, *places, hessian)
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
-    model.set_initial_primal_iterate(nlp.start[free.indices].clip(low, high).tolist())
+    model.set_initial_primal_iterate(start[free.indices].clip(low, high).tolist())
     return model

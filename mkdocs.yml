@@ -10,7 +10,7 @@ theme:
 
 nav:
   - Start: index.md
-  - Tutorials: [dispatch.md, real-nets.md, own-case.md, losses.md, audit.md, objectives.md, fronts.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
+  - Tutorials: [dispatch.md, real-nets.md, own-case.md, losses.md, reports.md, audit.md, objectives.md, fronts.md, buses.md, security.md, schedule.md, non-convex.md, studies.md, extending.md]
   - Reference: [command.md, reference.md, data.md, profiles.md, cases.md, verdicts.md, limits.md, glossary.md]
   - Method: [problems.md, method.md, method-load-flow.md, method-losses.md, method-security.md, method-schedule.md, architecture.md]
   - Benchmarks: [benchmarks.md, nets.md, benchmarks-real-nets.md, benchmarks-losses.md, benchmarks-dispatch.md, benchmarks-fronts.md, benchmarks-security.md, benchmarks-schedule.md, paper.md]

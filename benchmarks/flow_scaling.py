@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from common import case, in_child, race, table
 from flow_rows import NETS, TOLERANCE_PU, random_rows
-from flow_speed import ROUNDS, compare
+from flow_speed import ROUNDS, compare_all
 from llvmlite import binding
 from machine_peaks import peak_bytes_per_s, peak_operations_per_s
 
@@ -52,36 +52,22 @@ def vector_share():
     return len(packed), len(found), max(re.findall(r"[xyz]mm", " ".join(packed)), default="none")
 
 
-def ratios():
-    times = {name: compare(name)[0] for name in NETS}
-    return {
-        name: min(each["lightsim2grid"], each["p3s-cpp"]) / each["ours"]
-        for name, each in times.items()
-    }
-
-
 def vector_note():
-    features = binding.get_host_cpu_features()
     with tempfile.TemporaryDirectory() as cache:  # a cached kernel does not show its assembly
         packed, total, register = in_child(vector_share, environment={"NUMBA_CACHE_DIR": cache})[0]
-        note = (
-            f"The kernel runs {LANES} lanes here. {packed} of its {total} floating-point "
-            f"arithmetic instructions are packed, in `{register}` registers. "
-        )
-        if not features.get("avx512f"):
-            return (
-                note + "This processor has no AVX-512, so every ratio on this "
-                "page is one with AVX-512 off."
-            )
-        without = re.sub(r"\+avx512", "-avx512", features.flatten())
-        found = in_child(
-            ratios, environment={"NUMBA_CACHE_DIR": cache, "NUMBA_CPU_FEATURES": without}
-        )[0]
+    note = (
+        f"By default the kernel runs {LANES} lanes on this processor. {packed} of its {total} "
+        f"floating-point arithmetic instructions are packed, in `{register}` registers."
+    )
+    if not binding.get_host_cpu_features().get("avx512f"):
+        return note
+    ratios = (
+        f"{name} {min(times['lightsim2grid'], times['p3s-cpp']) / times['ours']:.1f} x"
+        for name, (times, _) in compare_all().items()
+    )
     return (
-        note
-        + "With AVX-512 switched off the ratios are: "
-        + ", ".join(f"{name} {ratio:.1f} x" for name, ratio in found.items())
-        + "."
+        f"{note} With its AVX-512, which all other tables use, the ratios of the first table are: "
+        f"{', '.join(ratios)}."
     )
 
 

@@ -1,14 +1,16 @@
 """BatchPowerFlow against lightsim2grid and p3s-cpp: same rows, same start, same tolerance."""
 
+import tempfile
 from functools import partial
 
 import numpy as np
 import pandapower as pp
-from common import case, race, ratio, table
+from common import case, in_child, race, ratio, table
 from flow_rows import NETS, TOLERANCE_PU, random_rows
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_pandapower
+from llvmlite import binding
 from machine_peaks import spin_on
 from p3s.nr_klu import Solver
 
@@ -88,10 +90,22 @@ def compare(name):
     return {name: 1e6 * each / len(p_mw) for name, each in seconds.items()}, batch.iterations.mean()
 
 
+def compare_all():
+    return {name: compare(name) for name in NETS}
+
+
+def without_avx512(function):
+    """Its result in a process whose kernels are compiled as for a processor without AVX-512."""
+    features = binding.get_host_cpu_features().flatten().replace("+avx512", "-avx512")
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {"NUMBA_CACHE_DIR": cache, "NUMBA_CPU_FEATURES": features}
+        return in_child(function, environment=environment)[0]
+
+
 def measure():
-    rows, threaded = [], []
+    rows, threaded, compared = [], [], without_avx512(compare_all)
     for name, count in NETS.items():
-        each, steps = compare(name)
+        each, steps = compared[name]
         peer = min(each["lightsim2grid"], each["p3s-cpp"])
         times = [f"{each[solver]:,.2f}" for solver in ("lightsim2grid", "p3s-cpp", "ours")]
         rows.append(

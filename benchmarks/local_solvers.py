@@ -35,7 +35,7 @@ def run(solve, names):
     """(nets solved to 0.01 %, seconds in the solver)."""
     seconds = []
 
-    def clocked(nlp, stay_nearby, should_end):
+    def clocked(nlp, stay_nearby, *_):
         took, point = timed(lambda: solve(nlp, stay_nearby))
         seconds.append(took)
         return point

@@ -1,15 +1,16 @@
-"""Hours of a year against runopp, on one and two workers; and a million wind samples."""
+"""Hours of a year against runopp, a SimBench year against runpp, and a million wind samples."""
 
 import tempfile
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from common import case, in_child, ratio, table, timed
+from common import case, in_child, least_time, ratio, table, timed
 
 import ceed_pp as cp
 
 HOURS, STUDIED_HOURS, SAMPLED_HOURS = 8760, 2190, 12
+GRID, WEEK = "simbench:1-MV-rural--1-sw", "2016-05-29"
 
 
 def profile(hours):
@@ -52,6 +53,45 @@ def runopp_seconds_per_hour():
     return np.mean(seconds)
 
 
+def real_grid():
+    net = cp.load_case(GRID)
+    cp.make_dispatchable(net)
+    return net
+
+
+def real_week():
+    """Seconds of a row on one core, and of the quickest of runpp's calls before and after."""
+    net = real_grid()
+    cp.study(net, cp.stored_profile(net, start=WEEK, hours=1))
+    week = cp.stored_profile(net, start=WEEK, hours=168)
+    before = least_time(lambda: pp.runpp(net), 50)
+    seconds, study = timed(lambda: cp.study(net, week, workers=1))
+    assert study.results.feasible.all()
+    return seconds / len(study.results), min(before, least_time(lambda: pp.runpp(net), 50))
+
+
+def real_year():
+    net = real_grid()
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, study = timed(lambda: cp.study(net, cp.stored_profile(net), folder))
+    assert study.results.feasible.all()
+    return seconds, len(study.results)
+
+
+def real_table():
+    row_s, runpp_s = in_child(real_week)[0]
+    (year_s, count), peak = in_child(real_year)
+    rows = [
+        [
+            f"A row on one core ({1e3 * row_s:.1f} ms) over one `runpp` ({1e3 * runpp_s:.0f} ms)",
+            f"{row_s / runpp_s:.2f}",
+        ],
+        [f"All {count:,} rows of the year, on both cores", f"{year_s:.0f} s"],
+        ["Peak memory of all its processes", f"{peak:.0f} MB"],
+    ]
+    return table(["Figure", "Measured"], rows)
+
+
 def run_risk():
     net = case("ieee30_wind")
     result = cp.dispatch(net)
@@ -92,4 +132,4 @@ def measure():
             f"{errors:.1f} standard errors",
         ],
     ]
-    return {"studies": table(["Figure", "Measured"], rows)}
+    return {"studies": table(["Figure", "Measured"], rows), "real year": real_table()}

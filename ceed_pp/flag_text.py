@@ -45,13 +45,13 @@ def numbers_from_text(text: str) -> dict[str, float]:
 
 
 class Merged(argparse.Action):
-    """A flag with NAME=NUMBER pairs may be repeated."""
+    """A flag with names or NAME=NUMBER pairs may be repeated. A name alone has the weight 1."""
 
     def __call__(
         self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None
     ) -> None:
         before = getattr(namespace, self.dest, None)
-        if before and (isinstance(before, dict) or isinstance(values, dict)):
+        if before and before != values:
             before, values = as_weights(before), as_weights(values)
             if twice := before.keys() & values.keys():
                 raise argparse.ArgumentError(self, f"{min(twice)} is named twice")

@@ -306,7 +306,8 @@ class Options:
     seed: int = _option(
         0,
         _count(0),
-        "the seed of the random numbers, which fixes the result whatever the threads",
+        "the seed of the random numbers. It fixes the result whatever the threads, unless a time "
+        "limit ends the search",
         SEARCH,
         not_for=_AUDIT,
     )

@@ -23,6 +23,7 @@ SUMMARIES = {
     "cases": "list the bundled cases",
     "template": "write a case's unit table, to fill in and pass as --units",
 }
+EXIT_STATUS = "exit status: 0 success, 2 bad input, 3 no feasible dispatch, 130 ended by Ctrl-C"
 SOLVING = ("dispatch", "evaluate", "pareto", "losses", "schedule", "study")
 WITH_ONE_NET = ("dispatch", "evaluate", "pareto")
 EXAMPLES = {
@@ -76,7 +77,7 @@ def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="ceed-pp",
         description="Economic and emission dispatch with uncertain wind, on pandapower nets.",
-        **_help_with(examples, "\n\nexit status: 0 success, 2 bad input, 3 no feasible dispatch"),
+        **_help_with(examples, f"\n\n{EXIT_STATUS}"),
     )
     parser.add_argument("--version", action="version", version=f"ceed-pp {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -224,20 +225,24 @@ def _add_assumptions(command: ArgumentParser) -> None:
     ):
         pairs = listed(_number_by_fuel, "FUEL=NUMBER pairs")
         add(f"--{flag}", dest=name, type=pairs, metavar="FUEL=NUMBER,...", help=f"assumed {what}")
-    add("--default-fuel", metavar="FUEL", help="of gens without a cost or a type (default gas)")
+    add(
+        "--default-fuel",
+        metavar="FUEL",
+        help="the fuel to assume for gens without a cost or a type (default gas)",
+    )
     add(
         "--voltage-band",
         dest="voltage_band_pu",
         type=listed(float, "numbers"),
         metavar="LOW,HIGH",
-        help="in pu, for buses without limits (default 0.9,1.1)",
+        help="the limits in pu to assume for buses that have none (default 0.9,1.1)",
     )
     add(
         "--max-loading",
         dest="max_loading_percent",
         type=float,
         metavar="PERCENT",
-        help="for branches without a limit (default 100)",
+        help="the limit to assume for branches that have none (default 100)",
     )
     add(
         "--hold-angle",
@@ -279,7 +284,7 @@ def _add_audit(command: ArgumentParser) -> None:
         dest="tolerance_mw",
         type=float,
         metavar="MW",
-        help="for balance and P limits (default 0.01)",
+        help="the error that is allowed in the balance and in the P limits (default 0.01)",
     )
 
 
@@ -287,13 +292,18 @@ def _add_schedule(command: ArgumentParser) -> None:
     add = command.add_argument
     add("--commit", action="store_true", help="also decide which units run")
     for flag, name, metavar, about in (
-        ("time-limit", "time_limit_s", "SECONDS", "for the search in each window (default 100)"),
+        (
+            "time-limit",
+            "time_limit_s",
+            "SECONDS",
+            "the longest search in each window (default 100)",
+        ),
         ("window", "window_h", "HOURS", "solve so many hours at a time"),
         (
             "look-ahead",
             "look_ahead_h",
             "HOURS",
-            "solved with each window, and dropped (default 12)",
+            "further hours that are solved with each window, and then dropped (default 12)",
         ),
     ):
         add(f"--{flag}", dest=name, type=float, metavar=metavar, help=about)
@@ -333,7 +343,12 @@ def _add_own_options(commands: dict[str, ArgumentParser]) -> None:
         add = commands[name].add_argument
         add("--profile", metavar="FILE", help="a table of loads and weather, one row per period")
         add("--start", metavar="TIME", help="take the net's own time series, from 2016-05-29, say")
-        add("--hours", type=float, metavar="HOURS", help="of those series (default 24)")
+        add(
+            "--hours",
+            type=float,
+            metavar="HOURS",
+            help="how many hours of those series to take (default 24)",
+        )
         about = "the length of their steps, if they have no times"
         add("--step", dest="step_h", type=float, metavar="HOURS", help=about)
     for name in ("schedule", "study"):
@@ -362,7 +377,9 @@ def _add_option(add: Callable[..., Any], option: str, default: Any, about: str =
         _add_response(add)
         return
     declared = DECLARATIONS[option]
-    shown = ("off", "on")[default] if isinstance(default, bool) else default
+    shown = default
+    if isinstance(default, bool):
+        shown = "on" if default else "off"
     add(
         f"--{declared.flag or option.replace('_', '-')}",
         dest=option,
@@ -393,7 +410,7 @@ def _add_dispatch_options(command: ArgumentParser, name: str) -> None:
         groups[PROBLEM].add_argument("--paper-mode", action="store_true", help=about)
     if name not in DECLARATIONS["algorithm"].not_for:
         for setting, default in (("agents", 30), ("iterations", 100)):
-            about = f"of the population method (default: {default})"
+            about = f"the swarm's number of {setting} (default: {default})"
             groups[SEARCH].add_argument(f"--{setting}", type=int, metavar="N", help=about)
 
 
@@ -409,8 +426,18 @@ def _add_risk(command: ArgumentParser, name: str) -> None:
             metavar="SAMPLES",
             help="solve sampled wind as AC flows (default 100000 samples)",
         )
-        add("--confidence", type=float, metavar="P", help="for the reserve (default 0.95)")
-    add("--correlation", type=float, metavar="R", help="between the farms' wind (default 0)")
+        add(
+            "--confidence",
+            type=float,
+            metavar="P",
+            help="the share of the samples that the reserve covers (default 0.95)",
+        )
+    add(
+        "--correlation",
+        type=float,
+        metavar="R",
+        help="the correlation between the farms' wind (default 0)",
+    )
     add(
         "--balancing",
         choices=("headroom", "slack"),
@@ -430,7 +457,12 @@ def _add_output(command: ArgumentParser, name: str) -> None:
         about = "where runs are stored; the same command resumes"
         add("--out", metavar="FOLDER", required=True, help=about)
     elif name == "reproduce":
-        add("--out", metavar="FOLDER", default="reproduction", help="default: reproduction")
+        add(
+            "--out",
+            metavar="FOLDER",
+            default="reproduction",
+            help="where its tables and plots go (default: reproduction)",
+        )
     elif name != "cases":
         about = ".json, .csv, .xlsx"
         if name in WITH_ONE_NET:
@@ -439,4 +471,6 @@ def _add_output(command: ArgumentParser, name: str) -> None:
             about += ", or without an ending a folder from which the same command resumes"
         add("--out", metavar="FILE", action="append", help=f"{about}; may be repeated")
     if name not in ("cases", "reproduce"):
-        add("--report", metavar="FILE.html", help="write a page with the verdict, plots and tables")
+        add(
+            "--report", metavar="FILE.html", help="write a page with the verdict, charts and tables"
+        )

@@ -124,7 +124,7 @@ def dispatch_options(given: Given) -> Given:
         options["algorithm"] = optimiser(given.get("algorithm", Options.algorithm), given)
     if "risk" in given:
         options["risk"] = cp.RiskLimit(given["risk"], **picked(given, *WIND_MODEL))
-    unused = picked(given, "confidence", *WIND_MODEL * ("risk" not in given))
+    unused = picked(given, "confidence", *(() if "risk" in given else WIND_MODEL))
     if unused and "risk_samples" not in given:
         raise option_error(
             next(iter(unused)), "it has an effect only with --risk or --max-risk", "Add one of them"

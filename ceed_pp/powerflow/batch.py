@@ -162,11 +162,13 @@ class BatchPowerFlow:
         looped = []
         if isinstance(linked, OuterLoops):
             for block, values in _blocks(inputs, rows, linked.columns):
-                own_rows = None if gen_rows is None else gen_rows[block]
-                p_mw = self._specified_p_mw(own_rows, len(values))
+                gen_block = None if gen_rows is None else gen_rows[block]
+                p_mw = self._specified_p_mw(gen_block, len(values))
                 effects = out.rows(block) if out else None
-                own_flows = rows_of(flows, block)
-                looped.append(self._solve_looped(linked, values, p_mw, own_flows, threads, effects))
+                flow_block = rows_of(flows, block)
+                looped.append(
+                    self._solve_looped(linked, values, p_mw, flow_block, threads, effects)
+                )
         else:
             width = sum(values.shape[1] for values in inputs.values())
             for block, values in _blocks(inputs, rows, width):

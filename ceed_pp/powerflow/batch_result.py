@@ -111,7 +111,7 @@ class BatchResult:
     def _at_buses(self, fill: Callable[[Complexes, Floats], None]) -> Floats:
         values, bus_node = np.empty(self._voltage.shape), self._grid.bus_node
         fill(self._voltage.ravel(), values.ravel())
-        if np.array_equal(bus_node, np.arange(values.shape[1])):
+        if np.array_equal(bus_node, np.arange(self._grid.node_count)):
             return values
         values = values.take(bus_node, axis=1)
         values[:, bus_node == NO_NODE] = np.nan

@@ -240,17 +240,17 @@ def _solve_rows(
         if waiting >= LANES or taken >= len(rows):
             left = max(waiting - LANES, 0)
             group = group_of(work.set_aside[left:waiting])
-            own_start, waiting = RESUME, left
+            group_start, waiting = RESUME, left
         else:
             group = group_of(rows[taken:])
-            own_start = start
+            group_start = start
             taken += LANES
         stragglers = LANES // 2 if taken < len(rows) else 0
         _load_specifications(variation, values, group, work)
-        _load_voltages(pattern, setup, own_start, flows, group, work)
+        _load_voltages(pattern, setup, group_start, flows, group, work)
         if varied is not None:
             apply_changes(pattern, varied, group, work.specification)
-        _iterate(pattern, varied, setup, own_start, stragglers, flows, group, work)
+        _iterate(pattern, varied, setup, group_start, stragglers, flows, group, work)
         _save(pattern, varied, setup, flows, group, work)
         if varied is not None:
             undo_changes(varied, group, work.specification)

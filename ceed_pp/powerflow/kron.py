@@ -165,7 +165,7 @@ def derive(
     response[slacks, constant] = voltage[slacks]
 
     current = grid.admittance @ response
-    response, current = (np.vstack([each.real, each.imag]) for each in (response, current))
+    response, current = (np.vstack([part.real, part.imag]) for part in (response, current))
     form = response.T @ current * grid.base_mva
     form = (form + form.T) / 2
     b00_mw = np.zeros(count)

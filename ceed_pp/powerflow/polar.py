@@ -24,7 +24,7 @@ def _convergent(levels: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
         for level in range(1, levels):
             raised = np.append(before, 0.0)  # times z²
             before, last = last, np.polyadd((2 * level + 1) * np.array(last), level**2 * raised)
-        parts.append(tuple(np.trim_zeros(last, "f").tolist()))
+        parts.append(tuple(map(float, np.trim_zeros(last, "f"))))
     return parts[0], parts[1]
 
 

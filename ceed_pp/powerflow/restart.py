@@ -55,10 +55,14 @@ class DcFlow:
 
     def angles_rad(self, injection_pu: Floats) -> Floats:
         """Each node's angle, which is zero at references. Both have a row for each node."""
-        angle = np.zeros(injection_pu.shape)
-        if self._factors:
-            angle[self._is_free] = self._factors.solve(injection_pu[self._is_free])
-        return angle
+        if not self._factors:
+            return np.zeros(injection_pu.shape)
+        injections = injection_pu.reshape(len(injection_pu), -1).T
+        angles = np.zeros(injections.shape)
+        # One by one, since SuperLU rounds a column otherwise when it has others beside it.
+        for angle, injection in zip(angles, injections, strict=True):
+            angle[self._is_free] = self._factors.solve(injection[self._is_free])
+        return angles.T.reshape(injection_pu.shape)
 
     def voltages(self, specifications: Floats, changes: NetworkChanges | None = None) -> Complexes:
         """`specifications` has shape (rows, FIELDS, nodes), by node."""
@@ -87,8 +91,8 @@ class DcFlow:
         flow_pu = susceptance * (
             angle_rad[row, node] - angle_rad[row, far_node] - grid.shift_rad[branch]
         )
-        own = susceptance[..., None] * (per_transfer[node, row] - per_transfer[far_node, row])
-        transfer_pu = np.linalg.solve(np.eye(branch.shape[1]) - own, flow_pu[..., None])[..., 0]
+        ptdf = susceptance[..., None] * (per_transfer[node, row] - per_transfer[far_node, row])
+        transfer_pu = np.linalg.solve(np.eye(branch.shape[1]) - ptdf, flow_pu[..., None])[..., 0]
         return np.einsum("nrb,rb->rn", per_transfer, transfer_pu)
 
 

@@ -14,7 +14,7 @@ from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.tables import Net, check_is_net
 from ceed_pp.problem.outages.copies import problem_after
 from ceed_pp.results import text
-from ceed_pp.results.applying import apply_set_points, set_points_of, write_results
+from ceed_pp.results.applying import apply_set_points, set_point_table, write_results
 from ceed_pp.results.caveats import unit_angles_degree
 from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
 from ceed_pp.results.state_tables import unit_rows
@@ -142,7 +142,7 @@ def state_after(
         branches=tables.branches,
         violations=violations.drop(columns="outage"),
         corrective_actions=corrective_actions(scenarios, point).drop(columns="outage"),
-        _set_points=set_points_of(units.assign(va_degree=va_degree), problem.system.is_steered),
+        _set_points=set_point_table(units.assign(va_degree=va_degree), problem.system.is_steered),
         circuits_left={key: rule.weakened.get(key, 1) - 1 for key in outage},
         _write_intact=write_intact,
         _cost=cost,

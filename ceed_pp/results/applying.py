@@ -20,7 +20,7 @@ _DEPARTING = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "trafo_lo
 Tables = Any  # with a result's `units`, `buses` and `branches`
 
 
-def set_points_of(units: pd.DataFrame, is_steered: Flags) -> pd.DataFrame:
+def set_point_table(units: pd.DataFrame, is_steered: Flags) -> pd.DataFrame:
     """Of the units' P, Q, voltage and angle, those that a load flow is given."""
     is_regulating = units["et"].isin(REGULATOR_TABLES)
     return units[["et", "element", "bus"]].assign(

@@ -43,8 +43,8 @@ def trace(
     """
     power = active_power(problem, point)
     grid, _, links, users = power
-    own, given = np.zeros((2, len(users.node)))
-    own[: problem.layout.q] = unit_figures(problem, point.state[None])["emission"][0]
+    emitted, given = np.zeros((2, len(users.node)))
+    emitted[: problem.layout.q] = unit_figures(problem, point.state[None])["emission"][0]
     given[stores_of(power)] = from_stores
     idle_mw, count = IDLE_PU * grid.base_mva, grid.node_count
     is_source = users.drawn_mw < np.where(np.isin(users.et, GENERATOR_TABLES), idle_mw, 0.0)
@@ -61,16 +61,16 @@ def trace(
     spreading = laplacian(_between_ends(links, np.ones(links.node.shape), count))
     spreading += LEAK * sparse.eye_array(count)
     matrix = mixing.multiply(is_fed[:, None]) + spreading.multiply(~is_fed[:, None])
-    carbon = sum_by(users.node, (own + given) * is_source, count)
+    carbon = sum_by(users.node, (emitted + given) * is_source, count)
     intensity = np.full(count, np.nan)
-    if np.isfinite(own + given).all():
+    if np.isfinite(emitted + given).all():
         intensity = spsolve(sparse.csc_array(matrix), carbon) + 0.0
 
     at_ends = intensity[links.node]
     carried = np.where(links.drawn_mw > 0, at_ends, at_ends[:, ::-1] * has_sender)
-    of_users = np.where(is_source, -given, own + users.drawn_mw * intensity[users.node])
+    of_users = np.where(is_source, -given, emitted + users.drawn_mw * intensity[users.node])
     of_links = (links.drawn_mw * carried).sum(axis=1)
-    return Tracing(power, intensity, of_links, of_users + 0.0, own.clip(min=0).sum())
+    return Tracing(power, intensity, of_links, of_users + 0.0, emitted.clip(min=0).sum())
 
 
 def stores_of(power: ActivePower) -> Ints:

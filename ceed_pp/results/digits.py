@@ -17,12 +17,12 @@ P_VALUES = ("p_vs_", "friedman_p")
 
 
 def number(value: object) -> str:
-    """About six digits, without an exponent."""
+    """About seven digits, without an exponent."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if not isinstance(value, float):
         return MISSING if value is None else str(value)
-    for least, decimals in ((1e6, 0), (100, 2), (1, 4), (5e-7, MOST_DECIMALS)):
+    for least, decimals in ((1e6, 0), (1e3, 2), (1, 4), (5e-7, MOST_DECIMALS)):
         if abs(value) >= least:
             return _fixed(value, decimals)
     return _fixed(value, 0)
@@ -42,7 +42,9 @@ def column_cells(values: pd.Series) -> list[str]:
 
 
 def _fixed(value: float, decimals: int) -> str:
-    return MISSING if math.isnan(value) else f"{value:z,.{decimals}f}"
+    if math.isnan(value):
+        return MISSING
+    return f"{value:z,.{decimals}f}" if abs(value) >= 1e4 else f"{value:z.{decimals}f}"
 
 
 def _decimals(values: Floats) -> int:

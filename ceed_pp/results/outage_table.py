@@ -73,7 +73,7 @@ def outage_tables(scenarios: OutageScenarios, point: OperatingPoint) -> OutageTa
         **figures,
         "lost_load_mw": lost_mw,
         "violation_pu": np.where(has_flow, violation_pu, np.nan),
-        "breached_limits": np.array([some_of(own, 3) for own in names], dtype=object),
+        "breached_limits": np.array([some_of(listed, 3) for listed in names], dtype=object),
         "circuits_left": np.array([circuits.get(key, 1) - 1 for key in single], dtype=np.int64),
     }
     violations = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ceed_pp.network.tables import Net, unit_keys
-from ceed_pp.results.applying import apply_set_points, set_points_of
+from ceed_pp.results.applying import apply_set_points, set_point_table
 from ceed_pp.results.point import PointResult
 from ceed_pp.results.text import Section, number
 
@@ -86,7 +86,7 @@ class Period(PointResult):
         units, values = self.units, self._schedule.net_values.loc[self.number]
         parts = [name.split(".") for name in values.index]
         cells = pd.DataFrame(parts, columns=["et", "element", "column"]).astype({"element": int})
-        set_points = set_points_of(units, self._schedule.units["is_steered"])
+        set_points = set_point_table(units, self._schedule.units["is_steered"])
         apply_set_points(net, set_points, cells.assign(value=values.to_numpy()))
         for (et, element), is_on in zip(unit_keys(units), units["on"], strict=True):
             is_slack = et == "ext_grid" or (et == "gen" and net.gen.at[element, "slack"])

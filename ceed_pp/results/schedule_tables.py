@@ -48,7 +48,7 @@ def schedule_result(
     prices = nodal_prices(answer, "schedule")
     is_feasible, stop_reason = outcome.verdict.feasible_by_period[kept], outcome.stop_reason
     if all(is_feasible) and not answer.is_feasible:
-        prices = [own._replace(why_none=own.why_none and MISSES_MORE) for own in prices]
+        prices = [period._replace(why_none=period.why_none and MISSES_MORE) for period in prices]
     if all(is_feasible) and stop_reason == StopReason.NOT_FEASIBLE:
         stop_reason = StopReason.STALLED
     from_stores, stored_t = follow_carbon(answer, held, len(index))
@@ -59,10 +59,12 @@ def schedule_result(
     failing = {period: details[period] for period in index[np.logical_not(is_feasible)]}
 
     weights = np.array([problem.weights for problem in horizon.periods])
-    by_node = np.vecdot([own.marginals for own in prices], weights[:, None])[kept]
+    by_node = np.vecdot([period.marginals for period in prices], weights[:, None])[kept]
     by_bus = pd.DataFrame(system.grid.at_buses(by_node), index, system.grid.bus_index)
     unpriced = index[np.isnan(by_node).any(axis=1)]
-    reasons = pd.Series([own.why_none or AT_A_CORNER for own in prices[kept]], index)[unpriced]
+    reasons = pd.Series([period.why_none or AT_A_CORNER for period in prices[kept]], index)[
+        unpriced
+    ]
     by_reason = reasons.groupby(reasons, sort=False).groups.items()
     per_period = zip(
         horizon.periods, states, horizon.start_costs[kept] / hours[:, None], strict=False

@@ -22,7 +22,7 @@ from ceed_pp.problem.rules.rule import Finding
 from ceed_pp.problem.rules.scenarios import ScenarioRule
 from ceed_pp.problem.rules.wind_risk import CONFIDENCE, ChanceConstraint
 from ceed_pp.problem.sensitivities import Slopes, delivery_factors, loss_slopes
-from ceed_pp.results.applying import set_points_of
+from ceed_pp.results.applying import set_point_table
 from ceed_pp.results.carbon import NO_LOADS, Tracing, load_table, trace
 from ceed_pp.results.caveats import caveats_at, missing_limits, unit_angles_degree
 from ceed_pp.results.diagnosis import explain
@@ -369,4 +369,6 @@ class DispatchTables(PointTables):
     def set_points(self) -> pd.DataFrame:
         """What `apply` writes, with powers as the net receives them."""
         (va_degree,) = unit_angles_degree(self.problem, self.point.voltage[None])
-        return set_points_of(self.units.assign(va_degree=va_degree), self.problem.system.is_steered)
+        return set_point_table(
+            self.units.assign(va_degree=va_degree), self.problem.system.is_steered
+        )

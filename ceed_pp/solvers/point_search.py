@@ -32,7 +32,7 @@ NODE_ITERATIONS = 6000  # nodes times iterations, of a swarm that only provides 
 def needs_only_a_start(problem: DispatchProblem, options: Options) -> bool:
     """Whether a swarm with default settings has no other job than to start a smooth solve."""
     is_smooth = not (problem.system.controls.stepped or SmoothPieces(problem).is_nonconvex.any())
-    is_smooth &= not options.user_quantities
+    is_smooth &= not any(quantity.user for quantity in problem.quantities.listed)
     return options.refine and problem.is_ac and isinstance(options.algorithm, str) and is_smooth
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -300,7 +301,8 @@ def test_the_command_writes_files_and_a_report_in_which_names_stay_text(
     assert len(cp.load_schedule("day.json").p_mw) == len(pd.read_excel("day.xlsx")) == 3
     assert len(list((tmp_path / "windows").glob("window_*.json"))) == 1
     page = (tmp_path / "day.html").read_text(encoding="utf-8")
-    assert (page.count("<img"), "<b>" in page, "&lt;b&gt;" in page) == (2, False, True)
+    page = re.sub(r"<script>.*?</script>", "", page, flags=re.DOTALL)  # Plotly's and our own code
+    assert ("State of charge" in page, "<b>" in page, "&lt;b&gt;" in page) == (True, False, True)
     assert (
         main(["study", "ieee30", "--profile", "load.csv", "--out", "s", "--report", "s.html"]) == 0
     )

@@ -19,7 +19,7 @@ def test_figures_have_the_digits_that_matter():
     assert list(map(number, figures)) == ["27,885,720", "15,230.14", "2.9998", "0.208008", "0", "-"]
     assert column_cells(pd.Series([2.0, -1.0])) == ["2", "-1"]
     assert column_cells(pd.Series([24169.917, 24170.104])) == ["24,169.92", "24,170.10"]
-    assert column_cells(pd.Series([1.05123, 1354.3], name="value")) == ["1.0512", "1,354.30"]
+    assert column_cells(pd.Series([1.05123, 1354.3], name="value")) == ["1.0512", "1354.30"]
 
 
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=8))
@@ -80,4 +80,4 @@ def test_a_large_net_prints_as_briefly_as_a_small_one_with_what_matters_first():
     lines = repr(result).splitlines()
     assert len(lines) < 60
     first_unit = lines[lines.index("Units, largest output first") + 2]
-    assert f"{result.units.p_mw.max():,.1f}" in first_unit
+    assert f"{result.units.p_mw.max():.1f}" in first_unit

@@ -214,6 +214,7 @@ def solve_together(
     """
     restarts = MOST_RESTARTS if points[0].is_large else 0
     rounds, fits = MOST_ROUNDS + restarts, MOST_FITS
+    ended = None
     while rounds and fits:
         program = Program(elastic, excess_price)
         hours = zip(points, horizon.duration_h, strict=True)
@@ -223,7 +224,8 @@ def solve_together(
         decisions = Decisions(outputs, np.full(outputs.shape, ONE), rule_weight, formulations)
         rule_rows = horizon.add_rows(program, decisions)
         nlp, check = NonlinearProgram(program, priced), _IterateCheck(points, formulations)
-        optimum = minimise(nlp, stay_nearby, check.misses_a_limit if restarts else None)
+        optimum = minimise(nlp, stay_nearby, check.misses_a_limit if restarts else None, ended)
+        ended = optimum if check.has_stopped else None
         found, must_repeat, must_fit = [], False, False
         for point, formulation in zip(points, formulations, strict=True):
             solved = _evaluated(point, formulation, optimum.x)

@@ -16,7 +16,7 @@ from ceed_pp.problem.nlp import NonlinearProgram
 # A feasible program takes 10 to 50 iterations. An elastic one is the last resort, and gets longer.
 # So does one with cuts, of which hundreds may be missed.
 MOST_ITERATIONS, ELASTIC_ITERATIONS = 100, 300
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "logger": "SILENT",
     "primal_tolerance": 1e-9,
     "dual_tolerance": 1e-8,
@@ -29,7 +29,10 @@ NEARBY_OPTIONS = {
     "barrier_push_variable_to_interior_k2": 1e-4,
 }
 # The barrier may then fall quickly, but between valve points that would settle on a poor corner.
-QUICK_OPTIONS = {"barrier_default_multiplier": 0.1, "barrier_k_epsilon": 100.0}
+FALLING_BARRIER = {"barrier_k_epsilon": 100.0}
+QUICK_OPTIONS = FALLING_BARRIER | {"barrier_default_multiplier": 0.1}
+# An iterate's largest complementarity is a few times its barrier. Uno's own first barrier is 0.1.
+RESUMED_SHARE, RESUMED_BARRIERS = 0.3, (1e-3, 0.1)
 # An iterate shows roughly where the optimum lies once its complementarity is below this.
 ROUGHLY_SOLVED, ITERATIONS_PER_CHECK = 1.0, 3
 # Near an optimum, Newton's steps cut the residual of stationarity quickly. At a saddle point they
@@ -44,26 +47,46 @@ class PrimalDual(NamedTuple):
     x: Floats
     multipliers: Floats  # of the Lagrangian: objective + multipliers . constraints
     is_optimal: bool
+    complementarity: float = 0.0  # where a solve was ended early, it tells how far it had come
 
 
 def minimise(
-    nlp: NonlinearProgram, stay_nearby: bool, should_end: Callable[[Floats], bool] | None = None
+    nlp: NonlinearProgram,
+    stay_nearby: bool,
+    should_end: Callable[[Floats], bool] | None = None,
+    ended: PrimalDual | None = None,
 ) -> PrimalDual:
     """`should_end` is for a large program. It sees an iterate now and then, and can end the solve.
 
-    Twin units on twin branches can hold such a solve at a saddle point, since nothing tells them
+    The next solve, with more limits, takes up the barrier at which that one has `ended`.
+
+    Twin units on twin branches can hold a large solve at a saddle point, since nothing tells them
     apart. It is then started once more, with the outputs moved a little at random.
     """
+    options = _options(nlp, stay_nearby)
+    if ended and not stay_nearby:
+        barrier = float(np.clip(RESUMED_SHARE * ended.complementarity, *RESUMED_BARRIERS))
+        options |= FALLING_BARRIER | {"barrier_initial_parameter": barrier}
     if not should_end:
-        return _solve(nlp, nlp.start, stay_nearby, None)
+        return _solve(nlp, nlp.start, options, None)
     progress = _Progress(should_end, ends_at_saddle=not (nlp.elastic or nlp.has_cuts))
-    found = _solve(nlp, nlp.start, stay_nearby, progress)
+    found = _solve(nlp, nlp.start, options, progress)
     if not progress.is_at_saddle or found.is_optimal:
         return found
     room = np.minimum(found.x - nlp.low, nlp.high - found.x)[nlp.curved].clip(max=MOST_ROOM_PU)
     start = found.x.copy()
     start[nlp.curved] += NUDGE * room * np.random.default_rng(0).uniform(-1, 1, len(room))
-    return _solve(nlp, start, True, _Progress(should_end, ends_at_saddle=False))
+    return _solve(nlp, start, _options(nlp, True), _Progress(should_end, ends_at_saddle=False))
+
+
+def _options(nlp: NonlinearProgram, stay_nearby: bool) -> dict[str, Any]:
+    is_hard = nlp.elastic or nlp.has_cuts
+    options = OPTIONS | {"max_iterations": ELASTIC_ITERATIONS if is_hard else MOST_ITERATIONS}
+    if stay_nearby:
+        options |= NEARBY_OPTIONS
+        if not nlp.has_valve_points:
+            options |= QUICK_OPTIONS
+    return options
 
 
 @dataclass
@@ -73,11 +96,13 @@ class _Progress:
     should_end: Callable[[Floats], bool]
     ends_at_saddle: bool
     is_at_saddle: bool = False
+    complementarity: float = 0.0
     _iterations: int = 0
     _last_residuals: list[float] = field(default_factory=list)  # since the barrier became small
 
     def should_stop(self, x: Floats, stationarity: float, complementarity: float) -> bool:
         self._iterations += 1
+        self.complementarity = complementarity
         if self.ends_at_saddle and complementarity < SMALL_BARRIER:
             self._last_residuals.append(stationarity)
             last = self._last_residuals[-CREEPING_ITERATIONS:]
@@ -92,18 +117,11 @@ class _Progress:
 
 
 def _solve(
-    nlp: NonlinearProgram, start: Floats, stay_nearby: bool, progress: _Progress | None
+    nlp: NonlinearProgram, start: Floats, options: dict[str, Any], progress: _Progress | None
 ) -> PrimalDual:
     solver = unopy.UnoSolver()
     relay, free = _ExceptionRelay(), _FreeVariables(nlp)
     solver.set_preset("ipopt")
-    is_hard = nlp.elastic or nlp.has_cuts
-    solver.set_option("max_iterations", ELASTIC_ITERATIONS if is_hard else MOST_ITERATIONS)
-    options = dict(OPTIONS)
-    if stay_nearby:
-        options |= NEARBY_OPTIONS
-        if not nlp.has_valve_points:
-            options |= QUICK_OPTIONS
     for name, value in options.items():
         solver.set_option(name, value)
     if progress:
@@ -115,11 +133,12 @@ def _solve(
     if int(found.optimization_status) == unopy.USER_INTERRUPTION:
         # Uno takes Ctrl-C for itself. Pass it on; if the program ignores it, solve again.
         signal.raise_signal(signal.SIGINT)
-        return _solve(nlp, start, stay_nearby, progress)
+        return _solve(nlp, start, options, progress)
     return PrimalDual(
         free.whole(found.primal_solution),
         np.array(found.constraint_dual_solution)[: len(nlp.row_low)],
         int(found.solution_status) in (unopy.FEASIBLE_KKT_POINT, unopy.FEASIBLE_SMALL_STEP),
+        progress.complementarity if progress else 0.0,
     )
 
 
@@ -178,12 +197,12 @@ class _FreeVariables:
 def _termination_callback(
     progress: _Progress, free: _FreeVariables, relay: _ExceptionRelay
 ) -> Callable[..., bool]:
+    ask = relay.returning(progress.should_stop)
+
     def should_stop(x: Floats, *more: Any) -> bool:
         *_, stationarity, complementarity = more
         try:
-            return bool(
-                relay.returning(progress.should_stop)(free.whole(x), stationarity, complementarity)
-            )
+            return bool(ask(free.whole(x), stationarity, complementarity))
         except BaseException:  # the relay raises it again
             return True
 

@@ -118,7 +118,7 @@ def _least_action(
         program.add(program.rows(len(q_pu), q_pu, q_pu), 1.0, after.q[np.flatnonzero(is_pinned)])
         ties = _Ties(scenarios, outage, after, within_reach)
         unpriced = PricedPoint(after, system.units.curves, np.zeros(0, np.int64), after.start_state)
-        x, multipliers, is_optimal = minimise(NonlinearProgram(program, [unpriced]), False)
+        x, multipliers, is_optimal, _ = minimise(NonlinearProgram(program, [unpriced]), False)
         action, _ = set_points_at(after, box_mw, np.nan_to_num(x))
         held = layout.vm + system.unit_node[is_pinned]
         action[held] = point.state[held]

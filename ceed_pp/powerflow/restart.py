@@ -70,7 +70,8 @@ class DcFlow:
         angle_rad = self._flat_rad + self.angles_rad(surplus_pu.T).T
         if changes and changes.lost_share.any():
             angle_rad += self._turned_by_outages(angle_rad, changes)
-        set_point_pu = specifications[:, VM, self._regulated]
+        # In this layout, each row's mean is summed in the same order however many rows there are.
+        set_point_pu = np.ascontiguousarray(specifications[:, VM, self._regulated])
         vm_pu = np.ones_like(angle_rad) * set_point_pu.mean(axis=1, keepdims=True)
         vm_pu[:, self._regulated] = set_point_pu
         return vm_pu * np.exp(1j * angle_rad)

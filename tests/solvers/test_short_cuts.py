@@ -7,6 +7,7 @@ import pytest
 from support import case
 
 import ceed_pp as cp
+from ceed_pp.solvers import point_search
 from ceed_pp.solvers.local import solve
 
 
@@ -26,21 +27,27 @@ def feeder(price_per_mwh):
     return net
 
 
-@pytest.fixture
-def local_solves(monkeypatch):
-    calls, minimise = [], solve.minimise
-    monkeypatch.setattr(solve, "minimise", lambda *given: calls.append(1) or minimise(*given))
-    return calls
+def results_of(module, name, monkeypatch):
+    """A list that gets what each call of the function returns."""
+    results, function = [], getattr(module, name)
+
+    def recorded(*arguments):
+        results.append(function(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(module, name, recorded)
+    return results
 
 
 # At 79 and 81, the loss decides against the merit order in some rows.
 @pytest.mark.parametrize("price_per_mwh", [20.0, 79.0, 81.0, 200.0])
-def test_a_studys_rows_are_the_dispatches_of_those_rows(price_per_mwh, local_solves):
+def test_a_studys_rows_are_the_dispatches_of_those_rows(price_per_mwh, monkeypatch):
+    corners = results_of(point_search, "optimum_at", monkeypatch)
     rng, net = np.random.default_rng(0), feeder(price_per_mwh)
     profile = pd.DataFrame({"load_scale": rng.uniform(0.2, 1.2, 16)})
     profile["S5.max_p_mw"] = rng.uniform(0.1, 3.0, 16)
     rows = cp.study(net, profile, workers=1).results
-    assert 1 < len(local_solves) < len(rows) + 1
+    assert 0 < corners.count(None) < len(corners) == len(rows)
     assert rows.feasible.all()
     assert (rows.stop_reason == "").all()
     for row, (scale, most_mw) in enumerate(profile.to_numpy()):
@@ -50,7 +57,8 @@ def test_a_studys_rows_are_the_dispatches_of_those_rows(price_per_mwh, local_sol
         assert rows.cost[row] == pytest.approx(cp.dispatch(alone).cost, abs=1e-4)
 
 
-def test_twin_units_do_not_hold_a_large_solve_at_a_saddle_point(local_solves):
+def test_twin_units_do_not_hold_a_large_solve_at_a_saddle_point(monkeypatch):
+    local_solves = results_of(solve, "minimise", monkeypatch)
     net = case("case2848rte")
     cp.correct_data(net)
     result = cp.dispatch(net)

@@ -54,7 +54,7 @@ def schedule(result: ScheduleResult, ax: Axes | None = None) -> Axes:
         ax.plot([], [], label="price", **line)
     ax.use_sticky_edges = False
     ax.set_xlim(0, edges_h[-1])
-    add_legend_beside(ax, 1 + 1.1 / ax.figure.bbox.width * ax.figure.dpi)  # clear of the price axis
+    add_legend_beside(ax, gap_inches=0.7)  # clear of the price axis
     return ax
 
 

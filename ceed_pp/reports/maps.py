@@ -25,6 +25,7 @@ from ceed_pp.results.point import PointResult
 BUS_COLOURS = ["vm_pu", "price_per_mwh", "congestion_price_per_mwh", "carbon_intensity_t_per_mwh"]
 FLAT = 1e-4  # a quantity that varies by less than this would only colour its rounding
 MOST_LINES_AT_A_PLACE, MOST_NUMBERED_BUSES, MOST_RINGS = 6, 60, 100
+RING_PX = 24  # wider than the largest bus, which may stand at the same place
 
 
 class _Band(NamedTuple):
@@ -151,7 +152,8 @@ def _draw_branches(
         shared = {"name": band.label, "legendgroup": band.label, "hoverinfo": "skip"}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, **shared)
         if band.is_ringed and len(members) <= MOST_RINGS:
-            ring = {"symbol": "circle-open", "size": 15, "color": band.colour, "line_width": 2}
+            size = RING_PX * _scale(geometry)
+            ring = {"symbol": "circle-open", "size": size, "color": band.colour, "line_width": 2}
             at = {"x": members["x"], "y": members["y"], "showlegend": False}
             figure.add_scatter(mode="markers", marker=ring, **at, **shared)
 
@@ -240,6 +242,7 @@ def _draw_buses(
         for column, style in styles.items()
     ]
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 0}
+    menu["visible"] = len(buttons) > 1
     figure.update_layout(updatemenus=[menu | {"yanchor": "top", "buttons": buttons}])
 
 

@@ -27,13 +27,17 @@ class _TimeAxis(NamedTuple):
 
     @classmethod
     def of(cls, times: "pd.Series[str]", duration_h: "pd.Series[float]") -> "_TimeAxis":
-        """Dates serve only if they rise, which they do not when a clock goes back."""
+        """Dates serve only if they rise. Where a clock goes back, its changes are left out."""
+        edges_h, label = np.append(0.0, duration_h.cumsum()), ""
         clock = times.astype(str).str.extract(r"^(\d{4}-\d\d-\d\d[ T\d:]*)")[0]
         dates = pd.DatetimeIndex(pd.to_datetime(clock, format="ISO8601", errors="coerce"))
-        if dates.is_monotonic_increasing and dates.is_unique and not dates.hasnans:
-            end = dates[-1:] + pd.Timedelta(hours=duration_h.iloc[-1])
-            return cls(dates.append(end).strftime("%Y-%m-%d %H:%M").to_numpy(), "")
-        return cls(np.append(0.0, duration_h.cumsum()), "Hours from the start")
+        edges = dates.append(dates[-1:] + pd.Timedelta(hours=duration_h.iloc[-1]))
+        if not (edges[1:] > edges[:-1]).all():
+            elapsed = dates[:1].repeat(len(edges)) + pd.to_timedelta(edges_h, unit="h").round("s")
+            if dates.hasnans or abs(edges - elapsed).max() > pd.Timedelta(hours=1):
+                return cls(edges_h, "Hours from the start")
+            edges, label = elapsed, "Time on a clock that does not change for daylight saving"
+        return cls(edges.strftime("%Y-%m-%d %H:%M:%S").to_numpy(), label)
 
     def figure(self, y_label: str) -> go.Figure:
         figure = new_figure(self.label, y_label, hovermode="x unified", yaxis_hoverformat=",.5~r")

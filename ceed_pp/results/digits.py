@@ -9,6 +9,7 @@ from ceed_pp.common.arrays import Floats
 
 MISSING = "-"
 VISIBLE_MW = 1e-5  # less is the solver's rounding
+GROUPED_FROM = 1e4  # a comma then parts the thousands
 MOST_DECIMALS = 6  # a load flow's tolerance leaves nothing of worth beyond
 DIGITS_OF_LARGEST, DIGITS_OF_MEDIAN, DIGITS_OF_SPREAD = 5, 3, 2
 # The rows of these columns differ in their unit, so each cell has its own decimals.
@@ -24,8 +25,8 @@ def number(value: object) -> str:
         return MISSING if value is None else str(value)
     for least, decimals in ((1e6, 0), (1e3, 2), (1, 4), (5e-7, MOST_DECIMALS)):
         if abs(value) >= least:
-            return _fixed(value, decimals)
-    return _fixed(value, 0)
+            return _fixed(value, decimals, abs(value) >= GROUPED_FROM)
+    return _fixed(value, 0, False)
 
 
 def column_cells(values: pd.Series) -> list[str]:
@@ -38,13 +39,14 @@ def column_cells(values: pd.Series) -> list[str]:
     if name in MIXED_UNITS and not (values.dropna() % 1 == 0).all():
         return list(map(number, cells))
     decimals = _decimals(values.to_numpy(dtype=float))
-    return [_fixed(value, decimals) for value in cells]
+    is_grouped = values.abs().max() >= GROUPED_FROM
+    return [_fixed(value, decimals, is_grouped) for value in cells]
 
 
-def _fixed(value: float, decimals: int) -> str:
+def _fixed(value: float, decimals: int, is_grouped: bool) -> str:
     if math.isnan(value):
         return MISSING
-    return f"{value:z,.{decimals}f}" if abs(value) >= 1e4 else f"{value:z.{decimals}f}"
+    return f"{value:z,.{decimals}f}" if is_grouped else f"{value:z.{decimals}f}"
 
 
 def _decimals(values: Floats) -> int:

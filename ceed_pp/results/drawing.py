@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from ceed_pp.common.arrays import Floats
 from ceed_pp.io.files import PathLike, replacing
@@ -50,8 +51,10 @@ def prepared(ax: Axes | None, title: str, x_label: str = "", y_label: str = "") 
     return ax
 
 
-def add_legend_beside(ax: Axes, left: float = 1.0, **more: Any) -> None:
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(left, 1), **more)
+def add_legend_beside(ax: Axes, gap_inches: float = 0.0, **more: Any) -> None:
+    beside = ax.transAxes + ScaledTranslation(gap_inches, 0, ax.figure.dpi_scale_trans)
+    place: dict[str, Any] = {"bbox_to_anchor": (1, 1), "bbox_transform": beside}
+    ax.legend(frameon=False, fontsize="small", loc="upper left", **place, **more)
 
 
 def draw_stack(ax: Axes, edges: Floats, stack: Stack, curtailed_mw: "pd.Series[float]") -> None:

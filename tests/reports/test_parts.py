@@ -10,6 +10,7 @@ from support import case
 
 import ceed_pp as cp
 from ceed_pp.plots.geometry import geometry_of
+from ceed_pp.reports.time_charts import _TimeAxis
 from ceed_pp.results.digits import column_cells, number
 from ceed_pp.results.stacks import FUEL_COLOURS, stack_of, step_means
 
@@ -59,6 +60,15 @@ def test_a_year_is_stacked_as_daily_means_that_keep_its_energy():
     steps = step_means(stack, p_mw, hours, 400)
     assert steps.duration_h.tolist() == [24] * 366
     assert 24 * steps.stack.above_mw.gas.sum() == pytest.approx(p_mw[0].sum() / 4)
+
+
+def test_time_runs_on_where_a_clock_goes_back():
+    times = pd.Series([f"2016-10-30 0{hour}:00" for hour in (1, 2, 2, 3)])
+    edges, label = _TimeAxis.of(times, pd.Series([1.0] * 4))
+    assert [edge[11:16] for edge in edges] == ["01:00", "02:00", "03:00", "04:00", "05:00"]
+    assert "daylight saving" in label
+    for labels in (times[::-1], pd.Series(list("abcd"))):
+        assert _TimeAxis.of(labels, pd.Series([1.0] * 4)).edges.tolist() == [0, 1, 2, 3, 4]
 
 
 def test_buses_and_lines_follow_the_geodata_that_there_is():

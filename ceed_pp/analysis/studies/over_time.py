@@ -95,9 +95,13 @@ def _finished(ax: Axes, results: pd.DataFrame) -> Axes:
     times = results.drop_duplicates("row")["time"].tolist()
 
     def tick_label(row: float, _: float) -> str:
-        return literal(times[int(row)] or int(row)) if 0 <= row < len(times) else ""
+        return (
+            literal(times[int(row)] or int(row)).replace(" ", "\n", 1)
+            if 0 <= row < len(times)
+            else ""
+        )
 
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter(tick_label)
     ax.set(xlim=(-0.5, len(times) - 0.5), xlabel="time" if any(times) else "row")
     add_legend_beside(ax)

@@ -122,6 +122,11 @@ class System:
         reach_mw = (1.5 * np.abs(self.island_demand_mw).sum() + sizes_mw.sum()) or 1.0
         return window.clip(-reach_mw, reach_mw)
 
+    @property
+    def likely_supply_mw(self) -> Floats:
+        """Shape (2, units): the least and most that each feeds in. A load's are negative."""
+        return np.sort(self.likely_window_mw * self.units.sign[:, None], axis=1).T
+
     @cached_property
     def node_band_pu(self) -> Floats:
         """(nodes, 2): the tightest band of each node's buses, gens and tap controllers."""

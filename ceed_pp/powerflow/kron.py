@@ -201,7 +201,7 @@ def checked_formula(system: System, coefficients: KronCoefficients) -> LossFormu
         raise coefficients_error(problem, f"{remedy}. Or: {DERIVE_AGAIN.lower()}")
     sign = system.units.sign
     demand_mw = system.island_demand_mw.sum()
-    low_mw, high_mw = np.sort(system.likely_window_mw * sign[:, None], axis=1).T
+    low_mw, high_mw = system.likely_supply_mw
     level = np.clip((demand_mw - low_mw.sum()) / ((high_mw - low_mw).sum() or 1.0), 0, 1)
     loss_mw = formula.loss_mw(sign * (low_mw + level * (high_mw - low_mw)))
     if demand_mw > 0 and loss_mw > demand_mw / 2:

@@ -28,8 +28,8 @@ def fit_formula(unit_island: Ints, losses: Observed, slopes: Observed) -> LossFo
     formula = LossFormula(np.zeros((count, count)), np.zeros(count), np.zeros(count))
     for island, loss_mw in enumerate(losses.values.T):
         units = np.flatnonzero(unit_island == island)
-        own_slopes = Observed(slopes.p_mw[:, units], slopes.values[:, units])
-        parts = _fit_island(Observed(losses.p_mw[:, units], loss_mw), own_slopes)
+        island_slopes = Observed(slopes.p_mw[:, units], slopes.values[:, units])
+        parts = _fit_island(Observed(losses.p_mw[:, units], loss_mw), island_slopes)
         formula.b_per_mw[np.ix_(units, units)], formula.b0[units], formula.b00_mw[units[0]] = parts
     return formula
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from ceed_pp.common.arrays import Floats, sum_by
 from ceed_pp.network.curves import SLOPE, curve_terms
-from ceed_pp.network.system import System
 from ceed_pp.problem.evaluator import Evaluator, OperatingPoint, best_of
 from ceed_pp.problem.problem import DispatchProblem
 from ceed_pp.problem.repair import LIKELY_BAND_PU
@@ -14,11 +13,6 @@ MOST_NOISE = 0.5  # the standard deviation of a price, as a share of it
 LEAST_LEVEL = 0.4  # of the voltage band; high voltages lose less
 LIKELY_LOSS = 0.02  # of the demand
 LEAST_RISE = 0.02  # of the typical price across a unit's range, so that equal units share the load
-
-
-def _supply_range_mw(system: System) -> Floats:
-    """Shape (2, units): the least and most that each unit feeds in. A load's are negative."""
-    return np.sort(system.likely_window_mw * system.units.sign[:, None], axis=1).T
 
 
 def flat_start(problem: DispatchProblem, like: OperatingPoint | None = None) -> OperatingPoint:
@@ -65,7 +59,7 @@ def _merit_orders_mw(problem: DispatchProblem, noise: Floats) -> Floats:
     typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
     first = prices[:, 0] + noise * np.maximum(np.abs(prices).mean(axis=1), typical / 4)
     rise = np.maximum(np.ptp(prices, axis=1), LEAST_RISE * typical)
-    least_mw, most_mw = _supply_range_mw(system)
+    least_mw, most_mw = system.likely_supply_mw
     in_island = np.eye(system.island_count)[system.unit_island]
     needed_mw = (1 + LIKELY_LOSS) * system.island_demand_mw - least_mw @ in_island
     capacity_mw = in_island * (most_mw - least_mw)[:, None]
@@ -87,7 +81,7 @@ def least_flow_mw(problem: DispatchProblem) -> Floats:
     """
     system, units, solver = problem.system, problem.system.units, problem.flow_solver
     assert solver
-    low, high = _supply_range_mw(system)
+    low, high = system.likely_supply_mw
     demand_mw = system.fixed_demand_mva.real - system.dcline_supply_mw
     angles = solver.dc_flow.angles_rad
 

@@ -171,7 +171,7 @@ def _capacity(problem: DispatchProblem, loss_mw: float) -> Iterator[str]:
         load = f"The load of {demand_mw:.6g} MW"
         if system.island_count > 1:
             load += f" in island {island}"
-        needed_mw = demand_mw + loss_mw * (system.island_count == 1)
+        needed_mw = demand_mw + loss_mw if system.island_count == 1 else demand_mw
         if demand_mw <= most_mw < needed_mw:
             load += f", with about {loss_mw:.4g} MW of loss,"
         has_ramps = np.isfinite(units.ramp_range_mw[in_island]).any()

@@ -54,7 +54,7 @@ def follow_carbon(answer: Answer, held: Held, periods: int) -> tuple[Floats, Flo
     energy_mwh = usable_energy_mwh(answer, held.usable_mwh)
     for period, hours in enumerate(horizon.duration_h[:periods]):
         before_mwh, after_mwh = energy_mwh[period : period + 2]
-        left = after_mwh * (after_mwh > EMPTY_MWH) / before_mwh.clip(min=EMPTY_MWH)
+        left = np.where(after_mwh > EMPTY_MWH, after_mwh, 0.0) / before_mwh.clip(min=EMPTY_MWH)
         given[period] = np.where(after_mwh < before_mwh, carbon_t * (1 - left) / hours, 0.0)
         taken = np.full(len(carbon_t), np.nan)
         if np.isfinite((point := answer.points[period]).violation):

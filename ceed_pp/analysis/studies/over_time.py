@@ -103,6 +103,7 @@ def _finished(ax: Axes, results: pd.DataFrame) -> Axes:
 
     ax.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter(tick_label)
+    ax.tick_params("x", labelsize="small")
     ax.set(xlim=(-0.5, len(times) - 0.5), xlabel="time" if any(times) else "row")
     add_legend_beside(ax)
     return ax

@@ -20,7 +20,7 @@ def profile(hours):
     wind = 9 + 1.5 * year + np.sin(hour / 17)
     return pd.DataFrame(
         {
-            "time": hour,
+            "time": pd.Timestamp("2026-01-01") + pd.to_timedelta(hour, unit="h"),
             "load_scale": 0.87 + 0.15 * day + 0.07 * year,
             "W26.weibull_scale_m_per_s": wind,
             "W30.weibull_scale_m_per_s": wind + 1,

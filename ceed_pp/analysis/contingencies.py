@@ -127,6 +127,14 @@ class Contingencies(storage.Saveable, text.Readable):
             ),
         ]
 
+    def _report_sections(self) -> list[text.Section]:
+        """The counts by kind would make a heading of three lines."""
+        verdict, *sections = self._sections()
+        title, _, counts = verdict.title.partition(". ")
+        assert isinstance(verdict.body, dict)
+        figures = verdict.body | ({"outages": counts} if counts else {})
+        return [verdict._replace(title=title, body=figures), *sections]
+
     def _headline(self) -> str:
         counts = (
             self.table.reindex(columns=["kind"])["kind"].value_counts().reindex(KINDS, fill_value=0)

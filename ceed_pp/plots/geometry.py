@@ -22,6 +22,7 @@ BRANCH_ENDS = [
     ("trafo3w", "hv_bus", "lv_bus"),
     ("switch", "bus", "element"),
 ]
+SWITCHED = {"l": "line", "t": "trafo"}
 MOST_BUSES_FOR_SPRINGS = 200
 PIVOTS, STRESS_STEPS = 50, 60
 WEAK_SPRING = 1e-9  # to the centre, which places an island that has no coordinates at all
@@ -29,7 +30,7 @@ WEAK_SPRING = 1e-9  # to the centre, which places an island that has no coordina
 
 class Geometry(NamedTuple):
     buses: pd.DataFrame  # x and y, by the net's bus index
-    links: pd.DataFrame  # et, element, start, end, and the `route` as an array of points
+    links: pd.DataFrame  # et, element, start, end, is_open, and the `route` as an array of points
     located: int  # how many buses stand at coordinates of the net
 
     @property
@@ -76,7 +77,10 @@ def _links_of(net: Net) -> pd.DataFrame:
         table = table[flags(table, "in_service", True)]
         rows += [(et, *link) for link in zip(table.index, table[start], table[end], strict=True)]
     links = pd.DataFrame(rows, columns=["et", "element", "start", "end"])
-    return links.astype({"element": np.int64})
+    opened = net.switch[~net.switch["closed"].astype(bool)]
+    keys = set(zip(opened["et"].map(SWITCHED), opened["element"], strict=True))
+    is_open = [(et, element) in keys for et, element, *_ in rows]
+    return links.astype({"element": np.int64}).assign(is_open=np.array(is_open, dtype=bool))
 
 
 def _points_of(geo: Any) -> Floats:

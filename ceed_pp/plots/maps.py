@@ -100,6 +100,7 @@ def _draw_branches(ax: Axes, links: pd.DataFrame, scale: float) -> None:
         cmap=LOADING_COLOURS,
         norm=Normalize(0, 100.001),
         linewidths=np.where(links["percent"] >= AT_LIMIT_PERCENT, 2 * scale + 0.5, scale),
+        linestyles=np.where(links["is_open"], ":", "-").tolist(),
         array=links["percent"],
     )
     ax.add_collection(lines)

@@ -57,7 +57,7 @@ def contents_of(result: Reported, net: Net | None) -> Contents:
             return Contents("Schedule", _mood(result.feasible), result.options, charts)
         case StudyResult():
             mood = _mood(result.feasible, not result.results["feasible"].all())
-            return Contents("Study", mood, {}, list(time_charts.of_study(result)))
+            return Contents("Study", mood, result.options, list(time_charts.of_study(result)))
 
 
 def _mood(is_feasible: bool, has_breaches: bool = False) -> str:
@@ -76,6 +76,7 @@ def _of_dispatch(result: DispatchResult, net: Net | None) -> Iterator[Chart]:
 
 
 def _map(net: Net | None, point: PointResult, title: str) -> Iterator[Chart]:
-    """A period that an earlier release stored has no branches."""
-    if net is not None and point.losses == "ac" and len(net.bus) > 1 and len(point.branches):
+    """There is none without a load flow, or of a period that an earlier release stored."""
+    has_flow = point.losses == "ac" and point.branches["loading_percent"].notna().any()
+    if net is not None and has_flow:
         yield maps.state_map(net, point, title)

@@ -1,6 +1,7 @@
 """Charts of a front."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -14,15 +15,15 @@ from ceed_pp.results.drawing import BLUE, RED
 def of_front(front: Front) -> Iterator[Chart]:
     if len(front.results) < 2:
         return
-    first, *others = front.objectives
-    for second, third in zip(others, [*others[1:], others[0]], strict=True):
-        yield _trade_off(front, first, second, third)
+    for x, y in combinations(front.objectives, 2):
+        colour = next((name for name in front.objectives if name not in (x, y)), None)
+        yield _trade_off(front, x, y, colour)
     for pollutant in dict.fromkeys(front.abatement["pollutant"]):
         yield _abatement(front, pollutant)
     yield _fuel_mix(front)
 
 
-def _trade_off(front: Front, x: str, y: str, colour: str) -> Chart:
+def _trade_off(front: Front, x: str, y: str, colour: str | None) -> Chart:
     points, labels = front.points, {name: axis_label(front, name) for name in front.objectives}
     texts = [
         f"<b>point {point}</b>"
@@ -30,7 +31,7 @@ def _trade_off(front: Front, x: str, y: str, colour: str) -> Chart:
         for point, goals in points[list(labels)].iterrows()
     ]
     marker: dict[str, object] = {"color": BLUE, "size": 7}
-    if colour != y:
+    if colour:
         bar = {"title": {"text": plain(labels[colour]), "side": "right"}, "thickness": 14}
         marker |= {"color": points[colour], "colorscale": "Viridis", "colorbar": bar}
     figure = new_figure(labels[x], labels[y])

@@ -20,7 +20,6 @@ UNIT_OF_SUFFIX = {
     "_h": "h",
     "cost": "per hour",
     "emission": "t/h",
-    "objective": "per hour",
 }
 UNIT_OF = {"start_cost": "", "shadow_price": "per hour and unit of the limit"}
 UNIT_OF |= {"voltage_deviation": "pu", "redispatch": "MW", "loss": "MW"}
@@ -64,6 +63,7 @@ TITLES = {
     "added": "Kept by the AC optimum",
     "slack_extra": "Added by the slack",
     "ac_feasible": "AC dispatch is feasible",
+    "load_flow_converges": "No load flow",
     "rms": "RMS error",
     "ac": "AC load flow",
     "avoided": "Emission avoided",
@@ -87,7 +87,7 @@ class Header(NamedTuple):
 def header_of(column: str, units: Mapping[str, str] | None = None) -> Header:
     """A column that has its unit in `units` may be a user's name, which stays as it is."""
     if units and column in units:
-        is_ours = column in UNIT_OF_SUFFIX or column in UNIT_OF or column in TITLES
+        is_ours = column in UNIT_OF_SUFFIX or column in (*UNIT_OF, "objective") or column in TITLES
         return Header(header_of(column).title if is_ours else column, units[column])
     if rival := re.fullmatch(r"p_vs_(.*)", column):
         return Header(f"p against {rival[1]}", "")

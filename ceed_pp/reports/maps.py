@@ -25,6 +25,7 @@ from ceed_pp.results.point import PointResult
 BUS_COLOURS = ["vm_pu", "price_per_mwh", "congestion_price_per_mwh", "carbon_intensity_t_per_mwh"]
 FLAT = 1e-4  # a quantity that varies by less than this would only colour its rounding
 MOST_LINES_AT_A_PLACE, MOST_NUMBERED_BUSES, MOST_RINGS = 6, 60, 100
+LABEL_DISTANCE = 0.035  # of the map's size
 RING_PX = 24  # wider than the largest bus, which may stand at the same place
 
 
@@ -34,12 +35,18 @@ class _Band(NamedTuple):
     label: str
     colour: str
     width: float
-    is_ringed: bool = False  # a transformer may have no length, and would not show as a line
+    is_ringed: bool = False
+    dash: str = "solid"
+
+    @property
+    def is_grave(self) -> bool:
+        return self.colour not in (PALE, DARK)
 
 
 PALE, DARK = "#bcc2c9", "#737a83"
 FROM_PERCENT = (50, 80, AT_LIMIT_PERCENT, 200 - AT_LIMIT_PERCENT)
 LOADING_BANDS = (
+    _Band("open switch", DARK, 1.0, dash="dot"),
     _Band("below 50 %, or unrated", PALE, 1.0),
     _Band("50 to 80 %", DARK, 1.3),
     _Band("80 to 100 %", ORANGE, 2.0),
@@ -58,7 +65,8 @@ def state_map(net: Net, point: PointResult, title: str) -> Chart:
     _check_net(net, point.buses.index)
     geometry = geometry_of(net)
     links = geometry.links.merge(point.branches, how="left", on=["et", "element"])
-    links["band"] = np.digitize(percent_of_limit(links).fillna(0.0), FROM_PERCENT)
+    by_loading = 1 + np.digitize(percent_of_limit(links).fillna(0.0), FROM_PERCENT)
+    links["band"] = np.where(links["is_open"] & (by_loading == 1), 0, by_loading)
     links["about"] = [
         "" if np.isnan(loading) else f"{loading:.1f} % loaded, {number(abs(p_mw))} MW"
         for loading, p_mw in links.reindex(columns=["loading_percent", "p_from_mw"]).to_numpy()
@@ -69,7 +77,8 @@ def state_map(net: Net, point: PointResult, title: str) -> Chart:
 
     figure = _map(geometry, "Loading in % of the limit")
     _draw_branches(figure, geometry, links, LOADING_BANDS)
-    _add_names(figure, net, links, buses)
+    _add_names(figure, net, links, buses, LOADING_BANDS)
+    _mark_voltage_breaches(figure, geometry, point.violations)
     _draw_buses(figure, geometry, values, point.units)
     caption = "Squares are buses with a unit, sized by output. " + _caption(geometry)
     return Chart(title, figure, caption, is_wide=True)
@@ -85,7 +94,7 @@ def outage_map(net: Net, outages: pd.DataFrame) -> Chart:
 
     figure = _map(geometry, "Worst effect of this branch's outage")
     _draw_branches(figure, geometry, links, OUTAGE_BANDS)
-    _add_names(figure, net, links, geometry.buses.assign(about=""))
+    _add_names(figure, net, links, geometry.buses.assign(about=""), OUTAGE_BANDS)
     _draw_buses(figure, geometry, pd.DataFrame(), None)
     return Chart("Where outages matter", figure, _caption(geometry), is_wide=True)
 
@@ -98,8 +107,8 @@ def _about_outage(row: Any) -> str:
 
 
 def _check_net(net: Net, buses: pd.Index) -> None:
-    if len(missing := buses.difference(net.bus.index)):
-        problem = f"it lacks bus {some_of(missing)} of the result"
+    if len(odd := buses.symmetric_difference(net.bus.index)):
+        problem = f"it and the result differ in bus {some_of(odd)}"
         raise option_error("net", problem, "Pass the net that was dispatched, or none")
 
 
@@ -148,21 +157,38 @@ def _draw_branches(
     for place, members in links.assign(**_handles(links)).groupby("band"):
         band, gap = bands[place], np.full((1, 2), np.nan)
         x, y = np.vstack([part for route in members["route"] for part in (route, gap)]).T
-        line = {"color": band.colour, "width": band.width * _scale(geometry) ** 0.7}
+        line = {
+            "color": band.colour,
+            "width": band.width * _scale(geometry) ** 0.7,
+            "dash": band.dash,
+        }
         shared = {"name": band.label, "legendgroup": band.label, "hoverinfo": "skip"}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, **shared)
-        if band.is_ringed and len(members) <= MOST_RINGS:
+        if not band.is_ringed:  # but a transformer may have no length, and show as no line
+            members = members[[not np.ptp(route, axis=0).any() for route in members["route"]]]
+        if band.is_grave and 0 < len(members) <= MOST_RINGS:
             size = RING_PX * _scale(geometry)
             ring = {"symbol": "circle-open", "size": size, "color": band.colour, "line_width": 2}
             at = {"x": members["x"], "y": members["y"], "showlegend": False}
             figure.add_scatter(mode="markers", marker=ring, **at, **shared)
 
 
-def _add_names(figure: go.Figure, net: Net, links: pd.DataFrame, buses: pd.DataFrame) -> None:
+def _mark_voltage_breaches(figure: go.Figure, geometry: Geometry, violations: pd.DataFrame) -> None:
+    buses = geometry.buses.loc[violations["element"][violations["et"] == "bus"]]
+    if len(buses):
+        size = RING_PX * _scale(geometry) / 1.5
+        marker = {"symbol": "diamond-open", "size": size, "color": RED, "line_width": 1.5}
+        shown = {"name": "voltage beyond its limit", "hoverinfo": "skip", "marker": marker}
+        figure.add_scatter(x=buses["x"], y=buses["y"], mode="markers", **shown)
+
+
+def _add_names(
+    figure: go.Figure, net: Net, links: pd.DataFrame, buses: pd.DataFrame, bands: tuple[_Band, ...]
+) -> None:
     """Both tables have a text `about` each row. Grave branches come first, and then the buses."""
     links = links.assign(**_handles(links)).sort_values("band", ascending=False, kind="stable")
     links, buses = links[links["et"] != "switch"], buses.assign(et="bus", element=buses.index)
-    is_grave = links["band"] > 1
+    is_grave = np.array([bands[place].is_grave for place in links["band"]], dtype=bool)
     targets = pd.concat([links[is_grave], buses, links[~is_grave]])
     x, y, texts = zip(*_hover_texts(targets, places_of(net)), strict=True)
     # As a line of no width, its thousands of points cost the browser one element.
@@ -218,8 +244,8 @@ def _draw_buses(
     figure.add_scatter(
         x=buses["x"],
         y=buses["y"],
-        mode="markers+text" if len(buses) <= MOST_NUMBERED_BUSES else "markers",
-        text=buses.index.astype(str) if len(buses) <= MOST_NUMBERED_BUSES else None,
+        mode="markers+text",
+        text=_bus_numbers(buses),
         textposition="top center",
         textfont_size=10,
         marker=marker,
@@ -244,6 +270,15 @@ def _draw_buses(
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 0}
     menu["visible"] = len(buttons) > 1
     figure.update_layout(updatemenus=[menu | {"yanchor": "top", "buttons": buttons}])
+
+
+def _bus_numbers(buses: pd.DataFrame) -> list[str] | None:
+    """On a small net, and of close buses only the first."""
+    if len(buses) > MOST_NUMBERED_BUSES:
+        return None
+    points = buses.to_numpy() / np.ptp(buses.to_numpy(), axis=0).max()
+    is_close = np.linalg.norm(points[:, None] - points, axis=2) < LABEL_DISTANCE
+    return np.where(np.tril(is_close, -1).any(axis=1), "", buses.index.astype(str)).tolist()
 
 
 def _bus_style(values: "pd.Series[float]") -> dict[str, Any]:

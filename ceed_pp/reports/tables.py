@@ -65,7 +65,7 @@ def table_html(section: Section, places: Places) -> str:
         _Column(
             name=str(name),
             header=header_of(str(name), section.units),
-            cells=column_cells(_in_words(values, places)),
+            cells=column_cells(_in_words(values, places), section.units.get(name, "")),
             is_number=values.dtype.kind in "fiu",
         )
         for name, values in table.items()

@@ -102,7 +102,7 @@ def of_study(study: StudyResult) -> Iterator[Chart]:
         return
     yield _stacked(stack, rows, "Output over time", "The first algorithm and seed. ")
     goal, axis = plotted_goal(study), _TimeAxis.of(rows["time"], rows["duration_h"])
-    figure = axis.figure(f"{goal.capitalize()} (per hour)")
+    figure = axis.figure("Cost (per hour)" if goal == "cost" else "Objective")
     for algorithm, table in study.statistics.groupby("algorithm", sort=False):
         width = 2 if len(rows) <= MOST_STEPS else 0.5
         axis.add_steps(figure, table[f"{goal}_mean"], label(algorithm), line_width=width)

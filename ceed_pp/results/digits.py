@@ -14,6 +14,7 @@ MOST_DECIMALS = 6  # a load flow's tolerance leaves nothing of worth beyond
 DIGITS_OF_LARGEST, DIGITS_OF_MEDIAN, DIGITS_OF_SPREAD = 5, 3, 2
 # The rows of these columns differ in their unit, so each cell has its own decimals.
 MIXED_UNITS = {"value", "bound", "excess", "shadow_price", "intact", "before", "after"}
+TONNES, TRACE_T = ("t", "t/h"), 1e-4
 P_VALUES = ("p_vs_", "friedman_p")
 
 
@@ -29,13 +30,21 @@ def number(value: object) -> str:
     return _fixed(value, 0, False)
 
 
-def column_cells(values: pd.Series) -> list[str]:
+def amount(value: float, unit: str) -> str:
+    """With its unit. Tonnes keep their digits however few they are, as for mercury."""
+    is_trace = unit in TONNES and 0 < abs(value) < TRACE_T
+    return f"{f'{value:.3e}' if is_trace else number(value)} {unit}".strip()
+
+
+def column_cells(values: pd.Series, unit: str = "") -> list[str]:
     """A column of numbers has one count of decimals, so that its points line up."""
     cells, name = values.tolist(), str(values.name)
     if values.dtype.kind != "f":
         return list(map(number, cells))
     if name.startswith(P_VALUES):
         return [MISSING if math.isnan(value) else f"{value:.3g}" for value in cells]
+    if unit in TONNES and 0 < values.abs().max() < TRACE_T:
+        return [MISSING if math.isnan(value) else f"{value:.3e}" for value in cells]
     if name in MIXED_UNITS and not (values.dropna() % 1 == 0).all():
         return list(map(number, cells))
     decimals = _decimals(values.to_numpy(dtype=float))

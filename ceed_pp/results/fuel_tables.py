@@ -101,4 +101,4 @@ def curtailment(
     elif (available := curtailed + delivered) > 0 and not math.isnan(available):
         amount = number(round(curtailed, 5) + 0.0)  # further digits are the solver's rounding
         share = f"{100 * curtailed / available:.2f} %"
-        yield "curtailed", f"{amount} {unit}, {share} of the {number(available)} available"
+        yield "curtailed", f"{amount} {unit}, {share} of the {number(available)} {unit} available"

@@ -233,6 +233,8 @@ class PointResult(text.Readable):
         table, renewable = self.binding, set(unit_keys(units)) - set(unit_keys(self.wind))
         is_renewable = np.array([key in renewable for key in unit_keys(table)], dtype=bool)
         table = table[~is_renewable] if len(table) else table
+        if math.isnan(self.loss_mw):  # without a load flow, nothing is held back by a limit
+            return table.head(0)
         table = table.sort_values("et", key=lambda et: et.isin(UNIT_TABLES), kind="stable")
         by_price = list(table.columns.intersection(["shadow_price"]))  # an old file has none
         return table.sort_values(by_price, ascending=False, kind="stable")

@@ -9,6 +9,7 @@ import pandas as pd
 from ceed_pp.objectives import COMBINED, as_weights
 from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
+from ceed_pp.results.digits import amount
 from ceed_pp.results.fuel_tables import after_exports
 from ceed_pp.results.text import Section, number
 from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
@@ -57,7 +58,7 @@ def totals(
     return {
         name: "no data"
         if math.isnan(total)
-        else f"{number(total)}{unit}{after_exports(by_fuel, name, unit)}"
+        else f"{amount(total, unit.strip())}{after_exports(by_fuel, name, unit)}"
         for name, (total, unit) in figures.items()
     }
 
@@ -106,13 +107,14 @@ def _further_quantities(result: "DispatchResult") -> Iterator[tuple[str, str]]:
 
 
 def with_unit(value: float, unit: str) -> str:
-    return "no data" if math.isnan(value) else f"{number(float(value))} {unit}".strip()
+    return "no data" if math.isnan(value) else amount(float(value), unit)
 
 
 def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
     yield from totals(result.cost, result.emission, result.by_fuel, " per hour", " t/h").items()
     yield from result._curtailment_figures().items()
-    yield "loss", f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
+    loss = f"{number(result.loss_mw)} MW ({LOSS_LABELS[result.losses]})"
+    yield "loss", "no load flow" if math.isnan(result.loss_mw) else loss
     yield from _further_quantities(result)
     yield from result._network_figures().items()
     if not _was_searched(result) or abs(result.balance_error_mw) > TOLERANCE_MW:
@@ -135,7 +137,7 @@ def _figures(result: "DispatchResult") -> Iterator[tuple[str, str]]:
     if result.security_cost is not None:
         yield "price of security", f"{number(result.security_cost)} per hour"
     yield from stop_in_words(result.stop_reason).items()
-    if result.options["refine"] and len(result.history):
+    if result.options["refine"] and len(result.history) and math.isfinite(result.swarm_objective):
         remark = "" if result.swarm_feasible else " (not feasible)"
         yield "swarm alone", number(result.swarm_objective) + remark
     yield "lower bound", bound_in_words(result._details.bound, result.objective)

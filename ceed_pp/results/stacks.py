@@ -1,4 +1,4 @@
-"""The units' outputs as a few bands to stack: by fuel, and by unit or size where none is known."""
+"""The outputs as a few bands to stack: by fuel, or by unit or peak output where none is known."""
 
 import math
 from itertools import cycle
@@ -105,9 +105,9 @@ def _size_classes(peak_mw: Floats, energy: Floats) -> np.ndarray:
     labels = np.empty(len(number), dtype=object)
     for members in (number == size_class for size_class in np.unique(number)):
         ends = (peak_mw[members].min(), peak_mw[members].max())
-        sizes = dict.fromkeys(f"{end:,.0f}" if end >= 100 else f"{end:.2g}" for end in ends)
+        sizes = dict.fromkeys(f"{end:.0f}" if end >= 100 else f"{end:.2g}" for end in ends)
         count = "1 unit" if members.sum() == 1 else f"{members.sum()} units"
-        labels[members] = f"{count} of {' to '.join(sizes)} MW"
+        labels[members] = f"{count}, peak {'-'.join(sizes)} MW"
     return labels
 
 

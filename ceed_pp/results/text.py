@@ -82,7 +82,8 @@ def _printed(section: Section) -> tuple[pd.DataFrame, str]:
     if len(section.body) > rows:
         rows = min(rows, EXCERPT_ROWS)
     table, note = excerpt(informative(section.body), rows, section.is_series)
-    cells = pd.DataFrame([column_cells(values) for _, values in table.items()], table.columns).T
+    columns = [column_cells(values, section.units.get(name, "")) for name, values in table.items()]
+    cells = pd.DataFrame(columns, table.columns).T
     return cells, note and f"({note}; a report or a saved result has more)"
 
 

@@ -226,8 +226,38 @@ def test_what_a_release_stored_has_a_report(show):
         assert show(result).locator(".table td.number").count()
 
 
-def test_the_map_of_another_net_is_refused(tmp_path):
+@pytest.mark.parametrize("other", ["case9", "case39"])
+def test_the_map_of_another_net_is_refused(other, tmp_path):
     result, _ = made("dispatch")
-    assert "lacks bus 9" in faults_of(
-        cp.write_report, result, tmp_path / "page.html", case("case9")
-    )
+    assert "differ in bus" in faults_of(cp.write_report, result, tmp_path / "p.html", case(other))
+
+
+def test_a_map_marks_breached_voltages_and_needs_a_load_flow(show):
+    result = cp.evaluate(net := case("ieee30_wind"))
+    traces = dict(traces_of(show(result, net), "The network"))
+    assert len(traces["voltage beyond its limit"]) == (result.violations.et == "bus").sum() > 0
+    assert "The network" not in show(*made("no load flow")).locator("h2").all_text_contents()
+
+
+def test_a_stored_study_tells_its_objective_its_assumptions_and_its_units(show, tmp_path):
+    cp.create_fuel_emissions(net := case("case9"), "merit-order")
+    for table in (net.gen, net.ext_grid):
+        table["hg_em1_t_per_mwh"] = 1e-9
+    study = cp.study(net, HOURS, tmp_path / "study", objective="loss")
+    page = show(cp.load_study(tmp_path / "study"))
+    assert study.assumptions[0] in page.locator("header").text_content()
+    assert "loss" in page.locator("header tr", has_text="objective").text_content()
+    runs = table_of(page, "Runs")
+    assert runs.locator("th[title=hg]").text_content() == "hg (t/h)"
+    assert as_numbers(column_of(runs, "hg")) == pytest.approx(study.results.hg, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["period", "bus", "element", "limit"])
+def test_a_unit_may_have_the_name_of_a_column(name, tmp_path):
+    net = case("case9")
+    net.gen.loc[0, "name"] = name
+    day = cp.schedule(net, HOURS)
+    day.save(tmp_path / "day.xlsx")
+    cp.write_report(day, tmp_path / "day.html", net)
+    assert f"{day.p_mw[name][0]:.2f}"[:-1] in repr(day).partition("Outputs in MW")[2]
+    assert f"<button>{name} <small>(MW)" in (tmp_path / "day.html").read_text(encoding="utf-8")

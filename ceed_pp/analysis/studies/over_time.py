@@ -15,7 +15,7 @@ MOST_STEPS = 400  # more rows than this are stacked as means
 def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
     """Each algorithm's mean cost per hour by row, its range across seeds, and infeasible rows.
 
-    For a net without costs, it shows the objective.
+    Where the objective is not the cost, it shows the objective.
 
     Args:
         study: from `study` or `load_study`.
@@ -25,7 +25,9 @@ def study_cost(study: StudyResult, ax: Axes | None = None) -> Axes:
         The axes.
     """
     goal = plotted_goal(study)
-    ax = prepared(ax, f"{goal.capitalize()} over time", y_label=f"{goal} per hour")
+    ax = prepared(
+        ax, f"{goal.capitalize()} over time", y_label="cost per hour" if goal == "cost" else goal
+    )
     for algorithm, rows in study.statistics.reset_index().groupby("algorithm", sort=False):
         width = 1.4 if len(rows) < 1000 else 0.4
         style = "o-" if len(rows) < 50 else "-"
@@ -77,7 +79,8 @@ def study_outputs(study: StudyResult, ax: Axes | None = None) -> Axes:
 
 
 def plotted_goal(study: StudyResult) -> str:
-    return "objective" if study.results["cost"].isna().all() and study._further else "cost"
+    is_of_cost = study._objective == "cost" and study.results["cost"].notna().any()
+    return "cost" if is_of_cost or not study._further else "objective"
 
 
 def first_series(study: StudyResult) -> tuple[pd.DataFrame, Stack]:

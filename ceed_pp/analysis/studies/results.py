@@ -23,7 +23,7 @@ from ceed_pp.io.tables.reading import as_plain_text
 from ceed_pp.problem.quantities import described
 from ceed_pp.results import storage, text
 from ceed_pp.results.fuel_tables import TOTAL_UNITS, fuel_section
-from ceed_pp.results.result_text import totals
+from ceed_pp.results.result_text import ASSUMED, objective_in_words, totals
 
 GOALS = ["cost", "emission"]
 SPREAD = ["mean", "std", "min", "max"]
@@ -40,12 +40,18 @@ class StudyResult(storage.Saveable, text.Readable):
             emission, summed over the feasible rows.
         units: et, element, name and fuel of each unit whose output is a column of `results`. It is
             empty for the folder of an earlier release, until its study is called again.
+        assumptions: the data that were assumed and not given, as sentences. Likewise.
+        options: the options of the call, as plain data. Likewise.
+        pollutants: the names of those among the columns of `results`. Likewise.
     """
 
     results: pd.DataFrame
     caveats: tuple[str, ...] = ()
     by_fuel: pd.DataFrame = field(default_factory=pd.DataFrame)
     units: pd.DataFrame = field(default_factory=pd.DataFrame)
+    assumptions: tuple[str, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    pollutants: tuple[str, ...] = ()
 
     @property
     def feasible(self) -> bool:
@@ -95,6 +101,10 @@ class StudyResult(storage.Saveable, text.Readable):
         """The objective and the quantities after it, which a folder of an earlier release lacks."""
         return list(self.results.loc[:, OBJECTIVE:]) if OBJECTIVE in self.results else []
 
+    @property
+    def _objective(self) -> str:
+        return objective_in_words(self.options.get("objective", "cost"))
+
     def _feasible_only(self, columns: list[str]) -> pd.DataFrame:
         return self.results[columns].where(self.results["feasible"])
 
@@ -130,10 +140,13 @@ class StudyResult(storage.Saveable, text.Readable):
         )
         has_seeds = self.results["seed"].nunique() > 1
         verdict = f"{len(self.results) - len(failed):,} of {len(self.results):,} runs are feasible"
-        units = {name: described(name, ()).total_unit for name in self._further} | TOTAL_UNITS
+        units = {
+            name: described(name, self.pollutants).total_unit for name in self._further
+        } | TOTAL_UNITS
         return [
             text.Section(verdict, self._figures(), notes=self.caveats),
             text.Section("The first runs that are not feasible", reasons),
+            text.Section(ASSUMED, list(self.assumptions)),
             text.Section("Totals over the feasible rows", self.totals, units=units),
             fuel_section(self.by_fuel),
             text.Section(f"Total {goal} across seeds", spread if has_seeds else []),
@@ -146,7 +159,7 @@ class StudyResult(storage.Saveable, text.Readable):
         constant = [name for name in labels if name in runs and runs[name].nunique() == 1]
         runs = runs.drop(columns=constant).sort_values("feasible", kind="stable")
         title = "Runs" if runs["feasible"].all() else "Runs, first those that are not feasible"
-        units = {name: described(name, ()).rate_unit for name in self._further[1:]}
+        units = {name: described(name, self.pollutants).rate_unit for name in self._further[1:]}
         return [*self._sections(), text.Section(title, runs, units=units)]
 
     def _figures(self) -> dict[str, str]:
@@ -157,13 +170,18 @@ class StudyResult(storage.Saveable, text.Readable):
             "algorithms": ", ".join(self.results["algorithm"].unique()),
             "seeds": some_of(self.results["seed"].unique()),
         }
+        if self._objective != "cost":
+            figures["objective"] = self._objective
         if len(self.totals) > 1:
             return figures
         cost, emission = self.totals[GOALS].iloc[0]
         by_fuel = self.by_fuel.reindex(columns=GOALS).set_axis(
             self.by_fuel.index.get_level_values(-1)
         )
-        return figures | totals(cost, emission, by_fuel, "", " t")
+        summed = totals(cost, emission, by_fuel, "", " t")
+        if self.results["feasible"].all():
+            return figures | summed
+        return figures | {f"{name} of the feasible rows": total for name, total in summed.items()}
 
 
 def load_study(folder: PathLike) -> StudyResult:
@@ -182,14 +200,21 @@ def load_study(folder: PathLike) -> StudyResult:
     storage.read_document(place / DESCRIPTION, "study")
     if not (place / RESULTS).is_file():
         raise error_in(place, "the study has not ended", "Run the same command again to resume it")
-    caveats = ()
-    if (place / CAVEATS).is_file():  # a folder of an earlier release has none
-        caveats = storage.read_document(place / CAVEATS, "caveats").get("caveats", ())
+    # A folder of an earlier release has no such file, or only the caveats in it.
+    told = storage.read_document(place / CAVEATS, "caveats") if (place / CAVEATS).is_file() else {}
     by_fuel = pd.DataFrame()
     if (place / FUELS).is_file():
         by_fuel = read_results(place / FUELS).set_index(["algorithm", "seed", "fuel"])
     units = read_results(place / UNITS) if (place / UNITS).is_file() else pd.DataFrame()
-    return StudyResult(read_results(place / RESULTS), tuple(caveats), by_fuel, units)
+    return StudyResult(
+        results=read_results(place / RESULTS),
+        by_fuel=by_fuel,
+        units=units,
+        options=told.get("options", {}),
+        caveats=tuple(told.get("caveats", ())),
+        assumptions=tuple(told.get("assumptions", ())),
+        pollutants=tuple(told.get("pollutants", ())),
+    )
 
 
 def read_results(file: Path) -> pd.DataFrame:

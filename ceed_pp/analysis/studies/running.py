@@ -23,6 +23,7 @@ from ceed_pp.analysis.studies.runner import (
     further_columns,
     seed_list,
 )
+from ceed_pp.api import as_data
 from ceed_pp.common.arrays import Ints
 from ceed_pp.common.progress import progress_bar
 from ceed_pp.errors import Faults, warn
@@ -126,9 +127,19 @@ def study(
         store.write_results(table, runs.labels(), names, further_columns(problem))
         results = read_results(table)
         caveats += tuple(_dispatched_store_caveats(net, problem, rows, results, names))
-        units = problem.system.units
+        units, recorded = problem.system.units, as_data(plan.options)
+        for name in ("algorithm", "algorithm_settings", "seed"):  # each run has its own
+            del recorded[name]
         fuels = pd.DataFrame(identity_of(units) | {"name": names, "fuel": units.fuel})
-        result = StudyResult(results, caveats, store.by_fuel(runs.labels()), fuels)
+        result = StudyResult(
+            results=results,
+            caveats=caveats,
+            by_fuel=store.by_fuel(runs.labels()),
+            units=fuels,
+            assumptions=units.assumptions,
+            options=storage.plain(recorded),
+            pollutants=units.pollutants,
+        )
         if out is not None:
             with faults.collecting():
                 _write_files(place, table, result)
@@ -179,9 +190,9 @@ def _jobs(runner: Runner, runs: Runs, pending: Ints) -> Iterator[list[Run]]:
 def _write_files(place: Path, table: Path, result: StudyResult) -> None:
     with replacing(place / folder.RESULTS) as draft:
         shutil.copyfile(table, draft)
-    storage.write_json(
-        place / folder.CAVEATS, storage.document("caveats", {"caveats": result.caveats})
-    )
+    names = ("caveats", "assumptions", "options", "pollutants")
+    told = storage.document("caveats", {name: getattr(result, name) for name in names})
+    storage.write_json(place / folder.CAVEATS, told)
     write_tables(place / folder.TOTALS, {"totals": result.totals})
     write_tables(place / folder.UNITS, {"units": result.units})
     if not result.by_fuel.empty:

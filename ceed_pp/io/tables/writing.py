@@ -23,7 +23,7 @@ def as_csv_text(cell: object) -> object:
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
     """A named index becomes columns."""
-    return table.reset_index(drop=not any(table.index.names))
+    return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
 
 
 def csv_text(table: pd.DataFrame) -> str:

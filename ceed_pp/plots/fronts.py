@@ -147,8 +147,9 @@ def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
     if not front.feasible:
         return ax
     stack = front._stack
-    places, above, below = np.arange(len(stack.net_mw)), *np.zeros((2, len(stack.net_mw)))
-    for band, column in stack.net_mw.items():
+    net_mw = stack.net_mw
+    places, above, below = np.arange(len(net_mw)), *np.zeros((2, len(net_mw)))
+    for band, column in net_mw.items():
         p_mw, colour = column.to_numpy(), stack.colours[band]
         ax.bar(
             places, p_mw, 0.6, np.where(p_mw < 0, below, above), color=colour, label=literal(band)
@@ -157,7 +158,7 @@ def fuel_mix(front: Front, ax: Axes | None = None) -> Axes:
     if (curtailed_mw := front._curtailed_mw).max() > VISIBLE_MW:
         ax.bar(places, curtailed_mw, 0.6, above, label="curtailed", **HATCHED)
         above = above + curtailed_mw.to_numpy()
-    labels = [literal(name).replace("least ", "least\n") for name in stack.net_mw.index]
+    labels = [literal(name).replace("least ", "least\n") for name in net_mw.index]
     labels = [re.sub(r"(?<=\w\w)_", "\n", label) for label in labels]  # leaves no lone letter
     ax.set_xticks(places, labels, fontsize="small")
     ax.set_ylim(1.05 * below.min(), 1.05 * above.max())  # a bar of no height would pin the top

@@ -65,6 +65,7 @@ def state_map(net: Net, point: PointResult, title: str) -> Chart:
     _check_net(net, point.buses.index)
     geometry = geometry_of(net)
     links = geometry.links.merge(point.branches, how="left", on=["et", "element"])
+    links = links.assign(**_handles(links))
     by_loading = 1 + np.digitize(percent_of_limit(links).fillna(0.0), FROM_PERCENT)
     links["band"] = np.where(links["is_open"] & (by_loading == 1), 0, by_loading)
     links["about"] = [
@@ -88,6 +89,7 @@ def outage_map(net: Net, outages: pd.DataFrame) -> Chart:
     """Each branch by what its own outage does to the net."""
     geometry, key = geometry_of(net), ["et", "element"]
     links = geometry.links.merge(outages.drop_duplicates(key), how="left", on=key)
+    links = links.assign(**_handles(links))
     band_of = {band.label: place for place, band in enumerate(OUTAGE_BANDS)}
     links["band"] = [band_of.get(kind, 0) for kind in links["kind"]]
     links["about"] = list(map(_about_outage, links.itertuples()))
@@ -154,20 +156,17 @@ def _map(geometry: Geometry, legend: str) -> go.Figure:
 def _draw_branches(
     figure: go.Figure, geometry: Geometry, links: pd.DataFrame, bands: tuple[_Band, ...]
 ) -> None:
-    for place, members in links.assign(**_handles(links)).groupby("band"):
+    scale = _scale(geometry)
+    for place, members in links.groupby("band"):
         band, gap = bands[place], np.full((1, 2), np.nan)
         x, y = np.vstack([part for route in members["route"] for part in (route, gap)]).T
-        line = {
-            "color": band.colour,
-            "width": band.width * _scale(geometry) ** 0.7,
-            "dash": band.dash,
-        }
+        line = {"color": band.colour, "width": band.width * scale**0.7, "dash": band.dash}
         shared = {"name": band.label, "legendgroup": band.label, "hoverinfo": "skip"}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, **shared)
         if not band.is_ringed:  # but a transformer may have no length, and show as no line
             members = members[[not np.ptp(route, axis=0).any() for route in members["route"]]]
         if band.is_grave and 0 < len(members) <= MOST_RINGS:
-            size = RING_PX * _scale(geometry)
+            size = RING_PX * scale
             ring = {"symbol": "circle-open", "size": size, "color": band.colour, "line_width": 2}
             at = {"x": members["x"], "y": members["y"], "showlegend": False}
             figure.add_scatter(mode="markers", marker=ring, **at, **shared)
@@ -186,7 +185,7 @@ def _add_names(
     figure: go.Figure, net: Net, links: pd.DataFrame, buses: pd.DataFrame, bands: tuple[_Band, ...]
 ) -> None:
     """Both tables have a text `about` each row. Grave branches come first, and then the buses."""
-    links = links.assign(**_handles(links)).sort_values("band", ascending=False, kind="stable")
+    links = links.sort_values("band", ascending=False, kind="stable")
     links, buses = links[links["et"] != "switch"], buses.assign(et="bus", element=buses.index)
     is_grave = np.array([bands[place].is_grave for place in links["band"]], dtype=bool)
     targets = pd.concat([links[is_grave], buses, links[~is_grave]])

@@ -113,8 +113,9 @@ class Contingencies(storage.Saveable, text.Readable):
             }
         if failing := (others["verdict"] != SECURE).sum():
             figures["not counted"] = f"{failing} of the outages that are left out breach a limit"
+        headline = ". ".join(filter(None, [self._verdict(), self._counts_by_kind()]))
         return [
-            text.Section(self._headline(), figures, notes=self.caveats),
+            text.Section(headline, figures, notes=self.caveats),
             text.Section("What would help", list(self.advice)),
             text.Section("Already in the intact net", list(self.intact_breaches)),
             text.Section("Outages, worst first", shown(required), text.MOST_LIMIT_ROWS),
@@ -130,22 +131,22 @@ class Contingencies(storage.Saveable, text.Readable):
     def _report_sections(self) -> list[text.Section]:
         """The counts by kind would make a heading of three lines."""
         verdict, *sections = self._sections()
-        title, _, counts = verdict.title.partition(". ")
+        counts = self._counts_by_kind()
         assert isinstance(verdict.body, dict)
         figures = verdict.body | ({"outages": counts} if counts else {})
-        return [verdict._replace(title=title, body=figures), *sections]
+        return [verdict._replace(title=self._verdict(), body=figures), *sections]
 
-    def _headline(self) -> str:
+    def _counts_by_kind(self) -> str:
         counts = (
             self.table.reindex(columns=["kind"])["kind"].value_counts().reindex(KINDS, fill_value=0)
         )
         if not counts.any():
-            return self._verdict()
+            return ""
         by_kind = ", ".join(f"{kind} {count}" for kind, count in counts.items())
         counted = "By their worst effect"
         if left_out := (~self.table["required"]).sum():
             counted += f", with the {left_out} that cut off a load or a unit"
-        return f"{self._verdict()}. {counted}: {by_kind}"
+        return f"{counted}: {by_kind}"
 
     def _verdict(self) -> str:
         verdicts = self.table["verdict"][self.table["required"]]

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.common.arrays import Flags, Floats
+from ceed_pp.common.outage_sets import Element
 from ceed_pp.errors import Faults, option_error
 from ceed_pp.network.columns import UNIT_TABLES
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 # A pandapowerNet. Naming the class would import pandapower, which a study's workers do without.
 Net: TypeAlias = Any
-UnitKey: TypeAlias = tuple[str, int]  # a table of the net, and an index in it
+UnitKey: TypeAlias = Element  # of one of the UNIT_TABLES
 
 _NUMERIC_KINDS = "fiub"
 

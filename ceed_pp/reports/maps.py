@@ -252,8 +252,12 @@ def _draw_buses(
         showlegend=False,
         name="buses",
     )
-    if not len(values.columns):
-        return
+    if len(values.columns):
+        _colour_buses(figure, values)
+
+
+def _colour_buses(figure: go.Figure, values: pd.DataFrame) -> None:
+    """The figure's last trace, by the first column, with a button for each of the others."""
     styles = {column: _bus_style(values[column]) for column in values}
     figure.data[-1].update(styles[values.columns[0]])
     figure.data[-1].marker.update(colorscale="Viridis", colorbar={"len": 0.7, "thickness": 14})

@@ -10,7 +10,6 @@ import plotly.graph_objects as go
 from ceed_pp.analysis.ranking import TIE
 from ceed_pp.analysis.studies.over_time import first_series, plotted_goal
 from ceed_pp.analysis.studies.results import StudyResult
-from ceed_pp.analysis.studies.runner import OBJECTIVE
 from ceed_pp.plots.schedules import MOST_NAMED_UNITS, shown_commitment
 from ceed_pp.reports.charts import HATCHED, Chart, label, named_ticks, new_figure, plain
 from ceed_pp.results.digits import VISIBLE_MW
@@ -112,7 +111,7 @@ def of_study(study: StudyResult) -> Iterator[Chart]:
 
 def _spread(study: StudyResult) -> Iterator[Chart]:
     """Only totals over the same rows compare, so a seed with a row that is not feasible is out."""
-    goal, totals = OBJECTIVE if study._further else "cost", study.totals
+    goal, totals = study._goal, study.totals
     complete = totals[totals["feasible_rows"] == totals["rows"]].reset_index()
     if not complete[goal].max() - complete[goal].min() > TIE * complete[goal].abs().max():
         return

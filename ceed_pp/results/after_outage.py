@@ -16,6 +16,7 @@ from ceed_pp.problem.outages.copies import problem_after
 from ceed_pp.results import text
 from ceed_pp.results.applying import apply_set_points, set_point_table, write_results
 from ceed_pp.results.caveats import unit_angles_degree
+from ceed_pp.results.digits import number
 from ceed_pp.results.outage_table import SECURE, corrective_actions, outage_tables
 from ceed_pp.results.state_tables import unit_rows
 from ceed_pp.results.tables import PointTables
@@ -94,7 +95,7 @@ class AfterOutage(text.Readable):
             figures = {
                 "voltages": f"{vm_pu.min():.4f} to {vm_pu.max():.4f} pu",
                 "highest loading": f"{self.branches['loading_percent'].max():.1f} %",
-                "lost load": f"{text.number(self.lost_load_mw)} MW",
+                "lost load": f"{number(self.lost_load_mw)} MW",
             }
         for (et, element), left in self.circuits_left.items():
             if left:

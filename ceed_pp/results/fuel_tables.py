@@ -10,8 +10,9 @@ from ceed_pp.common.arrays import Floats
 from ceed_pp.network.columns import GENERATOR_TABLES
 from ceed_pp.network.fuels import IMPORT, UNKNOWN
 from ceed_pp.problem.problem import DispatchProblem
+from ceed_pp.results.digits import number
 from ceed_pp.results.state_tables import unit_figures
-from ceed_pp.results.text import Section, number
+from ceed_pp.results.text import Section
 
 EXPORT = "export"
 PER_HOUR = ["p_mw", "curtailed_mw", "cost", "emission"]

@@ -7,8 +7,9 @@ import pandas as pd
 
 from ceed_pp.network.tables import Net, unit_keys
 from ceed_pp.results.applying import apply_set_points, set_point_table
+from ceed_pp.results.digits import number
 from ceed_pp.results.point import PointResult
-from ceed_pp.results.text import Section, number
+from ceed_pp.results.text import Section
 
 if TYPE_CHECKING:
     from ceed_pp.results.schedule_result import ScheduleResult

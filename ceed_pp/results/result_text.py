@@ -9,9 +9,9 @@ import pandas as pd
 from ceed_pp.objectives import COMBINED, as_weights
 from ceed_pp.problem.limits import TOLERANCE_MW
 from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
-from ceed_pp.results.digits import amount
+from ceed_pp.results.digits import amount, number
 from ceed_pp.results.fuel_tables import after_exports
-from ceed_pp.results.text import Section, number
+from ceed_pp.results.text import Section
 from ceed_pp.solvers.relaxations.lower_bound import OPTIMAL_GAP, LowerBound
 from ceed_pp.solvers.strategy import StopReason
 

@@ -150,17 +150,14 @@ class ScheduleResult(storage.Saveable, text.Readable):
     def _stack(self) -> Stack:
         return stack_of(self.p_mw, self.periods[0].units)
 
-    @property
+    @cached_property
     def _critical_period(self) -> Period:
         """The most loaded of those that are not feasible, or else of all."""
         table = self.table.reset_index(drop=True)
         order = ["feasible", "max_loading_percent", "curtailed_mw", "demand_mw"]
-        rounded = table.round(
-            {"max_loading_percent": 1, "curtailed_mw": 3}
-        )  # so that ties are ties
-        return self.periods[
-            rounded.sort_values(order, ascending=[True, False, False, False]).index[0]
-        ]
+        digits = {"max_loading_percent": 1, "curtailed_mw": 3}  # so that ties are ties
+        ranked = table.round(digits).sort_values(order, ascending=[True, False, False, False])
+        return self.periods[ranked.index[0]]
 
     def _total(self, column: str) -> float:
         return float(self.table[column].to_numpy() @ self.table["duration_h"].to_numpy())

@@ -10,7 +10,7 @@ import pandas as pd
 from ceed_pp.network.columns import UNIT_TABLES
 from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results import fuel_tables
-from ceed_pp.results.digits import VISIBLE_MW
+from ceed_pp.results.digits import VISIBLE_MW, number
 from ceed_pp.results.result_text import (
     ASSUMED,
     LOSS_LABELS,
@@ -21,7 +21,7 @@ from ceed_pp.results.result_text import (
     totals,
     with_unit,
 )
-from ceed_pp.results.text import MOST_LIMIT_ROWS, Section, number
+from ceed_pp.results.text import MOST_LIMIT_ROWS, Section
 
 if TYPE_CHECKING:
     from ceed_pp.results.schedule_result import ScheduleResult
@@ -188,7 +188,7 @@ def figures(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
 
 def _further_quantities(result: "ScheduleResult") -> Iterator[tuple[str, str]]:
     for name, total in result.quantities.drop(list(IN_EVERY_RESULT)).items():
-        quantity = described(name, result.periods[0].units.columns)
+        quantity = described(name, result.periods[0]._pollutants)
         highest = with_unit(result.table[name].max(), quantity.rate_unit)
         summed = with_unit(total, quantity.total_unit)
         yield name, f"{summed} summed over the hours, at most {highest} in a period"

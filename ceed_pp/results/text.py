@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ceed_pp.io.tables.writing import flat
-from ceed_pp.results.digits import VISIBLE_MW, column_cells, number as number
+from ceed_pp.results.digits import VISIBLE_MW, column_cells
 
 MOST_ROWS = 50  # a table up to this length is printed whole
 MOST_LIMIT_ROWS = 15

@@ -18,6 +18,7 @@ from ceed_pp.network.fuels import UNKNOWN
 from ceed_pp.network.tables import unit_keys
 from ceed_pp.problem.quantities import IN_EVERY_RESULT, described
 from ceed_pp.results import storage, text
+from ceed_pp.results.digits import number
 from ceed_pp.results.result import DispatchResult
 from ceed_pp.results.result_text import ASSUMED, marked, with_unit
 from ceed_pp.results.stacks import Stack, stack_of
@@ -273,14 +274,12 @@ class Front(storage.Saveable, text.Readable):
         }
         figures["best compromise"] = in_words(_goals_of([self.compromise], self.objectives)[0])
         if {"cost", "emission"} <= set(self.objectives):
-            price = text.number(self.price_penalty_factor)
-            figures["its total cost"] = (
-                f"{text.number(self.total_cost)}, with emission at {price} per t"
-            )
-        reference = "; ".join(map(text.number, self.reference_point))
+            price = number(self.price_penalty_factor)
+            figures["its total cost"] = f"{number(self.total_cost)}, with emission at {price} per t"
+        reference = "; ".join(map(number, self.reference_point))
         return figures | {
-            "its MSD": text.number(self.msd),
-            "hypervolume": f"{text.number(self.hypervolume)}, up to ({reference})",
+            "its MSD": number(self.msd),
+            "hypervolume": f"{number(self.hypervolume)}, up to ({reference})",
         }
 
 

@@ -102,6 +102,11 @@ class StudyResult(storage.Saveable, text.Readable):
         return list(self.results.loc[:, OBJECTIVE:]) if OBJECTIVE in self.results else []
 
     @property
+    def _goal(self) -> str:
+        """The column by which runs compare."""
+        return OBJECTIVE if self._further else "cost"
+
+    @property
     def _objective(self) -> str:
         return objective_in_words(self.options.get("objective", "cost"))
 
@@ -133,11 +138,7 @@ class StudyResult(storage.Saveable, text.Readable):
             f"row {run.row} {run.time}".rstrip() + f": {run.reason}"
             for run in failed.drop_duplicates("row").head(5).itertuples()
         ]
-        spread = (
-            self.totals[goal := OBJECTIVE if self._further else "cost"]
-            .groupby("algorithm", sort=False)
-            .agg(SPREAD)
-        )
+        spread = self.totals[self._goal].groupby("algorithm", sort=False).agg(SPREAD)
         has_seeds = self.results["seed"].nunique() > 1
         verdict = f"{len(self.results) - len(failed):,} of {len(self.results):,} runs are feasible"
         units = {
@@ -149,7 +150,7 @@ class StudyResult(storage.Saveable, text.Readable):
             text.Section(ASSUMED, list(self.assumptions)),
             text.Section("Totals over the feasible rows", self.totals, units=units),
             fuel_section(self.by_fuel),
-            text.Section(f"Total {goal} across seeds", spread if has_seeds else []),
+            text.Section(f"Total {self._goal} across seeds", spread if has_seeds else []),
             text.Section("Ranking of the algorithms", self.ranking),
         ]
 

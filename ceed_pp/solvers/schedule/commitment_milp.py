@@ -139,7 +139,7 @@ class CommitmentMilp:
     def _add_directions(self, charge: Ints, discharge: Ints) -> Ints:
         """Returns the variables of whether each store is charging."""
         program = self.program
-        _, _, most, _ = program.variable_table()
+        most = program.variable_table().high
         is_charging = program.binaries(np.zeros(charge.size))
         rows = program.rows(charge.size, -np.inf, 0.0)
         program.add(rows, 1.0, charge.ravel())

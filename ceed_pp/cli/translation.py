@@ -9,7 +9,8 @@ import pandas as pd
 
 import ceed_pp as cp
 from ceed_pp.analysis.risk import RiskRun
-from ceed_pp.errors import Faults, option_error, some_of
+from ceed_pp.common.outage_sets import BRANCH_TABLES
+from ceed_pp.errors import Faults, option_error, some_of, warn
 from ceed_pp.io.farms import read_speeds
 from ceed_pp.network.columns import HOLD_ANGLE
 from ceed_pp.network.edits import Edits
@@ -44,6 +45,8 @@ def table_format(given: Given) -> cp.TableFormat:
 def load_net(given: Given) -> Net:
     attached = picked(given, "units", "demand_mw", "b_matrix", "study_case", "emergency_ratings")
     net = cp.load_case(given["case"], table_format=table_format(given), **attached)
+    if "b_matrix" in given and not _uses_b_matrix(given, net):
+        warn("--b-matrix is stored with the net, but this run does not use it. Add --losses kron")
     if "correct_data" in given:
         _tell_of(cp.correct_data(net))
     _assume_data(given, net)
@@ -60,6 +63,13 @@ def load_net(given: Given) -> Net:
     for bus, rated_p_mw in given.get("solar_farm", ()):
         cp.create_solar_farm(net, bus, rated_p_mw, name=f"solar at {bus}")
     return net
+
+
+def _uses_b_matrix(given: Given, net: Net) -> bool:
+    losses = given.get("losses", Options.losses)
+    if given["command"] == "losses" or losses == "kron":
+        return True
+    return losses == "ac" and not any(len(net[et]) for et in BRANCH_TABLES)
 
 
 def _assume_data(given: Given, net: Net) -> None:

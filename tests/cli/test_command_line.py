@@ -129,6 +129,14 @@ def test_a_unit_table_with_a_b_matrix_needs_no_network(run):
     assert "--demand" in run(f"dispatch {units}", status=2).err
 
 
+@pytest.mark.parametrize(("flag", "is_used"), [("", False), ("--losses kron", True)])
+def test_a_b_matrix_that_the_run_does_not_use_is_named(run, flag, is_used):
+    net = cp.load_case("ieee30")
+    cp.write_b_matrix(cp.kron_coefficients(net), "b.csv", net)
+    shown = run(f"dispatch ieee30 --b-matrix b.csv {flag}")
+    assert ("Add --losses kron" not in shown.err) == is_used
+
+
 def test_from_template_to_dispatched_net(run):
     run("template case9 --out units.xlsx")
     pd.read_excel("units.xlsx").assign(em1_t_per_mwh=[0.9, 0.5, 0.3]).to_excel(

@@ -353,3 +353,22 @@ def test_no_net_or_memory_layout_has_a_kernel_compiled_again():
     }
     assert len(kernels) > 10
     assert [kernel.__name__ for kernel in kernels if len(kernel.overloads) > 1] == []
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "name", "given", "taken"),
+    [
+        ("fcpso", "clusters", 0, 1),
+        ("tv-mopso", "archive_size", 1, 2),
+        ("bb-mopso", "archive_size", 7.5, 7),
+        ("mbfa", "chemotactic_steps", 2.5, 2),
+    ],
+)
+def test_a_setting_that_is_no_count_is_adjusted_with_a_warning(algorithm, name, given, taken):
+    def cost(value):
+        optimiser = ALGORITHMS[algorithm](iterations=10, **{name: value})
+        return cp.dispatch(cp.load_case("ieee30"), algorithm=optimiser, refine=False).cost
+
+    with pytest.warns(cp.InputWarning, match=f"{name} .* {given} is taken as {taken}"):
+        adjusted = cost(given)
+    assert adjusted == cost(taken)

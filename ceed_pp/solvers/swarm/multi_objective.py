@@ -49,7 +49,8 @@ class TVMOPSO(Budget):
         scores = _scored(problem, problem.sample(self.agents))
         personal_best = scores
         velocity = np.zeros_like(scores.positions)
-        archive, spacing = _archived(scores, self.archive_size)
+        capacity = self._count("archive_size", 2)
+        archive, spacing = _archived(scores, capacity)
         for progress in self._progress():
             shift = (self.strong_pull - self.weak_pull) * progress
             spins = rng.random(self.agents) * spacing.sum()
@@ -61,7 +62,7 @@ class TVMOPSO(Budget):
             velocity += (self.weak_pull + shift) * social * (leaders - scores.positions)
             scores = _scored(problem, self._mutated(scores.positions + velocity, progress, rng))
             personal_best = _remembered(personal_best, scores, rng)
-            archive, spacing = _archived(joined(archive, scores), self.archive_size)
+            archive, spacing = _archived(joined(archive, scores), capacity)
 
     def _mutated(self, positions: Floats, progress: float, rng: np.random.Generator) -> Floats:
         """Some coordinates jump towards a bound, by less and less."""
@@ -106,10 +107,11 @@ class FCPSO(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         personal_best = scores = _scored(problem, problem.sample(self.agents))
-        archive, _ = _archived(scores, self.archive_size)
+        capacity, clusters = self._count("archive_size", 2), self._count("clusters", 1)
+        archive, _ = _archived(scores, capacity)
         velocity = np.zeros_like(scores.positions)
         for progress in self._progress():
-            membership = _fuzzy_clusters(archive, max(int(self.clusters), 1))
+            membership = _fuzzy_clusters(archive, clusters)
             sparseness = 1 / membership.sum(axis=0)
             cluster = rng.choice(len(sparseness), self.agents, p=sparseness / sparseness.sum())
             leaders = archive.positions[membership.argmax(axis=0)[cluster]]
@@ -121,7 +123,7 @@ class FCPSO(Budget):
             is_mutated = mutate < self.mutation_rate * (1 - progress)
             scores = _scored(problem, np.where(is_mutated, fresh, scores.positions + velocity))
             personal_best = _remembered(personal_best, scores, rng)
-            archive, _ = _archived(joined(archive, scores), self.archive_size)
+            archive, _ = _archived(joined(archive, scores), capacity)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +148,8 @@ class BBMOPSO(Budget):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         personal_best = _scored(problem, problem.sample(self.agents))
-        archive, spacing = _archived(personal_best, self.archive_size)
+        capacity = self._count("archive_size", 2)
+        archive, spacing = _archived(personal_best, capacity)
         for progress in self._progress():
             rivals = rng.integers(len(spacing), size=(2, self.agents))
             winners = np.choose(spacing[rivals].argmax(axis=0), rivals)
@@ -159,7 +162,7 @@ class BBMOPSO(Budget):
             jump = np.where(is_mutated, rng.normal(0, strength, leaders.shape), 0.0)
             scores = _scored(problem, np.where(keep < 0.5, leaders, drawn) + jump)
             personal_best = _remembered(personal_best, scores, rng)
-            archive, spacing = _archived(joined(archive, scores), self.archive_size)
+            archive, spacing = _archived(joined(archive, scores), capacity)
 
 
 def _scored(problem: Problem, positions: Floats) -> Scores:
@@ -199,7 +202,7 @@ def _archived(scores: Scores, size: int) -> tuple[Scores, Floats]:
         return rows_of(scores, order), np.ones(len(order))
     gaps = np.hypot(*(np.diff(goals[order], axis=0) / np.ptp(goals[order], axis=0)).T)
     spacing = np.concatenate([[gaps.max()], np.minimum(gaps[1:], gaps[:-1]), [gaps.max()]])
-    kept = np.argsort(-spacing, kind="stable")[: max(int(size), 2)]
+    kept = np.argsort(-spacing, kind="stable")[:size]
     return rows_of(scores, order[kept]), spacing[kept]
 
 

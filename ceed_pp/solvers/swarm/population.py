@@ -9,7 +9,7 @@ import numpy as np
 from ceed_pp.common.arrays import Flags, Floats, joined, rows_of
 from ceed_pp.common.checks import check_count, check_number
 from ceed_pp.common.kernels import kernel
-from ceed_pp.errors import Faults
+from ceed_pp.errors import Faults, warn
 from ceed_pp.problem.scoring import outranks
 from ceed_pp.solvers.swarm.interface import Scores
 
@@ -31,6 +31,13 @@ class Budget:
         for setting in fields(self)[2:]:
             check_number(setting.name, getattr(self, setting.name), faults, least=0)
         faults.raise_any()
+
+    def _count(self, name: str, least: int) -> int:
+        """A setting that must be a whole number of at least `least`."""
+        given = getattr(self, name)
+        if (count := max(int(given), least)) != given:
+            warn(f"{name} is a whole number of at least {least}, so {given:g} is taken as {count}")
+        return count
 
     def _progress(self) -> list[float]:
         """The share of the run that has passed, at each move."""

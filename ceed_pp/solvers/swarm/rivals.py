@@ -267,7 +267,7 @@ class MBFA(Budget):
     def search(self, problem: Problem, rng: np.random.Generator) -> None:
         colony = problem.evaluate(problem.sample(self.agents))
         direction, swum = np.zeros_like(colony.positions), np.zeros(self.agents, dtype=np.int64)
-        lifetime = max(int(self.chemotactic_steps), 1)
+        lifetime = self._count("chemotactic_steps", 1)
         for number, progress in enumerate(self._progress(), start=1):
             is_dispersed = np.zeros(self.agents, dtype=bool)
             if number % lifetime == 0:

@@ -4,8 +4,8 @@ from importlib import metadata
 from unittest.mock import patch
 
 import solver_adapters
-from common import case, table, timed
-from nets import OPTIMA, options_for
+from common import table, timed
+from nets import OPTIMA, case, options_for
 
 import ceed_pp as cp
 from ceed_pp.solvers.local.uno import minimise

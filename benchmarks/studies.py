@@ -5,12 +5,13 @@ import tempfile
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from common import case, in_child, least_time, ratio, table, timed
+from common import case, in_child, race, ratio, table, timed
 
 import ceed_pp as cp
 
 HOURS, STUDIED_HOURS, SAMPLED_HOURS = 8760, 2190, 12
 GRID, WEEK = "simbench:1-MV-rural--1-sw", "2016-05-29"
+RUNPP_CALLS = 100  # a turn of about the same length as the week's study
 
 
 def profile(hours):
@@ -60,14 +61,18 @@ def real_grid():
 
 
 def real_week():
-    """Seconds of a row on one core, and of the quickest of runpp's calls before and after."""
+    """Seconds of a row on one core, and of one runpp."""
     net = real_grid()
-    cp.study(net, cp.stored_profile(net, start=WEEK, hours=1))
     week = cp.stored_profile(net, start=WEEK, hours=168)
-    before = least_time(lambda: pp.runpp(net), 50)
-    seconds, study = timed(lambda: cp.study(net, week, workers=1))
-    assert study.results.feasible.all()
-    return seconds / len(study.results), min(before, least_time(lambda: pp.runpp(net), 50))
+    results = cp.study(net, week, workers=1).results
+    assert results.feasible.all()
+    seconds = race(
+        {
+            "study": lambda: cp.study(net, week, workers=1),
+            "runpp": lambda: [pp.runpp(net) for _ in range(RUNPP_CALLS)],
+        }
+    )
+    return seconds["study"] / len(results), seconds["runpp"] / RUNPP_CALLS
 
 
 def real_year():

@@ -163,9 +163,11 @@ def _draw_branches(
         line = {"color": band.colour, "width": band.width * scale**0.7, "dash": band.dash}
         shared = {"name": band.label, "legendgroup": band.label, "hoverinfo": "skip"}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, **shared)
+        if not band.is_grave:
+            continue
         if not band.is_ringed:  # but a transformer may have no length, and show as no line
             members = members[[not np.ptp(route, axis=0).any() for route in members["route"]]]
-        if band.is_grave and 0 < len(members) <= MOST_RINGS:
+        if 0 < len(members) <= MOST_RINGS:
             size = RING_PX * scale
             ring = {"symbol": "circle-open", "size": size, "color": band.colour, "line_width": 2}
             at = {"x": members["x"], "y": members["y"], "showlegend": False}

@@ -62,9 +62,8 @@ def schedule_result(
     by_node = np.vecdot([period.marginals for period in prices], weights[:, None])[kept]
     by_bus = pd.DataFrame(system.grid.at_buses(by_node), index, system.grid.bus_index)
     unpriced = index[np.isnan(by_node).any(axis=1)]
-    reasons = pd.Series([period.why_none or AT_A_CORNER for period in prices[kept]], index)[
-        unpriced
-    ]
+    why_none = [period.why_none or AT_A_CORNER for period in prices[kept]]
+    reasons = pd.Series(why_none, index)[unpriced]
     by_reason = reasons.groupby(reasons, sort=False).groups.items()
     per_period = zip(
         horizon.periods, states, horizon.start_costs[kept] / hours[:, None], strict=False

@@ -98,11 +98,9 @@ def _finished(ax: Axes, results: pd.DataFrame) -> Axes:
     times = results.drop_duplicates("row")["time"].tolist()
 
     def tick_label(row: float, _: float) -> str:
-        return (
-            literal(times[int(row)] or int(row)).replace(" ", "\n", 1)
-            if 0 <= row < len(times)
-            else ""
-        )
+        if not 0 <= row < len(times):
+            return ""
+        return literal(times[int(row)] or int(row)).replace(" ", "\n", 1)
 
     ax.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter(tick_label)
